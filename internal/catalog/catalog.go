@@ -1,0 +1,88 @@
+// Package catalog reads the YAML file that says what is metered and what it
+// costs. A parsed Catalog is never changed, so it can be shared freely.
+package catalog
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+// Wildcard names the entry for every account, cloud or user that has none of its own.
+const Wildcard = "*"
+
+// Catalog is one version of a deployment's resources, plans and accounts.
+type Catalog struct {
+	// StepMs is the resolution. It divides 15 minutes. Default 1m.
+	StepMs int64
+	// GraceMs is how long after its end a cycle waits for late usage. Default 1h.
+	GraceMs   int64
+	Sampling  Sampling
+	Resources map[string]*Resource
+	Plans     map[string]*Plan
+	Images    map[string]*Image
+	// Market holds the defaults if the file has no market section.
+	Market Market
+
+	accounts map[string]*Account
+}
+
+// Sampling bounds the reporting interval advised to agents. MaxMs is below
+// every level's hold, and MinMs is at most MaxMs. Defaults 5s and 1m.
+type Sampling struct{ MinMs, MaxMs int64 }
+
+// Account returns the named account, or the wildcard's terms under that name.
+func (c *Catalog) Account(name string) (*Account, bool) {
+	if account, ok := c.accounts[name]; ok {
+		return account, true
+	}
+	wildcard, ok := c.accounts[Wildcard]
+	if !ok {
+		return nil, false
+	}
+	account := *wildcard
+	account.Name = name
+	return &account, true
+}
+
+// Covers reports whether Account would find name. It doesn't allocate.
+func (c *Catalog) Covers(name string) bool {
+	return c.accounts[name] != nil || c.accounts[Wildcard] != nil
+}
+
+// AccountNames returns the accounts that have an entry, sorted, without the wildcard.
+func (c *Catalog) AccountNames() []string {
+	return slices.DeleteFunc(sortedKeys(c.accounts), func(name string) bool { return name == Wildcard })
+}
+
+// ResourceNames returns every resource's name, sorted.
+func (c *Catalog) ResourceNames() []string { return sortedKeys(c.Resources) }
+
+// Resource returns the named resource, or an error that suggests a near name.
+func (c *Catalog) Resource(name string) (*Resource, error) {
+	if resource, ok := c.Resources[name]; ok {
+		return resource, nil
+	}
+	return nil, unknown("resource", name, maps.Keys(c.Resources))
+}
+
+// Compatible refuses a next version under which stored records would mean something else.
+func Compatible(old, next *Catalog) error {
+	var problems []error
+	for _, name := range old.ResourceNames() {
+		was, now := old.Resources[name], next.Resources[name]
+		if now == nil {
+			continue
+		}
+		if was.Kind != now.Kind {
+			problems = append(problems, fmt.Errorf("resource %q can't change kind from %s to %s; add a new resource", name, was.Kind, now.Kind))
+		}
+		if was.Unit != now.Unit {
+			problems = append(problems, fmt.Errorf("resource %q can't change unit from %q to %q; add a new resource", name, was.Unit, now.Unit))
+		}
+	}
+	return errors.Join(problems...)
+}
+
+func sortedKeys[V any](entries map[string]V) []string { return slices.Sorted(maps.Keys(entries)) }
