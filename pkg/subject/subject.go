@@ -1,0 +1,61 @@
+// Package subject builds the NATS subjects that Headroom listens and speaks on.
+//
+// A name such as "acme.eu" cannot be a subject token as it stands, so the few
+// bytes that NATS gives a meaning to are percent-encoded. Most names are their
+// own token.
+package subject
+
+import (
+	"fmt"
+	"net/url"
+	"strings"
+)
+
+const (
+	emptyToken = "_"
+	hexDigits  = "0123456789ABCDEF"
+)
+
+// Usage returns the subject that takes an account's usage from one cloud.
+func Usage(cloud, account string) string {
+	return "headroom.usage." + Token(cloud) + "." + Token(account)
+}
+
+// Token returns name as one subject token. The bytes . * > %, space and ASCII
+// controls become %XX. The empty name is "_", and the name "_" is "%5F".
+func Token(name string) string {
+	switch {
+	case name == "":
+		return emptyToken
+	case name == emptyToken:
+		return "%5F"
+	case !strings.ContainsFunc(name, reserved):
+		return name
+	}
+	token := make([]byte, 0, len(name)+8)
+	for _, c := range []byte(name) {
+		if reserved(rune(c)) {
+			token = append(token, '%', hexDigits[c>>4], hexDigits[c&15])
+		} else {
+			token = append(token, c)
+		}
+	}
+	return string(token)
+}
+
+// Name returns the name that token stands for. It fails on a % that two hex
+// digits do not follow.
+func Name(token string) (string, error) {
+	if token == emptyToken {
+		return "", nil
+	}
+	name, err := url.PathUnescape(token)
+	if err != nil {
+		return "", fmt.Errorf("subject token %q: %w (write %% as %%25)", token, err)
+	}
+	return name, nil
+}
+
+func reserved(c rune) bool {
+	return c <= ' ' || c == 0x7f || c == '.' || c == '*' || c == '>' || c == '%'
+}
