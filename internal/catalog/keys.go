@@ -1,0 +1,40 @@
+package catalog
+
+import _ "embed" // For the schema.
+
+// Schema is the JSON Schema of a catalog file, for editors to complete and check it.
+//
+//go:embed schema.json
+var Schema string
+
+// sectionKeys lists the keys of each kind of mapping. Schema defines each under the same name.
+var sectionKeys = map[string][]string{
+	"catalog":  {"resolution", "grace", "sampling", "resources", "images", "plans", "accounts", "market"},
+	"sampling": {"min", "max"},
+	"resource": {"kind", "unit", "hold", "units", "formula", "event", "metric"},
+	"event":    {"type", "value", "attributes"},
+	"metric":   {"name", "match", "account", "cloud", "user", "instance", "attributes", "unit"},
+	"origin":   {"label", "value"},
+	"image":    {"versions", "curve", "points"},
+	"version":  {"released", "patches", "maintenance_cost"},
+	"curve":    {"min", "max", "max_age", "rise"},
+	"plan":     {"currency", "cycle", "fee", "minimum", "limits", "charges", "rules", "alerts"},
+	"limit":    {"total", "clouds", "users", "schedule", "per", "tolerance"},
+	"schedule": {"during", "total", "clouds", "users"},
+	"charge": {
+		"name", "resource", "bill", "period", "price", "credit", "tiers", "mode", "package",
+		"during", "from", "until", "by", "where", "limit", "measure", "sample", "field",
+	},
+	"tier":         {"up_to", "price"},
+	"rule":         {"name", "period", "during", "from", "until", "when", "percent", "of", "fee", "group"},
+	"condition":    {"above", "up_to"},
+	"alert":        {"name", "resource", "above", "clear", "for", "by", "window", "action"},
+	"account":      {"plan", "start", "end", "anchor", "timezone", "tax", "limits", "changes", "credits", "contracts", "market"},
+	"change":       {"from", "plan"},
+	"credit":       {"name", "amount", "from", "expires"},
+	"contract":     {"image", "from", "period", "patches", "target", "notice"},
+	"contribution": {"resource", "user", "share", "floor", "period"},
+	"market":       {"look_back", "horizon", "offer_lifetime", "commission", "premiums", "failover"},
+	"premium":      {"percent", "min_length", "min_quantity", "resources"},
+	"pool":         {"quantity", "account"},
+}
