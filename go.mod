@@ -14,6 +14,7 @@ require (
 	github.com/klauspost/compress v1.20.5
 	golang.org/x/sys v0.50.0
 	golang.org/x/term v0.48.0
+	google.golang.org/protobuf v1.36.12
 )
 
 require (
