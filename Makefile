@@ -1,0 +1,51 @@
+export CGO_ENABLED := 0
+
+VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+PACKAGES  := ./... ./e2e/...
+SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
+
+.PHONY: build run test lint generate dist clean
+
+build:
+	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
+
+run: build
+	./headroom bill --catalog examples/three-clouds/catalog.yaml examples/three-clouds/usage.csv
+
+test:
+	go test $(PACKAGES)
+
+lint: bin/golangci-lint bin/buf
+	bin/golangci-lint run $(PACKAGES)
+	bin/buf lint proto
+	bin/buf format --diff --exit-code proto
+
+generate: bin/buf bin/protoc-gen-go
+	rm -f pkg/headroomv1/*.pb.go
+	bin/buf generate --template proto/buf.gen.yaml proto
+
+dist:
+	rm -rf dist
+	set -e; for platform in $(PLATFORMS); do \
+		os=$${platform%/*}; arch=$${platform#*/}; name=headroom_$(VERSION)_$${os}_$${arch}; \
+		GOWORK=off GOOS=$$os GOARCH=$$arch go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)" \
+			-o dist/$$name/headroom ./cmd/headroom; \
+		cp -R $(wildcard README.md docs examples) dist/$$name; \
+		tar -C dist -czf dist/$$name.tar.gz $$name; \
+		rm -r dist/$$name; \
+	done
+	cd dist && $(SHA256) *.tar.gz > checksums.txt
+
+clean:
+	rm -rf headroom bin dist
+
+bin/golangci-lint: tools/go.mod
+	GOWORK=off go -C tools build -o ../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+bin/buf: tools/go.mod
+	GOWORK=off go -C tools build -o ../$@ github.com/bufbuild/buf/cmd/buf
+
+# Built from the product's module, so that the generator matches the runtime.
+bin/protoc-gen-go: go.mod
+	GOWORK=off go build -o $@ google.golang.org/protobuf/cmd/protoc-gen-go

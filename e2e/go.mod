@@ -1,0 +1,3 @@
+module github.com/headroom-metering/headroom/e2e
+
+go 1.26.0
