@@ -2,6 +2,7 @@ package input
 
 import (
 	"bytes"
+	"io"
 
 	utf "golang.org/x/text/encoding/unicode"
 )
@@ -53,4 +54,9 @@ func ReadCSV(body []byte, yield func(Row) error) error {
 	in := interpreter{yield: yield}
 	in.style, _ = seen.settle(style{})
 	return rows.walk(in.interpret)
+}
+
+// bytesOpener lets a body in memory be walked as a file is.
+func bytesOpener(body []byte) func() (io.Reader, error) {
+	return func() (io.Reader, error) { return bytes.NewReader(body), nil }
 }

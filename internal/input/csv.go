@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 )
@@ -22,8 +21,8 @@ var (
 // openDelimited finds the delimiter under which some row is a header.
 func openDelimited(t *text, s *settings) (*document, error) {
 	candidates := []byte(",;\t|")
-	first, _, _ := bytes.Cut(t.head, []byte("\n"))
-	if declared := bytes.Trim(first, "\"\r"); s.delimiter != 0 {
+	_, first, _ := splitLines(t.head, true)
+	if declared := bytes.Trim(first, `"`); s.delimiter != 0 {
 		candidates = []byte{s.delimiter}
 	} else if len(declared) == 5 && bytes.EqualFold(declared[:4], []byte("sep=")) {
 		candidates = declared[4:]
@@ -78,7 +77,7 @@ func delimitedRows(t *text, delimiter byte) grid {
 			if raw.err = r.readRow(first); raw.err != nil {
 				r.used = 1 // The lines that a stray quote swallowed are rows of their own.
 			} else if slices.ContainsFunc(r.pending[:r.used], t.isGarbled) {
-				raw.err = t.garbled()
+				raw.err = errGarbled
 			}
 			raw.cells = r.cells
 			if err := yield(&raw); err != nil {
@@ -108,7 +107,8 @@ func splitLines(data []byte, atEOF bool) (int, []byte, error) {
 
 func (r *delimitedReader) nextLine() (string, bool) {
 	if r.used == len(r.pending) {
-		if !r.scanner.Scan() {
+		// After a failed read the scanner still returns the half line that it holds.
+		if !r.scanner.Scan() || r.scanner.Err() != nil {
 			return "", false
 		}
 		r.pending = append(r.pending, r.scanner.Text())
@@ -195,9 +195,4 @@ func (r *delimitedReader) mayGrow() bool {
 		size += len(line)
 	}
 	return r.used < maxRowLines && size < MaxLineBytes
-}
-
-// bytesOpener lets a body in memory be walked as a file is.
-func bytesOpener(body []byte) func() (io.Reader, error) {
-	return func() (io.Reader, error) { return bytes.NewReader(body), nil }
 }

@@ -89,7 +89,9 @@ func (r *readingsOfDate) in(orders dateOrder) (int64, error) {
 	return first, nil
 }
 
-func dayName(midnightMs int64) string { return time.UnixMilli(midnightMs).UTC().Format("2 January 2006") }
+func dayName(midnightMs int64) string {
+	return time.UnixMilli(midnightMs).UTC().Format("2 January 2006")
+}
 
 var dateWord = regexp.MustCompile(`\d+(?:st|nd|rd|th)?|[^\d ,./:-]+`)
 

@@ -84,6 +84,9 @@ func (r *fileReader) read(ctx context.Context, yield func(Row) error) (err error
 	if err := rows.walk(in.interpret); err != nil {
 		return err
 	}
+	if in.count == 0 && r.options.Notice != nil {
+		r.options.Notice(r.path + ": it holds no usage")
+	}
 	r.show(r.size)
 	return nil
 }

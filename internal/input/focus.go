@@ -38,12 +38,18 @@ const (
 	focusTagPrefix = "tags."
 )
 
-func (l *layout) isFOCUS() bool {
-	return slices.Contains(l.folded, "billedcost") && slices.Contains(l.folded, "chargeperiodstart")
+func isFOCUS(folded []string) bool {
+	has := func(name string) bool {
+		return slices.ContainsFunc(folded, func(header string) bool { return squeeze(header) == name })
+	}
+	return has("billedcost") && has("chargeperiodstart")
 }
 
 // bindFOCUS fills in whatever the flags left open.
 func (l *layout) bindFOCUS() {
+	for i, header := range l.folded {
+		l.folded[i] = squeeze(header) // Warehouses rename BilledCost to billed_cost.
+	}
 	measured := len(l.measures) > 0
 	for f, headers := range focusFields {
 		if !l.fields[f].given && (field(f) != fieldUnit || l.measuresMoney()) {

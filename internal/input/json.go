@@ -17,8 +17,15 @@ var cellKinds = [...]cellKind{
 	jsonscan.Array: nestedCell, jsonscan.Object: nestedCell,
 }
 
-// isJSON tells JSON from a table whose title starts with a bracket.
+// isJSON also looks at the second line, so that a stray first line is refused as what it is.
 func isJSON(head []byte) bool {
+	_, second, _ := bytes.Cut(bytes.TrimSpace(head), []byte{'\n'})
+	second = bytes.TrimSpace(second)
+	return startsJSON(head) || len(second) > 1 && startsJSON(second) && bytes.IndexByte([]byte("\"{ \r\n"), second[1]) >= 0
+}
+
+// startsJSON tells JSON from a table whose title starts with a bracket.
+func startsJSON(head []byte) bool {
 	head = bytes.TrimSpace(head)
 	if rest, ok := bytes.CutPrefix(head, []byte("[")); ok {
 		head = bytes.TrimSpace(rest)
@@ -51,7 +58,7 @@ func walkJSON(t *text, m *mapping, yield func(*rawRow) error) error {
 		}
 		raw.line, raw.err = stream.Line(), r.read()
 		if raw.err == nil && t.transcoded && t.isGarbled(raw.json) {
-			raw.err = t.garbled()
+			raw.err = errGarbled
 		}
 		if raw.err != nil && framing != jsonscan.Lines {
 			if _, broken := errors.AsType[*jsonscan.SyntaxError](raw.err); broken {

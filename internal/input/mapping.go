@@ -37,12 +37,15 @@ func (f field) String() string { return fieldNames[f] }
 // fold returns the form in which headers are compared.
 func fold(header string) string { return strings.ToLower(trimHeader(header)) }
 
+// squeeze drops what stands between a header's words, so that "billed cost" is "billedcost".
+var squeeze = strings.NewReplacer(" ", "", "_", "", "-", "").Replace
+
 func trimHeader(header string) string {
 	return strings.TrimSpace(strings.Trim(header, "\uFEFF\u200B"))
 }
 
 func fieldNamed(folded string) (field, bool) {
-	if folded == "work closed" || folded == "work-closed" || folded == "workclosed" {
+	if squeeze(folded) == "workclosed" {
 		return fieldWorkClosed, true
 	}
 	f := slices.Index(fieldNames[:], folded)
@@ -130,7 +133,7 @@ func (m *mapping) bind(headers []string) *layout {
 		l.folded[i] = fold(header)
 	}
 	l.bindFlags(m)
-	if l.isFOCUS() {
+	if isFOCUS(l.folded) {
 		l.bindFOCUS()
 	} else {
 		l.bindByName()
@@ -236,13 +239,12 @@ func (l *layout) bindByName() {
 			written = rest
 		}
 		lower := strings.ToLower(written)
-		if slices.ContainsFunc(flagged, func(a attributeSource) bool { return fold(a.name) == lower }) {
+		if slices.ContainsFunc(flagged, func(a attributeSource) bool { return squeeze(fold(a.name)) == squeeze(lower) }) {
 			continue
 		}
-		// A catalog compares attribute names exactly, and may use either spelling.
-		l.attributes = append(l.attributes, attributeSource{name: lower, from: from})
-		if written != lower {
-			l.attributes = append(l.attributes, attributeSource{name: written, from: from})
+		// A catalog compares attribute names exactly, and may use any of these spellings.
+		for _, name := range slices.Compact([]string{strings.ReplaceAll(lower, " ", "_"), lower, written}) {
+			l.attributes = append(l.attributes, attributeSource{name: name, from: from})
 		}
 	}
 }

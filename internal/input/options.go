@@ -105,7 +105,7 @@ func parseDelimiter(text string) (byte, error) {
 	if text == "" {
 		return 0, nil
 	}
-	if len(text) > 1 || text[0] >= utf8.RuneSelf || strings.Contains("\"\r\n", text) {
+	if len(text) > 1 || text[0] >= utf8.RuneSelf || strings.ContainsAny(text, "\"\r\n") {
 		return 0, fmt.Errorf("--delimiter %q: give one ASCII character, or tab", text)
 	}
 	return text[0], nil

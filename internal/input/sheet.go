@@ -18,7 +18,9 @@ const (
 	maxSheetRows = math.MaxInt32
 	// sheetDigits is how many digits a spreadsheet keeps of a number.
 	sheetDigits = 15
-	localLayout = "2006-01-02T15:04:05.000"
+	// twoPlacesFormat is the built-in format 0.00.
+	twoPlacesFormat = 2
+	localLayout     = "2006-01-02T15:04:05.000"
 )
 
 var errLongCell = fmt.Errorf("a cell is longer than the limit of %d MiB", MaxLineBytes>>20)
@@ -26,18 +28,22 @@ var errLongCell = fmt.Errorf("a cell is longer than the limit of %d MiB", MaxLin
 // cellFormat is what matters of the way that a number is shown.
 type cellFormat struct {
 	date bool
-	// padding is the width of a format such as 000000, which keeps a name's zeros.
-	padding int
+	// digits and places are the zeros of a format such as 000000 or 0.00, which
+	// is how a sheet keeps names such as 004200 and 9.10.
+	digits, places int
 }
 
 var formatLiterals = regexp.MustCompile(`"[^"]*"|\[[^\]]*\]|[\\_*].|(?i)general`)
 
 func formatOf(id int, code string) cellFormat {
+	if id == twoPlacesFormat {
+		code = "0.00"
+	}
 	if code == "" {
 		return cellFormat{date: id >= 14 && id <= 22 || id >= 27 && id <= 36 || id >= 45 && id <= 47 || id >= 50 && id <= 58}
 	}
-	if strings.Trim(code, "0") == "" {
-		return cellFormat{padding: min(len(code), maxNumberBytes)}
+	if whole, fraction, _ := strings.Cut(code, "."); len(code) < 64 && strings.Trim(whole+fraction, "0") == "" {
+		return cellFormat{digits: len(whole), places: len(fraction)}
 	}
 	return cellFormat{date: strings.ContainsAny(formatLiterals.ReplaceAllString(code, ""), "ymdhsYMDHS")}
 }
@@ -106,9 +112,10 @@ func (w *workbook) rows(from sheet, headerLine int) grid {
 			case xml.StartElement:
 				return r.start(token)
 			case xml.EndElement:
-				if token.Name.Local == "c" {
+				switch token.Name.Local {
+				case "c":
 					return r.endCell()
-				} else if token.Name.Local == "row" {
+				case "row":
 					return yield(&r.raw)
 				}
 			}
@@ -226,13 +233,23 @@ func (w *workbook) numberCell(text string, shown cellFormat) cell {
 			text = strconv.FormatFloat(stored, 'f', -1, 64)
 		}
 	}
-	if allDigits(text) {
-		if len(text) > sheetDigits {
-			return cell{text, floatCell}
-		}
-		text = strings.Repeat("0", max(0, shown.padding-len(text))) + text
+	if allDigits(text) && len(text) > sheetDigits {
+		return cell{text, floatCell}
 	}
-	return cell{text, numberCell}
+	return cell{shown.pad(text), numberCell}
+}
+
+// pad adds the zeros that the format shows. It never rounds.
+func (f cellFormat) pad(text string) string {
+	whole, fraction, _ := strings.Cut(text, ".")
+	if !allDigits(whole) || !allDigits(fraction) {
+		return text
+	}
+	whole = strings.Repeat("0", max(0, f.digits-len(whole))) + whole
+	if fraction += strings.Repeat("0", max(0, f.places-len(fraction))); fraction == "" {
+		return whole
+	}
+	return whole + "." + fraction
 }
 
 // dateCell rounds to the millisecond, as spreadsheets do: 09:20 is stored as a hair less.

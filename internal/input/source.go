@@ -151,6 +151,7 @@ const (
 
 func sniff(head []byte) (format, error) {
 	starts := func(magic string) bool { return bytes.HasPrefix(head, []byte(magic)) }
+	firstLine, _, _ := bytes.Cut(head, []byte{'\n'})
 	switch {
 	case starts("PK\x03\x04"):
 		return formatWorkbook, nil
@@ -160,7 +161,7 @@ func sniff(head []byte) (format, error) {
 		return 0, errors.New("it is an .xls or a password-protected workbook; save it as plain .xlsx or CSV")
 	case starts("\x28\xb5\x2f\xfd"), starts("\xfd7zXZ"), starts("\x1f\x8b"), starts("BZh") && bytes.Contains(head, []byte("1AY&SY")):
 		return 0, errors.New("it is compressed, and only one layer of gzip is read; unpack it first")
-	case bytes.IndexByte(head[:min(len(head), 512)], 0) >= 0 && markedEncoding(head) == nil:
+	case bytes.IndexByte(firstLine, 0) >= 0 && markedEncoding(head) == nil:
 		return 0, errors.New("it is not CSV, JSON, xlsx or Parquet")
 	}
 	return formatText, nil

@@ -53,19 +53,11 @@ func newText(open func() (io.Reader, error), from encoding.Encoding) (*text, err
 	return t, err
 }
 
+var errGarbled = errors.New("the row has a NUL byte, or bytes that are not text in the input's encoding")
+
 // isGarbled finds bytes that mean nothing in the encoding. A decoder turns them into U+FFFD.
 func (t *text) isGarbled(line string) bool {
-	if t.transcoded {
-		return strings.Contains(line, "\uFFFD")
-	}
-	return !utf8.ValidString(line)
-}
-
-func (t *text) garbled() error {
-	if t.transcoded {
-		return errors.New("the row has bytes that its encoding does not define")
-	}
-	return errors.New("the row is not valid UTF-8")
+	return !utf8.ValidString(line) || strings.IndexByte(line, 0) >= 0 || t.transcoded && strings.Contains(line, "\uFFFD")
 }
 
 func namedEncoding(name string) (encoding.Encoding, error) {

@@ -157,7 +157,7 @@ func parseDigits(text string) (stamp, error) {
 var (
 	exponential = regexp.MustCompile(`^\d[.,]\d+[eE]\+?\d\d?$`)
 	compact     = regexp.MustCompile(`^(\d{4})-?(\d\d)-?(\d\d)t(\d\d)(\d\d)(\d\d)?((?:[.,]\d+)?(?:z|[+-][\d:]+)?)$`)
-	clockPart   = regexp.MustCompile(`(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?`)
+	clockPart   = regexp.MustCompile(`(?:^|\D)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?`)
 	// An abbreviation or a zone's name may follow an offset, but not replace it.
 	zonePart = regexp.MustCompile(`^ ?(?:(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [a-z]{2,5}| [+-]\d{2,4}|\[.*\]| \(.*\))?|z|utc|gmt)( \d{4})?$`)
 	spaces   = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\t", " ", "−", "-")
@@ -190,9 +190,7 @@ func parseSpelled(text string) (written stamp, err error) {
 		if year, err = written.readZone(text[at[1]:]); err != nil {
 			return stamp{}, err
 		}
-		if date = text[:at[0]]; date == "" || isDigit(date[len(date)-1]) {
-			return stamp{}, errNotATime
-		}
+		date = text[:at[2]]
 		if n := len(date); n > 1 && date[n-1] == 't' && isDigit(date[n-2]) {
 			date = date[:n-1]
 		}

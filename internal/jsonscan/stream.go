@@ -78,7 +78,8 @@ func NewStream(r io.Reader, framing Framing) *Stream {
 
 // Next returns the next record, or io.EOF after the last.
 func (s *Stream) Next() (string, error) {
-	if s.scanner.Scan() {
+	// After a failed read the scanner still returns the half record that it holds.
+	if s.scanner.Scan() && s.scanner.Err() == nil {
 		return s.scanner.Text(), nil
 	}
 	switch err := s.scanner.Err(); {
