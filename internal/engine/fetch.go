@@ -159,7 +159,7 @@ func installLocal(tarball string, wanted release, library string) error {
 }
 
 func download(ctx context.Context, wanted release, library string, progress io.Writer) error {
-	from := userRegistry()
+	from := userRegistry(wanted)
 	policy := backoff.WithContext(backoff.WithMaxRetries(backoff.NewExponentialBackOff(), downloadRetries), ctx)
 	return backoff.Retry(func() error {
 		err := downloadOnce(ctx, from, wanted, library, progress)

@@ -155,7 +155,7 @@ func TestLocalCopyNeedsNoNetwork(t *testing.T) {
 func TestRegistryFollowsNpmSettings(t *testing.T) {
 	check := func(want registry) {
 		t.Helper()
-		if got := userRegistry(); got != want {
+		if got := userRegistry(release{}); got != want {
 			t.Errorf("got %+v, want %+v", got, want)
 		}
 	}
@@ -167,5 +167,12 @@ func TestRegistryFollowsNpmSettings(t *testing.T) {
 	t.Setenv("NPM_CONFIG_REGISTRY", "https://other.example")
 	check(registry{url: "https://other.example"})
 	useSettings(t, "registry=https://a.example\n@chdb:registry=https://b.example")
+	t.Chdir(t.TempDir())
+	if err := os.WriteFile(".npmrc", []byte("@chdb:registry=https://c.example"), 0o600); err != nil {
+		t.Fatal(err)
+	}
 	check(registry{url: "https://b.example"})
+	if got := userRegistry(release{digest: linuxX64Digest}); got.url != "https://c.example" {
+		t.Errorf("a pinned release comes from %s", got.url)
+	}
 }

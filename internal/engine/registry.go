@@ -28,7 +28,7 @@ type registry struct {
 type npmSettings map[string]string
 
 // userRegistry reads the environment, then ./.npmrc, then the user's .npmrc, as npm does.
-func userRegistry() registry {
+func userRegistry(wanted release) registry {
 	settings := npmSettings{}
 	for _, pair := range os.Environ() {
 		name, value, _ := strings.Cut(pair, "=")
@@ -39,7 +39,11 @@ func userRegistry() registry {
 	if home, err := os.UserHomeDir(); err == nil {
 		settings.add("userconfig", filepath.Join(home, ".npmrc"))
 	}
-	settings.addFile(".npmrc")
+	// With no pinned digest the registry chooses the code that runs, and the
+	// working directory may be somebody else's.
+	if wanted.digest != "" {
+		settings.addFile(".npmrc")
+	}
 	settings.addFile(settings["userconfig"])
 	settings.add("registry", defaultRegistry)
 	settings.add(packageScope+":registry", settings["registry"])
