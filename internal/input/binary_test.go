@@ -124,6 +124,7 @@ func TestParquet(t *testing.T) {
 		{name: "gzipped", content: gzipped(t, content), flags: "--zone Europe/Berlin", rows: want},
 		{name: "missing column", content: content, flags: "--column user=team", refused: `there is no column "team"`},
 		{name: "cut", content: content[:len(content)-20], refused: "damaged"},
+		{name: "a list of two billion", content: "PAR1\x15\x02\x19\xfc\xff\xff\xff\xff\x07\x09\x00\x00\x00PAR1", refused: "footer cannot be read"},
 		{name: "overwritten", content: content[:20] + strings.Repeat("\x07", 200) + content[220:], refused: "damaged"},
 	})
 }

@@ -1,7 +1,6 @@
 package input
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -22,7 +21,6 @@ import (
 
 const (
 	parquetBatchRows = 128
-	maxFooterBytes   = 128 << 20
 	// julianEpoch is 1970-01-01 as the day number that INT96 times count in.
 	julianEpoch = 2440588
 )
@@ -56,12 +54,8 @@ func guarded(call func() error) (err error) {
 func openParquet(source io.ReaderAt, size int64, m *mapping) (*document, error) {
 	var t parquetTable
 	err := guarded(func() (err error) {
-		var tail [8]byte
-		if _, err := source.ReadAt(tail[:], max(0, size-8)); err != nil {
+		if err := checkFooter(source, size); err != nil {
 			return err
-		}
-		if footer := int64(binary.LittleEndian.Uint32(tail[:])); footer > min(size, maxFooterBytes) {
-			return errors.New("it does not end in a footer")
 		}
 		if t.file, err = parquet.OpenFile(source, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true)); err != nil {
 			return err
