@@ -7,7 +7,6 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/headroom-metering/headroom/internal/usage"
 )
 
 const (
@@ -134,8 +133,8 @@ func (p *parser) entries(v value) []value {
 func (p *parser) named(v value) []value {
 	entries := p.entries(v)
 	for _, entry := range entries {
-		if entry.key == "" || len(entry.key) > usage.MaxNameBytes {
-			p.fail(entry, fmt.Sprintf("a name must have 1 to %d bytes", usage.MaxNameBytes))
+		if entry.key == "" || len(entry.key) > MaxNameBytes {
+			p.fail(entry, fmt.Sprintf("a name must have 1 to %d bytes", MaxNameBytes))
 		}
 	}
 	return entries
@@ -209,3 +208,6 @@ func (p *parser) list(v value) []value {
 	}
 	return items
 }
+
+// MaxNameBytes bounds a name, in the catalog and in a record.
+const MaxNameBytes = 1024

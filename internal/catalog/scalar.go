@@ -13,7 +13,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/calendar"
 	"github.com/headroom-metering/headroom/internal/exact"
 	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
 )
 
 const maxCount = 1_000_000
@@ -26,8 +25,8 @@ func (p *parser) scalar(v value) (string, bool) {
 	case v.node.Kind != yaml.ScalarNode:
 		p.fail(v, "must be a single value, not a list or a mapping")
 		return "", false
-	case len(v.node.Value) > usage.MaxAttributeBytes:
-		p.fail(v, fmt.Sprintf("is longer than %d bytes", usage.MaxAttributeBytes))
+	case len(v.node.Value) > MaxValueBytes:
+		p.fail(v, fmt.Sprintf("is longer than %d bytes", MaxValueBytes))
 		return "", false
 	}
 	return v.node.Value, true
@@ -249,3 +248,6 @@ func (p *parser) matches(v value) []timeline.Match {
 	slices.SortFunc(matches, func(a, b timeline.Match) int { return strings.Compare(a.Field, b.Field) })
 	return matches
 }
+
+// MaxValueBytes bounds a value in the catalog, and the attribute of a record that it may match.
+const MaxValueBytes = 8192

@@ -1,6 +1,8 @@
 // Package usage defines the usage record and what makes one acceptable.
 package usage
 
+import "github.com/headroom-metering/headroom/internal/catalog"
+
 // Record is one reading as its sender gave it. Times are Unix milliseconds.
 type Record struct {
 	TimeMs int64
@@ -27,8 +29,8 @@ type Attribute struct{ Name, Value string }
 
 // Bounds on one record, all well above real use.
 const (
-	MaxNameBytes      = 1024
+	MaxNameBytes      = catalog.MaxNameBytes
 	MaxAttributes     = 256
-	MaxAttributeBytes = 8192
+	MaxAttributeBytes = catalog.MaxValueBytes
 	MaxRecordBytes    = 128 << 10
 )

@@ -59,3 +59,15 @@ func Name(token string) (string, error) {
 func reserved(c rune) bool {
 	return c <= ' ' || c == 0x7f || c == '.' || c == '*' || c == '>' || c == '%'
 }
+
+// Inbox returns the prefix under which the holder of an access token may
+// subscribe to replies, for a client's custom inbox prefix.
+func Inbox(accessToken string) string {
+	if parts := strings.Split(accessToken, "_"); len(parts) == 3 && parts[0] == "hr" {
+		return InboxOf(parts[1])
+	}
+	return "_INBOX"
+}
+
+// InboxOf is Inbox for the token that has an id.
+func InboxOf(id string) string { return "_INBOX_" + Token(id) }

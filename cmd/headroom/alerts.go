@@ -1,0 +1,82 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/services/gateway"
+)
+
+func alertsCommand() *cobra.Command {
+	var account string
+	var follow, history bool
+	command := remoteCommand(&cobra.Command{Use: "alerts", Short: "Show the alerts that are firing, or follow their changes", Args: cobra.NoArgs},
+		func(ctx context.Context, r *remote, _ []string) error {
+			if follow {
+				return ignoreCancel(followAlerts(ctx, r, account, history))
+			}
+			path, empty := "/v1/alerts/firing", "No alert is firing."
+			if history {
+				path, empty = "/v1/alerts", "No alert has ever fired."
+			}
+			events, err := getAll[alert.Event](ctx, r, path, query("account", account))
+			t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
+			return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
+				t.row(e.Time.Format(time.DateTime), e.State, e.Account, e.Name, e.Scope, brief(e.Value), brief(e.Limit), e.Unit)
+			})
+		})
+	command.Flags().StringVar(&account, "account", "", "only this account's")
+	command.Flags().BoolVarP(&follow, "follow", "f", false, "go on printing each change, a line each")
+	command.Flags().BoolVar(&history, "history", false, "start with every past change, not only what is firing")
+	return command
+}
+
+func followAlerts(ctx context.Context, r *remote, account string, history bool) (err error) {
+	var page api.Page[alert.Event]
+	if !history {
+		firing, err := get[gateway.Firing](ctx, r, "/v1/alerts/firing", query("account", account, "limit", "10000"))
+		if err != nil {
+			return err
+		}
+		page.Items, page.Next = firing.Items, firing.Cursor
+	}
+	for shown := map[string]bool{}; ; {
+		// A change just after the cursor may already have been listed as firing.
+		before := shown
+		shown = map[string]bool{}
+		for _, event := range page.Items {
+			if shown[event.ID] = true; before[event.ID] {
+				continue
+			}
+			if r.json {
+				err = json.NewEncoder(r.out).Encode(event)
+			} else {
+				_, err = fmt.Fprintf(r.out, "%s  %s\n", event.Time.Format(time.RFC3339), plain(event.Summary))
+			}
+			if err != nil {
+				return err
+			}
+		}
+		next, err := get[api.Page[alert.Event]](ctx, r, "/v1/alerts", query("account", account, "cursor", page.Next, "wait", "25"))
+		if err != nil && !worthRetrying(err) || ctx.Err() != nil {
+			return cmp.Or(ctx.Err(), err)
+		}
+		if page.Items = nil; err == nil {
+			page = next
+			continue
+		}
+		fmt.Fprintln(os.Stderr, "trying again:", err)
+		if err := bus.Sleep(ctx, 2*time.Second); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/offline"
+	"github.com/headroom-metering/headroom/internal/rating"
+)
+
+func billCommand() *cobra.Command {
+	var flags fileFlags
+	var asJSON bool
+	command := &cobra.Command{
+		Use: "bill --catalog FILE USAGE...", Short: "Bill usage files", Args: cobra.MinimumNArgs(1),
+		Long: "Bill runs usage files through the real pipeline in a temporary directory, and prints the invoice\n" +
+			"of every cycle that overlaps the range. By default that runs from an account's first record to its last.",
+		Example: "  headroom bill --catalog catalog.yaml usage.csv",
+		RunE: func(command *cobra.Command, paths []string) error {
+			return flags.run(command, paths, func(ctx context.Context, run *offline.Run) error {
+				invoices, err := run.Bill(ctx)
+				if err != nil {
+					return err
+				}
+				if asJSON {
+					return printJSON(command.OutOrStdout(), struct {
+						Invoices []offline.Invoice  `json:"invoices"`
+						Unbilled []backend.Unbilled `json:"unbilled"`
+					}{invoices, run.Unbilled})
+				}
+				printBill(command.OutOrStdout(), invoices)
+				return nil
+			})
+		},
+	}
+	flags.add(command)
+	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	required(command, "catalog")
+	return command
+}
+
+func printBill(w io.Writer, invoices []offline.Invoice) {
+	if len(invoices) == 0 {
+		fmt.Fprintln(w, "No invoices: no subscription covers the range.")
+	}
+	for i, invoice := range invoices {
+		if i > 0 {
+			fmt.Fprintln(w)
+		}
+		zone := invoice.Clock.Location()
+		fmt.Fprintf(w, "%s, %s to %s (%s)\n\n", plain(invoice.Account), day(invoice.Start.In(zone)), day(invoice.End.In(zone)), invoice.Clock)
+		t := newTable("RESOURCE", "UNIT", ">USAGE", ">LIMIT", ">MARGIN", ">PEAK", "BURSTS")
+		for _, s := range invoice.Resources {
+			limit, margin, bursts := "none", "", ""
+			if s.Limited {
+				limit, margin, bursts = brief(s.Allowance), signed(s.Margin), number(s.Bursts)
+			}
+			if s.Largest != nil {
+				bursts += fmt.Sprintf(" (%s over; largest at %s)", calendar.FormatDuration(s.OverMs), moment(s.Largest.Start.In(zone)))
+			}
+			t.row(s.Resource, s.Unit, brief(s.Usage), limit, margin, brief(s.Peak), bursts)
+		}
+		if t.indent = "  "; len(invoice.Resources) > 0 {
+			t.print(w, "")
+			fmt.Fprintln(w)
+		}
+		printLines(w, invoice.Invoice)
+	}
+}
+
+func printLines(w io.Writer, invoice rating.Invoice) {
+	t := newTable("LINE", "KIND", ">QUANTITY", ">"+invoice.Currency)
+	for _, line := range invoice.Lines {
+		name := line.Name
+		for _, detail := range []string{line.Scope, line.Plan} {
+			if detail != "" {
+				name += " (" + detail + ")"
+			}
+		}
+		t.row(name, string(line.Kind), brief(line.Quantity), line.Amount)
+	}
+	t.row("Total", "", "", invoice.Total)
+	t.indent = "  "
+	t.print(w, "")
+}

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/store"
+)
+
+func recordsCommand() *cobra.Command {
+	return parent("records", "List stored records, and void, amend or restate them",
+		listRecordsCommand(), voidCommand(), amendCommand(), restateCommand(), correctionsCommand())
+}
+
+func listRecordsCommand() *cobra.Command {
+	var span api.Range
+	var resource string
+	var where []string
+	var limit int
+	command := remoteCommand(&cobra.Command{Use: "list ACCOUNT", Short: "List an account's records, voided ones too", Args: cobra.ExactArgs(1)},
+		func(ctx context.Context, r *remote, args []string) error {
+			parameters := query("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
+			parameters["where"] = where
+			page, err := get[api.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...), parameters)
+			return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
+				if printRecords(r.out, page.Items); page.Next != "" {
+					fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")
+				}
+			})
+		})
+	addRange(command, &span)
+	command.Flags().StringVar(&resource, "resource", "", "only this resource")
+	command.Flags().StringArrayVar(&where, "where", nil, "only those with this `FIELD=VALUE`; repeatable")
+	command.Flags().IntVar(&limit, "limit", 100, "how many to list")
+	return command
+}
+
+func printRecords(w io.Writer, records []store.StoredRecord) {
+	t := newTable("TIME (UTC)", "END", "RESOURCE", "CLOUD", "USER", "INSTANCE", ">QUANTITY", "ID", "NOTES")
+	for _, record := range records {
+		notes := pairs(record.Attributes)
+		if record.WorkClosed {
+			notes = "closes " + record.Work + " " + notes
+		}
+		if record.VoidedBy != "" {
+			notes = "voided by " + record.VoidedBy + " " + notes
+		}
+		t.row(moment(record.Time), moment(record.End), record.Resource, record.Cloud, record.User, record.Instance, record.Quantity, record.ID, strings.TrimSpace(notes))
+	}
+	t.print(w, "No records.")
+}

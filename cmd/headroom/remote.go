@@ -1,0 +1,211 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/local"
+)
+
+const (
+	defaultListen = "127.0.0.1:8080"
+	defaultData   = "headroom-data"
+	maxAnswer     = 1 << 30
+)
+
+// remote is a command's way to a server.
+type remote struct {
+	url, tokenFile, caFile string
+	// json is the --json flag.
+	json bool
+
+	token string
+	http  *http.Client
+	out   io.Writer
+}
+
+// remoteCommand gives a command the flags that reach a server, and runs it with one.
+func remoteCommand(command *cobra.Command, run func(ctx context.Context, r *remote, args []string) error) *cobra.Command {
+	r := addRemote(command)
+	command.RunE = func(command *cobra.Command, args []string) error {
+		if err := r.open(command); err != nil {
+			return err
+		}
+		return run(command.Context(), r, args)
+	}
+	return command
+}
+
+func addRemote(command *cobra.Command) *remote {
+	r, flags := &remote{}, command.Flags()
+	flags.StringVar(&r.url, "url", "http://"+defaultListen, "the server")
+	flags.StringVar(&r.tokenFile, "token-file", "", "a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
+	flags.StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
+	flags.BoolVar(&r.json, "json", false, "print JSON")
+	return r
+}
+
+func (r *remote) open(command *cobra.Command) (err error) {
+	if r.out, r.url = command.OutOrStdout(), strings.TrimRight(r.url, "/"); !strings.Contains(r.url, "://") {
+		r.url = "http://" + r.url
+	}
+	if r.token, err = secret("HEADROOM_TOKEN", r.tokenFile); err == nil && r.token == "" {
+		if r.token, err = secret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData))); err != nil {
+			return errors.New("no token: set HEADROOM_TOKEN, or name the server's token file with --token-file")
+		}
+	}
+	if err != nil {
+		return err
+	}
+	config, err := clientTLS(r.caFile)
+	r.http = &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: config}}
+	return err
+}
+
+// secret reads a file if one is named, or else a variable. Secrets are never flags, which any user could see.
+func secret(variable, path string) (string, error) {
+	if path == "" {
+		return os.Getenv(variable), nil
+	}
+	text, err := os.ReadFile(path)
+	return strings.TrimSpace(string(text)), err
+}
+
+// route builds a path. Each {} in pattern takes the next of names.
+func route(pattern string, names ...string) string {
+	for _, name := range names {
+		pattern = strings.Replace(pattern, "{}", strings.ReplaceAll(url.PathEscape(name), ".", "%2E"), 1)
+	}
+	return pattern
+}
+
+// query builds parameters from names and values, leaving out the empty ones.
+func query(namesAndValues ...string) url.Values {
+	values := url.Values{}
+	for i := 0; i+1 < len(namesAndValues); i += 2 {
+		if namesAndValues[i+1] != "" {
+			values.Add(namesAndValues[i], namesAndValues[i+1])
+		}
+	}
+	return values
+}
+
+// refusedError is an answer from the server that is not a success.
+type refusedError struct {
+	status int
+	detail string
+}
+
+func (e *refusedError) Error() string { return e.detail }
+
+// worthRetrying reports whether a request failed for a reason that may pass.
+func worthRetrying(err error) bool {
+	refused, answered := errors.AsType[*refusedError](err)
+	return err != nil && (!answered || refused.status >= http.StatusTooManyRequests)
+}
+
+// do makes a request, and returns the body of a successful answer.
+func (r *remote) do(ctx context.Context, method, path string, parameters url.Values, body []byte) ([]byte, error) {
+	return r.exchange(ctx, method, strings.TrimSuffix(path+"?"+parameters.Encode(), "?"), "application/json", body)
+}
+
+func (r *remote) exchange(ctx context.Context, method, target, contentType string, body []byte) ([]byte, error) {
+	request, err := http.NewRequestWithContext(ctx, method, r.url+target, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	request.Header.Set("Authorization", "Bearer "+r.token)
+	request.Header.Set("Content-Type", contentType)
+	response, err := r.http.Do(request)
+	if err != nil {
+		return nil, fmt.Errorf("no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w", r.url, errors.Unwrap(err))
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	if err != nil || response.StatusCode < http.StatusMultipleChoices {
+		return answer, err
+	}
+	var problem huma.ErrorModel
+	if json.Unmarshal(answer, &problem) != nil || problem.Detail == "" {
+		problem.Detail = r.url + " answered " + response.Status
+	}
+	for _, cause := range problem.Errors {
+		problem.Detail += "\n  " + cause.Location + ": " + cause.Message
+	}
+	return nil, &refusedError{response.StatusCode, problem.Detail}
+}
+
+func get[O any](ctx context.Context, r *remote, path string, parameters url.Values) (O, error) {
+	return decoded[O](r.do(ctx, http.MethodGet, path, parameters, nil))
+}
+
+// call sends a JSON body.
+func call[O, I any](ctx context.Context, r *remote, method, path string, body I) (answer O, err error) {
+	data, err := json.Marshal(body)
+	if err != nil {
+		return answer, err
+	}
+	return decoded[O](r.do(ctx, method, path, nil, data))
+}
+
+func decoded[O any](data []byte, err error) (answer O, _ error) {
+	if err == nil {
+		err = json.Unmarshal(data, &answer)
+	}
+	return answer, err
+}
+
+// getAll reads every page of a list.
+func getAll[T any](ctx context.Context, r *remote, path string, parameters url.Values) ([]T, error) {
+	paged, all := url.Values{"limit": {"10000"}}, []T{}
+	maps.Copy(paged, parameters)
+	for {
+		page, err := get[api.Page[T]](ctx, r, path, paged)
+		if all = append(all, page.Items...); err != nil || page.Next == "" {
+			return all, err
+		}
+		paged.Set("cursor", page.Next)
+	}
+}
+
+// show prints an answer as JSON if that was asked for, and otherwise for people.
+func show[T any](r *remote, answer T, err error, forPeople func()) error {
+	if err != nil {
+		return err
+	}
+	if r.json {
+		return printJSON(r.out, answer)
+	}
+	forPeople()
+	return nil
+}
+
+// showList is show for a list, whose JSON is an object with the list under key.
+func showList[T any](r *remote, key string, items []T, err error, t *table, empty string, row func(T)) error {
+	return show(r, map[string][]T{key: items}, err, func() {
+		for _, item := range items {
+			row(item)
+		}
+		t.print(r.out, empty)
+	})
+}
+
+// addRange declares --from and --to.
+func addRange(command *cobra.Command, span *api.Range) {
+	command.Flags().StringVar(&span.From, "from", "", "the first `date`, or date and time, on the account's clock")
+	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before")
+}

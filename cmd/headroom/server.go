@@ -1,0 +1,236 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/local"
+)
+
+const drainTimeout = 10 * time.Second
+
+// server is one process's share of the services. up and serve differ only in how they fill it in.
+type server struct {
+	listen, certFile, keyFile string
+	insecure                  bool
+	tokenFile, catalog        string
+	rate                      int
+	logLevel, logFormat       string
+	links
+	options  local.Options
+	settings serviceFlags
+
+	// These are set as it starts.
+	deployment *local.Deployment
+	router     *api.Router
+	token      string
+	url        string
+	draining   atomic.Bool
+}
+
+func (s *server) addFlags(command *cobra.Command) {
+	flags := command.Flags()
+	flags.StringVar(&s.catalog, "catalog", "", "a catalog `file` to apply, if it has changed since the last start")
+	flags.StringVar(&s.listen, "listen", defaultListen, "the `HOST:PORT` for HTTP")
+	flags.StringVar(&s.tokenFile, "token-file", "", "a `file` that holds the admin token (default: $HEADROOM_TOKEN)")
+	flags.StringVar(&s.certFile, "tls-cert", "", "the certificate `file` for all that this process listens on")
+	flags.StringVar(&s.keyFile, "tls-key", "", "that certificate's key `file`")
+	flags.BoolVar(&s.insecure, "insecure", false, "listen beyond this machine without TLS")
+	flags.IntVar(&s.rate, "rate-limit", 2000, "the HTTP `requests` a second allowed to each token; 0 for no limit")
+	flags.StringVar(&s.logLevel, "log-level", "info", "debug, info, warn or error")
+	flags.StringVar(&s.logFormat, "log-format", "text", "text or json")
+	s.links.addFlags(command)
+	s.settings.add(command)
+}
+
+func (s *server) logger() (*slog.Logger, error) {
+	var level slog.Level
+	if err := level.UnmarshalText([]byte(s.logLevel)); err != nil {
+		return nil, fmt.Errorf("--log-level %q is not debug, info, warn or error", s.logLevel)
+	}
+	switch options := (&slog.HandlerOptions{Level: level}); s.logFormat {
+	case "text":
+		return slog.New(slog.NewTextHandler(os.Stderr, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(os.Stderr, options)), nil
+	}
+	return nil, fmt.Errorf("--log-format %q is not text or json", s.logFormat)
+}
+
+func listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%s is already in use: stop what listens there, or choose another port with --%s", address, flag)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("--%s: %w", flag, err)
+	}
+	return listener, nil
+}
+
+// prepare checks all that can be checked before anything starts, and takes the HTTP port.
+func (s *server) prepare(ctx context.Context) (listener net.Listener, err error) {
+	log, err := s.logger()
+	if err != nil {
+		return nil, err
+	}
+	if s.options.Backend, err = s.links.options(log); err != nil {
+		return nil, err
+	}
+	if s.options.NATSTLS, err = serverTLS(s.certFile, s.keyFile); err != nil {
+		return nil, err
+	}
+	secure, embedded := s.options.NATSTLS != nil, s.options.Backend.Bus.URL == ""
+	if !secure && !s.insecure {
+		if err = checkExposure("listen", s.listen); err == nil && embedded {
+			err = checkExposure("nats-listen", s.options.NATSListen)
+		}
+	}
+	if err == nil && s.catalog != "" {
+		_, _, err = readCatalog(s.catalog)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if listener, err = listenOn(ctx, "listen", s.listen); err != nil {
+		return nil, err
+	}
+	if embedded {
+		trial, err := listenOn(ctx, "nats-listen", s.options.NATSListen)
+		if err != nil {
+			return nil, errors.Join(err, listener.Close())
+		}
+		_ = trial.Close() // NATS listens for itself
+	}
+	if s.url = "http://" + listener.Addr().String(); secure {
+		s.url, listener = "https://"+listener.Addr().String(), tls.NewListener(listener, s.options.NATSTLS.Clone())
+	}
+	return listener, nil
+}
+
+// run serves until ctx ends, and then drains. ready is called, and may go on running, once it is up.
+func (s *server) run(ctx context.Context, names []string, ready func(context.Context) error) error {
+	listener, err := s.prepare(ctx)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	if s.token, err = secret("HEADROOM_TOKEN", s.tokenFile); err != nil {
+		return err
+	}
+	if s.token == "" && s.options.Dir == "" && slices.Contains(names, "gateway") {
+		return errors.New("the gateway needs the admin token: set HEADROOM_TOKEN or --token-file")
+	}
+	if s.deployment, err = local.Start(ctx, s.options); err != nil {
+		return err
+	}
+	defer s.deployment.Close()
+	// The services outlive ctx, to finish what has been acknowledged.
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	group, running := errgroup.WithContext(running)
+	if err = s.start(running, group, names); err != nil {
+		stop()
+		return errors.Join(err, ignoreCancel(group.Wait()))
+	}
+	web := &http.Server{
+		Handler: s.router, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
+		ErrorLog: slog.NewLogLogger(s.deployment.Log.Handler(), slog.LevelDebug),
+	}
+	web.RegisterOnShutdown(s.router.Drain)
+	group.Go(func() error {
+		if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			return err
+		}
+		return nil
+	})
+	group.Go(func() error { return ignoreCancel(ready(ctx)) })
+	select {
+	case <-ctx.Done():
+	case <-running.Done():
+	}
+	s.drain(running, web)
+	stop()
+	return ignoreCancel(group.Wait())
+}
+
+func ignoreCancel(err error) error {
+	if errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func (s *server) start(ctx context.Context, group *errgroup.Group, names []string) (err error) {
+	if s.token == "" && s.options.Dir != "" {
+		if s.token, err = local.Token(s.options.Dir); err != nil {
+			return err
+		}
+	}
+	b := s.deployment.Backend
+	if s.catalog != "" {
+		source, _, err := readCatalog(s.catalog)
+		if err == nil {
+			err = b.ApplyAtStart(ctx, s.catalog, []byte(catalogText(source)))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	tokens, err := access.NewTokens(ctx, b, s.token)
+	if err != nil {
+		return err
+	}
+	s.router = api.NewRouter(b, tokens, api.Options{Version: productVersion(), Rate: s.rate})
+	s.router.MountHealth(func() error {
+		if s.draining.Load() {
+			return errors.New("the process is stopping")
+		}
+		return nil
+	})
+	for _, service := range services {
+		if !slices.Contains(names, service.name) {
+			continue
+		}
+		run, err := service.start(ctx, s)
+		if err != nil {
+			return fmt.Errorf("start the %s: %w", service.name, err)
+		}
+		if run != nil {
+			group.Go(func() error { return run(ctx) })
+		}
+	}
+	return nil
+}
+
+// drain finishes the requests in flight, and lets an embedded stream's meter store what it holds.
+func (s *server) drain(ctx context.Context, web *http.Server) {
+	s.draining.Store(true)
+	log := s.deployment.Log
+	log.Info("draining")
+	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
+	defer cancel()
+	if web.Shutdown(ctx) != nil {
+		_ = web.Close() // their senders will retry
+	}
+	if s.deployment.Broker == nil {
+		return
+	}
+	if _, err := s.deployment.SettleAll(ctx); err != nil {
+		log.Warn("some usage is still in the stream, and will be stored at the next start", "error", err)
+	}
+}

@@ -1,0 +1,73 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/nats-io/nkeys"
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/broker"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/services/meter"
+)
+
+// task runs until its context ends.
+type task func(context.Context) error
+
+// services lists what a process can run. start may add routes, and returns
+// the service's task, if it has one.
+var services = []struct {
+	name  string
+	start func(context.Context, *server) (task, error)
+}{
+	{"gateway", startGateway},
+	{"meter", func(_ context.Context, s *server) (task, error) {
+		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
+	}},
+}
+
+// serviceFlags are the settings of single services.
+type serviceFlags struct{}
+
+func (*serviceFlags) add(*cobra.Command) {}
+
+func serviceNames() []string {
+	names := make([]string, len(services))
+	for i, service := range services {
+		names[i] = service.name
+	}
+	return names
+}
+
+// startGateway also admits NATS clients, where it has the key for that.
+func startGateway(ctx context.Context, s *server) (task, error) {
+	gateway.Mount(s.router)
+	callout, system := access.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}, s.options.Backend.Bus
+	if embedded := s.deployment.Broker; embedded != nil {
+		callout.Issuer, callout.Account, system = embedded.Issuer(), broker.Account, embedded.System()
+	} else {
+		seed, err := secret("HEADROOM_NATS_ISSUER", s.issuerFile)
+		if seed == "" || err != nil {
+			return nil, err
+		}
+		if callout.Issuer, err = nkeys.FromSeed([]byte(seed)); err != nil {
+			return nil, errors.New("the NATS issuer is not an account seed: make one with headroom tokens issuer")
+		}
+		system.Token, system.Credentials, system.User, system.Password = "", "", s.systemUser, os.Getenv("HEADROOM_NATS_SYSTEM_PASSWORD")
+		system.Log = s.deployment.Log
+	}
+	var err error
+	if callout.System, err = bus.Dial(system); err != nil {
+		return nil, fmt.Errorf("as the system user: %w", err)
+	}
+	context.AfterFunc(ctx, callout.System.Close)
+	return func(ctx context.Context) error {
+		bus.Keep(ctx, s.deployment.Log, "revocations", callout.Enforce)
+		return nil
+	}, callout.Listen(ctx)
+}

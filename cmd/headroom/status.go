@@ -1,0 +1,49 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+)
+
+func statusCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{Use: "status", Short: "Account for every record that the server has received", Args: cobra.NoArgs},
+		func(ctx context.Context, r *remote, _ []string) error {
+			s, err := get[backend.Status](ctx, r, "/v1/status", nil)
+			if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
+				return err
+			}
+			return errors.New("the sums in ClickHouse don't hold what the meters stored: run headroom audit")
+		})
+}
+
+func printStatus(r *remote, s backend.Status) {
+	fmt.Fprintf(r.out, "Catalog version %d. Lag %v. Buffer %s of %s.\n\n", s.Catalog.Version, time.Duration(s.LagMs)*time.Millisecond,
+		humanize.IBytes(s.BufferBytes), humanize.IBytes(uint64(s.BufferLimitBytes)))
+	t := newTable("RECORDS", ">")
+	t.row("  counted", number(s.Counted))
+	t.row("+ duplicate", number(s.Duplicate))
+	t.row("+ rejected", number(s.Rejected))
+	t.row("+ unbilled", number(s.Unbilled))
+	t.row("+ pending", number(s.Pending))
+	t.row("= received", number(s.Received))
+	t.print(r.out, "")
+	if s.Partial {
+		fmt.Fprintln(r.out, "\nMore is pending than there was time to count.")
+	}
+	if len(s.UnbilledUsage) == 0 {
+		return
+	}
+	fmt.Fprintln(r.out)
+	t = newTable("UNBILLED ACCOUNT", "RESOURCE", ">RECORDS", "WHY")
+	for _, u := range s.UnbilledUsage {
+		t.row(u.Account, u.Resource, number(u.Records), u.Reason)
+	}
+	t.print(r.out, "")
+}

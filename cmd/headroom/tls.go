@@ -1,0 +1,52 @@
+package main
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"net"
+	"os"
+)
+
+// clientTLS trusts the certificates in a file beside the system's. With no file it returns nil.
+func clientTLS(caFile string) (config *tls.Config, err error) {
+	if caFile == "" {
+		return config, nil
+	}
+	pem, err := os.ReadFile(caFile)
+	if err != nil {
+		return nil, err
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", caFile)
+	}
+	return &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, nil
+}
+
+// serverTLS returns nil if no certificate is named.
+func serverTLS(certFile, keyFile string) (config *tls.Config, err error) {
+	if certFile == "" && keyFile == "" {
+		return config, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
+	}
+	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}, nil
+}
+
+// checkExposure refuses to take tokens in the clear from other machines.
+func checkExposure(flag, address string) error {
+	host, _, err := net.SplitHostPort(address)
+	if err != nil {
+		return fmt.Errorf("--%s %q is not HOST:PORT", flag, address)
+	}
+	if host != "localhost" && !net.ParseIP(host).IsLoopback() {
+		return fmt.Errorf("--%s %s reaches beyond this machine without TLS: give --tls-cert and --tls-key, or --insecure if something else protects the link", flag, address)
+	}
+	return nil
+}

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/local"
+)
+
+func upCommand() *cobra.Command {
+	var s server
+	command := &cobra.Command{
+		Use: "up", Short: "Run every service, with NATS and ClickHouse embedded", Args: cobra.NoArgs,
+		Example: "  headroom up --catalog catalog.yaml",
+		RunE: func(command *cobra.Command, _ []string) error {
+			return s.run(command.Context(), serviceNames(), func(context.Context) error {
+				s.announce(command.OutOrStdout())
+				return nil
+			})
+		},
+	}
+	s.addEmbeddedFlags(command)
+	return command
+}
+
+func (s *server) addEmbeddedFlags(command *cobra.Command) {
+	s.addFlags(command)
+	command.Flags().StringVar(&s.options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
+	command.Flags().StringVar(&s.options.NATSListen, "nats-listen", "127.0.0.1:4222", "the `HOST:PORT` for the embedded NATS")
+	addEngineFlags(command, &s.options.Engine)
+}
+
+func (s *server) announce(w io.Writer) {
+	text := fmt.Sprintf("Headroom is up. Ctrl-C stops it.\n  HTTP     %s\n", s.url)
+	if s.deployment.Broker != nil {
+		text += fmt.Sprintf("  NATS     %s\n", s.deployment.Broker.URL())
+	}
+	if os.Getenv("HEADROOM_TOKEN") == "" && s.tokenFile == "" {
+		text += fmt.Sprintf("  Token    in %s\n", local.TokenPath(s.options.Dir))
+	}
+	if version := s.deployment.Terms().Version; version > 0 {
+		text += fmt.Sprintf("  Catalog  version %d\n", version)
+	} else {
+		text += "  Catalog  none yet: run headroom apply FILE\n"
+	}
+	fmt.Fprint(w, text)
+}

@@ -1,0 +1,50 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/offline"
+)
+
+func windowsCommand() *cobra.Command {
+	var flags fileFlags
+	var account, resource string
+	command := &cobra.Command{
+		Use: "windows (--catalog FILE USAGE... | --account NAME)", Short: "Show the adaptive windows of usage files, or of an account on a server",
+		Example: "  headroom windows --catalog catalog.yaml usage.csv\n  headroom windows --account acme --from 2026-03-02 --to 2026-03-03",
+	}
+	flags.add(command)
+	command.Flags().StringVar(&account, "account", "", "ask the server about this account (default range: today)")
+	command.Flags().StringVar(&resource, "resource", "", "with --account, only this resource")
+	r := addRemote(command)
+	command.RunE = func(command *cobra.Command, paths []string) error {
+		switch r.out = command.OutOrStdout(); {
+		case len(paths) > 0 && flags.catalog != "":
+			return flags.run(command, paths, func(ctx context.Context, run *offline.Run) error {
+				windows, err := run.Windows(ctx)
+				return showWindows(r, windows, err)
+			})
+		case len(paths) > 0 || account == "":
+			return errors.New("give --catalog and usage files, or --account to ask a server")
+		}
+		if err := r.open(command); err != nil {
+			return err
+		}
+		windows, err := getAll[backend.Window](command.Context(), r, route("/v1/accounts/{}/windows", account),
+			query("resource", resource, "from", flags.span.From, "to", flags.span.To))
+		return showWindows(r, windows, err)
+	}
+	return command
+}
+
+func showWindows(r *remote, windows []backend.Window, err error) error {
+	t := newTable("ACCOUNT", "RESOURCE", "START (UTC)", ">LENGTH", ">USAGE", ">ALLOWANCE", ">MARGIN")
+	return showList(r, "windows", windows, err, t, "No windows: there is no limit or usage in the range.", func(w backend.Window) {
+		t.row(w.Account, w.Resource, moment(w.Start), calendar.FormatDuration(w.End.Sub(w.Start).Milliseconds()), brief(w.Usage), brief(w.Allowance), signed(w.Margin))
+	})
+}

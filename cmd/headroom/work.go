@@ -1,0 +1,67 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/store"
+)
+
+func workCommand() *cobra.Command {
+	return parent("work", "List and audit units of work", listWorkCommand(),
+		remoteCommand(&cobra.Command{Use: "show ACCOUNT ID", Short: "Show a unit's state, metric, inputs and records", Args: cobra.ExactArgs(2)}, showWork))
+}
+
+func listWorkCommand() *cobra.Command {
+	var account, state, olderThan, costliest string
+	var limit int
+	command := remoteCommand(&cobra.Command{
+		Use: "list", Short: "List units of work: the latest, the costliest, or those left open", Args: cobra.NoArgs,
+		Example: "  headroom work list --costliest compute-units\n  headroom work list --state open --older-than 6h",
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		page, err := get[api.Page[backend.WorkUnit]](ctx, r, "/v1/work",
+			query("account", account, "state", state, "older_than", olderThan, "costliest", costliest, "limit", strconv.Itoa(limit)))
+		t := newTable("ACCOUNT", "WORK", "STATE", "OPENED (UTC)", "CLOSED", ">RECORDS", "METRICS")
+		return showList(r, "units", page.Items, err, t, "No such units. Open ones are listed by --state open.", func(u backend.WorkUnit) {
+			t.row(u.Account, u.Work, u.State, moment(u.Opened), moment(u.Closed), number(u.Records), strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason))
+		})
+	})
+	flags := command.Flags()
+	flags.StringVar(&account, "account", "", "only this account's")
+	flags.StringVar(&state, "state", "", "open, closed or failed (default: closed and failed)")
+	flags.StringVar(&olderThan, "older-than", "", "only those opened longer ago than this, such as 6h")
+	flags.StringVar(&costliest, "costliest", "", "sort by this `resource` of kind work, largest first")
+	flags.IntVar(&limit, "limit", 50, "how many to list")
+	return command
+}
+
+func showWork(ctx context.Context, r *remote, args []string) error {
+	unit, err := get[backend.WorkUnit](ctx, r, route("/v1/accounts/{}/work/{}", args...), nil)
+	if err != nil {
+		return err
+	}
+	records, err := getAll[store.StoredRecord](ctx, r, route("/v1/accounts/{}/records", args[0]), query("where", "work="+args[1]))
+	return show(r, struct {
+		Unit    backend.WorkUnit     `json:"unit"`
+		Records []store.StoredRecord `json:"records"`
+	}{unit, records}, err, func() {
+		t := newTable("Work", unit.Work)
+		for _, row := range [][]string{
+			{"Account", unit.Account}, {"State", unit.State}, {"Reason", unit.Reason}, {"Revision", number(unit.Revision)},
+			{"Opened", moment(unit.Opened)}, {"Closed", moment(unit.Closed)}, {"Inputs", pairs(unit.Inputs)}, {"Metrics", pairs(unit.Metrics)},
+		} {
+			if row[1] != "" {
+				t.row(row...)
+			}
+		}
+		t.print(r.out, "")
+		fmt.Fprintln(r.out)
+		printRecords(r.out, records)
+	})
+}

@@ -1,0 +1,94 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/backend"
+)
+
+const probeTimeout = 3 * time.Second
+
+// Health answers a probe that passed.
+type Health struct {
+	Status string `json:"status"`
+}
+
+// MountHealth adds the routes that every process serves. ready, if it returns
+// an error, is one more reason not to be ready.
+func (r *Router) MountHealth(ready func() error) {
+	b := r.Backend
+	Handle(r, Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
+		func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil })
+	Handle(r, Route{ID: "get-readiness", Pattern: "GET /readyz", Summary: "Check that NATS and ClickHouse answer", Public: true, Timeout: probeTimeout},
+		func(ctx context.Context, _ *struct{}) (Health, error) {
+			if err := ready(); err != nil {
+				return Health{}, Status(http.StatusServiceUnavailable, err.Error())
+			}
+			// This route is public, so the causes go only to the log.
+			for _, part := range []struct {
+				name string
+				ping func(context.Context) error
+			}{{"NATS", b.Bus.Ping}, {"ClickHouse", b.Store.Ping}} {
+				if err := part.ping(ctx); err != nil {
+					b.Log.Warn("not ready", "error", err)
+					return Health{}, Status(http.StatusServiceUnavailable, fmt.Sprintf("%s does not answer", part.name))
+				}
+			}
+			return Health{"ready"}, nil
+		})
+	b.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), pipeline{b})
+	metrics := promhttp.HandlerFor(b.Metrics, promhttp.HandlerOpts{})
+	r.HandleRaw(Route{ID: "get-metrics", Pattern: "GET /metrics", Summary: "Read the process's Prometheus metrics", Roles: []access.Role{access.Monitor}}, Raw{},
+		func(w http.ResponseWriter, request *http.Request) error {
+			metrics.ServeHTTP(w, request)
+			return nil
+		})
+}
+
+// pipeline measures the deployment as this process sees it, at each scrape.
+type pipeline struct{ backend *backend.Backend }
+
+var (
+	upMetric      = prometheus.NewDesc("headroom_up", "Whether a part answers.", []string{"part"}, nil)
+	lagMetric     = prometheus.NewDesc("headroom_lag_seconds", "Age of the oldest usage that is not yet in the sums.", nil, nil)
+	bufferMetric  = prometheus.NewDesc("headroom_buffer_bytes", "Size of the usage stream.", nil, nil)
+	limitMetric   = prometheus.NewDesc("headroom_buffer_limit_bytes", "Size at which the usage stream refuses more.", nil, nil)
+	catalogMetric = prometheus.NewDesc("headroom_catalog_version", "Version of the catalog in force.", nil, nil)
+)
+
+func (pipeline) Describe(descriptions chan<- *prometheus.Desc) {
+	for _, description := range []*prometheus.Desc{upMetric, lagMetric, bufferMetric, limitMetric, catalogMetric} {
+		descriptions <- description
+	}
+}
+
+func (p pipeline) Collect(metrics chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), probeTimeout)
+	defer cancel()
+	gauge := func(description *prometheus.Desc, value float64, labels ...string) {
+		metrics <- prometheus.MustNewConstMetric(description, prometheus.GaugeValue, value, labels...)
+	}
+	up := func(part string, err error) {
+		if err != nil {
+			gauge(upMetric, 0, part)
+		} else {
+			gauge(upMetric, 1, part)
+		}
+	}
+	gauge(catalogMetric, float64(p.backend.Terms().Version))
+	backlog, err := p.backend.Backlog(ctx)
+	if up("nats", err); err == nil {
+		gauge(lagMetric, float64(backlog.LagMs)/1000)
+		gauge(bufferMetric, float64(backlog.BufferBytes))
+		gauge(limitMetric, float64(backlog.BufferLimitBytes))
+	}
+	up("clickhouse", p.backend.Store.Ping(ctx))
+}

@@ -1,0 +1,191 @@
+package backend
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/margin"
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// Terms is everything in force that is not usage: the catalog, the image
+// versions registered beside it, and the limits shifted by leases. It never changes.
+type Terms struct {
+	// CatalogVersion is zero, and Catalog empty, until a catalog is applied.
+	CatalogVersion
+	// Catalog includes the registered image versions.
+	Catalog *catalog.Catalog
+
+	// shifts is by account, then by the subject that holds them.
+	shifts   map[string]map[string][]margin.Shift
+	releases map[string]catalog.Version
+	// These are the last sequences read of each kind.
+	catalogSeen, shiftsSeen, releasesSeen uint64
+}
+
+func noTerms() *Terms {
+	return &Terms{Catalog: &catalog.Catalog{StepMs: timeline.Minute}}
+}
+
+// Under returns the terms with another catalog, to which the registered image versions are added.
+func (t *Terms) Under(c *catalog.Catalog) *Terms {
+	next := *t
+	next.Catalog = c.WithVersions(slices.Collect(maps.Values(t.releases))...)
+	return &next
+}
+
+// Revision grows whenever leases or registered image versions change.
+func (t *Terms) Revision() uint64 { return max(t.shiftsSeen, t.releasesSeen) }
+
+// Of returns an account's terms. One that the catalog doesn't cover has no limits and no cycles.
+func (t *Terms) Of(account string) margin.Terms {
+	terms := margin.NewTerms(t.Catalog, account)
+	for _, shifts := range t.shifts[account] {
+		terms.Shifts = append(terms.Shifts, shifts...)
+	}
+	return terms
+}
+
+// Terms returns the terms as last read, which is at most a second ago while NATS is reachable.
+func (b *Backend) Terms() *Terms { return b.terms.Load() }
+
+// Refresh returns the terms with every change stored so far.
+func (b *Backend) Refresh(ctx context.Context) (*Terms, error) {
+	b.refreshing.Lock()
+	defer b.refreshing.Unlock()
+	before := b.Terms()
+	next := *before
+	if err := b.readCatalog(ctx, &next); err != nil {
+		return nil, err
+	}
+	if err := b.readShifts(ctx, &next); err != nil {
+		return nil, err
+	}
+	if err := b.readReleases(ctx, &next); err != nil {
+		return nil, err
+	}
+	if next.catalogSeen == before.catalogSeen && next.Revision() == before.Revision() {
+		return before, nil
+	}
+	terms := &next
+	if next.Version > 0 {
+		parsed, err := b.Catalog(ctx, next.Version)
+		if err != nil {
+			return nil, err
+		}
+		terms = next.Under(parsed)
+	}
+	b.terms.Store(terms)
+	return terms, nil
+}
+
+func (b *Backend) readCatalog(ctx context.Context, next *Terms) error {
+	take := func(stored bus.Stored[CatalogVersion]) error {
+		next.CatalogVersion, next.catalogSeen = stored.Data, stored.Sequence
+		return nil
+	}
+	if next.catalogSeen > 0 {
+		return bus.Replay(ctx, b.Bus, allCatalogs, next.catalogSeen, take)
+	}
+	last, err := bus.Last[CatalogVersion](ctx, b.Bus, allCatalogs)
+	if err != nil {
+		return err
+	}
+	return take(last)
+}
+
+const termsSignal = "terms"
+
+func (b *Backend) announceTerms(ctx context.Context) error {
+	_ = b.Bus.Signal(termsSignal, nil) // the others also look every second
+	_, err := b.Refresh(ctx)
+	return err
+}
+
+func (b *Backend) watchTerms(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	changed := NewWakeup()
+	err := b.Bus.OnSignal(ctx, termsSignal, func([]byte) { changed.Call() })
+	for err == nil {
+		if err = changed.Wait(ctx, time.Second); err == nil {
+			_, err = b.Refresh(ctx)
+		}
+	}
+	return err
+}
+
+type storedShifts struct {
+	Account string        `json:"account"`
+	Shifts  []storedShift `json:"shifts"`
+}
+
+type storedShift struct {
+	Stretch
+	User  string `json:"user,omitempty"`
+	Delta string `json:"delta"`
+}
+
+// SetShifts replaces what one lease does to an account's limits, and has the
+// meter mend its windows. Call it again until it succeeds.
+func (b *Backend) SetShifts(ctx context.Context, account, lease string, shifts []margin.Shift, touched timeline.Span, resources []string) error {
+	document := storedShifts{Account: account}
+	for _, shift := range shifts {
+		document.Shifts = append(document.Shifts, storedShift{
+			Stretch: Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}, User: shift.User, Delta: shift.Delta.String(),
+		})
+	}
+	if err := bus.Put(ctx, b.Bus, bus.State.Subject("shifts", account, lease), document); err != nil {
+		return err
+	}
+	var control Control
+	for _, resource := range resources {
+		control.Mend = append(control.Mend, Stretch{account, resource, touched.Start, touched.End})
+	}
+	if err := b.Instruct(ctx, account, control); err != nil {
+		return err
+	}
+	return b.announceTerms(ctx)
+}
+
+func (b *Backend) readShifts(ctx context.Context, next *Terms) error {
+	copied := map[string]bool{}
+	return bus.Replay(ctx, b.Bus, bus.State.Under("shifts"), next.shiftsSeen, func(stored bus.Stored[storedShifts]) error {
+		account := stored.Data.Account
+		if len(copied) == 0 {
+			next.shifts = cloned(next.shifts)
+		}
+		if !copied[account] {
+			next.shifts[account], copied[account] = cloned(next.shifts[account]), true
+		}
+		shifts := make([]margin.Shift, len(stored.Data.Shifts))
+		for i, shift := range stored.Data.Shifts {
+			delta, err := exact.ParseQuantity(shift.Delta)
+			if err != nil {
+				return err
+			}
+			shifts[i] = margin.Shift{Resource: shift.Resource, Span: timeline.Span{Start: shift.StartMs, End: shift.EndMs}, User: shift.User, Delta: delta}
+		}
+		next.shifts[account][stored.Subject], next.shiftsSeen = shifts, stored.Sequence
+		return nil
+	})
+}
+
+// cloned is maps.Clone that never returns nil.
+func cloned[V any](m map[string]V) map[string]V {
+	clone := make(map[string]V, len(m))
+	maps.Copy(clone, m)
+	return clone
+}
+
+// Fingerprint stands for the catalog's part in an account's windows of a
+// resource. Leases are left out: SetShifts has just their own days mended.
+func (t *Terms) Fingerprint(account, resource string) string {
+	return margin.NewTerms(t.Catalog, account).Fingerprint(measure.Resource(t.Catalog, resource))
+}

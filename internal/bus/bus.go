@@ -1,0 +1,115 @@
+// Package bus is Headroom's use of NATS JetStream: the usage stream, the event
+// streams, and the small documents that hold its state.
+package bus
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+const (
+	requestTimeout  = 5 * time.Second
+	maxAsyncPending = 4096
+)
+
+// Options say how to reach NATS and, on first use, how to lay out its streams.
+type Options struct {
+	// URL lists one or more servers, separated by commas.
+	URL string
+	// Server replaces URL with a server in this process.
+	Server nats.InProcessConnProvider
+	// Token, or User and Password, or the Credentials file, identify the services.
+	Token, User, Password, Credentials string
+	TLS                                *tls.Config
+	// Replicas is how many servers hold each stream. The default keeps what the
+	// streams have, which is 1 for new ones.
+	Replicas int
+	// Partitions is fixed when the usage stream is created. The default is 16.
+	Partitions int
+	// BufferBytes bounds the usage that may wait for a meter. The default keeps
+	// what the stream has, which is 4 GiB for a new one.
+	BufferBytes int64
+	Log         *slog.Logger
+}
+
+// Bus is a connection to a deployment's streams.
+type Bus struct {
+	Conn *nats.Conn
+	JS   jetstream.JetStream
+	// Partitions is how many parts the accounts are hashed into.
+	Partitions int
+	// Deployment tells this set of streams from any other.
+	Deployment string
+
+	streams map[string]jetstream.Stream
+	log     *slog.Logger
+}
+
+// Dial connects to NATS, and keeps reconnecting for as long as the connection is open.
+func Dial(options Options) (*nats.Conn, error) {
+	settings := []nats.Option{
+		nats.Name("headroom"), nats.MaxReconnects(-1), nats.ReconnectWait(250 * time.Millisecond),
+		// A paused or cut-off server closes nothing, so only missed pings reveal it.
+		nats.PingInterval(2 * time.Second), nats.MaxPingsOutstanding(3), nats.IgnoreAuthErrorAbort(),
+		// A publish held through an outage would land after its sender was told that it failed.
+		nats.ReconnectBufSize(-1),
+		nats.Token(options.Token), nats.UserInfo(options.User, options.Password),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			options.Log.Warn("NATS reported an error", "error", err)
+		}),
+	}
+	if options.Server != nil {
+		settings = append(settings, nats.InProcessServer(options.Server))
+	}
+	if options.Credentials != "" {
+		settings = append(settings, nats.UserCredentials(options.Credentials))
+	}
+	if options.TLS != nil {
+		settings = append(settings, nats.Secure(options.TLS))
+	}
+	conn, err := nats.Connect(options.URL, settings...)
+	if err != nil {
+		return nil, fmt.Errorf("connect to NATS: %w", err)
+	}
+	return conn, nil
+}
+
+// Connect opens the streams, creating those that are missing.
+func Connect(ctx context.Context, options Options) (*Bus, error) {
+	conn, err := Dial(options)
+	if err != nil {
+		return nil, err
+	}
+	b := &Bus{Conn: conn, log: options.Log}
+	b.JS, err = jetstream.New(conn, jetstream.WithDefaultTimeout(requestTimeout),
+		jetstream.WithPublishAsyncTimeout(requestTimeout), jetstream.WithPublishAsyncMaxPending(maxAsyncPending))
+	if err == nil {
+		err = b.openStreams(ctx, options)
+	}
+	if err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return b, nil
+}
+
+// Ping checks that the usage stream has a leader that answers.
+func (b *Bus) Ping(ctx context.Context) error {
+	_, err := b.UsageState(ctx)
+	return err
+}
+
+// Close drops the connection.
+func (b *Bus) Close() { b.Conn.Close() }
+
+// bounded gives a request a deadline of its own, so that a long-lived context
+// never waits for ever on a server that has gone.
+func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, requestTimeout)
+}

@@ -1,0 +1,60 @@
+package bus
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Put replaces the document on a State or Notes subject. Last reads it, and
+// Replay lists those under a filter.
+func Put[T any](ctx context.Context, b *Bus, subject string, value T) error {
+	_, err := put(ctx, b, subject, value)
+	return err
+}
+
+// Swap is Put that fails with ErrConflict unless the document still has
+// sequence seen (0 for none). It returns the new sequence.
+func Swap[T any](ctx context.Context, b *Bus, subject string, value T, seen uint64) (uint64, error) {
+	return put(ctx, b, subject, value, jetstream.WithExpectLastSequencePerSubject(seen))
+}
+
+func put[T any](ctx context.Context, b *Bus, subject string, value T, options ...jetstream.PublishOpt) (uint64, error) {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return 0, err
+	}
+	return b.publishOne(ctx, &nats.Msg{Subject: subject, Data: data}, options...)
+}
+
+// Update applies change to a document, or to the zero value if there is none,
+// and starts over if another writer got in first. A change that returns
+// ErrStop leaves the document as it is.
+func Update[T any](ctx context.Context, b *Bus, subject string, change func(*T) error) (T, error) {
+	const attempts = 50
+	for attempt := 1; ; attempt++ {
+		stored, err := Last[T](ctx, b, subject)
+		if err == nil {
+			err = change(&stored.Data)
+		}
+		if err == nil {
+			_, err = Swap(ctx, b, subject, stored.Data, stored.Sequence)
+		}
+		if !errors.Is(err, ErrConflict) || attempt == attempts {
+			return stored.Data, unlessStopped(err)
+		}
+		time.Sleep(rand.N(time.Duration(attempt) * time.Millisecond))
+	}
+}
+
+// Delete removes the messages that match filter.
+func (b *Bus) Delete(ctx context.Context, filter string) error {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	return b.Stream(filter).Purge(ctx, jetstream.WithPurgeSubject(filter))
+}

@@ -1,0 +1,103 @@
+package bus
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// ErrConflict reports a compare-and-set that another writer won.
+var ErrConflict = errors.New("changed by another writer")
+
+// Event is something to publish, as JSON with CloudEvents headers.
+type Event[T any] struct {
+	Subject string
+	// Type is the CloudEvents type, such as "headroom.alert.firing".
+	Type string
+	// ID is the same each time this event is published, and fit for a header.
+	ID   string
+	Time time.Time
+	Data T
+}
+
+func (e Event[T]) message() (*nats.Msg, error) {
+	data, err := json.Marshal(e.Data)
+	if err != nil {
+		return nil, err
+	}
+	return &nats.Msg{Subject: e.Subject, Data: data, Header: nats.Header{
+		"ce-specversion": {"1.0"}, "ce-id": {e.ID}, "ce-type": {e.Type}, "ce-source": {"headroom"},
+		"ce-time": {e.Time.UTC().Format(time.RFC3339Nano)}, "content-type": {"application/json"},
+	}}, nil
+}
+
+// Publish stores events in order, and returns once all are stored. A repeat
+// within two minutes is dropped; a later one is told apart by its ID.
+func Publish[T any](ctx context.Context, b *Bus, events ...Event[T]) error {
+	messages := make([]*nats.Msg, len(events))
+	for i, event := range events {
+		message, err := event.message()
+		if err != nil {
+			return err
+		}
+		message.Header.Set(jetstream.MsgIDHeader, event.ID)
+		messages[i] = message
+	}
+	return b.publishAll(ctx, messages)
+}
+
+func (b *Bus) publishAll(ctx context.Context, messages []*nats.Msg) error {
+	const window = 256
+	futures := make([]jetstream.PubAckFuture, 0, min(window, len(messages)))
+	for i, message := range messages {
+		future, err := b.JS.PublishMsgAsync(message, jetstream.WithStallWait(requestTimeout))
+		if err != nil {
+			return fmt.Errorf("publish to %s: %w", message.Subject, err)
+		}
+		if futures = append(futures, future); len(futures) < window && i < len(messages)-1 {
+			continue
+		}
+		for _, future := range futures {
+			select {
+			case <-future.Ok():
+			case err := <-future.Err():
+				return fmt.Errorf("publish to %s: %w", future.Msg().Subject, err)
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		futures = futures[:0]
+	}
+	return nil
+}
+
+// Append stores an event only if the last one on its subject has sequence
+// after (0 for none), and returns its own. This is what makes an event happen
+// exactly once. After any error, read the subject again: it may have landed.
+func Append[T any](ctx context.Context, b *Bus, event Event[T], after uint64) (uint64, error) {
+	message, err := event.message()
+	if err != nil {
+		return 0, err
+	}
+	return b.publishOne(ctx, message, jetstream.WithExpectLastSequencePerSubject(after))
+}
+
+func (b *Bus) publishOne(ctx context.Context, message *nats.Msg, options ...jetstream.PublishOpt) (uint64, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	ack, err := b.JS.PublishMsg(ctx, message, options...)
+	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok &&
+		(refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence ||
+			refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequenceConstant) {
+		err = ErrConflict
+	}
+	if err != nil {
+		return 0, fmt.Errorf("publish to %s: %w", message.Subject, err)
+	}
+	return ack.Sequence, nil
+}

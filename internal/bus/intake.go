@@ -1,0 +1,162 @@
+package bus
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+// The stream files what is published to headroom.usage.<cloud>.<account> under
+// headroom.intake.<partition>.<cloud>.<account>. The services publish to
+// headroom.intake.<partition>.<kind>, which lets a message hold many accounts.
+const intakePrefix = "headroom.intake."
+
+// BackfillHeader, set to "true" on a usage message, marks it as history.
+const BackfillHeader = "Headroom-Backfill"
+
+// Kind says what a message in the usage stream holds.
+type Kind string
+
+// The kinds of message.
+const (
+	// Published is a batch from any NATS client, not yet checked.
+	Published Kind = ""
+	// Checked is a protobuf batch that a service has checked and converted.
+	Checked Kind = "checked"
+	// Backfill is Checked for history, which raises no live alert.
+	Backfill Kind = "backfill"
+	// Control is an instruction to the meter, in JSON.
+	Control Kind = "control"
+)
+
+// Intake is one message of the usage stream.
+type Intake struct {
+	Partition int
+	Kind      Kind
+	Data      []byte
+	// ID, if set, drops a repeat of the message within two minutes.
+	ID string
+
+	// The rest is set on reading.
+	Sequence uint64
+	Time     time.Time
+	// Pending is how many messages were waiting behind this one.
+	Pending uint64
+	// Cloud and Account are the names in a Published message's subject.
+	Cloud, Account string
+	// History is set for a Backfill, or a Published message with BackfillHeader.
+	History bool
+}
+
+// Partition returns the partition of an account, as the stream's own transform does.
+func (b *Bus) Partition(account string) int {
+	hash := uint32(2166136261)
+	for _, c := range []byte(subject.Token(account)) {
+		hash = (hash ^ uint32(c)) * 16777619
+	}
+	return int(hash % uint32(b.Partitions))
+}
+
+// Strays is the number of one more partition, which holds no account. It takes
+// the messages whose subject has too few or too many tokens to be filed.
+func (b *Bus) Strays() int { return b.Partitions }
+
+func (b *Bus) filter(partition int) string {
+	if partition == b.Strays() {
+		return Usage.Under()
+	}
+	return intakePrefix + strconv.Itoa(partition) + ".>"
+}
+
+// Submit stores messages in the usage stream, in order, and returns once all are on disk.
+func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
+	messages := make([]*nats.Msg, len(intakes))
+	for i, intake := range intakes {
+		messages[i] = &nats.Msg{Subject: intakePrefix + strconv.Itoa(intake.Partition) + "." + string(intake.Kind), Data: intake.Data}
+		if intake.ID != "" {
+			messages[i].Header = nats.Header{jetstream.MsgIDHeader: {intake.ID}}
+		}
+	}
+	return b.publishAll(ctx, messages)
+}
+
+func (b *Bus) intake(raw *jetstream.RawStreamMsg) Intake {
+	intake := Intake{Partition: b.Strays(), Data: raw.Data, Sequence: raw.Sequence, Time: raw.Time}
+	rest, filed := strings.CutPrefix(raw.Subject, intakePrefix)
+	if filed {
+		var number string
+		number, rest, _ = strings.Cut(rest, ".")
+		intake.Partition, _ = strconv.Atoi(number) // a consumer's filter has matched it
+	} else {
+		rest = strings.TrimPrefix(rest, Usage.Subject()+".")
+	}
+	cloud, account, named := strings.Cut(rest, ".")
+	if filed && !named {
+		intake.Kind = Kind(rest)
+	} else {
+		intake.Cloud, intake.Account = nameOf(cloud), nameOf(account)
+	}
+	intake.History = intake.Kind == Backfill || raw.Header.Get(BackfillHeader) == "true"
+	return intake
+}
+
+// nameOf decodes a token, or takes it as it is from a sender that encodes nothing.
+func nameOf(token string) string {
+	if name, err := subject.Name(token); err == nil {
+		return name
+	}
+	return token
+}
+
+// Consume visits the messages of some partitions, in the stream's order, from
+// after a sequence until ctx ends or something fails.
+func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit func(Intake) error) error {
+	filters := make([]string, len(partitions))
+	for i, partition := range partitions {
+		filters[i] = b.filter(partition)
+	}
+	if len(partitions) == b.Partitions+1 {
+		filters = []string{"headroom.*.>"} // one filter is much cheaper for the server than many
+	}
+	return unlessStopped(b.consume(ctx, b.streams[string(Usage)], filters, after, func(raw *jetstream.RawStreamMsg, pending uint64) error {
+		intake := b.intake(raw)
+		intake.Pending = pending
+		return visit(intake)
+	}))
+}
+
+// Next returns a partition's first message after a sequence. Its Sequence is 0 if there is none.
+func (b *Bus) Next(ctx context.Context, partition int, after uint64) (Intake, error) {
+	raw, err := b.next(ctx, b.filter(partition), after)
+	if raw == nil {
+		return Intake{}, err
+	}
+	return b.intake(raw), nil
+}
+
+// Head returns the sequence of a partition's last message, or 0 if it holds none.
+func (b *Bus) Head(ctx context.Context, partition int) (uint64, error) {
+	raw, err := b.last(ctx, b.filter(partition))
+	if raw == nil {
+		return 0, err
+	}
+	return raw.Sequence, nil
+}
+
+// UsageState returns the size, limit and range of the usage stream.
+func (b *Bus) UsageState(ctx context.Context) (*jetstream.StreamInfo, error) {
+	return b.info(ctx, Usage.Stream())
+}
+
+// Trim drops the usage messages before a sequence.
+func (b *Bus) Trim(ctx context.Context, before uint64) error {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	return b.streams[string(Usage)].Purge(ctx, jetstream.WithPurgeSequence(before))
+}

@@ -1,0 +1,149 @@
+// Package local starts the parts of a deployment that run on this machine, in one directory.
+package local
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/gofrs/flock"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/broker"
+	"github.com/headroom-metering/headroom/internal/engine"
+)
+
+// formatVersion is the version of the directory's layout and of all that is in it.
+const formatVersion = 1
+
+// Options say what to start. NATS is embedded unless Backend names a URL, and ClickHouse unless it names a DSN.
+type Options struct {
+	Dir     string
+	Backend backend.Options
+	Engine  engine.FetchOptions
+	// NATSListen and NATSTLS are for the embedded NATS, which with no address takes no clients.
+	NATSListen string
+	NATSTLS    *tls.Config
+	// Scratch is for a directory that will be thrown away.
+	Scratch bool
+}
+
+// Deployment is an open backend and whatever had to be started for it.
+type Deployment struct {
+	*backend.Backend
+	// Broker and Engine are nil where the server is elsewhere.
+	Broker *broker.Broker
+	Engine *engine.Engine
+
+	stops []func()
+}
+
+// Start returns once NATS and ClickHouse are ready.
+func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
+	d := &Deployment{}
+	defer func() {
+		if err != nil {
+			d.Close()
+		}
+	}()
+	if options.Dir != "" {
+		if err := d.claim(options.Dir); err != nil {
+			return nil, err
+		}
+	}
+	connect := &options.Backend
+	var group errgroup.Group
+	if connect.Store.DSN == "" {
+		group.Go(func() error {
+			library, err := engine.Fetch(ctx, options.Engine)
+			if err == nil {
+				d.Engine, err = engine.Start(ctx, engine.Options{Library: library, Dir: filepath.Join(options.Dir, "clickhouse"), Log: connect.Log})
+			}
+			return err
+		})
+	}
+	if connect.Bus.URL == "" {
+		group.Go(func() (err error) {
+			d.Broker, err = broker.Start(ctx, broker.Options{
+				Dir: filepath.Join(options.Dir, "nats"), Listen: options.NATSListen, TLS: options.NATSTLS, Scratch: options.Scratch, Log: connect.Log,
+			})
+			return err
+		})
+	}
+	err = group.Wait()
+	if d.Engine != nil {
+		connect.Store.DSN = d.Engine.DSN()
+		d.stops = append(d.stops, func() { _ = d.Engine.Close() }) // it is killed, and all that matters is synced
+	}
+	if d.Broker != nil {
+		own := d.Broker.Services()
+		connect.Bus.Server, connect.Bus.User, connect.Bus.Password = own.Server, own.User, own.Password
+		connect.Bus.Token, connect.Bus.Credentials, connect.Bus.TLS = "", "", nil
+		d.stops = append(d.stops, d.Broker.Close)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if d.Backend, err = backend.Open(ctx, *connect); err != nil {
+		return nil, err
+	}
+	d.stops = append(d.stops, d.Backend.Close)
+	return d, nil
+}
+
+// claim locks a directory, and checks that this release can read it before anything in it changes.
+func (d *Deployment) claim(dir string) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return fmt.Errorf("make the data directory: %w", err)
+	}
+	path := filepath.Join(dir, "format")
+	text, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if version, err := strconv.Atoi(strings.TrimSpace(string(text))); len(text) > 0 && (err != nil || version > formatVersion) {
+		return fmt.Errorf("the data directory %s has format %.20q, written by a newer Headroom: upgrade this binary", dir, strings.TrimSpace(string(text)))
+	}
+	lock := flock.New(filepath.Join(dir, "lock"))
+	switch locked, err := lock.TryLock(); {
+	case err != nil:
+		return fmt.Errorf("lock the data directory: %w", err)
+	case !locked:
+		return fmt.Errorf("the data directory %s is in use by another headroom: stop that one, or choose another with --data", dir)
+	}
+	d.stops = append(d.stops, func() { _ = lock.Unlock() }) // exiting unlocks it too
+	if len(text) > 0 {
+		return nil
+	}
+	return os.WriteFile(path, fmt.Appendln(nil, formatVersion), 0o600)
+}
+
+// Close stops everything, in the reverse of the order that it started in.
+func (d *Deployment) Close() {
+	for _, stop := range slices.Backward(d.stops) {
+		stop()
+	}
+	d.stops = nil
+}
+
+// TokenPath returns where a data directory keeps the admin token that its server made.
+func TokenPath(dir string) string { return filepath.Join(dir, "token") }
+
+// Token returns the admin token kept in a data directory, making one the first time.
+func Token(dir string) (string, error) {
+	text, err := os.ReadFile(TokenPath(dir))
+	if token := strings.TrimSpace(string(text)); token != "" || err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return token, err
+	}
+	token := rand.Text()
+	return token, os.WriteFile(TokenPath(dir), []byte(token+"\n"), 0o600)
+}

@@ -1,0 +1,56 @@
+package timeline
+
+import (
+	"slices"
+	"sort"
+)
+
+// Set is a set of moments: spans in order, none touching another.
+type Set []Span
+
+// Add returns the set with span in it. It may change s.
+func (s Set) Add(span Span) Set {
+	if span.Empty() {
+		return s
+	}
+	if n := len(s); n > 0 && s[n-1].Start <= span.Start && span.Start <= s[n-1].End {
+		s[n-1].End = max(s[n-1].End, span.End)
+		return s
+	}
+	first := sort.Search(len(s), func(i int) bool { return s[i].End >= span.Start })
+	last := first
+	for ; last < len(s) && s[last].Start <= span.End; last++ {
+		span = span.Hull(s[last])
+	}
+	return slices.Replace(s, first, last, span)
+}
+
+// Contains reports whether at is in the set.
+func (s Set) Contains(at int64) bool {
+	i := sort.Search(len(s), func(i int) bool { return s[i].End > at })
+	return i < len(s) && s[i].Start <= at
+}
+
+// Hull returns the shortest span that covers the set.
+func (s Set) Hull() Span {
+	if len(s) == 0 {
+		return Span{}
+	}
+	return Span{s[0].Start, s[len(s)-1].End}
+}
+
+// Within returns the shortest span that covers the set's moments inside span.
+func (s Set) Within(span Span) Span {
+	s = s[sort.Search(len(s), func(i int) bool { return s[i].End > span.Start }):]
+	s = s[:sort.Search(len(s), func(i int) bool { return s[i].Start >= span.End })]
+	if len(s) == 0 {
+		return Span{}
+	}
+	return s.Hull().Clip(span)
+}
+
+// Covers reports whether every moment of span is in the set.
+func (s Set) Covers(span Span) bool {
+	i := sort.Search(len(s), func(i int) bool { return s[i].End > span.Start })
+	return i < len(s) && s[i].Start <= span.Start && span.End <= s[i].End
+}

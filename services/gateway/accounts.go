@@ -1,0 +1,269 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"math/big"
+	"strings"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/margin"
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/tally"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+var readers = []access.Role{access.Reader}
+
+func (g *gateway) accountRoutes() {
+	route := func(id, path, summary string) api.Route {
+		return api.Route{ID: id, Pattern: "GET /v1/accounts/{account}/" + path, Summary: summary, Roles: readers}
+	}
+	api.Handle(g.router, api.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers}, g.listAccounts)
+	api.Handle(g.router, route("get-usage", "usage", "Sum an account's usage against its allowance"), g.getUsage)
+	api.Handle(g.router, route("list-margins", "margins", "List an account's present margins"), g.listMargins)
+	api.Handle(g.router, route("list-windows", "windows", "List an account's adaptive windows"), g.listWindows)
+	api.Handle(g.router, route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"), g.getRollup)
+	api.Handle(g.router, route("list-records", "records", "List an account's stored records"), g.listRecords)
+}
+
+// reading is an account, with everything acknowledged so far summed.
+type reading struct {
+	margin.Terms
+	view measure.View
+}
+
+func (g *gateway) read(ctx context.Context, account string) (reading, error) {
+	view, err := g.Read(ctx, account)
+	if err != nil {
+		return reading{}, err
+	}
+	terms := g.Terms()
+	if !terms.Catalog.Covers(account) {
+		if keys, err := g.Store.Keys(ctx, timeline.Always, account); err != nil {
+			return reading{}, err
+		} else if len(keys) == 0 {
+			return reading{}, backend.Errorf(backend.ErrNotFound, "account %q is not in the catalog and has no usage", account)
+		}
+	}
+	return reading{terms.Of(account), view.Under(terms.Catalog)}, nil
+}
+
+// cycleSoFar is the range that a route takes by default.
+func (r reading) cycleSoFar(nowMs int64) timeline.Span {
+	if cycle, billed := r.Account.Containing(nowMs); billed {
+		return timeline.Span{Start: cycle.Start, End: nowMs}
+	}
+	return timeline.Span{Start: r.Account.Clock.Day(nowMs).Start, End: nowMs}
+}
+
+func (r reading) resource(name string) (*catalog.Resource, error) {
+	resource, err := r.Catalog.Resource(name)
+	if err != nil {
+		return nil, backend.Errorf(backend.ErrInvalid, "%w", err)
+	}
+	return resource, nil
+}
+
+// resources returns the one asked for, or else all that the account has in a span.
+func (g *gateway) resources(ctx context.Context, r reading, asked string, span timeline.Span) ([]string, error) {
+	if asked == "" {
+		return g.Resources(ctx, r.Terms, span)
+	}
+	_, err := r.resource(asked)
+	return []string{asked}, err
+}
+
+// Usage is an account's use of a resource over a range, in unit-hours of a level or units of an amount.
+type Usage struct {
+	Account   string    `json:"account"`
+	Resource  string    `json:"resource"`
+	From      time.Time `json:"from"`
+	To        time.Time `json:"to"`
+	Unit      string    `json:"unit"`
+	Usage     string    `json:"usage"`
+	Allowance string    `json:"allowance"`
+	Margin    string    `json:"margin"`
+}
+
+func (g *gateway) getUsage(ctx context.Context, in *struct {
+	AccountPath
+	Resource string `query:"resource" required:"true"`
+	api.Range
+},
+) (Usage, error) {
+	r, err := g.read(ctx, in.Account)
+	if err != nil {
+		return Usage{}, err
+	}
+	resource, err := r.resource(in.Resource)
+	if err != nil {
+		return Usage{}, err
+	}
+	span, err := in.On(r.Account.Clock, r.cycleSoFar(g.NowMs()))
+	if err != nil {
+		return Usage{}, err
+	}
+	totals, err := r.view.Totals(ctx, in.Resource, []string{in.Account}, span)
+	if err != nil {
+		return Usage{}, err
+	}
+	used, allowed := tally.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale()), r.Allowed(resource, catalog.Scope{}, span)
+	return Usage{
+		Account: in.Account, Resource: in.Resource, From: timeline.Time(span.Start), To: timeline.Time(span.End), Unit: resource.UsageUnit(),
+		Usage: exact.Shown(used), Allowance: exact.Shown(allowed), Margin: exact.Shown(new(big.Rat).Sub(used, allowed)),
+	}, nil
+}
+
+func (g *gateway) listMargins(ctx context.Context, in *struct {
+	AccountPath
+	api.Paging
+},
+) (page api.Page[backend.Margins], err error) {
+	if _, err := g.read(ctx, in.Account); err != nil {
+		return page, err
+	}
+	margins, err := g.MarginsNow(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	return api.Slice(in.Paging, margins)
+}
+
+// longestRangeMs bounds the routes whose work grows with their range.
+const longestRangeMs = 400 * timeline.Day
+
+var errLongRange = backend.Errorf(backend.ErrInvalid, "the range is longer than %d days: ask for it in parts", longestRangeMs/timeline.Day)
+
+func (g *gateway) listWindows(ctx context.Context, in *struct {
+	AccountPath
+	Resource string `query:"resource" doc:"The default is every resource with a limit or usage"`
+	api.Range
+	api.Paging
+},
+) (page api.Page[backend.Window], err error) {
+	r, err := g.read(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	span, err := in.On(r.Account.Clock, r.Account.Clock.Day(g.NowMs()))
+	if err != nil {
+		return page, err
+	}
+	if span.Length() > longestRangeMs {
+		return page, errLongRange
+	}
+	resources, err := g.resources(ctx, r, in.Resource, span)
+	if err != nil {
+		return page, err
+	}
+	return api.Fetch(in.Paging, func(offset, limit int) (found []backend.Window, err error) {
+		for _, resource := range resources {
+			key := store.Key{Account: in.Account, Resource: resource}
+			windows, err := g.Windows(ctx, r.view, key, span)
+			if err != nil {
+				return nil, err
+			}
+			for _, w := range windows {
+				if offset--; offset < 0 && len(found) < limit {
+					found = append(found, backend.NewWindow(key, w))
+				}
+			}
+		}
+		return found, nil
+	})
+}
+
+func (g *gateway) getRollup(ctx context.Context, in *struct {
+	AccountPath
+	Resource string        `query:"resource" doc:"The default is every resource with a limit or usage"`
+	Period   string        `query:"period" default:"day" doc:"Any period that a charge can have, such as 1h, 8h, day or week"`
+	By       catalog.Split `query:"by" enum:"cloud,user"`
+	api.Range
+},
+) (rating.Rollup, error) {
+	r, err := g.read(ctx, in.Account)
+	if err != nil {
+		return rating.Rollup{}, err
+	}
+	query := rating.RollupQuery{By: in.By, ThroughMs: g.NowMs()}
+	if query.Period, err = calendar.ParsePeriod(in.Period, r.Catalog.StepMs); err != nil {
+		return rating.Rollup{}, backend.Errorf(backend.ErrInvalid, "period: %w", err)
+	}
+	if query.Span, err = in.On(r.Account.Clock, r.cycleSoFar(query.ThroughMs)); err != nil {
+		return rating.Rollup{}, err
+	}
+	if query.Span.Length() > longestRangeMs {
+		return rating.Rollup{}, errLongRange
+	}
+	if query.Resources, err = g.resources(ctx, r, in.Resource, query.Span); err != nil {
+		return rating.Rollup{}, err
+	}
+	rollup, err := rating.RollUp(r.Terms, r.view.Source(ctx, in.Account), query)
+	if errors.Is(err, rating.ErrTooManyRows) {
+		err = backend.Errorf(backend.ErrInvalid, "%w", err)
+	}
+	return rollup, err
+}
+
+func (g *gateway) listRecords(ctx context.Context, in *struct {
+	AccountPath
+	Resource string   `query:"resource"`
+	Where    []string `query:"where,explode" maxItems:"32" doc:"FIELD=VALUE, for cloud, user, instance, source, id, work or an attribute"`
+	api.Range
+	api.Paging
+},
+) (page api.Page[store.StoredRecord], err error) {
+	r, err := g.read(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	span, err := in.On(r.Account.Clock, timeline.Always)
+	if err != nil {
+		return page, err
+	}
+	filter := store.RecordFilter{Account: in.Account, Resource: in.Resource, FromMs: span.Start, ToMs: max(span.End, 1)}
+	for _, pair := range in.Where {
+		field, value, paired := strings.Cut(pair, "=")
+		if !paired {
+			return page, backend.Errorf(backend.ErrInvalid, "where: %q is not FIELD=VALUE", pair)
+		}
+		filter.Where = append(filter.Where, store.Match{Field: field, Value: value})
+	}
+	return api.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) { return g.Store.ListRecords(ctx, filter, offset, limit) })
+}
+
+// Account is an account that the catalog names, or that has sent usage.
+type Account struct {
+	Name string `json:"name"`
+	// Plan, Currency and Timezone are empty for an account that the catalog doesn't cover.
+	Plan     string `json:"plan"`
+	Currency string `json:"currency"`
+	Timezone string `json:"timezone"`
+}
+
+func (g *gateway) listAccounts(ctx context.Context, in *struct{ api.Paging }) (page api.Page[Account], err error) {
+	names, err := g.Accounts(ctx)
+	if err != nil {
+		return page, err
+	}
+	terms, accounts := g.Terms(), []Account{}
+	for _, name := range names {
+		account := Account{Name: name}
+		if own, covered := terms.Catalog.Account(name); covered {
+			account.Plan, account.Currency, account.Timezone = own.PlanAt(g.NowMs()).Name, own.Currency.Code, own.Clock.String()
+		}
+		if access.From(ctx).Sees(name) {
+			accounts = append(accounts, account)
+		}
+	}
+	return api.Slice(in.Paging, accounts)
+}

@@ -1,0 +1,81 @@
+package gateway
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/usage"
+)
+
+// CorrectionRequest withdraws stored records.
+type CorrectionRequest struct {
+	Kind string `json:"kind" enum:"void,amend,restate" doc:"After restate, send the new records to /v1/corrections/{id}/usage"`
+	backend.Target
+	Reason string    `json:"reason" maxLength:"2000"`
+	Set    Amendment `json:"set,omitzero"`
+}
+
+// Amendment is what changes in an amended record. Absent fields stay.
+type Amendment struct {
+	Quantity   string            `json:"quantity,omitempty"`
+	Unit       string            `json:"unit,omitempty" doc:"The unit of quantity, if not the resource's own"`
+	Time       time.Time         `json:"time,omitzero"`
+	End        time.Time         `json:"end,omitzero"`
+	User       *string           `json:"user,omitempty"`
+	Attributes map[string]string `json:"attributes,omitempty"`
+}
+
+func (a Amendment) empty() bool {
+	return a.Quantity == "" && a.Time.IsZero() && a.End.IsZero() && a.User == nil && len(a.Attributes) == 0
+}
+
+func (a Amendment) apply(record *usage.Document) {
+	if a.Quantity != "" {
+		record.Quantity, record.Unit = a.Quantity, a.Unit
+	}
+	if !a.Time.IsZero() {
+		record.Time = a.Time
+	}
+	if !a.End.IsZero() {
+		record.End = a.End
+	}
+	if a.User != nil {
+		record.User = *a.User
+	}
+	if record.Attributes == nil {
+		record.Attributes = map[string]string{}
+	}
+	maps.Copy(record.Attributes, a.Attributes)
+}
+
+func (g *gateway) correctionRoutes() {
+	api.Handle(g.router, api.Route{
+		ID: "correct-usage", Pattern: "POST /v1/corrections", Summary: "Void or amend records, or begin a restatement", Logged: true, Status: http.StatusCreated,
+	}, func(ctx context.Context, in *struct{ Body CorrectionRequest }) (backend.Correction, error) {
+		asked := in.Body
+		if (asked.Kind == backend.Amend) == asked.Set.empty() {
+			return backend.Correction{}, backend.Errorf(backend.ErrInvalid, "an amendment needs something to set, and no other correction takes it")
+		}
+		return g.Correct(ctx, backend.Correction{Kind: asked.Kind, Target: asked.Target, Reason: asked.Reason, By: access.From(ctx).Who()}, asked.Set.apply)
+	})
+	api.Handle(g.router, api.Route{ID: "list-corrections", Pattern: "GET /v1/corrections", Summary: "List the corrections"},
+		func(ctx context.Context, in *struct{ api.Following }) (api.Page[backend.Correction], error) {
+			return api.Events[backend.Correction](ctx, g.Bus, backend.AllCorrections, in.Following)
+		})
+	g.router.HandleRaw(api.Route{ID: "restate-usage", Pattern: "POST /v1/corrections/{id}/usage", Summary: "Store the records of a restatement"}, usageBody,
+		func(w http.ResponseWriter, request *http.Request) error {
+			correction, err := g.Correction(request.Context(), request.PathValue("id"))
+			if err != nil {
+				return err
+			}
+			if correction.Kind != backend.Restate {
+				return backend.Errorf(backend.ErrConflict, "correction %s is not a restatement", correction.ID)
+			}
+			return g.takeUsage(w, request, correction.ID, correction.Admit)
+		})
+}

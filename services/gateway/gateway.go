@@ -1,0 +1,32 @@
+// Package gateway is Headroom's HTTP API. It holds no state: it checks usage
+// and puts it on the stream, and answers questions from what the services have stored.
+package gateway
+
+import (
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+)
+
+type gateway struct {
+	*backend.Backend
+	router *api.Router
+	intake *intake
+}
+
+// Mount adds the API's routes to a router.
+func Mount(router *api.Router) {
+	g := &gateway{Backend: router.Backend, router: router, intake: newIntake(router.Backend)}
+	g.usageRoutes()
+	g.catalogRoutes()
+	g.accountRoutes()
+	g.alertRoutes()
+	g.workRoutes()
+	g.correctionRoutes()
+	g.statusRoutes()
+	g.tokenRoutes()
+}
+
+// AccountPath is the {account} of a route's path.
+type AccountPath struct {
+	Account string `path:"account" maxLength:"1024"`
+}

@@ -1,0 +1,28 @@
+package gateway
+
+import (
+	"context"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+)
+
+func (g *gateway) statusRoutes() {
+	api.Handle(g.router, api.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
+		func(ctx context.Context, _ *struct{}) (backend.Status, error) { return g.Status(ctx) })
+	api.Handle(g.router, api.Route{ID: "list-rejected", Pattern: "GET /v1/rejected", Summary: "List the records that were published to NATS and refused"},
+		func(ctx context.Context, in *struct{ api.Following }) (api.Page[backend.Rejection], error) {
+			return api.Events[backend.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
+		})
+	api.Handle(g.router, api.Route{
+		ID: "replay-rejected", Pattern: "POST /v1/rejected/replay", Summary: "Try the refused records again", Logged: true, Timeout: 10 * time.Minute,
+	}, func(ctx context.Context, _ *struct{}) (backend.Replayed, error) {
+		return g.ReplayRejected(ctx, bus.Rejected.Under())
+	})
+	api.Handle(g.router, api.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
+		func(ctx context.Context, in *struct{ api.Following }) (api.Page[api.Act], error) {
+			return api.Events[api.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
+		})
+}

@@ -1,0 +1,107 @@
+package gateway
+
+import (
+	"bytes"
+	"fmt"
+	"mime"
+	"net/http"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/input"
+	"github.com/headroom-metering/headroom/internal/usage"
+)
+
+// maxRecords bounds the records of one request, and so the refusals in its answer.
+const maxRecords = 250_000
+
+// Receipt answers a request that carried records.
+type Receipt struct {
+	// Accepted records are on disk.
+	Accepted int       `json:"accepted"`
+	Rejected []Refusal `json:"rejected"`
+}
+
+// Refusal says why one record of a request was not accepted.
+type Refusal struct {
+	Index  int    `json:"index"`
+	Reason string `json:"reason"`
+}
+
+var usageBody = api.Raw{
+	Takes:   []string{"application/json", "application/x-ndjson", "text/csv", "application/x-protobuf"},
+	Request: reflect.TypeFor[[]usage.Document](), Answer: reflect.TypeFor[Receipt](),
+	Flags: map[string]string{"backfill": "The records are history, and raise no live alert"},
+}
+
+func (g *gateway) usageRoutes() {
+	route := api.Route{ID: "send-usage", Pattern: "POST /v1/usage", Summary: "Store usage records", Roles: []access.Role{access.Agent}}
+	g.router.HandleRaw(route, usageBody, func(w http.ResponseWriter, request *http.Request) error {
+		return g.takeUsage(w, request, "", nil)
+	})
+}
+
+// takeUsage stores a request's records, as part of a correction if one is
+// named. vet, if set, may refuse any of them.
+func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correction string, vet func(*usage.Record) error) error {
+	return g.intake.receive(w, request, func(d *delivery) (err error) {
+		if flag := request.URL.Query().Get("backfill"); flag != "" {
+			if d.Backfill, err = strconv.ParseBool(flag); err != nil {
+				return api.Status(http.StatusBadRequest, fmt.Sprintf("backfill is %q, not true or false", flag))
+			}
+		}
+		d.Correction = correction
+		ctx, receipt := request.Context(), Receipt{Rejected: []Refusal{}}
+		err = readUsage(request.Header.Get("Content-Type"), d.body, func(index int, record *usage.Record, err error) {
+			if err == nil && vet != nil {
+				err = vet(record)
+			}
+			if err == nil {
+				err = d.add(ctx, record)
+			}
+			if err != nil {
+				receipt.Rejected = append(receipt.Rejected, Refusal{index, err.Error()})
+			}
+		})
+		if err != nil {
+			return api.Status(http.StatusBadRequest, err.Error())
+		}
+		if err := d.commit(ctx); err != nil {
+			return err
+		}
+		status := http.StatusOK
+		if receipt.Accepted = d.added; d.added == 0 && len(receipt.Rejected) > 0 {
+			status = http.StatusBadRequest
+		}
+		api.WriteJSON(w, status, receipt)
+		return nil
+	})
+}
+
+var errTooMany = fmt.Errorf("a request may hold at most %d records", maxRecords)
+
+// readUsage goes by the media type, or by the body where a client such as curl sent its default one.
+func readUsage(contentType string, body []byte, visit func(int, *usage.Record, error)) error {
+	kind, _, _ := mime.ParseMediaType(contentType) // an unreadable one is as good as none
+	text := bytes.TrimLeft(body, " \t\r\n\ufeff")
+	read := input.ReadCSV
+	switch count, err := usage.CountBatch(body); {
+	case strings.Contains(kind, "protobuf"), count > 0 && !strings.Contains(kind, "json") && !strings.HasPrefix(kind, "text/"):
+		if err == nil && count > maxRecords {
+			return errTooMany
+		}
+		return usage.ReadBatch(body, visit)
+	case strings.Contains(kind, "json"), kind != "text/csv" && len(text) > 0 && (text[0] == '[' || text[0] == '{'):
+		read = input.ReadJSON
+	}
+	return read(body, func(row input.Row) error {
+		if row.Index == maxRecords {
+			return errTooMany
+		}
+		visit(row.Index, &row.Record, row.Err)
+		return nil
+	})
+}

@@ -1,0 +1,84 @@
+package gateway
+
+import (
+	"context"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/store"
+)
+
+func (g *gateway) workRoutes() {
+	api.Handle(g.router, api.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers}, g.listWork)
+	api.Handle(g.router, api.Route{
+		ID: "get-work", Pattern: "GET /v1/accounts/{account}/work/{work}", Summary: "Read a unit of work; /records?where=work=ID has its records", Roles: readers,
+	}, g.getWork)
+}
+
+// settle waits for the meters of one account, or of all.
+func (g *gateway) settle(ctx context.Context, account string) (err error) {
+	if account == "" {
+		_, err = g.SettleAll(ctx)
+	} else {
+		_, err = g.Read(ctx, account)
+	}
+	return err
+}
+
+func (g *gateway) listWork(ctx context.Context, in *struct {
+	AccountFilter
+	State     string `query:"state" enum:"open,closed,failed" doc:"The default is closed and failed"`
+	OlderThan string `query:"older_than" doc:"Keeps the units opened longer ago than this, such as 6h"`
+	Costliest string `query:"costliest" doc:"A resource of kind work to sort by, largest first"`
+	api.Paging
+},
+) (page api.Page[backend.WorkUnit], err error) {
+	filter := store.WorkFilter{State: in.State, Costliest: in.Costliest}
+	if filter.Account, err = api.Account(ctx, in.Account); err != nil {
+		return page, err
+	}
+	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" && (resource == nil || resource.Kind != catalog.Work) {
+		return page, backend.Errorf(backend.ErrInvalid, "costliest: %q is not a resource of kind work", in.Costliest)
+	}
+	if in.OlderThan != "" {
+		ageMs, err := calendar.ParseDuration(in.OlderThan)
+		if err != nil {
+			return page, backend.Errorf(backend.ErrInvalid, "older_than: %w", err)
+		}
+		filter.OpenedBeforeMs = g.NowMs() - ageMs
+	}
+	if err := g.settle(ctx, filter.Account); err != nil {
+		return page, err
+	}
+	return api.Fetch(in.Paging, func(offset, limit int) ([]backend.WorkUnit, error) {
+		filter.Offset, filter.Limit = offset, limit
+		rows, err := g.Store.ListWork(ctx, filter)
+		units := make([]backend.WorkUnit, len(rows))
+		for i, row := range rows {
+			units[i] = backend.NewWorkUnit(row)
+		}
+		return units, err
+	})
+}
+
+func (g *gateway) getWork(ctx context.Context, in *struct {
+	AccountPath
+	Work string `path:"work" maxLength:"1024"`
+},
+) (backend.WorkUnit, error) {
+	if err := g.settle(ctx, in.Account); err != nil {
+		return backend.WorkUnit{}, err
+	}
+	for _, state := range []string{"", store.WorkOpen} {
+		rows, err := g.Store.ListWork(ctx, store.WorkFilter{Account: in.Account, Work: in.Work, State: state, Limit: 1})
+		if err != nil {
+			return backend.WorkUnit{}, err
+		}
+		if len(rows) > 0 {
+			return backend.NewWorkUnit(rows[0]), nil
+		}
+	}
+	return backend.WorkUnit{}, backend.Errorf(backend.ErrNotFound, "account %q has no unit of work %q", in.Account, in.Work)
+}

@@ -1,0 +1,142 @@
+package meter
+
+import (
+	"context"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/tally"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// flushBytes bounds the sums or windows held before an insert.
+const flushBytes = 16 << 20
+
+// fold brings the sums and windows up to one sequence and one catalog version.
+type fold struct {
+	*shift
+	terms *backend.Terms
+	view  measure.View
+	// since is the sequence of the fold before.
+	since   uint64
+	hasWork bool
+
+	blocks store.BlockBatch
+	// days is where windows must be cut again.
+	days stale
+}
+
+// sums computes the stale blocks, then those that doing so shows to be stale
+// too, then the metrics of the units of work that either touched.
+func (f *fold) sums(ctx context.Context, marked stale) error {
+	knockOn, metrics := stale{}, stale{}
+	for _, pass := range []struct{ blocks, follow stale }{{marked, knockOn}, {knockOn, stale{}}, {metrics, stale{}}} {
+		for _, j := range pass.blocks.jobs(f.view.HorizonMs) {
+			if err := f.sum(ctx, j, pass.blocks, pass.follow); err != nil {
+				return err
+			}
+			if err := f.settleUnits(ctx, j, metrics); err != nil {
+				return err
+			}
+		}
+	}
+	return f.Store.InsertBlocks(ctx, &f.blocks)
+}
+
+func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {
+	resource := measure.Resource(f.terms.Catalog, j.resource)
+	shape, accounts := measure.Shape(f.terms.Catalog, j.resource), j.accounts()
+	err := f.view.Resolve(ctx, measure.Scope{Resource: j.resource, Accounts: accounts, Span: j.span}, func(account string) measure.Listener {
+		key, span := store.Key{Account: account, Resource: j.resource}, j.spans[account]
+		if resource.Kind == catalog.Counter {
+			span.End = j.span.End // the next reading may be anywhere up to there
+		}
+		return &blocker{
+			Groups: tally.NewGroups(resource.Kind, span, f.terms.Catalog.StepMs), fold: f, key: key, shape: shape, span: span,
+			counter: resource.Kind == catalog.Counter, marked: *marked[key], follow: follow, counts: map[int64]*blockCounts{},
+			flush: func() error { return f.Store.InsertBlocks(ctx, &f.blocks) },
+		}
+	})
+	if err != nil || resource.Kind != catalog.Counter {
+		return err
+	}
+	// A new reading changes the rise of the one after it.
+	later, err := f.Store.ReadAfter(ctx, store.Selection{Resource: j.resource, Accounts: accounts, Span: j.span, Through: f.view.Through}, f.since)
+	for _, next := range later {
+		follow.mark(store.Key{Account: next.Account, Resource: j.resource}, timeline.Span{Start: next.Ms, End: next.Ms + 1})
+	}
+	return err
+}
+
+// blocker turns one account's readings into blocks.
+type blocker struct {
+	*tally.Groups
+	fold    *fold
+	key     store.Key
+	shape   uint64
+	span    timeline.Span
+	counter bool
+	marked  timeline.Set
+	follow  stale
+	flush   func() error
+
+	counts map[int64]*blockCounts
+	recent *blockCounts
+}
+
+type blockCounts struct {
+	timeline.Span
+	records, superseded uint64
+}
+
+func (b *blocker) countsAt(atMs int64) *blockCounts {
+	if b.recent == nil || !b.recent.Contains(atMs) {
+		startMs := timeline.Floor(atMs, tally.BlockMs)
+		if b.recent = b.counts[startMs]; b.recent == nil {
+			b.recent = &blockCounts{Span: timeline.Span{Start: startMs, End: startMs + tally.BlockMs}}
+			b.counts[startMs] = b.recent
+		}
+	}
+	return b.recent
+}
+
+func (b *blocker) Label(row *tally.Row) int { return b.Of(row.Cloud, row.User) }
+
+func (b *blocker) Count(reading *tally.Reading) {
+	b.countsAt(reading.Start).records++
+	b.Groups.Count(reading)
+}
+
+func (b *blocker) Supersede(timeMs int64) { b.countsAt(timeMs).superseded++ }
+
+// Cut follows up a new record that ends a long level: all the rest of that level is gone.
+func (b *blocker) Cut(position uint64, span timeline.Span) {
+	if store.Sequence(position) > b.fold.since && b.span.Contains(span.Start) && !b.marked.Covers(span) {
+		b.follow.mark(b.key, span)
+	}
+}
+
+func (b *blocker) Done() error {
+	f, groups := b.fold, b.Result()
+	total, stepMs := timeline.Total(groups), f.terms.Catalog.StepMs
+	block := store.Block{Account: b.key.Account, Resource: b.key.Resource, Shape: b.shape, Version: f.view.Through}
+	for block.StartMs = b.span.Start; block.StartMs < b.span.End; block.StartMs += tally.BlockMs {
+		counts := b.counts[block.StartMs]
+		if !b.marked.Contains(block.StartMs) && (!b.counter || counts == nil) {
+			continue
+		}
+		if block.Records, block.Superseded = 0, 0; counts != nil {
+			block.Records, block.Superseded = counts.records, counts.superseded
+		}
+		block.Total = tally.PackSteps(block.Total[:0], total, block.StartMs, stepMs)
+		block.Parts = tally.PackParts(block.Parts[:0], groups, block.StartMs, stepMs)
+		f.blocks.Add(&block)
+		f.days.mark(b.key, timeline.Span{Start: block.StartMs, End: block.StartMs + tally.BlockMs})
+	}
+	if f.blocks.Bytes() < flushBytes {
+		return nil
+	}
+	return b.flush()
+}

@@ -1,0 +1,31 @@
+package meter
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+type metrics struct {
+	stored, repeated, rejected prometheus.Counter
+	partitions                 prometheus.Gauge
+	inserts, folds             prometheus.Observer
+	alerts                     *prometheus.CounterVec
+}
+
+func newMetrics(registry prometheus.Registerer) *metrics {
+	factory := promauto.With(registry)
+	records := factory.NewCounterVec(prometheus.CounterOpts{
+		Name: "headroom_meter_records_total", Help: "Records that this meter has read, by outcome.",
+	}, []string{"outcome"})
+	stages := factory.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "headroom_meter_stage_seconds", Help: "Time taken to insert a batch, or to fold what is stale.",
+	}, []string{"stage"})
+	return &metrics{
+		stored: records.WithLabelValues("stored"), repeated: records.WithLabelValues("repeated"), rejected: records.WithLabelValues("rejected"),
+		inserts: stages.WithLabelValues("insert"), folds: stages.WithLabelValues("fold"),
+		partitions: factory.NewGauge(prometheus.GaugeOpts{Name: "headroom_meter_partitions", Help: "Partitions that this meter holds."}),
+		alerts: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "headroom_meter_alerts_total", Help: "Changes of alert state that this meter has published.",
+		}, []string{"state"}),
+	}
+}

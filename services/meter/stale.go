@@ -1,0 +1,137 @@
+package meter
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/tally"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// changes is what some messages, once stored, leave for the folder to do.
+type changes struct {
+	// through is the last of the messages, and behind whether more were waiting.
+	through uint64
+	behind  bool
+	stale   stale
+	// counts has an entry for each partition that had a message.
+	counts map[int]backend.Counts
+	// catalogs holds the versions that stale may have been marked under.
+	catalogs map[int]bool
+	// latestMs is the time of the latest record, give or take a block.
+	latestMs int64
+	hasWork  bool
+}
+
+func newChanges(through uint64) changes {
+	return changes{through: through, stale: stale{}, counts: map[int]backend.Counts{}, catalogs: map[int]bool{}}
+}
+
+func (c *changes) count(partition int, counts backend.Counts) {
+	c.counts[partition] = c.counts[partition].Plus(counts)
+}
+
+func (c *changes) absorb(later changes) {
+	c.through, c.behind = later.through, later.behind
+	c.latestMs, c.hasWork = max(c.latestMs, later.latestMs), c.hasWork || later.hasWork
+	maps.Copy(c.catalogs, later.catalogs)
+	for partition, counts := range later.counts {
+		c.count(partition, counts)
+	}
+	for key, blocks := range later.stale {
+		for _, span := range *blocks {
+			c.stale.mark(key, span)
+		}
+	}
+}
+
+// stale holds, for each key, the blocks that must be computed again.
+type stale map[store.Key]*timeline.Set
+
+func (s stale) mark(key store.Key, span timeline.Span) {
+	if span.Empty() {
+		return
+	}
+	blocks := s[key]
+	if blocks == nil {
+		blocks = new(timeline.Set)
+		s[cloneKey(key)] = blocks
+	}
+	*blocks = blocks.Add(span.Widen(tally.BlockMs))
+}
+
+// job is one pass over a resource's records, or its sums, for many accounts at once.
+type job struct {
+	resource string
+	// spans holds each account's own part of span.
+	spans map[string]timeline.Span
+	span  timeline.Span
+}
+
+func (j job) accounts() []string { return slices.Sorted(maps.Keys(j.spans)) }
+
+const (
+	fewJobs     = 8
+	longestJob  = 32 * timeline.Day
+	jobAccounts = 2000
+)
+
+// jobs covers the stale blocks before a horizon. A query costs as much as
+// reading many thousand records, so it covers them with
+// only a few, each of which may take in the clean blocks between its stale ones.
+func (s stale) jobs(horizonMs int64) []job {
+	byResource := map[string]map[string]timeline.Set{}
+	for key, blocks := range s {
+		if byResource[key.Resource] == nil {
+			byResource[key.Resource] = map[string]timeline.Set{}
+		}
+		byResource[key.Resource][key.Account] = *blocks
+	}
+	var jobs []job
+	for _, resource := range slices.Sorted(maps.Keys(byResource)) {
+		accounts := byResource[resource]
+		var all timeline.Set
+		for _, blocks := range accounts {
+			for _, span := range blocks {
+				all = all.Add(span.Clip(timeline.Span{End: horizonMs}))
+			}
+		}
+		names := slices.Sorted(maps.Keys(accounts))
+		for _, cell := range cells(all) {
+			for some := range slices.Chunk(names, jobAccounts) {
+				j := job{resource: resource, spans: map[string]timeline.Span{}}
+				for _, account := range some {
+					if span := accounts[account].Within(cell); !span.Empty() {
+						j.spans[account], j.span = span, j.span.Hull(span)
+					}
+				}
+				if len(j.spans) > 0 {
+					jobs = append(jobs, j)
+				}
+			}
+		}
+	}
+	return jobs
+}
+
+// cells groups a set into spans of at most longestJob, bridging ever wider gaps until they are few.
+func cells(set timeline.Set) []timeline.Span {
+	for gap := timeline.Hour; ; gap *= 4 {
+		var spans []timeline.Span
+		for _, span := range set {
+			if n := len(spans); n > 0 && span.Start-spans[n-1].End <= gap && span.End-spans[n-1].Start <= longestJob {
+				spans[n-1].End = span.End
+				continue
+			}
+			for ; span.Length() > longestJob; span.Start += longestJob {
+				spans = append(spans, timeline.Span{Start: span.Start, End: span.Start + longestJob})
+			}
+			spans = append(spans, span)
+		}
+		if len(spans) <= fewJobs || gap > longestJob {
+			return spans
+		}
+	}
+}

@@ -1,0 +1,49 @@
+package meter
+
+import (
+	"context"
+
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/window"
+)
+
+// windows cuts again, from the stored sums, every local day that is stale.
+func (f *fold) windows(ctx context.Context) error {
+	var batch store.WindowBatch
+	for _, j := range f.days.jobs(f.view.HorizonMs) {
+		query := timeline.Query{Resource: j.resource}
+		for account, span := range j.spans {
+			clock := f.terms.Of(account).Account.Clock
+			query.Span = query.Span.Hull(clock.Day(span.Start)).Hull(clock.Day(span.End - 1))
+		}
+		cut := func(account string, groups []timeline.Group) error {
+			f.cutDays(&batch, store.Key{Account: account, Resource: j.resource}, j.spans[account], timeline.Total(groups))
+			if delete(j.spans, account); batch.Bytes() < flushBytes {
+				return nil
+			}
+			return f.Store.InsertWindows(ctx, &batch)
+		}
+		if err := f.view.Sums(ctx, j.accounts(), query, cut); err != nil {
+			return err
+		}
+		for _, idle := range j.accounts() {
+			if err := cut(idle, nil); err != nil {
+				return err
+			}
+		}
+	}
+	return f.Store.InsertWindows(ctx, &batch)
+}
+
+func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Span, usage timeline.Steps) {
+	terms, resource := f.terms.Of(key.Account), measure.Resource(f.terms.Catalog, key.Resource)
+	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
+	for day := range terms.Account.Clock.Days(span) {
+		if day.End <= f.view.HorizonMs && !f.days[key].Within(day).Empty() {
+			row.DateMs, row.Windows = int64(terms.Account.Clock.Local(day.Start).Midnight()), window.Days(terms, resource, day, usage)
+			batch.Add(&row, store.Revision(f.view.Through, f.terms.Version))
+		}
+	}
+}
