@@ -51,7 +51,7 @@ func catalogFile(path string) (gateway.CatalogFile, error) {
 	if err != nil {
 		return gateway.CatalogFile{}, err
 	}
-	return gateway.CatalogFile{Name: path, YAML: catalogText(source)}, nil
+	return gateway.CatalogFile{Name: path, YAML: string(source)}, nil
 }
 
 func applyCommand() *cobra.Command {

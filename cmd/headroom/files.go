@@ -45,7 +45,7 @@ func addEngineFlags(command *cobra.Command, options *engine.FetchOptions) {
 	command.Flags().StringVar(&options.CacheDir, "engine-cache", "", "the `directory` that keeps the embedded ClickHouse (default: the user's cache)")
 }
 
-// readCatalog reads and checks a catalog file.
+// readCatalog reads and checks a catalog file, whose text it returns in UTF-8.
 func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -57,6 +57,9 @@ func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 		return nil, nil, err
 	}
 	parsed, err := catalog.Parse(path, source)
+	if err == nil {
+		source, err = catalog.ToUTF8(source)
+	}
 	return source, parsed, err
 }
 

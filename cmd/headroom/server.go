@@ -185,7 +185,7 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	if s.catalog != "" {
 		source, _, err := readCatalog(s.catalog)
 		if err == nil {
-			err = b.ApplyAtStart(ctx, s.catalog, []byte(catalogText(source)))
+			err = b.ApplyAtStart(ctx, s.catalog, source)
 		}
 		if err != nil {
 			return err

@@ -89,7 +89,7 @@ func (p *parser) document(data []byte) *yaml.Node {
 		p.report(1, fmt.Sprintf("the file is larger than %d MiB", MaxBytes>>20))
 		return nil
 	}
-	text, err := toUTF8(data)
+	text, err := ToUTF8(data)
 	if err != nil {
 		p.report(1, "the file is not text: "+err.Error())
 		return nil
@@ -136,8 +136,8 @@ func (p *parser) reportSyntax(err error, text []byte) {
 	p.report(line, reason)
 }
 
-// toUTF8 reads the encodings in which Windows editors save text.
-func toUTF8(data []byte) ([]byte, error) {
+// ToUTF8 reads the encodings in which Windows editors save text.
+func ToUTF8(data []byte) ([]byte, error) {
 	var from encoding.Encoding
 	switch {
 	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), len(data) > 1 && data[0] != 0 && data[1] == 0:
