@@ -8,7 +8,7 @@ CREATE TABLE IF NOT EXISTS records {{.OnCluster}} (
     resource    LowCardinality(String),
     time        DateTime64(3, 'UTC') CODEC(Delta, ZSTD(1)),
     position    UInt64 CODEC(Delta, ZSTD(1)),
-    end         DateTime64(3, 'UTC') CODEC(Delta, ZSTD(1)) COMMENT 'the epoch if the record has none',
+    end         DateTime64(3, 'UTC') COMMENT 'the epoch if the record has none' CODEC(Delta, ZSTD(1)),
     cloud       LowCardinality(String),
     user        LowCardinality(String),
     instance    String CODEC(ZSTD(1)),
