@@ -124,9 +124,9 @@ func TestRefusals(t *testing.T) {
 	} {
 		_, err := parse(strings.Replace(everything, c[0], c[1], 1))
 		line := 1 + strings.Count(everything[:max(0, strings.Index(everything, c[0]))], "\n")
-		var problems Problems
+		var problems LineErrors
 		// With no words given, the problem is between two places and may be reported at the other.
-		matches := func(p Problem) bool { return c[2] == "" || p.Line == line && strings.Contains(p.Reason, c[2]) }
+		matches := func(p LineError) bool { return c[2] == "" || p.Line == line && strings.Contains(p.Reason, c[2]) }
 		if !errors.As(err, &problems) || !slices.ContainsFunc(problems, matches) {
 			t.Errorf("%q on line %d: got %v", c, line, err)
 		}

@@ -26,19 +26,19 @@ const MaxBytes = 32 << 20
 
 const maxProblems = 1000
 
-// Problem is one reason to refuse a catalog.
-type Problem struct {
+// LineError is one reason to refuse a catalog.
+type LineError struct {
 	File   string
 	Line   int
 	Reason string
 }
 
-func (p Problem) Error() string { return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Reason) }
+func (p LineError) Error() string { return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Reason) }
 
-// Problems is the error that Parse returns, in order of line.
-type Problems []Problem
+// LineErrors is the error that Parse returns, in order of line.
+type LineErrors []LineError
 
-func (ps Problems) Error() string {
+func (ps LineErrors) Error() string {
 	lines := make([]string, len(ps))
 	for i, problem := range ps {
 		lines[i] = problem.Error()
@@ -52,13 +52,13 @@ func (ps Problems) Error() string {
 type parser struct {
 	file     string
 	catalog  *Catalog
-	problems Problems
+	problems LineErrors
 	// budget is how many more nodes may be visited, which bounds what aliases expand to.
 	budget int
 	clocks map[string]calendar.Clock
 }
 
-// Parse reads a catalog. name is only for messages. The error is Problems.
+// Parse reads a catalog. name is only for messages. The error is LineErrors.
 func Parse(name string, data []byte) (*Catalog, error) {
 	p := &parser{file: name, budget: maxVisits, clocks: map[string]calendar.Clock{}}
 	if root := p.document(data); root != nil {
@@ -67,7 +67,7 @@ func Parse(name string, data []byte) (*Catalog, error) {
 	if len(p.problems) == 0 {
 		return p.catalog, nil
 	}
-	slices.SortFunc(p.problems, func(a, b Problem) int {
+	slices.SortFunc(p.problems, func(a, b LineError) int {
 		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
 	})
 	return nil, slices.Compact(p.problems)
@@ -81,7 +81,7 @@ func (p *parser) report(line int, reason string) {
 	if len(p.problems) == maxProblems {
 		reason = fmt.Sprintf("more than %d problems; the rest are not listed", maxProblems)
 	}
-	p.problems = append(p.problems, Problem{p.file, max(1, line), reason})
+	p.problems = append(p.problems, LineError{p.file, max(1, line), reason})
 }
 
 func (p *parser) document(data []byte) *yaml.Node {

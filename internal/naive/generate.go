@@ -40,7 +40,7 @@ type generator struct {
 
 // Generate makes a small scenario around a clock change or a month's end. A seed always gives the same one.
 func Generate(seed uint64) Scenario {
-	g := generator{Rand: rand.New(rand.NewPCG(seed, seed))}
+	g := generator{Rand: rand.New(rand.NewPCG(seed, seed))} //nolint:gosec // A seed must give the same scenario each time.
 	occasion := occasions[g.IntN(len(occasions))]
 	g.date = parseWall(occasion.date)
 	s := Scenario{FromMs: g.date.UnixMilli() - 2*dayMs, ToMs: g.date.UnixMilli() + 3*dayMs}

@@ -161,9 +161,10 @@ func (p *part) imageMeters(charge *catalog.Charge, kept spans, groups []timeline
 func (m *meter) line(kind Kind) Line {
 	resource := m.charge.Resource
 	line := Line{Name: m.charge.Name, Kind: kind, Scope: m.scope, Resource: resource.Name, Unit: resource.Unit}
-	if m.charge.Measure == catalog.Sum {
+	switch m.charge.Measure {
+	case catalog.Sum:
 		line.Unit = resource.UsageUnit()
-	} else if m.charge.Measure == catalog.Unique {
+	case catalog.Unique:
 		line.Unit = m.charge.Field
 	}
 	return line

@@ -21,6 +21,7 @@ var seeds = flag.Uint64("seeds", 120, "how many generated scenarios to compare w
 
 // trial is one account of a generated scenario.
 type trial struct {
+	*testing.T
 	naive.Scenario
 	uses   []naive.Use
 	span   timeline.Span
@@ -28,14 +29,14 @@ type trial struct {
 	source timeline.Source
 }
 
-func eachTrial(t *testing.T, count uint64, check func(*testing.T, trial)) {
+func eachTrial(t *testing.T, count uint64, check func(trial)) {
 	t.Helper()
 	for seed := range count {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
 			s := naive.Generate(seed)
 			c, uses := parse(t, s.Terms.YAML()), s.Terms.Meter(s.Records)
 			for _, name := range s.Accounts() {
-				check(t, trial{s, uses, timeline.Span{Start: s.FromMs, End: s.ToMs}, margin.NewTerms(c, name), sourceOf(c, name, uses)})
+				check(trial{t, s, uses, timeline.Span{Start: s.FromMs, End: s.ToMs}, margin.NewTerms(c, name), sourceOf(c, name, uses)})
 			}
 			if t.Failed() {
 				t.Logf("%s", s.Terms.YAML())
@@ -46,7 +47,7 @@ func eachTrial(t *testing.T, count uint64, check func(*testing.T, trial)) {
 
 func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 	kinds := map[rating.Kind]int{}
-	eachTrial(t, *seeds, func(t *testing.T, tr trial) {
+	eachTrial(t, *seeds, func(tr trial) {
 		var got []naive.Invoice
 		for _, cycle := range tr.terms.Account.Overlapping(tr.span) {
 			v := must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{}))
@@ -58,7 +59,7 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 			got = append(got, plain)
 		}
 		if want := tr.Terms.Invoices(tr.uses, tr.terms.Account.Name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got, want) {
-			t.Errorf("got  %v\nwant %v", got, want)
+			tr.Errorf("got  %v\nwant %v", got, want)
 		}
 	})
 	if len(kinds) != 7 {
@@ -67,7 +68,7 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 }
 
 func TestWindowsMatchTheNaiveBiller(t *testing.T) {
-	eachTrial(t, *seeds/3, func(t *testing.T, tr trial) {
+	eachTrial(t, *seeds/3, func(tr trial) {
 		for name, resource := range tr.terms.Catalog.Resources {
 			usage := timeline.Total(must(tr.source(timeline.Query{Resource: name, Span: timeline.Always})))
 			var got []naive.Window
@@ -75,7 +76,7 @@ func TestWindowsMatchTheNaiveBiller(t *testing.T) {
 				got = append(got, naive.Window{StartMs: w.Start, EndMs: w.End, Usage: w.Usage.Decimal(window.Places), Margin: w.Margin.Decimal(window.Places)})
 			}
 			if want := tr.Terms.Windows(tr.uses, tr.terms.Account.Name, name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got, want) {
-				t.Errorf("%s: got  %v\nwant %v", name, got, want)
+				tr.Errorf("%s: got  %v\nwant %v", name, got, want)
 			}
 		}
 	})
@@ -90,7 +91,7 @@ func sumOf[T any](items []T, figure func(T) string) *big.Rat {
 }
 
 func TestExplainedPartsSumToTheLine(t *testing.T) {
-	eachTrial(t, *seeds/5, func(t *testing.T, tr trial) {
+	eachTrial(t, *seeds/5, func(tr trial) {
 		cycles := tr.terms.Account.Overlapping(tr.span)
 		cycle := cycles[len(cycles)/2]
 		for _, line := range must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{})).Lines {
@@ -105,7 +106,7 @@ func TestExplainedPartsSumToTheLine(t *testing.T) {
 			}
 			for parts, sum := range sums {
 				if sum.Cmp(must(exact.ParseDecimal(line.Amount))) != 0 {
-					t.Errorf("the %s of %+v sum to %s", parts, line, exact.Shown(sum))
+					tr.Errorf("the %s of %+v sum to %s", parts, line, exact.Shown(sum))
 				}
 			}
 		}
@@ -113,7 +114,7 @@ func TestExplainedPartsSumToTheLine(t *testing.T) {
 }
 
 func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
-	eachTrial(t, *seeds/5, func(t *testing.T, tr trial) {
+	eachTrial(t, *seeds/5, func(tr trial) {
 		cycle, account := tr.terms.Account.Overlapping(tr.span)[0], tr.terms.Account
 		var lines []rating.Line
 		for _, line := range must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{})).Lines {
@@ -129,11 +130,11 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 			costs[rollup.OffsetCost] = true
 			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), must(rating.Sum(lines)))
 			if rounding := big.NewRat(int64(len(lines)), 2*exact.Pow10(account.Currency.Places).Int64()); gap.Abs(gap).Cmp(rounding) > 0 {
-				t.Errorf("by %q: the offset cost is %s, and the lines %v", by, rollup.OffsetCost, lines)
+				tr.Errorf("by %q: the offset cost is %s, and the lines %v", by, rollup.OffsetCost, lines)
 			}
 		}
 		if len(costs) != 1 {
-			t.Errorf("the offset cost depends on how it is split: %v", costs)
+			tr.Errorf("the offset cost depends on how it is split: %v", costs)
 		}
 	})
 }
