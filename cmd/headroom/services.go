@@ -12,6 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/broker"
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/gateway"
 	"github.com/headroom-metering/headroom/services/meter"
 )
@@ -28,6 +29,9 @@ var services = []struct {
 	{"gateway", startGateway},
 	{"meter", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
+	}},
+	{"dispatcher", func(_ context.Context, s *server) (task, error) {
+		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil
 	}},
 }
 

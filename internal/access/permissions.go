@@ -4,6 +4,7 @@ import (
 	"github.com/nats-io/jwt/v2"
 
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/checkin"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
@@ -21,7 +22,8 @@ func (g Grant) permissions() jwt.Permissions {
 	p.Pub.Allow.Add("$JS.API.STREAM.NAMES")
 	switch g.Role {
 	case Agent:
-		p.Pub.Allow.Add(bus.Usage.Under(g.Cloud))
+		p.Pub.Allow.Add(bus.Usage.Under(g.Cloud), checkin.Subject(g.Cloud))
+		p.Sub.Allow.Add(checkin.Notices(g.Cloud))
 	case Reader:
 		// Live events only: a consumer's filter can't be held to one account.
 		p.Sub.Allow.Add(bus.Margins.Under(g.Account), bus.Alerts.Under(g.Account), bus.Work.Subject(g.Account),

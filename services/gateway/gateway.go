@@ -20,6 +20,7 @@ func Mount(router *api.Router) {
 	g.catalogRoutes()
 	g.accountRoutes()
 	g.alertRoutes()
+	g.agentRoutes()
 	g.workRoutes()
 	g.correctionRoutes()
 	g.statusRoutes()

@@ -103,7 +103,7 @@ func (s *shift) run(ctx context.Context) error {
 	}
 	tasks := []func(context.Context) error{intake.read, intake.run, intake.write, intake.ids.run, s.folder.run}
 	if !s.quiet {
-		tasks = append(tasks, s.watcher.run, s.watcher.report)
+		tasks = append(tasks, s.watcher.run, s.watcher.report, s.watcher.advise)
 	}
 	if s.share.Owns(0) {
 		tasks = append(tasks, s.trim)

@@ -153,6 +153,7 @@ func (r *report) publishMargins(ctx context.Context, resource *catalog.Resource,
 	if err != nil {
 		return err
 	}
+	r.sampleAmounts(resource, rolling)
 	events := make([]bus.Event[backend.Margins], len(rolling))
 	for i, margins := range rolling {
 		subject := bus.Margins.Subject(margins.Account, resource.Name)

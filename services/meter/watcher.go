@@ -32,8 +32,9 @@ const (
 // present value never waits for ClickHouse.
 type watcher struct {
 	*shift
-	wake   backend.Wakeup
-	alarms *alarms
+	wake     backend.Wakeup
+	alarms   *alarms
+	advisors advisors
 	// loaded is closed once the present levels and the alerts' states are read.
 	loaded chan struct{}
 	// read is the last sequence whose records the watcher has seen.
@@ -260,6 +261,7 @@ func (w *watcher) judgePresent(ctx context.Context, terms *backend.Terms) error 
 		}
 		// A limit can change at any step.
 		entry.dueMs = timeline.Ceil(nowMs+1, terms.Catalog.StepMs)
+		w.sampleLevel(terms, key, entry, nowMs)
 		rules := slices.DeleteFunc(rulesFor(terms, key, nowMs), windowed)
 		if len(rules) == 0 {
 			continue

@@ -1,0 +1,56 @@
+package dispatcher
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/command"
+)
+
+// act sends a command for each change of an alert that has an action. Progress
+// is recorded after sending, and an event that is read again gives the same id.
+func act(ctx context.Context, b *backend.Backend) error {
+	progress := bus.State.Subject("actions")
+	done, err := bus.Last[uint64](ctx, b.Bus, progress)
+	if err != nil {
+		return err
+	}
+	return bus.Follow(ctx, b.Bus, bus.Alerts.Under(), done.Data, func(stored bus.Stored[alert.Event]) error {
+		event := stored.Data
+		// Usage that names no cloud comes from no agent.
+		if event.Action == catalog.NoAction || event.By == catalog.ByCloud && event.Scope == "" {
+			return nil
+		}
+		if err := command.Send(ctx, b.Bus, commandFor(b, event)); err != nil {
+			return err
+		}
+		return bus.Put(ctx, b.Bus, progress, stored.Sequence)
+	})
+}
+
+func commandFor(b *backend.Backend, event alert.Event) command.Command {
+	action := command.Kind(event.Action)
+	c := command.Command{
+		ID:   b.EventID("action", event.Account, event.Name, event.Scope, strconv.FormatInt(event.Since.UnixMilli(), 10)),
+		Kind: action, Time: event.Time, Account: event.Account,
+		Alert: &command.Alert{
+			Name: event.Name, Action: action, Resource: event.Resource, Value: event.Value, Limit: event.Limit,
+			Excess: event.Excess, Unit: event.Unit, TargetCloud: event.TargetCloud,
+		},
+	}
+	if event.State == alert.Resolved {
+		c.ID, c.Kind, c.Undoes = b.EventID("lift", c.ID), command.Lift, c.ID
+	}
+	switch event.By {
+	case catalog.ByCloud:
+		c.Cloud = event.Scope
+	case catalog.ByUser:
+		c.User = event.Scope
+	case catalog.Total:
+	}
+	return c
+}

@@ -1,0 +1,235 @@
+package dispatcher
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/sampling"
+	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+const (
+	clerks          = 16
+	waitingCheckIns = 1024
+	checkInTimeout  = 10 * time.Second
+	maxRequestBytes = 1 << 20
+	maxProblems     = 32
+	// One answer reads at most this many commands, and the pasts of this many accounts.
+	maxScanned = 256
+	maxJoined  = 64
+)
+
+// desk answers check-ins.
+type desk struct{ *backend.Backend }
+
+func (d *desk) serve(ctx context.Context) error {
+	// NATS drops what doesn't fit, and those agents ask again.
+	requests := make(chan *nats.Msg, waitingCheckIns)
+	subscription, err := d.Bus.Conn.ChanQueueSubscribe(checkin.Requests+"*", "dispatcher", requests)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = subscription.Unsubscribe() }()
+	var group errgroup.Group
+	group.SetLimit(clerks)
+	for {
+		select {
+		case <-ctx.Done():
+			return group.Wait()
+		case message := <-requests:
+			group.Go(func() error { d.reply(ctx, message); return nil })
+		}
+	}
+}
+
+func (d *desk) reply(ctx context.Context, message *nats.Msg) {
+	// The answer is published with the services' rights, so the sender may only point it at an inbox.
+	if !strings.HasPrefix(message.Reply, "_INBOX") {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkInTimeout)
+	defer cancel()
+	answer, err := d.answer(ctx, message)
+	if err != nil {
+		answer = checkin.Answer{Error: err.Error()}
+	}
+	data, err := json.Marshal(answer)
+	if err == nil {
+		err = message.Respond(data)
+	}
+	if err != nil && ctx.Err() == nil {
+		d.Log.Warn("could not answer an agent", "subject", message.Subject, "error", err)
+	}
+}
+
+func readRequest(data []byte) (request checkin.Request, err error) {
+	if len(data) > maxRequestBytes {
+		return request, fmt.Errorf("the check-in is larger than %d bytes", maxRequestBytes)
+	}
+	if err := json.Unmarshal(data, &request); err != nil {
+		return request, fmt.Errorf("the check-in can't be read: %w", err)
+	}
+	beat := request.Heartbeat
+	names := slices.Concat([]string{beat.Name}, beat.Accounts, request.Joining)
+	if o := request.Outcome; o != nil {
+		if names = append(names, o.Account, o.Command); !slices.Contains([]command.State{command.Done, command.Failed, command.Skipped}, o.State) {
+			return request, fmt.Errorf("outcome %.40q is not done, failed or skipped", o.State)
+		}
+	}
+	switch {
+	case slices.ContainsFunc(names, func(name string) bool { return name == "" || len(name) > usage.MaxNameBytes }):
+		return request, fmt.Errorf("a name in the check-in is empty, or longer than %d bytes", usage.MaxNameBytes)
+	case len(beat.Accounts) > checkin.MaxAccounts:
+		return request, fmt.Errorf("an agent may have at most %d accounts", checkin.MaxAccounts)
+	case beat.SilentAfterMs <= 0 || beat.SilentAfterMs > 30*timeline.Day:
+		return request, errors.New("silent_after must be above 0 and at most 30 days")
+	}
+	return request, nil
+}
+
+func (d *desk) answer(ctx context.Context, message *nats.Msg) (answer checkin.Answer, err error) {
+	cloud, err := subject.Name(strings.TrimPrefix(message.Subject, checkin.Requests))
+	if err != nil {
+		return answer, err
+	}
+	request, err := readRequest(message.Data)
+	if err != nil {
+		return answer, err
+	}
+	slices.Sort(request.Heartbeat.Accounts)
+	if err := d.enrol(ctx, cloud, request); err != nil {
+		return answer, err
+	}
+	if request.Outcome != nil {
+		if err := d.report(ctx, cloud, request); err != nil {
+			return answer, err
+		}
+	}
+	if request.Ready {
+		if answer, err = d.commands(ctx, cloud, request); err != nil {
+			return answer, err
+		}
+	}
+	// Last, and after enrolling, so that any later change comes as a notice.
+	answer.Advice, err = d.advice(ctx, request.Heartbeat.Accounts)
+	return answer, err
+}
+
+func (d *desk) enrol(ctx context.Context, cloud string, request checkin.Request) error {
+	agent := checkin.Agent{Cloud: cloud, Heartbeat: request.Heartbeat, Seen: d.Now().UTC()}
+	agent.Problems = append(d.mismatches(request.Resources), agent.Problems...)
+	agent.Problems = agent.Problems[:min(len(agent.Problems), maxProblems)]
+	place := checkin.AgentSubject(cloud, agent.Name)
+	if len(agent.Problems) > 0 {
+		before, err := bus.Last[checkin.Agent](ctx, d.Bus, place)
+		if err != nil {
+			return err
+		}
+		agent.TroubledSince = cmp.Or(before.Data.TroubledSince, agent.Seen)
+	}
+	return bus.Put(ctx, d.Bus, place, agent)
+}
+
+// mismatches finds readings that the meter would refuse or, worse, take for another kind.
+func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
+	for _, reported := range resources[:min(len(resources), 1000)] {
+		resource, err := d.Terms().Catalog.Resource(reported.Name)
+		if err == nil && resource.Kind != reported.Kind {
+			err = fmt.Errorf("resource %q is reported as a %s, but the catalog has it as a %s", reported.Name, reported.Kind, resource.Kind)
+		}
+		if err == nil {
+			_, err = resource.Convert("0", reported.Unit)
+		}
+		if err != nil {
+			problems = append(problems, err.Error())
+		}
+	}
+	return problems
+}
+
+func (d *desk) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {
+	bounds, all := d.Terms().Catalog.Sampling, make([]checkin.Advice, len(accounts))
+	for i, account := range accounts {
+		stored, err := bus.Last[checkin.Advice](ctx, d.Bus, checkin.AdviceSubject(account))
+		if err != nil {
+			return nil, err
+		}
+		all[i] = checkin.Advice{Account: account, IntervalMs: sampling.Within(bounds, stored.Data.IntervalMs)}
+	}
+	return all, nil
+}
+
+func reaches(c command.Command, cloud string) bool { return c.Cloud == "" || c.Cloud == cloud }
+
+// report stores an outcome under the subject's cloud. One for a command that
+// this cloud was never sent, or that has expired, is dropped: an error would only bring it back.
+func (d *desk) report(ctx context.Context, cloud string, request checkin.Request) error {
+	o := *request.Outcome
+	sent, err := bus.Last[command.Command](ctx, d.Bus, bus.Commands.Subject(o.Account, o.Command))
+	if err != nil || o.Attempt < 1 || o.Attempt > sent.Data.Attempt || !reaches(sent.Data, cloud) {
+		return err
+	}
+	o.Cloud, o.Agent, o.Detail = cloud, request.Heartbeat.Name, fmt.Sprintf("%.4096s", o.Detail)
+	return command.Report(ctx, d.Bus, o)
+}
+
+// commands returns what stood at the agent's cursor for the accounts that it is joining, or else what came after.
+func (d *desk) commands(ctx context.Context, cloud string, request checkin.Request) (answer checkin.Answer, err error) {
+	head, err := bus.Last[command.Command](ctx, d.Bus, command.All)
+	if err != nil {
+		return answer, err
+	}
+	// A cursor beyond the end is from streams that have since been replaced.
+	if answer.Cursor = head.Sequence; request.Cursor != nil {
+		answer.Cursor = min(*request.Cursor, head.Sequence)
+	}
+	offer := func(c command.Command) error {
+		if _, serves := slices.BinarySearch(request.Heartbeat.Accounts, c.Account); !serves || !reaches(c, cloud) {
+			return nil
+		}
+		settled, err := command.Settled(ctx, d.Bus, c, cloud, request.Heartbeat.Name)
+		if !settled {
+			// Of two attempts that it missed, the agent runs the later.
+			answer.Commands = append(slices.DeleteFunc(answer.Commands, func(other command.Command) bool { return other.ID == c.ID && other.Account == c.Account }), c)
+		}
+		return err
+	}
+	if len(request.Joining) > 0 {
+		answer.Joined, answer.More = request.Joining[:min(len(request.Joining), maxJoined)], true
+		for _, account := range answer.Joined {
+			standing, err := command.Standing(ctx, d.Bus, account, answer.Cursor, d.Now())
+			for i := 0; i < len(standing) && err == nil; i++ {
+				err = offer(standing[i])
+			}
+			if err != nil {
+				return answer, err
+			}
+		}
+		return answer, nil
+	}
+	scanned := 0
+	err = bus.Replay(ctx, d.Bus, command.All, answer.Cursor, func(stored bus.Stored[command.Command]) error {
+		if scanned++; scanned > maxScanned {
+			answer.More = true
+			return bus.ErrStop
+		}
+		answer.Cursor = stored.Sequence
+		return offer(stored.Data)
+	})
+	return answer, err
+}

@@ -1,0 +1,218 @@
+package dispatcher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/sampling"
+)
+
+const (
+	maxAgents  = 100_000
+	watchEvery = 500 * time.Millisecond
+	// droppedFor is how long after an agent last threw records away its alert goes on firing.
+	droppedFor = time.Hour
+)
+
+// roster follows the agents, and the alerts about them.
+type roster struct {
+	*backend.Backend
+
+	mutex  sync.Mutex
+	agents map[string]checkin.Agent
+	// clouds holds, by account, those that have had an agent for it.
+	clouds map[string][]string
+	firing map[string]bool
+}
+
+func newRoster(b *backend.Backend) *roster {
+	return &roster{Backend: b, agents: map[string]checkin.Agent{}, clouds: map[string][]string{}, firing: map[string]bool{}}
+}
+
+func (r *roster) followAgents(ctx context.Context) error {
+	return bus.Follow(ctx, r.Bus, checkin.AllAgents, 0, func(stored bus.Stored[checkin.Agent]) error {
+		for _, account := range r.enrol(stored.Subject, stored.Data) {
+			// Advice that changed just before this was read went to no one in that cloud.
+			advice, err := bus.Last[checkin.Advice](ctx, r.Bus, checkin.AdviceSubject(account))
+			if err == nil && advice.Sequence != 0 {
+				err = r.advise(advice.Data)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// enrol returns the accounts that are new to the agent's cloud.
+func (r *roster) enrol(place string, agent checkin.Agent) (joined []string) {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	if _, known := r.agents[place]; !known && len(r.agents) >= maxAgents {
+		r.Log.Error("too many agents to watch: forget the retired ones", "cloud", agent.Cloud, "agent", agent.Name)
+		return nil
+	}
+	for _, account := range agent.Accounts {
+		if !slices.Contains(r.clouds[account], agent.Cloud) && r.Terms().Catalog.Covers(account) {
+			r.clouds[account], joined = append(r.clouds[account], agent.Cloud), append(joined, account)
+		}
+	}
+	agent.Accounts = nil
+	r.agents[place] = agent
+	return joined
+}
+
+func (r *roster) followAlerts(ctx context.Context) error {
+	return bus.Follow(ctx, r.Bus, bus.Alerts.Under(""), 0, func(stored bus.Stored[alert.Event]) error {
+		r.mutex.Lock()
+		defer r.mutex.Unlock()
+		if r.firing[stored.Subject] = true; stored.Data.State != alert.Firing {
+			delete(r.firing, stored.Subject)
+		}
+		return nil
+	})
+}
+
+// notify tells the clouds that have agents for an account, or only one of them.
+func (r *roster) notify(account, only string, notice checkin.Notice) (err error) {
+	r.mutex.Lock()
+	clouds := r.clouds[account]
+	r.mutex.Unlock()
+	for _, cloud := range clouds {
+		if only == "" || only == cloud {
+			err = errors.Join(err, checkin.Notify(r.Bus, cloud, notice))
+		}
+	}
+	return err
+}
+
+func (r *roster) advise(advice checkin.Advice) error {
+	advice.IntervalMs = sampling.Within(r.Terms().Catalog.Sampling, advice.IntervalMs)
+	return r.notify(advice.Account, "", checkin.Notice{Advice: &advice})
+}
+
+func (r *roster) relayAdvice(ctx context.Context) error {
+	return bus.Follow(ctx, r.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error { return r.advise(stored.Data) })
+}
+
+func (r *roster) relayCommands(ctx context.Context) error {
+	head, err := bus.Last[command.Command](ctx, r.Bus, command.All)
+	if err != nil {
+		return err
+	}
+	return bus.Follow(ctx, r.Bus, command.All, head.Sequence, func(stored bus.Stored[command.Command]) error {
+		return r.notify(stored.Data.Account, stored.Data.Cloud, checkin.Notice{CommandFor: stored.Data.Account})
+	})
+}
+
+// finding is one of the alerts about an agent, as it should stand.
+type finding struct {
+	name    string
+	firing  bool
+	summary string
+}
+
+const silentAlert = "agent-silent"
+
+func findings(agent checkin.Agent, now time.Time) []finding {
+	found := []finding{
+		{silentAlert, agent.Silent(now), "has not been heard from since " + agent.Seen.Format(time.RFC3339) + ", so its usage may be missing"},
+		{"agent-dropping", now.Sub(agent.DroppedAt) < droppedFor, fmt.Sprintf("has thrown away %d records that it could not spool", agent.Dropped)},
+		{"agent-failing", len(agent.Problems) > 0 && agent.Seen.Sub(agent.TroubledSince) > agent.Patience(), fmt.Sprintf("has problems: %.1000q", agent.Problems)},
+	}
+	for i := range found {
+		if agent.Forgotten {
+			found[i].firing, found[i].summary = false, "has been forgotten"
+		} else if !found[i].firing {
+			found[i].summary = "has recovered"
+		}
+	}
+	return found
+}
+
+func alertSubject(agent checkin.Agent, name string) string {
+	return bus.Alerts.Subject("", name, agent.Cloud+"/"+agent.Name)
+}
+
+// watch keeps the alerts about agents in step with their heartbeats.
+func (r *roster) watch(ctx context.Context) error {
+	listening, reconnects := time.Now(), r.Bus.Conn.Stats().Reconnects
+	for bus.Sleep(ctx, watchEvery) == nil {
+		// An agent is not to blame for the time that nobody was listening.
+		if count := r.Bus.Conn.Stats().Reconnects; count != reconnects || !r.Bus.Conn.IsConnected() {
+			listening, reconnects = time.Now(), count
+		}
+		r.mutex.Lock()
+		agents, firing := maps.Clone(r.agents), maps.Clone(r.firing)
+		r.mutex.Unlock()
+		for place, agent := range agents {
+			outdated := func(f finding) bool { return f.firing != firing[alertSubject(agent, f.name)] }
+			if agent.Forgotten || slices.ContainsFunc(findings(agent, r.Now()), outdated) {
+				if err := r.judge(ctx, place, time.Since(listening)); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+// judge decides from the streams themselves, as what was followed may lag.
+func (r *roster) judge(ctx context.Context, place string, listened time.Duration) error {
+	stored, err := bus.Last[checkin.Agent](ctx, r.Bus, place)
+	if err != nil {
+		return err
+	}
+	agent, now := stored.Data, r.Now().UTC()
+	if stored.Sequence == 0 {
+		r.mutex.Lock()
+		defer r.mutex.Unlock()
+		delete(r.agents, place)
+		return nil
+	}
+	for _, f := range findings(agent, now) {
+		if f.name == silentAlert && f.firing && listened < agent.Patience() {
+			continue
+		}
+		if err := r.flip(ctx, agent, f, now); err != nil {
+			return err
+		}
+	}
+	if agent.Forgotten {
+		return r.Bus.Delete(ctx, place)
+	}
+	return nil
+}
+
+func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now time.Time) error {
+	subject := alertSubject(agent, f.name)
+	last, err := bus.Last[alert.Event](ctx, r.Bus, subject)
+	if err != nil || f.firing == (last.Data.State == alert.Firing) {
+		return err
+	}
+	event := alert.Event{
+		ID: r.EventID(subject, strconv.FormatUint(last.Sequence, 10)), Name: f.name, State: alert.Firing, Time: now, Since: now,
+		Scope: agent.Cloud + "/" + agent.Name, Excess: "0",
+	}
+	if !f.firing {
+		event.State, event.Since = alert.Resolved, last.Data.Since
+	}
+	event.Summary = fmt.Sprintf("%s is %s: agent %q in cloud %q %s", f.name, event.State, agent.Name, agent.Cloud, f.summary)
+	_, err = bus.Append(ctx, r.Bus, bus.Event[alert.Event]{Subject: subject, Type: "headroom.alert." + event.State, ID: event.ID, Time: now, Data: event}, last.Sequence)
+	if errors.Is(err, bus.ErrConflict) {
+		return nil // another replica got there first
+	}
+	return err
+}

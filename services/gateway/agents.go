@@ -1,0 +1,212 @@
+package gateway
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/sampling"
+)
+
+const (
+	collectTimeout = 15 * time.Second
+	// listedCommands is how many of the latest messages on the commands' stream the list of every account's covers.
+	listedCommands = 10_000
+)
+
+// Agent is an agent as the API shows it.
+type Agent struct {
+	checkin.Agent
+	State string `json:"state" enum:"reporting,troubled,silent"`
+	// IntervalMs is the shortest that its accounts are advised.
+	IntervalMs int64 `json:"interval_ms"`
+}
+
+// AgentFilter picks agents. A field that is left out matches all.
+type AgentFilter struct {
+	Cloud   string `json:"cloud,omitempty" query:"cloud" maxLength:"1024"`
+	Name    string `json:"name,omitempty" query:"name" maxLength:"1024"`
+	Account string `json:"account,omitempty" query:"account" maxLength:"1024"`
+}
+
+// Collection says which agents reported when they were asked to.
+type Collection struct {
+	Agents []Collected `json:"agents"`
+}
+
+// Collected is one agent's part in a Collection.
+type Collected struct {
+	Cloud    string `json:"cloud"`
+	Name     string `json:"name"`
+	Reported bool   `json:"reported"`
+}
+
+func (g *gateway) agentRoutes() {
+	api.Handle(g.router, api.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"}, g.listAgents)
+	api.Handle(g.router, api.Route{ID: "collect", Pattern: "POST /v1/agents/collect", Summary: "Have agents report now, and wait until they have"}, g.collect)
+	api.Handle(g.router, api.Route{ID: "forget-agent", Pattern: "DELETE /v1/agents/{cloud}/{name}", Summary: "Forget a retired agent", Logged: true}, g.forgetAgent)
+	api.Handle(g.router, api.Route{
+		ID: "list-commands", Pattern: "GET /v1/commands", Summary: "List the recent commands and their outcomes, newest first", Roles: []access.Role{access.Reader},
+	}, g.listCommands)
+	api.Handle(g.router, api.Route{
+		ID: "retry-command", Pattern: "POST /v1/accounts/{account}/commands/{id}/retry", Summary: "Run a command again where it is not done", Logged: true,
+	}, g.retryCommand)
+}
+
+func (g *gateway) findAgents(ctx context.Context, f AgentFilter) ([]checkin.Agent, error) {
+	agents, err := checkin.Agents(ctx, g.Bus)
+	return slices.DeleteFunc(agents, func(a checkin.Agent) bool {
+		return f.Cloud != "" && a.Cloud != f.Cloud || f.Name != "" && a.Name != f.Name || f.Account != "" && !slices.Contains(a.Accounts, f.Account)
+	}), err
+}
+
+func (g *gateway) listAgents(ctx context.Context, in *struct {
+	AgentFilter
+	api.Paging
+},
+) (page api.Page[Agent], err error) {
+	agents, err := g.findAgents(ctx, in.AgentFilter)
+	if err != nil {
+		return page, err
+	}
+	advised, bounds := map[string]int64{}, g.Terms().Catalog.Sampling
+	err = bus.Replay(ctx, g.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error {
+		advised[stored.Data.Account] = stored.Data.IntervalMs
+		return nil
+	})
+	if err != nil {
+		return page, err
+	}
+	shown := make([]Agent, len(agents))
+	for i, agent := range agents {
+		shown[i] = Agent{Agent: agent, State: "reporting", IntervalMs: bounds.MaxMs}
+		if agent.Silent(g.Now()) {
+			shown[i].State = "silent"
+		} else if len(agent.Problems) > 0 {
+			shown[i].State = "troubled"
+		}
+		for _, account := range agent.Accounts {
+			shown[i].IntervalMs = min(shown[i].IntervalMs, sampling.Within(bounds, advised[account]))
+		}
+	}
+	return api.Slice(in.Paging, shown)
+}
+
+func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (Collection, error) {
+	agents, err := g.findAgents(ctx, in.Body)
+	collection, askedMs := Collection{Agents: make([]Collected, len(agents))}, g.NowMs()
+	awaited := map[string]*Collected{}
+	for i := 0; i < len(agents) && err == nil; i++ {
+		agent := agents[i]
+		if collection.Agents[i] = (Collected{Cloud: agent.Cloud, Name: agent.Name}); !agent.Silent(g.Now()) {
+			awaited[checkin.AgentSubject(agent.Cloud, agent.Name)] = &collection.Agents[i]
+			err = checkin.Notify(g.Bus, agent.Cloud, checkin.Notice{CollectMs: askedMs, Agent: agent.Name})
+		}
+	}
+	if err != nil || len(awaited) == 0 {
+		return collection, err
+	}
+	waiting, cancel := context.WithTimeout(ctx, collectTimeout)
+	defer cancel()
+	err = bus.Follow(waiting, g.Bus, checkin.AllAgents, 0, func(stored bus.Stored[checkin.Agent]) error {
+		if entry := awaited[stored.Subject]; entry != nil && stored.Data.CollectedMs >= askedMs {
+			entry.Reported = true
+			delete(awaited, stored.Subject)
+		}
+		if len(awaited) == 0 {
+			return bus.ErrStop
+		}
+		return nil
+	})
+	if waiting.Err() != nil {
+		err = ctx.Err()
+	}
+	return collection, err
+}
+
+func (g *gateway) forgetAgent(ctx context.Context, in *struct {
+	Cloud string `path:"cloud" maxLength:"1024"`
+	Name  string `path:"name" maxLength:"1024"`
+},
+) (checkin.Agent, error) {
+	return bus.Update(ctx, g.Bus, checkin.AgentSubject(in.Cloud, in.Name), func(agent *checkin.Agent) error {
+		if agent.Name == "" {
+			return backend.Errorf(backend.ErrNotFound, "cloud %q has no agent %q", in.Cloud, in.Name)
+		}
+		agent.Forgotten = true
+		return nil
+	})
+}
+
+func (g *gateway) listCommands(ctx context.Context, in *struct {
+	AccountFilter
+	api.Paging
+},
+) (page api.Page[command.Status], err error) {
+	account, err := api.Account(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	filter, after := command.Of(account), uint64(0)
+	if account == "" {
+		head, err := bus.Last[command.Command](ctx, g.Bus, command.All)
+		if err != nil {
+			return page, err
+		}
+		filter, after = command.All, head.Sequence-min(head.Sequence, listedCommands)
+	}
+	var sent []command.Command
+	seen := map[string]bool{}
+	err = bus.Replay(ctx, g.Bus, filter, after, func(stored bus.Stored[command.Command]) error {
+		if !seen[stored.Subject] {
+			seen[stored.Subject], sent = true, append(sent, stored.Data)
+		}
+		return nil
+	})
+	if err != nil {
+		return page, err
+	}
+	slices.Reverse(sent)
+	return api.Fetch(in.Paging, func(offset, limit int) (statuses []command.Status, _ error) {
+		for _, c := range sent[min(offset, len(sent)):min(offset+limit, len(sent))] {
+			status, err := command.Read(ctx, g.Bus, c.Account, c.ID)
+			if err != nil {
+				return nil, err
+			}
+			statuses = append(statuses, status)
+		}
+		return statuses, nil
+	})
+}
+
+func (g *gateway) retryCommand(ctx context.Context, in *struct {
+	AccountPath
+	ID string `path:"id" maxLength:"1024"`
+},
+) (c command.Command, err error) {
+	err = bus.Replay(ctx, g.Bus, command.Of(in.Account), 0, func(stored bus.Stored[command.Command]) error {
+		later := stored.Data
+		// To repeat a lift would undo the action of the alert's next episode.
+		refired := c.Kind == command.Lift && later.Alert != nil && later.Alert.Name == c.Alert.Name && later.Cloud == c.Cloud && later.User == c.User
+		if later.ID == in.ID {
+			c = later
+		} else if c.ID != "" && (later.Ends(c) || refired) {
+			return backend.Errorf(backend.ErrConflict, "command %s has been overtaken by the %s %s", c.ID, later.Kind, later.ID)
+		}
+		return nil
+	})
+	if err == nil && c.ID == "" {
+		err = backend.Errorf(backend.ErrNotFound, "account %q has no command %q", in.Account, in.ID)
+	}
+	if err != nil {
+		return c, err
+	}
+	c.Attempt, c.Time = c.Attempt+1, g.Now().UTC()
+	return c, command.Send(ctx, g.Bus, c)
+}
