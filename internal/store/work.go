@@ -36,8 +36,8 @@ type WorkSelection struct {
 	Through uint64
 	// Span keeps the units with a close in it.
 	Span timeline.Span
-	// Using, if set, keeps instead those with a record of this resource dated in Span, or ending after its start.
-	Using string
+	// Touching also keeps those with any record that is dated in Span or ends after its start.
+	Touching bool
 }
 
 // WorkChunk bounds how many units are in memory at once.
@@ -46,11 +46,10 @@ const WorkChunk = 20_000
 // ScanWork visits the selected units, WorkChunk at a time.
 func (s *Store) ScanWork(ctx context.Context, selection WorkSelection, visit func([]WorkRef) error) error {
 	scope := among("account", selection.Accounts) + " AND " + arrivedBy("position", selection.Through)
-	wanted := "closes AND " + within(closeTime, selection.Span)
-	if selection.Using != "" {
-		wanted = "resource = " + text(selection.Using) + " AND " + closeTime + " >= " + moment(selection.Span.Start)
+	wanted := closeTime + " >= " + moment(selection.Span.Start) + " AND time < " + moment(selection.Span.End)
+	if !selection.Touching {
+		wanted += " AND closes AND end < " + moment(selection.Span.End)
 	}
-	wanted += " AND time < " + moment(selection.Span.End)
 	// Paging by key holds no connection while visit makes queries of its own.
 	for after := "true"; ; {
 		refs, err := list[WorkRef](ctx, s, fmt.Sprintf(`SELECT %s FROM work_records WHERE %s AND %s

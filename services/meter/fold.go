@@ -32,17 +32,28 @@ type fold struct {
 // too, then the metrics of the units of work that either touched.
 func (f *fold) sums(ctx context.Context, marked stale) error {
 	knockOn, metrics := stale{}, stale{}
-	for _, pass := range []struct{ blocks, follow stale }{{marked, knockOn}, {knockOn, stale{}}, {metrics, stale{}}} {
-		for _, j := range pass.blocks.jobs(f.view.HorizonMs) {
-			if err := f.sum(ctx, j, pass.blocks, pass.follow); err != nil {
-				return err
-			}
-			if err := f.settleUnits(ctx, j, metrics); err != nil {
-				return err
-			}
-		}
+	if err := f.sumAll(ctx, marked, knockOn); err != nil {
+		return err
+	}
+	if err := f.sumAll(ctx, knockOn, stale{}); err != nil {
+		return err
+	}
+	if err := f.settleUnits(ctx, metrics, marked, knockOn); err != nil {
+		return err
+	}
+	if err := f.sumAll(ctx, metrics, stale{}); err != nil {
+		return err
 	}
 	return f.Store.InsertBlocks(ctx, &f.blocks)
+}
+
+func (f *fold) sumAll(ctx context.Context, marked, follow stale) error {
+	for _, j := range marked.jobs(f.view.HorizonMs) {
+		if err := f.sum(ctx, j, marked, follow); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {

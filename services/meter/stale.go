@@ -73,7 +73,7 @@ type job struct {
 func (j job) accounts() []string { return slices.Sorted(maps.Keys(j.spans)) }
 
 const (
-	fewJobs     = 8
+	fewJobs     = 3
 	longestJob  = 32 * timeline.Day
 	jobAccounts = 2000
 )

@@ -14,25 +14,46 @@ import (
 	"github.com/headroom-metering/headroom/internal/timeline"
 )
 
-// settleUnits works out again each closed unit of work that has a record in a
-// job, and marks where its metrics count, or once did.
-func (f *fold) settleUnits(ctx context.Context, j job, metrics stale) error {
-	resource := measure.Resource(f.terms.Catalog, j.resource)
-	if !f.hasWork || resource.Kind == catalog.Work {
+// settleUnits works out again each closed unit of work that has a record in
+// force in a changed block, and marks where its metrics count, or once did.
+func (f *fold) settleUnits(ctx context.Context, metrics stale, changed ...stale) error {
+	if !f.hasWork {
 		return nil
 	}
-	selection := store.WorkSelection{Accounts: j.accounts(), Through: f.view.Through, Using: j.resource, Span: j.span}
-	selection.Span.Start -= resource.HoldMs
-	return f.Store.ScanWork(ctx, selection, func(refs []store.WorkRef) error {
-		for name, composed := range f.terms.Catalog.Resources {
-			for i := 0; i < len(refs) && composed.Kind == catalog.Work; i++ {
-				for _, closeMs := range refs[i].ClosesMs {
-					metrics.mark(store.Key{Account: refs[i].Account, Resource: name}, timeline.Span{Start: closeMs, End: closeMs + 1})
-				}
+	// A unit spans resources, so they are taken together.
+	touched := stale{}
+	for _, marked := range changed {
+		for key, blocks := range marked {
+			for _, span := range *blocks {
+				span.Start -= measure.Resource(f.terms.Catalog, key.Resource).HoldMs
+				touched.mark(store.Key{Account: key.Account}, span)
 			}
 		}
-		return f.revise(ctx, refs)
-	})
+	}
+	for _, j := range touched.jobs(f.view.HorizonMs) {
+		selection := store.WorkSelection{Accounts: j.accounts(), Through: f.view.Through, Span: j.span, Touching: true}
+		err := f.Store.ScanWork(ctx, selection, func(refs []store.WorkRef) error {
+			f.markMetrics(metrics, refs)
+			return f.revise(ctx, refs)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *fold) markMetrics(metrics stale, refs []store.WorkRef) {
+	for name, resource := range f.terms.Catalog.Resources {
+		if resource.Kind != catalog.Work {
+			continue
+		}
+		for _, ref := range refs {
+			for _, closeMs := range ref.ClosesMs {
+				metrics.mark(store.Key{Account: ref.Account, Resource: name}, timeline.Span{Start: closeMs, End: closeMs + 1})
+			}
+		}
+	}
 }
 
 // revise publishes, and then stores, each outcome that differs from the stored one.
