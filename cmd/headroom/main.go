@@ -68,6 +68,7 @@ func newRoot() *cobra.Command {
 	group("Running",
 		upCommand(),
 		serveCommand(),
+		agentCommand(),
 	)
 	group("Usage",
 		sendCommand(),
@@ -84,6 +85,9 @@ func newRoot() *cobra.Command {
 	)
 	group("Operating",
 		statusCommand(),
+		agentsCommand(),
+		collectCommand(),
+		commandsCommand(),
 		tokensCommand(),
 		actsCommand(),
 	)

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/delivery"
+	"github.com/headroom-metering/headroom/services/notifier"
+)
+
+func startNotifier(ctx context.Context, s *server) (task, error) {
+	if s.settings.notify == "" {
+		return nil, nil
+	}
+	config, err := notifier.Load(s.settings.notify)
+	if err != nil {
+		return nil, err
+	}
+	n, err := notifier.New(ctx, s.deployment.Backend, config)
+	if err != nil {
+		return nil, err
+	}
+	return n.Run, nil
+}
+
+func deliveriesCommand() *cobra.Command {
+	var receiver, state string
+	var limit int
+	command := remoteCommand(&cobra.Command{Use: "deliveries", Short: "List what the notifier has sent, and failed to send", Args: cobra.NoArgs},
+		func(ctx context.Context, r *remote, _ []string) error {
+			page, err := get[api.Page[delivery.Delivery]](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", state, "limit", number(limit)))
+			return showDeliveries(r, page.Items, err, "There are no such deliveries.")
+		})
+	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
+	command.Flags().StringVar(&state, "state", "", "only those that are retrying, delivered, failed or queued")
+	command.Flags().IntVar(&limit, "limit", 50, "how many of the newest to list")
+	command.AddCommand(resendCommand())
+	return command
+}
+
+func showDeliveries(r *remote, deliveries []delivery.Delivery, err error, empty string) error {
+	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
+	return showList(r, "deliveries", deliveries, err, t, empty, func(d delivery.Delivery) {
+		t.row(d.Time.Format(time.DateTime), d.ID, d.Receiver, string(d.State), number(d.Attempts), d.Type, d.Account, cmp.Or(d.Error, d.Summary))
+	})
+}
+
+func resendCommand() *cobra.Command {
+	var receiver string
+	var failed bool
+	command := remoteCommand(&cobra.Command{Use: "resend [ID...]", Short: "Send deliveries again"},
+		func(ctx context.Context, r *remote, ids []string) error {
+			if failed == (len(ids) > 0) {
+				return errors.New("give either the deliveries' ids or --failed")
+			}
+			if failed {
+				found, err := getAll[delivery.Delivery](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", string(delivery.Failed)))
+				if err != nil {
+					return err
+				}
+				// In the events' order, so that an alert doesn't resolve before it fires.
+				slices.SortFunc(found, func(a, b delivery.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
+				for _, d := range found {
+					ids = append(ids, d.ID)
+				}
+			}
+			queued := []delivery.Delivery{}
+			for _, id := range ids {
+				d, err := decoded[delivery.Delivery](r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil))
+				if err != nil {
+					return err
+				}
+				queued = append(queued, d)
+			}
+			return showDeliveries(r, queued, nil, "No delivery has failed.")
+		})
+	command.Flags().BoolVar(&failed, "failed", false, "resend all that have failed")
+	command.Flags().StringVar(&receiver, "receiver", "", "with --failed, only this receiver's")
+	return command
+}

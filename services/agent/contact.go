@@ -1,0 +1,128 @@
+package agent
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/headroom-metering/headroom/internal/checkin"
+)
+
+type advice struct {
+	intervalMs int64
+	heard      time.Time
+}
+
+func (a *agent) interval(account string) int64 {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	if known, advised := a.intervals[account]; advised {
+		return known.intervalMs
+	}
+	return unadvisedMs
+}
+
+// advise takes advice as of a moment, since an answer may be overtaken by a notice.
+func (a *agent) advise(given checkin.Advice, asOf time.Time) {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	before := a.intervals[given.Account]
+	if given.IntervalMs <= 0 || asOf.Before(before.heard) {
+		return
+	}
+	if a.intervals[given.Account] = (advice{given.IntervalMs, asOf}); before.intervalMs != given.IntervalMs {
+		a.log.Debug("advised", "account", given.Account, "interval", time.Duration(given.IntervalMs)*time.Millisecond)
+		a.wakeSources()
+	}
+}
+
+func (a *agent) wakeSources() {
+	for _, s := range a.sources {
+		s.wake.Call()
+	}
+}
+
+func (a *agent) hear(message *nats.Msg) {
+	var notice checkin.Notice
+	switch err := json.Unmarshal(message.Data, &notice); {
+	case err != nil:
+		a.log.Warn("a notice can't be read", "error", err)
+	case notice.Advice != nil && a.memory.serves(notice.Advice.Account):
+		a.advise(*notice.Advice, time.Now())
+	case a.memory.serves(notice.CommandFor):
+		a.checkIn.Call()
+	case notice.Agent == a.config.Name:
+		a.mutex.Lock()
+		a.collectMs = max(a.collectMs, notice.CollectMs)
+		a.mutex.Unlock()
+		a.wakeSources()
+		a.spooled.Call()
+	}
+}
+
+// keepInTouch checks in at each heartbeat, and whenever there is something to say or to fetch.
+func (a *agent) keepInTouch(ctx context.Context) {
+	failing := false
+	for pause := time.Duration(0); a.checkIn.Wait(ctx, pause) == nil; {
+		more, err := a.exchange(ctx)
+		if err != nil && !failing && ctx.Err() == nil && !errors.Is(err, errAway) {
+			a.log.Warn("can't check in, so there is no advice and there are no commands", "error", err)
+		}
+		switch failing, pause = err != nil, a.config.Heartbeat; {
+		case failing:
+			pause = min(pause, time.Second)
+		case more:
+			pause = 0
+		}
+	}
+}
+
+func (a *agent) request() checkin.Request {
+	request := a.memory.request()
+	beat := &request.Heartbeat
+	beat.Name, beat.Version, beat.SilentAfterMs, beat.SpoolBytes = a.config.Name, a.version, a.config.SilentAfter.Milliseconds(), a.spool.Bytes()
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	beat.CollectedMs = a.collectedMs
+	for _, s := range a.sources {
+		beat.Series, request.Resources = beat.Series+s.status.series, append(request.Resources, s.status.resources...)
+		if s.status.problem != "" {
+			beat.Problems = append(beat.Problems, s.status.problem)
+		}
+	}
+	return request
+}
+
+// exchange checks in once, and reports whether to do so again at once.
+func (a *agent) exchange(ctx context.Context) (more bool, err error) {
+	if err := a.away(); err != nil {
+		return false, err
+	}
+	request, asked := a.request(), time.Now()
+	data, err := json.Marshal(request)
+	if err != nil {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	reply, err := a.conn.RequestWithContext(ctx, checkin.Subject(a.config.Cloud), data)
+	var answer checkin.Answer
+	if err == nil {
+		err = json.Unmarshal(reply.Data, &answer)
+	}
+	if err == nil && answer.Error != "" {
+		err = errors.New(answer.Error)
+	}
+	if err != nil {
+		return false, fmt.Errorf("ask the dispatcher: %w", err)
+	}
+	for _, given := range answer.Advice {
+		a.advise(given, asked)
+	}
+	defer a.commanded.Call()
+	return answer.More, a.memory.answered(request, answer)
+}

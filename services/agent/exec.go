@@ -1,0 +1,185 @@
+package agent
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"os/signal"
+	"runtime"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/headroom-metering/headroom/internal/child"
+	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/usage"
+)
+
+const (
+	// Memory is sampled often at first, for the sake of short commands.
+	firstLook, slowestLook = 5 * time.Millisecond, 500 * time.Millisecond
+	// The shell's statuses for a command that can't be run, can't be found, or died of a signal.
+	statusUnrunnable, statusNotFound, statusSignalled = 126, 127, 128
+)
+
+// Job is a command to meter as a unit of work.
+type Job struct {
+	Work string
+	// CPU and Memory name level resources, in cores and in any unit of bytes. An empty one is not reported.
+	CPU, Memory string
+	// KeepOpen leaves the unit for a later step to close.
+	KeepOpen bool
+	// Every is how often a command that is still running is reported.
+	Every time.Duration
+	Argv  []string
+}
+
+// Exec runs a job on this process's standard streams, and returns its exit
+// status. With an error, the command never ran or some of its usage is lost.
+func Exec(ctx context.Context, config *Config, options Options, job Job) (status int, err error) {
+	switch {
+	case config.Account == "" || strings.Contains(config.Account, "{"):
+		return 1, errors.New("account is missing: set it in the agent's file, or with --account")
+	case job.Work == "" || len(job.Work) > usage.MaxNameBytes:
+		return 1, fmt.Errorf("--work must have from 1 to %d bytes", usage.MaxNameBytes)
+	case job.CPU == job.Memory:
+		return 1, errors.New("--cpu and --memory must name different resources, and at least one")
+	case job.Every < shortestPause:
+		return 1, fmt.Errorf("--every must be at least %v", shortestPause)
+	}
+	l, err := dial(config, options, func() {})
+	if err != nil {
+		return 1, err
+	}
+	defer l.conn.Close()
+	// A signal is the command's to act on, and its usage is reported whatever it does.
+	ctx = context.WithoutCancel(ctx)
+	signals := make(chan os.Signal, 8)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
+	defer signal.Stop(signals)
+	program := exec.CommandContext(ctx, job.Argv[0], job.Argv[1:]...) //nolint:gosec // running it is the job
+	program.Env, program.Stdin, program.Stdout, program.Stderr = child.Environment(), os.Stdin, os.Stdout, os.Stderr
+	started := time.Now()
+	if err := program.Start(); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+		return statusNotFound, err
+	} else if err != nil {
+		return statusUnrunnable, err
+	}
+	// The instance is this run's own, as a series has only one level at a time.
+	r := &run{link: l, job: job, cloud: config.Cloud, started: started, tree: newTree(program.Process.Pid), record: usage.Record{
+		Account: config.Account, User: config.User, Instance: config.Name + "/" + strings.ToLower(rand.Text()[:12]), Work: job.Work,
+	}}
+	r.follow(ctx, program, signals)
+	if err := r.handOver(ctx); err != nil {
+		l.log.Warn("the usage is spooled, for the next agent or exec with this state directory to send", "state", config.State, "error", err)
+	}
+	if ended, known := program.ProcessState.Sys().(syscall.WaitStatus); known && ended.Signaled() {
+		return statusSignalled + int(ended.Signal()), r.lost
+	}
+	return program.ProcessState.ExitCode(), r.lost
+}
+
+// run is a job under way. Its times are milliseconds since it started, which no change of the clock moves.
+type run struct {
+	*link
+	job     Job
+	cloud   string
+	record  usage.Record
+	started time.Time
+	tree    *tree
+	lost    error
+
+	lookedMs, reportedMs int64
+	cpu, reportedCPU     time.Duration
+	residentBytes        int64
+	// byteMs is the integral of memory since the last report.
+	byteMs exact.Int
+}
+
+func (r *run) follow(ctx context.Context, program *exec.Cmd, signals <-chan os.Signal) {
+	ended := make(chan struct{})
+	go func() {
+		_ = program.Wait() // ProcessState has the outcome
+		close(ended)
+	}()
+	r.look()
+	for pause := firstLook; ; pause = min(2*pause, slowestLook, r.job.Every) {
+		select {
+		case received := <-signals:
+			if !typed(received) {
+				_ = program.Process.Signal(received) // it may just have ended
+			}
+		case <-time.After(pause):
+			if r.look(); !r.tree.blind && r.lookedMs-r.reportedMs >= r.job.Every.Milliseconds() {
+				r.report(false)
+				go r.handOver(ctx) //nolint:errcheck // the last one reports what is left
+			}
+		case <-ended:
+			r.finish(program.ProcessState)
+			return
+		}
+	}
+}
+
+// typed reports a signal that the terminal has probably sent to the command as well.
+func typed(received os.Signal) bool {
+	foreground, err := unix.IoctlGetInt(0, unix.TIOCGPGRP)
+	return (received == syscall.SIGINT || received == syscall.SIGQUIT) && err == nil && foreground == unix.Getpgrp()
+}
+
+func (r *run) advance() {
+	nowMs := max(time.Since(r.started).Milliseconds(), r.lookedMs)
+	r.byteMs, r.lookedMs = r.byteMs.Add(exact.NewInt(r.residentBytes).Mul(nowMs-r.lookedMs)), nowMs
+}
+
+func (r *run) look() {
+	r.advance()
+	cpu, resident := r.tree.read()
+	r.cpu, r.residentBytes = max(r.cpu, cpu), resident
+}
+
+func (r *run) finish(state *os.ProcessState) {
+	r.advance()
+	r.lookedMs = max(r.lookedMs, r.reportedMs+1)
+	// The kernel's count covers all that the command waited for, and the tree has the rest.
+	strays, _ := r.tree.read()
+	r.cpu = max(r.cpu, state.UserTime()+state.SystemTime()+strays)
+	if used, known := state.SysUsage().(*syscall.Rusage); known && runtime.GOOS == "darwin" {
+		r.byteMs = exact.NewInt(used.Maxrss).Mul(r.lookedMs) // with no /proc, the peak is all there is
+	}
+	r.report(!r.job.KeepOpen)
+}
+
+// report spools the mean levels since the last report, whose integrals are what was used.
+func (r *run) report(closing bool) {
+	const scale = 1_000_000 // nanoseconds per millisecond are millionths of a core
+	out, lengthMs, record := &push{cloud: r.cloud}, r.lookedMs-r.reportedMs, r.record
+	record.TimeMs, record.EndMs = r.started.UnixMilli()+r.reportedMs, r.started.UnixMilli()+r.lookedMs
+	if r.job.CPU != "" {
+		cores := exact.NewInt((r.cpu - r.reportedCPU).Nanoseconds()).Mul(scale).DivRound(lengthMs)
+		record.Resource, record.Quantity, record.WorkClosed = r.job.CPU, cores.Decimal(exact.QuantityPlaces), closing
+		out.add(&record)
+	}
+	if r.job.Memory != "" {
+		record.Resource, record.Quantity, record.Unit, record.WorkClosed = r.job.Memory, r.byteMs.DivRound(lengthMs).String(), "B", closing
+		out.add(&record)
+	}
+	// After a failure the stretch stays open, so the next report covers it.
+	if r.lost = r.spool.Add(out.messages, time.Now()); r.lost != nil {
+		r.lost = fmt.Errorf("usage of the work %q is lost: %w", r.job.Work, r.lost)
+		return
+	}
+	r.reportedMs, r.reportedCPU, r.byteMs = r.lookedMs, r.cpu, exact.Int{}
+}
+
+func (r *run) handOver(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	return r.drain(ctx)
+}

@@ -1,0 +1,145 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/headroom-metering/headroom/internal/spool"
+	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+const (
+	requestTimeout = 5 * time.Second
+	// batchBytes keeps a message well within the 1 MiB that a stock NATS server takes.
+	batchBytes = 256 << 10
+	ackWindow  = 64
+)
+
+var errAway = errors.New("NATS is not connected")
+
+// Options are what an agent needs besides its file.
+type Options struct {
+	Token, Version string
+	Log            *slog.Logger
+}
+
+// link is the spool, and the connection that empties it.
+type link struct {
+	conn  *nats.Conn
+	js    jetstream.JetStream
+	spool *spool.Spool
+	log   *slog.Logger
+}
+
+// dial returns even if NATS is away, and calls connected each time that it no longer is.
+func dial(c *Config, options Options, connected func()) (*link, error) {
+	l := &link{log: options.Log}
+	var err error
+	if l.spool, err = spool.Open(filepath.Join(c.State, "spool", subject.Token(c.Cloud)), c.spoolBytes); err != nil {
+		return nil, fmt.Errorf("open the spool: %w", err)
+	}
+	settings := []nats.Option{
+		nats.Name("headroom agent " + c.Name), nats.Token(options.Token), nats.CustomInboxPrefix(subject.Inbox(options.Token)),
+		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(500 * time.Millisecond), nats.IgnoreAuthErrorAbort(),
+		nats.PingInterval(5 * time.Second), nats.MaxPingsOutstanding(3),
+		// The spool is the only buffer: a publish held back here could land after a later one.
+		nats.ReconnectBufSize(-1),
+		nats.ConnectHandler(func(*nats.Conn) { connected() }), nats.ReconnectHandler(func(*nats.Conn) { connected() }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			if errors.Is(err, nats.ErrPermissionViolation) {
+				l.log.Error("the token is not an agent's for this cloud", "cloud", c.Cloud, "error", err)
+			}
+		}),
+	}
+	if c.TLS.CA != "" {
+		settings = append(settings, nats.RootCAs(c.TLS.CA))
+	}
+	if c.TLS.Cert != "" {
+		settings = append(settings, nats.ClientCert(c.TLS.Cert, c.TLS.Key))
+	}
+	if l.conn, err = nats.Connect(c.NATS, settings...); err != nil {
+		return nil, fmt.Errorf("connect to NATS: %w", err)
+	}
+	if l.js, err = jetstream.New(l.conn, jetstream.WithPublishAsyncTimeout(requestTimeout)); err != nil {
+		l.conn.Close()
+		return nil, err
+	}
+	return l, nil
+}
+
+// away returns why nothing can be sent now, or nil.
+func (l *link) away() error {
+	if l.conn.IsConnected() {
+		return nil
+	}
+	if cause := l.conn.LastError(); cause != nil {
+		return fmt.Errorf("%w: %w", errAway, cause)
+	}
+	return errAway
+}
+
+// drain returns nil once the stream has all that was spooled when it began.
+func (l *link) drain(ctx context.Context) error {
+	if err := l.away(); err != nil {
+		return err
+	}
+	return l.spool.Drain(ctx, func(name string, messages []spool.Message) error { return l.publish(ctx, name, messages) },
+		func(err error) { l.log.Error("usage is lost", "error", err) })
+}
+
+func (l *link) publish(ctx context.Context, name string, messages []spool.Message) error {
+	var futures []jetstream.PubAckFuture
+	for i, message := range messages {
+		future, err := l.js.PublishAsync(message.Subject, message.Batch, jetstream.WithMsgID(name+"-"+strconv.Itoa(i)))
+		if err != nil {
+			return fmt.Errorf("publish to %s: %w", message.Subject, err)
+		}
+		if futures = append(futures, future); len(futures) < ackWindow && i < len(messages)-1 {
+			continue
+		}
+		for _, future := range futures {
+			select {
+			case <-future.Ok():
+			case err := <-future.Err():
+				return fmt.Errorf("publish to %s: %w", future.Msg().Subject, err)
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		futures = futures[:0]
+	}
+	return nil
+}
+
+// push gathers records into messages.
+type push struct {
+	cloud    string
+	messages []spool.Message
+	// open is each account's last message.
+	open           map[string]int
+	records, bytes int
+}
+
+func (p *push) add(record *usage.Record) {
+	at, found := p.open[record.Account]
+	if !found || len(p.messages[at].Batch) >= batchBytes {
+		if p.open == nil {
+			p.open = map[string]int{}
+		}
+		at, p.messages = len(p.messages), append(p.messages, spool.Message{Subject: subject.Usage(p.cloud, record.Account)})
+		p.open[record.Account] = at
+	}
+	message := &p.messages[at]
+	before := len(message.Batch)
+	message.Batch = usage.AppendBatch(message.Batch, record)
+	p.records, p.bytes = p.records+1, p.bytes+len(message.Batch)-before
+}

@@ -1,0 +1,245 @@
+package agent
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"unique"
+
+	"github.com/headroom-metering/headroom/internal/collect"
+	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/sampling"
+	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/usage"
+)
+
+const maxSeries = 200_000
+
+// tracker decides which of one collector's readings become records. It does no I/O.
+//
+// A round is begin, a take for each reading, and then settle if all were read.
+type tracker struct {
+	sharp  int64
+	series map[seriesKey]*series
+	round  uint64
+	// changed is set when a series comes or goes.
+	changed bool
+}
+
+// seriesKey shares the names that many series have in common.
+type seriesKey struct {
+	account, resource, user unique.Handle[string]
+	instance                string
+}
+
+// form is how a series is read, which many have in common too.
+type form struct {
+	kind  collect.Kind
+	unit  string
+	noise exact.Quantity
+}
+
+type point struct {
+	atMs  int64
+	value exact.Int
+}
+
+type series struct {
+	form       unique.Handle[form]
+	attributes []usage.Attribute
+	// round is the last that had a reading, and taken is that reading.
+	round uint64
+	taken exact.Int
+	// relabelled holds the attributes of that reading, if they are new.
+	relabelled *[]usage.Attribute
+	// read is the last settled reading, and pushed the last that was reported. Neither has a time if there is none.
+	read, pushed point
+	// level is what the stream takes the level to be since pushed, if leveled.
+	level   exact.Int
+	leveled bool
+}
+
+func newTracker(sharp int64) *tracker { return &tracker{sharp: sharp, series: map[seriesKey]*series{}} }
+
+func keyOf(r *usage.Record) seriesKey {
+	return seriesKey{unique.Make(r.Account), unique.Make(r.Resource), unique.Make(r.User), r.Instance}
+}
+
+func (t *tracker) begin() { t.round++ }
+
+func (t *tracker) take(r *collect.Reading) error {
+	if r.Value.Sign() < 0 {
+		return fmt.Errorf("%s of %s is negative", r.Resource, r.Instance)
+	}
+	key, f := keyOf(&r.Record), form{r.Kind, r.Unit, r.Noise}
+	s := t.series[key]
+	switch {
+	case s == nil && len(t.series) >= maxSeries:
+		return fmt.Errorf("more than %d series", maxSeries)
+	case s == nil:
+		key.instance, s = strings.Clone(key.instance), &series{form: unique.Make(f)}
+		t.series[key], t.changed = s, true
+	case s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
+		// A sum of counters would drop when one of them went, and the drop would be billed as a restart.
+		return fmt.Errorf("two readings of %s have the instance %q, and only levels in one unit can be added: name more labels in instance", r.Resource, r.Instance)
+	case s.round == t.round:
+		s.taken = s.taken.Add(r.Value.Int())
+		return nil
+	case s.form.Value() != f:
+		s.form, s.read, s.pushed = unique.Make(f), point{}, point{}
+	}
+	s.round, s.taken, s.relabelled = t.round, r.Value.Int(), nil
+	if !slices.Equal(s.attributes, r.Attributes) {
+		attributes := make([]usage.Attribute, len(r.Attributes))
+		for i, a := range r.Attributes {
+			attributes[i] = usage.Attribute{Name: a.Name, Value: strings.Clone(a.Value)}
+		}
+		s.relabelled = &attributes
+	}
+	return nil
+}
+
+// settle ends a round that was read at a moment later than the last. It
+// reports the series of the accounts that are due, and any that has come, gone or changed sharply.
+func (t *tracker) settle(atMs int64, due func(account string) bool, emit func(*usage.Record)) {
+	r := reporter{sharp: t.sharp, emit: emit}
+	for key, s := range t.series {
+		r.series, r.record = s, key.record(s.form.Value().unit)
+		if s.round != t.round {
+			r.vanish(atMs)
+			delete(t.series, key)
+			t.changed = true
+			continue
+		}
+		now := point{atMs, s.taken}
+		wanted := due(r.record.Account) || s.relabelled != nil || s.pushed.atMs == 0
+		switch s.form.Value().kind {
+		case collect.Rate:
+			r.rate(now, wanted)
+		case collect.Counter:
+			r.counter(now, wanted)
+		default:
+			if wanted || r.isSharp(now.value) {
+				r.report(now, now.value)
+			}
+		}
+		s.read = now
+	}
+}
+
+func (k seriesKey) record(unit string) usage.Record {
+	return usage.Record{Account: k.account.Value(), Resource: k.resource.Value(), User: k.user.Value(), Instance: k.instance, Unit: unit}
+}
+
+// reporter makes the records of one series.
+type reporter struct {
+	*series
+	sharp  int64
+	record usage.Record
+	emit   func(*usage.Record)
+}
+
+func (r *reporter) send(atMs int64, quantity exact.Int) {
+	r.record.TimeMs, r.record.Quantity, r.record.Attributes = atMs, quantity.Decimal(exact.QuantityPlaces), r.attributes
+	r.emit(&r.record)
+}
+
+// report sends the quantity that holds from a reading on.
+func (r *reporter) report(now point, quantity exact.Int) {
+	if r.relabelled != nil {
+		r.attributes, r.relabelled = *r.relabelled, nil
+	}
+	r.send(now.atMs, quantity)
+	r.pushed, r.level, r.leveled = now, quantity, r.form.Value().kind != collect.Counter
+}
+
+func (r *reporter) isSharp(level exact.Int) bool {
+	return sampling.Sharp(r.level, level, r.form.Value().noise.Int(), r.sharp)
+}
+
+func (r *reporter) counter(now point, wanted bool) {
+	restarted := now.value.Cmp(r.read.value) < 0
+	if restarted {
+		r.complete()
+	}
+	if wanted || restarted {
+		r.report(now, now.value)
+	}
+}
+
+// rate reports the latest rise per second, as a guess at what is to come. The
+// next report restates that guess as the true mean, so the level's integral is the counter's rise.
+func (r *reporter) rate(now point, wanted bool) {
+	switch {
+	case r.read.atMs == 0:
+		r.pushed = now
+	case now.value.Cmp(r.read.value) < 0:
+		r.complete()
+		r.report(now, exact.Int{})
+	default:
+		if latest := perSecond(r.read, now); wanted || !r.leveled || r.isSharp(latest) {
+			r.restate(now)
+			r.report(now, latest)
+		}
+	}
+}
+
+func perSecond(from, to point) exact.Int {
+	return to.value.Sub(from.value).Mul(timeline.Second).DivRound(to.atMs - from.atMs)
+}
+
+// restate sends the mean rate between the last report and a reading.
+func (r *reporter) restate(until point) {
+	if mean := perSecond(r.pushed, until); !r.leveled || mean != r.level {
+		r.send(r.pushed.atMs, mean)
+	}
+}
+
+// complete reports all that a counter or a rate has shown up to its last reading, as it will show no more.
+func (r *reporter) complete() {
+	switch kind := r.form.Value().kind; {
+	case kind == collect.Counter && r.read.atMs > r.pushed.atMs:
+		r.send(r.read.atMs, r.read.value)
+	case kind == collect.Rate && r.read.atMs != 0:
+		if r.read.atMs > r.pushed.atMs {
+			r.restate(r.read)
+		}
+		r.send(r.read.atMs, exact.Int{})
+		r.leveled = false
+	}
+}
+
+// vanish ends a level with a 0. A counter gets none, or on its return all of it would count again.
+func (r *reporter) vanish(atMs int64) {
+	if r.complete(); r.leveled {
+		r.send(atMs, exact.Int{})
+	}
+}
+
+// levels returns, as a batch, the series that would need a final 0.
+func (t *tracker) levels() (batch []byte) {
+	for key, s := range t.series {
+		if f := s.form.Value(); f.kind != collect.Counter {
+			record := key.record(f.unit)
+			record.Attributes = s.attributes
+			batch = usage.AppendBatch(batch, &record)
+		}
+	}
+	return batch
+}
+
+// recall takes what levels returned before a restart, so that a series that went in the meantime still gets its 0.
+func (t *tracker) recall(batch []byte) error {
+	var problem error
+	err := usage.ReadBatch(batch, func(_ int, record *usage.Record, err error) {
+		if err != nil {
+			problem = err
+			return
+		}
+		key := keyOf(record)
+		key.instance = strings.Clone(key.instance)
+		t.series[key] = &series{form: unique.Make(form{kind: collect.Level, unit: record.Unit}), attributes: slices.Clone(record.Attributes), leveled: true}
+	})
+	return errors.Join(err, problem)
+}

@@ -1,0 +1,182 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/collect"
+	"github.com/headroom-metering/headroom/internal/spool"
+	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+const (
+	// A reading begun within punctualMs of its tick is dated at the tick, as the account's other agents date theirs.
+	punctualMs = 20
+	// maxVerbatimBytes bounds the whole records that one run of a command may print.
+	maxVerbatimBytes = 8 << 20
+	maxResources     = 256
+)
+
+// source runs one collector. Each has a goroutine of its own, so that one that hangs delays no other.
+type source struct {
+	*agent
+	config  *collect.Config
+	collect collect.Collector
+	tracker *tracker
+	wake    backend.Wakeup
+	path    string
+
+	// readMs is when it was last read whole, and accounts are those that it had then.
+	readMs   int64
+	accounts map[string]bool
+
+	// status is guarded by the agent's mutex.
+	status sourceStatus
+}
+
+type sourceStatus struct {
+	series    int
+	problem   string
+	resources []checkin.Resource
+	// collectedMs is the last request that it has spooled a report for.
+	collectedMs int64
+}
+
+func newSource(a *agent, config *collect.Config) (s *source, err error) {
+	s = &source{agent: a, config: config, tracker: newTracker(a.config.Sharp), wake: backend.NewWakeup()}
+	if s.collect, err = config.Collector(a.config.Name); err != nil {
+		return nil, err
+	}
+	s.path = filepath.Join(a.dir, fileName(config.Name)+".series")
+	batch, err := os.ReadFile(s.path)
+	if err == nil {
+		err = s.tracker.recall(batch)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s: %w", s.path, err)
+	}
+	return s, nil
+}
+
+func fileName(name string) string { return strings.ReplaceAll(subject.Token(name), "/", "%2F") }
+
+// run reads at each probe and each advised tick until ctx ends, and then once more.
+func (s *source) run(ctx context.Context) {
+	for lastMs := int64(0); ctx.Err() == nil; {
+		nowMs, tickMs := time.Now().UnixMilli(), s.nextTick(lastMs)
+		switch asked := s.asked(); {
+		case nowMs < lastMs-s.config.Probe.Milliseconds():
+			lastMs = 0 // the clock went back, which the next reading will report
+		case nowMs < tickMs && asked == 0:
+			_ = s.wake.Wait(ctx, time.Until(time.UnixMilli(tickMs))) // the loop sees ctx end
+		case nowMs <= lastMs:
+			time.Sleep(time.Millisecond)
+		default:
+			if lastMs = nowMs; nowMs >= tickMs && nowMs-tickMs <= punctualMs {
+				lastMs = tickMs
+			}
+			s.sample(ctx, lastMs, asked != 0, asked)
+		}
+	}
+	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), requestTimeout)
+	defer cancel()
+	s.sample(parting, max(time.Now().UnixMilli(), s.readMs+1), true, 0)
+}
+
+// asked returns the time of a request to collect that it has yet to answer, or 0.
+func (s *source) asked() int64 {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.collectMs > s.status.collectedMs {
+		return s.collectMs
+	}
+	return 0
+}
+
+func (s *source) nextTick(afterMs int64) int64 {
+	tickMs := timeline.Ceil(afterMs+1, s.config.Probe.Milliseconds())
+	for account := range s.accounts {
+		tickMs = min(tickMs, timeline.Ceil(afterMs+1, s.interval(account)))
+	}
+	return tickMs
+}
+
+// sample takes one round of readings, and spools those that are to be reported.
+func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64) {
+	out, accounts, resources := &push{cloud: s.agent.config.Cloud}, map[string]bool{}, map[checkin.Resource]bool{}
+	err := s.read(ctx, atMs, func(r *collect.Reading) error {
+		if _, known := accounts[r.Account]; !known {
+			intervalMs := s.interval(r.Account)
+			accounts[strings.Clone(r.Account)] = all || timeline.Floor(atMs, intervalMs) > s.readMs
+		}
+		if r.Kind != collect.Verbatim {
+			if len(resources) < maxResources {
+				resources[checkin.Resource{Name: r.Resource, Kind: r.Kind.Metered(), Unit: r.Unit}] = true
+			}
+			return s.tracker.take(r)
+		}
+		if out.add(&r.Record); out.bytes > maxVerbatimBytes {
+			return fmt.Errorf("more than %d bytes of records in one run", maxVerbatimBytes)
+		}
+		return nil
+	})
+	if err == nil {
+		s.tracker.settle(atMs, func(account string) bool { return accounts[account] }, out.add)
+		s.readMs, s.accounts = atMs, accounts
+	}
+	// Whole records are kept even from a failed run: the command may never print them again.
+	lost := s.store(out)
+	if lost == nil && err == nil && s.tracker.changed {
+		lost = spool.WriteFile(s.path, s.tracker.levels())
+		s.tracker.changed = lost != nil
+	}
+	if ctx.Err() == nil {
+		s.publishStatus(errors.Join(err, lost, s.serve(maps.Keys(accounts))), resources, askedMs)
+	}
+}
+
+func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Reading) error) error {
+	if atMs <= s.readMs {
+		return fmt.Errorf("the clock has gone back to before its reading at %s", timeline.Time(s.readMs).Format(time.RFC3339))
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.config.Timeout)
+	defer cancel()
+	s.tracker.begin()
+	return s.collect(ctx, func(r *collect.Reading) error {
+		if len(r.Account) > usage.MaxNameBytes {
+			return fmt.Errorf("account %.40q is longer than %d bytes", r.Account, usage.MaxNameBytes)
+		}
+		return take(r)
+	})
+}
+
+func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, askedMs int64) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	status := sourceStatus{series: len(s.tracker.series), resources: slices.Collect(maps.Keys(resources)), collectedMs: max(askedMs, s.status.collectedMs)}
+	if err != nil {
+		status.problem = fmt.Sprintf("collector %s: %.500s", s.config.Name, err)
+	}
+	if (status.problem == "") != (s.status.problem == "") {
+		if s.checkIn.Call(); err != nil {
+			s.log.Error("a collector is failing", "collector", s.config.Name, "error", err)
+		} else {
+			s.log.Info("a collector has recovered", "collector", s.config.Name)
+		}
+	}
+	if s.status = status; askedMs != 0 {
+		s.spooled.Call()
+	}
+}

@@ -1,0 +1,68 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/prometheus/procfs"
+)
+
+// clockTick is the unit of times in /proc, on every architecture.
+const clockTick = 10 * time.Millisecond
+
+// tree follows a process and its descendants through /proc.
+type tree struct {
+	root int
+	// members is nil before the first reading.
+	members map[int]member
+	// departed is the time of the orphans that have ended, which no member inherits.
+	departed time.Duration
+	// blind is set where there is no /proc.
+	blind bool
+}
+
+type member struct {
+	parent int
+	// born tells a process from a later one with its id.
+	born uint64
+	// cpu includes the children that it has waited for.
+	cpu time.Duration
+}
+
+func newTree(root int) *tree { return &tree{root: root} }
+
+// read returns the CPU time so far and the resident memory now. Once the root
+// has been waited for, its own time and that of the children it waited for are left out.
+func (t *tree) read() (cpu time.Duration, residentBytes int64) {
+	processes, err := procfs.AllProcs()
+	if t.blind = err != nil; t.blind {
+		return 0, 0
+	}
+	children := map[int][]procfs.ProcStat{}
+	var found []procfs.ProcStat
+	for _, process := range processes {
+		stat, err := process.Stat()
+		if err != nil {
+			continue // it has ended
+		}
+		if known, was := t.members[stat.PID]; was && known.born == stat.Starttime || t.members == nil && stat.PID == t.root {
+			found = append(found, stat)
+		} else {
+			children[stat.PPID] = append(children[stat.PPID], stat)
+		}
+	}
+	members := map[int]member{}
+	for i := 0; i < len(found); i++ {
+		stat := found[i]
+		spent := time.Duration(int(stat.UTime+stat.STime)+stat.CUTime+stat.CSTime) * clockTick
+		members[stat.PID], found = member{stat.PPID, stat.Starttime, spent}, append(found, children[stat.PID]...)
+		cpu, residentBytes = cpu+spent, residentBytes+int64(stat.ResidentMemory())
+	}
+	for pid, was := range t.members {
+		_, alive := members[pid]
+		if _, inherited := t.members[was.parent]; !alive && !inherited && pid != t.root {
+			t.departed += was.cpu
+		}
+	}
+	t.members = members
+	return cpu + t.departed, residentBytes
+}

@@ -1,0 +1,161 @@
+package notifier
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/configfile"
+)
+
+// Config is the notifier's file.
+type Config struct {
+	Receivers []*Receiver `yaml:"receivers"`
+}
+
+// Receiver is somewhere to send events.
+type Receiver struct {
+	// Name is what its progress is kept under.
+	Name string `yaml:"name"`
+	// Type is webhook, alertmanager, slack or mail.
+	Type string `yaml:"type"`
+	// Events is alerts, invoices or, by default, all that the type can take.
+	Events []bus.Family `yaml:"events"`
+	// Accounts, if set, keeps only their events.
+	Accounts []string `yaml:"accounts"`
+	// Timeout bounds one attempt. Default 10s.
+	Timeout time.Duration `yaml:"timeout"`
+	// GiveUp is the age at which an event that still fails is set aside. Default 24h.
+	GiveUp time.Duration `yaml:"give_up"`
+
+	// URL may be given as SecretURL instead, if it holds a key.
+	URL       string `yaml:"url"`
+	SecretURL Secret `yaml:"secret_url"`
+	// Secret is a webhook's signing key, Alertmanager's bearer token, or the password of a mail server's Username.
+	Secret Secret `yaml:"secret"`
+
+	// SMTP is HOST:PORT, and TLS is starttls (the default), implicit or none.
+	SMTP     string   `yaml:"smtp"`
+	TLS      string   `yaml:"tls"`
+	Username string   `yaml:"username"`
+	From     string   `yaml:"from"`
+	To       []string `yaml:"to"`
+
+	send sender
+}
+
+// Secret names a variable or a file, so that the configuration itself holds none.
+type Secret struct {
+	Env  string `yaml:"env"`
+	File string `yaml:"file"`
+}
+
+func (s Secret) read() (string, error) {
+	text := os.Getenv(s.Env)
+	switch {
+	case s == Secret{}:
+		return "", nil
+	case s.Env != "" && s.File != "":
+		return "", errors.New("a secret takes env or file, not both")
+	case s.File != "":
+		data, err := configfile.Read(s.File)
+		if err != nil {
+			return "", err
+		}
+		text = string(data)
+	}
+	if text = strings.TrimSpace(text); text == "" {
+		return "", fmt.Errorf("the secret in %s is empty", cmp.Or(s.File, "$"+s.Env))
+	}
+	return text, nil
+}
+
+// Load reads a file and the secrets that it names, and reports all that is wrong with them.
+func Load(path string) (*Config, error) {
+	text, err := configfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	c := &Config{}
+	if err := configfile.Decode(path, text, c); err != nil {
+		return nil, err
+	}
+	var problems []error
+	named := map[string]bool{"": true}
+	for i, r := range c.Receivers {
+		r = cmp.Or(r, &Receiver{})
+		if named[r.Name] {
+			problems = append(problems, fmt.Errorf("%s: receiver %d needs a name of its own", path, i+1))
+		} else if err := r.prepare(); err != nil {
+			problems = append(problems, fmt.Errorf("%s: receiver %q: %w", path, r.Name, err))
+		}
+		named[r.Name] = true
+	}
+	return c, errors.Join(problems...)
+}
+
+func (r *Receiver) prepare() error {
+	takes := []bus.Family{bus.Alerts, bus.Invoices}
+	if r.Type == "alertmanager" {
+		takes = takes[:1]
+	}
+	if len(r.Events) == 0 {
+		r.Events = takes
+	}
+	slices.Sort(r.Events)
+	r.Events, r.Timeout, r.GiveUp = slices.Compact(r.Events), cmp.Or(r.Timeout, 10*time.Second), cmp.Or(r.GiveUp, 24*time.Hour)
+	secret, err := r.Secret.read()
+	switch {
+	case err != nil:
+		return err
+	case slices.ContainsFunc(r.Events, func(f bus.Family) bool { return !slices.Contains(takes, f) }):
+		return fmt.Errorf("events must be among %v", takes)
+	case r.Timeout < 0 || r.GiveUp < 0:
+		return errors.New("timeout and give_up can't be negative")
+	case r.Type == "mail":
+		r.send, err = r.mailer(secret)
+		return err
+	case !slices.Contains([]string{"webhook", "alertmanager", "slack"}, r.Type):
+		return fmt.Errorf("type %q is not webhook, alertmanager, slack or mail", r.Type)
+	}
+	target, err := r.target()
+	switch {
+	case err != nil:
+	case r.Type == "webhook":
+		r.send, err = webhook(target, secret)
+	case r.Type == "alertmanager":
+		r.send = alertmanager(target, secret)
+	case secret != "":
+		err = errors.New("a Slack URL is its own secret: give it as secret_url")
+	default:
+		r.send = slack(target)
+	}
+	return err
+}
+
+func (r *Receiver) target() (*url.URL, error) {
+	hidden, err := r.SecretURL.read()
+	switch {
+	case err != nil:
+		return nil, err
+	case (hidden == "") == (r.URL == ""):
+		return nil, errors.New("it needs one of url and secret_url")
+	case r.SMTP+r.TLS+r.Username+r.From != "" || r.To != nil:
+		return nil, errors.New("smtp, tls, username, from and to are only for mail")
+	}
+	target, err := url.Parse(r.URL + hidden)
+	if err != nil || target.Host == "" || target.Scheme != "http" && target.Scheme != "https" {
+		return nil, errors.New("its URL is not http:// or https://")
+	}
+	return target, nil
+}
+
+func (r *Receiver) wants(account string) bool {
+	return len(r.Accounts) == 0 || slices.Contains(r.Accounts, account)
+}

@@ -1,0 +1,183 @@
+package notifier
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/delivery"
+)
+
+const (
+	// fewestAttempts are made however old an event is, and are all that a resend gets.
+	fewestAttempts = 3
+	longestPause   = 5 * time.Minute
+	pruneEvery     = 10 * time.Minute
+)
+
+// kept is how many of a receiver's deliveries that are over stay listed.
+var kept = map[delivery.State]int{delivery.Delivered: 200, delivery.Failed: 10_000}
+
+// courier serves one receiver.
+type courier struct {
+	*Notifier
+	receiver *Receiver
+	// sending keeps a reminder that an alert fires from overtaking the news that it has resolved.
+	sending sync.Mutex
+}
+
+func (c *courier) tasks() []func(context.Context) error {
+	tasks := []func(context.Context) error{c.resend, c.prune}
+	for _, family := range c.receiver.Events {
+		tasks = append(tasks, func(ctx context.Context) error { return c.follow(ctx, family) })
+	}
+	if c.receiver.Type == "alertmanager" {
+		tasks = append(tasks, c.remind)
+	}
+	return tasks
+}
+
+func (c *courier) follow(ctx context.Context, family bus.Family) error {
+	place := progressSubject(c.receiver, family)
+	done, err := bus.Last[progress](ctx, c.Bus, place)
+	if err != nil {
+		return err
+	}
+	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
+		if m := newMessage(family, stored); c.receiver.wants(m.account) {
+			d := delivery.Delivery{
+				ID: c.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16], Receiver: c.receiver.Name,
+				State: delivery.Retrying, Event: m.id, Type: m.kind, Account: m.account, Summary: m.title, Family: family, Sequence: stored.Sequence,
+			}
+			earlier, err := bus.Last[delivery.Delivery](ctx, c.Bus, d.Subject())
+			if d.Attempts = earlier.Data.Attempts; err == nil && (earlier.Sequence == 0 || earlier.Data.State == delivery.Retrying) {
+				err = c.deliver(ctx, d, m, stored.Time.Add(c.receiver.GiveUp))
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return bus.Put(ctx, c.Bus, place, progress{Started: true, Sequence: stored.Sequence})
+	})
+}
+
+// deliver tries until the delivery is over, and records each attempt. giveUp is on the stream's clock.
+func (c *courier) deliver(ctx context.Context, d delivery.Delivery, m *message, giveUp time.Time) error {
+	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(500*time.Millisecond), backoff.WithMultiplier(2),
+		backoff.WithMaxInterval(longestPause), backoff.WithMaxElapsedTime(0))
+	for {
+		c.sending.Lock()
+		failure := c.attempt(ctx, m)
+		c.sending.Unlock()
+		if failure != nil && ctx.Err() != nil {
+			return ctx.Err()
+		}
+		d.Attempts, d.Time, d.Error = d.Attempts+1, c.Now().UTC(), ""
+		if failure == nil {
+			d.State = delivery.Delivered
+		} else {
+			if _, refused := errors.AsType[refusedError](failure); refused || d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
+				d.State = delivery.Failed
+			}
+			d.Error = fmt.Sprintf("%.500s", failure)
+			c.Log.Warn("could not deliver an event", "receiver", d.Receiver, "delivery", d.ID, "state", d.State, "attempts", d.Attempts, "error", d.Error)
+		}
+		c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
+		// Recorded even while stopping, or the next start would repeat it.
+		if err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d); err != nil || d.State == delivery.Delivered || d.State == delivery.Failed {
+			return err
+		}
+		if err := bus.Sleep(ctx, pause.NextBackOff()); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *courier) attempt(ctx context.Context, m *message) error {
+	ctx, cancel := context.WithTimeout(ctx, c.receiver.Timeout)
+	defer cancel()
+	return c.receiver.send(ctx, m, c.Now())
+}
+
+// resend delivers what has been queued again.
+func (c *courier) resend(ctx context.Context) error {
+	return bus.Follow(ctx, c.Bus, delivery.Of(c.receiver.Name), 0, func(seen bus.Stored[delivery.Delivery]) error {
+		if seen.Data.State != delivery.Queued {
+			return nil
+		}
+		// What was seen may be this courier's own note of an attempt.
+		current, err := bus.Last[delivery.Delivery](ctx, c.Bus, seen.Subject)
+		d := current.Data
+		if err != nil || d.State != delivery.Queued {
+			return err
+		}
+		var event bus.Stored[json.RawMessage]
+		err = bus.Replay(ctx, c.Bus, d.Family.Under(), d.Sequence-1, func(stored bus.Stored[json.RawMessage]) error {
+			event = stored
+			return bus.ErrStop
+		})
+		if err != nil {
+			return err
+		}
+		if event.Sequence != d.Sequence {
+			d.State, d.Error = delivery.Failed, "the event is no longer in its stream"
+			return bus.Put(ctx, c.Bus, d.Subject(), d)
+		}
+		return c.deliver(ctx, d, newMessage(d.Family, event), time.Time{})
+	})
+}
+
+func (c *courier) prune(ctx context.Context) error {
+	for {
+		deliveries, err := delivery.List(ctx, c.Bus, c.receiver.Name)
+		counts := map[delivery.State]int{}
+		for i := 0; i < len(deliveries) && err == nil; i++ {
+			d := deliveries[i]
+			if counts[d.State]++; kept[d.State] > 0 && counts[d.State] > kept[d.State] {
+				err = c.Bus.Delete(ctx, d.Subject())
+			}
+		}
+		if err == nil {
+			err = bus.Sleep(ctx, pruneEvery)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// remind sends the firing alerts again, so that Alertmanager doesn't take them to be over.
+func (c *courier) remind(ctx context.Context) error {
+	for {
+		err := bus.Latest(ctx, c.Bus, bus.Alerts.Under(), func(stored bus.Stored[alert.Event]) error {
+			if stored.Data.State != alert.Firing || !c.receiver.wants(stored.Data.Account) {
+				return nil
+			}
+			c.sending.Lock()
+			defer c.sending.Unlock()
+			current, err := bus.Last[alert.Event](ctx, c.Bus, stored.Subject)
+			if err != nil || current.Data.State != alert.Firing {
+				return err
+			}
+			err = c.attempt(ctx, &message{alert: current.Data})
+			if _, refused := errors.AsType[refusedError](err); refused {
+				return nil // its own delivery is listed as failed, and the others must not expire
+			}
+			return err
+		})
+		if err != nil && ctx.Err() == nil {
+			c.Log.Warn("could not remind Alertmanager of the firing alerts", "receiver", c.receiver.Name, "error", err)
+		}
+		if err := bus.Sleep(ctx, remindEvery); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,87 @@
+package notifier
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/wneessen/go-mail"
+)
+
+func (r *Receiver) mailer(password string) (sender, error) {
+	host, options, err := r.mailOptions(password)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := r.compose(&message{}); err != nil {
+		return nil, err
+	}
+	return func(ctx context.Context, m *message, _ time.Time) error {
+		letter, err := r.compose(m)
+		if err != nil {
+			return refusedError{err}
+		}
+		client, err := mail.NewClient(host, options...)
+		if err != nil {
+			return err
+		}
+		err = client.DialAndSendWithContext(ctx, letter)
+		if failure, answered := errors.AsType[*mail.SendError](err); answered && failure.ErrorCode() >= 550 {
+			return refusedError{fmt.Errorf("%s: %w", r.SMTP, err)}
+		}
+		if err != nil && !letter.IsDelivered() {
+			return fmt.Errorf("%s: %w", r.SMTP, err)
+		}
+		return nil
+	}, nil
+}
+
+func (r *Receiver) mailOptions(password string) (host string, options []mail.Option, err error) {
+	host, portText, err := net.SplitHostPort(r.SMTP)
+	port, badPort := strconv.ParseUint(portText, 10, 16)
+	switch {
+	case err != nil || badPort != nil || host == "" || port == 0:
+		return "", nil, fmt.Errorf("smtp %q is not HOST:PORT", r.SMTP)
+	case r.URL != "" || r.SecretURL != Secret{}:
+		return "", nil, errors.New("mail takes smtp, not a URL")
+	case (r.Username == "") != (password == ""):
+		return "", nil, errors.New("username and secret go together")
+	}
+	options = []mail.Option{mail.WithPort(int(port)), mail.WithTimeout(r.Timeout)}
+	switch cmp.Or(r.TLS, "starttls") {
+	case "starttls":
+		options = append(options, mail.WithTLSPolicy(mail.TLSMandatory))
+	case "implicit":
+		options = append(options, mail.WithSSL())
+	case "none":
+		options = append(options, mail.WithTLSPolicy(mail.NoTLS))
+	default:
+		return "", nil, fmt.Errorf("tls %q is not starttls, implicit or none", r.TLS)
+	}
+	if r.Username != "" {
+		options = append(options, mail.WithSMTPAuth(mail.SMTPAuthAutoDiscover), mail.WithUsername(r.Username), mail.WithPassword(password))
+	}
+	return host, options, nil
+}
+
+func (r *Receiver) compose(m *message) (*mail.Msg, error) {
+	letter := mail.NewMsg(mail.WithNoDefaultUserAgent())
+	if len(r.To) == 0 {
+		return nil, errors.New("to is missing")
+	}
+	if err := errors.Join(letter.From(r.From), letter.To(r.To...)); err != nil {
+		return nil, fmt.Errorf("from and to: %w", err)
+	}
+	// A reader would decode a name that looks like an encoded word.
+	letter.Subject(fmt.Sprintf("[Headroom] %.200s", strings.ReplaceAll(m.title, "=?", "= ?")))
+	// The same id each time lets a mailbox drop a repeat.
+	letter.SetMessageIDWithValue(fmt.Sprintf("%.16x@headroom", sha256.Sum256([]byte(r.Name+" "+m.id))))
+	letter.SetBodyString(mail.TypeTextPlain, m.title+"\n\n"+strings.Join(m.details, "\n")+"\n")
+	return letter, nil
+}

@@ -1,0 +1,109 @@
+package notifier
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/bus"
+)
+
+// message is an event, with what people are told of it.
+type message struct {
+	id, kind, account string
+	time              time.Time
+	payload           json.RawMessage
+	// title and each of details are one line of plain text.
+	title   string
+	details []string
+	// alert is empty for an invoice.
+	alert alert.Event
+}
+
+// invoiceEvent is as much of billing's event as a person is shown.
+type invoiceEvent struct {
+	ID      string `json:"id"`
+	Account string `json:"account"`
+	Invoice struct {
+		Number   json.RawMessage `json:"number"`
+		Start    time.Time       `json:"start"`
+		End      time.Time       `json:"end"`
+		Currency string          `json:"currency"`
+		Total    string          `json:"total"`
+		Lines    []struct {
+			Name     string `json:"name"`
+			Kind     string `json:"kind"`
+			Scope    string `json:"scope"`
+			Quantity string `json:"quantity"`
+			Amount   string `json:"amount"`
+		} `json:"lines"`
+	} `json:"invoice"`
+}
+
+const maxDetails = 200
+
+// newMessage words an event. One that it can't read is still forwarded, under its type.
+func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message {
+	m := &message{id: stored.ID, kind: stored.Type, time: stored.Time.UTC(), payload: stored.Data, title: stored.Type + " on " + stored.Subject}
+	var event invoiceEvent
+	if family == bus.Alerts && json.Unmarshal(stored.Data, &m.alert) == nil {
+		m.describeAlert()
+	} else if family == bus.Invoices && json.Unmarshal(stored.Data, &event) == nil {
+		m.describeInvoice(event)
+	}
+	if m.title = oneLine(m.title); len(m.details) > maxDetails {
+		m.details = append(m.details[:maxDetails], fmt.Sprintf("and %d more lines", len(m.details)-maxDetails))
+	}
+	for i := range m.details {
+		m.details[i] = oneLine(m.details[i])
+	}
+	return m
+}
+
+func (m *message) describeAlert() {
+	e := m.alert
+	m.id, m.account, m.title = cmp.Or(m.id, e.ID), e.Account, e.Summary
+	m.details = []string{"Firing since: " + e.Since.Format(time.RFC3339)}
+	if e.State == alert.Resolved {
+		m.details = append(m.details, "Resolved at: "+e.Time.Format(time.RFC3339))
+	} else if e.Action != "" {
+		m.details = append(m.details, fmt.Sprintf("Action: %s, for an excess of %s %s", e.Action, e.Excess, e.Unit))
+	}
+	if e.TargetCloud != "" {
+		m.details = append(m.details, "Most headroom: "+e.TargetCloud)
+	}
+}
+
+func (m *message) describeInvoice(event invoiceEvent) {
+	invoice, number := event.Invoice, ""
+	if json.Unmarshal(invoice.Number, &number) != nil {
+		number = string(invoice.Number)
+	}
+	m.id, m.account = cmp.Or(m.id, event.ID), event.Account
+	m.title = fmt.Sprintf("Invoice %s for %s is %s: %s %s", number, event.Account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
+	m.details = []string{fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339))}
+	for _, line := range invoice.Lines {
+		name := line.Name
+		if line.Kind == "credit" {
+			name += " credit"
+		}
+		if line.Scope != "" {
+			name += " (" + line.Scope + ")"
+		}
+		m.details = append(m.details, fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency))
+	}
+}
+
+// oneLine keeps a name from starting a line or a header of its own, or turning the text around.
+func oneLine(text string) string {
+	return strings.Map(func(c rune) rune {
+		if unicode.In(c, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control) {
+			return ' '
+		}
+		return c
+	}, text)
+}

@@ -1,0 +1,79 @@
+// Package notifier sends alerts and invoices to webhooks, Alertmanager, chat and mail.
+//
+// Each receiver reads the streams for itself, in order, and its progress is
+// stored after each delivery. So one that is dead delays no other, nothing is
+// held in memory, and a crash at worst repeats a delivery under the same id.
+package notifier
+
+import (
+	"context"
+	"encoding/json"
+	"hash/crc32"
+	"sync"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+)
+
+// Notifier serves the receivers of one Config.
+type Notifier struct {
+	*backend.Backend
+	config   *Config
+	attempts *prometheus.CounterVec
+}
+
+// progress is how far a receiver has got through a family's stream.
+type progress struct {
+	Started  bool   `json:"started"`
+	Sequence uint64 `json:"sequence"`
+}
+
+func progressSubject(r *Receiver, family bus.Family) string {
+	return bus.State.Subject("notified", r.Name, string(family))
+}
+
+// New enrols the receivers. One that is new gets every event from now on, and none of the past.
+func New(ctx context.Context, b *backend.Backend, config *Config) (*Notifier, error) {
+	for _, r := range config.Receivers {
+		for _, family := range r.Events {
+			_, err := bus.Update(ctx, b.Bus, progressSubject(r, family), func(p *progress) error {
+				if p.Started {
+					return bus.ErrStop
+				}
+				last, err := bus.Last[json.RawMessage](ctx, b.Bus, family.Under())
+				*p = progress{Started: true, Sequence: last.Sequence}
+				return err
+			})
+			if err != nil {
+				return nil, err
+			}
+		}
+	}
+	return &Notifier{Backend: b, config: config, attempts: promauto.With(b.Metrics).NewCounterVec(prometheus.CounterOpts{
+		Name: "headroom_notifier_attempts_total", Help: "Attempts to deliver an event, by the state that they left it in.",
+	}, []string{"receiver", "state"})}, nil
+}
+
+// Run serves this replica's share of the receivers until ctx ends.
+func (n *Notifier) Run(ctx context.Context) error {
+	if len(n.config.Receivers) == 0 {
+		return nil // to join the replicas would take a share from those that have the file
+	}
+	return n.Bus.Divide(ctx, "notifier", func(ctx context.Context, share bus.Share) error {
+		var tasks sync.WaitGroup
+		for _, r := range n.config.Receivers {
+			if !share.Owns(int(crc32.ChecksumIEEE([]byte(r.Name)) >> 1)) {
+				continue
+			}
+			for _, task := range (&courier{Notifier: n, receiver: r}).tasks() {
+				tasks.Go(func() { bus.Keep(ctx, n.Log, "notify "+r.Name, task) })
+			}
+		}
+		<-ctx.Done()
+		tasks.Wait()
+		return nil
+	})
+}

@@ -1,0 +1,168 @@
+package notifier
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/catalog"
+)
+
+// sender makes one attempt.
+type sender func(ctx context.Context, m *message, now time.Time) error
+
+// refusedError is a failure that the same message would meet again.
+type refusedError struct{ error }
+
+// A redirect would turn the POST into a GET, which would seem to succeed.
+var client = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+
+// post names only the host in its errors, as the rest of a URL may be secret.
+func post(ctx context.Context, target *url.URL, header http.Header, body []byte) error {
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, target.String(), bytes.NewReader(body))
+	if err != nil {
+		return refusedError{fmt.Errorf("no request to %s can be made", target.Host)}
+	}
+	request.Header = header
+	header.Set("Content-Type", "application/json")
+	header.Set("User-Agent", "Headroom")
+	response, err := client.Do(request)
+	if err != nil {
+		return fmt.Errorf("no answer from %s: %w", target.Host, errors.Unwrap(err))
+	}
+	defer response.Body.Close()
+	_, _ = io.CopyN(io.Discard, response.Body, 64<<10) // only so that the connection can be used again
+	err = fmt.Errorf("%s answered %d %s", target.Host, response.StatusCode, http.StatusText(response.StatusCode))
+	switch response.StatusCode {
+	case http.StatusBadRequest, http.StatusGone, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
+		return refusedError{err}
+	}
+	if response.StatusCode >= http.StatusMultipleChoices {
+		return err
+	}
+	return nil
+}
+
+// envelope is the body that Standard Webhooks recommends.
+type envelope struct {
+	Type      string          `json:"type"`
+	Timestamp time.Time       `json:"timestamp"`
+	Data      json.RawMessage `json:"data"`
+}
+
+func webhook(target *url.URL, secret string) (sender, error) {
+	signer, err := standardwebhooks.NewWebhook(secret)
+	if err != nil || len(strings.TrimPrefix(secret, "whsec_")) < 32 {
+		return nil, errors.New("a webhook needs a secret of 24 bytes or more in base64, such as from: echo whsec_$(openssl rand -base64 32)")
+	}
+	return func(ctx context.Context, m *message, now time.Time) error {
+		body, err := json.Marshal(envelope{m.kind, m.time, m.payload})
+		if err != nil {
+			return err
+		}
+		id := url.QueryEscape(m.id)
+		signature, err := signer.Sign(id, now, body)
+		if err != nil {
+			return err
+		}
+		return post(ctx, target, http.Header{
+			"Webhook-Id": {id}, "Webhook-Timestamp": {strconv.FormatInt(now.Unix(), 10)}, "Webhook-Signature": {signature},
+		}, body)
+	}, nil
+}
+
+type slackText struct {
+	Type  string `json:"type"`
+	Text  string `json:"text"`
+	Emoji bool   `json:"emoji"`
+}
+
+type slackBlock struct {
+	Type string    `json:"type"`
+	Text slackText `json:"text"`
+}
+
+// slackMessage has its text twice: Slack shows the blocks, and its imitators the text.
+type slackMessage struct {
+	Text   string       `json:"text"`
+	Markup bool         `json:"mrkdwn"`
+	Blocks []slackBlock `json:"blocks"`
+}
+
+// slackEscape also breaks up a bare @name, which the imitators take for a mention.
+var slackEscape = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;", "@", "@\u200b")
+
+func slack(target *url.URL) sender {
+	return func(ctx context.Context, m *message, _ time.Time) error {
+		// A block takes 3,000 characters.
+		text := fmt.Sprintf("%.2900s", slackEscape.Replace(m.title+"\n"+strings.Join(m.details, "\n")))
+		body, err := json.Marshal(slackMessage{Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}}})
+		if err != nil {
+			return err
+		}
+		return post(ctx, target, http.Header{}, body)
+	}
+}
+
+// postableAlert is an alert in Alertmanager's API v2. Its labels are its identity.
+type postableAlert struct {
+	Labels struct {
+		Name     string        `json:"alertname"`
+		Source   string        `json:"source"`
+		Account  string        `json:"account,omitempty"`
+		Resource string        `json:"resource,omitempty"`
+		By       catalog.Split `json:"by,omitempty"`
+		Scope    string        `json:"scope,omitempty"`
+	} `json:"labels"`
+	Annotations struct {
+		Summary string `json:"summary"`
+		Value   string `json:"value,omitempty"`
+		Limit   string `json:"limit,omitempty"`
+		Unit    string `json:"unit,omitempty"`
+	} `json:"annotations"`
+	StartsAt time.Time `json:"startsAt"`
+	EndsAt   time.Time `json:"endsAt"`
+}
+
+// Alertmanager lets an alert expire unless it is sent again. It outlasts a few missed reminders.
+const (
+	remindEvery = time.Minute
+	firingFor   = 5 * remindEvery
+)
+
+func alertmanager(base *url.URL, token string) sender {
+	target := base
+	if !strings.HasSuffix(base.Path, "/api/v2/alerts") {
+		target = base.JoinPath("api/v2/alerts")
+	}
+	return func(ctx context.Context, m *message, now time.Time) error {
+		e := m.alert
+		posted := postableAlert{StartsAt: e.Since, EndsAt: e.Time}
+		if e.State == alert.Firing {
+			posted.EndsAt = now.Add(firingFor).UTC()
+		}
+		labels, notes := &posted.Labels, &posted.Annotations
+		labels.Name, labels.Source, labels.Account, labels.Resource, labels.By, labels.Scope = e.Name, "headroom", e.Account, e.Resource, e.By, e.Scope
+		notes.Summary, notes.Value, notes.Limit, notes.Unit = e.Summary, e.Value, e.Limit, e.Unit
+		body, err := json.Marshal([]postableAlert{posted})
+		if err != nil {
+			return err
+		}
+		header := http.Header{}
+		if token != "" {
+			header.Set("Authorization", "Bearer "+token)
+		}
+		return post(ctx, target, header, body)
+	}
+}
