@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/delivery"
+	"github.com/headroom-metering/headroom/internal/outbox"
 	"github.com/headroom-metering/headroom/services/notifier"
 )
 
@@ -35,7 +35,7 @@ func deliveriesCommand() *cobra.Command {
 	var limit int
 	command := remoteCommand(&cobra.Command{Use: "deliveries", Short: "List what the notifier has sent, and failed to send", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[api.Page[delivery.Delivery]](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", state, "limit", number(limit)))
+			page, err := get[api.Page[outbox.Delivery]](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", state, "limit", number(limit)))
 			return showDeliveries(r, page.Items, err, "There are no such deliveries.")
 		})
 	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
@@ -45,9 +45,9 @@ func deliveriesCommand() *cobra.Command {
 	return command
 }
 
-func showDeliveries(r *remote, deliveries []delivery.Delivery, err error, empty string) error {
+func showDeliveries(r *remote, deliveries []outbox.Delivery, err error, empty string) error {
 	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
-	return showList(r, "deliveries", deliveries, err, t, empty, func(d delivery.Delivery) {
+	return showList(r, "deliveries", deliveries, err, t, empty, func(d outbox.Delivery) {
 		t.row(d.Time.Format(time.DateTime), d.ID, d.Receiver, string(d.State), number(d.Attempts), d.Type, d.Account, cmp.Or(d.Error, d.Summary))
 	})
 }
@@ -61,19 +61,19 @@ func resendCommand() *cobra.Command {
 				return errors.New("give either the deliveries' ids or --failed")
 			}
 			if failed {
-				found, err := getAll[delivery.Delivery](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", string(delivery.Failed)))
+				found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", string(outbox.Failed)))
 				if err != nil {
 					return err
 				}
 				// In the events' order, so that an alert doesn't resolve before it fires.
-				slices.SortFunc(found, func(a, b delivery.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
+				slices.SortFunc(found, func(a, b outbox.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
 				for _, d := range found {
 					ids = append(ids, d.ID)
 				}
 			}
-			queued := []delivery.Delivery{}
+			queued := []outbox.Delivery{}
 			for _, id := range ids {
-				d, err := decoded[delivery.Delivery](r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil))
+				d, err := decoded[outbox.Delivery](r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil))
 				if err != nil {
 					return err
 				}

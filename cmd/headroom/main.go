@@ -88,6 +88,7 @@ func newRoot() *cobra.Command {
 		agentsCommand(),
 		collectCommand(),
 		commandsCommand(),
+		deliveriesCommand(),
 		tokensCommand(),
 		actsCommand(),
 	)

@@ -33,12 +33,17 @@ var services = []struct {
 	{"dispatcher", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil
 	}},
+	{"notifier", startNotifier},
 }
 
 // serviceFlags are the settings of single services.
-type serviceFlags struct{}
+type serviceFlags struct {
+	notify string
+}
 
-func (*serviceFlags) add(*cobra.Command) {}
+func (f *serviceFlags) add(command *cobra.Command) {
+	command.Flags().StringVar(&f.notify, "notify", "", "the notifier's `file` of receivers for alerts and invoices")
+}
 
 func serviceNames() []string {
 	names := make([]string, len(services))

@@ -6,29 +6,29 @@ import (
 	"slices"
 
 	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/delivery"
+	"github.com/headroom-metering/headroom/internal/outbox"
 )
 
 func (g *gateway) deliveryRoutes() {
 	api.Handle(g.router, api.Route{ID: "list-deliveries", Pattern: "GET /v1/deliveries", Summary: "List the notifier's recent deliveries, newest first"},
 		func(ctx context.Context, in *struct {
 			Receiver string         `query:"receiver" maxLength:"1024"`
-			State    delivery.State `query:"state" enum:"retrying,delivered,failed,queued"`
+			State    outbox.State `query:"state" enum:"retrying,delivered,failed,queued"`
 			api.Paging
 		},
-		) (api.Page[delivery.Delivery], error) {
-			deliveries, err := delivery.List(ctx, g.Bus, in.Receiver)
+		) (api.Page[outbox.Delivery], error) {
+			deliveries, err := outbox.List(ctx, g.Bus, in.Receiver)
 			if err != nil {
-				return api.Page[delivery.Delivery]{}, err
+				return api.Page[outbox.Delivery]{}, err
 			}
-			return api.Slice(in.Paging, slices.DeleteFunc(deliveries, func(d delivery.Delivery) bool { return in.State != "" && d.State != in.State }))
+			return api.Slice(in.Paging, slices.DeleteFunc(deliveries, func(d outbox.Delivery) bool { return in.State != "" && d.State != in.State }))
 		})
 	api.Handle(g.router, api.Route{
 		ID: "resend-delivery", Pattern: "POST /v1/deliveries/{id}/resend", Summary: "Send a delivery again", Logged: true, Status: http.StatusAccepted,
 	}, func(ctx context.Context, in *struct {
 		ID string `path:"id" maxLength:"64"`
 	},
-	) (delivery.Delivery, error) {
-		return delivery.Resend(ctx, g.Bus, in.ID)
+	) (outbox.Delivery, error) {
+		return outbox.Resend(ctx, g.Bus, in.ID)
 	})
 }

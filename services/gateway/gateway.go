@@ -21,6 +21,7 @@ func Mount(router *api.Router) {
 	g.accountRoutes()
 	g.alertRoutes()
 	g.agentRoutes()
+	g.deliveryRoutes()
 	g.workRoutes()
 	g.correctionRoutes()
 	g.statusRoutes()

@@ -13,7 +13,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/alert"
 	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/delivery"
+	"github.com/headroom-metering/headroom/internal/outbox"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 )
 
 // kept is how many of a receiver's deliveries that are over stay listed.
-var kept = map[delivery.State]int{delivery.Delivered: 200, delivery.Failed: 10_000}
+var kept = map[outbox.State]int{outbox.Delivered: 200, outbox.Failed: 10_000}
 
 // courier serves one receiver.
 type courier struct {
@@ -53,12 +53,12 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 	}
 	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
 		if m := newMessage(family, stored); c.receiver.wants(m.account) {
-			d := delivery.Delivery{
+			d := outbox.Delivery{
 				ID: c.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16], Receiver: c.receiver.Name,
-				State: delivery.Retrying, Event: m.id, Type: m.kind, Account: m.account, Summary: m.title, Family: family, Sequence: stored.Sequence,
+				State: outbox.Retrying, Event: m.id, Type: m.kind, Account: m.account, Summary: m.title, Family: family, Sequence: stored.Sequence,
 			}
-			earlier, err := bus.Last[delivery.Delivery](ctx, c.Bus, d.Subject())
-			if d.Attempts = earlier.Data.Attempts; err == nil && (earlier.Sequence == 0 || earlier.Data.State == delivery.Retrying) {
+			earlier, err := bus.Last[outbox.Delivery](ctx, c.Bus, d.Subject())
+			if d.Attempts = earlier.Data.Attempts; err == nil && (earlier.Sequence == 0 || earlier.Data.State == outbox.Retrying) {
 				err = c.deliver(ctx, d, m, stored.Time.Add(c.receiver.GiveUp))
 			}
 			if err != nil {
@@ -70,7 +70,7 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 }
 
 // deliver tries until the delivery is over, and records each attempt. giveUp is on the stream's clock.
-func (c *courier) deliver(ctx context.Context, d delivery.Delivery, m *message, giveUp time.Time) error {
+func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, giveUp time.Time) error {
 	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(500*time.Millisecond), backoff.WithMultiplier(2),
 		backoff.WithMaxInterval(longestPause), backoff.WithMaxElapsedTime(0))
 	for {
@@ -82,17 +82,17 @@ func (c *courier) deliver(ctx context.Context, d delivery.Delivery, m *message, 
 		}
 		d.Attempts, d.Time, d.Error = d.Attempts+1, c.Now().UTC(), ""
 		if failure == nil {
-			d.State = delivery.Delivered
+			d.State = outbox.Delivered
 		} else {
 			if _, refused := errors.AsType[refusedError](failure); refused || d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
-				d.State = delivery.Failed
+				d.State = outbox.Failed
 			}
 			d.Error = fmt.Sprintf("%.500s", failure)
 			c.Log.Warn("could not deliver an event", "receiver", d.Receiver, "delivery", d.ID, "state", d.State, "attempts", d.Attempts, "error", d.Error)
 		}
 		c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
 		// Recorded even while stopping, or the next start would repeat it.
-		if err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d); err != nil || d.State == delivery.Delivered || d.State == delivery.Failed {
+		if err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d); err != nil || d.State == outbox.Delivered || d.State == outbox.Failed {
 			return err
 		}
 		if err := bus.Sleep(ctx, pause.NextBackOff()); err != nil {
@@ -109,14 +109,14 @@ func (c *courier) attempt(ctx context.Context, m *message) error {
 
 // resend delivers what has been queued again.
 func (c *courier) resend(ctx context.Context) error {
-	return bus.Follow(ctx, c.Bus, delivery.Of(c.receiver.Name), 0, func(seen bus.Stored[delivery.Delivery]) error {
-		if seen.Data.State != delivery.Queued {
+	return bus.Follow(ctx, c.Bus, outbox.Of(c.receiver.Name), 0, func(seen bus.Stored[outbox.Delivery]) error {
+		if seen.Data.State != outbox.Queued {
 			return nil
 		}
 		// What was seen may be this courier's own note of an attempt.
-		current, err := bus.Last[delivery.Delivery](ctx, c.Bus, seen.Subject)
+		current, err := bus.Last[outbox.Delivery](ctx, c.Bus, seen.Subject)
 		d := current.Data
-		if err != nil || d.State != delivery.Queued {
+		if err != nil || d.State != outbox.Queued {
 			return err
 		}
 		var event bus.Stored[json.RawMessage]
@@ -128,7 +128,7 @@ func (c *courier) resend(ctx context.Context) error {
 			return err
 		}
 		if event.Sequence != d.Sequence {
-			d.State, d.Error = delivery.Failed, "the event is no longer in its stream"
+			d.State, d.Error = outbox.Failed, "the event is no longer in its stream"
 			return bus.Put(ctx, c.Bus, d.Subject(), d)
 		}
 		return c.deliver(ctx, d, newMessage(d.Family, event), time.Time{})
@@ -137,8 +137,8 @@ func (c *courier) resend(ctx context.Context) error {
 
 func (c *courier) prune(ctx context.Context) error {
 	for {
-		deliveries, err := delivery.List(ctx, c.Bus, c.receiver.Name)
-		counts := map[delivery.State]int{}
+		deliveries, err := outbox.List(ctx, c.Bus, c.receiver.Name)
+		counts := map[outbox.State]int{}
 		for i := 0; i < len(deliveries) && err == nil; i++ {
 			d := deliveries[i]
 			if counts[d.State]++; kept[d.State] > 0 && counts[d.State] > kept[d.State] {

@@ -1,5 +1,5 @@
-// Package delivery is the record of what the notifier has sent, and failed to send.
-package delivery
+// Package outbox is the record of what the notifier has sent, and failed to send.
+package outbox
 
 import (
 	"context"
