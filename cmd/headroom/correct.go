@@ -57,7 +57,9 @@ func timeFlag(name, text string) (time.Time, error) {
 
 func correct(ctx context.Context, r *remote, request gateway.CorrectionRequest) error {
 	done, err := call[backend.Correction](ctx, r, http.MethodPost, "/v1/corrections", request)
-	return show(r, done, err, func() { fmt.Fprintf(r.out, "Correction %s (%s) applies to %d records.\n", done.ID, done.Kind, done.Voided) })
+	return show(r, done, err, func() {
+		fmt.Fprintf(r.out, "Correction %s (%s) applies to %d records.\n", done.ID, done.Kind, done.Voided)
+	})
 }
 
 func voidCommand() *cobra.Command {

@@ -61,6 +61,7 @@ func newRoot() *cobra.Command {
 		}
 	}
 	group("Without a server",
+		initCommand(),
 		billCommand(),
 		windowsCommand(),
 		checkCommand(),

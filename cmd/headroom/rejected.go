@@ -22,7 +22,9 @@ func rejectedCommand() *cobra.Command {
 	command.AddCommand(remoteCommand(&cobra.Command{Use: "replay", Short: "Store those that the catalog now accepts", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
 			result, err := decoded[backend.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
-			return show(r, result, err, func() { fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected) })
+			return show(r, result, err, func() {
+				fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
+			})
 		}))
 	return command
 }

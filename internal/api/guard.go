@@ -59,7 +59,7 @@ func (r *Router) admit(ctx context.Context, route Route, request *http.Request) 
 	case account != "" && !grant.Sees(account):
 		return grant, errOtherAccount
 	case !r.limiter.allow(grant.ID):
-		return grant, Status(http.StatusTooManyRequests, "this token has made too many requests: send fewer, larger ones")
+		return grant, Status(cmp.Or(route.Limited, http.StatusTooManyRequests), "this token has made too many requests: send fewer, larger ones")
 	}
 	return grant, nil
 }

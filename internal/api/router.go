@@ -40,6 +40,8 @@ type Route struct {
 	Logged bool
 	// Status is that of success. The default is 200.
 	Status int
+	// Limited is the status of a request over the token's rate. The default is 429.
+	Limited int
 	// Timeout defaults to 30 seconds.
 	Timeout time.Duration
 }

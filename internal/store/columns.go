@@ -122,4 +122,6 @@ func (t *texts) DecodeColumn(r *proto.Reader, rows int) error {
 
 func (t *texts) at(i int) string { return t.all[t.Pos[i].Start:t.Pos[i].End] }
 
-func date(atMs int64) proto.Date32 { return proto.Date32(timeline.Floor(atMs, timeline.Day) / timeline.Day) }
+func date(atMs int64) proto.Date32 {
+	return proto.Date32(timeline.Floor(atMs, timeline.Day) / timeline.Day)
+}

@@ -154,7 +154,9 @@ func (r *rotation) DialContext(ctx context.Context, network, _ string) (conn net
 }
 
 // Ping checks that the database answers.
-func (s *Store) Ping(ctx context.Context) error { return s.exec(ctx, "SELECT 1 FROM meta LIMIT 1 FORMAT Null") }
+func (s *Store) Ping(ctx context.Context) error {
+	return s.exec(ctx, "SELECT 1 FROM meta LIMIT 1 FORMAT Null")
+}
 
 // Close drops the connections.
 func (s *Store) Close() {

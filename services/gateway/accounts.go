@@ -238,7 +238,9 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 		}
 		filter.Where = append(filter.Where, store.Match{Field: field, Value: value})
 	}
-	return api.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) { return g.Store.ListRecords(ctx, filter, offset, limit) })
+	return api.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) {
+		return g.Store.ListRecords(ctx, filter, offset, limit)
+	})
 }
 
 // Account is an account that the catalog names, or that has sent usage.

@@ -17,6 +17,7 @@ type gateway struct {
 func Mount(router *api.Router) {
 	g := &gateway{Backend: router.Backend, router: router, intake: newIntake(router.Backend)}
 	g.usageRoutes()
+	g.telemetryRoutes()
 	g.catalogRoutes()
 	g.accountRoutes()
 	g.alertRoutes()

@@ -43,7 +43,7 @@ func Once(ctx context.Context, b *backend.Backend) error {
 // shift is one spell of work on a fixed set of partitions.
 type shift struct {
 	*backend.Backend
-	quiet bool
+	quiet   bool
 	share   bus.Share
 	metrics *metrics
 

@@ -1,0 +1,160 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"mime"
+	"net/http"
+	"strings"
+	"sync/atomic"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/telemetry"
+	"github.com/headroom-metering/headroom/internal/usage"
+)
+
+// shownRefusals bounds the refusals that an answer lists.
+const shownRefusals = 100
+
+// translator serves the protocols that the catalog maps to records.
+type translator struct {
+	*gateway
+	mapper   atomic.Pointer[telemetry.Mapper]
+	unmapped *prometheus.CounterVec
+}
+
+func (g *gateway) telemetryRoutes() {
+	t := &translator{gateway: g, unmapped: promauto.With(g.Metrics).NewCounterVec(prometheus.CounterOpts{
+		Name: "headroom_gateway_unmapped_total", Help: "Events and samples that no resource asks for, and that were dropped.",
+	}, []string{"protocol"})}
+	agents := []access.Role{access.Agent}
+	g.router.HandleRaw(api.Route{ID: "send-events", Pattern: "POST /api/v1/events", Summary: "Meter CloudEvents", Roles: agents, Status: http.StatusNoContent},
+		api.Raw{Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"}}, t.cloudEvents)
+	g.router.HandleRaw(api.Route{
+		ID: "write-prometheus", Pattern: "POST /api/v1/write", Summary: "Meter Prometheus remote write 1.0", Roles: agents, Status: http.StatusNoContent,
+		Limited: http.StatusServiceUnavailable, // Prometheus drops what is answered with 429
+	}, api.Raw{Takes: []string{"application/x-protobuf"}}, t.remoteWrite)
+	g.router.HandleRaw(api.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
+		api.Raw{Takes: []string{telemetry.OTLPProtobuf, telemetry.OTLPJSON}}, t.otlp)
+}
+
+// outcome is what became of a request whose body could be read.
+type outcome struct {
+	stored, refused int
+	refusals        []*huma.ErrorDetail
+}
+
+func (o outcome) summary() string {
+	return fmt.Sprintf("%s: %s (%d refused in all; the other %d records are stored, and sending them again is harmless)",
+		o.refusals[0].Location, o.refusals[0].Message, o.refused, o.stored)
+}
+
+// finish answers 204, or a 400 that no sender retries.
+func (o outcome) finish(w http.ResponseWriter) error {
+	if o.refused == 0 {
+		w.WriteHeader(http.StatusNoContent)
+		return nil
+	}
+	return &huma.ErrorModel{Status: http.StatusBadRequest, Title: http.StatusText(http.StatusBadRequest), Detail: o.summary(), Errors: o.refusals}
+}
+
+// translate stores the records that read finds in a delivery.
+func (t *translator) translate(ctx context.Context, d *delivery, protocol string, read func(*telemetry.Mapper, telemetry.Sink) error) (o outcome, err error) {
+	for fresh := false; ; fresh = true {
+		mapper := t.mapper.Load()
+		if mapper == nil || mapper.Catalog != d.Checker.Catalog {
+			mapper = telemetry.NewMapper(d.Checker.Catalog)
+			t.mapper.Store(mapper)
+		}
+		unmapped := 0
+		err = read(mapper, telemetry.Sink{
+			Add:      func(record *usage.Record) error { return d.add(ctx, record) },
+			Unmapped: func(count int) { unmapped += count },
+			Refuse: func(place string, reason error) {
+				if o.refused++; o.refused <= shownRefusals {
+					o.refusals = append(o.refusals, &huma.ErrorDetail{Location: place, Message: reason.Error()})
+				}
+			},
+		})
+		if err != nil {
+			return o, unreadable(err)
+		}
+		if unmapped > 0 && !fresh {
+			// Dropping is final, so be sure of the catalog first.
+			terms, err := t.Refresh(ctx)
+			if err != nil {
+				return o, err
+			}
+			if terms.Catalog != mapper.Catalog {
+				d.Submission, d.added, o = t.NewSubmission(), 0, outcome{}
+				continue
+			}
+		}
+		t.unmapped.WithLabelValues(protocol).Add(float64(unmapped))
+		o.stored = d.added
+		return o, d.commit(ctx)
+	}
+}
+
+func unreadable(err error) error {
+	switch {
+	case errors.Is(err, telemetry.ErrMediaType):
+		return api.Status(http.StatusUnsupportedMediaType, err.Error())
+	case errors.Is(err, telemetry.ErrTooLarge):
+		return api.Status(http.StatusRequestEntityTooLarge, err.Error())
+	}
+	return api.Status(http.StatusBadRequest, err.Error())
+}
+
+func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) error {
+	return t.intake.receive(w, request, func(d *delivery) error {
+		o, err := t.translate(request.Context(), d, "cloudevents", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
+			return mapper.CloudEvents(request.Header, d.body, t.NowMs(), sink)
+		})
+		if err != nil {
+			return err
+		}
+		return o.finish(w)
+	})
+}
+
+func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) error {
+	if strings.Contains(request.Header.Get("Content-Type"), "io.prometheus.write.v2") {
+		return api.Status(http.StatusUnsupportedMediaType, "remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
+	}
+	return t.intake.receive(w, request, func(d *delivery) error {
+		o, err := t.translate(request.Context(), d, "prometheus", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
+			return mapper.RemoteWrite(d.body, api.MaxInflatedBytes, sink)
+		})
+		if err != nil {
+			return err
+		}
+		return o.finish(w)
+	}, "snappy")
+}
+
+func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
+	kind, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type")) // an unreadable one is refused below
+	return t.intake.receive(w, request, func(d *delivery) error {
+		o, err := t.translate(request.Context(), d, "otlp", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
+			return mapper.OTLP(kind, d.body, sink)
+		})
+		if err != nil {
+			return err
+		}
+		reason := ""
+		if o.refused > 0 {
+			reason = o.summary()
+		}
+		w.Header().Set("Content-Type", kind)
+		w.WriteHeader(http.StatusOK)
+		_, _ = w.Write(telemetry.OTLPAnswer(kind, o.refused, reason)) // the caller has gone
+		return nil
+	})
+}
