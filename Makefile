@@ -5,7 +5,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 PACKAGES  := ./... ./e2e/...
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run test lint generate dist clean
+.PHONY: build run test test-peers lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -15,6 +15,10 @@ run: build
 
 test:
 	go test $(PACKAGES)
+
+# These also need Node with npm, Prometheus and Chromium on the PATH.
+test-peers:
+	go test -tags peers -run Peer ./e2e/...
 
 lint: bin/golangci-lint bin/buf
 	bin/golangci-lint run $(PACKAGES)

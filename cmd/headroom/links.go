@@ -23,7 +23,6 @@ type links struct {
 	bus    bus.Options
 	store  store.Options
 	caFile string
-	buffer string
 	// The callout's flags let the gateway admit clients to such a NATS.
 	issuerFile, natsAccount, systemUser string
 }
@@ -38,7 +37,7 @@ func (l *links) addFlags(command *cobra.Command) {
 	flags.StringVar(&l.systemUser, "nats-system-user", "system", "the `user` that drops revoked clients, whose password is $HEADROOM_NATS_SYSTEM_PASSWORD")
 	flags.IntVar(&l.bus.Replicas, "replicas", 0, "how many NATS servers hold each stream (default: as they are, or 1)")
 	flags.IntVar(&l.bus.Partitions, "partitions", 0, "how many parts the accounts are hashed into, fixed at the first start (default 16)")
-	flags.StringVar(&l.buffer, "buffer", "", "how much usage may wait for ClickHouse before senders are refused (default: as it is, or 4GiB)")
+	flags.Var((*size)(&l.bus.BufferBytes), "buffer", "how much usage may wait for ClickHouse before senders are refused (default: as it is, or 4GiB)")
 	flags.StringVar(&l.store.DSN, "clickhouse", "", "a ClickHouse server elsewhere, as clickhouse://USER@HOST:9000/DATABASE, whose password is $HEADROOM_CLICKHOUSE_PASSWORD")
 	flags.StringVar(&l.store.Cluster, "clickhouse-cluster", "", "the `cluster` to replicate tables over, or \"cloud\" for ClickHouse Cloud")
 	flags.StringVar(&l.caFile, "tls-ca", "", "a `file` of certificates to trust, for tls:// NATS and ClickHouse with ?secure=true")
@@ -50,12 +49,6 @@ func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
 	options = backend.Options{Bus: l.bus, Store: l.store, Log: log}
 	if l.bus.Partitions < 0 || l.bus.Partitions > maxPartitions || l.bus.Replicas < 0 || l.bus.Replicas > 5 {
 		return options, fmt.Errorf("--partitions must be from 1 to %d, and --replicas from 1 to 5", maxPartitions)
-	}
-	if l.buffer != "" {
-		bytes, err := humanize.ParseBytes(l.buffer)
-		if options.Bus.BufferBytes = int64(bytes); err != nil || options.Bus.BufferBytes < 1<<20 {
-			return options, fmt.Errorf("--buffer %q is not a size of 1MiB or more", l.buffer)
-		}
 	}
 	if options.Bus.Password = os.Getenv("HEADROOM_NATS_PASSWORD"); l.bus.User == "" && l.bus.Credentials == "" {
 		options.Bus.Token = cmp.Or(os.Getenv("HEADROOM_NATS_TOKEN"), os.Getenv("HEADROOM_TOKEN"))
@@ -82,3 +75,23 @@ func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
 	}
 	return options, nil
 }
+
+// size is a flag such as 512MiB.
+type size int64
+
+func (s *size) Set(text string) error {
+	bytes, err := humanize.ParseBytes(text)
+	if *s = size(bytes); err != nil || *s < 1<<20 {
+		return errors.New("not a size of 1MiB or more")
+	}
+	return nil
+}
+
+func (s *size) String() string {
+	if *s == 0 {
+		return ""
+	}
+	return humanize.IBytes(uint64(*s))
+}
+
+func (*size) Type() string { return "size" }

@@ -92,6 +92,8 @@ func newRoot() *cobra.Command {
 		deliveriesCommand(),
 		tokensCommand(),
 		actsCommand(),
+		backupCommand(),
+		restoreCommand(),
 	)
 	return root
 }

@@ -123,30 +123,38 @@ func (r *remote) do(ctx context.Context, method, path string, parameters url.Val
 	return r.exchange(ctx, method, strings.TrimSuffix(path+"?"+parameters.Encode(), "?"), "application/json", body)
 }
 
-func (r *remote) exchange(ctx context.Context, method, target, contentType string, body []byte) ([]byte, error) {
+func (r *remote) exchange(ctx context.Context, method, target, contentType string, body []byte) (answer []byte, err error) {
+	err = r.stream(ctx, method, target, contentType, body, func(success io.Reader) (err error) {
+		answer, err = io.ReadAll(io.LimitReader(success, maxAnswer))
+		return err
+	})
+	return answer, err
+}
+
+// stream makes a request, and passes the body of a successful answer to read.
+func (r *remote) stream(ctx context.Context, method, target, contentType string, body []byte, read func(io.Reader) error) error {
 	request, err := http.NewRequestWithContext(ctx, method, r.url+target, bytes.NewReader(body))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	request.Header.Set("Authorization", "Bearer "+r.token)
 	request.Header.Set("Content-Type", contentType)
 	response, err := r.http.Do(request)
 	if err != nil {
-		return nil, fmt.Errorf("no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w", r.url, errors.Unwrap(err))
+		return fmt.Errorf("no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w", r.url, errors.Unwrap(err))
 	}
 	defer response.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
-	if err != nil || response.StatusCode < http.StatusMultipleChoices {
-		return answer, err
+	if response.StatusCode < http.StatusMultipleChoices {
+		return read(response.Body)
 	}
 	var problem huma.ErrorModel
-	if json.Unmarshal(answer, &problem) != nil || problem.Detail == "" {
+	if json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(&problem) != nil || problem.Detail == "" {
 		problem.Detail = r.url + " answered " + response.Status
 	}
 	for _, cause := range problem.Errors {
 		problem.Detail += "\n  " + cause.Location + ": " + cause.Message
 	}
-	return nil, &refusedError{response.StatusCode, problem.Detail}
+	return &refusedError{response.StatusCode, problem.Detail}
 }
 
 func get[O any](ctx context.Context, r *remote, path string, parameters url.Values) (O, error) {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/bus"
 	"github.com/headroom-metering/headroom/internal/local"
 )
 
@@ -30,6 +31,7 @@ type server struct {
 	insecure                  bool
 	tokenFile, catalog        string
 	rate                      int
+	reserve                   size
 	logLevel, logFormat       string
 	links
 	options  local.Options
@@ -202,6 +204,12 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 		}
 		return nil
 	})
+	if s.deployment.Broker != nil {
+		group.Go(func() error {
+			bus.Keep(ctx, b.Log, "disk", func(ctx context.Context) error { return s.deployment.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) })
+			return nil
+		})
+	}
 	for _, service := range services {
 		if !slices.Contains(names, service.name) {
 			continue

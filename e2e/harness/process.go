@@ -118,7 +118,7 @@ func StartProgram(tb testing.TB, dir, program string, env []string, args ...stri
 	}()
 	tb.Cleanup(func() {
 		p.Kill()
-		if text := p.Stderr(); tb.Failed() && text != "" {
+		if text := p.Stderr(); tb.Failed() && text != "" && !p.command.ProcessState.Success() {
 			tb.Logf("%s %s wrote:\n%s", filepath.Base(program), strings.Join(args, " "), text[max(0, len(text)-4000):])
 		}
 	})

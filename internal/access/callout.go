@@ -151,7 +151,7 @@ func (c *Callout) drop(ctx context.Context, list clientList) error {
 		}
 		token, err := c.Tokens.find(ctx, id)
 		if err == nil && !token.Valid(c.Tokens.backend.Now()) {
-			err = c.System.Publish("$SYS.REQ.SERVER."+list.Server.ID+".KICK", fmt.Appendf(nil, `{"cid":%d}`, client.ID))
+			_, err = c.System.Request("$SYS.REQ.SERVER."+list.Server.ID+".KICK", fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
 		}
 		if err != nil {
 			return err

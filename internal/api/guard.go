@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -36,21 +37,37 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 		writeProblem(answer, r.problem(route, err))
 		return
 	}
+	if request.URL.Query().Has("wait") {
+		go r.endWithToken(ctx, bearer(request), cancel)
+	}
 	next(answer, request.WithContext(access.With(ctx, grant)))
 	if route.Logged {
 		r.logAct(context.WithoutCancel(ctx), Act{Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status})
 	}
 }
 
+// endWithToken ends a request that waits for events as soon as its token is revoked or expires.
+func (r *Router) endWithToken(ctx context.Context, token string, end func()) {
+	for bus.Sleep(ctx, 250*time.Millisecond) == nil {
+		if _, err := r.Tokens.Check(ctx, token); errors.Is(err, access.ErrBadToken) {
+			end()
+		}
+	}
+}
+
+func bearer(request *http.Request) string {
+	scheme, token, _ := strings.Cut(request.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return ""
+	}
+	return strings.TrimSpace(token)
+}
+
 func (r *Router) admit(ctx context.Context, route Route, request *http.Request) (access.Grant, error) {
 	if route.Public {
 		return access.Grant{}, nil
 	}
-	scheme, token, _ := strings.Cut(request.Header.Get("Authorization"), " ")
-	if !strings.EqualFold(scheme, "Bearer") {
-		return access.Grant{}, access.ErrBadToken
-	}
-	grant, err := r.Tokens.Check(ctx, strings.TrimSpace(token))
+	grant, err := r.Tokens.Check(ctx, bearer(request))
 	switch account := request.PathValue("account"); {
 	case err != nil:
 		return grant, err

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
 )
 
 const probeTimeout = 3 * time.Second
@@ -37,7 +39,9 @@ func (r *Router) MountHealth(ready func() error) {
 				name string
 				ping func(context.Context) error
 			}{{"NATS", b.Bus.Ping}, {"ClickHouse", b.Store.Ping}} {
-				if err := part.ping(ctx); err != nil {
+				if err := part.ping(ctx); errors.Is(err, bus.ErrFull) {
+					return Health{}, Status(http.StatusServiceUnavailable, err.Error())
+				} else if err != nil {
 					b.Log.Warn("not ready", "error", err)
 					return Health{}, Status(http.StatusServiceUnavailable, fmt.Sprintf("%s does not answer", part.name))
 				}

@@ -42,6 +42,9 @@ type Backend struct {
 	stop       func()
 }
 
+// RestoringSubject holds true while a backup is being restored.
+var RestoringSubject = bus.State.Subject("restoring")
+
 // Open connects to NATS and ClickHouse, and prepares both on first use.
 func Open(ctx context.Context, options Options) (*Backend, error) {
 	b := &Backend{Log: options.Log, Now: options.Now, Metrics: prometheus.NewRegistry(), commits: make(chan *commit, maxWaitingCommits)}
@@ -54,7 +57,14 @@ func Open(ctx context.Context, options Options) (*Backend, error) {
 		return nil, err
 	}
 	options.Store.Deployment = b.Bus.Deployment
-	if b.Store, err = store.Open(ctx, options.Store); err != nil {
+	restoring, err := bus.Last[bool](ctx, b.Bus, RestoringSubject)
+	if restoring.Data {
+		err = errors.New("a restore into this deployment has not finished: wait for it, or empty the deployment and restore again")
+	}
+	if err == nil {
+		b.Store, err = store.Open(ctx, options.Store)
+	}
+	if err != nil {
 		b.Bus.Close()
 		return nil, err
 	}

@@ -5,6 +5,7 @@ package bus
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -35,7 +36,9 @@ type Options struct {
 	// BufferBytes bounds the usage that may wait for a meter. The default keeps
 	// what the stream has, which is 4 GiB for a new one.
 	BufferBytes int64
-	Log         *slog.Logger
+	// Deployment names new streams after those that are being restored into them.
+	Deployment string
+	Log        *slog.Logger
 }
 
 // Bus is a connection to a deployment's streams.
@@ -99,9 +102,15 @@ func Connect(ctx context.Context, options Options) (*Bus, error) {
 	return b, nil
 }
 
-// Ping checks that the usage stream has a leader that answers.
+// ErrFull reports a usage stream that refuses new messages.
+var ErrFull = errors.New("the usage stream, or the disk under it, is full")
+
+// Ping checks that the usage stream has a leader that answers, and has room.
 func (b *Bus) Ping(ctx context.Context) error {
-	_, err := b.UsageState(ctx)
+	info, err := b.UsageState(ctx)
+	if err == nil && (info.Config.MaxMsgSize > 0 || int64(info.State.Bytes) > info.Config.MaxBytes/100*99) {
+		return ErrFull
+	}
 	return err
 }
 

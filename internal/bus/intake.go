@@ -2,6 +2,7 @@ package bus
 
 import (
 	"context"
+	"errors"
 	"strconv"
 	"strings"
 	"time"
@@ -83,7 +84,12 @@ func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
 			messages[i].Header = nats.Header{jetstream.MsgIDHeader: {intake.ID}}
 		}
 	}
-	return b.publishAll(ctx, messages)
+	err := b.publishAll(ctx, messages)
+	if refusal, refused := errors.AsType[*jetstream.APIError](err); refused &&
+		(refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum || strings.Contains(refusal.Description, "maximum bytes")) {
+		return ErrFull
+	}
+	return err
 }
 
 func (b *Bus) intake(raw *jetstream.RawStreamMsg) Intake {

@@ -97,7 +97,7 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 			Destination: fmt.Sprintf("%s{{partition(%d,2)}}.{{wildcard(1)}}.{{wildcard(2)}}", intakePrefix, partitions),
 		}
 		config.Discard, config.MaxBytes = jetstream.DiscardNew, cmp.Or(options.BufferBytes, defaultBufferBytes)
-		config.Metadata[partitionsKey], config.Metadata[deploymentKey] = strconv.Itoa(partitions), rand.Text()
+		config.Metadata[partitionsKey], config.Metadata[deploymentKey] = strconv.Itoa(partitions), cmp.Or(options.Deployment, rand.Text())
 	case Margins:
 		config.MaxAge, config.MaxBytes = 7*day, 256<<20
 	case Work, Rejected:
@@ -178,6 +178,11 @@ func (b *Bus) openStream(ctx context.Context, family Family, options Options) (j
 	}
 	if family == Usage {
 		maxBytes = cmp.Or(options.BufferBytes, maxBytes)
+	}
+	// NATS would meet a lower limit by dropping the oldest messages, unread.
+	if held := int64(stream.CachedInfo().State.Bytes); maxBytes < config.MaxBytes && held > maxBytes/4 {
+		b.log.Warn("the usage stream is too full to shrink now, so it keeps its size", "holds", held, "limit", config.MaxBytes)
+		maxBytes = config.MaxBytes
 	}
 	if replicas == config.Replicas && maxBytes == config.MaxBytes {
 		return stream, nil

@@ -48,6 +48,15 @@ func Shape(c *catalog.Catalog, name string) uint64 {
 	return binary.LittleEndian.Uint64(sum[:])
 }
 
+// Reach returns the span whose sums depend on the records of an extent.
+func Reach(resource *catalog.Resource, extent store.Extent) timeline.Span {
+	span := timeline.Span{Start: extent.FirstMs, End: extent.LastMs + 1}
+	if resource.Kind == catalog.Level {
+		span.End = max(extent.LastMs+resource.HoldMs, extent.EndMs)
+	}
+	return span
+}
+
 // Scope is what one pass over the records covers.
 type Scope struct {
 	Resource string

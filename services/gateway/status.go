@@ -2,10 +2,12 @@ package gateway
 
 import (
 	"context"
+	"net/http"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/api"
 	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/backup"
 	"github.com/headroom-metering/headroom/internal/bus"
 )
 
@@ -21,6 +23,16 @@ func (g *gateway) statusRoutes() {
 	}, func(ctx context.Context, _ *struct{}) (backend.Replayed, error) {
 		return g.ReplayRejected(ctx, bus.Rejected.Under())
 	})
+	g.router.HandleRaw(api.Route{ID: "get-backup", Pattern: "GET /v1/backup", Summary: "Download a backup", Logged: true, Timeout: 24 * time.Hour}, api.Raw{},
+		func(w http.ResponseWriter, request *http.Request) error {
+			w.Header().Set("Content-Type", "application/gzip")
+			w.WriteHeader(http.StatusOK)
+			if err := backup.Write(request.Context(), g.Backend, w); err != nil {
+				g.Log.Error("a backup failed", "error", err)
+				panic(http.ErrAbortHandler) // the status has gone, so break the connection
+			}
+			return nil
+		})
 	api.Handle(g.router, api.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
 		func(ctx context.Context, in *struct{ api.Following }) (api.Page[api.Act], error) {
 			return api.Events[api.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)

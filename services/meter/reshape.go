@@ -44,7 +44,7 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 	extents, err := f.Store.Extents(ctx, 0)
 	for _, extent := range extents {
 		if f.owns(extent.Account) && (everything || reshaped(extent.Resource)) {
-			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, reach(measure.Resource(now, extent.Resource), extent))
+			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, measure.Reach(measure.Resource(now, extent.Resource), extent))
 		}
 	}
 	return err
@@ -63,7 +63,7 @@ func (f *fold) markBeyond(ctx context.Context, marked stale, beforeMs int64) err
 	opened := timeline.Span{Start: beforeMs - timeline.Day - 2*timeline.Hour, End: f.view.HorizonMs}
 	extents, err := f.Store.Extents(ctx, opened.Start-holdMs)
 	for _, extent := range extents {
-		span := reach(measure.Resource(f.terms.Catalog, extent.Resource), extent)
+		span := measure.Reach(measure.Resource(f.terms.Catalog, extent.Resource), extent)
 		span.End = max(span.End, extent.EndMs+1) // an end may close a unit of work
 		if f.owns(extent.Account) {
 			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, span.Clip(opened))

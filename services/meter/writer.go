@@ -7,7 +7,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/catalog"
 	"github.com/headroom-metering/headroom/internal/measure"
 	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
 )
 
 func (in *intake) write(ctx context.Context) error {
@@ -82,16 +81,7 @@ func (in *intake) void(ctx context.Context, b *batch, v void) error {
 			}
 			b.reread[key] = true
 		}
-		b.stale.mark(key, reach(resource, extent))
+		b.stale.mark(key, measure.Reach(resource, extent))
 	}
 	return err
-}
-
-// reach returns the span whose sums depend on the records of an extent.
-func reach(resource *catalog.Resource, extent store.Extent) timeline.Span {
-	span := timeline.Span{Start: extent.FirstMs, End: extent.LastMs + 1}
-	if resource.Kind == catalog.Level {
-		span.End = max(extent.LastMs+resource.HoldMs, extent.EndMs)
-	}
-	return span
 }

@@ -1,0 +1,85 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/backup"
+	"github.com/headroom-metering/headroom/internal/local"
+)
+
+func backupCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use: "backup FILE", Short: "Copy a running deployment into one file", Args: cobra.ExactArgs(1),
+		Long: "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and tokens.\nFILE is replaced only once the new one is whole and checked.",
+	}, func(ctx context.Context, r *remote, args []string) error {
+		file, err := os.CreateTemp(filepath.Dir(args[0]), ".headroom-backup-")
+		if err != nil {
+			return err
+		}
+		defer os.Remove(file.Name())
+		var manifest backup.Manifest
+		err = r.stream(ctx, http.MethodGet, "/v1/backup", "", nil, func(body io.Reader) (err error) {
+			if manifest, err = backup.Verify(io.TeeReader(body, file)); err != nil {
+				return fmt.Errorf("%w; the server's log may say why", err)
+			}
+			return nil
+		})
+		if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+			err = os.Rename(file.Name(), args[0])
+		}
+		return show(r, map[string]time.Time{"time": manifest.Time}, err, func() { fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], moment(manifest.Time)) })
+	})
+}
+
+func restoreCommand() *cobra.Command {
+	var options local.Options
+	var to links
+	command := &cobra.Command{
+		Use: "restore FILE", Short: "Fill an empty data directory, or empty servers, from a backup", Args: cobra.ExactArgs(1),
+		RunE: func(command *cobra.Command, args []string) error {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			manifest, err := backup.Verify(file)
+			if err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			if _, err := file.Seek(0, io.SeekStart); err != nil {
+				return err
+			}
+			if options.Backend, err = to.options(slog.Default()); err != nil {
+				return err
+			}
+			if to.bus.URL != "" && to.store.DSN != "" {
+				options.Dir = ""
+			}
+			options.Backend.Bus.Deployment, options.Backend.Bus.Partitions = manifest.Deployment, manifest.Partitions
+			deployment, err := local.Start(command.Context(), options)
+			if err != nil {
+				return err
+			}
+			defer deployment.Close()
+			if err := backup.Restore(command.Context(), deployment.Backend, manifest, file); err != nil {
+				return err
+			}
+			fmt.Fprintf(command.OutOrStdout(), "Restored to %s UTC. Start the services, run headroom audit, and send again any usage since then.\n", moment(manifest.Time))
+			return nil
+		},
+	}
+	command.Flags().StringVar(&options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
+	addEngineFlags(command, &options.Engine)
+	to.addFlags(command)
+	return command
+}

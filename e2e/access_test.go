@@ -1,0 +1,238 @@
+package e2e
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+// scopedTokens makes a token of each role but admin: the agent's for aws, the reader's and buyer's for acme.
+func scopedTokens(c harness.Client) map[string]string {
+	tied := map[access.Role][]string{access.Agent: {"--cloud", "aws"}, access.Reader: {"--account", "acme"}, access.Buyer: {"--account", "acme"}}
+	tokens := map[string]string{}
+	for _, role := range access.Roles[1:] {
+		tokens[string(role)] = c.NewToken(append([]string{"--role", string(role)}, tied[role]...)...)
+	}
+	return tokens
+}
+
+const everyRole = "agent reader alerts invoices buyer monitor"
+
+// routeRoles says who may call each route besides an admin. A route that is not here is an admin's alone.
+var routeRoles = map[string]string{
+	"get-health": "anyone", "get-readiness": "anyone", "get-catalog-schema": "anyone", "get-metrics": "monitor",
+	"get-own-token": everyRole, "list-resources": everyRole,
+	"send-usage": "agent", "send-events": "agent", "write-prometheus": "agent", "export-otlp": "agent",
+	"list-accounts": "reader", "get-usage": "reader", "list-margins": "reader", "list-windows": "reader", "get-rollup": "reader",
+	"list-records": "reader", "list-commands": "reader", "list-work": "reader", "get-work": "reader",
+	"list-alerts": "reader alerts", "list-firing-alerts": "reader alerts",
+}
+
+type operation struct {
+	OperationID string
+	Parameters  []struct{ Name, In string }
+}
+
+func TestEveryRoleAgainstEveryRoute(t *testing.T) {
+	server := harness.Up(t, pooledCatalog)
+	tokens := scopedTokens(server.Client)
+	tokens["admin"], tokens["anyone"] = server.Token, "hr_aaaaaaaaaaaa_AAAAAAAAAAAAAAAAAAAAAAAAAA"
+	document := harness.Get[struct {
+		Paths map[string]map[string]operation
+	}](server.As(""), "/openapi.json")
+	unseen := maps.Clone(routeRoles)
+	for path, methods := range document.Paths {
+		for method, op := range methods {
+			delete(unseen, op.OperationID)
+			roles := strings.Fields("admin " + routeRoles[op.OperationID])
+			try := func(role, account, query string) int {
+				target := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(path, "{account}", account), "1")
+				return must(server.As(tokens[role]).Try(strings.ToUpper(method), target+query, "application/json", "")).Status
+			}
+			for role := range tokens {
+				status, allowed := try(role, "acme", ""), slices.Contains(roles, role) || slices.Contains(roles, "anyone")
+				if refused := status == http.StatusUnauthorized || status == http.StatusForbidden; refused == allowed || status >= 500 {
+					t.Errorf("%s as %s: status %d", op.OperationID, role, status)
+				}
+				if role != "reader" && role != "buyer" {
+					continue
+				}
+				for _, parameter := range op.Parameters {
+					if query := map[string]string{"query": "?account=other"}[parameter.In]; parameter.Name == "account" && try(role, "other", query) != http.StatusForbidden {
+						t.Errorf("%s as %s reaches another account", op.OperationID, role)
+					}
+				}
+			}
+		}
+	}
+	if len(unseen) > 0 {
+		t.Errorf("not in the OpenAPI document: %v", unseen)
+	}
+	answer := must(server.As(tokens["agent"]).Try(http.MethodPost, "/v1/usage", "application/json",
+		`[{"time":"2024-03-02T09:00:00Z","account":"acme","cloud":"gcp","resource":"instances","quantity":1}]`))
+	if answer.Status != http.StatusBadRequest || !strings.Contains(answer.Body, "not this token's cloud") {
+		t.Errorf("an agent reported for another cloud: %s", answer.Body)
+	}
+}
+
+// subjectRoles says who may publish, and who may subscribe, to a subject besides an admin.
+func subjectRoles() map[string][2]string {
+	subjects := map[string][2]string{
+		"headroom.usage.aws.acme": {"agent", ""}, "headroom.usage.gcp.acme": {}, "headroom.intake.0.checked": {}, "headroom.signal.hurry": {},
+		"headroom.margins.acme.vcpu": {"", "reader"}, "headroom.margins.other.vcpu": {},
+		"headroom.alerts.acme.burst._": {"", "reader alerts"}, "headroom.alerts.other.burst._": {"", "alerts"},
+		"headroom.invoices.acme": {"", "reader invoices"}, "headroom.invoices.other": {"", "invoices"},
+		"headroom.work.acme": {"", "reader"}, "headroom.work.other": {},
+		"headroom.market.offers.1": {"", "buyer"}, "headroom.market.accounts.acme.1": {"", "buyer"}, "headroom.market.accounts.other.1": {},
+		"headroom.commands.gcp.acme": {}, "headroom.images.other": {}, "headroom.rejected.aws.acme": {},
+		"headroom.state.probe": {}, "headroom.notes.probe": {}, "headroom.admin.probe": {}, "_INBOX.someone": {},
+	}
+	for _, family := range bus.Families {
+		readers := map[bus.Family]string{bus.Alerts: "alerts", bus.Invoices: "invoices"}[family]
+		for verb, roles := range map[string]string{"STREAM.PURGE": "", "STREAM.DELETE": "", "STREAM.UPDATE": "", "STREAM.MSG.DELETE": "", "STREAM.MSG.GET": readers} {
+			subjects["$JS.API."+verb+"."+family.Stream()] = [2]string{roles}
+		}
+		subjects["$JS.API.CONSUMER.CREATE."+family.Stream()+".mine"] = [2]string{readers}
+	}
+	return subjects
+}
+
+// checkSubjects tries every role on every subject.
+func checkSubjects(t *testing.T, c harness.Client) {
+	t.Helper()
+	for role, token := range scopedTokens(c) {
+		conn := c.As(token).NATS(nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+		for name, roles := range subjectRoles() {
+			for i, verb := range []string{"Publish", "Subscription"} {
+				if i == 0 {
+					must(0, conn.Publish(name, []byte("[]")))
+				} else {
+					must(conn.SubscribeSync(name))
+				}
+				// The server's refusal comes before its answer to the flush.
+				must(0, conn.Flush())
+				refused := strings.Contains(fmt.Sprint(conn.LastError()), fmt.Sprintf("%s to %q", verb, name))
+				if refused == slices.Contains(strings.Fields(roles[i]), role) {
+					t.Errorf("%s to %s as %s: refused is %v", verb, name, role, refused)
+				}
+			}
+		}
+	}
+}
+
+func TestEveryRoleAgainstEverySubject(t *testing.T) {
+	server := harness.Up(t, pooledCatalog)
+	checkSubjects(t, server.Client)
+
+	// A subscriber replays its stream with a stock client, and an agent's payload can't name another cloud.
+	agent := must(jetstream.New(server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()))
+	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), fmt.Appendf(nil,
+		`[{"time":%q,"resource":"instances","quantity":400},{"time":%[1]q,"resource":"instances","quantity":1,"cloud":"gcp"}]`, stamp(time.Now()))))
+	subscriber := must(jetstream.New(server.As(server.NewToken("--role", "alerts")).NATS()))
+	consumer := must(subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(), jetstream.ConsumerConfig{Durable: "mine"}))
+	message := must(consumer.Next(jetstream.FetchMaxWait(harness.Patience)))
+	if err := message.DoubleAck(t.Context()); err != nil || !strings.Contains(string(message.Data()), `"value":"400"`) {
+		t.Errorf("alert %s, error %v", message.Data(), err)
+	}
+	if rejected := server.Run("rejected"); !strings.Contains(rejected, "not the subject's cloud") {
+		t.Errorf("rejected: %s", rejected)
+	}
+}
+
+// checkRevocation sees a revoked and an expired token lose their connections.
+func checkRevocation(t *testing.T, c harness.Client) {
+	t.Helper()
+	revoked, expiring, kept := c.As(c.NewToken("--role", "alerts")), c.As(c.NewToken("--role", "alerts", "--expires", "5s")), c.As(c.NewToken("--role", "alerts"))
+	conns := []*nats.Conn{revoked.NATS(nats.NoReconnect()), expiring.NATS(nats.NoReconnect()), kept.NATS(nats.NoReconnect())}
+	follower := revoked.Command("alerts", "--follow")
+	c.Run("tokens", "revoke", harness.Get[access.Grant](revoked, "/v1/whoami").ID)
+	if follower.Wait() != 1 || !strings.Contains(follower.Stderr(), "revoked") {
+		t.Errorf("the follower wrote %q", follower.Stderr())
+	}
+	harness.Eventually(t, func() error {
+		for i, holder := range []harness.Client{revoked, expiring} {
+			if !conns[i].IsClosed() || must(holder.Try(http.MethodGet, "/v1/whoami", "", "")).Status != http.StatusUnauthorized {
+				return fmt.Errorf("token %d still works", i)
+			}
+		}
+		return nil
+	})
+	if conn, err := nats.Connect(c.NATSURL, nats.Token(revoked.Token)); err == nil || !conns[2].IsConnected() {
+		conn.Close()
+		t.Error("NATS took a revoked token, or dropped a good one")
+	}
+}
+
+func TestRevocationAndExpiry(t *testing.T) {
+	server := harness.Up(t, pooledCatalog)
+	checkRevocation(t, server.Client)
+	acts := harness.Get[api.Page[api.Act]](server.Client, "/v1/acts").Items
+	if len(acts) != 4 || acts[3].Operation != "revoke-token" || acts[3].Who != "admin" || strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
+		t.Errorf("acts are %+v, or a token was shown:\n%s", acts, server.Stderr())
+	}
+}
+
+func TestRateLimitIsPerToken(t *testing.T) {
+	server := harness.Up(t, pooledCatalog, "--rate-limit", "5")
+	greedy, other := server.As(server.NewToken("--role", "agent", "--cloud", "aws")), server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
+	for path, want := range map[string]int{"/v1/usage": http.StatusTooManyRequests, "/api/v1/write": http.StatusServiceUnavailable} {
+		harness.Eventually(t, func() error {
+			if answer := must(greedy.Try(http.MethodPost, path, "application/json", "[]")); answer.Status != want || answer.Header.Get("Retry-After") == "" {
+				return errors.New("not limited")
+			}
+			return nil
+		})
+		other.Must(http.MethodPost, "/v1/usage", "[]")
+	}
+}
+
+// certificate makes a self-signed one for 127.0.0.1, and returns its file and its key's.
+func certificate(t *testing.T) (certFile, keyFile string) {
+	t.Helper()
+	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true}
+	save := func(kind string, der []byte) string {
+		return harness.File(t, "tls.pem", string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
+	}
+	return save("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))), save("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(key)))
+}
+
+func TestTLS(t *testing.T) {
+	certFile, keyFile := certificate(t)
+	web, broker := harness.FreeAddress(t), harness.FreeAddress(t)
+	c := harness.Client{TB: t, URL: "https://" + web, NATSURL: "tls://" + broker, Token: rand.Text()}
+	c.Command("up", "--data", t.TempDir(), "--listen", web, "--nats-listen", broker, "--tls-cert", certFile, "--tls-key", keyFile)
+	harness.Eventually(t, func() error {
+		if status := c.Command("status", "--tls-ca", certFile); status.Wait() != 0 {
+			return errors.New(status.Stderr())
+		}
+		return nil
+	})
+	if untrusting := c.Command("status"); untrusting.Wait() == 0 || !strings.Contains(untrusting.Stderr(), "certificate") {
+		t.Errorf("an unknown certificate: %s", untrusting.Stderr())
+	}
+	if conn := c.NATS(nats.RootCAs(certFile)); !conn.TLSRequired() {
+		t.Error("NATS doesn't require TLS")
+	}
+}

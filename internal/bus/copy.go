@@ -1,0 +1,110 @@
+package bus
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Message is a stream's message as a backup holds it.
+type Message struct {
+	Sequence uint64      `json:"sequence"`
+	Subject  string      `json:"subject"`
+	Header   nats.Header `json:"header,omitempty"`
+	Data     []byte      `json:"data"`
+}
+
+// LastSequence returns the last sequence that a family's stream has given out.
+func (b *Bus) LastSequence(ctx context.Context, family Family) (uint64, error) {
+	info, err := b.info(ctx, family.Stream())
+	if err != nil {
+		return 0, err
+	}
+	return info.State.LastSeq, nil
+}
+
+// Copy visits a family's messages after a sequence, up to its present last.
+func (b *Bus) Copy(ctx context.Context, family Family, after uint64, visit func(Message) error) error {
+	for {
+		raw, err := b.next(ctx, family.Under(), after)
+		if raw == nil {
+			return err
+		}
+		for name := range raw.Header {
+			if strings.HasPrefix(name, "Nats-") {
+				delete(raw.Header, name) // its conditions were met when it was first published
+			}
+		}
+		if err := visit(Message{raw.Sequence, raw.Subject, raw.Header, raw.Data}); err != nil {
+			return err
+		}
+		after = raw.Sequence
+	}
+}
+
+// SkipTo empties a family's stream, and has it give out a sequence next.
+func (b *Bus) SkipTo(ctx context.Context, family Family, sequence uint64) error {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	return b.streams[string(family)].Purge(ctx, jetstream.WithPurgeSequence(sequence))
+}
+
+// Paste appends copied messages to a stream that nothing else writes to. Events
+// keep their sequences, since subscribers count by those; documents get new ones.
+func (b *Bus) Paste(ctx context.Context, family Family, messages []Message) error {
+	last, err := b.LastSequence(ctx, family)
+	if err != nil || len(messages) == 0 {
+		return err
+	}
+	if first := messages[0].Sequence; last == 0 && first > 1 && family != State {
+		if err := b.SkipTo(ctx, family, first); err != nil {
+			return err
+		}
+		last = first - 1
+	}
+	var batch []*nats.Msg
+	gaps := false
+	for _, message := range messages {
+		if !strings.HasPrefix(message.Subject, family.Subject()+".") {
+			return fmt.Errorf("subject %q is not of stream %s", message.Subject, family.Stream())
+		}
+		for last++; last < message.Sequence && family != State; last++ {
+			if gaps = true; len(batch) >= maxAsyncPending {
+				if err := b.publishAll(ctx, batch); err != nil {
+					return err
+				}
+				batch = nil
+			}
+			batch = append(batch, &nats.Msg{Subject: family.Subject() + gapToken})
+		}
+		batch = append(batch, &nats.Msg{Subject: message.Subject, Header: message.Header, Data: message.Data})
+	}
+	if err := b.publishAll(ctx, batch); err != nil || !gaps {
+		return err
+	}
+	return b.Delete(ctx, family.Subject()+gapToken)
+}
+
+// gapToken is one that no name encodes to.
+const gapToken = ".%gap"
+
+// Admit opens or closes the usage stream to new messages, and reports whether that was a change.
+//
+// It closes by lowering the size of the largest message. Lowering the size of
+// the stream would make NATS drop what it holds.
+func (b *Bus) Admit(ctx context.Context, open bool) (bool, error) {
+	info, err := b.UsageState(ctx)
+	if err != nil || open == (info.Config.MaxMsgSize < 0) {
+		return false, err
+	}
+	if info.Config.MaxMsgSize = 1; open {
+		info.Config.MaxMsgSize = -1
+	}
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	_, err = b.JS.UpdateStream(ctx, info.Config)
+	return err == nil, err
+}

@@ -1,0 +1,78 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/ClickHouse/ch-go"
+	"github.com/ClickHouse/ch-go/proto"
+)
+
+// stamps has, for each table that a backup holds, what gives the stream sequence that a row dates from.
+var stamps = map[string]string{
+	"records": sequenceOf("position"), "ids": sequenceOf("position"), "work_records": sequenceOf("position"), "voids": sequenceOf("voided_at"),
+	"sums": "version", "window_days": sequenceOf("version"), "work_units": sequenceOf("version"),
+}
+
+func sequenceOf(column string) string { return fmt.Sprintf("bitShiftRight(%s, %d)", column, indexBits) }
+
+// Column is a column of a table, with its ClickHouse type.
+type Column struct {
+	Name string `ch:"name" json:"name"`
+	Type string `ch:"type" json:"type"`
+}
+
+// Tables returns the columns of each table that a backup holds.
+func (s *Store) Tables(ctx context.Context) (map[string][]Column, error) {
+	tables := map[string][]Column{}
+	for _, table := range slices.Sorted(maps.Keys(stamps)) {
+		columns, err := list[Column](ctx, s, "SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+text(table)+" ORDER BY position")
+		if err != nil {
+			return nil, err
+		}
+		tables[table] = columns
+	}
+	return tables, nil
+}
+
+const copyBytes = 4 << 20
+
+// Copy visits a table's rows up to a sequence, in chunks of whole rows in ClickHouse's RowBinary format.
+func (s *Store) Copy(ctx context.Context, table string, through uint64, visit func(chunk []byte) error) error {
+	var rows proto.ColStr
+	var chunk []byte
+	sql := fmt.Sprintf("SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048", table, stamps[table], through)
+	err := s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&rows}, func(count int) (err error) {
+		for i := 0; i < count && err == nil; i++ {
+			if chunk = append(chunk, rows.RowBytes(i)...); len(chunk) >= copyBytes {
+				chunk, err = chunk[:0], visit(chunk)
+			}
+		}
+		return err
+	})
+	if err != nil || len(chunk) == 0 {
+		return err
+	}
+	return visit(chunk)
+}
+
+// Paste inserts a chunk from Copy, which was made when the table had some columns.
+func (s *Store) Paste(ctx context.Context, table string, columns []Column, chunk []byte) error {
+	names, structure := make([]string, len(columns)), make([]string, len(columns))
+	for i, column := range columns {
+		names[i], structure[i] = column.Name, column.Name+" "+column.Type
+	}
+	if stamps[table] == "" || len(names) == 0 || slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
+		return fmt.Errorf("%q is not a table of this release", table)
+	}
+	return s.exec(ctx, fmt.Sprintf("INSERT INTO %s (%s) SELECT * FROM format(RowBinary, %s, unhex('%x'))",
+		table, strings.Join(names, ", "), text(strings.Join(structure, ", ")), chunk))
+}
+
+// CountStored returns how many distinct records are stored, voided and restated ones too.
+func (s *Store) CountStored(ctx context.Context) (uint64, error) {
+	return s.count(ctx, "SELECT count() FROM records FINAL")
+}
