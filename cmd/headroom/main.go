@@ -81,6 +81,11 @@ func newRoot() *cobra.Command {
 		rejectedCommand(),
 	)
 	group("Billing",
+		invoicesCommand(),
+		explainCommand(),
+		auditCommand(),
+		simulateCommand(),
+		recommendCommand(),
 		applyCommand(),
 		catalogCommand(),
 	)

@@ -12,6 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/broker"
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/services/billing"
 	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/gateway"
 	"github.com/headroom-metering/headroom/services/meter"
@@ -29,6 +30,9 @@ var services = []struct {
 	{"gateway", startGateway},
 	{"meter", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
+	}},
+	{"billing", func(_ context.Context, s *server) (task, error) {
+		return func(ctx context.Context) error { return billing.Run(ctx, s.deployment.Backend) }, nil
 	}},
 	{"dispatcher", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil

@@ -17,7 +17,9 @@ type Catalog struct {
 	// StepMs is the resolution. It divides 15 minutes. Default 1m.
 	StepMs int64
 	// GraceMs is how long after its end a cycle waits for late usage. Default 1h.
-	GraceMs   int64
+	GraceMs int64
+	// Issuer is who the invoices are from. Default Headroom.
+	Issuer    string
 	Sampling  Sampling
 	Resources map[string]*Resource
 	Plans     map[string]*Plan
@@ -50,6 +52,9 @@ func (c *Catalog) Account(name string) (*Account, bool) {
 func (c *Catalog) Covers(name string) bool {
 	return c.accounts[name] != nil || c.accounts[Wildcard] != nil
 }
+
+// Names reports whether an account has an entry of its own.
+func (c *Catalog) Names(name string) bool { return name != Wildcard && c.accounts[name] != nil }
 
 // AccountNames returns the accounts that have an entry, sorted, without the wildcard.
 func (c *Catalog) AccountNames() []string {

@@ -9,7 +9,7 @@ var Schema string
 
 // sectionKeys lists the keys of each kind of mapping. Schema defines each under the same name.
 var sectionKeys = map[string][]string{
-	"catalog":  {"resolution", "grace", "sampling", "resources", "images", "plans", "accounts", "market"},
+	"catalog":  {"resolution", "grace", "issuer", "sampling", "resources", "images", "plans", "accounts", "market"},
 	"sampling": {"min", "max"},
 	"resource": {"kind", "unit", "hold", "units", "formula", "event", "metric"},
 	"event":    {"type", "value", "attributes"},

@@ -157,6 +157,7 @@ func (p *parser) readCatalog(root value) {
 	c := &Catalog{
 		StepMs:    timeline.Minute,
 		GraceMs:   p.duration(top.get("grace"), timeline.Hour),
+		Issuer:    cmp.Or(p.name(top.get("issuer")), "Headroom"),
 		Resources: map[string]*Resource{},
 		Plans:     map[string]*Plan{},
 		Images:    map[string]*Image{},

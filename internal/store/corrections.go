@@ -19,6 +19,8 @@ type RecordFilter struct {
 	// FromMs and ToMs bound the records' times; a ToMs of 0 is no bound.
 	FromMs int64 `json:"from_ms,omitempty"`
 	ToMs   int64 `json:"to_ms,omitempty"`
+	// Rated, if set, keeps only what a rating saw.
+	Rated *Rated `json:"-"`
 }
 
 // Match is a timeline.Match that can be stored.
@@ -44,6 +46,9 @@ func (f RecordFilter) keys() string {
 
 func (f RecordFilter) sql() string {
 	where := f.keys()
+	if f.Rated != nil {
+		where = f.Rated.sql(f)
+	}
 	if len(f.IDs) > 0 {
 		where += " AND " + among("id", f.IDs)
 	}
@@ -98,7 +103,7 @@ func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, li
 			cloud, user, instance, id, source, work, work_closed, attributes, CAST(correction AS String) AS correction
 		FROM (SELECT * FROM records WHERE %s ORDER BY time, position LIMIT 1 BY position LIMIT %d OFFSET %d) AS r
 		LEFT ANY JOIN (SELECT position, correction FROM voids WHERE %s) AS v USING position ORDER BY time_ms, position`,
-		millis("time"), millis("end"), filter.sql(), limit, offset, filter.keys()))
+		millis("time"), millis("end"), filter.sql(), limit, offset, filter.reach().keys()))
 	records := make([]StoredRecord, len(rows))
 	for i, row := range rows {
 		records[i] = StoredRecord{Position: row.Position, VoidedBy: row.VoidedBy, Document: usage.Document{

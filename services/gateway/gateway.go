@@ -25,6 +25,8 @@ func Mount(router *api.Router) {
 	g.deliveryRoutes()
 	g.workRoutes()
 	g.correctionRoutes()
+	g.invoiceRoutes()
+	g.analysisRoutes()
 	g.statusRoutes()
 	g.tokenRoutes()
 }

@@ -1,5 +1,6 @@
 resolution: 30s
 grace: 2h
+issuer: Nimbus Ltd
 sampling: {min: 10s, max: 5m}
 resources:
   vcpu:

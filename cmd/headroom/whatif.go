@@ -1,0 +1,87 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/services/gateway"
+)
+
+func simulateCommand() *cobra.Command {
+	var span api.Range
+	command := &cobra.Command{Use: "simulate --catalog FILE", Short: "Rate stored usage under another catalog, changing nothing"}
+	argument := catalogArgument(command)
+	addRange(command, &span)
+	account := command.Flags().String("account", "", "only this account")
+	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
+		path, err := argument(args)
+		if err != nil {
+			return err
+		}
+		file, err := catalogFile(path)
+		if err != nil {
+			return err
+		}
+		simulation, err := call[gateway.Simulation](ctx, r, http.MethodPost, "/v1/simulate", gateway.WhatIf{CatalogFile: file, Account: *account, From: span.From, To: span.To})
+		err = show(r, simulation, err, func() {
+			t := newTable("ACCOUNT", "LINE", "KIND", ">NOW", ">NEW", ">CHANGE", "")
+			for _, c := range simulation.Accounts {
+				for _, line := range c.Lines {
+					title := ledger.Line{Line: rating.Line{Name: line.Name, Scope: line.Scope}}.Title()
+					t.row(c.Account, title, string(line.Kind), line.Before, line.After, plus(line.Change), "")
+				}
+				note := c.Currency
+				if c.NewCurrency != "" {
+					note += ", then " + c.NewCurrency
+				}
+				t.row(c.Account, "Total", "", c.Before, c.After, plus(c.Change), cmp.Or(c.Error, note))
+			}
+			t.print(r.out, "Neither catalog has a subscription in that range.")
+		})
+		if err == nil && slices.ContainsFunc(simulation.Accounts, func(c invoicing.Comparison) bool { return c.Error != "" }) {
+			return exitError(1)
+		}
+		return err
+	})
+}
+
+// plus marks an amount that is a rise.
+func plus(amount string) string {
+	if ledger.Decimal(amount).Sign() > 0 {
+		return "+" + amount
+	}
+	return amount
+}
+
+func recommendCommand() *cobra.Command {
+	var span api.Range
+	command := &cobra.Command{
+		Use: "recommend ACCOUNT --price PRICE", Short: "Find the limit that would have cost an account least", Args: cobra.ExactArgs(1),
+		Example: "  headroom recommend acme --resource vcpu --price 12 --increment 10",
+	}
+	addRange(command, &span)
+	resource := command.Flags().String("resource", "", "the resource (default: the only one with a limit)")
+	price := command.Flags().String("price", "", "what one unit of limit costs for a cycle")
+	increment := command.Flags().String("increment", "1", "the size in which limits are sold")
+	required(command, "price")
+	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
+		found, err := get[rating.Recommendation](ctx, r, route("/v1/accounts/{}/recommendation", args...),
+			query("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
+		return show(r, found, err, func() {
+			t := newTable(plain(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
+			t.row("Now", brief(found.Current.Limit), found.Current.LimitCost, found.Current.Invoiced, found.Current.Total)
+			t.row("Best", brief(found.Best.Limit), found.Best.LimitCost, found.Best.Invoiced, found.Best.Total)
+			t.print(r.out, "")
+			fmt.Fprintf(r.out, "\nSaving: %s %s before tax (cycles: %d).\n", found.Saving, found.Currency, found.Cycles)
+		})
+	})
+}

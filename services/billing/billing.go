@@ -1,0 +1,50 @@
+// Package billing closes cycles when they are due, and runs the image
+// maintenance contracts. Replicas divide the accounts between them; since every
+// write is a compare-and-set, it does no harm when two hold the same one.
+package billing
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+)
+
+const tick = 250 * time.Millisecond
+
+type metrics struct {
+	issued  prometheus.Counter
+	failing prometheus.Gauge
+}
+
+// Run bills until ctx ends.
+func Run(ctx context.Context, b *backend.Backend) error {
+	factory := promauto.With(b.Metrics)
+	m := &metrics{
+		issued:  factory.NewCounter(prometheus.CounterOpts{Name: "headroom_billing_invoices_total", Help: "Invoices that this replica has issued."}),
+		failing: factory.NewGauge(prometheus.GaugeOpts{Name: "headroom_billing_failing_accounts", Help: "Accounts of this replica that could not be billed."}),
+	}
+	return b.Bus.Divide(ctx, "billing", func(ctx context.Context, share bus.Share) error {
+		var group errgroup.Group
+		repeat := func(name string, step func(context.Context) error) {
+			group.Go(func() error {
+				bus.Keep(ctx, b.Log, name, func(ctx context.Context) (err error) {
+					for err == nil {
+						if err = step(ctx); err == nil {
+							err = bus.Sleep(ctx, tick)
+						}
+					}
+					return err
+				})
+				return nil
+			})
+		}
+		repeat("closing", newCloser(b, share, m).step)
+		return group.Wait()
+	})
+}

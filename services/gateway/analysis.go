@@ -1,0 +1,85 @@
+package gateway
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// WhatIf is a catalog to try on stored usage.
+type WhatIf struct {
+	CatalogFile
+	Account string `json:"account,omitempty" maxLength:"1024" doc:"The default is every account"`
+	From    string `json:"from,omitempty" maxLength:"64" doc:"The default is each account's first usage"`
+	To      string `json:"to,omitempty" maxLength:"64"`
+}
+
+// Simulation answers a WhatIf.
+type Simulation struct {
+	Accounts []invoicing.Comparison `json:"accounts"`
+}
+
+func (g *gateway) analysisRoutes() {
+	api.Handle(g.router, api.Route{
+		ID: "explain-line", Pattern: "GET /v1/accounts/{account}/invoices/{invoice}/lines/{line}",
+		Summary: "Break an invoice's line down to its records", Roles: readers, Timeout: ratingTimeout,
+	}, g.explain)
+	api.Handle(g.router, api.Route{ID: "audit-invoices", Pattern: "GET /v1/audit", Summary: "Rate issued invoices again from their records", Timeout: ratingTimeout},
+		func(ctx context.Context, in *AccountFilter) (invoicing.Audit, error) {
+			return g.desk(ctx).Audit(ctx, in.Account)
+		})
+	api.Handle(g.router, api.Route{ID: "simulate-catalog", Pattern: "POST /v1/simulate", Summary: "Rate stored usage under another catalog", Timeout: ratingTimeout}, g.simulate)
+	api.Handle(g.router, api.Route{
+		ID: "recommend-limit", Pattern: "GET /v1/accounts/{account}/recommendation",
+		Summary: "Find the limit that would have cost least", Roles: readers, Timeout: ratingTimeout,
+	}, g.recommend)
+}
+
+func (g *gateway) explain(ctx context.Context, in *struct {
+	InvoicePath
+	Line string `path:"line" maxLength:"4096" doc:"Its place from 1, its name, or NAME:KIND or NAME:SCOPE"`
+	api.Range
+	Records int `query:"records" default:"100" minimum:"0" maximum:"10000" doc:"How many records to list, of those in the range"`
+	Offset  int `query:"offset" minimum:"0" doc:"How many records to skip"`
+},
+) (invoicing.Explanation, error) {
+	return g.desk(ctx).Explain(ctx, invoicing.Question{
+		Account: in.Account, Invoice: in.Invoice, Line: in.Line, Offset: in.Offset, Limit: in.Records,
+		Within: func(clock calendar.Clock) (timeline.Span, error) { return in.On(clock, timeline.Always) },
+	})
+}
+
+func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simulation, error) {
+	next, err := catalog.Parse(cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML))
+	if err != nil {
+		return Simulation{}, backend.Errorf(backend.ErrInvalid, "%w", err)
+	}
+	accounts, err := g.desk(ctx).Simulate(ctx, next, in.Body.Account, api.Range{From: in.Body.From, To: in.Body.To}.On)
+	return Simulation{accounts}, err
+}
+
+func (g *gateway) recommend(ctx context.Context, in *struct {
+	AccountPath
+	Resource  string `query:"resource" doc:"The default is the only one that has a limit"`
+	Price     string `query:"price" required:"true" maxLength:"64" doc:"What a unit of limit costs for a cycle"`
+	Increment string `query:"increment" default:"1" maxLength:"64" doc:"The size in which limits are sold"`
+	api.Range
+},
+) (r rating.Recommendation, err error) {
+	var q rating.Question
+	if q.UnitPrice, err = exact.ParseDecimal(in.Price); err != nil {
+		return r, backend.Errorf(backend.ErrInvalid, "price: %w", err)
+	}
+	if q.Increment, err = exact.ParseDecimal(in.Increment); err != nil {
+		return r, backend.Errorf(backend.ErrInvalid, "increment: %w", err)
+	}
+	return g.desk(ctx).Recommend(ctx, in.Account, in.Resource, in.On, q)
+}

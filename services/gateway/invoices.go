@@ -1,0 +1,215 @@
+package gateway
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/document"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// ratingTimeout is for the routes that may rate every account.
+const ratingTimeout = 30 * time.Minute
+
+var invoiceReaders = []access.Role{access.Reader, access.Invoices}
+
+// InvoicePath names an invoice or a draft.
+type InvoicePath struct {
+	AccountPath
+	Invoice string `path:"invoice" maxLength:"64" doc:"A number; draft for the running cycle; or draft@2026-03-01 for the cycle of that day"`
+}
+
+// NumberPath names an issued invoice.
+type NumberPath struct {
+	AccountPath
+	Number int `path:"invoice" minimum:"1"`
+}
+
+// InvoiceEvent is a step in an invoice's life.
+type InvoiceEvent struct{ ledger.Event }
+
+// CloseOrder asks for the cycles that have ended to be invoiced now.
+type CloseOrder struct {
+	Account string `json:"account,omitempty" maxLength:"1024" doc:"The default is every account"`
+	Through string `json:"through,omitempty" maxLength:"64" doc:"Leaves open the cycles that end after this date on the account's clock"`
+	Adjust  bool   `json:"adjust,omitempty" doc:"Rates every issued cycle again, and bills differences at once"`
+}
+
+// VoidOrder says why an invoice is voided.
+type VoidOrder struct {
+	Reason string `json:"reason" maxLength:"1024"`
+}
+
+// Payment is the downstream system's word that an invoice is paid.
+type Payment struct {
+	Reference string `json:"reference,omitempty" maxLength:"1024"`
+}
+
+func (g *gateway) invoiceRoutes() {
+	const one = "/v1/accounts/{account}/invoices/{invoice}"
+	read := func(id, path, summary string) api.Route {
+		return api.Route{ID: id, Pattern: "GET " + path, Summary: summary, Roles: invoiceReaders, Timeout: ratingTimeout}
+	}
+	act := func(id, path, summary string, roles ...access.Role) api.Route {
+		return api.Route{ID: id, Pattern: "POST " + path, Summary: summary, Roles: roles, Logged: true, Timeout: ratingTimeout}
+	}
+	api.Handle(g.router, read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"), g.listInvoices)
+	api.Handle(g.router, read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"), g.listInvoiceEvents)
+	api.Handle(g.router, read("get-invoice", one, "Read an invoice, or a draft with its forecast"),
+		func(ctx context.Context, in *InvoicePath) (invoicing.Statement, error) {
+			return g.desk(ctx).Show(ctx, in.Account, in.Invoice)
+		})
+	api.HandleFile(g.router, read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"), g.exportInvoice)
+	api.Handle(g.router, read("list-credits", "/v1/accounts/{account}/credits", "List an account's prepaid credit"),
+		func(ctx context.Context, in *struct {
+			AccountPath
+			api.Paging
+		},
+		) (api.Page[invoicing.Credit], error) {
+			credits, err := invoicing.Credits(ctx, g.Backend, in.Account)
+			return paged(in.Paging, credits, err)
+		})
+	api.Handle(g.router, api.Route{ID: "list-billing-failures", Pattern: "GET /v1/invoices/failures", Summary: "List the accounts that could not be billed"},
+		func(ctx context.Context, in *struct{ api.Paging }) (api.Page[invoicing.Failure], error) {
+			failures, err := invoicing.Failures(ctx, g.Backend)
+			return paged(in.Paging, failures, err)
+		})
+	api.Handle(g.router, api.Route{ID: "list-revenue", Pattern: "GET /v1/revenue", Summary: "Sum what has been invoiced, by currency"},
+		func(ctx context.Context, in *struct{ api.Paging }) (api.Page[ledger.Revenue], error) {
+			revenues, err := ledger.Revenues(ctx, g.Backend)
+			return paged(in.Paging, revenues, err)
+		})
+	api.Handle(g.router, act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"), g.closeInvoices)
+	api.Handle(g.router, act("void-invoice", one+"/void", "Void an invoice with a credit note"),
+		func(ctx context.Context, in *struct {
+			NumberPath
+			Body VoidOrder
+		},
+		) (*ledger.Invoice, error) {
+			return invoicing.Void(ctx, g.Backend, in.Account, in.Number, in.Body.Reason, access.From(ctx).Who())
+		})
+	api.Handle(g.router, act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
+		func(ctx context.Context, in *NumberPath) (invoicing.Closed, error) {
+			issued, err := g.desk(ctx).Reissue(ctx, in.Account, in.Number, access.From(ctx).Who())
+			return invoicing.Closed{Invoices: issued, Failures: []invoicing.Failure{}}, err
+		})
+	api.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", access.Invoices), g.markPaid)
+}
+
+func (g *gateway) desk(ctx context.Context) *invoicing.Desk { return invoicing.NewDesk(ctx, g.Backend) }
+
+// paged is api.Slice for a list that may have failed.
+func paged[T any](paging api.Paging, all []T, err error) (api.Page[T], error) {
+	if err != nil {
+		return api.Page[T]{}, err
+	}
+	return api.Slice(paging, all)
+}
+
+// listInvoices rates only the accounts that a page needs. Its cursor holds an account's place and a place within it.
+func (g *gateway) listInvoices(ctx context.Context, in *struct {
+	AccountFilter
+	Status ledger.Status `query:"status" enum:"draft,issued,paid,void"`
+	api.Paging
+},
+) (page api.Page[invoicing.Statement], err error) {
+	const perAccount = 1 << 24
+	account, err := api.Account(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	offset, err := in.Offset()
+	if err != nil {
+		return page, err
+	}
+	desk := g.desk(ctx)
+	names, err := desk.Accounts(ctx, account)
+	if err != nil {
+		return page, err
+	}
+	page.Items = []invoicing.Statement{}
+	place, skip := min(offset/perAccount, len(names)), offset%perAccount
+	for some := range slices.Chunk(names[place:], 4*invoicing.Parallel) {
+		lists, err := desk.List(ctx, some, in.Status)
+		if err != nil {
+			return page, err
+		}
+		for _, list := range lists {
+			for i := skip; i < len(list); i++ {
+				if len(page.Items) == in.Limit {
+					page.Next = strconv.Itoa(place*perAccount + i)
+					return page, nil
+				}
+				page.Items = append(page.Items, list[i])
+			}
+			place, skip = place+1, 0
+		}
+	}
+	return page, nil
+}
+
+func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {
+	AccountFilter
+	api.Following
+	FromNow bool `query:"from_now" doc:"Without a cursor, skips the events so far"`
+},
+) (page api.Page[InvoiceEvent], err error) {
+	account, err := api.Account(ctx, in.Account)
+	if err != nil {
+		return page, err
+	}
+	filter := bus.Invoices.Under()
+	if account != "" {
+		filter = bus.Invoices.Subject(account)
+	}
+	if in.FromNow && in.Cursor == "" {
+		last, err := bus.Last[struct{}](ctx, g.Bus, filter)
+		if err != nil {
+			return page, err
+		}
+		in.Cursor = strconv.FormatUint(last.Sequence, 10)
+	}
+	return api.Events[InvoiceEvent](ctx, g.Bus, filter, in.Following)
+}
+
+func (g *gateway) exportInvoice(ctx context.Context, in *struct {
+	InvoicePath
+	Format document.Format `query:"format" default:"pdf" enum:"json,csv,pdf,focus"`
+},
+) (*api.File, error) {
+	file, err := g.desk(ctx).Export(ctx, in.Account, in.Invoice, in.Format)
+	return &api.File{ContentType: file.ContentType, Disposition: api.Attachment(file.Name), Body: file.Body}, err
+}
+
+func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrder }) (invoicing.Closed, error) {
+	asked := CloseOrder{}
+	if in.Body != nil {
+		asked = *in.Body
+	}
+	return g.desk(ctx).CloseAll(ctx, asked.Account, invoicing.Order{
+		By: access.From(ctx).Who(), Adjust: asked.Adjust,
+		Through: func(clock calendar.Clock) (int64, error) {
+			return api.Moment("through", asked.Through, clock, timeline.Forever)
+		},
+	})
+}
+
+func (g *gateway) markPaid(ctx context.Context, in *struct {
+	NumberPath
+	Body *Payment
+},
+) (ledger.Invoice, error) {
+	payment := Payment{}
+	if in.Body != nil {
+		payment = *in.Body
+	}
+	return invoicing.MarkPaid(ctx, g.Backend, in.Account, in.Number, payment.Reference, access.From(ctx).Who())
+}
