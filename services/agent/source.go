@@ -90,9 +90,7 @@ func (s *source) run(ctx context.Context) {
 			s.sample(ctx, lastMs, asked != 0, asked)
 		}
 	}
-	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), requestTimeout)
-	defer cancel()
-	s.sample(parting, max(time.Now().UnixMilli(), s.readMs+1), true, 0)
+	s.sample(ctx, max(time.Now().UnixMilli(), s.readMs+1), true, 0)
 }
 
 // asked returns the time of a request to collect that it has yet to answer, or 0.
@@ -142,16 +140,15 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 		lost = spool.WriteFile(s.path, s.tracker.levels())
 		s.tracker.changed = lost != nil
 	}
-	if ctx.Err() == nil {
-		s.publishStatus(errors.Join(err, lost, s.serve(maps.Keys(accounts))), resources, askedMs)
-	}
+	s.publishStatus(errors.Join(err, lost, s.serve(maps.Keys(accounts))), resources, askedMs)
 }
 
 func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Reading) error) error {
 	if atMs <= s.readMs {
 		return fmt.Errorf("the clock has gone back to before its reading at %s", timeline.Time(s.readMs).Format(time.RFC3339))
 	}
-	ctx, cancel := context.WithTimeout(ctx, s.config.Timeout)
+	// Stopping lets a reading finish, as a command may have counted what it has yet to print.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.config.Timeout)
 	defer cancel()
 	s.tracker.begin()
 	return s.collect(ctx, func(r *collect.Reading) error {

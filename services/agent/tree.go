@@ -37,22 +37,28 @@ func (t *tree) read() (cpu time.Duration, residentBytes int64) {
 	if t.blind = err != nil; t.blind {
 		return 0, 0
 	}
-	children := map[int][]procfs.ProcStat{}
-	var found []procfs.ProcStat
+	children := map[int][]procfs.Proc{}
+	var found []procfs.Proc
 	for _, process := range processes {
 		stat, err := process.Stat()
 		if err != nil {
 			continue // it has ended
 		}
-		if known, was := t.members[stat.PID]; was && known.born == stat.Starttime || t.members == nil && stat.PID == t.root {
-			found = append(found, stat)
+		known, was := t.members[stat.PID]
+		_, parented := t.members[stat.PPID]
+		if was && known.born == stat.Starttime && !parented || t.members == nil && stat.PID == t.root {
+			found = append(found, process)
 		} else {
-			children[stat.PPID] = append(children[stat.PPID], stat)
+			children[stat.PPID] = append(children[stat.PPID], process)
 		}
 	}
 	members := map[int]member{}
 	for i := 0; i < len(found); i++ {
-		stat := found[i]
+		// Read again, parents first, so that a child which ends meanwhile is never counted in both.
+		stat, err := found[i].Stat()
+		if err != nil {
+			continue
+		}
 		spent := time.Duration(int(stat.UTime+stat.STime)+stat.CUTime+stat.CSTime) * clockTick
 		members[stat.PID], found = member{stat.PPID, stat.Starttime, spent}, append(found, children[stat.PID]...)
 		cpu, residentBytes = cpu+spent, residentBytes+int64(stat.ResidentMemory())
