@@ -12,7 +12,7 @@ import (
 func (g *gateway) deliveryRoutes() {
 	api.Handle(g.router, api.Route{ID: "list-deliveries", Pattern: "GET /v1/deliveries", Summary: "List the notifier's recent deliveries, newest first"},
 		func(ctx context.Context, in *struct {
-			Receiver string         `query:"receiver" maxLength:"1024"`
+			Receiver string       `query:"receiver" maxLength:"1024"`
 			State    outbox.State `query:"state" enum:"retrying,delivered,failed,queued"`
 			api.Paging
 		},
