@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,7 +27,9 @@ const (
 	punctualMs = 20
 	// maxVerbatimBytes bounds the whole records that one run of a command may print.
 	maxVerbatimBytes = 8 << 20
-	maxResources     = 256
+	// pushBytes is where a large report is cut, so that it is never all in memory.
+	pushBytes    = 256 << 10
+	maxResources = 256
 )
 
 // source runs one collector. Each has a goroutine of its own, so that one that hangs delays no other.
@@ -130,12 +133,17 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 		}
 		return nil
 	})
+	var lost error
 	if err == nil {
-		s.tracker.settle(atMs, func(account string) bool { return accounts[account] }, out.add)
+		s.tracker.settle(atMs, func(account string) bool { return accounts[account] }, func(record *usage.Record) {
+			if out.add(record); out.bytes >= pushBytes {
+				lost, out = cmp.Or(s.store(out), lost), &push{cloud: out.cloud}
+			}
+		})
 		s.readMs, s.accounts = atMs, accounts
 	}
 	// Whole records are kept even from a failed run: the command may never print them again.
-	lost := s.store(out)
+	lost = cmp.Or(s.store(out), lost)
 	if lost == nil && err == nil && s.tracker.changed {
 		lost = spool.WriteFile(s.path, s.tracker.levels())
 		s.tracker.changed = lost != nil
