@@ -187,18 +187,33 @@ func (s *Store) stream(ctx context.Context, query ch.Query, columns []proto.ColR
 		}
 		return own
 	}
-	err := s.pool.Do(ctx, query)
+	err := s.do(ctx, query)
 	if own != nil {
 		return own
 	}
 	return failure(err)
 }
 
+// do drops the connection of a query that fails. The pool would sometimes keep
+// it, and the next query would then read the rest of this one's rows as its own.
+func (s *Store) do(ctx context.Context, query ch.Query) error {
+	client, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	if err := client.Do(ctx, query); err != nil {
+		_ = client.Close() // the query's error says more
+		return err
+	}
+	client.Release()
+	return nil
+}
+
 func (s *Store) insert(ctx context.Context, table string, input proto.Input) error {
 	if input[0].Data.Rows() == 0 {
 		return nil
 	}
-	return failure(s.pool.Do(ctx, ch.Query{Body: input.Into(table), Input: input}))
+	return failure(s.do(ctx, ch.Query{Body: input.Into(table), Input: input}))
 }
 
 // ErrUnavailable wraps every failure of ClickHouse or of the way to it.
