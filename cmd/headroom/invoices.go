@@ -58,7 +58,13 @@ func listInvoicesCommand(use string) *cobra.Command {
 			return ignoreCancel(followInvoices(ctx, r, account(args), *history))
 		}
 		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices", query("account", account(args), "status", *status))
-		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() { printStatements(r.out, list, "No invoices, and no drafts.") })
+		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() {
+			printStatements(r.out, list, "No invoices, and no drafts.")
+			// Only an admin may ask, and the list stands without the answer.
+			if failures, _ := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil); len(failures) > 0 {
+				fmt.Fprintf(r.out, "\nAccounts that could not be billed: %d. See headroom invoices failures.\n", len(failures))
+			}
+		})
 	})
 }
 

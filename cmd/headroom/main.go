@@ -86,6 +86,7 @@ func newRoot() *cobra.Command {
 		auditCommand(),
 		simulateCommand(),
 		recommendCommand(),
+		imagesCommand(),
 		applyCommand(),
 		catalogCommand(),
 	)

@@ -33,12 +33,15 @@ func writePDF(invoice *ledger.Invoice, issuer string) ([]byte, error) {
 	}
 	p := invoicePage{s, invoice}
 	p.SetTitle(p.title()+", "+invoice.Account, true)
-	p.SetFooterFunc(p.footer)
 	p.AddPage()
 	p.heading(issuer)
 	p.table()
 	p.totals()
 	p.notes()
+	for page := range p.PageCount() {
+		p.SetPage(page + 1)
+		p.footer()
+	}
 	var body bytes.Buffer
 	if err := p.Output(&body); err != nil {
 		return nil, fmt.Errorf("write the PDF of %s: %w", invoice.Name(), err)
@@ -108,7 +111,7 @@ func (p invoicePage) table() {
 	p.columns()
 	for i, line := range p.invoice.Lines {
 		quantity := grouped(line.Quantity)
-		if kind := line.Rated().Kind; kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine {
+		if kind := line.Rated().Kind; kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine || quantity == "0" && line.Unit == "" {
 			quantity = ""
 		}
 		name := line.Name
@@ -198,7 +201,7 @@ func (p invoicePage) notes() {
 func (p invoicePage) footer() {
 	p.SetY(bottomMM + 6)
 	p.row(cell{smallStyle, marginMM, amountAt, "L", fmt.Sprintf("%s · catalog version %d", p.title(), p.invoice.CatalogVersion)},
-		cell{smallStyle, rightMM - 22, rightMM + 10, "L", fmt.Sprintf("Page %d of %s", p.PageNo(), pageCount)})
+		cell{smallStyle, amountAt, rightMM, "R", fmt.Sprintf("Page %d of %d", p.PageNo(), p.PageCount())})
 }
 
 // grouped writes a decimal with its thousands apart, and a proper minus.

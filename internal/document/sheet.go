@@ -20,11 +20,7 @@ const (
 	bottomMM = 272.0
 )
 
-const (
-	family = "go"
-	// pageCount stands for the number of pages until that is known.
-	pageCount = "{§§}"
-)
+const family = "go"
 
 // Shades of grey.
 const (
@@ -66,7 +62,7 @@ type sheet struct {
 func newSheet(date time.Time) (*sheet, error) {
 	glyphs, err := sfnt.Parse(goregular.TTF)
 	s := &sheet{fpdf.New("P", "mm", "A4", ""), glyphs}
-	s.AliasNbPages(pageCount)
+	s.AliasNbPages("\uFFFF") // The default, {nb}, would be replaced inside a name too.
 	s.AddUTF8FontFromBytes(family, "", goregular.TTF)
 	s.AddUTF8FontFromBytes(family, "B", gobold.TTF)
 	s.SetMargins(marginMM, marginMM, marginMM)

@@ -191,6 +191,12 @@ func Decimal(text string) *big.Rat {
 	return new(big.Rat)
 }
 
+// Add returns the sum of two amounts in one currency.
+func Add(a, b string) string {
+	sum := Decimal(a)
+	return exact.Fixed(sum.Add(sum, Decimal(b)), max(places(a), places(b)))
+}
+
 func places(decimal string) int {
 	_, fraction, _ := strings.Cut(decimal, ".")
 	return len(fraction)

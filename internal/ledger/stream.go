@@ -107,12 +107,9 @@ func (r *revenues) add(event Event) {
 		r.Currencies = slices.Insert(r.Currencies, i, Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero})
 	}
 	revenue := &r.Currencies[i]
-	grow := func(sum *string, amount string) {
-		*sum = exact.Fixed(new(big.Rat).Add(Decimal(*sum), Decimal(amount)), invoice.Places())
-	}
 	switch event.Type {
 	case PaidEvent:
-		grow(&revenue.Paid, invoice.Due)
+		revenue.Paid = Add(revenue.Paid, invoice.Due)
 		return
 	case VoidedEvent:
 		invoice = event.CreditNote
@@ -120,10 +117,10 @@ func (r *revenues) add(event Event) {
 	default:
 		revenue.Invoices++
 	}
-	grow(&revenue.Total, invoice.Total)
+	revenue.Total = Add(revenue.Total, invoice.Total)
 	for _, line := range invoice.Lines {
 		if line.Rated().Kind == rating.TaxLine {
-			grow(&revenue.Tax, line.Amount)
+			revenue.Tax = Add(revenue.Tax, line.Amount)
 		}
 	}
 }

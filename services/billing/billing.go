@@ -45,6 +45,7 @@ func Run(ctx context.Context, b *backend.Backend) error {
 			})
 		}
 		repeat("closing", newCloser(b, share, m).step)
+		repeat("contracts", newKeeper(b, share).step)
 		return group.Wait()
 	})
 }

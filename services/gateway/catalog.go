@@ -9,6 +9,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/api"
 	"github.com/headroom-metering/headroom/internal/backend"
 	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/images"
 )
 
 // CatalogFile is a catalog to apply.
@@ -58,7 +59,11 @@ func (g *gateway) catalogRoutes() {
 }
 
 func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
-	version, changed, err := g.Apply(ctx, cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML), access.From(ctx).Who())
+	name, source := cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML)
+	if err := images.CheckCatalog(ctx, g.Backend, name, source); err != nil {
+		return Applied{}, err
+	}
+	version, changed, err := g.Apply(ctx, name, source, access.From(ctx).Who())
 	return Applied{version, changed}, err
 }
 

@@ -27,6 +27,7 @@ func Mount(router *api.Router) {
 	g.correctionRoutes()
 	g.invoiceRoutes()
 	g.analysisRoutes()
+	g.imageRoutes()
 	g.statusRoutes()
 	g.tokenRoutes()
 }

@@ -1,0 +1,126 @@
+package billing_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/engine/enginetest"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/services/meter"
+)
+
+func TestMain(m *testing.M) { enginetest.Main(m) }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func at(text string) time.Time {
+	if len(text) == len(time.DateOnly) {
+		text += "T00:00"
+	}
+	return must(time.Parse("2006-01-02T15:04", text))
+}
+
+func contract(price, accounts string) string {
+	return `
+resources: {calls: {kind: amount, unit: call}, vcpu: {kind: level, unit: vCPU}}
+plans:
+  p:
+    currency: USD
+    fee: 31
+    limits: {vcpu: {total: 10}}
+    charges:
+      - {name: calls, resource: calls, price: ` + price + `}
+      - {name: over, resource: vcpu, bill: overage, period: 1h, price: 1}
+accounts: {` + accounts + `}`
+}
+
+// world is a deployment with a meter running, whose catalog was applied at a chosen time.
+type world struct {
+	*backendtest.Deployment
+	t     *testing.T
+	calls int
+}
+
+func newWorld(t *testing.T, now, catalog string) *world {
+	t.Helper()
+	t.Parallel()
+	w := &world{Deployment: backendtest.New(t, ""), t: t}
+	w.SetClock(at(now))
+	w.ApplyCatalog(catalog)
+	w.Start(meter.Run)
+	return w
+}
+
+func (w *world) call(account, when, quantity string) (id string) {
+	w.calls++
+	id = fmt.Sprint("call-", w.calls)
+	w.Send(usage.Record{TimeMs: at(when).UnixMilli(), Account: account, Resource: "calls", Quantity: quantity, ID: id})
+	return id
+}
+
+func (w *world) desk() *invoicing.Desk { return invoicing.NewDesk(w.t.Context(), w.Backend) }
+
+func (w *world) book(account string) *ledger.Book {
+	return must(ledger.Load(w.t.Context(), w.Backend, account))
+}
+
+func (w *world) close(order invoicing.Order) {
+	w.t.Helper()
+	order.By = "test"
+	if closed := must(w.desk().CloseAll(w.t.Context(), "", order)); len(closed.Failures) > 0 {
+		w.t.Fatal(closed.Failures)
+	}
+}
+
+func describe(invoice *ledger.Invoice) string {
+	text := fmt.Sprintf("%s %s %s..%s", invoice.Kind, invoice.Status, invoice.Start.Format("01-02"), invoice.End.Format("01-02"))
+	for _, line := range invoice.Lines {
+		text += fmt.Sprintf(" %s=%s", strings.ReplaceAll(line.Title(), ", invoice ", "#"), line.Amount)
+	}
+	for _, draw := range invoice.Prepaid {
+		text += fmt.Sprintf(" [%s %s]", draw.Credit, draw.Amount)
+	}
+	return text
+}
+
+// expect waits until an account's ledger is just these documents.
+func (w *world) expect(account string, want ...string) {
+	w.t.Helper()
+	backendtest.Eventually(w.t, func() error {
+		var got []string
+		for _, invoice := range w.book(account).Invoices {
+			got = append(got, describe(invoice))
+		}
+		if strings.Join(got, "\n") != strings.Join(want, "\n") {
+			return fmt.Errorf("%s has\n%s\nwant\n%s", account, strings.Join(got, "\n"), strings.Join(want, "\n"))
+		}
+		return nil
+	})
+}
+
+func (w *world) expectAudit(want ...invoicing.Verdict) {
+	w.t.Helper()
+	audit := must(w.desk().Audit(w.t.Context(), ""))
+	var got []invoicing.Verdict
+	for _, finding := range audit.Findings {
+		got = append(got, finding.Verdict)
+	}
+	if fmt.Sprint(got) != fmt.Sprint(want) {
+		w.t.Fatalf("the audit found %+v, want %v", audit.Findings, want)
+	}
+}
+
+func known(w *world, account string) bool {
+	return must(bus.Last[invoicing.Known](w.t.Context(), w.Bus, bus.State.Subject("billing", "known", account))).Sequence != 0
+}
