@@ -5,7 +5,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 PACKAGES  := ./... ./e2e/...
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run test test-peers lint generate dist clean
+.PHONY: build run test test-peers bench lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -53,3 +53,7 @@ bin/buf: tools/go.mod
 # Built from the product's module, so that the generator matches the runtime.
 bin/protoc-gen-go: go.mod
 	GOWORK=off go build -o $@ google.golang.org/protobuf/cmd/protoc-gen-go
+
+# BENCH narrows it, as in BENCH='bare|levels'. docs/performance.md has the method.
+bench:
+	go test -run '^$$' -bench 'Headroom/$(if $(BENCH),($(BENCH)))' -benchtime 1x -timeout 0 ./e2e/bench $(FLAGS)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/http/pprof"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -53,6 +54,15 @@ func (r *Router) MountHealth(ready func() error) {
 	r.HandleRaw(Route{ID: "get-metrics", Pattern: "GET /metrics", Summary: "Read the process's Prometheus metrics", Roles: []access.Role{access.Monitor}}, Raw{},
 		func(w http.ResponseWriter, request *http.Request) error {
 			metrics.ServeHTTP(w, request)
+			return nil
+		})
+	r.HandleRaw(Route{ID: "get-profile", Pattern: "GET /debug/pprof/{name}", Summary: "Read one of Go's profiles, such as profile or heap", Timeout: 10 * time.Minute}, Raw{},
+		func(w http.ResponseWriter, request *http.Request) error {
+			if request.PathValue("name") == "profile" {
+				pprof.Profile(w, request)
+			} else {
+				pprof.Index(w, request)
+			}
 			return nil
 		})
 }
