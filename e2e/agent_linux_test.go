@@ -184,6 +184,8 @@ func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 		t.Errorf("the command spent %v, and was metered as %v from %v (%v)", spent, metered, unit.Inputs, err)
 	}
 
+	awaitEqual(t, "the work being on the draft invoice", true, func() bool { return strings.Contains(server.Run("invoices", "draft", "acme"), "jobs") })
+
 	waiting := harness.Start(t, env, "agent", "exec", "--work", "stopped", "--", "sh", "-c", "echo ready; exec sleep 600")
 	awaitEqual(t, "the output", "ready\n", waiting.Stdout)
 	if waiting.Signal(syscall.SIGTERM); waiting.Wait() != 143 {

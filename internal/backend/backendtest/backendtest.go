@@ -119,3 +119,6 @@ func Eventually(tb testing.TB, check func() error) {
 		time.Sleep(10 * time.Millisecond)
 	}
 }
+
+// DSN returns the address of the deployment's database.
+func (d *Deployment) DSN() string { return d.dsn }
