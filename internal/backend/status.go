@@ -133,7 +133,12 @@ func (b *Backend) countWaiting(ctx context.Context, progress []Progress, status 
 			if message.Kind == bus.Control && json.Unmarshal(message.Data, &control) == nil {
 				message.Data = control.Batch
 			}
-			if ReadPublished(message.Data, func(int, *usage.Record, error) { count++ }) != nil {
+			err = ReadPublished(message.Data, func(_ int, record *usage.Record, _ error) {
+				if message.Partition != bus.Shared || b.Bus.Partition(record.Account) == partition {
+					count++
+				}
+			})
+			if err != nil {
 				count++
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"slices"
 
 	"github.com/headroom-metering/headroom/internal/bus"
 	"github.com/headroom-metering/headroom/internal/usage"
@@ -146,7 +147,7 @@ func (b *Backend) commitAll(ctx context.Context) {
 			group = append(group, c)
 			joined.add(c.messages)
 		}
-		err := b.Bus.Submit(ctx, joined.messages...)
+		err := b.Bus.Submit(ctx, joined.result()...)
 		for _, c := range group {
 			c.done <- err
 		}
@@ -158,6 +159,18 @@ type joiner struct {
 	// last is the index of each partition's last message.
 	last  map[int]int
 	bytes int
+}
+
+// result returns the messages, or one in their place if all fit in it.
+func (j *joiner) result() []bus.Intake {
+	if len(j.messages) == 1 || j.bytes > maxMessageBytes || slices.ContainsFunc(j.messages, func(m bus.Intake) bool { return m.Kind != bus.Checked }) {
+		return j.messages
+	}
+	shared := bus.Intake{Partition: bus.Shared, Kind: bus.Checked, Data: make([]byte, 0, j.bytes)}
+	for _, message := range j.messages {
+		shared.Data = append(shared.Data, message.Data...)
+	}
+	return []bus.Intake{shared}
 }
 
 func (j *joiner) add(messages []bus.Intake) {

@@ -36,6 +36,12 @@ const (
 	Control Kind = "control"
 )
 
+// Shared is the Partition of a Checked message with records of several. Every
+// meter reads it and takes its own, which spares a small batch a disk sync for each partition.
+const Shared = -1
+
+const sharedFilter = intakePrefix + "-1.>"
+
 // Intake is one message of the usage stream.
 type Intake struct {
 	Partition int
@@ -123,9 +129,9 @@ func nameOf(token string) string {
 // Consume visits the messages of some partitions, in the stream's order, from
 // after a sequence until ctx ends or something fails.
 func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit func(Intake) error) error {
-	filters := make([]string, len(partitions))
-	for i, partition := range partitions {
-		filters[i] = b.filter(partition)
+	filters := []string{sharedFilter}
+	for _, partition := range partitions {
+		filters = append(filters, b.filter(partition))
 	}
 	if len(partitions) == b.Partitions+1 {
 		filters = []string{"headroom.*.>"} // one filter is much cheaper for the server than many
@@ -137,22 +143,33 @@ func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit
 	}))
 }
 
-// Next returns a partition's first message after a sequence. Its Sequence is 0 if there is none.
-func (b *Bus) Next(ctx context.Context, partition int, after uint64) (Intake, error) {
-	raw, err := b.next(ctx, b.filter(partition), after)
-	if raw == nil {
-		return Intake{}, err
+// Next returns the first message after a sequence that is a partition's own or
+// Shared. Its Sequence is 0 if there is none.
+func (b *Bus) Next(ctx context.Context, partition int, after uint64) (first Intake, err error) {
+	for _, filter := range []string{b.filter(partition), sharedFilter} {
+		raw, err := b.next(ctx, filter, after)
+		if err != nil {
+			return Intake{}, err
+		}
+		if raw != nil && (first.Sequence == 0 || raw.Sequence < first.Sequence) {
+			first = b.intake(raw)
+		}
 	}
-	return b.intake(raw), nil
+	return first, nil
 }
 
-// Head returns the sequence of a partition's last message, or 0 if it holds none.
-func (b *Bus) Head(ctx context.Context, partition int) (uint64, error) {
-	raw, err := b.last(ctx, b.filter(partition))
-	if raw == nil {
-		return 0, err
+// Head returns the sequence of the last such message, or 0 if there is none.
+func (b *Bus) Head(ctx context.Context, partition int) (head uint64, err error) {
+	for _, filter := range []string{b.filter(partition), sharedFilter} {
+		raw, err := b.last(ctx, filter)
+		if err != nil {
+			return 0, err
+		}
+		if raw != nil {
+			head = max(head, raw.Sequence)
+		}
 	}
-	return raw.Sequence, nil
+	return head, nil
 }
 
 // UsageState returns the size, limit and range of the usage stream.

@@ -181,7 +181,7 @@ func (g *gatherer) Count(reading *tally.Reading) {
 	}
 }
 
-func (*gatherer) Done() error               { return nil }
+func (*gatherer) Done() error { return nil }
 
 // workRows presents the metrics of the units that close in a scope as amounts.
 func (r Records) workRows(ctx context.Context, scope Scope, visit store.RowVisitor) error {

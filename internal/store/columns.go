@@ -45,7 +45,30 @@ func (n *names) reset() {
 	clear(n.index)
 }
 
-func newNames() *proto.ColLowCardinality[string] { return new(proto.ColStr).LowCardinality() }
+// readNames reads a LowCardinality(String) column with one allocation a block. ch-go's own makes one a row.
+type readNames struct {
+	proto.ColLowCardinalityRaw
+	words texts
+}
+
+func newNames() *readNames {
+	n := &readNames{}
+	n.Index = &n.words
+	return n
+}
+
+func (n *readNames) at(row int) string {
+	switch n.Key {
+	case proto.KeyUInt8:
+		return n.words.at(int(n.Keys8[row]))
+	case proto.KeyUInt16:
+		return n.words.at(int(n.Keys16[row]))
+	case proto.KeyUInt32:
+		return n.words.at(int(n.Keys32[row]))
+	default:
+		return n.words.at(int(n.Keys64[row]))
+	}
+}
 
 // moments is a DateTime64(3) column of Unix milliseconds.
 type moments struct{ proto.ColInt64 }

@@ -108,11 +108,11 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 			}
 			row.TimeMs, row.EndMs, row.Position = time.ColInt64[i], end.ColInt64[i], position[i]
 			row.Quantity, row.Voided = exact.Quantity(quantity.ColDecimal128[i]), void[i] != 0
-			row.Cloud, row.User, row.Instance = cloud.Values[i], user.Values[i], instance.at(i)
+			row.Cloud, row.User, row.Instance = cloud.at(i), user.at(i), instance.at(i)
 			for f := range fields {
 				row.Fields[f] = fields[f].at(i)
 			}
-			if err := visit(account.Values[i], &row); err != nil {
+			if err := visit(account.at(i), &row); err != nil {
 				return err
 			}
 		}

@@ -85,7 +85,7 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 		column, among("account", selection.Accounts), text(selection.Resource), selection.Shape, within("start", selection.Span))
 	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, &start, &version, &packed}, func(rows int) error {
 		for i := range rows {
-			block.Account, block.StartMs, block.Version, *target = account.Values[i], start.ColInt64[i], version[i], packed.RowBytes(i)
+			block.Account, block.StartMs, block.Version, *target = account.at(i), start.ColInt64[i], version[i], packed.RowBytes(i)
 			if err := visit(&block); err != nil {
 				return err
 			}

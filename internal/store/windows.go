@@ -104,8 +104,8 @@ func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, vi
 				continue
 			}
 			found := WindowDay{
-				Key: Key{account.Values[i], resource.Values[i]}, DateMs: int64(day[i]) * timeline.Day,
-				Terms: terms.Values[i], Windows: make([]window.Window, len(usage)),
+				Key: Key{account.at(i), resource.at(i)}, DateMs: int64(day[i]) * timeline.Day,
+				Terms: terms.at(i), Windows: make([]window.Window, len(usage)),
 			}
 			for w := range found.Windows {
 				found.Windows[w] = window.Window{

@@ -14,16 +14,14 @@ const maxAhead = 3600
 // Present knows the level of each series of one account's resource right now.
 // Rows may come in any order, and more than once. Its zero value is empty.
 type Present struct {
-	index  map[string]int
+	index  seriesIndex
 	series []presentSeries
 	parts  Labels
-	key    []byte
 	// longUntilMs is the latest end of any row that outlasts its hold.
 	longUntilMs int64
 }
 
 type presentSeries struct {
-	key  string
 	part int
 	// current is the last row whose time has come; ahead holds the later ones, in order.
 	current point
@@ -49,15 +47,9 @@ func (p *Present) Observe(row *Row, holdMs, nowMs int64) bool {
 	if row.TimeMs+holdMs <= nowMs && p.longUntilMs <= nowMs {
 		return false // it is over, and so is anything that it could cut short
 	}
-	p.key = row.AppendSeries(p.key[:0])
-	at, known := p.index[string(p.key)]
+	at, known := p.index.find(row)
 	if !known {
-		if p.index == nil {
-			p.index = map[string]int{}
-		}
-		at = len(p.series)
-		p.series = append(p.series, presentSeries{key: string(p.key), part: p.parts.Of(row.Cloud, row.User)})
-		p.index[p.series[at].key] = at
+		p.series = append(p.series, presentSeries{part: p.parts.Of(row.Cloud, row.User)})
 	}
 	s := &p.series[at]
 	if next.Start > nowMs {
@@ -111,12 +103,8 @@ func (p *Present) At(nowMs, holdMs int64) (parts []Part, changesMs int64) {
 			parts[s.part].Value = parts[s.part].Value.Add(s.current.level.Int())
 			changesMs = min(changesMs, s.current.End)
 		case len(s.ahead) == 0 && s.current.Start+holdMs <= nowMs:
-			delete(p.index, s.key)
-			last := len(p.series) - 1
-			if *s = p.series[last]; i < last {
-				p.index[s.key] = i
-			}
-			p.series = p.series[:last]
+			p.index.remove(i)
+			*s, p.series = p.series[len(p.series)-1], p.series[:len(p.series)-1]
 			i--
 		}
 	}

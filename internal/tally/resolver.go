@@ -3,8 +3,6 @@
 package tally
 
 import (
-	"encoding/binary"
-
 	"github.com/headroom-metering/headroom/internal/catalog"
 	"github.com/headroom-metering/headroom/internal/exact"
 	"github.com/headroom-metering/headroom/internal/timeline"
@@ -20,13 +18,6 @@ type Row struct {
 	// Fields holds the values of the further fields that were asked for.
 	Fields []string
 	Voided bool
-}
-
-// AppendSeries appends a key that tells the row's series from any other of its account and resource.
-func (r *Row) AppendSeries(key []byte) []byte {
-	key = append(binary.AppendUvarint(key, uint64(len(r.Cloud))), r.Cloud...)
-	key = append(binary.AppendUvarint(key, uint64(len(r.User))), r.User...)
-	return append(key, r.Instance...)
 }
 
 // Until returns when the row's level stops holding if no later record replaces it.
@@ -77,9 +68,8 @@ type Resolver struct {
 	holdMs int64
 	sink   Sink
 
-	index   map[string]int
+	index   seriesIndex
 	series  []series
-	key     []byte
 	reading Reading
 }
 
@@ -96,7 +86,7 @@ type series struct {
 
 // NewResolver returns a Resolver for a resource.
 func NewResolver(resource *catalog.Resource, sink Sink) *Resolver {
-	return &Resolver{kind: resource.Kind, holdMs: resource.HoldMs, sink: sink, index: map[string]int{}}
+	return &Resolver{kind: resource.Kind, holdMs: resource.HoldMs, sink: sink}
 }
 
 // Add takes the next row. A series' rows must come by time, then position.
@@ -113,10 +103,8 @@ func (r *Resolver) Add(row *Row, label int) {
 	if r.kind == catalog.Level {
 		next.span.End = row.Until(r.holdMs)
 	}
-	r.key = row.AppendSeries(r.key[:0])
-	at, known := r.index[string(r.key)]
+	at, known := r.index.find(row)
 	if !known {
-		r.index[string(r.key)] = len(r.series)
 		r.series = append(r.series, next)
 		return
 	}
@@ -140,7 +128,7 @@ func (r *Resolver) Finish() {
 	for i := range r.series {
 		r.settle(&r.series[i])
 	}
-	clear(r.index)
+	r.index.reset()
 	r.series = r.series[:0]
 }
 

@@ -42,10 +42,15 @@ func (s *Summer) AddAmount(atMs int64, quantity exact.Int) {
 
 // AddLevel counts a level that holds over a span.
 func (s *Summer) AddLevel(span timeline.Span, level exact.Int) {
-	if span = span.Clip(s.span); !span.Empty() && !level.IsZero() {
-		s.shift(span.Start, level)
-		s.shift(span.End, level.Neg())
+	if span = span.Clip(s.span); span.Empty() || level.IsZero() {
+		return
 	}
+	if c := s.at(span.Start); span.End <= c.startMs+s.stepMs {
+		c.within = c.within.Add(level.Mul(span.Length()))
+		return
+	}
+	s.shift(span.Start, level)
+	s.shift(span.End, level.Neg())
 }
 
 func (s *Summer) shift(atMs int64, rise exact.Int) {

@@ -18,7 +18,10 @@ import (
 // decode adds a message's acceptable records to the round, and publishes why any others are not.
 func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 	in.round.arrivedMs = message.Time.UnixMilli()
-	d := decoder{intake: in, message: message}
+	d := decoder{intake: in, message: message, partition: message.Partition}
+	if message.Partition == bus.Shared {
+		d.partition = in.partitions[0]
+	}
 	var unreadable error
 	switch message.Kind {
 	case bus.Published:
@@ -41,16 +44,21 @@ func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 	if d.failure != nil {
 		return d.failure
 	}
-	in.open.count(message.Partition, d.counts)
+	d.turnTo(d.partition)
+	for i := 0; i < len(in.partitions) && message.Partition == bus.Shared; i++ {
+		in.open.count(in.partitions[i], backend.Counts{}) // each must be seen to pass it
+	}
 	return d.publishRejections(ctx)
 }
 
 type decoder struct {
 	*intake
-	message    *bus.Intake
-	checker    usage.Checker
-	refreshed  bool
-	salt       string
+	message   *bus.Intake
+	checker   usage.Checker
+	refreshed bool
+	salt      string
+	// counts are of the latest records, which are of partition.
+	partition  int
 	counts     backend.Counts
 	rejections []bus.Event[backend.Rejection]
 	// attached is set once a rejection carries the whole message.
@@ -61,14 +69,29 @@ type decoder struct {
 	failure error
 }
 
+// turnTo books the counts so far, and has the next go to a partition.
+func (d *decoder) turnTo(partition int) {
+	d.open.count(d.partition, d.counts)
+	d.partition, d.counts = partition, backend.Counts{}
+}
+
 func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
 	d.counts.Received++
 	e := d.round.add(record, d.salt)
-	e.Value, e.Position, e.partition = value, store.Position(d.message.Sequence, index), d.message.Partition
+	e.Value, e.Position, e.partition = value, store.Position(d.message.Sequence, index), d.partition
 	e.Backfill = d.message.History
 }
 
 func (d *decoder) checked(index int, record *usage.Record, err error) {
+	if d.message.Partition == bus.Shared {
+		partition := d.Bus.Partition(record.Account)
+		if !d.unread(partition, d.message.Sequence) {
+			return
+		}
+		if partition != d.partition {
+			d.turnTo(partition)
+		}
+	}
 	var value exact.Quantity
 	if err == nil {
 		value, err = exact.ParseQuantity(record.Quantity)

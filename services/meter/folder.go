@@ -14,7 +14,7 @@ import (
 
 // A fold costs about the same for one new record as for a minute's worth, so
 // the folder rests between folds, unless a reader is waiting: for a multiple of
-// the time that the last one took, and longer while the intake has a backlog.
+// the time that the last one took, and longer while the intake is busy.
 const (
 	shortestRest = 500 * time.Millisecond
 	restFactor   = 4
@@ -89,7 +89,7 @@ func (f *folder) take(rested, rest time.Duration) (changes, bool) {
 		// Sums of an earlier sequence would lose to those that the earlier meter left.
 		return work, false
 	}
-	if work.behind {
+	if work.behind || work.busy {
 		rest = max(backlogRest, 2*rest)
 	}
 	awaited := f.awaited.Load()

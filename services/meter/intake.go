@@ -19,6 +19,9 @@ const (
 	batchBytes   = 32 << 20
 	batchLinger  = 400 * time.Millisecond
 
+	// busyRecords is the size of batch that shows a heavy load.
+	busyRecords = 20_000
+
 	// roundRecords is how many records share one look-up of ids.
 	roundRecords = 20_000
 
@@ -136,7 +139,7 @@ func (in *intake) take(ctx context.Context, message bus.Intake) error {
 	in.round.reset()
 	for {
 		in.queued.Release(weight(message))
-		if message.Sequence > in.began[message.Partition].Data.Sequence {
+		if message.Partition == bus.Shared || in.unread(message.Partition, message.Sequence) {
 			if err := in.decode(ctx, &message); err != nil {
 				return err
 			}
@@ -149,6 +152,12 @@ func (in *intake) take(ctx context.Context, message bus.Intake) error {
 		}
 		message = <-in.messages
 	}
+}
+
+// unread reports whether a partition is this shift's, and had not passed a message when it began.
+func (in *intake) unread(partition int, sequence uint64) bool {
+	progress, owned := in.began[partition]
+	return owned && sequence > progress.Data.Sequence
 }
 
 func (in *intake) handOver(ctx context.Context) error {

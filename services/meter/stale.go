@@ -15,7 +15,9 @@ type changes struct {
 	// through is the last of the messages, and behind whether more were waiting.
 	through uint64
 	behind  bool
-	stale   stale
+	// busy is set if they came so fast that a fold would slow their intake.
+	busy  bool
+	stale stale
 	// counts has an entry for each partition that had a message.
 	counts map[int]backend.Counts
 	// catalogs holds the versions that stale may have been marked under.
@@ -34,7 +36,7 @@ func (c *changes) count(partition int, counts backend.Counts) {
 }
 
 func (c *changes) absorb(later changes) {
-	c.through, c.behind = later.through, later.behind
+	c.through, c.behind, c.busy = later.through, later.behind, later.busy
 	c.latestMs, c.hasWork = max(c.latestMs, later.latestMs), c.hasWork || later.hasWork
 	maps.Copy(c.catalogs, later.catalogs)
 	for partition, counts := range later.counts {

@@ -39,7 +39,7 @@ func (in *intake) store(ctx context.Context, b *batch) error {
 			return err
 		}
 	}
-	b.hasWork = b.records.HasWork()
+	b.hasWork, b.busy = b.records.HasWork(), b.records.Len() >= busyRecords
 	in.stored.Store(b.through)
 	in.folder.add(b.changes)
 	in.watcher.reread(b.reread)

@@ -3,27 +3,28 @@
 -- The truth: every record that was not a repeat of an id. A row's position is
 -- its place in the usage stream, so storing a message twice changes nothing.
 -- A restated level stays beside its restatement, and the reader picks the last.
+-- Merging many parts at a time rewrites each row fewer times, which is most of its cost.
 CREATE TABLE IF NOT EXISTS records {{.OnCluster}} (
     account     LowCardinality(String),
     resource    LowCardinality(String),
-    time        DateTime64(3, 'UTC') CODEC(Delta, ZSTD(1)),
-    position    UInt64 CODEC(Delta, ZSTD(1)),
-    end         DateTime64(3, 'UTC') COMMENT 'the epoch if the record has none' CODEC(Delta, ZSTD(1)),
+    time        DateTime64(3, 'UTC') CODEC(Delta, LZ4),
+    position    UInt64 CODEC(Delta, LZ4),
+    end         DateTime64(3, 'UTC') COMMENT 'the epoch if the record has none' CODEC(Delta, LZ4),
     cloud       LowCardinality(String),
     user        LowCardinality(String),
-    instance    String CODEC(ZSTD(1)),
-    quantity    Decimal(38, 12) CODEC(ZSTD(1)),
-    id          String CODEC(ZSTD(1)),
+    instance    String CODEC(LZ4),
+    quantity    Decimal(38, 12) CODEC(LZ4),
+    id          String CODEC(LZ4),
     source      LowCardinality(String),
-    work        String CODEC(ZSTD(1)),
+    work        String CODEC(LZ4),
     work_closed Bool,
     backfill    Bool,
-    attributes  Map(String, String) CODEC(ZSTD(1)),
+    attributes  Map(String, String) CODEC(LZ4),
     INDEX long_levels end TYPE minmax GRANULARITY 8
 ) ENGINE = {{.Replacing ""}}
 PARTITION BY toYYYYMM(time)
 ORDER BY (account, resource, time, position)
-SETTINGS {{.Synced}}, index_granularity = 4096;
+SETTINGS {{.Synced}}, min_parts_to_merge_at_once = 16, index_granularity = 4096;
 
 -- The digest of each (account, resource, cloud, source, id), and where it first arrived.
 CREATE TABLE IF NOT EXISTS ids {{.OnCluster}} (
@@ -33,7 +34,7 @@ CREATE TABLE IF NOT EXISTS ids {{.OnCluster}} (
     day       Date32 COMMENT 'the later of its arrival and its record''s time'
 ) ENGINE = {{.Replacing ""}}
 ORDER BY (digest, position)
-SETTINGS {{.Synced}}, index_granularity = 512, min_compress_block_size = 4096, max_compress_block_size = 8192;
+SETTINGS {{.Synced}}, min_parts_to_merge_at_once = 8, index_granularity = 512, min_compress_block_size = 4096, max_compress_block_size = 8192;
 
 -- Records withdrawn by a correction. The records themselves stay.
 CREATE TABLE IF NOT EXISTS voids {{.OnCluster}} (
