@@ -18,41 +18,59 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/headroom-metering/headroom/internal/engine"
 )
 
 // Patience is how long a test waits for a condition before it fails.
 const Patience = 90 * time.Second
 
-var binary string
+// binary is the one under test, and built is where programs are built.
+var binary, built string
 
 // Main builds the binary, unless E2E_BINARY names one, and runs the tests.
 func Main(m *testing.M) {
-	remove, err := Build()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
+	engine.RunChild()
+	var err error
+	if built, err = os.MkdirTemp("", "headroom-e2e-"); err == nil {
+		if binary = os.Getenv("E2E_BINARY"); binary == "" {
+			binary, err = build(".", "./cmd/headroom", "headroom")
+		}
 	}
-	code := m.Run()
-	remove()
+	code := 1
+	if err == nil {
+		code = m.Run()
+	} else {
+		fmt.Fprintln(os.Stderr, err)
+	}
+	_ = os.RemoveAll(built)
 	os.Exit(code)
 }
 
-// Build is the first half of Main. It returns how to remove what it built.
-func Build() (remove func(), err error) {
-	if binary = os.Getenv("E2E_BINARY"); binary != "" {
-		return func() {}, nil
+func build(module, program, name string, flags ...string) (string, error) {
+	path := filepath.Join(built, name)
+	command := exec.CommandContext(context.Background(), "go", slices.Concat([]string{"build", "-o", path}, flags, []string{program})...) //nolint:gosec // our own packages
+	command.Dir, command.Env = filepath.Join(Root(), module), append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
+	if output, err := command.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build %s: %w\n%s", name, err, output)
 	}
-	dir, err := os.MkdirTemp("", "headroom-e2e-")
-	if err != nil {
-		return nil, err
+	return path, nil
+}
+
+// Sabotage has the rest of the tests run a binary built with one piece of a
+// source file replaced, to show that they would notice.
+func Sabotage(tb testing.TB, file, old, replacement string) {
+	tb.Helper()
+	path := filepath.Join(Root(), file)
+	source, err := os.ReadFile(path)
+	if err != nil || !bytes.Contains(source, []byte(old)) {
+		tb.Fatalf("%s does not have %q: %v", file, old, err)
 	}
-	binary = filepath.Join(dir, "headroom")
-	build := exec.CommandContext(context.Background(), "go", "build", "-o", binary, "./cmd/headroom")
-	build.Dir, build.Env = Root(), append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
-	if output, err := build.CombinedOutput(); err != nil {
-		return nil, fmt.Errorf("build headroom: %w\n%s", err, output)
+	changed := File(tb, "changed.go", strings.Replace(string(source), old, replacement, 1))
+	overlay := File(tb, "overlay.json", fmt.Sprintf(`{"Replace": {%q: %q}}`, path, changed))
+	if binary, err = build(".", "./cmd/headroom", "sabotaged", "-overlay", overlay); err != nil {
+		tb.Fatal(err)
 	}
-	return func() { _ = os.RemoveAll(dir) }, nil
 }
 
 // Root returns the checkout's directory.

@@ -31,21 +31,19 @@ func (r *Router) MountHealth(ready func() error) {
 	Handle(r, Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
 		func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil })
 	Handle(r, Route{ID: "get-readiness", Pattern: "GET /readyz", Summary: "Check that NATS and ClickHouse answer", Public: true, Timeout: probeTimeout},
-		func(ctx context.Context, _ *struct{}) (Health, error) {
-			if err := ready(); err != nil {
-				return Health{}, Status(http.StatusServiceUnavailable, err.Error())
+		func(ctx context.Context, in *struct {
+			For string `query:"for" enum:"intake" doc:"Asks only whether usage can be taken, which needs no ClickHouse"`
+		},
+		) (Health, error) {
+			err := ready()
+			if err == nil {
+				err = r.probe(ctx, "NATS", b.Bus.Ping)
 			}
-			// This route is public, so the causes go only to the log.
-			for _, part := range []struct {
-				name string
-				ping func(context.Context) error
-			}{{"NATS", b.Bus.Ping}, {"ClickHouse", b.Store.Ping}} {
-				if err := part.ping(ctx); errors.Is(err, bus.ErrFull) {
-					return Health{}, Status(http.StatusServiceUnavailable, err.Error())
-				} else if err != nil {
-					b.Log.Warn("not ready", "error", err)
-					return Health{}, Status(http.StatusServiceUnavailable, fmt.Sprintf("%s does not answer", part.name))
-				}
+			if err == nil && in.For == "" {
+				err = r.probe(ctx, "ClickHouse", b.Store.Ping)
+			}
+			if err != nil {
+				return Health{}, Status(http.StatusServiceUnavailable, err.Error())
 			}
 			return Health{"ready"}, nil
 		})
@@ -65,6 +63,16 @@ func (r *Router) MountHealth(ready func() error) {
 			}
 			return nil
 		})
+}
+
+// probe keeps the cause of a failure for the log, since its route is public.
+func (r *Router) probe(ctx context.Context, part string, ping func(context.Context) error) error {
+	err := ping(ctx)
+	if err == nil || errors.Is(err, bus.ErrFull) {
+		return err
+	}
+	r.Backend.Log.Warn("not ready", "error", err)
+	return fmt.Errorf("%s does not answer", part)
 }
 
 // pipeline measures the deployment as this process sees it, at each scrape.

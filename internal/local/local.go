@@ -7,14 +7,21 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/cenkalti/backoff/v4"
 	"github.com/gofrs/flock"
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/headroom-metering/headroom/internal/backend"
@@ -93,11 +100,35 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if d.Backend, err = backend.Open(ctx, *connect); err != nil {
+	if d.Backend, err = open(ctx, *connect); err != nil {
 		return nil, err
 	}
 	d.stops = append(d.stops, d.Backend.Close)
 	return d, nil
+}
+
+// startPatience is how long servers elsewhere may take to come up.
+const startPatience = 45 * time.Second
+
+// open waits for servers that may be starting at the same time, or electing a leader.
+func open(ctx context.Context, options backend.Options) (*backend.Backend, error) {
+	pauses := backoff.NewExponentialBackOff(backoff.WithInitialInterval(250*time.Millisecond), backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(startPatience))
+	return backoff.RetryNotifyWithData(func() (*backend.Backend, error) {
+		b, err := backend.Open(ctx, options)
+		if err != nil && !mayPass(err) {
+			err = backoff.Permanent(err)
+		}
+		return b, err
+	}, backoff.WithContext(pauses, ctx), func(err error, _ time.Duration) { options.Log.Warn("waiting for the servers", "error", err) })
+}
+
+func mayPass(err error) bool {
+	_, network := errors.AsType[net.Error](err)
+	refusal, refused := errors.AsType[*jetstream.APIError](err)
+	const noPeers = 10005
+	return network || refused && (refusal.Code == http.StatusServiceUnavailable || refusal.ErrorCode == noPeers) ||
+		slices.ContainsFunc([]error{io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded, nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled},
+			func(target error) bool { return errors.Is(err, target) })
 }
 
 // claim locks a directory, and checks that this release can read it before anything in it changes.

@@ -1,0 +1,80 @@
+package harness
+
+import (
+	"io"
+	"net"
+	"sync"
+	"testing"
+)
+
+// Link carries TCP connections to an address, and can be cut. A cut link
+// closes nothing and carries nothing, as when a network partitions.
+type Link struct {
+	// Address is where to connect.
+	Address string
+
+	mutex sync.Mutex
+	mend  *sync.Cond
+	cuts  int
+}
+
+// NewLink returns a link to an address, which lasts until the test ends.
+func NewLink(tb testing.TB, target string) *Link {
+	tb.Helper()
+	l := &Link{Address: FreeAddress(tb)}
+	l.mend = sync.NewCond(&l.mutex)
+	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", l.Address)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { _ = listener.Close() })
+	go func() {
+		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
+			go func() {
+				defer near.Close()
+				l.pass()
+				if far, err := new(net.Dialer).DialContext(tb.Context(), "tcp", target); err == nil {
+					go l.carry(far, near)
+					l.carry(near, far)
+				}
+			}()
+		}
+	}()
+	return l
+}
+
+func (l *Link) carry(to, from net.Conn) {
+	defer to.Close()
+	defer l.pass()
+	_, _ = io.Copy(gate{l, to}, from) // either end may go
+}
+
+type gate struct {
+	link *Link
+	to   io.Writer
+}
+
+func (g gate) Write(data []byte) (int, error) {
+	g.link.pass()
+	return g.to.Write(data)
+}
+
+func (l *Link) pass() {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	for l.cuts > 0 {
+		l.mend.Wait()
+	}
+}
+
+// Cut stops the link until mend is called.
+func (l *Link) Cut() (mend func()) {
+	change := func(by int) {
+		l.mutex.Lock()
+		defer l.mutex.Unlock()
+		l.cuts += by
+		l.mend.Broadcast()
+	}
+	change(1)
+	return func() { change(-1) }
+}
