@@ -2,7 +2,7 @@ version: "2"
 
 run:
   timeout: 10m
-  build-tags: [peers]
+  build-tags: [peers, chaos]
 
 linters:
   default: standard

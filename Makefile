@@ -5,7 +5,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 PACKAGES  := ./... ./e2e/...
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run test test-peers bench lint generate dist clean
+.PHONY: build run test test-peers bench chaos lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -57,3 +57,11 @@ bin/protoc-gen-go: go.mod
 # BENCH narrows it, as in BENCH='bare|levels'. docs/performance.md has the method.
 bench:
 	go test -run '^$$' -bench 'Headroom/$(if $(BENCH),($(BENCH)))' -benchtime 1x -timeout 0 ./e2e/bench $(FLAGS)
+
+SEED   ?= 1
+SEEDS  ?= 10
+FAULTS ?= 20
+
+# FLAGS=-without-deduplication shows that it can fail.
+chaos:
+	go test -tags chaos -v -count 1 -timeout 0 ./e2e/chaos -seed $(SEED) -seeds $(SEEDS) -faults $(FAULTS) $(FLAGS)

@@ -100,6 +100,7 @@ func newRoot() *cobra.Command {
 		actsCommand(),
 		backupCommand(),
 		restoreCommand(),
+		pruneCommand(),
 	)
 	return root
 }

@@ -8,10 +8,12 @@ import (
 
 	"github.com/nats-io/nkeys"
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/broker"
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/invoicing"
 	"github.com/headroom-metering/headroom/services/billing"
 	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/gateway"
@@ -31,9 +33,7 @@ var services = []struct {
 	{"meter", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
 	}},
-	{"billing", func(_ context.Context, s *server) (task, error) {
-		return func(ctx context.Context) error { return billing.Run(ctx, s.deployment.Backend) }, nil
-	}},
+	{"billing", startBilling},
 	{"dispatcher", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil
 	}},
@@ -42,11 +42,13 @@ var services = []struct {
 
 // serviceFlags are the settings of single services.
 type serviceFlags struct {
-	notify string
+	notify    string
+	retention string
 }
 
 func (f *serviceFlags) add(command *cobra.Command) {
 	command.Flags().StringVar(&f.notify, "notify", "", "the notifier's `file` of receivers for alerts and invoices")
+	command.Flags().StringVar(&f.retention, "retention", "", "have billing delete records this long after their invoice, such as 400d (default: keep them)")
 }
 
 func serviceNames() []string {
@@ -55,6 +57,20 @@ func serviceNames() []string {
 		names[i] = service.name
 	}
 	return names
+}
+
+func startBilling(_ context.Context, s *server) (task, error) {
+	b := s.deployment.Backend
+	if s.settings.retention == "" {
+		return func(ctx context.Context) error { return billing.Run(ctx, b) }, nil
+	}
+	retentionMs, err := invoicing.ParseRetention(s.settings.retention)
+	return func(ctx context.Context) error {
+		var group errgroup.Group
+		group.Go(func() error { return billing.Run(ctx, b) })
+		group.Go(func() error { return billing.Retain(ctx, b, retentionMs) })
+		return group.Wait()
+	}, err
 }
 
 // startGateway also admits NATS clients, where it has the key for that.

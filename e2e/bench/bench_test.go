@@ -189,7 +189,7 @@ func measureMonth(b *testing.B) {
 	}
 	var closed string
 	closing := gauge(d.Pid(), func() int {
-		closed = d.Run("invoices", "close", "--all", "--json")
+		closed = d.Run("invoices", "close", "--json")
 		return records
 	})
 	if count := strings.Count(closed, `"number"`); count != load.accounts {

@@ -10,6 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/backend"
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/measure"
 )
 
 const problemType = "application/problem+json"
@@ -32,6 +33,8 @@ func (r *Router) problem(route Route, err error) error {
 			code = http.StatusNotFound
 		case errors.Is(err, backend.ErrConflict), errors.Is(err, bus.ErrConflict):
 			code = http.StatusConflict
+		case errors.Is(err, measure.ErrPruned):
+			code = http.StatusGone
 		default:
 			r.Backend.Log.Warn("could not answer a request", "operation", route.ID, "error", err)
 		}

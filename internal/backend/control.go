@@ -18,6 +18,8 @@ type Control struct {
 	Void *store.RecordFilter `json:"void,omitempty"`
 	// Batch holds checked records that count even if a withdrawn one had their id.
 	Batch []byte `json:"batch,omitempty"`
+	// Refresh has the meter read the terms before it goes on.
+	Refresh bool `json:"refresh,omitempty"`
 	// Mend lists stretches whose limits have changed.
 	Mend []Stretch `json:"mend,omitempty"`
 }

@@ -101,6 +101,9 @@ func (b *Backend) Correct(ctx context.Context, c Correction, amend func(*usage.D
 		return c, err
 	}
 	for _, account := range accounts {
+		if seal := b.Terms().Seal(account.Account); account.FirstMs < seal.ClosedMs && account.LastMs >= seal.StartMs {
+			return c, Errorf(ErrConflict, "the usage of %q before %s is past retention, and final", account.Account, timeline.Time(seal.ClosedMs).Format(time.RFC3339))
+		}
 		c.Voided += account.Records
 	}
 	control := Control{Correction: c.ID}

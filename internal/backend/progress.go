@@ -111,6 +111,7 @@ func (b *Backend) Read(ctx context.Context, account string) (measure.View, error
 
 func (b *Backend) view(ctx context.Context, progress Progress) (view measure.View, err error) {
 	view.Records = measure.Records{Store: b.Store, Catalog: b.Terms().Catalog, Through: progress.Sequence}
+	view.Pruned = func(account string) measure.Pruned { return b.Terms().pruned(account) }
 	if progress.Catalog > 0 {
 		view.HorizonMs = progress.HorizonMs
 		view.Summed, err = b.Catalog(ctx, progress.Catalog)

@@ -53,6 +53,9 @@ func (s *Submission) Add(ctx context.Context, record *usage.Record) error {
 			value, err = s.Checker.Check(record)
 		}
 	}
+	if err == nil {
+		err = s.backend.Terms().Unsealed(record)
+	}
 	if err != nil {
 		return err
 	}

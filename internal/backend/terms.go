@@ -15,7 +15,8 @@ import (
 )
 
 // Terms is everything in force that is not usage: the catalog, the image
-// versions registered beside it, and the limits shifted by leases. It never changes.
+// versions registered beside it, the limits shifted by leases, and the history
+// sealed by retention. It never changes.
 type Terms struct {
 	// CatalogVersion is zero, and Catalog empty, until a catalog is applied.
 	CatalogVersion
@@ -25,8 +26,9 @@ type Terms struct {
 	// shifts is by account, then by the subject that holds them.
 	shifts   map[string]map[string][]margin.Shift
 	releases map[string]catalog.Version
+	seals    map[string]Seal
 	// These are the last sequences read of each kind.
-	catalogSeen, shiftsSeen, releasesSeen uint64
+	catalogSeen, shiftsSeen, releasesSeen, sealsSeen uint64
 }
 
 func noTerms() *Terms {
@@ -70,7 +72,10 @@ func (b *Backend) Refresh(ctx context.Context) (*Terms, error) {
 	if err := b.readReleases(ctx, &next); err != nil {
 		return nil, err
 	}
-	if next.catalogSeen == before.catalogSeen && next.Revision() == before.Revision() {
+	if err := b.readSeals(ctx, &next); err != nil {
+		return nil, err
+	}
+	if next.catalogSeen == before.catalogSeen && next.sealsSeen == before.sealsSeen && next.Revision() == before.Revision() {
 		return before, nil
 	}
 	terms := &next

@@ -27,7 +27,9 @@ type census struct {
 // census counts the records in the sums that each partition's progress vouches for.
 func (b *Backend) census(ctx context.Context, terms *Terms, progress []Progress) (census, error) {
 	c := census{unbilled: []Unbilled{}}
-	holdings, err := b.Store.Holdings(ctx, timeline.Always)
+	var frozen store.Exclusions
+	frozen, c.standing, c.superseded = terms.Frozen()
+	holdings, err := b.Store.Holdings(ctx, timeline.Always, frozen)
 	if err != nil {
 		return c, err
 	}
@@ -102,7 +104,7 @@ func (b *Backend) countStanding(ctx context.Context, view measure.View, holding 
 	counter := &standingCounter{}
 	blocks := timeline.Span{Start: min(timeline.Ceil(span.Start, tally.BlockMs), span.End)}
 	blocks.End = max(blocks.Start, timeline.Floor(span.End, tally.BlockMs))
-	inside, err := b.Store.Holdings(ctx, blocks, holding.Account)
+	inside, err := b.Store.Holdings(ctx, blocks, nil, holding.Account)
 	for _, part := range inside {
 		if part.Resource == holding.Resource && part.Shape == holding.Shape {
 			counter.count += part.Records

@@ -79,7 +79,7 @@ func Restore(ctx context.Context, b *backend.Backend, manifest Manifest, in io.R
 			return cmp.Or(err, errNotEmpty)
 		}
 	}
-	if stored, err := b.Store.CountStored(ctx); err != nil || stored > 0 {
+	if stored, err := b.Store.CountStored(ctx, nil); err != nil || stored > 0 {
 		return cmp.Or(err, errNotEmpty)
 	}
 	if err := b.Bus.SkipTo(ctx, bus.State, manifest.StateSequence+stateLead); err != nil {
@@ -130,12 +130,13 @@ func resume(ctx context.Context, b *backend.Backend, end *closing) error {
 	if err != nil {
 		return err
 	}
-	stored, err := b.Store.CountStored(ctx)
+	frozen, standing, superseded := terms.Frozen()
+	stored, err := b.Store.CountStored(ctx, frozen)
 	if err != nil {
 		return err
 	}
 	counts := end.Counts
-	counts.Received = counts.Rejected + counts.Repeated + stored
+	counts.Received = counts.Rejected + counts.Repeated + stored + standing + superseded
 	for partition := range b.Bus.Strays() + 1 {
 		if err := bus.Put(ctx, b.Bus, backend.ProgressSubject(partition), backend.Progress{Sequence: end.Through, Catalog: terms.Version, Counts: counts}); err != nil {
 			return err

@@ -64,7 +64,7 @@ func (f *file) rerate(ctx context.Context, invoice *ledger.Invoice, change func(
 
 // review rates again the issued cycles that may have changed, or if thorough, all of them.
 func (f *file) review(ctx context.Context, thorough bool) (r review, err error) {
-	suspects := f.book.Standing()
+	suspects := f.adjustable()
 	if !thorough && len(suspects) > 0 {
 		if suspects, err = f.stale(ctx, suspects); err != nil {
 			return r, err

@@ -78,7 +78,7 @@ func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) 
 	if err != nil {
 		return audit, err
 	}
-	for _, invoice := range f.book.Standing() {
+	for _, invoice := range f.adjustable() {
 		now, err := f.rerate(ctx, invoice, job.fromRecords)
 		if err != nil {
 			return audit, err

@@ -197,6 +197,9 @@ func Void(ctx context.Context, b *backend.Backend, account string, number int, r
 	if strings.TrimSpace(reason) == "" {
 		return nil, backend.Errorf(backend.ErrInvalid, "voiding an invoice needs a reason")
 	}
+	if err := checkVoidable(ctx, b, account, number); err != nil {
+		return nil, err
+	}
 	event, err := amend(ctx, b, account, number, func(book *ledger.Book, e *ledger.Event) bool {
 		e.Type, e.By, e.Invoice.Status, e.CreditNote = ledger.VoidedEvent, by, ledger.Void, book.CreditNote(book.Invoice(number), reason, e.Time)
 		return true

@@ -23,6 +23,8 @@ type Records struct {
 	Catalog *catalog.Catalog
 	// Through is the sequence of the last message that counts.
 	Through uint64
+	// Pruned, if set, says where retention has dropped an account's records. Queries there fail.
+	Pruned func(account string) Pruned
 }
 
 // Resource returns a catalog's resource. One that has left the catalog is
@@ -171,6 +173,9 @@ type GroupVisitor func(account string, groups []timeline.Group) error
 
 // Query answers a query for each of some accounts, in steps of a given length from the span's start.
 func (r Records) Query(ctx context.Context, accounts []string, query timeline.Query, stepMs int64, visit GroupVisitor) error {
+	if err := r.checkKept(accounts, query, false); err != nil {
+		return err
+	}
 	scope := Scope{Resource: query.Resource, Accounts: accounts, Span: query.Span, Fields: slices.Clone(query.By)}
 	for _, match := range query.Where {
 		scope.Fields = append(scope.Fields, match.Field)

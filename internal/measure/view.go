@@ -84,6 +84,9 @@ func combine(a, b []timeline.Group) []timeline.Group {
 
 // Sums answers a query from stored sums alone, for each of the accounts that has any.
 func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query, visit GroupVisitor) error {
+	if err := v.checkKept(accounts, query, true); err != nil {
+		return err
+	}
 	keep, _ := v.summable(query)
 	var (
 		account string

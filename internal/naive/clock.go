@@ -52,7 +52,7 @@ func parseWall(text string) time.Time {
 	if len(text) == len(time.DateOnly) {
 		text += "T00:00"
 	}
-	return must(time.Parse("2006-01-02T15:04", text))
+	return must(time.Parse("2006-01-02T15:04:05"[:len(text)], text))
 }
 
 // moment watches the clock until it shows wall, or jumps past it.

@@ -122,11 +122,15 @@ func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, li
 type Census struct {
 	Account string `ch:"account"`
 	Records uint64 `ch:"records"`
+	// FirstMs and LastMs are the times of the first and last.
+	FirstMs int64 `ch:"first_ms"`
+	LastMs  int64 `ch:"last_ms"`
 }
 
 // CountRecords counts, for each account, the records that a filter picks and no correction has withdrawn.
 func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]Census, error) {
-	return list[Census](ctx, s, "SELECT account, count() AS records FROM records FINAL WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
+	return list[Census](ctx, s, "SELECT account, count() AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
+		" AS last_ms FROM records FINAL WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
 }
 
 // ImageCensus counts the records of one image version.

@@ -107,8 +107,8 @@ type Holding struct {
 }
 
 // Holdings sums up the blocks that start in a span, for some accounts or for all.
-func (s *Store) Holdings(ctx context.Context, span timeline.Span, accounts ...string) ([]Holding, error) {
-	where := within("start", span)
+func (s *Store) Holdings(ctx context.Context, span timeline.Span, except Exclusions, accounts ...string) ([]Holding, error) {
+	where := within("start", span) + " AND " + except.outside("start")
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}

@@ -29,6 +29,7 @@ func Mount(router *api.Router) {
 	g.analysisRoutes()
 	g.imageRoutes()
 	g.statusRoutes()
+	g.retentionRoutes()
 	g.tokenRoutes()
 }
 

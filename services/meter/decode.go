@@ -76,6 +76,10 @@ func (d *decoder) turnTo(partition int) {
 }
 
 func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
+	if err := d.Terms().Unsealed(record); err != nil {
+		d.reject(index, record, err)
+		return
+	}
 	d.counts.Received++
 	e := d.round.add(record, d.salt)
 	e.Value, e.Position, e.partition = value, store.Position(d.message.Sequence, index), d.partition
@@ -164,7 +168,7 @@ func (d *decoder) control(ctx context.Context) error {
 	if err := json.Unmarshal(d.message.Data, &control); err != nil {
 		return err
 	}
-	if len(control.Mend) > 0 {
+	if control.Refresh || len(control.Mend) > 0 {
 		_, d.failure = d.Refresh(ctx)
 	}
 	for _, stretch := range control.Mend {

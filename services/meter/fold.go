@@ -131,11 +131,11 @@ func (b *blocker) Cut(position uint64, span timeline.Span) {
 
 func (b *blocker) Done() error {
 	f, groups := b.fold, b.Result()
-	total, stepMs := timeline.Total(groups), f.terms.Catalog.StepMs
+	total, stepMs, frozen := timeline.Total(groups), f.terms.Catalog.StepMs, f.terms.Seal(b.key.Account).Frozen()
 	block := store.Block{Account: b.key.Account, Resource: b.key.Resource, Shape: b.shape, Version: f.view.Through}
 	for block.StartMs = b.span.Start; block.StartMs < b.span.End; block.StartMs += tally.BlockMs {
 		counts := b.counts[block.StartMs]
-		if !b.marked.Contains(block.StartMs) && (!b.counter || counts == nil) {
+		if !b.marked.Contains(block.StartMs) && (!b.counter || counts == nil) || frozen.Contains(block.StartMs) {
 			continue
 		}
 		if block.Records, block.Superseded = 0, 0; counts != nil {

@@ -75,6 +75,9 @@ func (f *fold) revise(ctx context.Context, refs []store.WorkRef) error {
 	var events []bus.Event[backend.WorkUnit]
 	for _, unit := range units {
 		was, known := before[name{unit.Account, unit.Work}]
+		if known && was.State != store.WorkOpen && f.terms.Seal(unit.Account).Frozen().Contains(was.ClosedMs) {
+			continue // its records may be gone
+		}
 		row := outcome(unit)
 		switch row.Revision = was.Revision; {
 		case !sameOutcome(was, row) && (known || unit.Closed):

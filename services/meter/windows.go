@@ -41,7 +41,7 @@ func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Sp
 	terms, resource := f.terms.Of(key.Account), measure.Resource(f.terms.Catalog, key.Resource)
 	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
 	for day := range terms.Account.Clock.Days(span) {
-		if day.End <= f.view.HorizonMs && !f.days[key].Within(day).Empty() {
+		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day && !f.days[key].Within(day).Empty() {
 			row.DateMs, row.Windows = int64(terms.Account.Clock.Local(day.Start).Midnight()), window.Days(terms, resource, day, usage)
 			batch.Add(&row, store.Revision(f.view.Through, f.terms.Version))
 		}

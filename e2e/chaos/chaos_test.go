@@ -1,0 +1,179 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/naive"
+)
+
+var (
+	firstSeed = flag.Uint64("seed", 1, "the first seed")
+	seeds     = flag.Uint64("seeds", 1, "how many seeds to run, each on a new cluster")
+	faults    = flag.Int("faults", 20, "how many faults each seed has")
+	noDedup   = flag.Bool("without-deduplication", false, "build the meter so that it counts repeated ids, which must make the run fail")
+)
+
+func TestMain(m *testing.M) { harness.Main(m) }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+const accounts = 8
+
+func accountName(i int) string { return fmt.Sprint("account-", i) }
+
+// run is one seed's cluster.
+type run struct {
+	*harness.Cluster
+	t        *testing.T
+	terms    naive.Terms
+	gateways []*harness.Member
+	members  []*harness.Member
+	targets  []target
+	conn     *nats.Conn
+	// restarting guards the members' processes.
+	restarting sync.Mutex
+}
+
+func TestChaos(t *testing.T) {
+	if *noDedup {
+		harness.Sabotage(t, "services/meter/round.go", "first < e.Position || inOpen", "(first < e.Position || inOpen) && false")
+	}
+	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+		if !t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) { runSeed(t, seed) }) {
+			t.Errorf("seed %d failed; to repeat its faults: make chaos SEED=%[1]d SEEDS=1 FAULTS=%d", seed, *faults)
+		}
+	}
+}
+
+func runSeed(t *testing.T, seed uint64) {
+	t.Helper()
+	r := &run{Cluster: harness.NewCluster(t), t: t}
+	files := r.start()
+	r.applyCatalog(time.Duration(*faults) * faultEvery)
+
+	l, stream := &load{run: r}, func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
+	loading, stop := context.WithCancel(t.Context())
+	defer stop()
+	var senders sync.WaitGroup
+	t.Cleanup(senders.Wait)
+	senders.Go(func() { l.overHTTP(loading, stream(1)) })
+	senders.Go(func() { l.overNATS(loading, stream(2)) })
+	senders.Go(func() { l.flip(loading) })
+	for i, file := range files {
+		senders.Go(func() { l.forAgent(loading, stream(uint64(3+i)), fmt.Sprint("cloud-", i), file) })
+	}
+	inflict(t, stream(0), r.targets, *faults)
+	stop()
+	r.recover(&senders)
+	r.checkRecords(l.records)
+	r.checkInvoices(l.records)
+	r.checkAlerts(l.flips)
+	t.Logf("%d faults, %d records, %d alert changes", *faults, len(l.records), l.flips)
+}
+
+// start runs two of each service and three agents, and returns the files that the agents read.
+func (r *run) start() (files []string) {
+	add := func(m *harness.Member, group string) {
+		r.members, r.targets = append(r.members, m), append(r.targets, memberTarget(m, group, &r.restarting))
+	}
+	for _, node := range r.Nodes {
+		add(node, "nats")
+	}
+	for _, service := range []string{"gateway", "meter", "billing", "dispatcher", "notifier"} {
+		for i := range 2 {
+			m := r.Serve(service)
+			if m.Name = fmt.Sprint(service, "-", i+1); service == "gateway" {
+				r.gateways = append(r.gateways, m)
+			}
+			add(m, m.Name)
+		}
+	}
+	for i := range 3 {
+		cloud, file := fmt.Sprint("cloud-", i), harness.File(r.t, "records.jsonl", "")
+		links, urls := r.NATSLinks()
+		env := r.As(r.NewToken("--role", "agent", "--cloud", cloud)).Env()
+		config := harness.File(r.t, "agent.yaml", fmt.Sprintf("{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}", cloud, urls, r.t.TempDir(), file))
+		add(harness.NewMember("agent-"+cloud, links, func() *harness.Process { return harness.Start(r.t, env, "agent", "--config", config) }), cloud)
+		files = append(files, file)
+	}
+	r.targets = append(r.targets, target{name: "clickhouse", group: "clickhouse", pid: r.Engine.Pid, links: r.EngineLinks, kill: func() func() {
+		_ = syscall.Kill(r.Engine.Pid(), syscall.SIGKILL) // it starts again by itself
+		return func() {}
+	}})
+	// The meters and the database have the most to get wrong, so they are struck twice as often.
+	for _, again := range slices.Clone(r.targets) {
+		if strings.HasPrefix(again.name, "meter") || again.name == "clickhouse" {
+			r.targets = append(r.targets, again)
+		}
+	}
+	r.conn = r.NATS(nats.PingInterval(time.Second), nats.IgnoreAuthErrorAbort(), nats.ReconnectWait(200*time.Millisecond), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+	return files
+}
+
+// applyCatalog gives the accounts subscriptions that end one after another while the faults last.
+func (r *run) applyCatalog(length time.Duration) {
+	now := time.Now().UTC()
+	local := func(after time.Duration) string { return now.Add(after).Format("2006-01-02T15:04:05") }
+	r.terms = naive.Terms{
+		Resolution: "1s", Grace: "2s", Accounts: map[string]naive.Account{"watched": {Plan: "watched", Start: local(-time.Minute)}},
+		Resources: map[string]naive.Resource{
+			"calls": {Kind: "amount", Unit: "call"}, "vcpu": {Kind: "level", Unit: "vCPU", Hold: "10s"}, "sent": {Kind: "counter", Unit: "GB"},
+			"seats": {Kind: "level", Unit: "seat", Hold: "1h"},
+		},
+		Plans: map[string]naive.Plan{"watched": {Currency: "USD", Limits: map[string]naive.Limit{"seats": {Total: "10"}}}, "metered": {
+			Currency: "USD", Cycle: "day", Fee: "86400", Limits: map[string]naive.Limit{"vcpu": {Total: "80"}},
+			Charges: []naive.Charge{
+				{Name: "calls", Resource: "calls", Tiers: []naive.Tier{{UpTo: "100", Price: "1"}, {Price: "0.37"}}},
+				{Name: "sent", Resource: "sent", By: "user", Price: "0.11"},
+				{Name: "bursts", Resource: "vcpu", Bill: "overage", Timing: naive.Timing{Period: "adaptive"}, Price: "3600", Credit: "360"},
+			},
+		}},
+	}
+	for i := range accounts {
+		r.terms.Accounts[accountName(i)] = naive.Account{Plan: "metered", Tax: "19", Start: local(-time.Minute), End: local(3*time.Second + length*time.Duration(i+1)/(accounts+1))}
+	}
+	// The naive model has no alerts.
+	catalog := regexp.MustCompile(`"limits":\s*\{\s*"seats"`).ReplaceAllString(string(r.terms.YAML()), `"alerts": [{"name": "full", "resource": "seats", "above": 100}], $0`)
+	r.Run("apply", harness.File(r.t, "catalog.yaml", catalog))
+}
+
+// recover waits until every service is ready and every sender has its last acknowledgement.
+func (r *run) recover(senders *sync.WaitGroup) {
+	r.restarting.Lock()
+	defer r.restarting.Unlock()
+	for _, m := range r.members {
+		if m.Exited() {
+			r.t.Fatalf("%s ended by itself", m.Name)
+		}
+		if strings.HasPrefix(m.URL, "http") {
+			r.At(m).AwaitReady(m.Process)
+		}
+	}
+	done := make(chan struct{})
+	go func() { senders.Wait(); close(done) }()
+	select {
+	case <-done:
+	case <-time.After(harness.Patience):
+		r.t.Fatal("a record was never acknowledged, or an alert never changed")
+	}
+}

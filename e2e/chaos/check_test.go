@@ -1,0 +1,100 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/naive"
+	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// read is harness.Get for a cluster that may still be finding its feet.
+func read[T any](r *run, path string) (value T) {
+	r.t.Helper()
+	harness.Eventually(r.t, func() error {
+		answer, err := r.Try(http.MethodGet, path, "", "")
+		if err != nil || answer.Status != http.StatusOK {
+			return fmt.Errorf("%s: %d %s %v", path, answer.Status, answer.Body, err) //nolint:errorlint // err may be nil
+		}
+		return json.Unmarshal([]byte(answer.Body), &value)
+	})
+	return value
+}
+
+// checkRecords sees every record stand once, and the status add up.
+func (r *run) checkRecords(records []naive.Record) {
+	r.t.Helper()
+	harness.Eventually(r.t, func() error {
+		s := read[backend.Status](r, "/v1/status")
+		if s.Counted+s.Unbilled > uint64(len(records)) {
+			r.t.Fatalf("%d records were sent, but more are counted: %+v", len(records), s)
+		}
+		if !s.Balanced || s.Counted+s.Unbilled != uint64(len(records)) || s.Rejected > 0 || s.Received != s.Counted+s.Duplicate+s.Unbilled+s.Pending {
+			return fmt.Errorf("%d records were sent, but the status is %+v", len(records), s)
+		}
+		return nil
+	})
+}
+
+// checkInvoices sees each cycle invoiced once, and with its adjustments come to what the naive biller says.
+func (r *run) checkInvoices(records []naive.Record) {
+	r.t.Helper()
+	uses := r.terms.Meter(records)
+	for i := range accounts {
+		account := accountName(i)
+		want := r.terms.Invoices(uses, account, records[0].TimeMs-timeline.Hour, records[0].TimeMs+timeline.Hour)
+		harness.Eventually(r.t, func() error {
+			book := r.ledger(account)
+			standing := book.Standing()
+			if len(standing) != len(want) {
+				return fmt.Errorf("%s has %d invoices, want %d", account, len(standing), len(want))
+			}
+			for n, invoice := range standing {
+				var expected []rating.Line
+				for _, line := range want[n].Lines {
+					expected = append(expected, rating.Line{Name: line.Name, Kind: rating.Kind(line.Kind), Scope: line.Scope, Quantity: line.Quantity, Amount: line.Amount})
+				}
+				if wrong := ledger.Difference(book.Billed(invoice), expected, 2); len(wrong) > 0 {
+					return fmt.Errorf("%s is short of the naive biller's by %+v", invoice.Name(), wrong)
+				}
+			}
+			return nil
+		})
+	}
+	r.Run("audit")
+}
+
+// ledger folds an account's events, which fails on a gap, a repeated number or a cycle billed twice.
+func (r *run) ledger(account string) *ledger.Book {
+	r.t.Helper()
+	book := ledger.NewBook(account)
+	for _, event := range read[api.Page[ledger.Event]](r, "/v1/invoices/events?limit=10000&account="+account).Items {
+		if err := book.Apply(event); err != nil {
+			r.t.Fatal(err)
+		}
+	}
+	return book
+}
+
+// checkAlerts sees one event for each change, in order.
+func (r *run) checkAlerts(flips int) {
+	r.t.Helper()
+	events, ids := read[api.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items, map[string]bool{}
+	for i, event := range events {
+		if ids[event.ID] = true; event.State != []string{alert.Firing, alert.Resolved}[i%2] {
+			r.t.Errorf("alert event %d is %+v", i, event)
+		}
+	}
+	if len(events) != flips || len(ids) != flips {
+		r.t.Errorf("the alert changed %d times, but has %d events with %d ids: %+v", flips, len(events), len(ids), events)
+	}
+}

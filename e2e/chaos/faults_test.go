@@ -1,0 +1,91 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"math/rand/v2"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+)
+
+const (
+	faultEvery = 2 * time.Second
+	// The longest fault outlasts the time after which replicas take over and NATS elects.
+	shortestFault, longestFault = 500 * time.Millisecond, 8 * time.Second
+)
+
+// target is something that can be broken. Of a group, only one is broken at a time.
+type target struct {
+	name, group string
+	pid         func() int
+	links       []*harness.Link
+	// kill ends the process, and returns how to bring it back.
+	kill func() (revive func())
+}
+
+func memberTarget(m *harness.Member, group string, mutex *sync.Mutex) target {
+	return target{name: m.Name, group: group, links: m.Links, pid: func() int { return m.Pid() }, kill: func() func() {
+		m.Kill()
+		return func() {
+			mutex.Lock()
+			defer mutex.Unlock()
+			m.Restart()
+		}
+	}}
+}
+
+func (t target) strike(kind string) (mend func()) {
+	switch pid := t.pid(); kind {
+	case "kill":
+		return t.kill()
+	case "pause":
+		_ = syscall.Kill(pid, syscall.SIGSTOP) // it may just have ended
+		return func() { _ = syscall.Kill(pid, syscall.SIGCONT) }
+	}
+	var mends []func()
+	for _, link := range t.links {
+		mends = append(mends, link.Cut())
+	}
+	return func() {
+		for _, mend := range mends {
+			mend()
+		}
+	}
+}
+
+// inflict starts a number of faults, which overlap, and returns once all are mended.
+// The whole schedule follows from the seed, however slow the machine is.
+func inflict(t *testing.T, random *rand.Rand, targets []target, count int) {
+	t.Helper()
+	freeAt, mended := map[string]time.Duration{}, map[string]chan struct{}{}
+	order, started := random.Perm(len(targets)), time.Now()
+	for i := range count {
+		at := time.Duration(i+1) * faultEvery
+		// Each target has its turn before any has a second.
+		for len(order) == 0 || freeAt[targets[order[0]].group] > at {
+			if len(order) > 1 && random.IntN(8) > 0 {
+				order = append(order[1:], order[0])
+			} else {
+				order = random.Perm(len(targets))
+			}
+		}
+		victim, kind := targets[order[0]], []string{"kill", "pause", "cut off"}[random.IntN(3)]
+		length := shortestFault + time.Duration(random.Int64N(int64(longestFault-shortestFault)))
+		order, freeAt[victim.group] = order[1:], at+length
+		time.Sleep(time.Until(started.Add(at)))
+		if earlier := mended[victim.group]; earlier != nil {
+			<-earlier
+		}
+		t.Logf("%s  %s %s for %.1fs", time.Now().Format("15:04:05.000"), kind, victim.name, length.Seconds())
+		mend, done := victim.strike(kind), make(chan struct{})
+		mended[victim.group] = done
+		time.AfterFunc(length, func() { mend(); close(done) })
+	}
+	for _, done := range mended {
+		<-done
+	}
+}
