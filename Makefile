@@ -2,6 +2,7 @@ export CGO_ENABLED := 0
 
 VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+DIST_FLAGS ?= -trimpath
 PACKAGES  := ./... ./e2e/...
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
@@ -16,7 +17,7 @@ run: build
 test:
 	go test $(PACKAGES)
 
-# These also need Node with npm, Prometheus and Chromium on the PATH.
+# These also need git, Node with npm, Prometheus, systemd-analyze and Chromium on the PATH.
 test-peers:
 	go test -tags peers -run Peer ./e2e/...
 
@@ -33,9 +34,9 @@ dist:
 	rm -rf dist
 	set -e; for platform in $(PLATFORMS); do \
 		os=$${platform%/*}; arch=$${platform#*/}; name=headroom_$(VERSION)_$${os}_$${arch}; \
-		GOWORK=off GOOS=$$os GOARCH=$$arch go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)" \
+		GOWORK=off GOOS=$$os GOARCH=$$arch go build $(DIST_FLAGS) -ldflags "-s -w -X main.version=$(VERSION)" \
 			-o dist/$$name/headroom ./cmd/headroom; \
-		cp -R $(wildcard README.md docs examples) dist/$$name; \
+		cp -R $(wildcard README.md deploy docs examples) dist/$$name; \
 		tar -C dist -czf dist/$$name.tar.gz $$name; \
 		rm -r dist/$$name; \
 	done

@@ -41,7 +41,7 @@ services:
       NATS_CLUSTER_ADVERTISE: nats-1:6222
       NATS_ROUTE_1: nats://route:${NATS_ROUTE_PASSWORD}@nats-2:6222
       NATS_ROUTE_2: nats://route:${NATS_ROUTE_PASSWORD}@nats-3:6222
-    volumes: ["./deploy/nats.conf:/etc/nats/nats.conf:ro", "nats-1:/data"]
+    volumes: ["./deploy:/etc/nats:ro", "nats-1:/data"]
     ports: ["127.0.0.1:4222:4222"]
   nats-2:
     <<: *nats
@@ -51,7 +51,7 @@ services:
       NATS_CLUSTER_ADVERTISE: nats-2:6222
       NATS_ROUTE_1: nats://route:${NATS_ROUTE_PASSWORD}@nats-1:6222
       NATS_ROUTE_2: nats://route:${NATS_ROUTE_PASSWORD}@nats-3:6222
-    volumes: ["./deploy/nats.conf:/etc/nats/nats.conf:ro", "nats-2:/data"]
+    volumes: ["./deploy:/etc/nats:ro", "nats-2:/data"]
     ports: ["127.0.0.1:4223:4222"]
   nats-3:
     <<: *nats
@@ -61,7 +61,7 @@ services:
       NATS_CLUSTER_ADVERTISE: nats-3:6222
       NATS_ROUTE_1: nats://route:${NATS_ROUTE_PASSWORD}@nats-1:6222
       NATS_ROUTE_2: nats://route:${NATS_ROUTE_PASSWORD}@nats-2:6222
-    volumes: ["./deploy/nats.conf:/etc/nats/nats.conf:ro", "nats-3:/data"]
+    volumes: ["./deploy:/etc/nats:ro", "nats-3:/data"]
     ports: ["127.0.0.1:4224:4222"]
 
   clickhouse:

@@ -1,15 +1,10 @@
 package e2e
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/http"
 	"regexp"
 	"slices"
@@ -145,6 +140,16 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkSubjects(t, server.Client)
 
+	// An answer goes wherever its request says, which must not be a way into a stream.
+	sly := server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()
+	must(0, sly.PublishRequest(subject.Usage("aws", "acme"), "headroom.invoices.acme", []byte("[]")))
+	must(sly.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Patience))
+	defer func() {
+		if invoices := must(must(jetstream.New(server.NATS())).Stream(t.Context(), bus.Invoices.Stream())); invoices.CachedInfo().State.Msgs > 0 {
+			t.Error("an acknowledgement was stored as an invoice")
+		}
+	}()
+
 	// A subscriber replays its stream with a stock client, and an agent's payload can't name another cloud.
 	agent := must(jetstream.New(server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()))
 	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), fmt.Appendf(nil,
@@ -207,19 +212,8 @@ func TestRateLimitIsPerToken(t *testing.T) {
 	}
 }
 
-// certificate makes a self-signed one for 127.0.0.1, and returns its file and its key's.
-func certificate(t *testing.T) (certFile, keyFile string) {
-	t.Helper()
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true}
-	save := func(kind string, der []byte) string {
-		return harness.File(t, "tls.pem", string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
-	}
-	return save("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))), save("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(key)))
-}
-
 func TestTLS(t *testing.T) {
-	certFile, keyFile := certificate(t)
+	certFile, keyFile := harness.Certificate(t)
 	web, broker := harness.FreeAddress(t), harness.FreeAddress(t)
 	c := harness.Client{TB: t, URL: "https://" + web, NATSURL: "tls://" + broker, Token: rand.Text()}
 	c.Command("up", "--data", t.TempDir(), "--listen", web, "--nats-listen", broker, "--tls-cert", certFile, "--tls-key", keyFile)

@@ -2,9 +2,11 @@ package e2e
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -192,5 +194,23 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 	}
 	if server.Must(http.MethodGet, "/v1/accounts/acme/invoices/1", "") != invoices || server.Run("alerts", "--history", "--json") != alerts {
 		t.Error("the invoices or the alerts differ after the restore")
+	}
+}
+
+// The services reach both servers elsewhere over TLS. ClickHouse's is ended by a proxy, as the embedded engine has none.
+func TestTLSToServersElsewhere(t *testing.T) {
+	certFile, keyFile := harness.Certificate(t)
+	broker, web, dsn := harness.FreeAddress(t), harness.FreeAddress(t), must(url.Parse(harness.StartEngine(t).DSN()))
+	c := harness.Client{TB: t, URL: "http://" + web, Token: "a-token-for-this-test"}
+	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf", fmt.Sprintf(
+		"listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}\nauthorization {token: %q}\ntls {cert_file: %q, key_file: %q}", broker, t.TempDir(), c.Token, certFile, keyFile)))
+	proxy := harness.NewTLSLink(t, dsn.Host, &tls.Config{Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(certFile, keyFile))}, MinVersion: tls.VersionTLS12})
+	password, _ := dsn.User.Password()
+	server := harness.Start(t, append(c.Env(), "HEADROOM_CLICKHOUSE_PASSWORD="+password), "up", "--data", t.TempDir(), "--listen", web, "--tls-ca", certFile,
+		"--nats", "tls://"+broker, "--clickhouse", "clickhouse://headroom@"+proxy.Address+"/elsewhere?secure=true", "--catalog", harness.File(t, "catalog.yaml", pooledCatalog))
+	c.AwaitReady(server)
+	c.Must(http.MethodPost, "/v1/usage", calls("acme", 0, 3))
+	if got := usageOf(c, "acme", "calls"); got != "3" || strings.Contains(server.Stderr(), password) {
+		t.Errorf("usage is %s, and the log:\n%s", got, server.Stderr())
 	}
 }

@@ -1,5 +1,5 @@
-# The services. NATS and ClickHouse are yours to run: NATS with the accounts,
-# callout and sync_interval of ../nats.conf. Make the secrets first:
+# The services. NATS and ClickHouse are yours to run: NATS with
+# ../nats-accounts.conf and the sync_interval of ../nats.conf. Make the secrets first:
 #   kubectl create secret generic headroom --from-env-file=.env
 #   kubectl create secret tls headroom-tls --cert=tls.crt --key=tls.key
 apiVersion: v1

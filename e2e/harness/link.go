@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"crypto/tls"
 	"io"
 	"net"
 	"sync"
@@ -21,11 +22,20 @@ type Link struct {
 // NewLink returns a link to an address, which lasts until the test ends.
 func NewLink(tb testing.TB, target string) *Link {
 	tb.Helper()
+	return NewTLSLink(tb, target, nil)
+}
+
+// NewTLSLink is NewLink that takes TLS, if it is given a configuration, and passes on plain TCP.
+func NewTLSLink(tb testing.TB, target string, config *tls.Config) *Link {
+	tb.Helper()
 	l := &Link{Address: FreeAddress(tb)}
 	l.mend = sync.NewCond(&l.mutex)
 	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", l.Address)
 	if err != nil {
 		tb.Fatal(err)
+	}
+	if config != nil {
+		listener = tls.NewListener(listener, config)
 	}
 	tb.Cleanup(func() { _ = listener.Close() })
 	go func() {

@@ -20,7 +20,7 @@ type Callout struct {
 	Tokens *Tokens
 	// Issuer signs the answers. The server's configuration has its public key.
 	Issuer nkeys.KeyPair
-	// Account is the NATS account that holds Headroom's streams.
+	// Account is the NATS account that holds Headroom's streams. Scoped tokens go to its twin, whose name ends in _CLIENTS.
 	Account string
 	// System is a connection to the system account, through which the clients of revoked tokens are dropped.
 	System *nats.Conn
@@ -74,6 +74,9 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	}
 	user := jwt.NewUserClaims(request.UserNkey)
 	user.Name, user.Audience, user.Permissions = userPrefix+grant.ID, c.Account, grant.permissions()
+	if grant.Role != Admin {
+		user.Audience += "_CLIENTS"
+	}
 	if !grant.Expires.IsZero() {
 		user.Expires = grant.Expires.Unix()
 	}

@@ -5,10 +5,12 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
+	_ "embed"
 	"fmt"
 	"log/slog"
 	"net"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -29,14 +31,17 @@ type Options struct {
 	Log     *slog.Logger
 }
 
-// The accounts and users of the server. Every other client is admitted, or
-// not, by the auth callout, just as on a server elsewhere.
+// accounts leaves every client but the services to the auth callout, just as on a server elsewhere.
+//
+//go:embed accounts.conf
+var accounts string
+
+// The names that accounts uses.
 const (
 	// Account holds the streams.
-	Account       = "HEADROOM"
-	systemAccount = "SYS"
-	servicesUser  = "headroom"
-	systemUser    = "system"
+	Account      = "HEADROOM"
+	servicesUser = "headroom"
+	systemUser   = "system"
 )
 
 // Broker is a running server.
@@ -70,9 +75,6 @@ func Start(ctx context.Context, options Options) (*Broker, error) {
 	if err = ctx.Err(); len(log.fatal) > 0 {
 		err = fmt.Errorf("start NATS: %s", <-log.fatal)
 	}
-	if err == nil {
-		err = b.enableJetStream()
-	}
 	if err != nil {
 		b.Close()
 		return nil, err
@@ -85,20 +87,18 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 	if err != nil {
 		return nil, err
 	}
-	own, system := server.NewAccount(Account), server.NewAccount(systemAccount)
 	config := &server.Options{
 		ServerName: "headroom", NoSigs: true, DontListen: options.Listen == "",
 		JetStream: true, StoreDir: options.Dir, SyncAlways: !options.Scratch,
 		// The streams bound themselves. By default NATS would refuse to reserve their limits on a small disk.
 		JetStreamMaxStore: 1 << 50, JetStreamMaxMemory: 1 << 20,
 		MaxPayload: 8 << 20, MaxControlLine: 16 << 10,
-		Accounts: []*server.Account{own, system}, SystemAccount: systemAccount,
-		Users: []*server.User{
-			{Username: servicesUser, Password: b.password, Account: own},
-			{Username: systemUser, Password: b.password, Account: system},
-		},
-		AuthCallout: &server.AuthCallout{Issuer: issuer, Account: Account, AuthUsers: []string{servicesUser, systemUser}},
-		TLSConfig:   options.TLS, TLSTimeout: 5, AuthTimeout: 5,
+		TLSConfig: options.TLS, TLSTimeout: 5,
+	}
+	password := strconv.Quote(b.password)
+	filled := strings.NewReplacer("$HEADROOM_NATS_PASSWORD", password, "$HEADROOM_NATS_SYSTEM_PASSWORD", password, "$NATS_ISSUER_PUBLIC", issuer)
+	if err := config.ProcessConfigString(filled.Replace(accounts)); err != nil {
+		return nil, err
 	}
 	if options.Listen == "" {
 		return config, nil
@@ -114,17 +114,6 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 		config.Port = server.RANDOM_PORT
 	}
 	return config, nil
-}
-
-func (b *Broker) enableJetStream() error {
-	own, err := b.server.LookupAccount(Account)
-	if err == nil {
-		err = own.EnableJetStream(nil, nil)
-	}
-	if err != nil {
-		return fmt.Errorf("open the NATS streams: %w", err)
-	}
-	return nil
 }
 
 // Services returns the options with which this process's services connect.

@@ -59,7 +59,7 @@ func (d *desk) serve(ctx context.Context) error {
 
 func (d *desk) reply(ctx context.Context, message *nats.Msg) {
 	// The answer is published with the services' rights, so the sender may only point it at an inbox.
-	if !strings.HasPrefix(message.Reply, "_INBOX") {
+	if !strings.HasPrefix(message.Reply, "_INBOX") && !strings.HasPrefix(message.Reply, "_R_.") {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, checkInTimeout)
