@@ -127,33 +127,49 @@ func (b *Backend) watchTerms(ctx context.Context) error {
 }
 
 type storedShifts struct {
-	Account string        `json:"account"`
-	Shifts  []storedShift `json:"shifts"`
+	Account  string        `json:"account"`
+	Revision int64         `json:"revision"`
+	Shifts   []storedShift `json:"shifts"`
+	// Touched covers every revision's shifts, so that a retry still mends what an earlier one moved.
+	Touched []Stretch `json:"touched"`
 }
 
 type storedShift struct {
 	Stretch
 	User  string `json:"user,omitempty"`
 	Delta string `json:"delta"`
+	Lent  bool   `json:"lent,omitempty"`
 }
 
-// SetShifts replaces what one lease does to an account's limits, and has the
-// meter mend its windows. Call it again until it succeeds.
-func (b *Backend) SetShifts(ctx context.Context, account, lease string, shifts []margin.Shift, touched timeline.Span, resources []string) error {
-	document := storedShifts{Account: account}
-	for _, shift := range shifts {
-		document.Shifts = append(document.Shifts, storedShift{
-			Stretch: Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}, User: shift.User, Delta: shift.Delta.String(),
-		})
+func (s *storedShifts) touch(stretch Stretch) {
+	for i := range s.Touched {
+		if known := &s.Touched[i]; known.Resource == stretch.Resource {
+			known.StartMs, known.EndMs = min(known.StartMs, stretch.StartMs), max(known.EndMs, stretch.EndMs)
+			return
+		}
 	}
-	if err := bus.Put(ctx, b.Bus, bus.State.Subject("shifts", account, lease), document); err != nil {
+	s.Touched = append(s.Touched, stretch)
+}
+
+// SetShifts replaces what one lease does to an account's limits, unless that revision, which
+// counts from 1, or a later one is stored. It has the meter mend the windows. Call it again until it succeeds.
+func (b *Backend) SetShifts(ctx context.Context, account, lease string, revision int64, shifts []margin.Shift) error {
+	document, err := bus.Update(ctx, b.Bus, bus.State.Subject("shifts", account, lease), func(document *storedShifts) error {
+		if document.Revision >= revision {
+			return bus.ErrStop
+		}
+		document.Account, document.Revision, document.Shifts = account, revision, nil
+		for _, shift := range shifts {
+			stretch := Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}
+			document.Shifts = append(document.Shifts, storedShift{stretch, shift.User, shift.Delta.String(), shift.Lent})
+			document.touch(stretch)
+		}
+		return nil
+	})
+	if err != nil {
 		return err
 	}
-	var control Control
-	for _, resource := range resources {
-		control.Mend = append(control.Mend, Stretch{account, resource, touched.Start, touched.End})
-	}
-	if err := b.Instruct(ctx, account, control); err != nil {
+	if err := b.Instruct(ctx, account, Control{Mend: document.Touched}); err != nil {
 		return err
 	}
 	return b.announceTerms(ctx)
@@ -175,7 +191,7 @@ func (b *Backend) readShifts(ctx context.Context, next *Terms) error {
 			if err != nil {
 				return err
 			}
-			shifts[i] = margin.Shift{Resource: shift.Resource, Span: timeline.Span{Start: shift.StartMs, End: shift.EndMs}, User: shift.User, Delta: delta}
+			shifts[i] = margin.Shift{Resource: shift.Resource, Span: timeline.Span{Start: shift.StartMs, End: shift.EndMs}, User: shift.User, Delta: delta, Lent: shift.Lent}
 		}
 		next.shifts[account][stored.Subject], next.shiftsSeen = shifts, stored.Sequence
 		return nil

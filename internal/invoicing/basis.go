@@ -31,6 +31,7 @@ type shift struct {
 	StartMs  int64  `json:"start_ms"`
 	EndMs    int64  `json:"end_ms"`
 	Delta    string `json:"delta"`
+	Lent     bool   `json:"lent,omitempty"`
 }
 
 // pin fixes an image version's price for a cycle, whatever becomes of the version afterwards.
@@ -76,7 +77,7 @@ func (d *Desk) loadBasis(ctx context.Context, digest string) (basis, error) {
 func (f *file) shiftsIn(span timeline.Span) (shifts []shift) {
 	for _, s := range f.terms.Of(f.book.Account).Shifts {
 		if part := s.Span.Clip(span); !part.Empty() {
-			shifts = append(shifts, shift{s.Resource, s.User, part.Start, part.End, s.Delta.String()})
+			shifts = append(shifts, shift{s.Resource, s.User, part.Start, part.End, s.Delta.String(), s.Lent})
 		}
 	}
 	slices.SortFunc(shifts, func(a, b shift) int {
@@ -133,7 +134,7 @@ func (f *file) termsOn(ctx context.Context, version int, b basis) (margin.Terms,
 		// A lease was made on the steps of its day's catalog, which may have been finer.
 		span := timeline.Span{Start: timeline.Floor(s.StartMs, c.StepMs), End: timeline.Floor(s.EndMs, c.StepMs)}
 		if !span.Empty() {
-			terms.Shifts = append(terms.Shifts, margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta})
+			terms.Shifts = append(terms.Shifts, margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta, Lent: s.Lent})
 		}
 	}
 	return terms, nil

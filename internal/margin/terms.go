@@ -4,6 +4,7 @@ package margin
 import (
 	"crypto/sha256"
 	"fmt"
+	"slices"
 
 	"github.com/headroom-metering/headroom/internal/catalog"
 	"github.com/headroom-metering/headroom/internal/exact"
@@ -25,6 +26,14 @@ type Shift struct {
 	// Span starts and ends on step boundaries.
 	Span  timeline.Span
 	Delta exact.Quantity
+	// Lent marks capacity that the account has lent. No overage is billed for it.
+	Lent bool
+}
+
+// Unlent returns the terms as they would be if the account had lent nothing.
+func (t Terms) Unlent() Terms {
+	t.Shifts = slices.DeleteFunc(slices.Clone(t.Shifts), func(s Shift) bool { return s.Lent })
+	return t
 }
 
 // NewTerms returns an account's terms. One that the catalog doesn't cover gets catalog.Unsubscribed.

@@ -43,9 +43,10 @@ func gcd(a, b int64) int64 {
 	return a
 }
 
-// planLedger sets usage against the plan's limit.
+// planLedger sets usage against the plan's limit with what the account has leased. What it
+// has lent is left in, so that lending can never bring overage, or a rule's surcharge.
 func (p *part) planLedger(resource *catalog.Resource, scope catalog.Scope, usage timeline.Steps) (*ledger, error) {
-	return newLedger(p.terms.Gauge(resource, scope, p.rated(), usage))
+	return newLedger(p.terms.Unlent().Gauge(resource, scope, p.rated(), usage))
 }
 
 // flatLedger sets usage against a constant level.

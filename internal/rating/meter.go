@@ -1,12 +1,14 @@
 package rating
 
 import (
+	"cmp"
 	"maps"
 	"math/big"
 	"slices"
 
 	"github.com/headroom-metering/headroom/internal/catalog"
 	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/margin"
 	"github.com/headroom-metering/headroom/internal/timeline"
 )
 
@@ -27,6 +29,22 @@ type meter struct {
 	version catalog.Version
 	// members holds, for measure: unique, the usage of each distinct value.
 	members []timeline.Steps
+	// lending, if set, has the limit less what the account has lent. It gives the
+	// credit, so that headroom which was sold is not also paid back.
+	lending *meter
+}
+
+// crediting returns the meter that gives m's credit.
+func (m *meter) crediting() *meter { return cmp.Or(m.lending, m) }
+
+func (m *meter) setLending(scope catalog.Scope, usage timeline.Steps) (err error) {
+	terms, resource := m.part.terms, m.charge.Resource
+	if m.charge.Credit == nil || !slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Lent && s.Resource == resource.Name }) {
+		return nil
+	}
+	m.lending = new(*m)
+	m.lending.ledger, err = newLedger(terms.Gauge(resource, scope, m.part.rated(), usage))
+	return err
 }
 
 // scopeFields returns the fields whose values tell a charge's lines apart.
@@ -123,8 +141,11 @@ func (m *meter) setLimit(usage timeline.Steps) (err error) {
 	switch {
 	case c.Bill == catalog.Usage:
 	case c.Limit == nil:
-		m.ledger, err = m.part.planLedger(c.Resource, catalog.Scope{By: c.By, Name: m.scope}, usage)
-		return err
+		scope := catalog.Scope{By: c.By, Name: m.scope}
+		if m.ledger, err = m.part.planLedger(c.Resource, scope, usage); err != nil {
+			return err
+		}
+		return m.setLending(scope, usage)
 	case c.Resource.Kind == catalog.Level && c.Measure != catalog.Unique:
 		level = c.Limit.Int()
 	default:

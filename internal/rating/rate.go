@@ -175,8 +175,11 @@ func (p *part) rate() error {
 		p.meters[charge.Name] = meters
 		for _, m := range meters {
 			billed, credited := m.total()
+			if m.lending != nil {
+				_, credited = m.lending.total()
+			}
 			p.addPriced(m.line(Kind(charge.Bill)), billed, origin{meter: m})
-			p.addPriced(m.line(CreditLine), credited, origin{meter: m})
+			p.addPriced(m.line(CreditLine), credited, origin{meter: m.crediting()})
 		}
 	}
 	if err := p.applyRules(); err != nil {

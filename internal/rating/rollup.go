@@ -225,9 +225,10 @@ func (r *roller) addCharge(costs offsets, p *part, charge *catalog.Charge) error
 
 func (r *roller) addPeriod(costs offsets, m *meter, s slot, shares *attribution) {
 	kind := OverageLine
-	figure, credited := m.settle(s)
+	figure, _ := m.settle(s)
 	if figure.isZero() {
-		figure, kind = credited, CreditLine
+		_, figure = m.crediting().settle(s)
+		kind = CreditLine
 	}
 	period := sort.Search(len(r.periods), func(i int) bool { return r.periods[i].End > s.firstMs() })
 	if shares == nil || figure.isZero() {

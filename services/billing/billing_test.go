@@ -174,9 +174,11 @@ func TestALeaseRecordedLateAdjustsItsCycle(t *testing.T) {
 	w := newWorld(t, "2025-02-02", contract("1", `acme: {plan: p, start: 2025-01-01}`))
 	hour := timeline.Span{Start: at("2025-01-05T10:00").UnixMilli(), End: at("2025-01-05T11:00").UnixMilli()}
 	w.Send(usage.Record{TimeMs: hour.Start, EndMs: hour.End, Account: "acme", Resource: "vcpu", Quantity: "30"})
+	var revision int64
 	lease := func(delta string) {
+		revision++
 		shifts := []margin.Shift{{Resource: "vcpu", Span: hour, Delta: must(exact.ParseQuantity(delta))}}
-		if err := w.SetShifts(t.Context(), "acme", "lease", shifts, hour, []string{"vcpu"}); err != nil {
+		if err := w.SetShifts(t.Context(), "acme", "lease", revision, shifts); err != nil {
 			t.Fatal(err)
 		}
 	}
