@@ -41,6 +41,9 @@ var routeRoles = map[string]string{
 	"send-usage": "agent", "send-events": "agent", "write-prometheus": "agent", "export-otlp": "agent",
 	"list-accounts": "reader", "get-usage": "reader", "list-margins": "reader", "list-windows": "reader", "get-rollup": "reader",
 	"list-records": "reader", "list-commands": "reader", "list-work": "reader", "get-work": "reader",
+	"list-offers": "buyer", "list-offer-events": "buyer", "accept-offer": "buyer", "counter-offer": "buyer", "reject-offer": "buyer", "request-capacity": "buyer",
+	"list-leases": "reader buyer", "get-lease": "reader buyer", "list-settlements": "reader buyer", "list-earnings": "reader buyer",
+	"list-market-events": "reader buyer", "list-supply": "reader",
 	"list-alerts": "reader alerts", "list-firing-alerts": "reader alerts",
 }
 

@@ -87,6 +87,7 @@ func newRoot() *cobra.Command {
 		simulateCommand(),
 		recommendCommand(),
 		imagesCommand(),
+		marketCommand(),
 		applyCommand(),
 		catalogCommand(),
 	)

@@ -17,6 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/services/billing"
 	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/services/market"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -34,6 +35,9 @@ var services = []struct {
 		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
 	}},
 	{"billing", startBilling},
+	{"market", func(_ context.Context, s *server) (task, error) {
+		return func(ctx context.Context) error { return market.Run(ctx, s.deployment.Backend) }, nil
+	}},
 	{"dispatcher", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil
 	}},

@@ -88,7 +88,11 @@ func schemaName(t reflect.Type, hint string) string {
 	for t.Kind() == reflect.Pointer {
 		t = t.Elem()
 	}
-	owner := t.PkgPath()[strings.LastIndexByte(t.PkgPath(), '/')+1:]
+	path := t.PkgPath()
+	if _, argument, generic := strings.Cut(t.Name(), "["); generic {
+		path = argument[:max(0, strings.LastIndexByte(argument, '.'))] // a page is named after what it lists
+	}
+	owner := path[strings.LastIndexByte(path, '/')+1:]
 	if owner == "" || owner == "api" || owner == "backend" || owner == "gateway" || owner == "v2" || strings.HasPrefix(strings.ToLower(name), owner) {
 		return name
 	}

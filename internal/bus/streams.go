@@ -111,7 +111,10 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 		config.MaxMsgsPerSubject = 1
 	case Invoices, Admin:
 		config.DenyDelete, config.DenyPurge = true, true
-	case Images, Market:
+	case Market:
+		// Offers come and go on a few subjects. Each lease has subjects of its own, which never fill.
+		config.MaxMsgsPerSubject = 10_000
+	case Images:
 	}
 	if (f == Margins || f == Notes) && config.Replicas == 1 {
 		// These can be computed again, and are too many to sync one by one.

@@ -33,8 +33,8 @@ var sectionKeys = map[string][]string{
 	"change":       {"from", "plan"},
 	"credit":       {"name", "amount", "from", "expires"},
 	"contract":     {"image", "from", "period", "patches", "target", "notice"},
-	"contribution": {"resource", "user", "share", "floor", "period"},
-	"market":       {"look_back", "horizon", "offer_lifetime", "commission", "premiums", "failover"},
+	"contribution": {"resource", "user", "share", "floor", "rate", "period", "reserve"},
+	"market":       {"look_back", "horizon", "interval", "offer_lifetime", "broker", "commission", "premiums", "failover"},
 	"premium":      {"percent", "min_length", "min_quantity", "resources"},
 	"pool":         {"quantity", "account"},
 }

@@ -12,6 +12,10 @@ type Market struct {
 	LookBackMs int64
 	// HorizonMs is how far ahead capacity is offered. Default 12h.
 	HorizonMs int64
+	// IntervalMs is the length of a standing offer, or 0 for the contributors' common period.
+	IntervalMs int64
+	// Broker is the account that is credited the commission. If it is empty, no invoice shows that.
+	Broker string
 	// OfferLifetimeMs is how long an offer stands. Default 15m.
 	OfferLifetimeMs int64
 	// Commission is the broker's part of what a buyer pays. Default 10.
@@ -47,6 +51,10 @@ type Contribution struct {
 	Share *big.Rat
 	// Floor is the lowest price per unit-hour. Default 0.
 	Floor *big.Rat
+	// Rate is the asking price per unit-hour, or nil for what the account itself pays.
+	Rate *big.Rat
+	// Reserve keeps the capacity for failover.
+	Reserve bool
 	// PeriodMs is the unit of time in which capacity is lent and paid, in whole steps. Default 1h.
 	PeriodMs int64
 }

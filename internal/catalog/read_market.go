@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"fmt"
+	"math/big"
 
 	"github.com/headroom-metering/headroom/internal/timeline"
 )
@@ -11,22 +12,35 @@ func (p *parser) readMarket(v value) Market {
 	market := Market{
 		LookBackMs:      p.steps(o.get("look_back"), 2*timeline.Day),
 		HorizonMs:       p.steps(o.get("horizon"), 12*timeline.Hour),
+		IntervalMs:      p.steps(o.get("interval"), 0),
+		Broker:          p.party(o.get("broker")),
 		OfferLifetimeMs: p.length(o.get("offer_lifetime"), 15*timeline.Minute),
 		Commission:      p.share(o.get("commission"), 10),
 		Failover:        map[string]Pool{},
+	}
+	if market.Commission.Cmp(big.NewRat(100, 1)) == 0 {
+		p.fail(o.get("commission"), "a commission of 100 leaves the contributors nothing")
 	}
 	for _, item := range p.list(o.get("premiums")) {
 		market.Premiums = append(market.Premiums, p.readPremium(p.object(item, "premium")))
 	}
 	for _, entry := range p.entries(o.get("failover")) {
 		fields := p.object(entry, "pool")
-		pool := Pool{Quantity: p.quantity(p.require(fields, "quantity")), Account: p.name(fields.get("account"))}
-		if pool.Account != "" && !p.catalog.Covers(pool.Account) {
-			find(p, fields.get("account"), "account", pool.Account, p.catalog.accounts)
-		}
+		pool := Pool{Quantity: p.quantity(p.require(fields, "quantity")), Account: p.party(fields.get("account"))}
 		market.Failover[p.tradable(entry, find(p, entry, "resource", entry.key, p.catalog.Resources))] = pool
 	}
 	return market
+}
+
+// party returns the name, if there is one, of an account that the market pays.
+func (p *parser) party(v value) string {
+	name := p.name(v)
+	if name == Wildcard {
+		p.fail(v, `name one account, not "*"`)
+	} else if name != "" && !p.catalog.Covers(name) {
+		find(p, v, "account", name, p.catalog.accounts)
+	}
+	return name
 }
 
 func (p *parser) readPremium(o *object) Premium {
@@ -62,6 +76,8 @@ func (p *parser) readContributions(v value) []Contribution {
 			User:     p.name(o.get("user")),
 			Share:    p.share(o.get("share"), 50),
 			Floor:    orElse(p.decimal(o.get("floor")), 0),
+			Rate:     p.decimal(o.get("rate")),
+			Reserve:  choice(p, o.get("reserve"), "false", "true", "false") == "true",
 			PeriodMs: p.steps(o.get("period"), timeline.Hour),
 		}
 		users := lenders[c.Resource]

@@ -28,6 +28,7 @@ func Mount(router *api.Router) {
 	g.invoiceRoutes()
 	g.analysisRoutes()
 	g.imageRoutes()
+	g.marketRoutes()
 	g.statusRoutes()
 	g.retentionRoutes()
 	g.tokenRoutes()

@@ -1,0 +1,87 @@
+package market
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/brokerage"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+// estimateEveryMs is the longest between estimates, if there are few enough to make.
+const estimateEveryMs = 10 * timeline.Second
+
+func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
+	terms, now := r.Terms(), brokerage.Time(r.NowMs())
+	c := terms.Catalog
+	if terms.Version == r.estimatedUnder && now >= r.estimatedAt && now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
+		return 0, nil
+	}
+	accounts, err := r.contributors(ctx, c)
+	if err != nil {
+		return 0, err
+	}
+	views := map[int]measure.View{}
+	var failures []error
+	for _, account := range accounts {
+		partition := r.Bus.Partition(account.Name)
+		if _, seen := views[partition]; !seen {
+			// Usage that has arrived and is not yet summed could be the peak that matters.
+			if views[partition], err = r.Read(ctx, account.Name); err != nil {
+				return 0, err
+			}
+		}
+		if err := r.estimateAccount(ctx, views[partition].Under(c), account, now); err != nil && len(failures) < maxFailures {
+			failures = append(failures, fmt.Errorf("estimate account %q: %w", account.Name, err))
+		}
+	}
+	if len(failures) == 0 {
+		r.estimatedAt, r.estimatedUnder = now, terms.Version
+	}
+	return longestRest, errors.Join(failures...)
+}
+
+// maxFailures bounds what one round reports. One account's failure never keeps the others waiting.
+const maxFailures = 3
+
+// contributors returns the accounts of this replica that have opted in.
+func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (accounts []*catalog.Account, err error) {
+	names := c.AccountNames()
+	if others, covered := c.Account(catalog.Wildcard); covered && len(others.Contributions) > 0 {
+		if names, err = r.Accounts(ctx); err != nil {
+			return nil, err
+		}
+	}
+	for _, name := range names {
+		if account, covered := c.Account(name); covered && len(account.Contributions) > 0 && r.share.Owns(r.Bus.Partition(name)) {
+			accounts = append(accounts, account)
+		}
+	}
+	return accounts, nil
+}
+
+func (r *replica) estimateAccount(ctx context.Context, view measure.View, account *catalog.Account, now brokerage.Time) error {
+	var estimates []brokerage.Estimate
+	for _, optIn := range account.Contributions {
+		if slices.ContainsFunc(estimates, func(e brokerage.Estimate) bool { return e.Resource == optIn.Resource }) {
+			continue
+		}
+		use, err := useOf(ctx, view, brokerage.Holder{Account: account.Name, Resource: optIn.Resource}, brokerage.LookBack(view.Catalog, now))
+		if err != nil {
+			return err
+		}
+		estimates = append(estimates, brokerage.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
+	}
+	return r.PutEstimates(ctx, account.Name, estimates)
+}
+
+func useOf(ctx context.Context, view measure.View, holder brokerage.Holder, interval brokerage.Interval) (brokerage.Use, error) {
+	stepMs := view.Catalog.StepMs
+	groups, err := view.Source(ctx, holder.Account)(timeline.Query{Resource: holder.Resource, Span: interval.Span().Widen(stepMs), By: []string{string(catalog.ByUser)}})
+	return brokerage.UseOf(groups, stepMs), err
+}

@@ -1,0 +1,104 @@
+// Package market resells unused capacity: it estimates, makes offers, runs
+// leases, fails them over and settles them. Replicas divide the estimates, and
+// one of them tends the book. Every write is a compare-and-set, so it does no
+// harm when two do.
+package market
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/brokerage"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/exchange"
+)
+
+const (
+	tick = 500 * time.Millisecond
+	// restFactor bounds the time that each job works to one part in this many, as far as longestRest allows.
+	restFactor  = 10
+	longestRest = 5 * time.Minute
+)
+
+type replica struct {
+	*exchange.Desk
+	share  bus.Share
+	gauges *gauges
+	// estimatedAt and estimatedUnder are the time and the catalog's version of the last estimates.
+	estimatedAt    brokerage.Time
+	estimatedUnder int
+}
+
+type gauges struct{ offers, leases, outbox prometheus.Gauge }
+
+// Run runs the market until ctx ends.
+func Run(ctx context.Context, b *backend.Backend) error {
+	gauge := func(name, help string) prometheus.Gauge {
+		return promauto.With(b.Metrics).NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
+	}
+	g := &gauges{gauge("offers", "Open offers."), gauge("leases", "Leases not yet settled."), gauge("waiting_events", "Events whose effects are not yet carried out.")}
+	desk := exchange.NewDesk(b)
+	return b.Bus.Divide(ctx, "market", func(ctx context.Context, share bus.Share) error {
+		r := &replica{Desk: desk, share: share, gauges: g}
+		g.set(&brokerage.Book{})
+		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
+		var jobs sync.WaitGroup
+		jobs.Go(func() { r.repeat(ctx, "market estimates", r.estimate) })
+		if share.Owns(0) {
+			jobs.Go(func() { r.repeat(ctx, "market clock", r.advance) })
+			jobs.Go(func() { r.repeat(ctx, "market offers", r.restock) })
+			jobs.Go(func() { r.repeat(ctx, "market failover", r.watch) })
+			jobs.Go(func() { r.repeat(ctx, "market settlement", r.settle) })
+		}
+		jobs.Wait()
+		return nil
+	})
+}
+
+func (g *gauges) set(book *brokerage.Book) {
+	g.offers.Set(float64(len(book.Offers)))
+	g.leases.Set(float64(len(book.Leases)))
+	g.outbox.Set(float64(len(book.Outbox)))
+}
+
+// job does one round, and returns the longest that it may rest afterwards.
+type job func(context.Context) (time.Duration, error)
+
+func (r *replica) repeat(ctx context.Context, name string, round job) {
+	bus.Keep(ctx, r.Log, name, func(ctx context.Context) error {
+		for {
+			started := time.Now()
+			longest, err := round(ctx)
+			if err == nil {
+				err = bus.Sleep(ctx, max(tick, min(restFactor*time.Since(started), longest)))
+			}
+			if err != nil {
+				return err
+			}
+		}
+	})
+}
+
+func (r *replica) advance(ctx context.Context) (time.Duration, error) {
+	book, err := r.Book(ctx)
+	if err != nil {
+		return 0, err
+	}
+	if r.gauges.set(book); len(book.Offers)+len(book.Leases)+len(book.Pledges)+len(book.Rests)+len(book.Outbox) == 0 {
+		return 0, nil
+	}
+	return 0, r.Advance(ctx)
+}
+
+func (r *replica) restock(ctx context.Context) (time.Duration, error) {
+	return 30 * time.Second, r.Change(ctx, func(book *brokerage.Book, w brokerage.World) {
+		if len(book.Outbox) == 0 {
+			book.Restock(w)
+		}
+	})
+}

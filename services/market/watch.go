@@ -1,0 +1,88 @@
+package market
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/brokerage"
+	"github.com/headroom-metering/headroom/internal/measure"
+)
+
+// watch looks at every contributor's own use, from the start of its leases, since usage may come late.
+func (r *replica) watch(ctx context.Context) (time.Duration, error) {
+	book, err := r.Book(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return 30 * time.Second, r.inspect(ctx, book, func(brokerage.Holder) bool { return true })
+}
+
+// inspect recalls what the picked holders need of their capacity, by all their usage that has arrived.
+func (r *replica) inspect(ctx context.Context, book *brokerage.Book, pick func(brokerage.Holder) bool) (err error) {
+	moment, views := r.Moment(), map[int]measure.View{}
+	var failures []error
+	for holder, seen := range book.Watched(moment) {
+		if !pick(holder) {
+			continue
+		}
+		partition := r.Bus.Partition(holder.Account)
+		if _, read := views[partition]; !read {
+			if views[partition], err = r.Read(ctx, holder.Account); err != nil {
+				return err
+			}
+		}
+		if err := r.recall(ctx, book, views[partition].Under(moment.Catalog), holder, seen); err != nil && len(failures) < maxFailures {
+			failures = append(failures, fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err))
+		}
+	}
+	return errors.Join(failures...)
+}
+
+func (r *replica) recall(ctx context.Context, book *brokerage.Book, view measure.View, holder brokerage.Holder, seen brokerage.Interval) error {
+	use, err := useOf(ctx, view, holder, seen)
+	if err != nil {
+		return err
+	}
+	// The book as it was read tells whether the stored one needs to be touched at all.
+	terms := r.Terms().Of(holder.Account)
+	if !book.Needs(terms, holder.Resource, use, seen) {
+		return nil
+	}
+	// Emptying the outbox first keeps a run of recalls from piling up in it.
+	if err := r.Flush(ctx); err != nil {
+		return err
+	}
+	if err := r.Change(ctx, func(book *brokerage.Book, w brokerage.World) { book.Recall(w, terms, holder.Resource, use, seen) }); err != nil {
+		return err
+	}
+	return r.Flush(ctx)
+}
+
+// settle takes a last look at each ripe lease's contributors, and fixes its entries.
+func (r *replica) settle(ctx context.Context) (time.Duration, error) {
+	book, err := r.Book(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for _, lease := range book.Leases {
+		if moment := r.Moment(); !lease.Ripe(moment.Catalog, moment.Now) {
+			continue
+		}
+		err := r.inspect(ctx, book, func(holder brokerage.Holder) bool {
+			return slices.ContainsFunc(lease.Shares, func(s brokerage.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource })
+		})
+		if err == nil {
+			err = r.Change(ctx, func(book *brokerage.Book, w brokerage.World) { book.Settle(lease.ID, w.Now) })
+		}
+		if err == nil {
+			err = r.Flush(ctx)
+		}
+		if err != nil {
+			return 0, fmt.Errorf("settle lease %s: %w", lease.ID, err)
+		}
+	}
+	return 0, nil
+}
