@@ -23,6 +23,8 @@ type Submission struct {
 	Backfill bool
 	// Correction, if set, is the id of the correction whose replacements the records are.
 	Correction string
+	// ExpectBytes is a guess at the size of the records, which saves growing buffers.
+	ExpectBytes int
 	// Checker may be adjusted before the first Add.
 	Checker usage.Checker
 
@@ -63,6 +65,9 @@ func (s *Submission) Add(ctx context.Context, record *usage.Record) error {
 		record.Quantity, record.Unit = value.String(), ""
 	}
 	partition := s.backend.Bus.Partition(record.Account)
+	if s.open[partition] == nil {
+		s.open[partition] = make([]byte, 0, min(s.ExpectBytes/len(s.open), maxMessageBytes))
+	}
 	before := len(s.open[partition])
 	s.open[partition] = usage.AppendBatch(s.open[partition], record)
 	if s.bytes += len(s.open[partition]) - before; len(s.open[partition]) >= maxMessageBytes {
@@ -109,11 +114,12 @@ func (s *Submission) Take() ([]bus.Intake, error) {
 // Commit returns once the records are on disk, and empties the Submission.
 // After an error some may be stored; sending them all again is harmless.
 func (s *Submission) Commit(ctx context.Context) error {
+	bytes := s.bytes
 	messages, err := s.Take()
 	if len(messages) == 0 {
 		return err
 	}
-	c := &commit{messages: messages, done: make(chan error, 1)}
+	c := &commit{messages: messages, bytes: bytes, done: make(chan error, 1)}
 	select {
 	case s.backend.commits <- c:
 	case <-ctx.Done():
@@ -129,6 +135,7 @@ func (s *Submission) Commit(ctx context.Context) error {
 
 type commit struct {
 	messages []bus.Intake
+	bytes    int
 	done     chan error
 }
 
@@ -137,58 +144,43 @@ type commit struct {
 func (b *Backend) commitAll(ctx context.Context) {
 	for {
 		var group []*commit
-		var joined joiner
 		select {
 		case c := <-b.commits:
 			group = append(group, c)
-			joined.add(c.messages)
 		case <-ctx.Done():
 			return
 		}
-		for len(b.commits) > 0 && joined.bytes < maxCommitBytes {
+		messages, bytes := group[0].messages, group[0].bytes
+		for len(b.commits) > 0 && bytes < maxCommitBytes {
 			c := <-b.commits
-			group = append(group, c)
-			joined.add(c.messages)
+			group, messages, bytes = append(group, c), append(messages, c.messages...), bytes+c.bytes
 		}
-		err := b.Bus.Submit(ctx, joined.result()...)
+		err := b.Bus.Submit(ctx, join(messages, bytes)...)
 		for _, c := range group {
 			c.done <- err
 		}
 	}
 }
 
-type joiner struct {
-	messages []bus.Intake
-	// last is the index of each partition's last message.
-	last  map[int]int
-	bytes int
-}
-
-// result returns the messages, or one in their place if all fit in it.
-func (j *joiner) result() []bus.Intake {
-	if len(j.messages) == 1 || j.bytes > maxMessageBytes || slices.ContainsFunc(j.messages, func(m bus.Intake) bool { return m.Kind != bus.Checked }) {
-		return j.messages
+// join packs messages of a total size into few: one if they fit, and otherwise as few for each partition as do.
+func join(messages []bus.Intake, bytes int) []bus.Intake {
+	if len(messages) > 1 && bytes <= maxMessageBytes && !slices.ContainsFunc(messages, func(m bus.Intake) bool { return m.Kind != bus.Checked }) {
+		shared := bus.Intake{Partition: bus.Shared, Kind: bus.Checked, Data: make([]byte, 0, bytes)}
+		for _, message := range messages {
+			shared.Data = append(shared.Data, message.Data...)
+		}
+		return []bus.Intake{shared}
 	}
-	shared := bus.Intake{Partition: bus.Shared, Kind: bus.Checked, Data: make([]byte, 0, j.bytes)}
-	for _, message := range j.messages {
-		shared.Data = append(shared.Data, message.Data...)
-	}
-	return []bus.Intake{shared}
-}
-
-func (j *joiner) add(messages []bus.Intake) {
-	if j.last == nil {
-		j.last = map[int]int{}
-	}
+	var joined []bus.Intake
+	lastOf := map[int]int{}
 	for _, message := range messages {
-		j.bytes += len(message.Data)
-		if at, found := j.last[message.Partition]; found {
-			if last := &j.messages[at]; last.Kind == message.Kind && last.Kind != bus.Control && len(last.Data)+len(message.Data) <= maxMessageBytes {
+		if at, found := lastOf[message.Partition]; found {
+			if last := &joined[at]; last.Kind == message.Kind && last.Kind != bus.Control && len(last.Data)+len(message.Data) <= maxMessageBytes {
 				last.Data = append(last.Data, message.Data...)
 				continue
 			}
 		}
-		j.last[message.Partition] = len(j.messages)
-		j.messages = append(j.messages, message)
+		lastOf[message.Partition], joined = len(joined), append(joined, message)
 	}
+	return joined
 }

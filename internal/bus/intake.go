@@ -136,7 +136,8 @@ func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit
 	if len(partitions) == b.Partitions+1 {
 		filters = []string{"headroom.*.>"} // one filter is much cheaper for the server than many
 	}
-	return unlessStopped(b.consume(ctx, b.streams[string(Usage)], filters, after, func(raw *jetstream.RawStreamMsg, pending uint64) error {
+	ahead := jetstream.PullMaxBytes(2 * max(b.Conn.MaxPayload(), 4<<20))
+	return unlessStopped(b.consume(ctx, b.streams[string(Usage)], filters, after, ahead, func(raw *jetstream.RawStreamMsg, pending uint64) error {
 		intake := b.intake(raw)
 		intake.Pending = pending
 		return visit(intake)

@@ -122,7 +122,7 @@ func (b *Bus) info(ctx context.Context, name string, options ...jetstream.Stream
 // Follow is Replay that goes on waiting for new messages, until ctx ends or
 // something fails. The caller resumes it after the last sequence that it saw.
 func Follow[T any](ctx context.Context, b *Bus, filter string, after uint64, visit func(Stored[T]) error) error {
-	return unlessStopped(b.consume(ctx, b.Stream(filter), []string{filter}, after, func(raw *jetstream.RawStreamMsg, _ uint64) error {
+	return unlessStopped(b.consume(ctx, b.Stream(filter), []string{filter}, after, jetstream.PullMaxMessages(64), func(raw *jetstream.RawStreamMsg, _ uint64) error {
 		return deliver(raw, visit)
 	}))
 }
@@ -143,7 +143,7 @@ func unlessStopped(err error) error {
 }
 
 // consume reads through an ordered consumer, which never redelivers or reorders.
-func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []string, after uint64,
+func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []string, after uint64, ahead jetstream.PullMessagesOpt,
 	visit func(raw *jetstream.RawStreamMsg, pending uint64) error,
 ) error {
 	opening, cancel := bounded(ctx)
@@ -155,8 +155,7 @@ func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []st
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}
-	messages, err := consumer.Messages(jetstream.PullMaxBytes(int(max(16<<20, 2*b.Conn.MaxPayload()))),
-		jetstream.PullExpiry(10*time.Second), jetstream.PullHeartbeat(time.Second))
+	messages, err := consumer.Messages(ahead, jetstream.PullExpiry(10*time.Second), jetstream.PullHeartbeat(time.Second))
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}

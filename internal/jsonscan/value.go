@@ -81,10 +81,21 @@ func Elements(array string, yield func(Value) error) error {
 	return walk(array, '[', Array, func(_ string, value Value) error { return yield(value) })
 }
 
+// Objects is Elements for an array of objects, which it takes apart in the same
+// pass: member is called for each of an element's own, and then done for the element.
+func Objects(array string, member func(name string, value Value) error, done func(Value) error) error {
+	s := scanner{text: array, inner: member}
+	return s.walk('[', Array, func(_ string, value Value) error { return done(value) })
+}
+
 func walk(text string, open byte, kind Kind, yield func(string, Value) error) error {
 	s := scanner{text: text}
+	return s.walk(open, kind, yield)
+}
+
+func (s *scanner) walk(open byte, kind Kind, yield func(string, Value) error) error {
 	if s.peek() != open {
-		value, err := Parse(text)
+		value, err := Parse(s.text)
 		if err != nil {
 			return err
 		}
@@ -99,6 +110,8 @@ func walk(text string, open byte, kind Kind, yield func(string, Value) error) er
 type scanner struct {
 	text      string
 	at, depth int
+	// inner, if set, takes the members of the objects one level down.
+	inner func(string, Value) error
 }
 
 func isSpace(c byte) bool { return c == ' ' || c == '\n' || c == '\r' || c == '\t' }
@@ -136,7 +149,11 @@ func (s *scanner) value() (Value, error) {
 		if first == '[' {
 			kind = Array
 		}
-		err := s.container(nil)
+		var yield func(string, Value) error
+		if s.depth == 1 && kind == Object {
+			yield = s.inner
+		}
+		err := s.container(yield)
 		return Value{kind, s.text[start:s.at]}, err
 	case 't', 'f', 'n':
 		for _, word := range [...]Value{{Bool, "true"}, {Bool, "false"}, {Null, "null"}} {
@@ -227,11 +244,27 @@ func (s *scanner) number() bool {
 	return true
 }
 
+// ordinary marks the bytes that stand for themselves in a string.
+var ordinary = func() (table [256]bool) {
+	for c := ' '; c < utf8.RuneSelf; c++ {
+		table[c] = c != '"' && c != '\\'
+	}
+	return table
+}()
+
 func (s *scanner) quoted() (string, error) {
 	text, start := s.text, s.at+1
+	plain := start
+	for plain < len(text) && ordinary[text[plain]] {
+		plain++
+	}
+	if plain < len(text) && text[plain] == '"' {
+		s.at = plain + 1
+		return text[start:plain], nil
+	}
 	var seen byte
 	escaped := false
-	for i := start; i < len(text); i++ {
+	for i := plain; i < len(text); i++ {
 		c := text[i]
 		seen |= c
 		switch {

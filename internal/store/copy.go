@@ -74,5 +74,5 @@ func (s *Store) Paste(ctx context.Context, table string, columns []Column, chunk
 
 // CountStored returns how many distinct records are stored, voided and restated ones too.
 func (s *Store) CountStored(ctx context.Context, except Exclusions) (uint64, error) {
-	return s.count(ctx, "SELECT count() FROM records FINAL WHERE "+except.outside("time"))
+	return s.count(ctx, countRecords(except.outside("time")))
 }

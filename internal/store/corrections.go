@@ -129,8 +129,8 @@ type Census struct {
 
 // CountRecords counts, for each account, the records that a filter picks and no correction has withdrawn.
 func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]Census, error) {
-	return list[Census](ctx, s, "SELECT account, count() AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
-		" AS last_ms FROM records FINAL WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
+	return list[Census](ctx, s, "SELECT account, uniqExact(position) AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
+		" AS last_ms FROM records WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
 }
 
 // ImageCensus counts the records of one image version.
@@ -143,7 +143,7 @@ type ImageCensus struct {
 // CountImages is CountRecords by image version.
 func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCensus, error) {
 	return list[ImageCensus](ctx, s, "SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
-		" AS version, count() AS records FROM records FINAL WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version")
+		" AS version, uniqExact(position) AS records FROM records WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version")
 }
 
 func (f RecordFilter) standing() string {

@@ -44,6 +44,13 @@ func (l layout) Replacing(version string) string {
 	return "ReplacingMergeTree(" + version + ")"
 }
 
+func (l layout) Plain() string {
+	if l.replicated() {
+		return "ReplicatedMergeTree"
+	}
+	return "MergeTree"
+}
+
 // Synced makes an insert durable before it is acknowledged, which is not ClickHouse's default.
 func (layout) Synced() string {
 	return "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 67108864"

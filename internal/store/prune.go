@@ -57,7 +57,7 @@ func (s *Store) Prune(ctx context.Context, account string, span timeline.Span, s
 		}
 		doomed += " AND position NOT IN (" + string(kept) + ")"
 	}
-	count, err := s.count(ctx, "SELECT count() FROM records FINAL WHERE "+doomed)
+	count, err := s.count(ctx, countRecords(doomed))
 	if count == 0 {
 		return 0, err
 	}

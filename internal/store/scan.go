@@ -104,7 +104,7 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 	return s.stream(ctx, ch.Query{Body: sql.String()}, columns, func(rows int) error {
 		for i := range rows {
 			if position[i] == row.Position {
-				continue // stored twice, and not yet merged
+				continue // a twin
 			}
 			row.TimeMs, row.EndMs, row.Position = time.ColInt64[i], end.ColInt64[i], position[i]
 			row.Quantity, row.Voided = exact.Quantity(quantity.ColDecimal128[i]), void[i] != 0

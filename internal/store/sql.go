@@ -55,6 +55,11 @@ func field(name string) string {
 	return "attributes[" + text(name) + "]"
 }
 
+// countRecords counts without twins, and without holding every position in memory.
+func countRecords(where string) string {
+	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where + " GROUP BY account, resource, time, position) SETTINGS optimize_aggregation_in_order = 1"
+}
+
 const indexBits = 20
 
 // MaxIndex is the highest index that a record can have in its message.

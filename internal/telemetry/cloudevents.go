@@ -35,17 +35,12 @@ func (m *Mapper) CloudEvents(header http.Header, body []byte, nowMs int64, sink 
 		reader.binary(header, text)
 		return nil
 	case strings.HasPrefix(text, "["):
-		return jsonscan.Elements(text, func(value jsonscan.Value) error {
-			reader.structured(value)
-			reader.index++
-			return nil
-		})
+		return jsonscan.Objects(text, reader.member, reader.structured)
 	}
-	value, err := jsonscan.Parse(text)
-	if err == nil {
-		reader.structured(value)
+	if err := jsonscan.Members(text, reader.member); err != nil {
+		return err
 	}
-	return err
+	return reader.structured(jsonscan.Value{Kind: jsonscan.Object})
 }
 
 type event struct {
@@ -53,6 +48,8 @@ type event struct {
 	data                                     jsonscan.Value
 	// unreadable is why there is no data, which only matters to a resource that needs some.
 	unreadable error
+	// fault is why the event is not one.
+	fault error
 }
 
 type eventReader struct {
@@ -60,6 +57,7 @@ type eventReader struct {
 	nowMs  int64
 	sink   Sink
 	index  int
+	event  event
 	record usage.Record
 	// members holds the top level of the present event's data, so that each path needn't scan it.
 	members []member
@@ -107,38 +105,41 @@ func (r *eventReader) binary(header http.Header, body string) {
 	r.meter(&e)
 }
 
-func (r *eventReader) structured(value jsonscan.Value) {
-	var e event
-	if value.Kind != jsonscan.Object {
-		r.refuse(&e, fmt.Errorf("an event must be an object, not %v", value.Kind))
-		return
-	}
-	err := jsonscan.Members(value.Text, func(name string, value jsonscan.Value) error {
-		switch target := e.attribute(name); {
-		case value.Kind == jsonscan.Null:
-		case target != nil && value.Kind != jsonscan.String:
-			return fmt.Errorf("%s must be a string", name)
-		case target != nil:
-			*target = value.Text
-		case name == "data":
-			e.data = value
-		case name == "data_base64":
-			var decoded []byte
-			if decoded, e.unreadable = base64.StdEncoding.DecodeString(value.Text); e.unreadable == nil {
-				e.data, e.unreadable = jsonscan.Parse(string(decoded))
-			}
+// member takes a part of the structured event that is being read.
+func (r *eventReader) member(name string, value jsonscan.Value) error {
+	e := &r.event
+	switch target := e.attribute(name); {
+	case value.Kind == jsonscan.Null:
+	case target != nil && value.Kind != jsonscan.String:
+		e.fault = fmt.Errorf("%s must be a string", name)
+	case target != nil:
+		*target = value.Text
+	case name == "data":
+		e.data = value
+	case name == "data_base64":
+		var decoded []byte
+		if decoded, e.unreadable = base64.StdEncoding.DecodeString(value.Text); e.unreadable == nil {
+			e.data, e.unreadable = jsonscan.Parse(string(decoded))
 		}
-		return nil
-	})
-	if err != nil {
-		r.refuse(&e, err)
-		return
 	}
-	r.meter(&e)
+	return nil
+}
+
+// structured follows an event's last member.
+func (r *eventReader) structured(whole jsonscan.Value) error {
+	if whole.Kind != jsonscan.Object {
+		r.event.fault = fmt.Errorf("an event must be an object, not %v", whole.Kind)
+	}
+	r.meter(&r.event)
+	r.event = event{}
+	r.index++
+	return nil
 }
 
 func (e *event) check(nowMs int64) (timeMs int64, err error) {
 	switch {
+	case e.fault != nil:
+		return 0, e.fault
 	case e.version != "1.0":
 		return 0, fmt.Errorf("specversion is %.16q, not 1.0", e.version)
 	case e.id == "" || e.source == "" || e.kind == "":
@@ -146,7 +147,10 @@ func (e *event) check(nowMs int64) (timeMs int64, err error) {
 	case e.time == "":
 		return nowMs, nil
 	}
-	at, err := time.Parse(time.RFC3339Nano, strings.ToUpper(e.time))
+	at, err := time.Parse(time.RFC3339Nano, e.time)
+	if err != nil {
+		at, err = time.Parse(time.RFC3339Nano, strings.ToUpper(e.time))
+	}
 	if err != nil {
 		return 0, fmt.Errorf("time %.40q is not RFC 3339", e.time)
 	}

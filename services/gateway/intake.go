@@ -66,7 +66,9 @@ func (in *intake) receive(w http.ResponseWriter, request *http.Request, handle f
 	if err != nil {
 		return err
 	}
-	return handle(&delivery{Submission: in.backend.NewSubmission(), intake: in, grant: access.From(request.Context()), body: body})
+	d := &delivery{Submission: in.backend.NewSubmission(), intake: in, grant: access.From(request.Context()), body: body}
+	d.ExpectBytes = len(body)
+	return handle(d)
 }
 
 // add takes a record, or returns why it is refused. An agent's records are its own cloud's.

@@ -31,7 +31,7 @@ func newIDs(s *shift) *ids { return &ids{shift: s, load: backend.NewWakeup()} }
 
 // find returns an entry for each digest that may have arrived before: the
 // first position that is stored or about to be, or the highest if there is none.
-func (d *ids) find(ctx context.Context, digests []usage.Digest, unstored ...map[usage.Digest]uint64) (map[usage.Digest]uint64, error) {
+func (d *ids) find(ctx context.Context, digests []usage.Digest, unstored ...*seen) (map[usage.Digest]uint64, error) {
 	if len(digests) == 0 {
 		return map[usage.Digest]uint64{}, nil
 	}
@@ -46,8 +46,8 @@ func (d *ids) find(ctx context.Context, digests []usage.Digest, unstored ...map[
 			continue
 		}
 		position := uint64(math.MaxUint64)
-		for _, seen := range unstored {
-			if at, found := seen[digest]; found {
+		for _, batch := range unstored {
+			if at, found := batch.find(digest); found {
 				position = min(position, at)
 			}
 		}
@@ -75,7 +75,7 @@ func (d *ids) addLocked(digest usage.Digest) (suspect bool) {
 }
 
 // loadIfNeeded starts a filter with the ids that a scan of the table could miss, and has run add the rest.
-func (d *ids) loadIfNeeded(ctx context.Context, unstored []map[usage.Digest]uint64) error {
+func (d *ids) loadIfNeeded(ctx context.Context, unstored []*seen) error {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
 	if d.growing != nil || d.complete != nil && !d.complete.Outgrown() {
@@ -86,8 +86,8 @@ func (d *ids) loadIfNeeded(ctx context.Context, unstored []map[usage.Digest]uint
 		return err
 	}
 	filter := bloom.New(max(minFilterIDs, 2*count/uint64(d.share.Of)))
-	for _, seen := range unstored {
-		for digest := range seen {
+	for _, batch := range unstored {
+		for _, digest := range batch.digests {
 			filter.Add(digest)
 		}
 	}

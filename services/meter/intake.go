@@ -9,14 +9,13 @@ import (
 	"github.com/headroom-metering/headroom/internal/backend"
 	"github.com/headroom-metering/headroom/internal/bus"
 	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/usage"
 )
 
 const (
 	// A batch is inserted when it is this large, or this old. ClickHouse pays
 	// for each insert again in merges, so fewer is faster.
-	batchRecords = 200_000
-	batchBytes   = 32 << 20
+	batchRecords = 150_000
+	batchBytes   = 12 << 20
 	batchLinger  = 400 * time.Millisecond
 
 	// busyRecords is the size of batch that shows a heavy load.
@@ -26,15 +25,14 @@ const (
 	roundRecords = 20_000
 
 	queuedMessages = 4096
-	queuedBytes    = 16 << 20
+	queuedBytes    = 8 << 20
 )
 
 // batch is what one insert stores, and what that makes stale.
 type batch struct {
 	records store.RecordBatch
 	ids     store.IDBatch
-	// seen is where each id in the batch first arrived.
-	seen map[usage.Digest]uint64
+	seen    seen
 	// voids are carried out after the records are stored.
 	voids []void
 	// reread lists levels whose present value only ClickHouse can settle.
@@ -54,10 +52,7 @@ type void struct {
 func (b *batch) reset(from uint64) {
 	b.records.Reset()
 	b.ids.Reset()
-	if b.seen == nil {
-		b.seen = map[usage.Digest]uint64{}
-	}
-	clear(b.seen)
+	b.seen.reset()
 	b.voids, b.reread, b.from, b.changes, b.bytes = nil, map[store.Key]bool{}, from, newChanges(from), 0
 }
 

@@ -54,7 +54,7 @@ func (r *round) add(record *usage.Record, salt string) *entry {
 // finishRound drops the repeats, and moves the rest into the open batch.
 func (in *intake) finishRound(ctx context.Context) error {
 	round, open := &in.round, in.open
-	stored, err := in.ids.find(ctx, round.digests, open.seen, in.other.seen)
+	stored, err := in.ids.find(ctx, round.digests, &open.seen, &in.other.seen)
 	if err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (in *intake) finishRound(ctx context.Context) error {
 // Only an earlier position counts, so a record read twice is no repeat of itself.
 func (in *intake) repeats(e *entry, digest usage.Digest, stored map[usage.Digest]uint64) bool {
 	if first, suspect := stored[digest]; suspect {
-		_, inOpen := in.open.seen[digest]
+		_, inOpen := in.open.seen.find(digest)
 		if first < e.Position || inOpen {
 			return true
 		}
@@ -108,7 +108,7 @@ func (in *intake) repeats(e *entry, digest usage.Digest, stored map[usage.Digest
 }
 
 func (in *intake) remember(e *entry, digest usage.Digest) {
-	in.open.seen[digest] = e.Position
+	in.open.seen.add(digest, e.Position)
 	in.open.ids.Add(digest, e.Position, e.partition, max(e.TimeMs, in.round.arrivedMs))
 }
 

@@ -1,7 +1,9 @@
 -- Statements end with a semicolon at the end of a line. Each must be safe to run twice.
 
 -- The truth: every record that was not a repeat of an id. A row's position is
--- its place in the usage stream, so storing a message twice changes nothing.
+-- its place in the usage stream, so a message stored twice (after a crash)
+-- leaves twin rows, which every reader skips. Having ClickHouse replace them
+-- would make each merge half as dear again.
 -- A restated level stays beside its restatement, and the reader picks the last.
 -- Merging many parts at a time rewrites each row fewer times, which is most of its cost.
 CREATE TABLE IF NOT EXISTS records {{.OnCluster}} (
@@ -21,7 +23,7 @@ CREATE TABLE IF NOT EXISTS records {{.OnCluster}} (
     backfill    Bool,
     attributes  Map(String, String) CODEC(LZ4),
     INDEX long_levels end TYPE minmax GRANULARITY 8
-) ENGINE = {{.Replacing ""}}
+) ENGINE = {{.Plain}}
 PARTITION BY toYYYYMM(time)
 ORDER BY (account, resource, time, position)
 SETTINGS {{.Synced}}, min_parts_to_merge_at_once = 16, index_granularity = 4096;
