@@ -81,7 +81,7 @@ func secret(variable, path string) (string, error) {
 	if path == "" {
 		return os.Getenv(variable), nil
 	}
-	text, err := os.ReadFile(path)
+	text, err := os.ReadFile(path) //nolint:gosec // the user names their own file
 	return strings.TrimSpace(string(text)), err
 }
 

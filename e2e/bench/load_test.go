@@ -106,15 +106,13 @@ func publish(tb testing.TB, conn *nats.Conn, messages func(func(message) bool), 
 		for f := range flights {
 			select {
 			case <-f.Ok():
-			case <-f.Err():
+			case refused := <-f.Err():
 				// A full buffer is a refusal to retry.
-				for tries := 0; tries < 600 && err == nil; tries++ {
-					if _, refused := js.Publish(tb.Context(), f.subject, f.data); refused == nil {
-						break
-					} else if time.Sleep(100 * time.Millisecond); tries == 599 {
-						err = refused
-					}
+				for tries := 0; tries < 600 && refused != nil && err == nil; tries++ {
+					time.Sleep(100 * time.Millisecond)
+					_, refused = js.Publish(tb.Context(), f.subject, f.data)
 				}
+				err = cmp.Or(err, refused)
 			}
 		}
 		failure <- err

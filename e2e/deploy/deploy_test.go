@@ -184,7 +184,7 @@ func TestPeerKubernetes(t *testing.T) {
 	s.move("/etc/headroom/tls/tls.key", keyFile)
 	s.move("/etc/headroom/agent.yaml", harness.File(t, "agent.yaml", settings["headroom-agent"]["agent.yaml"]))
 	s.move("/var/lib/headroom", t.TempDir())
-	secrets, admin, web := append(cluster.Secrets, s.clickhouse()), cluster.Client, harness.Trusting(t, certFile)
+	secrets, admin, web := slices.Concat(cluster.Secrets, []string{s.clickhouse()}), cluster.Client, harness.Trusting(t, certFile)
 	admin.URL = "https://" + s.address("gateway:8080")
 	var commands []string
 	for _, pod := range pods {

@@ -125,7 +125,7 @@ func StartProgram(tb testing.TB, dir, program string, env []string, args ...stri
 	tb.Helper()
 	p := &Process{tb: tb, done: make(chan struct{}), command: exec.CommandContext(context.Background(), program, args...)} //nolint:gosec // running programs is the job
 	inherited := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_") })
-	p.command.Dir, p.command.Env = dir, append(inherited, env...)
+	p.command.Dir, p.command.Env = dir, slices.Concat(inherited, env)
 	p.command.Stdout, p.command.Stderr, p.command.WaitDelay = &p.stdout, &p.stderr, time.Second
 	if err := p.command.Start(); err != nil {
 		tb.Fatal(err)
@@ -230,7 +230,7 @@ func FreeAddress(tb testing.TB) string {
 func File(tb testing.TB, name, text string) string {
 	tb.Helper()
 	path := filepath.Join(tb.TempDir(), name)
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil { //nolint:gosec // the test names it
 		tb.Fatal(err)
 	}
 	return path

@@ -48,7 +48,7 @@ func Update[T any](ctx context.Context, b *Bus, subject string, change func(*T) 
 		if !errors.Is(err, ErrConflict) || attempt == attempts {
 			return stored.Data, unlessStopped(err)
 		}
-		time.Sleep(rand.N(time.Duration(attempt) * time.Millisecond))
+		time.Sleep(rand.N(time.Duration(attempt) * time.Millisecond)) //nolint:gosec // only jitter
 	}
 }
 

@@ -18,7 +18,7 @@ import (
 // headroom.intake.<partition>.<kind>, which lets a message hold many accounts.
 const intakePrefix = "headroom.intake."
 
-// BackfillHeader, set to "true" on a usage message, marks it as history.
+// BackfillHeader marks a usage message as history if it is "true".
 const BackfillHeader = "Headroom-Backfill"
 
 // Kind says what a message in the usage stream holds.

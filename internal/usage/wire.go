@@ -95,7 +95,9 @@ func nextField(b []byte) (number protowire.Number, kind protowire.Type, data []b
 	return number, kind, data, value, head + size
 }
 
-func shared(data []byte) string { return unsafe.String(unsafe.SliceData(data), len(data)) }
+func shared(data []byte) string {
+	return unsafe.String(unsafe.SliceData(data), len(data)) //nolint:gosec // ReadBatch's caller never changes the batch
+}
 
 var errBrokenRecord = errors.New("not a protobuf UsageRecord")
 

@@ -154,7 +154,7 @@ func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
 		}
 		w.Header().Set("Content-Type", kind)
 		w.WriteHeader(http.StatusOK)
-		_, _ = w.Write(telemetry.OTLPAnswer(kind, o.refused, reason)) // the caller has gone
+		_, _ = w.Write(telemetry.OTLPAnswer(kind, o.refused, reason)) //nolint:gosec // JSON or protobuf, never HTML
 		return nil
 	})
 }
