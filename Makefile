@@ -6,13 +6,16 @@ DIST_FLAGS ?= -trimpath
 PACKAGES  := ./... ./e2e/...
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run test test-peers bench chaos lint generate dist clean
+.PHONY: build run demo test test-peers bench chaos lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
 
 run: build
 	./headroom bill --catalog examples/three-clouds/catalog.yaml examples/three-clouds/usage.csv
+
+demo: build
+	./headroom demo
 
 test:
 	go test $(PACKAGES)

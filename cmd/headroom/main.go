@@ -67,6 +67,7 @@ func newRoot() *cobra.Command {
 		checkCommand(),
 	)
 	group("Running",
+		demoCommand(),
 		upCommand(),
 		serveCommand(),
 		agentCommand(),

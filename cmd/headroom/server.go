@@ -135,8 +135,8 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 	if s.token, err = secret("HEADROOM_TOKEN", s.tokenFile); err != nil {
 		return err
 	}
-	if s.token == "" && s.options.Dir == "" && slices.Contains(names, "gateway") {
-		return errors.New("the gateway needs the admin token: set HEADROOM_TOKEN or --token-file")
+	if s.token == "" && s.options.Dir == "" && (slices.Contains(names, "gateway") || slices.Contains(names, "console")) {
+		return errors.New("the gateway and the console need the admin token: set HEADROOM_TOKEN or --token-file")
 	}
 	if s.deployment, err = local.Start(ctx, s.options); err != nil {
 		return err
@@ -160,11 +160,17 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		}
 		return nil
 	})
-	group.Go(func() error { return ignoreCancel(ready(ctx)) })
-	select {
-	case <-ctx.Done():
-	case <-running.Done():
-	}
+	// A ready that goes on running ends if a service fails, and is served until it has ended.
+	serving, done := context.WithCancel(ctx)
+	defer done()
+	context.AfterFunc(running, done)
+	ended := make(chan struct{})
+	group.Go(func() error {
+		defer close(ended)
+		return ignoreCancel(ready(serving))
+	})
+	<-serving.Done()
+	<-ended
 	s.drain(running, web)
 	stop()
 	return ignoreCancel(group.Wait())

@@ -15,6 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/bus"
 	"github.com/headroom-metering/headroom/internal/invoicing"
 	"github.com/headroom-metering/headroom/services/billing"
+	"github.com/headroom-metering/headroom/services/console"
 	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/gateway"
 	"github.com/headroom-metering/headroom/services/market"
@@ -31,6 +32,7 @@ var services = []struct {
 	start func(context.Context, *server) (task, error)
 }{
 	{"gateway", startGateway},
+	{"console", func(ctx context.Context, s *server) (task, error) { return nil, console.Mount(ctx, s.router) }},
 	{"meter", func(_ context.Context, s *server) (task, error) {
 		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
 	}},

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/services/console"
 )
 
 func upCommand() *cobra.Command {
@@ -37,7 +38,7 @@ func (s *server) addEmbeddedFlags(command *cobra.Command) {
 }
 
 func (s *server) announce(w io.Writer) {
-	text := fmt.Sprintf("Headroom is up. Ctrl-C stops it.\n  HTTP     %s\n", s.url)
+	text := fmt.Sprintf("Headroom is up. Ctrl-C stops it.\n  HTTP     %s\n  Console  %[1]s%s\n", s.url, console.Root)
 	if s.deployment.Broker != nil {
 		text += fmt.Sprintf("  NATS     %s\n", s.deployment.Broker.URL())
 	}

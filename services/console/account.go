@@ -1,0 +1,175 @@
+package console
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/margin"
+	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/tally"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+const longestRangeMs = 400 * timeline.Day
+
+// ranges are the stretches up to now that can be picked by name.
+var ranges = []struct {
+	name     string
+	lengthMs int64
+}{{"15m", 15 * timeline.Minute}, {"1h", timeline.Hour}, {"6h", 6 * timeline.Hour}, {"24h", timeline.Day}, {"7d", 7 * timeline.Day}, {"30d", 30 * timeline.Day}}
+
+const defaultRange = "6h"
+
+type accountPage struct {
+	Plan                      string
+	Resources, Ranges, Splits []tab
+	// From and To fill the fields for a range of one's own.
+	From, To string
+	// Resource and Chart are nil for an account with no limits and no usage.
+	Resource *catalog.Resource
+	Chart    *usageChart
+	By       catalog.Split
+	// Now is the account's standing, and Parts that of each cloud or user.
+	Now    standing
+	Parts  []part
+	Pager  pager
+	Firing []alert.Event
+}
+
+type part struct {
+	Name     string
+	Standing standing
+}
+
+func (c *console) account(v *visit) error {
+	if err := v.needAccount(); err != nil {
+		return err
+	}
+	view, err := c.Read(v.ctx, v.Account)
+	if err != nil {
+		return err
+	}
+	all := c.Terms()
+	terms, view := all.Of(v.Account), view.Under(all.Catalog)
+	p := accountPage{Plan: terms.Account.PlanAt(v.nowMs).Name, By: catalog.ByCloud}
+	span, err := v.span(&p, terms)
+	if err != nil {
+		return err
+	}
+	names, err := c.Resources(v.ctx, terms, span.Hull(timeline.Span{Start: v.nowMs - 35*timeline.Day, End: v.nowMs}))
+	if err != nil {
+		return err
+	}
+	if len(names) == 0 {
+		if !terms.Catalog.Covers(v.Account) {
+			return backend.Errorf(backend.ErrNotFound, "account %q is not in the catalog and has no recent usage", v.Account)
+		}
+		return render(v, "account", v.Account, p)
+	}
+	if p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), chiefResource(terms, names, span, v.nowMs))); err != nil {
+		return backend.Errorf(backend.ErrNotFound, "there is no resource %q", v.Query("resource"))
+	}
+	for _, name := range names {
+		p.Resources = append(p.Resources, tab{name, v.With("resource", name, "page", ""), name == p.Resource.Name})
+	}
+	if v.Query("by") == string(catalog.ByUser) {
+		p.By = catalog.ByUser
+	}
+	for _, by := range []catalog.Split{catalog.ByCloud, catalog.ByUser} {
+		p.Splits = append(p.Splits, tab{"By " + string(by), v.With("by", string(by), "page", ""), by == p.By})
+	}
+	if p.Chart, err = c.usageChart(v, view, terms, p.Resource, p.By, span); err != nil {
+		return err
+	}
+	if p.Firing, err = firing(v.ctx, c.Bus, v.Account); err != nil {
+		return err
+	}
+	if err := c.present(v, &p, view, all); err != nil {
+		return err
+	}
+	return render(v, "account", v.Account, p)
+}
+
+// chiefResource picks what to show first: what has an alert, or else a level with a limit, or else anything with one.
+func chiefResource(terms margin.Terms, names []string, span timeline.Span, nowMs int64) string {
+	limited := terms.Account.LimitedResources(span)
+	for _, rule := range terms.Account.PlanAt(nowMs).Alerts {
+		if slices.Contains(limited, rule.Resource.Name) {
+			return rule.Resource.Name
+		}
+	}
+	for _, name := range limited {
+		if terms.Catalog.Resources[name].Kind == catalog.Level {
+			return name
+		}
+	}
+	return slices.Concat(limited, names)[0]
+}
+
+// span returns the whole steps that the visit asks for, up to the present one, and fills in the page's choices.
+func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) {
+	stepMs := terms.Catalog.StepMs
+	asked, name := api.Range{From: v.Query("from"), To: v.Query("to")}, cmp.Or(v.Query("range"), defaultRange)
+	endMs := timeline.Ceil(v.nowMs+1, stepMs)
+	var span timeline.Span
+	choice := func(label string, startMs int64) {
+		if label == name {
+			span = timeline.Span{Start: startMs, End: endMs}
+		}
+		p.Ranges = append(p.Ranges, tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == api.Range{}})
+	}
+	for _, r := range ranges {
+		choice(r.name, endMs-r.lengthMs)
+	}
+	if cycle, billed := terms.Account.Containing(v.nowMs); billed {
+		choice("Cycle", cycle.Start)
+	}
+	if span.Empty() {
+		return span, backend.Errorf(backend.ErrInvalid, "range %q is not one that this page offers", name)
+	}
+	span, err := asked.On(v.Clock, span)
+	if err != nil {
+		return span, err
+	}
+	switch span = span.Widen(stepMs).Clip(timeline.Span{End: endMs}); {
+	case span.Empty():
+		return span, backend.Errorf(backend.ErrInvalid, "the range must start before its end, and before now")
+	case span.Length() > longestRangeMs:
+		return span, backend.Errorf(backend.ErrInvalid, "the range is longer than %d days", longestRangeMs/timeline.Day)
+	case span.End == endMs && span.Length() <= 6*timeline.Hour:
+		v.Refresh = 2
+	case span.End == endMs:
+		v.Refresh = 15
+	}
+	const field = "2006-01-02T15:04"
+	p.From, p.To = v.Clock.Time(span.Start).Format(field), v.Clock.Time(timeline.Ceil(span.End, timeline.Minute)).Format(field)
+	return span, nil
+}
+
+// present fills in how the page's resource stands now.
+func (c *console) present(v *visit, p *accountPage, view measure.View, terms *backend.Terms) (err error) {
+	var levels map[string][]tally.Part
+	if p.Resource.Kind == catalog.Level {
+		// A level's integral over one millisecond is the level.
+		if levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{Start: v.nowMs, End: v.nowMs + 1}); err != nil {
+			return err
+		}
+	}
+	rolled, err := backend.RollMargins(v.ctx, view, terms, p.Resource, map[string][]tally.Part{v.Account: levels[v.Account]}, v.nowMs)
+	if err != nil {
+		return err
+	}
+	scopes := rolled[0].Clouds
+	if p.Now = (standing{Standing: rolled[0].Standing}); p.By == catalog.ByUser {
+		scopes = rolled[0].Users
+	}
+	scopes, p.Pager = paged(v, "page", 10, scopes)
+	for _, scope := range scopes {
+		p.Parts = append(p.Parts, part{scope.Name, standing{Standing: scope.Standing}})
+	}
+	return nil
+}

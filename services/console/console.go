@@ -1,0 +1,110 @@
+// Package console is Headroom's web console, and its customer portal.
+//
+// Pages are drawn on the server from the same stores as the API's answers, so
+// it runs beside a gateway or alone. They work without script; a small one adds
+// hovering, and keeps a page live by fetching it again. That keeps no
+// connection or session here, so any replica can answer any request.
+package console
+
+import (
+	"context"
+	"embed"
+	"fmt"
+	"html/template"
+	"io/fs"
+	"net/http"
+	"path"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/access"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/exchange"
+)
+
+// Root is the path that every page is under.
+const Root = "/console/"
+
+const (
+	policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+	// pagesAtOnce bounds what onlookers can take from metering and billing.
+	pagesAtOnce = 8
+)
+
+//go:embed templates assets
+var files embed.FS
+
+type console struct {
+	*backend.Backend
+	tokens    *access.Tokens
+	templates map[string]*template.Template
+	board     *board
+	exchange  *exchange.Desk
+	// drawing and simulating hold a place for each request that is doing that.
+	drawing, simulating chan struct{}
+}
+
+// Mount adds the console to a router. What it reads in the background ends with ctx.
+func Mount(ctx context.Context, router *api.Router) error {
+	c := &console{
+		Backend: router.Backend, tokens: router.Tokens, board: newBoard(ctx, router.Backend), exchange: exchange.NewDesk(router.Backend),
+		drawing: make(chan struct{}, pagesAtOnce), simulating: make(chan struct{}, 1),
+	}
+	if err := c.parseTemplates(); err != nil {
+		return err
+	}
+	mux := http.NewServeMux()
+	for name, show := range map[string]page{
+		"{$}": c.overview, "account": c.account, "invoices": c.invoices, "invoice": c.invoice, "line": c.line, "download": c.download,
+		"market": c.market, "images": c.images, "work": c.work, "unit": c.unit, "alerts": c.alerts, "what-if": c.whatIf,
+		"": func(*visit) error { return backend.Errorf(backend.ErrNotFound, "there is no such page") },
+	} {
+		mux.Handle("GET "+Root+name, c.guard(show, pageTimeout))
+	}
+	mux.Handle("POST "+Root+"what-if", c.guard(c.simulate, simulationTimeout))
+	mux.HandleFunc("GET "+Root+"sign-in", c.signInForm)
+	mux.HandleFunc("POST "+Root+"sign-in", c.signIn)
+	mux.HandleFunc("POST "+Root+"sign-out", c.signOut)
+	mux.HandleFunc("GET "+Root+"assets/{name}", serveAsset)
+
+	protected := http.NewCrossOriginProtection().Handler(mux)
+	router.Mount(Root, http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+		w.Header().Set("Content-Security-Policy", policy)
+		w.Header().Set("Referrer-Policy", "same-origin")
+		w.Header().Set("Cross-Origin-Opener-Policy", "same-origin")
+		w.Header().Set("Cross-Origin-Resource-Policy", "same-origin")
+		w.Header().Set("Cache-Control", "no-store")
+		protected.ServeHTTP(w, request)
+	}))
+	router.Mount("GET /{$}", http.RedirectHandler(Root, http.StatusFound))
+	return nil
+}
+
+func (c *console) parseTemplates() error {
+	names, err := fs.Glob(files, "templates/*.html")
+	if err != nil {
+		return err
+	}
+	c.templates = map[string]*template.Template{}
+	for _, name := range names {
+		parsed, err := template.New("").Funcs(formats()).ParseFS(files, "templates/*.tmpl", name)
+		if err != nil {
+			return fmt.Errorf("parse %s: %w", name, err)
+		}
+		c.templates[strings.TrimSuffix(path.Base(name), ".html")] = parsed
+	}
+	return nil
+}
+
+func serveAsset(w http.ResponseWriter, request *http.Request) {
+	name := path.Join("assets", path.Base(request.PathValue("name")))
+	data, err := files.ReadFile(name)
+	if err != nil {
+		http.NotFound(w, request)
+		return
+	}
+	w.Header().Set("Cache-Control", "no-cache")
+	w.Header().Set("ETag", `"`+backend.Digest(data)+`"`)
+	http.ServeFileFS(w, request, files, name)
+}

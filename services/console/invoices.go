@@ -1,0 +1,218 @@
+package console
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/document"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/timeline"
+)
+
+const (
+	// booksPerPage is small because each account's draft is rated to show it.
+	booksPerPage   = 12
+	recordsPerPage = 25
+	periodsPerPage = 12
+)
+
+// book is an account's documents, newest first.
+type book struct {
+	Account        string
+	Drafts, Issued []*invoicing.Statement
+}
+
+func newBook(account string, statements []invoicing.Statement) book {
+	b := book{Account: account}
+	for i := range slices.Backward(statements) {
+		if s := &statements[i]; s.Status == ledger.Draft {
+			b.Drafts = append(b.Drafts, s)
+		} else {
+			b.Issued = append(b.Issued, s)
+		}
+	}
+	return b
+}
+
+type booksPage struct {
+	Books []book
+	Pager pager
+}
+
+type bookPage struct {
+	book
+	Pager   pager
+	Credits []invoicing.Credit
+}
+
+func (c *console) invoices(v *visit) error {
+	desk := invoicing.NewDesk(v.ctx, c.Backend)
+	names, err := desk.Accounts(v.ctx, v.Account)
+	if err != nil {
+		return err
+	}
+	var all booksPage
+	if v.Account == "" {
+		names, all.Pager = paged(v, "page", booksPerPage, slices.DeleteFunc(names, func(name string) bool { return !v.matches(name) }))
+	}
+	lists, err := desk.List(v.ctx, names, "")
+	if err != nil {
+		return err
+	}
+	for i, list := range lists {
+		b := newBook(names[i], list)
+		// A list leaves out the forecast.
+		if len(b.Drafts) > 0 && b.Drafts[0].Error == "" && b.Drafts[0].Span().Contains(v.nowMs) {
+			if *b.Drafts[0], err = desk.Show(v.ctx, b.Account, b.Drafts[0].Reference()); err != nil {
+				return err
+			}
+		}
+		all.Books = append(all.Books, b)
+	}
+	if v.Account == "" {
+		return render(v, "books", "Invoices", all)
+	}
+	p := bookPage{book: all.Books[0]}
+	p.Issued, p.Pager = paged(v, "page", 24, p.Issued)
+	if c.Terms().Catalog.Covers(v.Account) {
+		if p.Credits, err = invoicing.Credits(v.ctx, c.Backend, v.Account); err != nil {
+			return err
+		}
+	}
+	return render(v, "invoices", "Invoices", p)
+}
+
+type invoicePage struct {
+	*invoicing.Statement
+	Rows []invoiceRow
+}
+
+type invoiceRow struct {
+	ledger.Line
+	// Link is empty for a line that is only in the forecast.
+	Link, Forecast string
+}
+
+func invoiceTitle(reference string) string {
+	if _, err := strconv.Atoi(reference); err != nil {
+		return "Draft invoice"
+	}
+	return "Invoice " + reference
+}
+
+func (c *console) invoice(v *visit) error {
+	if err := v.needAccount(); err != nil {
+		return err
+	}
+	statement, err := invoicing.NewDesk(v.ctx, c.Backend).Show(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"))
+	if err != nil {
+		return err
+	}
+	p := invoicePage{Statement: &statement}
+	for i, line := range statement.Lines {
+		p.Rows = append(p.Rows, invoiceRow{Line: line, Link: v.Link("line", "invoice", statement.Reference(), "line", lineName(statement.Lines, i))})
+	}
+	if statement.Forecast != nil {
+		next := 0
+		for _, line := range statement.Forecast.Lines {
+			at := slices.IndexFunc(p.Rows, func(row invoiceRow) bool {
+				return row.Key() == line.Key() && row.Adjusts == line.Adjusts && row.Of == line.Of && row.Posting == line.Posting
+			})
+			if at < 0 {
+				at, p.Rows = next, slices.Insert(p.Rows, next, invoiceRow{Line: line})
+				p.Rows[at].Quantity, p.Rows[at].Amount = "", ""
+			}
+			p.Rows[at].Forecast, next = line.Amount, at+1
+		}
+	}
+	title := invoiceTitle(statement.Reference())
+	if statement.Kind == ledger.CreditNote {
+		title = "Credit note " + statement.Reference()
+	}
+	return render(v, "invoice", title, p)
+}
+
+// lineName prefers a line's name to its place, which moves when a draft gains a line.
+func lineName(lines []ledger.Line, index int) string {
+	name := lines[index].Name
+	_, err := strconv.Atoi(name)
+	named := func(line ledger.Line) bool { return line.Name == name }
+	if err == nil || slices.ContainsFunc(lines[:index], named) || slices.ContainsFunc(lines[index+1:], named) {
+		return strconv.Itoa(index + 1)
+	}
+	return name
+}
+
+type linePage struct {
+	invoicing.Explanation
+	InvoiceTitle string
+	Splits       []portions
+	PeriodPager  pager
+	// Limited is set if the periods are held against a limit.
+	Limited, Narrowed bool
+	List              recordList
+}
+
+type portions struct {
+	By   string
+	Rows []rating.Portion
+}
+
+// recordList is a page of records, for the template that shows them.
+type recordList struct {
+	Visit   *visit
+	Records []store.StoredRecord
+	Pager   pager
+}
+
+func (c *console) line(v *visit) error {
+	if err := v.needAccount(); err != nil {
+		return err
+	}
+	within := api.Range{From: v.Query("from"), To: v.Query("to")}
+	e, err := invoicing.NewDesk(v.ctx, c.Backend).Explain(v.ctx, invoicing.Question{
+		Account: v.Account, Invoice: cmp.Or(v.Query("invoice"), "draft"), Line: v.Query("line"),
+		Offset: v.offset("records", recordsPerPage), Limit: recordsPerPage,
+		Within: func(clock calendar.Clock) (timeline.Span, error) { return within.On(clock, timeline.Always) },
+	})
+	if err != nil {
+		return err
+	}
+	p := linePage{
+		Explanation: e, InvoiceTitle: invoiceTitle(e.Invoice), Narrowed: within != api.Range{},
+		Limited: slices.ContainsFunc(e.Periods, func(period rating.ExplainedPeriod) bool { return number(period.Limit).Sign() != 0 }),
+		List:    recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
+	}
+	for _, split := range []portions{{"cloud", e.Clouds}, {"user", e.Users}} {
+		if len(split.Rows) > 0 {
+			p.Splits = append(p.Splits, split)
+		}
+	}
+	p.Periods, p.PeriodPager = paged(v, "periods", periodsPerPage, e.Periods)
+	return render(v, "line", e.Line.Title(), p)
+}
+
+func (c *console) download(v *visit) error {
+	if err := v.needAccount(); err != nil {
+		return err
+	}
+	format := document.Format(v.Query("format"))
+	if !slices.Contains([]document.Format{document.PDF, document.CSV, document.FOCUS}, format) {
+		return backend.Errorf(backend.ErrInvalid, "format %q is not pdf, csv or focus", format)
+	}
+	file, err := invoicing.NewDesk(v.ctx, c.Backend).Export(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"), format)
+	if err != nil {
+		return err
+	}
+	v.w.Header().Set("Content-Type", file.ContentType)
+	v.w.Header().Set("Content-Disposition", api.Attachment(file.Name))
+	_, _ = v.w.Write(file.Body) // the visitor has gone
+	return nil
+}

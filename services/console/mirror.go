@@ -1,0 +1,135 @@
+package console
+
+import (
+	"context"
+	"maps"
+	"math/big"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/chart"
+	"github.com/headroom-metering/headroom/internal/store"
+)
+
+const (
+	mirroredKeys = 200_000
+	// reportSlack is how late a busy meter's report of a step may be.
+	reportSlack = 2 * time.Minute
+)
+
+// standing is the account's own part of backend.Margins.
+type standing struct {
+	Account  string    `json:"account"`
+	Resource string    `json:"resource"`
+	Time     time.Time `json:"time"`
+	Unit     string    `json:"unit"`
+	backend.Standing
+	// nearness orders standings: the share of the limit in use, or -1 with no limit.
+	nearness float64
+}
+
+// Used is a level's present value, or the last 15 minutes of an amount.
+func (s standing) Used() string {
+	if s.Level != "" {
+		return s.Level
+	}
+	return s.Usage
+}
+
+// Allowed is what Used is held against.
+func (s standing) Allowed() string {
+	if s.Level != "" {
+		return s.Limit
+	}
+	return s.Allowance
+}
+
+// Limited reports whether there is a limit to be near.
+func (s standing) Limited() bool { return number(s.Allowed()).Sign() > 0 }
+
+// Over reports whether the limit is exceeded.
+func (s standing) Over() bool { return s.Limited() && number(s.Used()).Cmp(number(s.Allowed())) > 0 }
+
+// Percent needs a limit.
+func (s standing) Percent() string { return percent(number(s.Used()), number(s.Allowed())) }
+
+// Bar is the length of a bar on which the limit is at two thirds.
+func (s standing) Bar() chart.Percent { return chart.Percent(min(max(s.near()*200/3, 0), 100)) }
+
+func (s standing) near() float64 {
+	allowed := number(s.Allowed())
+	if allowed.Sign() <= 0 {
+		return -1
+	}
+	return max(chart.Float(new(big.Rat).Quo(number(s.Used()), allowed)), 0)
+}
+
+// mirror holds the margins that the meters last published. They publish each
+// active key at every step, so it never needs more than the last few minutes,
+// and catches up on demand instead of following a stream that nobody is watching.
+type mirror struct {
+	*backend.Backend
+	seen   uint64
+	latest map[store.Key]standing
+}
+
+// tightest returns each active account's standing that is nearest to its limit.
+func (m *mirror) tightest(ctx context.Context) (map[string]standing, error) {
+	step := time.Duration(m.Terms().Catalog.StepMs) * time.Millisecond
+	expired := m.Now().Add(-step - time.Duration(backend.RollingMs)*time.Millisecond)
+	maps.DeleteFunc(m.latest, func(_ store.Key, s standing) bool { return s.Time.Before(expired) })
+	if err := m.catchUp(ctx, m.Now().Add(-step-reportSlack)); err != nil {
+		return nil, err
+	}
+	tightest := map[string]standing{}
+	for key, s := range m.latest {
+		if best, found := tightest[key.Account]; !found || s.nearness > best.nearness || s.nearness == best.nearness && s.Resource < best.Resource {
+			tightest[key.Account] = s
+		}
+	}
+	return tightest, nil
+}
+
+func (m *mirror) catchUp(ctx context.Context, oldest time.Time) error {
+	filter := bus.Margins.Subject() + ".*.*"
+	head, err := bus.Last[standing](ctx, m.Bus, filter)
+	if err == nil && head.Sequence < m.seen {
+		m.seen = 0 // a broker that crashes may lose the last margins
+	}
+	if err != nil || head.Sequence <= m.seen || head.Data.Time.Before(oldest) {
+		return err
+	}
+	// Search for the first message that is recent enough.
+	for high := head.Sequence - 1; m.seen < high; {
+		middle := m.seen + (high-m.seen)/2
+		next := high
+		err := bus.Replay(ctx, m.Bus, filter, middle, func(stored bus.Stored[standing]) error {
+			if stored.Data.Time.Before(oldest) {
+				m.seen = middle + 1
+			} else {
+				next = middle
+			}
+			return bus.ErrStop
+		})
+		if err != nil {
+			return err
+		}
+		if next == high && m.seen <= middle {
+			return nil // the stream has been emptied
+		}
+		high = next
+	}
+	return bus.Follow(ctx, m.Bus, filter, m.seen, func(stored bus.Stored[standing]) error {
+		s := stored.Data
+		key := store.Key{Account: s.Account, Resource: s.Resource}
+		if _, held := m.latest[key]; held || len(m.latest) < mirroredKeys {
+			s.nearness = s.near()
+			m.latest[key] = s
+		}
+		if m.seen = stored.Sequence; m.seen >= head.Sequence {
+			return bus.ErrStop
+		}
+		return nil
+	})
+}

@@ -1,0 +1,155 @@
+package console
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/alert"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/outbox"
+	"github.com/headroom-metering/headroom/internal/store"
+)
+
+const (
+	accountsPerPage = 25
+	// briefList is how many entries the overview shows of each kind of trouble.
+	briefList = 5
+	// overviewPatience is how long the overview waits for fresh readings before it shows the last.
+	overviewPatience = 250 * time.Millisecond
+)
+
+// board is the readings that cover every account.
+type board struct {
+	names      *cache[[]string]
+	tightest   *cache[map[string]standing]
+	firing     *cache[[]alert.Event]
+	agents     *cache[[]checkin.Agent]
+	revenue    *cache[[]ledger.Revenue]
+	backlog    *cache[backend.Backlog]
+	status     *cache[backend.Status]
+	deliveries *cache[[]outbox.Delivery]
+}
+
+func newBoard(ctx context.Context, b *backend.Backend) *board {
+	margins := &mirror{Backend: b, latest: map[store.Key]standing{}}
+	return &board{
+		names:      newCache(ctx, 10*time.Second, b.Accounts),
+		tightest:   newCache(ctx, 2*time.Second, margins.tightest),
+		firing:     newCache(ctx, 2*time.Second, func(ctx context.Context) ([]alert.Event, error) { return firing(ctx, b.Bus, "") }),
+		agents:     newCache(ctx, 5*time.Second, func(ctx context.Context) ([]checkin.Agent, error) { return checkin.Agents(ctx, b.Bus) }),
+		revenue:    newCache(ctx, 5*time.Second, func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b) }),
+		backlog:    newCache(ctx, 2*time.Second, b.Backlog),
+		status:     newCache(ctx, 15*time.Second, b.Status),
+		deliveries: newCache(ctx, 2*time.Second, func(ctx context.Context) ([]outbox.Delivery, error) { return outbox.List(ctx, b.Bus, "") }),
+	}
+}
+
+type accountRow struct {
+	Name, Plan string
+	// Active is false, and Standing empty, for an account with no recent usage.
+	Active   bool
+	Standing standing
+	Firing   int
+}
+
+type overviewPage struct {
+	HasCatalog, Ranked bool
+	Accounts           []accountRow
+	Pager              pager
+	Total, Over        int
+
+	Firing      reading[[]alert.Event]
+	FiringCount int
+	Agents      reading[[]checkin.Agent]
+	Silent      []checkin.Agent
+	SilentCount int
+	Revenue     reading[[]ledger.Revenue]
+	Backlog     reading[backend.Backlog]
+	Status      reading[backend.Status]
+	Rejections  []backend.Rejection
+	// Problem is why some of the readings are old or missing.
+	Problem error
+}
+
+func (c *console) overview(v *visit) error {
+	if !v.Admin() {
+		http.Redirect(v.w, v.request, v.Link("account"), http.StatusSeeOther)
+		return nil
+	}
+	patience, cancel := context.WithTimeout(v.ctx, overviewPatience)
+	defer cancel()
+	b := c.board
+	askedNames, askedTightest, firing, agents := b.names.ask(patience), b.tightest.ask(patience), b.firing.ask(patience), b.agents.ask(patience)
+	revenue, backlog, status := b.revenue.ask(patience), b.backlog.ask(patience), b.status.ask(patience)
+
+	names, tightest := askedNames(), askedTightest()
+	p := overviewPage{
+		HasCatalog: c.Terms().Version > 0, Ranked: names.Known && tightest.Known,
+		Firing: firing(), Agents: agents(), Revenue: revenue(), Backlog: backlog(), Status: status(),
+	}
+	p.Revenue.Value = slices.SortedStableFunc(slices.Values(p.Revenue.Value), func(a, b ledger.Revenue) int { return b.Invoices - a.Invoices })
+	c.rank(v, &p, names.Value, tightest.Value)
+	p.FiringCount, p.Firing.Value = len(p.Firing.Value), first(p.Firing.Value, briefList)
+	for _, agent := range p.Agents.Value {
+		if agent.Silent(c.Now()) {
+			p.Silent = append(p.Silent, agent)
+		}
+	}
+	p.SilentCount, p.Silent = len(p.Silent), first(p.Silent, briefList)
+	p.Status.Value.UnbilledUsage = first(p.Status.Value.UnbilledUsage, briefList)
+	rejections, err := newest[backend.Rejection](v.ctx, c.Bus, bus.Rejected.Under(), 0, briefList)
+	for _, stored := range rejections {
+		p.Rejections = append(p.Rejections, stored.Data)
+	}
+	p.Problem = cmp.Or(err, names.Err, tightest.Err, p.Firing.Err, p.Agents.Err, p.Revenue.Err, p.Backlog.Err, p.Status.Err)
+	if errors.Is(p.Problem, context.Canceled) {
+		return p.Problem
+	}
+	v.Account, v.Clock, v.Refresh = "", utc, 3
+	return render(v, "overview", "Overview", p)
+}
+
+// rank fills in the page of accounts, nearest to a limit first.
+func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[string]standing) {
+	type ranked struct {
+		name     string
+		nearness float64
+	}
+	var found []ranked
+	add := func(name string, nearness float64) {
+		if p.Total++; nearness > 1 {
+			p.Over++
+		}
+		if v.matches(name) {
+			found = append(found, ranked{name, nearness})
+		}
+	}
+	for name, s := range tightest {
+		add(name, s.nearness)
+	}
+	for _, name := range names {
+		if _, active := tightest[name]; !active {
+			add(name, -2)
+		}
+	}
+	slices.SortFunc(found, func(a, b ranked) int { return cmp.Or(cmp.Compare(b.nearness, a.nearness), cmp.Compare(a.name, b.name)) })
+	found, p.Pager = paged(v, "page", accountsPerPage, found)
+	alerts := map[string]int{}
+	for _, event := range p.Firing.Value {
+		alerts[event.Account]++
+	}
+	for _, entry := range found {
+		row := accountRow{Name: entry.name, Plan: c.Terms().Of(entry.name).Account.PlanAt(v.nowMs).Name, Firing: alerts[entry.name]}
+		row.Standing, row.Active = tightest[entry.name]
+		p.Accounts = append(p.Accounts, row)
+	}
+}
+
+func first[T any](all []T, most int) []T { return all[:min(len(all), most)] }

@@ -1,0 +1,114 @@
+package console
+
+import (
+	"cmp"
+	"math/big"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/ledger"
+)
+
+const (
+	simulationTimeout = 10 * time.Minute
+	mostComparisons   = 100
+)
+
+type whatIfPage struct {
+	Source, From, To string
+	Problems         []string
+	// Ran is set once there is a result, even an empty one.
+	Ran bool
+	// Changed holds the largest of the ChangedCount changes.
+	Changed                 []invoicing.Comparison
+	ChangedCount, Unchanged int
+	Totals                  []currencyTotal
+}
+
+type currencyTotal struct {
+	Currency string
+	invoicing.Figures
+}
+
+func (c *console) whatIf(v *visit) error {
+	if !v.Admin() {
+		return errAdminOnly
+	}
+	var p whatIfPage
+	if version := c.Terms().Version; version > 0 {
+		_, source, err := c.CatalogSource(v.ctx, version)
+		if err != nil {
+			return err
+		}
+		p.Source = string(source)
+	}
+	return render(v, "what-if", "What if", p)
+}
+
+func (c *console) simulate(v *visit) error {
+	if !v.Admin() {
+		return errAdminOnly
+	}
+	v.request.Body = http.MaxBytesReader(v.w, v.request.Body, api.MaxBodyBytes)
+	if err := v.request.ParseForm(); err != nil {
+		return backend.Errorf(backend.ErrInvalid, "the form, which may be up to %d MiB, can't be read: %w", api.MaxBodyBytes>>20, err)
+	}
+	form := v.request.PostForm
+	p := whatIfPage{Source: form.Get("catalog"), From: form.Get("from"), To: form.Get("to")}
+	// Whatever goes wrong is shown beside the text, so that the edits are not lost.
+	if comparisons, err := c.compare(v, p); err != nil {
+		p.Problems = first(strings.Split(err.Error(), "\n"), mostComparisons)
+	} else {
+		p.show(comparisons)
+	}
+	return render(v, "what-if", "What if", p)
+}
+
+func (c *console) compare(v *visit, p whatIfPage) ([]invoicing.Comparison, error) {
+	select {
+	case c.simulating <- struct{}{}:
+		defer func() { <-c.simulating }()
+	default:
+		return nil, backend.Errorf(backend.ErrConflict, "another comparison is running: try again when it has finished")
+	}
+	next, err := catalog.Parse("catalog.yaml", []byte(p.Source))
+	if err != nil {
+		return nil, err
+	}
+	return invoicing.NewDesk(v.ctx, c.Backend).Simulate(v.ctx, next, v.Account, api.Range{From: p.From, To: p.To}.On)
+}
+
+func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
+	for _, c := range comparisons {
+		if c.Error == "" && c.NewCurrency == "" {
+			p.add(c)
+		}
+		c.Lines = slices.DeleteFunc(c.Lines, func(line invoicing.ComparedLine) bool { return line.Change != "" && number(line.Change).Sign() == 0 })
+		if len(c.Lines) == 0 && c.Error == "" {
+			p.Unchanged++
+		} else {
+			p.Changed = append(p.Changed, c)
+		}
+	}
+	size := func(c invoicing.Comparison) *big.Rat { return new(big.Rat).Abs(number(c.Change)) }
+	slices.SortStableFunc(p.Changed, func(a, b invoicing.Comparison) int {
+		return cmp.Or(cmp.Compare(b.Error, a.Error), size(b).Cmp(size(a)))
+	})
+	p.Ran, p.ChangedCount, p.Changed = true, len(p.Changed), first(p.Changed, mostComparisons)
+}
+
+func (p *whatIfPage) add(c invoicing.Comparison) {
+	at := slices.IndexFunc(p.Totals, func(t currencyTotal) bool { return t.Currency == c.Currency })
+	if at < 0 {
+		p.Totals = append(p.Totals, currencyTotal{c.Currency, c.Figures})
+		return
+	}
+	t := &p.Totals[at]
+	t.Before, t.After, t.Change = ledger.Add(t.Before, c.Before), ledger.Add(t.After, c.After), ledger.Add(t.Change, c.Change)
+}
