@@ -110,6 +110,7 @@ func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, vi
 			for w := range found.Windows {
 				found.Windows[w] = window.Window{
 					Span: timeline.Span{Start: edges[w], End: edges[w+1]}, Usage: usage[w], Allowance: allowance[w], Margin: margin[w],
+					Over: margin[w].Sign() > 0, // as far as the rounded margin tells
 				}
 			}
 			if err := visit(&found); err != nil {
