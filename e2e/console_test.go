@@ -110,6 +110,10 @@ func (v visitor) crawl() map[string]string {
 		if answer.Status != http.StatusOK {
 			v.tb.Errorf("%s: %d %s", queue[0], answer.Status, answer.Body)
 		}
+		saved := strings.HasPrefix(answer.Header.Get("Content-Disposition"), "attachment;") && answer.Header.Get("X-Content-Type-Options") == "nosniff"
+		if !saved && strings.Contains(answer.Body, markup) {
+			v.tb.Errorf("%s has a name as markup", queue[0])
+		}
 		pages[queue[0]], visits[kind] = answer.Body, visits[kind]+1
 		for _, match := range pageLink.FindAllStringSubmatch(answer.Body, -1) {
 			queue = append(queue, html.UnescapeString(match[1]))
@@ -142,12 +146,8 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 	admin, reader := signIn(t, server.URL, server.Token), signIn(t, server.URL, server.NewToken("--role", "reader", "--account", "acme"))
 	admin.await("/console/", "rival", html.EscapeString(markup))
 
-	everything := admin.crawl()
 	reached := map[string]bool{}
-	for address, body := range everything {
-		if strings.Contains(body, markup) {
-			t.Errorf("%s has a name as markup", address)
-		}
+	for address := range admin.crawl() {
 		// Whatever an admin reads of the rival, the reader is refused.
 		if parsed := must(url.Parse(address)); parsed.Query().Get("account") == "rival" {
 			reached[strings.TrimPrefix(parsed.Path, "/console/")] = true
