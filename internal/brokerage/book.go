@@ -44,6 +44,8 @@ type World struct {
 	Estimates []Estimate
 	// Crowded says that the book has little room left, so failover must not add to it.
 	Crowded bool
+	// urgent lets estimates count however old they are.
+	urgent bool
 }
 
 // nextStep is the earliest moment that can be sold.

@@ -15,7 +15,7 @@ const (
 	leastCoverage = 95
 	// maxSlots bounds the pieces of an estimate, whatever the period.
 	maxSlots = 96
-	// EstimateLifeMs is how long an estimate is believed if no other follows it.
+	// EstimateLifeMs is how long an estimate can be sold from if no other follows it.
 	EstimateLifeMs = 30 * timeline.Minute
 )
 

@@ -127,6 +127,8 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 
 // replace fills a gap from other contributors whose floor the buyer's price pays, and then from the pool.
 func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (shares []Share, short Profile) {
+	// After an outage, recalls come before new estimates. An old one is better than shrinking the lease.
+	w.urgent = true
 	paid := quo(decimal(item.Amount), Flat(lease.Interval, item.Quantity).UnitHours())
 	net := mul(paid, afterCommission(decimal(lease.Commission)))
 	lots := slices.DeleteFunc(lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer), func(lot *Lot) bool { return lot.Floor.Cmp(paid) > 0 })

@@ -120,7 +120,7 @@ func (w World) estimated(e Estimate) []Stock {
 	if !covered {
 		return nil
 	}
-	if w.Now > e.Made.Add(EstimateLifeMs) {
+	if !w.urgent && w.Now > e.Made.Add(EstimateLifeMs) {
 		e.Spare, e.Reason = nil, "its estimate is out of date: is the market service running?"
 	}
 	for _, optIn := range account.Contributions {

@@ -221,3 +221,24 @@ accounts: {acme: {plan: p, start: 2026-03-01, timezone: Europe/Berlin}}`)
 		must(rating.Rate(f.terms, f.cycle, source, rating.Options{}))
 	}
 }
+
+func TestLendingBringsNoOverageAndIsNotAlsoCredited(t *testing.T) {
+	f := newFixture(t, `
+resources: {vcpu: {kind: level}}
+plans:
+  p:
+    currency: USD
+    limits: {vcpu: {total: 10}}
+    charges: [{name: over, resource: vcpu, bill: overage, period: 1h, price: 1, credit: 0.1, during: "Wed 10:00-13:00", until: 2026-04-02}]
+    rules: [{name: steep, period: 1h, when: {vcpu: {above: 2}}, fee: 5}]
+accounts: {acme: {plan: p, start: 2026-04-01}}`,
+		level("", "2", "2026-04-01T10:00", "2026-04-01T11:00"), level("", "9", "2026-04-01T11:00", "2026-04-01T12:00"), level("", "11", "2026-04-01T12:00", "2026-04-01T13:00"))
+	f.terms.Shifts = []margin.Shift{{
+		Resource: "vcpu", Span: timeline.Span{Start: at("2026-04-01T10:00"), End: at("2026-04-01T13:00")}, Delta: must(exact.ParseQuantity("-5")), Lent: true,
+	}}
+	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})), "over overage 1 1.00", "over credit 3 -0.30", "total 0.70")
+	credit := must(rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, rating.Line{Name: "over", Kind: rating.CreditLine}.Key()))
+	if len(credit.Periods) != 1 || credit.Periods[0].Limit != "5" {
+		t.Errorf("the credit is explained as %+v", credit.Periods)
+	}
+}
