@@ -1,0 +1,182 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/brokerage"
+	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/pkg/market"
+)
+
+// marketCatalog has prices of whole cents a vCPU-second. The lender can spare 10, and the reserve 6.
+func marketCatalog(interval string) string {
+	return strings.NewReplacer("START", time.Now().AddDate(0, 0, -2).Format(time.DateOnly), "INTERVAL", interval).Replace(`
+resolution: 1s
+grace: 2s
+resources: {vcpu: {kind: level}}
+plans:
+  p:
+    currency: USD
+    limits: {vcpu: {total: 100}}
+    charges: [{name: over, resource: vcpu, bill: overage, period: adaptive, price: 3600}]
+accounts:
+  lender: {plan: p, start: START, market: [{resource: vcpu, rate: 288, floor: 144, period: 1s}]}
+  reserve: {plan: p, start: START, market: [{resource: vcpu, rate: 72, period: 1s, reserve: true}]}
+  "*": {plan: p, start: START}
+market: {look_back: 30s, horizon: 30m, interval: INTERVAL, commission: 20, broker: broker, failover: {vcpu: {quantity: 4, account: pool}}}
+`)
+}
+
+func hold(c harness.Client, account, instance string, level int, from, to time.Time) {
+	c.TB.Helper()
+	c.Must(http.MethodPost, "/v1/usage", fmt.Sprintf(`[{"account":%q,"resource":"vcpu","instance":%q,"quantity":%d,"time":%q,"end":%q}]`, account, instance, level, stamp(from), stamp(to)))
+}
+
+func loadLenders(c harness.Client) {
+	c.TB.Helper()
+	hold(c, "lender", "base", 80, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
+	hold(c, "reserve", "base", 88, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
+}
+
+// awaitOffer returns the first offer that lasts for another half minute.
+func awaitOffer(c harness.Client) (offer brokerage.Offer) {
+	c.TB.Helper()
+	harness.Eventually(c.TB, func() error {
+		for _, offer = range harness.Decode[struct{ Offers []brokerage.Offer }](c.TB, c.Run("market", "offers", "--json")).Offers {
+			if time.Until(offer.End.Time()) > 35*time.Second {
+				return nil
+			}
+		}
+		return fmt.Errorf("no offer: %s", c.Run("market", "supply"))
+	})
+	return offer
+}
+
+func leaseEvents(c harness.Client) string {
+	var kinds []string
+	for _, event := range harness.Get[api.Page[brokerage.Event]](c, "/v1/market/events").Items {
+		if event.Lease != nil {
+			kinds = append(kinds, strings.TrimPrefix(string(event.Type), "headroom.market.lease."))
+		}
+	}
+	return strings.Join(kinds, " ")
+}
+
+// race has each buyer haggle for the same 20 seconds, and then all accept at once.
+func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease brokerage.Lease) {
+	t.Helper()
+	offer := awaitOffer(buyers[0])
+	start := max(offer.Start, brokerage.Time(time.Now().Add(6*time.Second).Truncate(time.Second).UnixMilli()))
+	var answers []string
+	for _, buyer := range buyers {
+		outcome := harness.Decode[brokerage.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from", start.String(), "--to", start.Add(20_000).String(), "--json"))
+		if outcome.Result != brokerage.Countered || outcome.Offer.Price != "10.00" || outcome.Offer.Items[0].Quantity != 10*brokerage.One {
+			t.Fatalf("the counter came to %s, %+v", outcome.Result, outcome.Offer)
+		}
+		answers = append(answers, outcome.Offer.ID)
+	}
+	var accepting []*harness.Process
+	for i, buyer := range buyers {
+		accepting = append(accepting, buyer.Command("market", "accept", answers[i], "--json"))
+	}
+	statuses := []int{accepting[0].Wait(), accepting[1].Wait()}
+	if statuses[0]+statuses[1] != 1 {
+		t.Fatalf("exactly one should win: %v %s %s", statuses, accepting[0].Stderr(), accepting[1].Stderr())
+	}
+	won := slices.Index(statuses, 0)
+	return buyers[won], *harness.Decode[brokerage.Outcome](t, accepting[won].Stdout()).Lease
+}
+
+func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
+	cluster := harness.NewCluster(t)
+	cluster.Serve("gateway", "meter", "--catalog", harness.File(t, "catalog.yaml", marketCatalog("5m")))
+	second, replicas := cluster.Serve("gateway"), []*harness.Member{cluster.Serve("market"), cluster.Serve("market")}
+	loadLenders(cluster.Client)
+	token := func(role, account string) string { return cluster.NewToken("--role", role, "--account", account) }
+	lender := cluster.As(token("reader", "lender"))
+	buyer, lease := race(t, []harness.Client{cluster.As(token("buyer", "x")), cluster.At(second).As(token("buyer", "y"))})
+	if lease.End-lease.Start != 20_000 {
+		t.Fatalf("accepted too late: %+v", lease)
+	}
+	hold(cluster.Client, lease.Buyer, "all", 110, lease.Start.Time(), lease.End.Time())
+	awaitEqual(t, "the buyer's events", "agreed started", func() string { return leaseEvents(buyer) })
+
+	t.Log("the replica that tends the book dies, as the lender needs its capacity from the fifth second on")
+	tending := slices.IndexFunc(replicas, func(m *harness.Member) bool {
+		return strings.Contains(cluster.At(m).Must(http.MethodGet, "/metrics", ""), "\nheadroom_market_leases 1")
+	})
+	replicas[tending].Kill()
+	hold(cluster.Client, "lender", "spike", 20, lease.Start.Add(5000).Time(), lease.End.Time())
+	awaitEqual(t, "the lender's events", "agreed failed_over", func() string { return leaseEvents(lender) })
+	replicas[tending].Restart()
+	awaitEqual(t, "the buyer's events", "agreed started failed_over returned settled", func() string { return leaseEvents(buyer) })
+	awaitEqual(t, "the lender's events", "agreed failed_over settled", func() string { return leaseEvents(lender) })
+	checkMarketInvoices(t, cluster.Client, lease)
+
+	var commands []string
+	for _, c := range harness.Get[api.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer).Items {
+		commands = append(commands, string(c.Kind))
+	}
+	if slices.Sort(commands); !slices.Equal(commands, []string{"grant", "release"}) {
+		t.Errorf("the buyer's agents were sent %v", commands)
+	}
+	if seen := buyer.Run("market", "lease", lease.ID) + buyer.Run("market", "events", "--json"); strings.Contains(seen, "lender") {
+		t.Errorf("the buyer sees a contributor:\n%s", seen)
+	}
+	if seen := lender.Run("market", "earnings") + lender.Run("market", "supply") + lender.Run("market", "leases", "--settled", "--json"); !strings.Contains(seen, "2.00") || strings.Contains(seen, "reserve") {
+		t.Errorf("the lender sees:\n%s", seen)
+	}
+	if answer := must(buyer.Try(http.MethodPost, "/v1/market/requests", "application/json", `{"account":"lender"}`)); answer.Status != http.StatusForbidden {
+		t.Errorf("a buyer acted for another account: %s", answer.Body)
+	}
+}
+
+// checkMarketInvoices works the lines out from the one figure that timing decides: how long the replacements served.
+func checkMarketInvoices(t *testing.T, c harness.Client, lease brokerage.Lease) {
+	t.Helper()
+	shares := harness.Get[brokerage.Lease](c, "/v1/market/leases/"+lease.ID).Shares
+	i := slices.IndexFunc(shares, func(s brokerage.Share) bool { return s.Account == "reserve" })
+	if i < 0 {
+		t.Fatalf("the reserve never stepped in: %+v", shares)
+	}
+	seconds := int(lease.End-shares[i].Start) / 1000
+	reserve, pool := 6*2*seconds, 4*4*seconds
+	cents := func(n int) string { return fmt.Sprintf("%d.%02d", n/100, n%100) }
+	for account, want := range map[string]string{
+		lease.Buyer: "lease 10.00", "lender": "contribution -2.00", "reserve": "contribution -" + cents(reserve),
+		"pool": "failover -" + cents(pool), "broker": "commission -" + cents(1000-200-reserve-pool),
+	} {
+		var lines []string
+		for _, line := range harness.Decode[struct{ Lines []ledger.Line }](t, c.Run("invoices", "show", account+"/draft", "--json")).Lines {
+			if line.Kind != "fee" {
+				lines = append(lines, fmt.Sprint(line.Kind, " ", line.Amount))
+			}
+		}
+		if got := strings.Join(lines, ", "); got != want {
+			t.Errorf("the invoice of %s has %q, want %q", account, got, want)
+		}
+	}
+}
+
+func TestExampleBuyerHagglesAndFollowsItsLease(t *testing.T) {
+	s := harness.Up(t, marketCatalog("5s"))
+	loadLenders(s.Client)
+	buyer := s.As(s.NewToken("--role", "buyer", "--account", "x"))
+	printed := harness.StartProgram(t, harness.Root(), "go", buyer.Env(), "run", "./examples/buyer", "-quantity", "2", "-bid", "0.01", "-budget", "0.50").Succeed()
+	for _, want := range []string{"and was asked", "headroom.market.lease.settled", "\nlease 0."} {
+		if !strings.Contains(printed, want) {
+			t.Errorf("the buyer printed no %q:\n%s", want, printed)
+		}
+	}
+	if _, err := (market.Client{URL: buyer.URL, Token: buyer.Token}).Accept(t.Context(), "o0", nil); !market.Gone(err) {
+		t.Errorf("an offer that never was: %v", err)
+	}
+}
