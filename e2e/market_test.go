@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -55,7 +56,7 @@ func awaitOffer(c harness.Client) (offer brokerage.Offer) {
 				return nil
 			}
 		}
-		return fmt.Errorf("no offer: %s", c.Run("market", "supply"))
+		return errors.New("no offer")
 	})
 	return offer
 }
