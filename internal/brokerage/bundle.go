@@ -164,8 +164,11 @@ func (s *schedule) spread(p Profile, levels []Quantity) (first, end int) {
 }
 
 func (s *schedule) gather(levels []Quantity, first, end int) (p Profile) {
-	for at := first; at < end; at++ {
-		p = p.with(Interval{s.edges[at], s.edges[at+1]}, levels[at])
+	for from, to := first, first; from < end; from = to {
+		for to < end && levels[to] == levels[from] {
+			to++
+		}
+		p = p.with(Interval{s.edges[from], s.edges[to]}, levels[from])
 	}
 	return p
 }
@@ -173,8 +176,13 @@ func (s *schedule) gather(levels []Quantity, first, end int) (p Profile) {
 // byPeriod lets change lower a take's levels, one of its periods at a time.
 func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) {
 	first, end := s.spread(take.Taken, s.levels)
+	periodEnd := take.Taken.Hull().Start.floor(take.Origin, take.PeriodMs)
 	for from := first; from < end; {
-		to, periodEnd := from+1, s.edges[from].floor(take.Origin, take.PeriodMs).Add(take.PeriodMs)
+		// Nearly always the next period follows, which saves a division.
+		if periodEnd = periodEnd.Add(take.PeriodMs); s.edges[from] >= periodEnd {
+			periodEnd = s.edges[from].floor(take.Origin, take.PeriodMs).Add(take.PeriodMs)
+		}
+		to := from + 1
 		for to < end && s.edges[to] < periodEnd {
 			to++
 		}
