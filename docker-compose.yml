@@ -88,6 +88,9 @@ services:
   billing:
     <<: *service
     command: [serve, billing]
+  market:
+    <<: *service
+    command: [serve, market]
   dispatcher:
     <<: *service
     command: [serve, dispatcher]

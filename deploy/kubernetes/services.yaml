@@ -90,7 +90,7 @@ spec:
       containers:
         - name: workers
           image: headroom
-          args: [serve, billing, dispatcher, notifier]
+          args: [serve, billing, market, dispatcher, notifier]
           envFrom: [{configMapRef: {name: headroom}}, {secretRef: {name: headroom}}]
           ports: [{name: https, containerPort: 8080}]
           startupProbe: {httpGet: {path: /healthz, port: https, scheme: HTTPS}, failureThreshold: 12}
