@@ -12,7 +12,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/exact"
 	"github.com/headroom-metering/headroom/internal/ledger"
 	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/measure"
 	"github.com/headroom-metering/headroom/internal/rating"
 	"github.com/headroom-metering/headroom/internal/timeline"
 )
@@ -72,7 +71,7 @@ func NewReport(ctx context.Context, b *backend.Backend, asked string, span timel
 	span = timeline.Span{Start: timeline.Floor(span.Start, c.StepMs), End: timeline.Floor(min(span.End, b.NowMs()), c.StepMs)}
 	renewed, runners := allLatest(c, b.NowMs()), map[string][]Runner{}
 	for _, name := range all {
-		source := measure.Remember(views[b.Bus.Partition(name)].Under(c).Source(ctx, name))
+		source := timeline.Remember(views[b.Bus.Partition(name)].Under(c).Source(ctx, name))
 		if err := addRunners(runners, margin.NewTerms(c, name), renewed, span, source); err != nil {
 			return report, err
 		}

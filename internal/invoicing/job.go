@@ -58,7 +58,7 @@ func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
 		return nil, fmt.Errorf("what is left to invoice, %s to %s, is not whole steps of %s: go back to the finer resolution until it is closed",
 			timeline.Time(j.span.Start).Format(time.RFC3339), timeline.Time(j.span.End).Format(time.RFC3339), calendar.FormatDuration(c.StepMs))
 	}
-	r.cycle, r.source = r.terms.Account.Around(j.span.Start), measure.Remember(j.view.Under(c).Source(ctx, f.book.Account))
+	r.cycle, r.source = r.terms.Account.Around(j.span.Start), timeline.Remember(j.view.Under(c).Source(ctx, f.book.Account))
 	r.cycle.Span = j.span
 	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options)
 	return r, err

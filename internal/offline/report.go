@@ -126,7 +126,7 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	}
 	return each(ctx, r.accounts, func(ctx context.Context, a account) (invoices []Invoice, err error) {
 		for _, cycle := range a.Account.Overlapping(a.span) {
-			source, invoice := measure.Remember(a.view.Source(ctx, a.Account.Name)), Invoice{Clock: a.Account.Clock}
+			source, invoice := timeline.Remember(a.view.Source(ctx, a.Account.Name)), Invoice{Clock: a.Account.Clock}
 			if invoice.Invoice, err = rating.Rate(a.Terms, cycle, source, rating.Options{}); err != nil {
 				return nil, err
 			}

@@ -79,7 +79,7 @@ type part struct {
 }
 
 func newBill(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *bill {
-	b := &bill{terms: terms, cycle: cycle, source: cached(source), span: cycle.Span, sum: new(big.Rat)}
+	b := &bill{terms: terms, cycle: cycle, source: timeline.Remember(source), span: cycle.Span, sum: new(big.Rat)}
 	if throughMs != 0 {
 		b.span.End = min(b.span.End, timeline.Floor(throughMs, terms.Catalog.StepMs))
 	}
@@ -193,24 +193,4 @@ func (p *part) rate() error {
 		}
 	}
 	return nil
-}
-
-// cached asks source each query once, since several charges often share one.
-func cached(source timeline.Source) timeline.Source {
-	answers := map[string][]timeline.Group{}
-	return func(query timeline.Query) ([]timeline.Group, error) {
-		if query.Span.Empty() {
-			return nil, nil
-		}
-		key := fmt.Sprintf("%q %d %q %q", query.Resource, query.Span, query.Where, query.By)
-		groups, known := answers[key]
-		if !known {
-			var err error
-			if groups, err = source(query); err != nil {
-				return nil, fmt.Errorf("reading usage of %q: %w", query.Resource, err)
-			}
-			answers[key] = groups
-		}
-		return groups, nil
-	}
 }

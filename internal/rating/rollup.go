@@ -77,7 +77,7 @@ func figures(b margin.Balance, cost *big.Rat) Figures {
 // RollUp answers a RollupQuery.
 func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, error) {
 	q.Span = q.Span.Widen(terms.Catalog.StepMs)
-	r := roller{terms: terms, source: cached(source), query: q}
+	r := roller{terms: terms, source: timeline.Remember(source), query: q}
 	for period := range q.Period.Cut(terms.Account.Cycles, q.Span) {
 		if r.periods = append(r.periods, period); len(r.periods) > MaxRollupRows {
 			return Rollup{}, ErrTooManyRows

@@ -1,0 +1,24 @@
+package timeline
+
+import "fmt"
+
+// Remember returns a source that asks each query once, since several charges
+// often share one. It is for one short task, on one goroutine.
+func Remember(source Source) Source {
+	answers := map[string][]Group{}
+	return func(query Query) ([]Group, error) {
+		if query.Span.Empty() {
+			return nil, nil
+		}
+		key := fmt.Sprintf("%q %d %q %q", query.Resource, query.Span, query.Where, query.By)
+		groups, known := answers[key]
+		if !known {
+			var err error
+			if groups, err = source(query); err != nil {
+				return nil, fmt.Errorf("reading usage of %q: %w", query.Resource, err)
+			}
+			answers[key] = groups
+		}
+		return groups, nil
+	}
+}
