@@ -44,6 +44,9 @@ var routeRoles = map[string]string{
 	"list-offers": "buyer", "list-offer-events": "buyer", "accept-offer": "buyer", "counter-offer": "buyer", "reject-offer": "buyer", "request-capacity": "buyer",
 	"list-leases": "reader buyer", "get-lease": "reader buyer", "list-settlements": "reader buyer", "list-earnings": "reader buyer",
 	"list-market-events": "reader buyer", "list-supply": "reader",
+	"list-invoices": "reader invoices", "get-invoice": "reader invoices", "export-invoice": "reader invoices", "list-invoice-events": "reader invoices",
+	"list-credits": "reader invoices", "mark-invoice-paid": "invoices", "explain-line": "reader", "recommend-limit": "reader",
+	"list-image-versions": "reader", "list-image-contracts": "reader", "list-image-events": "reader", "forecast-images": "reader",
 	"list-alerts": "reader alerts", "list-firing-alerts": "reader alerts",
 }
 

@@ -70,6 +70,7 @@ func runSeed(t *testing.T, seed uint64) {
 	r := &run{Cluster: harness.NewCluster(t), t: t}
 	files := r.start()
 	r.applyCatalog(time.Duration(*faults) * faultEvery)
+	r.lease(time.Duration(*faults) * faultEvery)
 
 	l, stream := &load{run: r}, func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
 	loading, stop := context.WithCancel(t.Context())
@@ -88,6 +89,7 @@ func runSeed(t *testing.T, seed uint64) {
 	r.checkRecords(l.records)
 	r.checkInvoices(l.records)
 	r.checkAlerts(l.flips)
+	r.checkLeases()
 	t.Logf("%d faults, %d records, %d alert changes", *faults, len(l.records), l.flips)
 }
 
@@ -99,7 +101,7 @@ func (r *run) start() (files []string) {
 	for _, node := range r.Nodes {
 		add(node, "nats")
 	}
-	for _, service := range []string{"gateway", "meter", "billing", "dispatcher", "notifier"} {
+	for _, service := range []string{"gateway", "meter", "billing", "dispatcher", "notifier", "market"} {
 		for i := range 2 {
 			m := r.Serve(service)
 			if m.Name = fmt.Sprint(service, "-", i+1); service == "gateway" {
@@ -152,9 +154,12 @@ func (r *run) applyCatalog(length time.Duration) {
 	for i := range accounts {
 		r.terms.Accounts[accountName(i)] = naive.Account{Plan: "metered", Tax: "19", Start: local(-time.Minute), End: local(3*time.Second + length*time.Duration(i+1)/(accounts+1))}
 	}
-	// The naive model has no alerts.
+	for _, party := range parties {
+		r.terms.Accounts[party] = naive.Account{Plan: "watched", Start: local(-time.Minute), End: local(6*time.Second + length)}
+	}
+	// The naive model has no alerts and no market.
 	catalog := regexp.MustCompile(`"limits":\s*\{\s*"seats"`).ReplaceAllString(string(r.terms.YAML()), `"alerts": [{"name": "full", "resource": "seats", "above": 100}], $0`)
-	r.Run("apply", harness.File(r.t, "catalog.yaml", catalog))
+	r.Run("apply", harness.File(r.t, "catalog.yaml", `{"market": {"broker": "broker"},`+catalog[1:]))
 }
 
 // recover waits until every service is ready and every sender has its last acknowledgement.

@@ -47,14 +47,16 @@ const WorkChunk = 20_000
 func (s *Store) ScanWork(ctx context.Context, selection WorkSelection, visit func([]WorkRef) error) error {
 	scope := among("account", selection.Accounts) + " AND " + arrivedBy("position", selection.Through)
 	wanted := closeTime + " >= " + moment(selection.Span.Start) + " AND time < " + moment(selection.Span.End)
-	if !selection.Touching {
-		wanted += " AND closes AND end < " + moment(selection.Span.End)
+	if selection.Touching {
+		wanted = "(account, work) IN (SELECT account, work FROM work_records WHERE " + scope + " AND " + wanted + ")"
+	} else {
+		wanted += " AND end < " + moment(selection.Span.End)
 	}
 	// Paging by key holds no connection while visit makes queries of its own.
 	for after := "true"; ; {
 		refs, err := list[WorkRef](ctx, s, fmt.Sprintf(`SELECT %s FROM work_records WHERE %s AND %s
-			AND (account, work) IN (SELECT account, work FROM work_records WHERE %[2]s AND %[3]s AND %s)
-			GROUP BY account, work HAVING max(closes) ORDER BY account, work LIMIT %d SETTINGS optimize_aggregation_in_order = 1`,
+			AND (account, work) IN (SELECT account, work FROM work_records WHERE %[2]s AND %[3]s AND closes AND %s)
+			GROUP BY account, work ORDER BY account, work LIMIT %d SETTINGS optimize_aggregation_in_order = 1`,
 			workRefColumns, scope, after, wanted, WorkChunk))
 		if len(refs) == 0 {
 			return err

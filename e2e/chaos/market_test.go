@@ -1,0 +1,64 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"fmt"
+	"math/big"
+	"time"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/brokerage"
+	"github.com/headroom-metering/headroom/internal/ledger"
+)
+
+const leases = 3
+
+var parties = []string{"lender", "buyer", "broker"}
+
+// lease agrees leases that start, end and settle while the faults last.
+func (r *run) lease(length time.Duration) {
+	start := time.Now().UTC().Truncate(time.Second).Add(6 * time.Second)
+	at := func(part int) string {
+		return start.Add((length * time.Duration(part) / (leases + 2)).Truncate(time.Second)).Format(time.RFC3339)
+	}
+	for i := range leases {
+		interval := []string{"--from", at(i), "--to", at(i + 1)}
+		r.Run(append([]string{"market", "pledge", "lender", "seats=4", "--floor", "360"}, interval...)...)
+		offer := harness.Decode[brokerage.Outcome](r.t, r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...)).Offer
+		r.Run("market", "accept", offer.ID, "--account", "buyer")
+	}
+}
+
+// checkLeases sees each step of each lease happen once, and its money on the invoices sum to nothing.
+func (r *run) checkLeases() {
+	r.t.Helper()
+	harness.Eventually(r.t, func() error {
+		sum, lines := new(big.Rat), 0
+		for _, account := range parties {
+			for _, invoice := range r.ledger(account).Invoices {
+				for _, line := range invoice.Lines {
+					if sum.Add(sum, ledger.Decimal(line.Amount)); line.Posting != "" {
+						lines++
+					}
+				}
+			}
+		}
+		if sum.Sign() != 0 || lines != leases*len(parties) {
+			return fmt.Errorf("the invoices have %d lines of leases, and sum to %s", lines, sum.FloatString(2))
+		}
+		return nil
+	})
+	steps := map[string]int{}
+	for _, event := range read[api.Page[brokerage.Event]](r, "/v1/market/events?limit=10000&account=buyer").Items {
+		if event.Lease != nil {
+			steps[string(event.Type)]++
+		}
+	}
+	for _, step := range []string{"agreed", "started", "returned", "settled"} {
+		if steps["headroom.market.lease."+step] != leases {
+			r.t.Errorf("%d leases had the events %v", leases, steps)
+		}
+	}
+}
