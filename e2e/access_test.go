@@ -106,8 +106,9 @@ func subjectRoles() map[string][2]string {
 		"headroom.invoices.acme": {"", "reader invoices"}, "headroom.invoices.other": {"", "invoices"},
 		"headroom.work.acme": {"", "reader"}, "headroom.work.other": {},
 		"headroom.market.offers.1": {"", "buyer"}, "headroom.market.accounts.acme.1": {"", "buyer"}, "headroom.market.accounts.other.1": {},
-		"headroom.commands.gcp.acme": {}, "headroom.images.other": {}, "headroom.rejected.aws.acme": {},
-		"headroom.state.probe": {}, "headroom.notes.probe": {}, "headroom.admin.probe": {}, "_INBOX.someone": {},
+		"headroom.commands.gcp.acme": {}, "headroom.images.contracts.acme.os": {"", "reader"}, "headroom.images.contracts.other.os": {},
+		"headroom.rejected.aws.acme": {},
+		"headroom.state.probe":       {}, "headroom.notes.probe": {}, "headroom.admin.probe": {}, "_INBOX.someone": {},
 	}
 	for _, family := range bus.Families {
 		readers := map[bus.Family]string{bus.Alerts: "alerts", bus.Invoices: "invoices"}[family]

@@ -174,6 +174,10 @@ accounts: {acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}
 			t.Errorf("a covered version was removed: %s", refused.Stderr())
 		}
 	}
+	moved := filepath.Join(t.TempDir(), "moved")
+	harness.Start(t, agentEnv(t, s), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [tee, %q]}}", moved)))
+	awaitEqual(t, "the hook being given the new version", true, func() bool { return strings.Contains(strings.Join(fileLines(moved), ""), "ami-os-2") })
+	awaitEqual(t, "its outcome being reported", true, func() bool { return strings.Contains(s.Run("commands", "--json"), `"state": "done"`) })
 	if forecast := s.Run("images", "forecast", "acme", "--release-days", "11"); !strings.HasSuffix(forecast, "1.1\n") {
 		t.Errorf("the forecast is\n%s", forecast)
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/access"
 	"github.com/headroom-metering/headroom/internal/api"
 	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/images"
 	"github.com/headroom-metering/headroom/internal/local"
 )
 
@@ -193,7 +194,7 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	if s.catalog != "" {
 		source, _, err := readCatalog(s.catalog)
 		if err == nil {
-			err = b.ApplyAtStart(ctx, s.catalog, source)
+			err = b.ApplyAtStart(ctx, s.catalog, source, func() error { return images.CheckCatalog(ctx, b, s.catalog, source) })
 		}
 		if err != nil {
 			return err

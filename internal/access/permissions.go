@@ -27,7 +27,7 @@ func (g Grant) permissions() jwt.Permissions {
 	case Reader:
 		// Live events only: a consumer's filter can't be held to one account.
 		p.Sub.Allow.Add(bus.Margins.Under(g.Account), bus.Alerts.Under(g.Account), bus.Work.Subject(g.Account),
-			bus.Invoices.Subject(g.Account))
+			bus.Invoices.Subject(g.Account), bus.Images.Under("contracts", g.Account), bus.Images.Under("versions"))
 	case Alerts:
 		replay(&p, bus.Alerts)
 	case Invoices:

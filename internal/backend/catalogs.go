@@ -78,12 +78,16 @@ func (b *Backend) Apply(ctx context.Context, name string, source []byte, by stri
 	}
 }
 
-// ApplyAtStart is Apply for the file that a server is started with. It does
-// nothing if the last start had the same, so that a restart never undoes an Apply.
-func (b *Backend) ApplyAtStart(ctx context.Context, name string, source []byte) error {
+// ApplyAtStart is Apply for the file that a server is started with, once vet
+// has passed it. It does nothing if the last start had the same, so that a
+// restart never undoes an Apply.
+func (b *Backend) ApplyAtStart(ctx context.Context, name string, source []byte, vet func() error) error {
 	subject := bus.State.Subject("started-with")
 	last, err := bus.Last[string](ctx, b.Bus, subject)
 	if err != nil || last.Data == Digest(source) {
+		return err
+	}
+	if err := vet(); err != nil {
 		return err
 	}
 	if _, _, err := b.Apply(ctx, name, source, "start-up"); err != nil {

@@ -81,8 +81,10 @@ func (b *Backend) Rejection(message *bus.Intake, index int, record *usage.Record
 	if record != nil {
 		rejection.Record = new(record.Document())
 	}
+	// A subject that NATS only just took could be too long once it is encoded again.
+	subject := bus.Rejected.Subject(fmt.Sprintf("%.256s", message.Cloud), fmt.Sprintf("%.256s", message.Account))
 	return bus.Event[Rejection]{
-		Subject: bus.Rejected.Subject(message.Cloud, message.Account), Type: "headroom.rejected", ID: rejection.ID, Time: rejection.Time, Data: rejection,
+		Subject: subject, Type: "headroom.rejected", ID: rejection.ID, Time: rejection.Time, Data: rejection,
 	}
 }
 

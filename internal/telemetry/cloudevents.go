@@ -26,7 +26,7 @@ var ErrMediaType = errors.New("unsupported Content-Type")
 func (m *Mapper) CloudEvents(header http.Header, body []byte, nowMs int64, sink Sink) error {
 	reader := eventReader{Mapper: m, nowMs: nowMs, sink: sink}
 	text := strings.Trim(unsafe.String(unsafe.SliceData(body), len(body)), " \t\r\n\ufeff") //nolint:gosec // the body never changes
-	kind, _, _ := mime.ParseMediaType(header.Get("Content-Type")) // an unreadable one is as good as none
+	kind, _, _ := mime.ParseMediaType(header.Get("Content-Type"))                           // an unreadable one is as good as none
 	structured := strings.HasPrefix(kind, "application/cloudevents")
 	switch {
 	case structured && !strings.HasSuffix(kind, "+json"):

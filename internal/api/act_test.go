@@ -1,0 +1,12 @@
+package api
+
+import (
+	"testing"
+
+	"github.com/headroom-metering/headroom/internal/bus/bustest"
+	"github.com/headroom-metering/headroom/pkg/headroomv1"
+)
+
+func TestActMatchesItsMessage(t *testing.T) {
+	bustest.Matches[Act](t, &headroomv1.Act{})
+}
