@@ -74,7 +74,7 @@ services:
 
   gateway:
     <<: *service
-    command: [serve, gateway]
+    command: [serve, gateway, console]
     environment:
       <<: *service-environment
       HEADROOM_TOKEN: ${HEADROOM_TOKEN:?}

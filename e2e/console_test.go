@@ -247,6 +247,15 @@ func TestConsoleSignIn(t *testing.T) {
 	}
 }
 
+func TestConsoleRunsAlone(t *testing.T) {
+	cluster := harness.NewCluster(t)
+	cluster.Serve("gateway", "meter", "--catalog", harness.File(t, "catalog.yaml", consoleCatalog))
+	alone := cluster.Serve("console")
+	sendRecords(cluster.Client, usage.Document{Time: time.Now(), Account: "acme", Resource: "vcpu", Quantity: "73"})
+	signIn(t, alone.URL, cluster.Token).await("/console/", "73%")
+	signIn(t, alone.URL, cluster.NewToken("--role", "reader", "--account", "acme")).await("/console/", "73% of 100")
+}
+
 // startDemo returns the demo, its URL, and its operator's and customer's tokens.
 func startDemo(t *testing.T, env []string, args ...string) (demo *harness.Process, server, operator, customer string) {
 	t.Helper()
@@ -291,6 +300,16 @@ func TestDemoFillsEveryPage(t *testing.T) {
 	demo.Signal(syscall.SIGINT)
 	if status, left := demo.Wait(), must(os.ReadDir(scratch)); status != 0 || len(left) > 0 || demo.Stderr() != "" {
 		t.Errorf("the demo exited with %d, left %v and logged %q", status, left, demo.Stderr())
+	}
+}
+
+func TestDemoKeepsToItsOwnData(t *testing.T) {
+	server := harness.Up(t, consoleCatalog)
+	server.Signal(syscall.SIGINT)
+	server.Succeed()
+	demo := harness.Start(t, nil, "demo", "--data", server.Dir, "--listen", harness.FreeAddress(t))
+	if demo.Wait() != 1 || !strings.Contains(demo.Stderr(), "not a demo") {
+		t.Errorf("on a real deployment's data, the demo wrote %q", demo.Stderr())
 	}
 }
 

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -33,6 +35,9 @@ func demoCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use: "demo", Short: "Run everything with made-up customers, and print a link to the console", Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
+			// Closing the terminal also leaves nothing behind.
+			ctx, release := signal.NotifyContext(command.Context(), syscall.SIGHUP)
+			defer release()
 			scratch, err := os.MkdirTemp("", "headroom-demo-")
 			if err != nil {
 				return err
@@ -41,12 +46,12 @@ func demoCommand() *cobra.Command {
 			if s.options.Dir == "" {
 				s.options.Dir, s.options.Scratch = filepath.Join(scratch, "data"), true
 			}
-			receiving, stop := context.WithCancel(context.WithoutCancel(command.Context()))
+			receiving, stop := context.WithCancel(context.WithoutCancel(ctx))
 			defer stop()
 			if s.settings.notify, err = demo.Receive(receiving, scratch); err != nil {
 				return err
 			}
-			return s.run(command.Context(), serviceNames(), func(ctx context.Context) error {
+			return s.run(ctx, serviceNames(), func(ctx context.Context) error {
 				if err := s.demonstrate(ctx, command.OutOrStdout()); ctx.Err() == nil {
 					return err
 				}

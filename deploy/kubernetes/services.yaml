@@ -37,7 +37,7 @@ spec:
       containers:
         - name: gateway
           image: headroom
-          args: [serve, gateway]
+          args: [serve, gateway, console]
           envFrom: [{configMapRef: {name: headroom}}, {secretRef: {name: headroom}}]
           ports: [{name: https, containerPort: 8080}]
           startupProbe: {httpGet: {path: /healthz, port: https, scheme: HTTPS}, failureThreshold: 12}

@@ -7,8 +7,10 @@ import (
 )
 
 const (
-	// A reading rests for restFactor times as long as it took, which bounds its share of a core.
+	// A reading rests for restFactor times as long as it took, to spare the meters,
+	// but no more than longestRest times as long as it stays fresh.
 	restFactor  = 10
+	longestRest = 4
 	readTimeout = 2 * time.Minute
 )
 
@@ -69,7 +71,7 @@ func (c *cache[T]) take() {
 	defer c.mutex.Unlock()
 	rest := c.freshFor
 	if c.last.Err = err; err == nil {
-		c.last.Value, c.last.Known, rest = value, true, max(rest, min(restFactor*time.Since(started), time.Minute))
+		c.last.Value, c.last.Known, rest = value, true, max(rest, min(restFactor*time.Since(started), longestRest*rest))
 	}
 	close(c.taking)
 	c.taking, c.staleAt = nil, time.Now().Add(rest)

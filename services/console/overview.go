@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net/http"
 	"slices"
 	"time"
 
@@ -80,7 +79,7 @@ type overviewPage struct {
 
 func (c *console) overview(v *visit) error {
 	if !v.Admin() {
-		http.Redirect(v.w, v.request, v.Link("account"), http.StatusSeeOther)
+		redirect(v.w, v.request, v.Link("account"))
 		return nil
 	}
 	patience, cancel := context.WithTimeout(v.ctx, overviewPatience)

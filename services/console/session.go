@@ -63,7 +63,7 @@ func (c *console) guard(show page, timeout time.Duration) http.Handler {
 		v := c.newVisit(w, request.WithContext(ctx))
 		var err error
 		if v.Grant, err = c.admit(ctx, c.cookieToken(request)); errors.Is(err, access.ErrBadToken) {
-			http.Redirect(w, request, link("sign-in", "next", request.URL.RequestURI()), http.StatusSeeOther)
+			redirect(w, request, link("sign-in", "next", request.URL.RequestURI()))
 			return
 		}
 		if err == nil {
@@ -109,7 +109,11 @@ func (c *console) signIn(w http.ResponseWriter, request *http.Request) {
 		return
 	}
 	c.setCookie(w, request, token, sessionSeconds)
-	http.Redirect(w, request, ownPage(next), http.StatusSeeOther)
+	redirect(w, request, next)
+}
+
+func redirect(w http.ResponseWriter, request *http.Request, address string) {
+	http.Redirect(w, request, ownPage(address), http.StatusSeeOther) //nolint:gosec // ownPage never leaves the console
 }
 
 // ownPage returns an address if it is one of the console's pages, and else the first page.
@@ -127,5 +131,5 @@ func ownPage(address string) string {
 
 func (c *console) signOut(w http.ResponseWriter, request *http.Request) {
 	c.setCookie(w, request, "", -1)
-	http.Redirect(w, request, link("sign-in"), http.StatusSeeOther)
+	redirect(w, request, link("sign-in"))
 }

@@ -220,6 +220,9 @@ func (v *visit) fail(err error) {
 	if errors.Is(v.ctx.Err(), context.Canceled) {
 		return
 	}
+	if !v.Admin() {
+		v.Account = v.Grant.Account
+	}
 	detail := sentence(err.Error())
 	if v.status, v.Refresh = statusOf(err), 0; v.status == http.StatusServiceUnavailable {
 		v.console.Log.Warn("could not show a page", "path", v.request.URL.Path, "error", err)
