@@ -125,6 +125,8 @@ func (d *Demo) invoice(ctx context.Context) error {
 // Run keeps the customers going until ctx ends.
 func (d *Demo) Run(ctx context.Context) {
 	b := d.backend
+	// However long the history took, the first burst is still to come.
+	d.world.liveMs = timeline.Floor(b.NowMs(), livePace.levelsMs)
 	// One sender gets a resource's name wrong, so that there is a refusal to look at.
 	mistake := fmt.Appendf(nil, `[{"time":%q,"resource":"vcpus","quantity":8}]`, b.Now().UTC().Format(time.RFC3339))
 	if _, err := b.Bus.JS.Publish(ctx, subject.Usage("azure", "globex"), mistake); err != nil && ctx.Err() == nil {
