@@ -40,6 +40,8 @@ type Event struct {
 	TargetCloud string `json:"target_cloud"`
 	// Summary says all this in a sentence.
 	Summary string `json:"summary"`
+	// Sequence is where the usage stream stood. The next change waits for a meter that has read as far.
+	Sequence uint64 `json:"sequence"`
 }
 
 // State is what an alert remembers about one scope. The zero State is quiet.

@@ -103,6 +103,10 @@ func (l *Lease) advance(now Time) (kind EventType, due bool) {
 	switch {
 	case l.State == Returned || l.State == Settled || now < l.Start:
 		return "", false
+	case now >= l.End && l.State == Scheduled:
+		// It ran while no service did. Subscribers still hear of each step, but there is nothing left to grant.
+		l.State = Active
+		return LeaseStarted, true
 	case now >= l.End:
 		l.State = Returned
 		return LeaseReturned, true

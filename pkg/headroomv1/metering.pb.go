@@ -46,8 +46,10 @@ type Alert struct {
 	// "throttle", "rollover" or empty.
 	Action string `protobuf:"bytes,14,opt,name=action,proto3" json:"action,omitempty"`
 	// The cloud with most headroom, for a rollover.
-	TargetCloud   string `protobuf:"bytes,15,opt,name=target_cloud,json=targetCloud,proto3" json:"target_cloud,omitempty"`
-	Summary       string `protobuf:"bytes,16,opt,name=summary,proto3" json:"summary,omitempty"`
+	TargetCloud string `protobuf:"bytes,15,opt,name=target_cloud,json=targetCloud,proto3" json:"target_cloud,omitempty"`
+	Summary     string `protobuf:"bytes,16,opt,name=summary,proto3" json:"summary,omitempty"`
+	// Where the usage stream stood.
+	Sequence      uint64 `protobuf:"varint,17,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -192,6 +194,13 @@ func (x *Alert) GetSummary() string {
 		return x.Summary
 	}
 	return ""
+}
+
+func (x *Alert) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
 }
 
 // Margins is an account's last 15 minutes against its limits, on
@@ -780,7 +789,7 @@ var File_headroom_v1_metering_proto protoreflect.FileDescriptor
 
 const file_headroom_v1_metering_proto_rawDesc = "" +
 	"\n" +
-	"\x1aheadroom/v1/metering.proto\x12\vheadroom.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17headroom/v1/usage.proto\"\xac\x03\n" +
+	"\x1aheadroom/v1/metering.proto\x12\vheadroom.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17headroom/v1/usage.proto\"\xc8\x03\n" +
 	"\x05Alert\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\tR\aaccount\x12\x12\n" +
@@ -798,7 +807,8 @@ const file_headroom_v1_metering_proto_rawDesc = "" +
 	"\x06excess\x18\r \x01(\tR\x06excess\x12\x16\n" +
 	"\x06action\x18\x0e \x01(\tR\x06action\x12!\n" +
 	"\ftarget_cloud\x18\x0f \x01(\tR\vtargetCloud\x12\x18\n" +
-	"\asummary\x18\x10 \x01(\tR\asummary\"\xb7\x03\n" +
+	"\asummary\x18\x10 \x01(\tR\asummary\x12\x1a\n" +
+	"\bsequence\x18\x11 \x01(\x04R\bsequence\"\xb7\x03\n" +
 	"\aMargins\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1a\n" +
 	"\bresource\x18\x02 \x01(\tR\bresource\x12.\n" +

@@ -90,6 +90,8 @@ type judgement struct {
 	parts []tally.Part
 	scale *big.Int
 	limit func(catalog.Scope) *big.Rat
+	// through is a sequence up to which parts take in every record.
+	through uint64
 	// window is where the usage was, for an alert that has one.
 	window timeline.Span
 }
@@ -128,7 +130,7 @@ func (a *alarms) move(ctx context.Context, j judgement, name alarmName, after al
 	account := j.terms.Account.Name
 	state := a.of(account, name)
 	if after.Firing != state.Firing {
-		if sure, err := a.sure(ctx, j, after); !sure || err != nil {
+		if sure, err := a.sure(ctx, j, state); !sure || err != nil {
 			return err
 		}
 		if err := a.flip(ctx, state, event); err != nil {
@@ -146,14 +148,28 @@ func (a *alarms) move(ctx context.Context, j judgement, name alarmName, after al
 }
 
 // sure reports whether this meter's view is good enough to publish a change on.
-func (a *alarms) sure(ctx context.Context, j judgement, after alert.State) (bool, error) {
-	account, read := j.terms.Account.Name, a.read.Load()
+func (a *alarms) sure(ctx context.Context, j judgement, state *alarm) (bool, error) {
+	account := j.terms.Account.Name
 	partition := a.Bus.Partition(account)
 	if err := a.checkLead(ctx, partition, a.read.Load); err != nil {
 		return false, err
 	}
-	if !after.Firing {
-		next, err := a.Bus.Next(ctx, partition, max(read, a.began[partition].Data.Sequence))
+	// A meter that has just started knows less than the one that made the last change did.
+	began := a.began[partition].Data.Sequence
+	if seen, needed := max(j.through, began), state.last.Data.Sequence; seen < needed {
+		if next, err := a.Bus.Next(ctx, partition, seen); err != nil || next.Sequence != 0 && next.Sequence <= needed {
+			return false, err
+		}
+		latest := a.read.Load()
+		if windowed(j.rule) {
+			latest = a.folder.view.Load().Through
+		}
+		if j.through < latest {
+			return false, nil // what it lacked may have been read, and trimmed, since
+		}
+	}
+	if state.Firing {
+		next, err := a.Bus.Next(ctx, partition, max(a.read.Load(), began))
 		return next.Sequence == 0 || time.Since(next.Time) < staleView, err
 	}
 	if j.window.Empty() {
@@ -169,7 +185,10 @@ func (a *alarms) sure(ctx context.Context, j judgement, after alert.State) (bool
 }
 
 // flip publishes an alert's change to its other state.
-func (a *alarms) flip(ctx context.Context, state *alarm, event alert.Event) error {
+func (a *alarms) flip(ctx context.Context, state *alarm, event alert.Event) (err error) {
+	if event.Sequence, err = a.Bus.LastSequence(ctx, bus.Usage); err != nil {
+		return err
+	}
 	event.State, event.Since = alert.Firing, event.Time
 	if state.Firing {
 		// The agents lift the action that they were given, whatever the catalog says now.

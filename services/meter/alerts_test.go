@@ -200,3 +200,29 @@ func TestWindowsArePublishedAsTheyClose(t *testing.T) {
 		return nil
 	})
 }
+
+// An alert is published before its record is inserted, so after a crash ClickHouse can be behind it.
+func TestRestartedMeterDoesNotRepeatAChange(t *testing.T) {
+	w := newWatch(t, "{name: burst, resource: vcpu, above: 100}")
+	stop := w.Start(meter.Run)
+	w.report("vcpu", "aws", "101")
+	w.expect("firing 101")
+	stop()
+	for range 200 {
+		idle := make([]usage.Record, 500)
+		for i := range idle {
+			idle[i] = w.record("calls", "aws", "0")
+		}
+		w.Send(idle...)
+	}
+	w.Send(w.record("vcpu", "aws", "0"))
+	last, err := bus.Last[alert.Event](t.Context(), w.Bus, bus.Alerts.Under())
+	last.Data.State, last.Data.Value = alert.Resolved, "0"
+	last.Data.Sequence, _ = w.Bus.LastSequence(t.Context(), bus.Usage)
+	if _, failure := bus.Append(t.Context(), w.Bus, bus.Event[alert.Event]{Subject: last.Subject, Data: last.Data}, last.Sequence); err != nil || failure != nil {
+		t.Fatal(err, failure)
+	}
+	w.Start(meter.Run)
+	w.report("vcpu", "gcp", "102")
+	w.expect("resolved 0", "firing 102")
+}

@@ -38,7 +38,7 @@ func (w *watcher) report(ctx context.Context) error {
 			continue
 		}
 		started := time.Now()
-		r := &report{watcher: w, terms: w.Terms(), nowMs: w.NowMs()}
+		r := &report{watcher: w, terms: w.Terms(), nowMs: w.NowMs(), summed: folded.Through}
 		r.view = folded.Under(r.terms.Catalog)
 		r.view.Through = max(r.view.Through, w.stored.Load())
 		now := timeline.Floor(r.nowMs, r.terms.Catalog.StepMs)
@@ -55,6 +55,8 @@ type report struct {
 	terms *backend.Terms
 	view  measure.View
 	nowMs int64
+	// summed is how far the sums in view go. Its records go further.
+	summed uint64
 }
 
 func (r *report) run(ctx context.Context, newStep bool) error {
@@ -119,7 +121,7 @@ func (r *report) judgeWindows(ctx context.Context, keys []store.Key) error {
 			if !windowed(rule) {
 				continue
 			}
-			j := judgement{terms: r.terms.Of(key.Account), rule: rule, nowMs: r.nowMs, scale: rule.Resource.Scale()}
+			j := judgement{terms: r.terms.Of(key.Account), rule: rule, nowMs: r.nowMs, scale: rule.Resource.Scale(), through: r.summed}
 			j.window = timeline.Span{Start: r.nowMs - rule.WindowMs, End: r.nowMs}
 			allowed := j.window
 			if rule.WindowCycle {

@@ -252,7 +252,7 @@ var quantityScale = exact.Pow10(exact.QuantityPlaces)
 
 // judgePresent judges the alerts on the present value of each key that is due.
 func (w *watcher) judgePresent(ctx context.Context, terms *backend.Terms) error {
-	nowMs := w.NowMs()
+	nowMs, through := w.NowMs(), w.read.Load()
 	var due []judgement
 	w.mutex.Lock()
 	for key, entry := range w.keys {
@@ -271,7 +271,7 @@ func (w *watcher) judgePresent(ctx context.Context, terms *backend.Terms) error 
 		entry.dueMs = min(entry.dueMs, changesMs)
 		for _, rule := range rules {
 			due = append(due, judgement{
-				terms: own, rule: rule, nowMs: nowMs, parts: parts, scale: quantityScale,
+				terms: own, rule: rule, nowMs: nowMs, parts: parts, scale: quantityScale, through: through,
 				limit: func(scope catalog.Scope) *big.Rat { return own.LimitAt(resource, scope, nowMs).Rat() },
 			})
 		}
