@@ -13,7 +13,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -93,14 +92,12 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 		d.stops = append(d.stops, func() { _ = d.Engine.Close() }) // it is killed, and all that matters is synced
 	}
 	if d.Broker != nil {
-		if os.Getenv("GOGC") == "" {
-			// NATS holds the last ten seconds of messages, most of the heap. They have no pointers, so collecting often is cheap.
-			debug.SetGCPercent(25)
-		}
+		pacing, stop := context.WithCancel(context.WithoutCancel(ctx))
+		go paceHeap(pacing)
 		own := d.Broker.Services()
 		connect.Bus.Server, connect.Bus.User, connect.Bus.Password = own.Server, own.User, own.Password
 		connect.Bus.Token, connect.Bus.Credentials, connect.Bus.TLS = "", "", nil
-		d.stops = append(d.stops, d.Broker.Close)
+		d.stops = append(d.stops, stop, d.Broker.Close)
 	}
 	if err != nil {
 		return nil, err

@@ -14,9 +14,10 @@ import (
 const (
 	// A batch is inserted when it is this large, or this old. ClickHouse pays
 	// for each insert again in merges, so fewer is faster.
-	batchRecords = 150_000
-	batchBytes   = 12 << 20
-	batchLinger  = 400 * time.Millisecond
+	batchRecords = 200_000
+	batchBytes   = 16 << 20
+	batchLinger  = 600 * time.Millisecond
+	writerPoll   = 2 * time.Millisecond
 
 	// busyRecords is the size of batch that shows a heavy load.
 	busyRecords = 20_000
@@ -121,7 +122,12 @@ func (in *intake) run(ctx context.Context) error {
 		}
 		awaited := in.awaited.Load()
 		due = due || in.open.full() || in.open.from < awaited && !in.open.behind
-		if due && in.open.through > in.open.from {
+		switch {
+		case !due || in.open.through == in.open.from:
+		case len(in.written) == 0 && !in.open.full():
+			// Waiting for the writer would hold up the alerts of whatever comes next.
+			linger.Reset(writerPoll)
+		default:
 			if err := in.handOver(ctx); err != nil {
 				return err
 			}

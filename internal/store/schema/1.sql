@@ -34,9 +34,9 @@ CREATE TABLE IF NOT EXISTS ids {{.OnCluster}} (
     position  UInt64,
     partition UInt16,
     day       Date32 COMMENT 'the later of its arrival and its record''s time'
-) ENGINE = {{.Replacing ""}}
-ORDER BY (digest, position)
-SETTINGS {{.Synced}}, min_parts_to_merge_at_once = 8, index_granularity = 512, min_compress_block_size = 4096, max_compress_block_size = 8192;
+) ENGINE = {{.Plain}}
+ORDER BY digest
+SETTINGS {{.Synced}}, min_parts_to_merge_at_once = 16, index_granularity = 512, min_compress_block_size = 4096, max_compress_block_size = 8192;
 
 -- Records withdrawn by a correction. The records themselves stay.
 CREATE TABLE IF NOT EXISTS voids {{.OnCluster}} (
