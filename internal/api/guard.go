@@ -29,7 +29,9 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}()
 	ctx, cancel := context.WithTimeout(request.Context(), cmp.Or(route.Timeout, defaultTimeout))
 	defer cancel()
-	if request.Method == http.MethodGet {
+	// Only a wait for events is cut short when the process stops. Other requests finish.
+	waits := request.URL.Query().Has("wait")
+	if waits && request.Method == http.MethodGet {
 		defer context.AfterFunc(r.draining, cancel)()
 	}
 	grant, err := r.admit(ctx, route, request)
@@ -37,7 +39,7 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 		writeProblem(answer, r.problem(route, err))
 		return
 	}
-	if request.URL.Query().Has("wait") {
+	if waits {
 		go r.endWithToken(ctx, bearer(request), cancel)
 	}
 	next(answer, request.WithContext(access.With(ctx, grant)))

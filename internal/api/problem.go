@@ -1,6 +1,7 @@
 package api
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -36,7 +37,10 @@ func (r *Router) problem(route Route, err error) error {
 		case errors.Is(err, measure.ErrPruned):
 			code = http.StatusGone
 		default:
-			r.Backend.Log.Warn("could not answer a request", "operation", route.ID, "error", err)
+			// The caller has left, or a wait was ended on purpose.
+			if !errors.Is(err, context.Canceled) {
+				r.Backend.Log.Warn("could not answer a request", "operation", route.ID, "error", err)
+			}
 		}
 		problem = huma.NewError(code, err.Error())
 	}

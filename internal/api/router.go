@@ -102,7 +102,7 @@ func schemaName(t reflect.Type, hint string) string {
 // Routes returns every route, in the order that they were added.
 func (r *Router) Routes() []Route { return r.routes }
 
-// Drain ends the requests that only read, some of which wait for events.
+// Drain ends the requests that wait for events.
 func (r *Router) Drain() { r.drain() }
 
 // Mount adds a handler that is not part of the API, and does its own checks.
