@@ -52,10 +52,14 @@ func Publish[T any](ctx context.Context, b *Bus, events ...Event[T]) error {
 }
 
 func (b *Bus) publishAll(ctx context.Context, messages []*nats.Msg) error {
-	const window = 256
+	return PublishAll(ctx, b.JS, 256, messages, jetstream.WithStallWait(requestTimeout))
+}
+
+// PublishAll stores messages in order, with up to window of them unacknowledged, and returns once all are stored.
+func PublishAll(ctx context.Context, js jetstream.Publisher, window int, messages []*nats.Msg, options ...jetstream.PublishOpt) error {
 	futures := make([]jetstream.PubAckFuture, 0, min(window, len(messages)))
 	for i, message := range messages {
-		future, err := b.JS.PublishMsgAsync(message, jetstream.WithStallWait(requestTimeout))
+		future, err := js.PublishMsgAsync(message, options...)
 		if err != nil {
 			return fmt.Errorf("publish to %s: %w", message.Subject, err)
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/headroom-metering/headroom/internal/bus"
 	"github.com/headroom-metering/headroom/internal/spool"
 	"github.com/headroom-metering/headroom/internal/usage"
 	"github.com/headroom-metering/headroom/pkg/subject"
@@ -97,27 +98,11 @@ func (l *link) drain(ctx context.Context) error {
 }
 
 func (l *link) publish(ctx context.Context, name string, messages []spool.Message) error {
-	var futures []jetstream.PubAckFuture
+	batches := make([]*nats.Msg, len(messages))
 	for i, message := range messages {
-		future, err := l.js.PublishAsync(message.Subject, message.Batch, jetstream.WithMsgID(name+"-"+strconv.Itoa(i)))
-		if err != nil {
-			return fmt.Errorf("publish to %s: %w", message.Subject, err)
-		}
-		if futures = append(futures, future); len(futures) < ackWindow && i < len(messages)-1 {
-			continue
-		}
-		for _, future := range futures {
-			select {
-			case <-future.Ok():
-			case err := <-future.Err():
-				return fmt.Errorf("publish to %s: %w", future.Msg().Subject, err)
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-		}
-		futures = futures[:0]
+		batches[i] = &nats.Msg{Subject: message.Subject, Data: message.Batch, Header: nats.Header{jetstream.MsgIDHeader: {name + "-" + strconv.Itoa(i)}}}
 	}
-	return nil
+	return bus.PublishAll(ctx, l.js, ackWindow, batches)
 }
 
 // push gathers records into messages.
