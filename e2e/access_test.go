@@ -16,17 +16,17 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
 // scopedTokens makes a token of each role but admin: the agent's for aws, the reader's and buyer's for acme.
 func scopedTokens(c harness.Client) map[string]string {
-	tied := map[access.Role][]string{access.Agent: {"--cloud", "aws"}, access.Reader: {"--account", "acme"}, access.Buyer: {"--account", "acme"}}
+	tied := map[auth.Role][]string{auth.Agent: {"--cloud", "aws"}, auth.Reader: {"--account", "acme"}, auth.Buyer: {"--account", "acme"}}
 	tokens := map[string]string{}
-	for _, role := range access.Roles[1:] {
+	for _, role := range auth.Roles[1:] {
 		tokens[string(role)] = c.NewToken(append([]string{"--role", string(role)}, tied[role]...)...)
 	}
 	return tokens
@@ -178,7 +178,7 @@ func checkRevocation(t *testing.T, c harness.Client) {
 	revoked, expiring, kept := c.As(c.NewToken("--role", "alerts")), c.As(c.NewToken("--role", "alerts", "--expires", "5s")), c.As(c.NewToken("--role", "alerts"))
 	conns := []*nats.Conn{revoked.NATS(nats.NoReconnect()), expiring.NATS(nats.NoReconnect()), kept.NATS(nats.NoReconnect())}
 	follower := revoked.Command("alerts", "--follow")
-	c.Run("tokens", "revoke", harness.Get[access.Grant](revoked, "/v1/whoami").ID)
+	c.Run("tokens", "revoke", harness.Get[auth.Grant](revoked, "/v1/whoami").ID)
 	if follower.Wait() != 1 || !strings.Contains(follower.Stderr(), "revoked") {
 		t.Errorf("the follower wrote %q", follower.Stderr())
 	}
@@ -199,7 +199,7 @@ func checkRevocation(t *testing.T, c harness.Client) {
 func TestRevocationAndExpiry(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkRevocation(t, server.Client)
-	acts := harness.Get[api.Page[api.Act]](server.Client, "/v1/acts").Items
+	acts := harness.Get[httpapi.Page[httpapi.Act]](server.Client, "/v1/acts").Items
 	if len(acts) != 4 || acts[3].Operation != "revoke-token" || acts[3].Who != "admin" || strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
 		t.Errorf("acts are %+v, or a token was shown:\n%s", acts, server.Stderr())
 	}

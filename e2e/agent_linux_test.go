@@ -20,10 +20,10 @@ import (
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -82,7 +82,7 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	awaitEqual(t, "the webhooks", "firing", webhooks)
 	awaitEqual(t, "the hook's runs", 1, func() int { return len(fileLines(hooked)) })
 	awaitEqual(t, "the host's load being seen", true, func() bool {
-		return slices.ContainsFunc(harness.Get[api.Page[backend.Margins]](server.Client, "/v1/accounts/acme/margins").Items, func(m backend.Margins) bool {
+		return slices.ContainsFunc(harness.Get[httpapi.Page[backend.Margins]](server.Client, "/v1/accounts/acme/margins").Items, func(m backend.Margins) bool {
 			return m.Resource == "host-cpu" && m.Level != "0"
 		})
 	})
@@ -91,7 +91,7 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	awaitEqual(t, "the webhooks", "firing resolved", webhooks)
 	awaitEqual(t, "the advice", "2s", interval)
 	awaitEqual(t, "the commands", "lift done, throttle done, ", func() (text string) {
-		for _, status := range harness.Get[api.Page[command.Status]](server.Client, "/v1/commands").Items {
+		for _, status := range harness.Get[httpapi.Page[command.Status]](server.Client, "/v1/commands").Items {
 			text += fmt.Sprintf("%s %s, ", status.Kind, status.State)
 		}
 		return text
@@ -154,7 +154,7 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 func awaitWork(t *testing.T, server *harness.Server, work string) (unit backend.WorkUnit) {
 	t.Helper()
 	harness.Eventually(t, func() error {
-		for _, stored := range harness.Get[api.Page[backend.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
+		for _, stored := range harness.Get[httpapi.Page[backend.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
 			if unit = stored; unit.Work == work && unit.State == "closed" {
 				return nil
 			}
@@ -212,7 +212,7 @@ heartbeat: 1s
 collectors:
   - {type: prometheus, url: %q, probe: 500ms, account: "{namespace}", measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]}`, exporter.URL)))
 	awaitEqual(t, "twenty scrapes", true, func() bool { return scrapes.Load() >= 20 })
-	if listed := harness.Get[api.Page[gateway.Agent]](server.Client, "/v1/agents").Items; len(listed) != 1 || listed[0].Series != 10_000 {
+	if listed := harness.Get[httpapi.Page[gateway.Agent]](server.Client, "/v1/agents").Items; len(listed) != 1 || listed[0].Series != 10_000 {
 		t.Fatalf("the agents are %+v", listed)
 	}
 	peakKiB := 0

@@ -22,7 +22,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 

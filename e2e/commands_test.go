@@ -14,9 +14,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {

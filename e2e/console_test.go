@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
 const markup = `<script>alert(1)</script>`

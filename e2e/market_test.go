@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/pkg/market"
 )
 
@@ -48,10 +48,10 @@ func loadLenders(c harness.Client) {
 }
 
 // awaitOffer returns the first offer that lasts for another half minute.
-func awaitOffer(c harness.Client) (offer brokerage.Offer) {
+func awaitOffer(c harness.Client) (offer book.Offer) {
 	c.TB.Helper()
 	harness.Eventually(c.TB, func() error {
-		for _, offer = range harness.Decode[struct{ Offers []brokerage.Offer }](c.TB, c.Run("market", "offers", "--json")).Offers {
+		for _, offer = range harness.Decode[struct{ Offers []book.Offer }](c.TB, c.Run("market", "offers", "--json")).Offers {
 			if time.Until(offer.End.Time()) > 35*time.Second {
 				return nil
 			}
@@ -63,7 +63,7 @@ func awaitOffer(c harness.Client) (offer brokerage.Offer) {
 
 func leaseEvents(c harness.Client) string {
 	var kinds []string
-	for _, event := range harness.Get[api.Page[brokerage.Event]](c, "/v1/market/events").Items {
+	for _, event := range harness.Get[httpapi.Page[book.Event]](c, "/v1/market/events").Items {
 		if event.Lease != nil {
 			kinds = append(kinds, strings.TrimPrefix(string(event.Type), "headroom.market.lease."))
 		}
@@ -72,14 +72,14 @@ func leaseEvents(c harness.Client) string {
 }
 
 // race has each buyer haggle for the same 20 seconds, and then all accept at once.
-func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease brokerage.Lease) {
+func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease book.Lease) {
 	t.Helper()
 	offer := awaitOffer(buyers[0])
-	start := max(offer.Start, brokerage.Time(time.Now().Add(6*time.Second).Truncate(time.Second).UnixMilli()))
+	start := max(offer.Start, book.Time(time.Now().Add(6*time.Second).Truncate(time.Second).UnixMilli()))
 	var answers []string
 	for _, buyer := range buyers {
-		outcome := harness.Decode[brokerage.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from", start.String(), "--to", start.Add(20_000).String(), "--json"))
-		if outcome.Result != brokerage.Countered || outcome.Offer.Price != "10.00" || outcome.Offer.Items[0].Quantity != 10*brokerage.One {
+		outcome := harness.Decode[book.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from", start.String(), "--to", start.Add(20_000).String(), "--json"))
+		if outcome.Result != book.Countered || outcome.Offer.Price != "10.00" || outcome.Offer.Items[0].Quantity != 10*book.One {
 			t.Fatalf("the counter came to %s, %+v", outcome.Result, outcome.Offer)
 		}
 		answers = append(answers, outcome.Offer.ID)
@@ -93,7 +93,7 @@ func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease b
 		t.Fatalf("exactly one should win: %v %s %s", statuses, accepting[0].Stderr(), accepting[1].Stderr())
 	}
 	won := slices.Index(statuses, 0)
-	return buyers[won], *harness.Decode[brokerage.Outcome](t, accepting[won].Stdout()).Lease
+	return buyers[won], *harness.Decode[book.Outcome](t, accepting[won].Stdout()).Lease
 }
 
 func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
@@ -123,7 +123,7 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	checkMarketInvoices(t, cluster.Client, lease)
 
 	var commands []string
-	for _, c := range harness.Get[api.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer).Items {
+	for _, c := range harness.Get[httpapi.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer).Items {
 		commands = append(commands, string(c.Kind))
 	}
 	if slices.Sort(commands); !slices.Equal(commands, []string{"grant", "release"}) {
@@ -141,10 +141,10 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 }
 
 // checkMarketInvoices works the lines out from the one figure that timing decides: how long the replacements served.
-func checkMarketInvoices(t *testing.T, c harness.Client, lease brokerage.Lease) {
+func checkMarketInvoices(t *testing.T, c harness.Client, lease book.Lease) {
 	t.Helper()
-	shares := harness.Get[brokerage.Lease](c, "/v1/market/leases/"+lease.ID).Shares
-	i := slices.IndexFunc(shares, func(s brokerage.Share) bool { return s.Account == "reserve" })
+	shares := harness.Get[book.Lease](c, "/v1/market/leases/"+lease.ID).Shares
+	i := slices.IndexFunc(shares, func(s book.Share) bool { return s.Account == "reserve" })
 	if i < 0 {
 		t.Fatalf("the reserve never stepped in: %+v", shares)
 	}

@@ -21,8 +21,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/pkg/client"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 	"github.com/headroom-metering/headroom/services/gateway"
@@ -47,7 +47,7 @@ func must[T any](value T, err error) T {
 
 func levelOf(c harness.Client, account, resource string) string {
 	c.TB.Helper()
-	for _, margins := range harness.Get[api.Page[backend.Margins]](c, "/v1/accounts/"+account+"/margins").Items {
+	for _, margins := range harness.Get[httpapi.Page[backend.Margins]](c, "/v1/accounts/"+account+"/margins").Items {
 		if margins.Resource == resource {
 			return margins.Level
 		}
@@ -170,7 +170,7 @@ func TestErrorsHaveOneShape(t *testing.T) {
 		{400, "POST /api/v1/write", "application/x-protobuf", `plain`},
 		{415, "POST /v1/metrics", "text/plain", `plain`},
 		{400, "POST /v1/usage", "application/json", `[{`},
-		{413, "POST /v1/usage", "application/json", strings.Repeat(" ", api.MaxBodyBytes+1)},
+		{413, "POST /v1/usage", "application/json", strings.Repeat(" ", httpapi.MaxBodyBytes+1)},
 		{400, "PUT /v1/catalog", "application/json", `{"yaml":"plans: 7"}`},
 		{404, "GET /v2/usage", "", ""},
 		{405, "DELETE /v1/usage", "", ""},
@@ -190,7 +190,7 @@ func TestErrorsHaveOneShape(t *testing.T) {
 
 	var packed bytes.Buffer
 	writer := gzip.NewWriter(&packed)
-	must(writer.Write(make([]byte, api.MaxInflatedBytes+1)))
+	must(writer.Write(make([]byte, httpapi.MaxInflatedBytes+1)))
 	must(0, writer.Close())
 	request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, server.URL+"/v1/usage", &packed))
 	request.Header = http.Header{"Authorization": {"Bearer " + server.Token}, "Content-Encoding": {"gzip"}}

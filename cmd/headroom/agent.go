@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/configfile"
+	"github.com/headroom-metering/headroom/internal/platform/configfile"
 	"github.com/headroom-metering/headroom/services/agent"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -25,7 +25,7 @@ func agentsCommand() *cobra.Command {
 	var filter gateway.AgentFilter
 	command := remoteCommand(&cobra.Command{Use: "agents", Short: "List the agents", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			agents, err := getAll[gateway.Agent](ctx, r, "/v1/agents", query("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name))
+			agents, err := getAll[gateway.Agent](ctx, r, "/v1/agents", queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name))
 			t := newTable("CLOUD", "AGENT", "STATE", "SEEN (UTC)", ">ACCOUNTS", ">SERIES", ">INTERVAL", ">SPOOL", ">DROPPED", "VERSION")
 			var problems []string
 			err = showList(r, "agents", agents, err, t, "No agent has checked in.", func(a gateway.Agent) {

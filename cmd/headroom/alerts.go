@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -28,7 +28,7 @@ func alertsCommand() *cobra.Command {
 			if history {
 				path, empty = "/v1/alerts", "No alert has ever fired."
 			}
-			events, err := getAll[alert.Event](ctx, r, path, query("account", account))
+			events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
 			t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
 			return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
 				t.row(e.Time.Format(time.DateTime), e.State, e.Account, e.Name, e.Scope, brief(e.Value), brief(e.Limit), e.Unit)
@@ -41,9 +41,9 @@ func alertsCommand() *cobra.Command {
 }
 
 func followAlerts(ctx context.Context, r *remote, account string, history bool) (err error) {
-	var page api.Page[alert.Event]
+	var page httpapi.Page[alert.Event]
 	if !history {
-		firing, err := get[gateway.Firing](ctx, r, "/v1/alerts/firing", query("account", account, "limit", "10000"))
+		firing, err := get[gateway.Firing](ctx, r, "/v1/alerts/firing", queryOf("account", account, "limit", "10000"))
 		if err != nil {
 			return err
 		}
@@ -66,7 +66,7 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 				return err
 			}
 		}
-		next, err := get[api.Page[alert.Event]](ctx, r, "/v1/alerts", query("account", account, "cursor", page.Next, "wait", "25"))
+		next, err := get[httpapi.Page[alert.Event]](ctx, r, "/v1/alerts", queryOf("account", account, "cursor", page.Next, "wait", "25"))
 		if err != nil && !worthRetrying(err) || ctx.Err() != nil {
 			return cmp.Or(ctx.Err(), err)
 		}

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/backup"
-	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
+	"github.com/headroom-metering/headroom/internal/platform/backup"
 )
 
 func backupCommand() *cobra.Command {

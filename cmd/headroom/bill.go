@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/offline"
-	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 func billCommand() *cobra.Command {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -81,7 +81,7 @@ func catalogCommand() *cobra.Command {
 	return parent("catalog", "Read the server's catalog, its versions, or its schema",
 		remoteCommand(&cobra.Command{Use: "show [VERSION]", Short: "Print a version, by default the present one", Args: cobra.MaximumNArgs(1)},
 			func(ctx context.Context, r *remote, args []string) error {
-				text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", query(append([]string{"version"}, args...)...))
+				text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", queryOf(append([]string{"version"}, args...)...))
 				return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
 			}),
 		remoteCommand(&cobra.Command{Use: "versions", Short: "List the versions", Args: cobra.NoArgs},

@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -104,7 +104,7 @@ func paidCommand() *cobra.Command {
 func followEvents[T any](ctx context.Context, r *remote, path string, parameters url.Values, describe func(T) string) error {
 	// The first answer comes soon, so that there is a cursor to resume from.
 	for parameters.Set("wait", "1"); ctx.Err() == nil; {
-		page, err := get[api.Page[T]](ctx, r, path, parameters)
+		page, err := get[httpapi.Page[T]](ctx, r, path, parameters)
 		if worthRetrying(err) && ctx.Err() == nil {
 			fmt.Fprintln(os.Stderr, "trying again:", err)
 			if err = bus.Sleep(ctx, 2*time.Second); err == nil {

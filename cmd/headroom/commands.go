@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 )
 
 func commandsCommand() *cobra.Command {
@@ -17,7 +17,7 @@ func commandsCommand() *cobra.Command {
 	var limit int
 	list := remoteCommand(&cobra.Command{Use: "commands", Short: "List the commands sent to agents, and their outcomes", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[api.Page[command.Status]](ctx, r, "/v1/commands", query("account", account, "limit", number(limit)))
+			page, err := get[httpapi.Page[command.Status]](ctx, r, "/v1/commands", queryOf("account", account, "limit", number(limit)))
 			t := newTable("TIME (UTC)", "ID", "ACCOUNT", "KIND", "ABOUT", "STATE", "AGENT", "DETAIL")
 			return showList(r, "commands", page.Items, err, t, "No command has been sent.", func(s command.Status) {
 				if len(s.Outcomes) == 0 {

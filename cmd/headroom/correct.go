@@ -13,14 +13,14 @@ import (
 	"github.com/cenkalti/backoff/v4"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/input"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/ingest/files"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -51,7 +51,7 @@ func timeFlag(name, text string) (time.Time, error) {
 	if text == "" {
 		return time.Time{}, nil
 	}
-	atMs, err := api.Moment("--"+name, text, calendar.Clock{}, 0)
+	atMs, err := httpapi.Moment("--"+name, text, calendar.Clock{}, 0)
 	return timeline.Time(atMs), err
 }
 
@@ -104,7 +104,7 @@ func restateCommand() *cobra.Command {
 			"It checks the whole file first. If it is interrupted, run it again.",
 	}
 	flags := correctionFlags(command, backend.Restate)
-	var options input.Options
+	var options files.Options
 	var account, from, to string
 	options.AddFlags(command.Flags())
 	command.Flags().StringVar(&account, "account", "", "only this account's records")
@@ -127,7 +127,7 @@ func restateCommand() *cobra.Command {
 type restatement struct {
 	*remote
 	path    string
-	options input.Options
+	options files.Options
 	request gateway.CorrectionRequest
 	catalog *catalog.Catalog
 }
@@ -185,8 +185,8 @@ func (s *restatement) post(ctx context.Context, id string, batch []byte) (gatewa
 func (s *restatement) read(ctx context.Context, send func(batch []byte) error) error {
 	var batch []byte
 	refused, checker := newRowReporter(os.Stderr), usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
-	err := input.ReadFile(ctx, s.path, s.options, func(row input.Row) error {
-		row.Identify(measure.Resource(s.catalog, row.Record.Resource).Kind)
+	err := files.ReadFile(ctx, s.path, s.options, func(row files.Row) error {
+		row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
 		if row.Err == nil {
 			_, err := checker.Check(&row.Record)
 			row.Err = cmp.Or(err, s.request.Admit(&row.Record))

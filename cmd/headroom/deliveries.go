@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/outbox"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/outbox"
 	"github.com/headroom-metering/headroom/services/notifier"
 )
 
@@ -35,7 +35,7 @@ func deliveriesCommand() *cobra.Command {
 	var limit int
 	command := remoteCommand(&cobra.Command{Use: "deliveries", Short: "List what the notifier has sent, and failed to send", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[api.Page[outbox.Delivery]](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", state, "limit", number(limit)))
+			page, err := get[httpapi.Page[outbox.Delivery]](ctx, r, "/v1/deliveries", queryOf("receiver", receiver, "state", state, "limit", number(limit)))
 			return showDeliveries(r, page.Items, err, "There are no such deliveries.")
 		})
 	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
@@ -61,7 +61,7 @@ func resendCommand() *cobra.Command {
 				return errors.New("give either the deliveries' ids or --failed")
 			}
 			if failed {
-				found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries", query("receiver", receiver, "state", string(outbox.Failed)))
+				found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries", queryOf("receiver", receiver, "state", string(outbox.Failed)))
 				if err != nil {
 					return err
 				}

@@ -14,9 +14,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/demo"
-	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/demo"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/services/agent"
 	"github.com/headroom-metering/headroom/services/console"
 )
@@ -79,7 +79,7 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	text := "The demo is up. Ctrl-C stops it. Each link signs you in, and lasts a day.\n"
-	for _, grant := range []access.Grant{{Name: "Operator", Role: access.Admin}, {Name: "Customer", Role: access.Reader, Account: "acme"}} {
+	for _, grant := range []auth.Grant{{Name: "Operator", Role: auth.Admin}, {Name: "Customer", Role: auth.Reader, Account: "acme"}} {
 		grant.Expires = b.Now().Add(24 * time.Hour)
 		token, _, err := tokens.Issue(ctx, grant)
 		if err != nil {

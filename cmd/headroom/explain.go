@@ -9,14 +9,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 )
 
 func explainCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	command := &cobra.Command{
 		Use: "explain INVOICE LINE", Short: "Break an invoice's line down by period, cloud and user, to its records", Args: cobra.ExactArgs(2),
 		Long:    "LINE is a line's number or name, or NAME:KIND or NAME:SCOPE. --from and --to narrow the records that are listed.",
@@ -27,7 +27,7 @@ func explainCommand() *cobra.Command {
 	offset := command.Flags().Int("offset", 0, "how many records to skip")
 	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, rest []string) error {
 		e, err := get[invoicing.Explanation](ctx, r, path+route("/lines/{}", rest...),
-			query("from", span.From, "to", span.To, "records", number(*records), "offset", number(*offset)))
+			queryOf("from", span.From, "to", span.To, "records", number(*records), "offset", number(*offset)))
 		return show(r, e, err, func() { printExplanation(r.out, e) })
 	})
 }
@@ -82,7 +82,7 @@ func auditCommand() *cobra.Command {
 	}
 	account := accountArgument(command)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		audit, err := get[invoicing.Audit](ctx, r, "/v1/audit", query("account", account(args)))
+		audit, err := get[invoicing.Audit](ctx, r, "/v1/audit", queryOf("account", account(args)))
 		err = show(r, audit, err, func() {
 			t := newTable("INVOICE", "VERDICT", ">BILLED", ">RECORDS", "", "CAUSE")
 			for _, f := range audit.Findings {

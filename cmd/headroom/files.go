@@ -11,23 +11,23 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/engine"
-	"github.com/headroom-metering/headroom/internal/local"
-	"github.com/headroom-metering/headroom/internal/offline"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
 // fileFlags are those of the commands that run the pipeline over files.
 type fileFlags struct {
 	catalog string
-	span    api.Range
+	span    httpapi.Range
 	files   offline.Files
-	engine  engine.FetchOptions
+	engine  chserver.FetchOptions
 }
 
 func (f *fileFlags) add(command *cobra.Command) {
@@ -39,7 +39,7 @@ func (f *fileFlags) add(command *cobra.Command) {
 	addEngineFlags(command, &f.engine)
 }
 
-func addEngineFlags(command *cobra.Command, options *engine.FetchOptions) {
+func addEngineFlags(command *cobra.Command, options *chserver.FetchOptions) {
 	options.Progress = os.Stderr
 	command.Flags().StringVar(&options.LocalCopy, "engine", "", "a local copy of the embedded ClickHouse (its library or npm tarball), for a machine with no network")
 	command.Flags().StringVar(&options.CacheDir, "engine-cache", "", "the `directory` that keeps the embedded ClickHouse (default: the user's cache)")

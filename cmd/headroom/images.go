@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/images"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -27,7 +27,7 @@ func imagesCommand() *cobra.Command {
 func listImagesCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{Use: "list [IMAGE]", Short: "List versions, with today's prices", Args: cobra.MaximumNArgs(1)},
 		func(ctx context.Context, r *remote, args []string) error {
-			versions, err := getAll[images.Version](ctx, r, "/v1/images", query("image", cmp.Or(args...)))
+			versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
 			t := newTable("IMAGE", "VERSION", "RELEASED (UTC)", ">AGE", ">PRICE", ">PATCHES", "FROM", "DIGEST", "LOCATION")
 			return showList(r, "versions", versions, err, t, "No versions: add an image to the catalog, then run headroom images release.", func(v images.Version) {
 				from := "catalog"
@@ -43,7 +43,7 @@ func removeImageCommand() *cobra.Command {
 	command := &cobra.Command{Use: "remove IMAGE VERSION", Short: "Withdraw a registered version that no contract covers", Args: cobra.ExactArgs(2)}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		release, err := decoded[backend.Release](r.do(ctx, http.MethodDelete, route(versionRoute, args...), query("force", strconv.FormatBool(*force)), nil))
+		release, err := decoded[backend.Release](r.do(ctx, http.MethodDelete, route(versionRoute, args...), queryOf("force", strconv.FormatBool(*force)), nil))
 		return show(r, release, err, func() { fmt.Fprintf(r.out, "Removed %s.\n", plain(release.Image+":"+release.Version)) })
 	})
 }
@@ -53,7 +53,7 @@ func contractsCommand() *cobra.Command {
 	account := accountArgument(command)
 	follow := command.Flags().BoolP("follow", "f", false, "print every event so far, and then each as it happens")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		parameters := query("account", account(args))
+		parameters := queryOf("account", account(args))
 		if *follow {
 			return ignoreCancel(followEvents(ctx, r, "/v1/images/events", parameters, describeImageEvent))
 		}
@@ -95,12 +95,12 @@ func describeImageEvent(e gateway.ImageEvent) string {
 }
 
 func imageReportCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	command := &cobra.Command{Use: "report [IMAGE]", Short: "Show who runs each version, and what it earns against its upkeep", Args: cobra.MaximumNArgs(1)}
 	command.Flags().StringVar(&span.From, "from", "", "the first UTC `date` (default: 30 days before the last)")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before (default: now)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		report, err := get[images.Report](ctx, r, "/v1/images/report", query("image", cmp.Or(args...), "from", span.From, "to", span.To))
+		report, err := get[images.Report](ctx, r, "/v1/images/report", queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To))
 		return show(r, report, err, func() { printImageReport(r.out, report) })
 	})
 }
@@ -130,7 +130,7 @@ func imageForecastCommand() *cobra.Command {
 	days := command.Flags().Int("release-days", 0, "days between future releases (default: the mean so far)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		answer, err := get[gateway.ImageForecasts](ctx, r, route("/v1/accounts/{}/images/forecast", args[0]),
-			query("image", cmp.Or(args[1:]...), "years", number(*years), "release_days", number(*days)))
+			queryOf("image", cmp.Or(args[1:]...), "years", number(*years), "release_days", number(*days)))
 		return show(r, answer, err, func() {
 			for _, f := range answer.Forecasts {
 				fmt.Fprintf(r.out, "%s: %s a unit-hour, with a release every %d days\n\n", plain(f.Image), f.Currency, f.ReleaseDays)

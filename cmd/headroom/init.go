@@ -11,12 +11,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/input"
-	"github.com/headroom-metering/headroom/internal/starter"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/starter"
+	"github.com/headroom-metering/headroom/internal/ingest/files"
 )
 
 func initCommand() *cobra.Command {
-	var options input.Options
+	var options files.Options
 	var output string
 	command := &cobra.Command{
 		Use: "init [USAGE...]", Short: "Write a commented starter catalog, fitted to usage files if given any",
@@ -24,7 +24,7 @@ func initCommand() *cobra.Command {
 			var survey starter.Survey
 			skipped := newRowReporter(command.ErrOrStderr())
 			for _, path := range paths {
-				err := input.ReadFile(command.Context(), path, options, func(row input.Row) error {
+				err := files.ReadFile(command.Context(), path, options, func(row files.Row) error {
 					if row.Err == nil && row.Record.Resource != "" {
 						return survey.Add(&row.Record)
 					}

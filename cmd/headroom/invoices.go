@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -57,7 +57,7 @@ func listInvoicesCommand(use string) *cobra.Command {
 		if *follow {
 			return ignoreCancel(followInvoices(ctx, r, account(args), *history))
 		}
-		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices", query("account", account(args), "status", *status))
+		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices", queryOf("account", account(args), "status", *status))
 		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() {
 			printStatements(r.out, list, "No invoices, and no drafts.")
 			// Only an admin may ask, and the list stands without the answer.
@@ -150,7 +150,7 @@ func exportInvoiceCommand() *cobra.Command {
 	output := command.Flags().StringP("output", "o", "-", "the `file` to write")
 	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, _ []string) error {
 		chosen := cmp.Or(*format, strings.ToLower(strings.TrimPrefix(filepath.Ext(*output), ".")), "json")
-		body, err := r.do(ctx, http.MethodGet, path+"/document", query("format", chosen), nil)
+		body, err := r.do(ctx, http.MethodGet, path+"/document", queryOf("format", chosen), nil)
 		if err != nil {
 			return err
 		}
@@ -189,7 +189,7 @@ func revenueCommand() *cobra.Command {
 }
 
 func followInvoices(ctx context.Context, r *remote, account string, history bool) error {
-	return followEvents(ctx, r, "/v1/invoices/events", query("account", account, "from_now", fmt.Sprint(!history)), func(e gateway.InvoiceEvent) string {
+	return followEvents(ctx, r, "/v1/invoices/events", queryOf("account", account, "from_now", fmt.Sprint(!history)), func(e gateway.InvoiceEvent) string {
 		return fmt.Sprintf("%s  %s %s, %s %s", moment(e.Time), e.Invoice.Name(), e.Type[strings.LastIndexByte(e.Type, '.')+1:], e.Invoice.Total, e.Invoice.Currency)
 	})
 }

@@ -15,14 +15,14 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/headroom-metering/headroom/internal/engine"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 )
 
 // version is set by the linker in a release.
 var version string
 
 func main() {
-	engine.RunChild()
+	chserver.RunChild()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	err := newRoot().ExecuteContext(ctx)

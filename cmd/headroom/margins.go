@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -19,7 +19,7 @@ func marginsCommand() *cobra.Command {
 		Long: "Margins shows each level's present value and limit, and the usage, allowance and margin of the last 15 minutes.\nA positive margin is over the limit. With no account it shows the first 100.",
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		if len(accounts) == 0 {
-			page, err := get[api.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
+			page, err := get[httpapi.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
 			if err != nil {
 				return err
 			}
@@ -53,13 +53,13 @@ func marginsCommand() *cobra.Command {
 }
 
 func rollupCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	var resource, period, by string
 	command := remoteCommand(&cobra.Command{
 		Use: "rollup ACCOUNT", Short: "Show an account's margins by period, with what they cost", Args: cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		rollup, err := get[rating.Rollup](ctx, r, route("/v1/accounts/{}/rollup", args...),
-			query("resource", resource, "period", period, "by", by, "from", span.From, "to", span.To))
+			queryOf("resource", resource, "period", period, "by", by, "from", span.From, "to", span.To))
 		return show(r, rollup, err, func() {
 			t := newTable("RESOURCE", "START (UTC)", "SCOPE", ">USAGE", ">ALLOWANCE", ">MARGIN", ">OFFSET COST")
 			for _, resource := range rollup.Resources {

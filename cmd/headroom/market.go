@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/exchange"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
 )
 
 func marketCommand() *cobra.Command {
@@ -29,14 +29,14 @@ func marketView(command *cobra.Command, run func(ctx context.Context, r *remote,
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error { return run(ctx, r, *account, args) })
 }
 
-func marketTime(at brokerage.Time) string { return moment(at.Time()) }
+func marketTime(at book.Time) string { return moment(at.Time()) }
 
 func supplyCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "supply", Short: "Show what each contributor can spare, in unit-hours"}, func(ctx context.Context, r *remote, account string, _ []string) error {
-		stocks, err := getAll[brokerage.Stock](ctx, r, "/v1/market/supply", query("account", account))
+		stocks, err := getAll[book.Stock](ctx, r, "/v1/market/supply", queryOf("account", account))
 		t := newTable("ACCOUNT", "USER", "RESOURCE", "SOURCE", ">PEAK", ">SPARE", ">LENT", ">FREE", "UNTIL (UTC)", ">RATE", ">FLOOR", "", "NOTE")
-		hours := func(p brokerage.Profile) string { return brief(exact.Shown(p.UnitHours())) }
-		return showList(r, "supply", stocks, err, t, "Nobody lends yet: give an account a market entry in the catalog, or use headroom market pledge.", func(s brokerage.Stock) {
+		hours := func(p book.Profile) string { return brief(exact.Shown(p.UnitHours())) }
+		return showList(r, "supply", stocks, err, t, "Nobody lends yet: give an account a market entry in the catalog, or use headroom market pledge.", func(s book.Stock) {
 			source, until := cmp.Or(s.Pledge, "estimate"), ""
 			if s.Reserve {
 				source += " (reserve)"
@@ -49,7 +49,7 @@ func supplyCommand() *cobra.Command {
 	})
 }
 
-func itemsText(items []brokerage.Item) string {
+func itemsText(items []book.Item) string {
 	parts := make([]string, len(items))
 	for i, item := range items {
 		parts[i] = item.Quantity.String() + " " + item.Resource
@@ -57,24 +57,24 @@ func itemsText(items []brokerage.Item) string {
 	return strings.Join(parts, ", ")
 }
 
-func heldText(lease brokerage.Lease) string {
-	items := make([]brokerage.Item, len(lease.Items))
+func heldText(lease book.Lease) string {
+	items := make([]book.Item, len(lease.Items))
 	for i, held := range lease.Items {
 		items[i] = held.Item
 	}
 	return itemsText(items)
 }
 
-func offerTable() (*table, func(brokerage.Offer)) {
+func offerTable() (*table, func(book.Offer)) {
 	t := newTable("OFFER", "CAPACITY", "FROM (UTC)", "TO", ">PRICE", "", "EXPIRES", "FOR")
-	return t, func(o brokerage.Offer) {
+	return t, func(o book.Offer) {
 		t.row(o.ID, itemsText(o.Items), marketTime(o.Start), marketTime(o.End), o.Price, o.Currency, marketTime(o.Expires), cmp.Or(o.Buyer, "anyone"))
 	}
 }
 
 func offersCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "offers", Short: "List the open offers"}, func(ctx context.Context, r *remote, account string, _ []string) error {
-		offers, err := getAll[brokerage.Offer](ctx, r, "/v1/market/offers", query("account", account))
+		offers, err := getAll[book.Offer](ctx, r, "/v1/market/offers", queryOf("account", account))
 		t, row := offerTable()
 		return showList(r, "offers", offers, err, t, "Nothing is on offer. An admin's headroom market supply says why.", row)
 	})
@@ -83,18 +83,18 @@ func offersCommand() *cobra.Command {
 func leasesCommand() *cobra.Command {
 	var settled bool
 	command := marketView(&cobra.Command{Use: "leases", Short: "List the leases"}, func(ctx context.Context, r *remote, account string, _ []string) (err error) {
-		leases := []brokerage.Lease{}
+		leases := []book.Lease{}
 		if settled {
-			var reports []brokerage.Event
-			reports, err = getAll[brokerage.Event](ctx, r, "/v1/market/settlements", query("account", account))
+			var reports []book.Event
+			reports, err = getAll[book.Event](ctx, r, "/v1/market/settlements", queryOf("account", account))
 			for _, report := range reports {
 				leases = append(leases, *report.Lease)
 			}
 		} else {
-			leases, err = getAll[brokerage.Lease](ctx, r, "/v1/market/leases", query("account", account))
+			leases, err = getAll[book.Lease](ctx, r, "/v1/market/leases", queryOf("account", account))
 		}
 		t := newTable("LEASE", "STATE", "BUYER", "CAPACITY", "FROM (UTC)", "TO", ">PRICE", "")
-		return showList(r, "leases", leases, err, t, "No such lease. Open ones are listed without --settled, and past ones with it.", func(l brokerage.Lease) {
+		return showList(r, "leases", leases, err, t, "No such lease. Open ones are listed without --settled, and past ones with it.", func(l book.Lease) {
 			t.row(l.ID, string(l.State), l.Buyer, heldText(l), marketTime(l.Start), marketTime(l.End), l.Price, l.Currency)
 		})
 	})
@@ -105,12 +105,12 @@ func leasesCommand() *cobra.Command {
 func leaseCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "lease ID", Short: "Show who lends what in a lease, and its settlement", Args: cobra.ExactArgs(1)},
 		func(ctx context.Context, r *remote, account string, args []string) error {
-			lease, err := get[brokerage.Lease](ctx, r, route("/v1/market/leases/{}", args[0]), query("account", account))
+			lease, err := get[book.Lease](ctx, r, route("/v1/market/leases/{}", args[0]), queryOf("account", account))
 			return show(r, lease, err, func() { printLease(r.out, lease) })
 		})
 }
 
-func printLease(w io.Writer, l brokerage.Lease) {
+func printLease(w io.Writer, l book.Lease) {
 	fmt.Fprintf(w, "Lease %s is %s, from %s to %s UTC.\n", l.ID, l.State, marketTime(l.Start), marketTime(l.End))
 	if l.Buyer != "" {
 		fmt.Fprintf(w, "%s has %s for %s %s.\n", plain(l.Buyer), plain(heldText(l)), l.Price, l.Currency)
@@ -140,9 +140,9 @@ func printLease(w io.Writer, l brokerage.Lease) {
 
 func earningsCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "earnings", Short: "Show what accounts have earned and spent"}, func(ctx context.Context, r *remote, account string, _ []string) error {
-		all, err := getAll[exchange.Earnings](ctx, r, "/v1/market/earnings", query("account", account))
+		all, err := getAll[bookstore.Earnings](ctx, r, "/v1/market/earnings", queryOf("account", account))
 		t := newTable("ACCOUNT", "CURRENCY", ">EARNED", ">SPENT", ">STILL TO EARN", ">STILL TO SPEND")
-		return showList(r, "earnings", all, err, t, "Nothing has been leased yet.", func(e exchange.Earnings) {
+		return showList(r, "earnings", all, err, t, "Nothing has been leased yet.", func(e bookstore.Earnings) {
 			t.row(cmp.Or(e.Account, "(broker)"), e.Currency, e.Earned, e.Spent, e.Earning, e.Spending)
 		})
 	})
@@ -150,9 +150,9 @@ func earningsCommand() *cobra.Command {
 
 func marketEventsCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "events", Short: "List what has happened on the market"}, func(ctx context.Context, r *remote, account string, _ []string) error {
-		events, err := getAll[brokerage.Event](ctx, r, "/v1/market/events", query("account", account))
+		events, err := getAll[book.Event](ctx, r, "/v1/market/events", queryOf("account", account))
 		t, shown := newTable(">NUMBER", "TIME (UTC)", "EVENT", "OF"), int64(0)
-		return showList(r, "events", events, err, t, "Nothing has happened yet.", func(e brokerage.Event) {
+		return showList(r, "events", events, err, t, "Nothing has happened yet.", func(e book.Event) {
 			var id string
 			switch {
 			case e.Number == shown:

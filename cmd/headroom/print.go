@@ -14,7 +14,7 @@ import (
 
 	"github.com/mattn/go-runewidth"
 
-	"github.com/headroom-metering/headroom/internal/exact"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 func printJSON[T any](w io.Writer, value T) error {

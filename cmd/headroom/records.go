@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 func recordsCommand() *cobra.Command {
@@ -19,15 +19,15 @@ func recordsCommand() *cobra.Command {
 }
 
 func listRecordsCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	var resource string
 	var where []string
 	var limit int
 	command := remoteCommand(&cobra.Command{Use: "list ACCOUNT", Short: "List an account's records, voided ones too", Args: cobra.ExactArgs(1)},
 		func(ctx context.Context, r *remote, args []string) error {
-			parameters := query("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
+			parameters := queryOf("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
 			parameters["where"] = where
-			page, err := get[api.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...), parameters)
+			page, err := get[httpapi.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...), parameters)
 			return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
 				if printRecords(r.out, page.Items); page.Next != "" {
 					fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")

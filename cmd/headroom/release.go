@@ -17,10 +17,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/images"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -60,10 +60,10 @@ func releaseCommand() *cobra.Command {
 // buildImage runs a build, and fills in what it reports and no flag has said.
 func buildImage(ctx context.Context, r *remote, image, version string, argv []string, release *gateway.NewRelease) error {
 	// A build is long and may overwrite things, so first make sure that its result can be registered.
-	if _, err := api.Moment("--released", release.Released, calendar.Clock{}, 0); err != nil {
+	if _, err := httpapi.Moment("--released", release.Released, calendar.Clock{}, 0); err != nil {
 		return err
 	}
-	known, err := getAll[images.Version](ctx, r, "/v1/images", query("image", image))
+	known, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", image))
 	if err != nil {
 		return err
 	}

@@ -17,8 +17,8 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 )
 
 const (
@@ -93,8 +93,8 @@ func route(pattern string, names ...string) string {
 	return pattern
 }
 
-// query builds parameters from names and values, leaving out the empty ones.
-func query(namesAndValues ...string) url.Values {
+// queryOf builds parameters from names and values, leaving out the empty ones.
+func queryOf(namesAndValues ...string) url.Values {
 	values := url.Values{}
 	for i := 0; i+1 < len(namesAndValues); i += 2 {
 		if namesAndValues[i+1] != "" {
@@ -182,7 +182,7 @@ func getAll[T any](ctx context.Context, r *remote, path string, parameters url.V
 	paged, all := url.Values{"limit": {"10000"}}, []T{}
 	maps.Copy(paged, parameters)
 	for {
-		page, err := get[api.Page[T]](ctx, r, path, paged)
+		page, err := get[httpapi.Page[T]](ctx, r, path, paged)
 		if all = append(all, page.Items...); err != nil || page.Next == "" {
 			return all, err
 		}
@@ -213,7 +213,7 @@ func showList[T any](r *remote, key string, items []T, err error, t *table, empt
 }
 
 // addRange declares --from and --to.
-func addRange(command *cobra.Command, span *api.Range) {
+func addRange(command *cobra.Command, span *httpapi.Range) {
 	command.Flags().StringVar(&span.From, "from", "", "the first `date`, or date and time, on the account's clock")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before")
 }

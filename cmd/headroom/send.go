@@ -15,8 +15,8 @@ import (
 	"github.com/vbauerster/mpb/v8/decor"
 	"golang.org/x/term"
 
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/input"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/pkg/client"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
@@ -36,7 +36,7 @@ func sendCommand() *cobra.Command {
 }
 
 type sender struct {
-	options               input.Options
+	options               files.Options
 	backfill, skipInvalid bool
 	retryFor              time.Duration
 
@@ -97,7 +97,7 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 	}
 	for i := 0; i < len(paths) && err == nil; i++ {
 		s.options.Progress = progress.track(paths[i])
-		err = input.ReadFile(ctx, paths[i], s.options, func(row input.Row) error {
+		err = files.ReadFile(ctx, paths[i], s.options, func(row files.Row) error {
 			row.Identify(kinds[row.Record.Resource])
 			return s.send(ctx, c, place{paths[i], row.Line}, &row)
 		})
@@ -115,7 +115,7 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 	return err
 }
 
-func (s *sender) send(ctx context.Context, c *client.Client, from place, row *input.Row) error {
+func (s *sender) send(ctx context.Context, c *client.Client, from place, row *files.Row) error {
 	if row.Err == nil {
 		s.mutex.Lock()
 		s.places[s.taken%sendWaiting] = from

@@ -17,11 +17,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/images"
-	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const drainTimeout = 10 * time.Second
@@ -40,7 +40,7 @@ type server struct {
 
 	// These are set as it starts.
 	deployment *local.Deployment
-	router     *api.Router
+	router     *httpapi.Router
 	token      string
 	url        string
 	draining   atomic.Bool
@@ -200,11 +200,11 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 			return err
 		}
 	}
-	tokens, err := access.NewTokens(ctx, b, s.token)
+	tokens, err := auth.NewTokens(ctx, b, s.token)
 	if err != nil {
 		return err
 	}
-	s.router = api.NewRouter(b, tokens, api.Options{Version: productVersion(), Rate: s.rate})
+	s.router = httpapi.NewRouter(b, tokens, httpapi.Options{Version: productVersion(), Rate: s.rate})
 	s.router.MountHealth(func() error {
 		if s.draining.Load() {
 			return errors.New("the process is stopping")

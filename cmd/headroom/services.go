@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/broker"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/embedded/natsserver"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/billing"
 	"github.com/headroom-metering/headroom/services/console"
 	"github.com/headroom-metering/headroom/services/dispatcher"
@@ -82,9 +82,9 @@ func startBilling(_ context.Context, s *server) (task, error) {
 // startGateway also admits NATS clients, where it has the key for that.
 func startGateway(ctx context.Context, s *server) (task, error) {
 	gateway.Mount(s.router)
-	callout, system := access.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}, s.options.Backend.Bus
+	callout, system := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}, s.options.Backend.Bus
 	if embedded := s.deployment.Broker; embedded != nil {
-		callout.Issuer, callout.Account, system = embedded.Issuer(), broker.Account, embedded.System()
+		callout.Issuer, callout.Account, system = embedded.Issuer(), natsserver.Account, embedded.System()
 	} else {
 		seed, err := secret("HEADROOM_NATS_ISSUER", s.issuerFile)
 		if seed == "" || err != nil {

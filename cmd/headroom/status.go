@@ -9,7 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 func statusCommand() *cobra.Command {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/calendar"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/market/book"
 )
 
 // intervalFlags are --from and --to, in UTC unless they have an offset.
@@ -24,29 +24,29 @@ func addInterval(command *cobra.Command) *intervalFlags {
 	return f
 }
 
-func (f *intervalFlags) read() (brokerage.Interval, error) {
-	startMs, startErr := api.Moment("--from", f.from, calendar.Clock{}, 0)
-	endMs, endErr := api.Moment("--to", f.to, calendar.Clock{}, 0)
-	return brokerage.Interval{Start: brokerage.Time(startMs), End: brokerage.Time(endMs)}, cmp.Or(startErr, endErr)
+func (f *intervalFlags) read() (book.Interval, error) {
+	startMs, startErr := httpapi.Moment("--from", f.from, calendar.Clock{}, 0)
+	endMs, endErr := httpapi.Moment("--to", f.to, calendar.Clock{}, 0)
+	return book.Interval{Start: book.Time(startMs), End: book.Time(endMs)}, cmp.Or(startErr, endErr)
 }
 
-func parseItems(args []string) (items []brokerage.Item, err error) {
+func parseItems(args []string) (items []book.Item, err error) {
 	for _, arg := range args {
 		at := strings.LastIndexByte(arg, '=')
 		if at < 0 {
 			return nil, fmt.Errorf("%q is not RESOURCE=QUANTITY, such as vcpu=10", arg)
 		}
-		quantity, err := brokerage.ParseQuantity(arg[at+1:])
+		quantity, err := book.ParseQuantity(arg[at+1:])
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", arg, err)
 		}
-		items = append(items, brokerage.Item{Resource: arg[:at], Quantity: quantity})
+		items = append(items, book.Item{Resource: arg[:at], Quantity: quantity})
 	}
 	return items, nil
 }
 
 // orderCommand posts an order to a path. If that has a {}, the first argument is the offer.
-func orderCommand(command *cobra.Command, path string, order *brokerage.Order) *cobra.Command {
+func orderCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
 	command.Args = cobra.MinimumNArgs(1)
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
 	flags := addInterval(command)
@@ -63,27 +63,27 @@ func orderCommand(command *cobra.Command, path string, order *brokerage.Order) *
 			return err
 		}
 		order.Start, order.End = interval.Start, interval.End
-		outcome, err := call[brokerage.Outcome](ctx, r, http.MethodPost, target, order)
-		if err = show(r, outcome, err, func() { printOutcome(r, outcome) }); err == nil && outcome.Result == brokerage.Short {
+		outcome, err := call[book.Outcome](ctx, r, http.MethodPost, target, order)
+		if err = show(r, outcome, err, func() { printOutcome(r, outcome) }); err == nil && outcome.Result == book.Short {
 			return exitError(1)
 		}
 		return err
 	})
 }
 
-func printOutcome(r *remote, outcome brokerage.Outcome) {
+func printOutcome(r *remote, outcome book.Outcome) {
 	switch outcome.Result {
-	case brokerage.Leased:
+	case book.Leased:
 		printLease(r.out, *outcome.Lease)
-	case brokerage.Short:
+	case book.Short:
 		fmt.Fprintln(r.out, "That can't be met.")
 		t := newTable("RESOURCE", ">SHORT BY", "FROM (UTC)", "TO")
 		for _, short := range outcome.Shortfalls {
 			t.row(short.Resource, short.Quantity.String(), marketTime(short.Start), marketTime(short.End))
 		}
 		t.print(r.out, "")
-	case brokerage.Countered, brokerage.Offered:
-		if outcome.Result == brokerage.Countered {
+	case book.Countered, book.Offered:
+		if outcome.Result == book.Countered {
 			fmt.Fprintln(r.out, "That is too low. This is the lowest price:")
 		}
 		t, row := offerTable()
@@ -94,29 +94,29 @@ func printOutcome(r *remote, outcome brokerage.Outcome) {
 }
 
 func requestCommand() *cobra.Command {
-	return orderCommand(&cobra.Command{Use: "request RESOURCE=QUANTITY...", Short: "Ask for an offer, or hear what is missing"}, "/v1/market/requests", &brokerage.Order{})
+	return orderCommand(&cobra.Command{Use: "request RESOURCE=QUANTITY...", Short: "Ask for an offer, or hear what is missing"}, "/v1/market/requests", &book.Order{})
 }
 
-func leasingCommand(command *cobra.Command, path string, order *brokerage.Order) *cobra.Command {
+func leasingCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
 	command.Flags().StringVar(&order.Key, "key", "", "a name for the order, which makes it safe to repeat")
 	return orderCommand(command, path, order)
 }
 
 func acceptCommand() *cobra.Command {
-	return leasingCommand(&cobra.Command{Use: "accept OFFER [RESOURCE=QUANTITY...]", Short: "Lease all or part of an offer"}, "/v1/market/offers/{}/accept", &brokerage.Order{})
+	return leasingCommand(&cobra.Command{Use: "accept OFFER [RESOURCE=QUANTITY...]", Short: "Lease all or part of an offer"}, "/v1/market/offers/{}/accept", &book.Order{})
 }
 
 func counterCommand() *cobra.Command {
-	order, command := &brokerage.Order{}, &cobra.Command{Use: "counter OFFER [RESOURCE=QUANTITY...]", Short: "Bid another price for all or part of an offer"}
+	order, command := &book.Order{}, &cobra.Command{Use: "counter OFFER [RESOURCE=QUANTITY...]", Short: "Bid another price for all or part of an offer"}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
 	required(command, "price")
 	return leasingCommand(command, "/v1/market/offers/{}/counter", order)
 }
 
 func rejectCommand() *cobra.Command {
-	var order brokerage.Order
+	var order book.Order
 	command := remoteCommand(&cobra.Command{Use: "reject OFFER", Short: "Turn an offer down", Args: cobra.ExactArgs(1)}, func(ctx context.Context, r *remote, args []string) error {
-		offer, err := call[brokerage.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
+		offer, err := call[book.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
 		return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
 	})
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
@@ -124,7 +124,7 @@ func rejectCommand() *cobra.Command {
 }
 
 func pledgeCommand() *cobra.Command {
-	var pledge brokerage.Pledge
+	var pledge book.Pledge
 	command := &cobra.Command{Use: "pledge ACCOUNT RESOURCE=QUANTITY", Short: "Offer an account's capacity outright", Args: cobra.ExactArgs(2)}
 	flags, interval := command.Flags(), addInterval(command)
 	flags.StringVar(&pledge.User, "user", "", "lend this user's capacity")
@@ -147,7 +147,7 @@ func pledgeCommand() *cobra.Command {
 			}
 		}
 		pledge.Account, pledge.Resource, pledge.Quantity = args[0], items[0].Resource, items[0].Quantity
-		made, err := call[brokerage.Pledge](ctx, r, http.MethodPost, "/v1/market/pledges", pledge)
+		made, err := call[book.Pledge](ctx, r, http.MethodPost, "/v1/market/pledges", pledge)
 		return show(r, made, err, func() {
 			fmt.Fprintf(r.out, "Pledge %s: %s from %s to %s UTC, at %s per unit-hour and no less than %s.\n",
 				made.ID, plain(itemsText(items)), marketTime(made.Start), marketTime(made.End), made.Rate, made.Floor)
@@ -158,7 +158,7 @@ func pledgeCommand() *cobra.Command {
 func withdrawCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{Use: "withdraw PLEDGE", Short: "Withdraw what is not yet leased of a pledge", Args: cobra.ExactArgs(1)},
 		func(ctx context.Context, r *remote, args []string) error {
-			pledge, err := decoded[brokerage.Pledge](r.do(ctx, http.MethodDelete, route("/v1/market/pledges/{}", args[0]), nil, nil))
+			pledge, err := decoded[book.Pledge](r.do(ctx, http.MethodDelete, route("/v1/market/pledges/{}", args[0]), nil, nil))
 			return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })
 		})
 }

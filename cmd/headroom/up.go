@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/local"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/services/console"
 )
 

@@ -9,15 +9,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/rating"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
 func simulateCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	command := &cobra.Command{Use: "simulate --catalog FILE", Short: "Rate stored usage under another catalog, changing nothing"}
 	argument := catalogArgument(command)
 	addRange(command, &span)
@@ -63,7 +63,7 @@ func plus(amount string) string {
 }
 
 func recommendCommand() *cobra.Command {
-	var span api.Range
+	var span httpapi.Range
 	command := &cobra.Command{
 		Use: "recommend ACCOUNT --price PRICE", Short: "Find the limit that would have cost an account least", Args: cobra.ExactArgs(1),
 		Example: "  headroom recommend acme --resource vcpu --price 12 --increment 10",
@@ -75,7 +75,7 @@ func recommendCommand() *cobra.Command {
 	required(command, "price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		found, err := get[rating.Recommendation](ctx, r, route("/v1/accounts/{}/recommendation", args...),
-			query("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
+			queryOf("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
 		return show(r, found, err, func() {
 			t := newTable(plain(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
 			t.row("Now", brief(found.Current.Limit), found.Current.LimitCost, found.Current.Invoiced, found.Current.Total)

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/offline"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 func windowsCommand() *cobra.Command {
@@ -36,7 +36,7 @@ func windowsCommand() *cobra.Command {
 			return err
 		}
 		windows, err := getAll[backend.Window](command.Context(), r, route("/v1/accounts/{}/windows", account),
-			query("resource", resource, "from", flags.span.From, "to", flags.span.To))
+			queryOf("resource", resource, "from", flags.span.From, "to", flags.span.To))
 		return showWindows(r, windows, err)
 	}
 	return command

@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/headroom-metering/headroom/internal/engine"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 )
 
 const bareRows = 200_000
@@ -64,7 +64,7 @@ func (c *bareColumns) reset() {
 // prints "ready", then "stored N" once it has taken a number of records.
 func runBare(dir string, port, records int) {
 	ctx := context.Background()
-	database := must(engine.Start(ctx, engine.Options{Library: must(engine.Fetch(ctx, engine.FetchOptions{})), Dir: filepath.Join(dir, "clickhouse"), Log: slog.Default()}))
+	database := must(chserver.Start(ctx, chserver.Options{Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})), Dir: filepath.Join(dir, "clickhouse"), Log: slog.Default()}))
 	dsn := must(clickhouse.ParseDSN(database.DSN()))
 	client := must(ch.Dial(ctx, ch.Options{Address: dsn.Addr[0], User: dsn.Auth.Username, Password: dsn.Auth.Password, ReadTimeout: time.Minute, Settings: []ch.Setting{
 		{Key: "async_insert", Value: "0"}, {Key: "deduplicate_insert", Value: "disable"}, {Key: "optimize_on_insert", Value: "0"}, {Key: "send_profile_events", Value: "0"},

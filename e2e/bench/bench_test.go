@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/engine"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
@@ -28,7 +28,7 @@ var (
 )
 
 func TestMain(m *testing.M) {
-	engine.RunChild()
+	chserver.RunChild()
 	bareIfAsked()
 	if flag.Parse(); flag.Lookup("test.bench").Value.String() != "" {
 		harness.Main(m)

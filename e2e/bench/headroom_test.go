@@ -16,10 +16,10 @@ import (
 	"github.com/ClickHouse/clickhouse-go/v2"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/engine"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -91,7 +91,7 @@ func (d deployment) close(weigh bool) (diskBytes int64) {
 		return 0
 	}
 	ctx := d.TB.Context()
-	database := must(engine.Start(ctx, engine.Options{Library: must(engine.Fetch(ctx, engine.FetchOptions{})), Dir: filepath.Join(d.Dir, "clickhouse")}))
+	database := must(chserver.Start(ctx, chserver.Options{Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})), Dir: filepath.Join(d.Dir, "clickhouse")}))
 	defer database.Close()
 	conn := must(clickhouse.Open(must(clickhouse.ParseDSN(database.DSN()))))
 	defer conn.Close()

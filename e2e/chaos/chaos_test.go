@@ -18,7 +18,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/naive"
+	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
 
 var (

@@ -8,13 +8,13 @@ import (
 	"net/http"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/naive"
-	"github.com/headroom-metering/headroom/internal/rating"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
 
 // read is harness.Get for a cluster that may still be finding its feet.
@@ -77,7 +77,7 @@ func (r *run) checkInvoices(records []naive.Record) {
 func (r *run) ledger(account string) *ledger.Book {
 	r.t.Helper()
 	book := ledger.NewBook(account)
-	for _, event := range read[api.Page[ledger.Event]](r, "/v1/invoices/events?limit=10000&account="+account).Items {
+	for _, event := range read[httpapi.Page[ledger.Event]](r, "/v1/invoices/events?limit=10000&account="+account).Items {
 		if err := book.Apply(event); err != nil {
 			r.t.Fatal(err)
 		}
@@ -88,7 +88,7 @@ func (r *run) ledger(account string) *ledger.Book {
 // checkAlerts sees one event for each change, in order.
 func (r *run) checkAlerts(flips int) {
 	r.t.Helper()
-	events, ids := read[api.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items, map[string]bool{}
+	events, ids := read[httpapi.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items, map[string]bool{}
 	for i, event := range events {
 		if ids[event.ID] = true; event.State != []string{alert.Firing, alert.Resolved}[i%2] {
 			r.t.Errorf("alert event %d is %+v", i, event)

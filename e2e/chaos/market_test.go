@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/market/book"
 )
 
 const leases = 3
@@ -26,7 +26,7 @@ func (r *run) lease(length time.Duration) {
 	for i := range leases {
 		interval := []string{"--from", at(i), "--to", at(i + 1)}
 		r.Run(append([]string{"market", "pledge", "lender", "seats=4", "--floor", "360"}, interval...)...)
-		offer := harness.Decode[brokerage.Outcome](r.t, r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...)).Offer
+		offer := harness.Decode[book.Outcome](r.t, r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...)).Offer
 		r.Run("market", "accept", offer.ID, "--account", "buyer")
 	}
 }
@@ -51,7 +51,7 @@ func (r *run) checkLeases() {
 		return nil
 	})
 	steps := map[string]int{}
-	for _, event := range read[api.Page[brokerage.Event]](r, "/v1/market/events?limit=10000&account=buyer").Items {
+	for _, event := range read[httpapi.Page[book.Event]](r, "/v1/market/events?limit=10000&account=buyer").Items {
 		if event.Lease != nil {
 			steps[string(event.Type)]++
 		}

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/headroom-metering/headroom/internal/engine"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 )
 
 // Member is a process of a cluster, with the links that it depends on.
@@ -36,7 +36,7 @@ type Cluster struct {
 	Client
 	Nodes []*Member
 	// Engine starts again by itself when it is killed. EngineLinks are those that lead to it.
-	Engine      *engine.Engine
+	Engine      *chserver.Engine
 	EngineLinks []*Link
 	// LeafAddress is where the first node takes leaf nodes.
 	LeafAddress string
@@ -73,13 +73,13 @@ func Lookup(env []string, name string) string {
 }
 
 // StartEngine starts a ClickHouse that stands for a server elsewhere.
-func StartEngine(tb testing.TB) *engine.Engine {
+func StartEngine(tb testing.TB) *chserver.Engine {
 	tb.Helper()
-	library, err := engine.Fetch(tb.Context(), engine.FetchOptions{})
+	library, err := chserver.Fetch(tb.Context(), chserver.FetchOptions{})
 	if err != nil {
 		tb.Fatal(err)
 	}
-	running, err := engine.Start(tb.Context(), engine.Options{Library: library, Dir: tb.TempDir(), Listen: FreeAddress(tb)})
+	running, err := chserver.Start(tb.Context(), chserver.Options{Library: library, Dir: tb.TempDir(), Listen: FreeAddress(tb)})
 	if err != nil {
 		tb.Fatal(err)
 	}

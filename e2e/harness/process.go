@@ -19,7 +19,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/engine"
+	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 )
 
 // Patience is how long a test waits for a condition before it fails.
@@ -30,7 +30,7 @@ var binary, built string
 
 // Main builds the binary, unless E2E_BINARY names one, and runs the tests.
 func Main(m *testing.M) {
-	engine.RunChild()
+	chserver.RunChild()
 	var err error
 	if built, err = os.MkdirTemp("", "headroom-e2e-"); err == nil {
 		if binary = os.Getenv("E2E_BINARY"); binary == "" {

@@ -18,8 +18,8 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // unadvisedMs is the interval of an account until there is advice for it.

@@ -12,10 +12,10 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/headroom-metering/headroom/internal/collect"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/configfile"
-	"github.com/headroom-metering/headroom/internal/sampling"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/metering/sampling"
+	"github.com/headroom-metering/headroom/internal/platform/configfile"
+	"github.com/headroom-metering/headroom/services/agent/internal/collect"
 )
 
 // Config is an agent's file.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/headroom-metering/headroom/internal/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
 )
 
 type advice struct {

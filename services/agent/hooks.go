@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/child"
-	"github.com/headroom-metering/headroom/internal/command"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/services/agent/internal/child"
 )
 
 // runHooks carries out commands one at a time, so that a lift never overtakes its throttle.

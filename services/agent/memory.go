@@ -11,9 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/spool"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/services/agent/internal/spool"
 )
 
 // remembered is what outlives a restart. A command moves from Queue to Running

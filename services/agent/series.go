@@ -7,11 +7,11 @@ import (
 	"strings"
 	"unique"
 
-	"github.com/headroom-metering/headroom/internal/collect"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/sampling"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/metering/sampling"
+	"github.com/headroom-metering/headroom/services/agent/internal/collect"
 )
 
 const maxSeries = 200_000

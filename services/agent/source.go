@@ -13,13 +13,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/collect"
-	"github.com/headroom-metering/headroom/internal/spool"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/pkg/subject"
+	"github.com/headroom-metering/headroom/services/agent/internal/collect"
+	"github.com/headroom-metering/headroom/services/agent/internal/spool"
 )
 
 const (

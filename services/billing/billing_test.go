@@ -6,16 +6,16 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/billing"
 )
 
@@ -239,7 +239,7 @@ func TestAuditCatchesSumsThatAreWrong(t *testing.T) {
 	// February's sums take the place of January's.
 	var batch store.BlockBatch
 	february := store.BlockSelection{
-		Resource: "calls", Shape: measure.Shape(view.Catalog, "calls"), Accounts: []string{"acme"},
+		Resource: "calls", Shape: query.Shape(view.Catalog, "calls"), Accounts: []string{"acme"},
 		Span: timeline.Span{Start: at("2025-02-01").UnixMilli(), End: at("2025-02-01T00:15").UnixMilli()},
 	}
 	err := w.Store.ScanBlocks(t.Context(), february, func(block *store.Block) error {

@@ -3,9 +3,9 @@ package billing_test
 import (
 	"testing"
 
-	"github.com/headroom-metering/headroom/internal/bus/bustest"
-	"github.com/headroom-metering/headroom/internal/images"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/platform/bus/bustest"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
 

@@ -7,13 +7,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/billing"
 )
 
@@ -75,7 +75,7 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	_, voiding := invoicing.Void(t.Context(), w.Backend, "acme", 1, "a test", "test")
 	_, correcting := w.Correct(t.Context(), backend.Correction{Kind: backend.Void, Reason: "a test", Target: backend.Target{Account: "acme", IDs: []string{first}}}, nil)
 	_, asking := must(w.Read(t.Context(), "acme")).Source(t.Context(), "acme")(timeline.Query{Resource: "calls", Span: w.book("acme").Invoices[0].Span()})
-	if !errors.Is(voiding, backend.ErrConflict) || correcting == nil || !errors.Is(asking, measure.ErrPruned) {
+	if !errors.Is(voiding, backend.ErrConflict) || correcting == nil || !errors.Is(asking, query.ErrPruned) {
 		t.Errorf("voiding: %v; correcting: %v; asking: %v", voiding, correcting, asking)
 	}
 }

@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 const longestRangeMs = 400 * timeline.Day
@@ -113,14 +113,14 @@ func chiefResource(terms margin.Terms, names []string, span timeline.Span, nowMs
 // span returns the whole steps that the visit asks for, up to the present one, and fills in the page's choices.
 func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) {
 	stepMs := terms.Catalog.StepMs
-	asked, name := api.Range{From: v.Query("from"), To: v.Query("to")}, cmp.Or(v.Query("range"), defaultRange)
+	asked, name := httpapi.Range{From: v.Query("from"), To: v.Query("to")}, cmp.Or(v.Query("range"), defaultRange)
 	endMs := timeline.Ceil(v.nowMs+1, stepMs)
 	var span timeline.Span
 	choice := func(label string, startMs int64) {
 		if label == name {
 			span = timeline.Span{Start: startMs, End: endMs}
 		}
-		p.Ranges = append(p.Ranges, tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == api.Range{}})
+		p.Ranges = append(p.Ranges, tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == httpapi.Range{}})
 	}
 	for _, r := range ranges {
 		choice(r.name, endMs-r.lengthMs)
@@ -151,15 +151,15 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 }
 
 // present fills in how the page's resource stands now.
-func (c *console) present(v *visit, p *accountPage, view measure.View, terms *backend.Terms) (err error) {
-	var levels map[string][]tally.Part
+func (c *console) present(v *visit, p *accountPage, view query.View, terms *backend.Terms) (err error) {
+	var levels map[string][]aggregate.Part
 	if p.Resource.Kind == catalog.Level {
 		// A level's integral over one millisecond is the level.
 		if levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{Start: v.nowMs, End: v.nowMs + 1}); err != nil {
 			return err
 		}
 	}
-	rolled, err := backend.RollMargins(v.ctx, view, terms, p.Resource, map[string][]tally.Part{v.Account: levels[v.Account]}, v.nowMs)
+	rolled, err := backend.RollMargins(v.ctx, view, terms, p.Resource, map[string][]aggregate.Part{v.Account: levels[v.Account]}, v.nowMs)
 	if err != nil {
 		return err
 	}

@@ -16,10 +16,10 @@ import (
 	"path"
 	"strings"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/exchange"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // Root is the path that every page is under.
@@ -37,18 +37,18 @@ var files embed.FS
 
 type console struct {
 	*backend.Backend
-	tokens    *access.Tokens
+	tokens    *auth.Tokens
 	templates map[string]*template.Template
 	board     *board
-	exchange  *exchange.Desk
+	exchange  *bookstore.Desk
 	// drawing and simulating hold a place for each request that is doing that.
 	drawing, simulating chan struct{}
 }
 
 // Mount adds the console to a router. What it reads in the background ends with ctx.
-func Mount(ctx context.Context, router *api.Router) error {
+func Mount(ctx context.Context, router *httpapi.Router) error {
 	c := &console{
-		Backend: router.Backend, tokens: router.Tokens, board: newBoard(ctx, router.Backend), exchange: exchange.NewDesk(router.Backend),
+		Backend: router.Backend, tokens: router.Tokens, board: newBoard(ctx, router.Backend), exchange: bookstore.NewDesk(router.Backend),
 		drawing: make(chan struct{}, pagesAtOnce), simulating: make(chan struct{}, 1),
 	}
 	if err := c.parseTemplates(); err != nil {

@@ -7,10 +7,10 @@ import (
 	"sort"
 	"strconv"
 
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/chart"
-	"github.com/headroom-metering/headroom/internal/images"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/services/console/internal/chart"
 )
 
 const (

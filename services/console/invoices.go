@@ -5,15 +5,15 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/document"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/rating"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/billing/export"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 const (
@@ -23,14 +23,14 @@ const (
 	periodsPerPage = 12
 )
 
-// book is an account's documents, newest first.
-type book struct {
+// ledgerView is an account's documents, newest first.
+type ledgerView struct {
 	Account        string
 	Drafts, Issued []*invoicing.Statement
 }
 
-func newBook(account string, statements []invoicing.Statement) book {
-	b := book{Account: account}
+func newLedgerView(account string, statements []invoicing.Statement) ledgerView {
+	b := ledgerView{Account: account}
 	for i := range slices.Backward(statements) {
 		if s := &statements[i]; s.Status == ledger.Draft {
 			b.Drafts = append(b.Drafts, s)
@@ -42,12 +42,12 @@ func newBook(account string, statements []invoicing.Statement) book {
 }
 
 type booksPage struct {
-	Books []book
+	Books []ledgerView
 	Pager pager
 }
 
 type bookPage struct {
-	book
+	ledgerView
 	Pager   pager
 	Credits []invoicing.Credit
 }
@@ -67,7 +67,7 @@ func (c *console) invoices(v *visit) error {
 		return err
 	}
 	for i, list := range lists {
-		b := newBook(names[i], list)
+		b := newLedgerView(names[i], list)
 		// A list leaves out the forecast.
 		if len(b.Drafts) > 0 && b.Drafts[0].Error == "" && b.Drafts[0].Span().Contains(v.nowMs) {
 			if *b.Drafts[0], err = desk.Show(v.ctx, b.Account, b.Drafts[0].Reference()); err != nil {
@@ -79,7 +79,7 @@ func (c *console) invoices(v *visit) error {
 	if v.Account == "" {
 		return render(v, "books", "Invoices", all)
 	}
-	p := bookPage{book: all.Books[0]}
+	p := bookPage{ledgerView: all.Books[0]}
 	p.Issued, p.Pager = paged(v, "page", 24, p.Issued)
 	if c.Terms().Catalog.Covers(v.Account) {
 		if p.Credits, err = invoicing.Credits(v.ctx, c.Backend, v.Account); err != nil {
@@ -176,7 +176,7 @@ func (c *console) line(v *visit) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
-	within := api.Range{From: v.Query("from"), To: v.Query("to")}
+	within := httpapi.Range{From: v.Query("from"), To: v.Query("to")}
 	e, err := invoicing.NewDesk(v.ctx, c.Backend).Explain(v.ctx, invoicing.Question{
 		Account: v.Account, Invoice: cmp.Or(v.Query("invoice"), "draft"), Line: v.Query("line"),
 		Offset: v.offset("records", recordsPerPage), Limit: recordsPerPage,
@@ -186,7 +186,7 @@ func (c *console) line(v *visit) error {
 		return err
 	}
 	p := linePage{
-		Explanation: e, InvoiceTitle: invoiceTitle(e.Invoice), Narrowed: within != api.Range{},
+		Explanation: e, InvoiceTitle: invoiceTitle(e.Invoice), Narrowed: within != httpapi.Range{},
 		Limited: slices.ContainsFunc(e.Periods, func(period rating.ExplainedPeriod) bool { return number(period.Limit).Sign() != 0 }),
 		List:    recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
 	}
@@ -203,8 +203,8 @@ func (c *console) download(v *visit) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
-	format := document.Format(v.Query("format"))
-	if !slices.Contains([]document.Format{document.PDF, document.CSV, document.FOCUS}, format) {
+	format := export.Format(v.Query("format"))
+	if !slices.Contains([]export.Format{export.PDF, export.CSV, export.FOCUS}, format) {
 		return backend.Errorf(backend.ErrInvalid, "format %q is not pdf, csv or focus", format)
 	}
 	file, err := invoicing.NewDesk(v.ctx, c.Backend).Export(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"), format)
@@ -212,7 +212,7 @@ func (c *console) download(v *visit) error {
 		return err
 	}
 	v.w.Header().Set("Content-Type", file.ContentType)
-	v.w.Header().Set("Content-Disposition", api.Attachment(file.Name))
+	v.w.Header().Set("Content-Disposition", httpapi.Attachment(file.Name))
 	_, _ = v.w.Write(file.Body) // the visitor has gone
 	return nil
 }

@@ -5,10 +5,10 @@ import (
 	"math/big"
 	"slices"
 
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/chart"
-	"github.com/headroom-metering/headroom/internal/exchange"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
+	"github.com/headroom-metering/headroom/services/console/internal/chart"
 )
 
 const (
@@ -26,7 +26,7 @@ type marketPage struct {
 
 	Leases, Offers         []bundle
 	LeasePager, OfferPager pager
-	Earnings               []exchange.Earnings
+	Earnings               []bookstore.Earnings
 	EarningsPager          pager
 }
 
@@ -38,21 +38,21 @@ type supplyChart struct {
 }
 
 type stockRow struct {
-	brokerage.Stock
+	book.Stock
 	Name, FreeNow, LentNow string
 }
 
 // bundle is an offer or a lease, as a timeline of who provides it.
 type bundle struct {
 	ID, State, Buyer, When, Price, Currency string
-	Items                                   []brokerage.Item
+	Items                                   []book.Item
 	Lanes                                   []lane
 	// Hidden is how many more lanes there are.
 	Hidden     int
 	Start, End string
 	// Now is where the present is, or 0 if it is outside.
 	Now     chart.Percent
-	Entries []brokerage.Entry
+	Entries []book.Entry
 }
 
 type lane struct {
@@ -108,22 +108,22 @@ func (c *console) market(v *visit) error {
 }
 
 // leases returns those in the book and the last to be settled, newest first.
-func (c *console) leases(v *visit) ([]brokerage.Lease, error) {
+func (c *console) leases(v *visit) ([]book.Lease, error) {
 	leases, err := c.exchange.Leases(v.ctx, v.Account)
 	if err != nil {
 		return nil, err
 	}
 	slices.Reverse(leases)
-	settled, err := newest[brokerage.Event](v.ctx, c.Bus, exchange.Settlements(v.Account), 0, mostSettled)
+	settled, err := newest[book.Event](v.ctx, c.Bus, bookstore.Settlements(v.Account), 0, mostSettled)
 	for _, stored := range settled {
-		if lease := stored.Data.Lease; lease != nil && !slices.ContainsFunc(leases, func(l brokerage.Lease) bool { return l.ID == lease.ID }) {
+		if lease := stored.Data.Lease; lease != nil && !slices.ContainsFunc(leases, func(l book.Lease) bool { return l.ID == lease.ID }) {
 			leases = append(leases, *lease)
 		}
 	}
 	return leases, err
 }
 
-func lenderName(l brokerage.Lender) string {
+func lenderName(l book.Lender) string {
 	if l.User != "" {
 		return l.Account + " / " + l.User
 	}
@@ -131,7 +131,7 @@ func lenderName(l brokerage.Lender) string {
 }
 
 // supply draws what is free of one resource, and returns the lenders in the order of their colours.
-func (c *console) supply(v *visit, p *marketPage, stocks []brokerage.Stock) []string {
+func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string {
 	var names []string
 	for _, stock := range stocks {
 		names = append(names, stock.Resource)
@@ -143,15 +143,15 @@ func (c *console) supply(v *visit, p *marketPage, stocks []brokerage.Stock) []st
 	for _, name := range names {
 		p.Resources = append(p.Resources, tab{name, v.With("resource", name), name == resource})
 	}
-	stocks = slices.DeleteFunc(stocks, func(s brokerage.Stock) bool { return s.Resource != resource })
+	stocks = slices.DeleteFunc(stocks, func(s book.Stock) bool { return s.Resource != resource })
 	span := timeline.Span{Start: timeline.Ceil(v.nowMs, terms.StepMs), End: v.nowMs + terms.Market.HorizonMs}
 	p.Supply = &supplyChart{Times: chart.TimeTicks(v.Clock, span)}
 	if known := terms.Resources[resource]; known != nil {
 		p.Supply.Unit = known.Unit
 	}
-	var layers []brokerage.Profile
+	var layers []book.Profile
 	for _, stock := range stocks {
-		name, now := lenderName(stock.Lender), brokerage.Time(span.Start)
+		name, now := lenderName(stock.Lender), book.Time(span.Start)
 		p.Stocks = append(p.Stocks, stockRow{stock, name, stock.Free.At(now).String(), stock.Lent.At(now).String()})
 		if stock.Reserve || len(stock.Free) == 0 {
 			continue
@@ -171,7 +171,7 @@ func (c *console) supply(v *visit, p *marketPage, stocks []brokerage.Stock) []st
 		edge := func(i int) int64 { return span.Start + span.Length()*int64(i)/supplyColumns }
 		columns[i] = chart.Column{Span: timeline.Span{Start: edge(i), End: edge(i + 1)}, Total: new(big.Rat), Limit: new(big.Rat)}
 		for _, layer := range layers {
-			columns[i].Parts = append(columns[i].Parts, layer.At(brokerage.Time(edge(i))).Exact().Rat())
+			columns[i].Parts = append(columns[i].Parts, layer.At(book.Time(edge(i))).Exact().Rat())
 		}
 	}
 	p.Supply.Stack = chart.NewStack(columns, span, false)
@@ -180,33 +180,33 @@ func (c *console) supply(v *visit, p *marketPage, stocks []brokerage.Stock) []st
 
 type provider struct {
 	name, resource string
-	profile        brokerage.Profile
+	profile        book.Profile
 }
 
-func providers(shares []brokerage.Share) (all []provider) {
+func providers(shares []book.Share) (all []provider) {
 	for _, share := range shares {
 		name := cmp.Or(lenderName(share.Lender), "The broker")
-		if share.Source == brokerage.Pool {
+		if share.Source == book.Pool {
 			name = "Failover pool"
 		}
 		at := slices.IndexFunc(all, func(p provider) bool { return p.name == name && p.resource == share.Resource })
 		if at < 0 {
 			at, all = len(all), append(all, provider{name: name, resource: share.Resource})
 		}
-		all[at].profile = all[at].profile.Plus(brokerage.Flat(share.Interval, share.Quantity))
+		all[at].profile = all[at].profile.Plus(book.Flat(share.Interval, share.Quantity))
 	}
 	return all
 }
 
 // draw gives each provider a lane, in which height is quantity.
-func (b *bundle) draw(v *visit, interval brokerage.Interval, all []provider, colours []string) {
+func (b *bundle) draw(v *visit, interval book.Interval, all []provider, colours []string) {
 	span := interval.Span()
 	b.When = v.Stretch(interval.Start.Time(), interval.End.Time())
 	b.Start, b.End = v.Clock.Time(span.Start).Format("15:04"), v.Clock.Time(span.End).Format("15:04")
 	if b.Hidden = max(0, len(all)-mostLanes); span.Contains(v.nowMs) {
 		b.Now = chart.Across(span, v.nowMs)
 	}
-	most := map[string]brokerage.Quantity{}
+	most := map[string]book.Quantity{}
 	for _, p := range all {
 		most[p.resource] = max(most[p.resource], p.profile.Highest(interval))
 	}

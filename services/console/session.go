@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 )
 
 const (
@@ -46,10 +46,10 @@ func (c *console) cookieToken(request *http.Request) string {
 }
 
 // admit returns the grant of a token that may use the console.
-func (c *console) admit(ctx context.Context, token string) (access.Grant, error) {
+func (c *console) admit(ctx context.Context, token string) (auth.Grant, error) {
 	grant, err := c.tokens.Check(ctx, token)
-	if err == nil && !grant.Is(access.Reader) {
-		return access.Grant{}, api.Status(http.StatusForbidden, fmt.Sprintf("a token with the role %s can't use the console: sign in with an admin's or a reader's", grant.Role))
+	if err == nil && !grant.Is(auth.Reader) {
+		return auth.Grant{}, httpapi.Status(http.StatusForbidden, fmt.Sprintf("a token with the role %s can't use the console: sign in with an admin's or a reader's", grant.Role))
 	}
 	return grant, err
 }
@@ -62,12 +62,12 @@ func (c *console) guard(show page, timeout time.Duration) http.Handler {
 		defer cancel()
 		v := c.newVisit(w, request.WithContext(ctx))
 		var err error
-		if v.Grant, err = c.admit(ctx, c.cookieToken(request)); errors.Is(err, access.ErrBadToken) {
+		if v.Grant, err = c.admit(ctx, c.cookieToken(request)); errors.Is(err, auth.ErrBadToken) {
 			redirect(w, request, link("sign-in", "next", request.URL.RequestURI()))
 			return
 		}
 		if err == nil {
-			v.Account, err = api.Account(access.With(ctx, v.Grant), v.Query("account"))
+			v.Account, err = httpapi.Account(auth.With(ctx, v.Grant), v.Query("account"))
 		}
 		if err == nil {
 			v.Clock = c.Terms().Of(v.Account).Account.Clock

@@ -9,14 +9,14 @@ import (
 	"sort"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/chart"
-	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/window"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/window"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/services/console/internal/chart"
 )
 
 const (
@@ -78,7 +78,7 @@ type hover struct {
 	Alert  string   `json:"alert,omitempty"`
 }
 
-func (c *console) usageChart(v *visit, view measure.View, terms margin.Terms, resource *catalog.Resource, by catalog.Split, span timeline.Span) (*usageChart, error) {
+func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, resource *catalog.Resource, by catalog.Split, span timeline.Span) (*usageChart, error) {
 	groups, err := view.Source(v.ctx, v.Account)(timeline.Query{Resource: resource.Name, Span: span, By: []string{string(by)}})
 	if err != nil {
 		return nil, err

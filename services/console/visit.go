@@ -13,18 +13,18 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 var utc calendar.Clock
 
 // visit is one request for a page. Templates use its exported parts.
 type visit struct {
-	Grant access.Grant
+	Grant auth.Grant
 	// Account is the one that the page is narrowed to. Only an admin's can be empty.
 	Account string
 	Clock   calendar.Clock
@@ -46,9 +46,9 @@ func (c *console) newVisit(w http.ResponseWriter, request *http.Request) *visit 
 }
 
 // Admin reports whether the visitor may see every account.
-func (v *visit) Admin() bool { return v.Grant.Role == access.Admin }
+func (v *visit) Admin() bool { return v.Grant.Role == auth.Admin }
 
-var errAdminOnly = api.Status(http.StatusForbidden, "this page covers every account, so it needs an admin's token")
+var errAdminOnly = httpapi.Status(http.StatusForbidden, "this page covers every account, so it needs an admin's token")
 
 // Query returns a parameter of the page's address.
 func (v *visit) Query(name string) string { return v.query.Get(name) }
@@ -204,7 +204,7 @@ func statusOf(err error) int {
 		return problem.GetStatus()
 	}
 	switch {
-	case errors.Is(err, access.ErrBadToken):
+	case errors.Is(err, auth.ErrBadToken):
 		return http.StatusUnauthorized
 	case errors.Is(err, backend.ErrInvalid):
 		return http.StatusBadRequest

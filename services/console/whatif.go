@@ -8,11 +8,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 const (
@@ -55,9 +55,9 @@ func (c *console) simulate(v *visit) error {
 	if !v.Admin() {
 		return errAdminOnly
 	}
-	v.request.Body = http.MaxBytesReader(v.w, v.request.Body, api.MaxBodyBytes)
+	v.request.Body = http.MaxBytesReader(v.w, v.request.Body, httpapi.MaxBodyBytes)
 	if err := v.request.ParseForm(); err != nil {
-		return backend.Errorf(backend.ErrInvalid, "the form, which may be up to %d MiB, can't be read: %w", api.MaxBodyBytes>>20, err)
+		return backend.Errorf(backend.ErrInvalid, "the form, which may be up to %d MiB, can't be read: %w", httpapi.MaxBodyBytes>>20, err)
 	}
 	form := v.request.PostForm
 	p := whatIfPage{Source: form.Get("catalog"), From: form.Get("from"), To: form.Get("to")}
@@ -81,7 +81,7 @@ func (c *console) compare(v *visit, p whatIfPage) ([]invoicing.Comparison, error
 	if err != nil {
 		return nil, err
 	}
-	return invoicing.NewDesk(v.ctx, c.Backend).Simulate(v.ctx, next, v.Account, api.Range{From: p.From, To: p.To}.On)
+	return invoicing.NewDesk(v.ctx, c.Backend).Simulate(v.ctx, next, v.Account, httpapi.Range{From: p.From, To: p.To}.On)
 }
 
 func (p *whatIfPage) show(comparisons []invoicing.Comparison) {

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // Run dispatches until ctx ends.

@@ -10,12 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/sampling"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/metering/sampling"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const (

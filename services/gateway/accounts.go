@@ -7,38 +7,38 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/rating"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-var readers = []access.Role{access.Reader}
+var readers = []auth.Role{auth.Reader}
 
 func (g *gateway) accountRoutes() {
-	route := func(id, path, summary string) api.Route {
-		return api.Route{ID: id, Pattern: "GET /v1/accounts/{account}/" + path, Summary: summary, Roles: readers}
+	route := func(id, path, summary string) httpapi.Route {
+		return httpapi.Route{ID: id, Pattern: "GET /v1/accounts/{account}/" + path, Summary: summary, Roles: readers}
 	}
-	api.Handle(g.router, api.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers}, g.listAccounts)
-	api.Handle(g.router, route("get-usage", "usage", "Sum an account's usage against its allowance"), g.getUsage)
-	api.Handle(g.router, route("list-margins", "margins", "List an account's present margins"), g.listMargins)
-	api.Handle(g.router, route("list-windows", "windows", "List an account's adaptive windows"), g.listWindows)
-	api.Handle(g.router, route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"), g.getRollup)
-	api.Handle(g.router, route("list-records", "records", "List an account's stored records"), g.listRecords)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers}, g.listAccounts)
+	httpapi.Handle(g.router, route("get-usage", "usage", "Sum an account's usage against its allowance"), g.getUsage)
+	httpapi.Handle(g.router, route("list-margins", "margins", "List an account's present margins"), g.listMargins)
+	httpapi.Handle(g.router, route("list-windows", "windows", "List an account's adaptive windows"), g.listWindows)
+	httpapi.Handle(g.router, route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"), g.getRollup)
+	httpapi.Handle(g.router, route("list-records", "records", "List an account's stored records"), g.listRecords)
 }
 
 // reading is an account, with everything acknowledged so far summed.
 type reading struct {
 	margin.Terms
-	view measure.View
+	view query.View
 }
 
 func (g *gateway) read(ctx context.Context, account string) (reading, error) {
@@ -97,7 +97,7 @@ type Usage struct {
 func (g *gateway) getUsage(ctx context.Context, in *struct {
 	AccountPath
 	Resource string `query:"resource" required:"true"`
-	api.Range
+	httpapi.Range
 },
 ) (Usage, error) {
 	r, err := g.read(ctx, in.Account)
@@ -116,7 +116,7 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 	if err != nil {
 		return Usage{}, err
 	}
-	used, allowed := tally.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale()), r.Allowed(resource, catalog.Scope{}, span)
+	used, allowed := aggregate.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale()), r.Allowed(resource, catalog.Scope{}, span)
 	return Usage{
 		Account: in.Account, Resource: in.Resource, From: timeline.Time(span.Start), To: timeline.Time(span.End), Unit: resource.UsageUnit(),
 		Usage: exact.Shown(used), Allowance: exact.Shown(allowed), Margin: exact.Shown(new(big.Rat).Sub(used, allowed)),
@@ -125,9 +125,9 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 
 func (g *gateway) listMargins(ctx context.Context, in *struct {
 	AccountPath
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[backend.Margins], err error) {
+) (page httpapi.Page[backend.Margins], err error) {
 	if _, err := g.read(ctx, in.Account); err != nil {
 		return page, err
 	}
@@ -135,7 +135,7 @@ func (g *gateway) listMargins(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	return api.Slice(in.Paging, margins)
+	return httpapi.Slice(in.Paging, margins)
 }
 
 // longestRangeMs bounds the routes whose work grows with their range.
@@ -146,10 +146,10 @@ var errLongRange = backend.Errorf(backend.ErrInvalid, "the range is longer than 
 func (g *gateway) listWindows(ctx context.Context, in *struct {
 	AccountPath
 	Resource string `query:"resource" doc:"The default is every resource with a limit or usage"`
-	api.Range
-	api.Paging
+	httpapi.Range
+	httpapi.Paging
 },
-) (page api.Page[backend.Window], err error) {
+) (page httpapi.Page[backend.Window], err error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -165,7 +165,7 @@ func (g *gateway) listWindows(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	return api.Fetch(in.Paging, func(offset, limit int) (found []backend.Window, err error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) (found []backend.Window, err error) {
 		for _, resource := range resources {
 			key := store.Key{Account: in.Account, Resource: resource}
 			windows, err := g.Windows(ctx, r.view, key, span)
@@ -187,7 +187,7 @@ func (g *gateway) getRollup(ctx context.Context, in *struct {
 	Resource string        `query:"resource" doc:"The default is every resource with a limit or usage"`
 	Period   string        `query:"period" default:"day" doc:"Any period that a charge can have, such as 1h, 8h, day or week"`
 	By       catalog.Split `query:"by" enum:"cloud,user"`
-	api.Range
+	httpapi.Range
 },
 ) (rating.Rollup, error) {
 	r, err := g.read(ctx, in.Account)
@@ -218,10 +218,10 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 	AccountPath
 	Resource string   `query:"resource"`
 	Where    []string `query:"where,explode" maxItems:"32" doc:"FIELD=VALUE, for cloud, user, instance, source, id, work or an attribute"`
-	api.Range
-	api.Paging
+	httpapi.Range
+	httpapi.Paging
 },
-) (page api.Page[store.StoredRecord], err error) {
+) (page httpapi.Page[store.StoredRecord], err error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -238,7 +238,7 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 		}
 		filter.Where = append(filter.Where, store.Match{Field: field, Value: value})
 	}
-	return api.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) {
 		return g.Store.ListRecords(ctx, filter, offset, limit)
 	})
 }
@@ -252,7 +252,7 @@ type Account struct {
 	Timezone string `json:"timezone"`
 }
 
-func (g *gateway) listAccounts(ctx context.Context, in *struct{ api.Paging }) (page api.Page[Account], err error) {
+func (g *gateway) listAccounts(ctx context.Context, in *struct{ httpapi.Paging }) (page httpapi.Page[Account], err error) {
 	names, err := g.Accounts(ctx)
 	if err != nil {
 		return page, err
@@ -263,9 +263,9 @@ func (g *gateway) listAccounts(ctx context.Context, in *struct{ api.Paging }) (p
 		if own, covered := terms.Catalog.Account(name); covered {
 			account.Plan, account.Currency, account.Timezone = own.PlanAt(g.NowMs()).Name, own.Currency.Code, own.Clock.String()
 		}
-		if access.From(ctx).Sees(name) {
+		if auth.From(ctx).Sees(name) {
 			accounts = append(accounts, account)
 		}
 	}
-	return api.Slice(in.Paging, accounts)
+	return httpapi.Slice(in.Paging, accounts)
 }

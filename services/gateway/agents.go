@@ -5,13 +5,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/sampling"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/sampling"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const (
@@ -48,13 +48,13 @@ type Collected struct {
 }
 
 func (g *gateway) agentRoutes() {
-	api.Handle(g.router, api.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"}, g.listAgents)
-	api.Handle(g.router, api.Route{ID: "collect", Pattern: "POST /v1/agents/collect", Summary: "Have agents report now, and wait until they have"}, g.collect)
-	api.Handle(g.router, api.Route{ID: "forget-agent", Pattern: "DELETE /v1/agents/{cloud}/{name}", Summary: "Forget a retired agent", Logged: true}, g.forgetAgent)
-	api.Handle(g.router, api.Route{
-		ID: "list-commands", Pattern: "GET /v1/commands", Summary: "List the recent commands and their outcomes, newest first", Roles: []access.Role{access.Reader},
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"}, g.listAgents)
+	httpapi.Handle(g.router, httpapi.Route{ID: "collect", Pattern: "POST /v1/agents/collect", Summary: "Have agents report now, and wait until they have"}, g.collect)
+	httpapi.Handle(g.router, httpapi.Route{ID: "forget-agent", Pattern: "DELETE /v1/agents/{cloud}/{name}", Summary: "Forget a retired agent", Logged: true}, g.forgetAgent)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID: "list-commands", Pattern: "GET /v1/commands", Summary: "List the recent commands and their outcomes, newest first", Roles: []auth.Role{auth.Reader},
 	}, g.listCommands)
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "retry-command", Pattern: "POST /v1/accounts/{account}/commands/{id}/retry", Summary: "Run a command again where it is not done", Logged: true,
 	}, g.retryCommand)
 }
@@ -68,9 +68,9 @@ func (g *gateway) findAgents(ctx context.Context, f AgentFilter) ([]checkin.Agen
 
 func (g *gateway) listAgents(ctx context.Context, in *struct {
 	AgentFilter
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[Agent], err error) {
+) (page httpapi.Page[Agent], err error) {
 	agents, err := g.findAgents(ctx, in.AgentFilter)
 	if err != nil {
 		return page, err
@@ -95,7 +95,7 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 			shown[i].IntervalMs = min(shown[i].IntervalMs, sampling.Within(bounds, advised[account]))
 		}
 	}
-	return api.Slice(in.Paging, shown)
+	return httpapi.Slice(in.Paging, shown)
 }
 
 func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (Collection, error) {
@@ -146,10 +146,10 @@ func (g *gateway) forgetAgent(ctx context.Context, in *struct {
 
 func (g *gateway) listCommands(ctx context.Context, in *struct {
 	AccountFilter
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[command.Status], err error) {
-	account, err := api.Account(ctx, in.Account)
+) (page httpapi.Page[command.Status], err error) {
+	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
@@ -173,7 +173,7 @@ func (g *gateway) listCommands(ctx context.Context, in *struct {
 		return page, err
 	}
 	slices.Reverse(sent)
-	return api.Fetch(in.Paging, func(offset, limit int) (statuses []command.Status, _ error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) (statuses []command.Status, _ error) {
 		for _, c := range sent[min(offset, len(sent)):min(offset+limit, len(sent))] {
 			status, err := command.Read(ctx, g.Bus, c.Account, c.ID)
 			if err != nil {

@@ -4,15 +4,15 @@ import (
 	"context"
 	"strconv"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // Firing is the alerts that are firing now.
 type Firing struct {
-	api.Page[alert.Event]
+	httpapi.Page[alert.Event]
 	// Cursor follows the changes after this list, at /v1/alerts.
 	Cursor string `json:"cursor"`
 }
@@ -24,7 +24,7 @@ type AccountFilter struct {
 
 // subjects returns the filter for a family whose subjects go on after the account.
 func (f AccountFilter) subjects(ctx context.Context, family bus.Family) (string, error) {
-	account, err := api.Account(ctx, f.Account)
+	account, err := httpapi.Account(ctx, f.Account)
 	if account == "" {
 		return family.Under(), err
 	}
@@ -32,25 +32,25 @@ func (f AccountFilter) subjects(ctx context.Context, family bus.Family) (string,
 }
 
 func (g *gateway) alertRoutes() {
-	roles := []access.Role{access.Reader, access.Alerts}
-	api.Handle(g.router, api.Route{ID: "list-alerts", Pattern: "GET /v1/alerts", Summary: "List or follow the changes of alerts", Roles: roles},
+	roles := []auth.Role{auth.Reader, auth.Alerts}
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-alerts", Pattern: "GET /v1/alerts", Summary: "List or follow the changes of alerts", Roles: roles},
 		func(ctx context.Context, in *struct {
 			AccountFilter
-			api.Following
+			httpapi.Following
 		},
-		) (api.Page[alert.Event], error) {
+		) (httpapi.Page[alert.Event], error) {
 			filter, err := in.subjects(ctx, bus.Alerts)
 			if err != nil {
-				return api.Page[alert.Event]{}, err
+				return httpapi.Page[alert.Event]{}, err
 			}
-			return api.Events[alert.Event](ctx, g.Bus, filter, in.Following)
+			return httpapi.Events[alert.Event](ctx, g.Bus, filter, in.Following)
 		})
-	api.Handle(g.router, api.Route{ID: "list-firing-alerts", Pattern: "GET /v1/alerts/firing", Summary: "List the alerts that are firing", Roles: roles}, g.listFiring)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-firing-alerts", Pattern: "GET /v1/alerts/firing", Summary: "List the alerts that are firing", Roles: roles}, g.listFiring)
 }
 
 func (g *gateway) listFiring(ctx context.Context, in *struct {
 	AccountFilter
-	api.Paging
+	httpapi.Paging
 },
 ) (list Firing, err error) {
 	filter, err := in.subjects(ctx, bus.Alerts)
@@ -72,6 +72,6 @@ func (g *gateway) listFiring(ctx context.Context, in *struct {
 		return list, err
 	}
 	list.Cursor = strconv.FormatUint(last.Sequence, 10)
-	list.Page, err = api.Slice(in.Paging, firing)
+	list.Page, err = httpapi.Slice(in.Paging, firing)
 	return list, err
 }

@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/rating"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // WhatIf is a catalog to try on stored usage.
@@ -28,16 +28,16 @@ type Simulation struct {
 }
 
 func (g *gateway) analysisRoutes() {
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "explain-line", Pattern: "GET /v1/accounts/{account}/invoices/{invoice}/lines/{line}",
 		Summary: "Break an invoice's line down to its records", Roles: readers, Timeout: ratingTimeout,
 	}, g.explain)
-	api.Handle(g.router, api.Route{ID: "audit-invoices", Pattern: "GET /v1/audit", Summary: "Rate issued invoices again from their records", Timeout: ratingTimeout},
+	httpapi.Handle(g.router, httpapi.Route{ID: "audit-invoices", Pattern: "GET /v1/audit", Summary: "Rate issued invoices again from their records", Timeout: ratingTimeout},
 		func(ctx context.Context, in *AccountFilter) (invoicing.Audit, error) {
 			return g.desk(ctx).Audit(ctx, in.Account)
 		})
-	api.Handle(g.router, api.Route{ID: "simulate-catalog", Pattern: "POST /v1/simulate", Summary: "Rate stored usage under another catalog", Timeout: ratingTimeout}, g.simulate)
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{ID: "simulate-catalog", Pattern: "POST /v1/simulate", Summary: "Rate stored usage under another catalog", Timeout: ratingTimeout}, g.simulate)
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "recommend-limit", Pattern: "GET /v1/accounts/{account}/recommendation",
 		Summary: "Find the limit that would have cost least", Roles: readers, Timeout: ratingTimeout,
 	}, g.recommend)
@@ -46,7 +46,7 @@ func (g *gateway) analysisRoutes() {
 func (g *gateway) explain(ctx context.Context, in *struct {
 	InvoicePath
 	Line string `path:"line" maxLength:"4096" doc:"Its place from 1, its name, or NAME:KIND or NAME:SCOPE"`
-	api.Range
+	httpapi.Range
 	Records int `query:"records" default:"100" minimum:"0" maximum:"10000" doc:"How many records to list, of those in the range"`
 	Offset  int `query:"offset" minimum:"0" doc:"How many records to skip"`
 },
@@ -62,7 +62,7 @@ func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simu
 	if err != nil {
 		return Simulation{}, backend.Errorf(backend.ErrInvalid, "%w", err)
 	}
-	accounts, err := g.desk(ctx).Simulate(ctx, next, in.Body.Account, api.Range{From: in.Body.From, To: in.Body.To}.On)
+	accounts, err := g.desk(ctx).Simulate(ctx, next, in.Body.Account, httpapi.Range{From: in.Body.From, To: in.Body.To}.On)
 	return Simulation{accounts}, err
 }
 
@@ -71,7 +71,7 @@ func (g *gateway) recommend(ctx context.Context, in *struct {
 	Resource  string `query:"resource" doc:"The default is the only one that has a limit"`
 	Price     string `query:"price" required:"true" maxLength:"64" doc:"What a unit of limit costs for a cycle"`
 	Increment string `query:"increment" default:"1" maxLength:"64" doc:"The size in which limits are sold"`
-	api.Range
+	httpapi.Range
 },
 ) (r rating.Recommendation, err error) {
 	var q rating.Question

@@ -5,11 +5,11 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/images"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // CatalogFile is a catalog to apply.
@@ -40,18 +40,18 @@ type Resource struct {
 }
 
 func (g *gateway) catalogRoutes() {
-	api.Handle(g.router, api.Route{ID: "apply-catalog", Pattern: "PUT /v1/catalog", Summary: "Apply a new version of the catalog", Logged: true}, g.applyCatalog)
-	api.Handle(g.router, api.Route{ID: "get-catalog", Pattern: "GET /v1/catalog", Summary: "Read a version of the catalog"}, g.getCatalog)
-	api.Handle(g.router, api.Route{ID: "list-catalog-versions", Pattern: "GET /v1/catalog/versions", Summary: "List the catalog's versions"},
-		func(ctx context.Context, in *struct{ api.Paging }) (api.Page[backend.CatalogVersion], error) {
-			return api.Fetch(in.Paging, func(offset, _ int) ([]backend.CatalogVersion, error) {
+	httpapi.Handle(g.router, httpapi.Route{ID: "apply-catalog", Pattern: "PUT /v1/catalog", Summary: "Apply a new version of the catalog", Logged: true}, g.applyCatalog)
+	httpapi.Handle(g.router, httpapi.Route{ID: "get-catalog", Pattern: "GET /v1/catalog", Summary: "Read a version of the catalog"}, g.getCatalog)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-catalog-versions", Pattern: "GET /v1/catalog/versions", Summary: "List the catalog's versions"},
+		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[backend.CatalogVersion], error) {
+			return httpapi.Fetch(in.Paging, func(offset, _ int) ([]backend.CatalogVersion, error) {
 				versions, err := g.CatalogVersions(ctx)
 				return versions[min(offset, len(versions)):], err
 			})
 		})
-	api.Handle(g.router, api.Route{ID: "list-resources", Pattern: "GET /v1/resources", Summary: "List the catalog's resources", Roles: access.Roles}, g.listResources)
-	g.router.HandleRaw(api.Route{ID: "get-catalog-schema", Pattern: "GET /v1/catalog/schema.json", Summary: "Read the catalog's JSON Schema", Public: true},
-		api.Raw{}, func(w http.ResponseWriter, _ *http.Request) error {
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-resources", Pattern: "GET /v1/resources", Summary: "List the catalog's resources", Roles: auth.Roles}, g.listResources)
+	g.router.HandleRaw(httpapi.Route{ID: "get-catalog-schema", Pattern: "GET /v1/catalog/schema.json", Summary: "Read the catalog's JSON Schema", Public: true},
+		httpapi.Raw{}, func(w http.ResponseWriter, _ *http.Request) error {
 			w.Header().Set("Content-Type", "application/schema+json")
 			_, _ = w.Write([]byte(catalog.Schema)) // the caller has gone
 			return nil
@@ -63,7 +63,7 @@ func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile
 	if err := images.CheckCatalog(ctx, g.Backend, name, source); err != nil {
 		return Applied{}, err
 	}
-	version, changed, err := g.Apply(ctx, name, source, access.From(ctx).Who())
+	version, changed, err := g.Apply(ctx, name, source, auth.From(ctx).Who())
 	return Applied{version, changed}, err
 }
 
@@ -79,15 +79,15 @@ func (g *gateway) getCatalog(ctx context.Context, in *struct {
 	return CatalogText{version, string(source)}, err
 }
 
-func (g *gateway) listResources(ctx context.Context, in *struct{ api.Paging }) (api.Page[Resource], error) {
+func (g *gateway) listResources(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[Resource], error) {
 	terms, err := g.Refresh(ctx)
 	if err != nil {
-		return api.Page[Resource]{}, err
+		return httpapi.Page[Resource]{}, err
 	}
 	var resources []Resource
 	for _, name := range terms.Catalog.ResourceNames() {
 		resource := terms.Catalog.Resources[name]
 		resources = append(resources, Resource{name, resource.Kind, resource.Unit, resource.HoldMs})
 	}
-	return api.Slice(in.Paging, resources)
+	return httpapi.Slice(in.Paging, resources)
 }

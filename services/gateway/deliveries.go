@@ -5,25 +5,25 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/outbox"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/outbox"
 )
 
 func (g *gateway) deliveryRoutes() {
-	api.Handle(g.router, api.Route{ID: "list-deliveries", Pattern: "GET /v1/deliveries", Summary: "List the notifier's recent deliveries, newest first"},
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-deliveries", Pattern: "GET /v1/deliveries", Summary: "List the notifier's recent deliveries, newest first"},
 		func(ctx context.Context, in *struct {
 			Receiver string       `query:"receiver" maxLength:"1024"`
 			State    outbox.State `query:"state" enum:"retrying,delivered,failed,queued"`
-			api.Paging
+			httpapi.Paging
 		},
-		) (api.Page[outbox.Delivery], error) {
+		) (httpapi.Page[outbox.Delivery], error) {
 			deliveries, err := outbox.List(ctx, g.Bus, in.Receiver)
 			if err != nil {
-				return api.Page[outbox.Delivery]{}, err
+				return httpapi.Page[outbox.Delivery]{}, err
 			}
-			return api.Slice(in.Paging, slices.DeleteFunc(deliveries, func(d outbox.Delivery) bool { return in.State != "" && d.State != in.State }))
+			return httpapi.Slice(in.Paging, slices.DeleteFunc(deliveries, func(d outbox.Delivery) bool { return in.State != "" && d.State != in.State }))
 		})
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "resend-delivery", Pattern: "POST /v1/deliveries/{id}/resend", Summary: "Send a delivery again", Logged: true, Status: http.StatusAccepted,
 	}, func(ctx context.Context, in *struct {
 		ID string `path:"id" maxLength:"64"`

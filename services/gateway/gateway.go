@@ -3,19 +3,20 @@
 package gateway
 
 import (
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 type gateway struct {
 	*backend.Backend
-	router *api.Router
+	router *httpapi.Router
 	intake *intake
 }
 
 // Mount adds the API's routes to a router.
-func Mount(router *api.Router) {
+func Mount(router *httpapi.Router) {
 	g := &gateway{Backend: router.Backend, router: router, intake: newIntake(router.Backend)}
+	router.NameSchemas(schemaNames)
 	g.usageRoutes()
 	g.telemetryRoutes()
 	g.catalogRoutes()

@@ -4,12 +4,12 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/images"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // ImageFilter is a list's optional image.
@@ -42,17 +42,17 @@ type ImageForecasts struct {
 
 func (g *gateway) imageRoutes() {
 	const version = "/v1/images/{image}/versions/{version}"
-	api.Handle(g.router, api.Route{ID: "list-image-versions", Pattern: "GET /v1/images", Summary: "List the images' versions, with today's prices", Roles: readers},
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-versions", Pattern: "GET /v1/images", Summary: "List the images' versions, with today's prices", Roles: readers},
 		func(ctx context.Context, in *struct {
 			ImageFilter
-			api.Paging
+			httpapi.Paging
 		},
-		) (api.Page[images.Version], error) {
+		) (httpapi.Page[images.Version], error) {
 			versions, err := images.Versions(ctx, g.Backend, in.Image)
 			return paged(in.Paging, versions, err)
 		})
-	api.Handle(g.router, api.Route{ID: "release-image", Pattern: http.MethodPut + " " + version, Summary: "Register a version of an image", Logged: true}, g.releaseImage)
-	api.Handle(g.router, api.Route{ID: "remove-image", Pattern: http.MethodDelete + " " + version, Summary: "Withdraw a registered version", Logged: true, Timeout: ratingTimeout},
+	httpapi.Handle(g.router, httpapi.Route{ID: "release-image", Pattern: http.MethodPut + " " + version, Summary: "Register a version of an image", Logged: true}, g.releaseImage)
+	httpapi.Handle(g.router, httpapi.Route{ID: "remove-image", Pattern: http.MethodDelete + " " + version, Summary: "Withdraw a registered version", Logged: true, Timeout: ratingTimeout},
 		func(ctx context.Context, in *struct {
 			VersionPath
 			Force bool `query:"force" doc:"Even if usage that is not yet invoiced would lose its price"`
@@ -60,10 +60,10 @@ func (g *gateway) imageRoutes() {
 		) (backend.Release, error) {
 			return images.Remove(ctx, g.Backend, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
 		})
-	api.Handle(g.router, api.Route{ID: "list-image-contracts", Pattern: "GET /v1/images/contracts", Summary: "List maintenance contracts and their migrations", Roles: readers}, g.listContracts)
-	api.Handle(g.router, api.Route{ID: "list-image-events", Pattern: "GET /v1/images/events", Summary: "List or follow releases and the events of contracts", Roles: readers}, g.listImageEvents)
-	api.Handle(g.router, api.Route{ID: "get-image-report", Pattern: "GET /v1/images/report", Summary: "Set each version's earnings against its upkeep", Timeout: ratingTimeout}, g.reportImages)
-	api.Handle(g.router, api.Route{ID: "forecast-images", Pattern: "GET /v1/accounts/{account}/images/forecast", Summary: "Project the price of an account's contracts", Roles: readers},
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-contracts", Pattern: "GET /v1/images/contracts", Summary: "List maintenance contracts and their migrations", Roles: readers}, g.listContracts)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-events", Pattern: "GET /v1/images/events", Summary: "List or follow releases and the events of contracts", Roles: readers}, g.listImageEvents)
+	httpapi.Handle(g.router, httpapi.Route{ID: "get-image-report", Pattern: "GET /v1/images/report", Summary: "Set each version's earnings against its upkeep", Timeout: ratingTimeout}, g.reportImages)
+	httpapi.Handle(g.router, httpapi.Route{ID: "forecast-images", Pattern: "GET /v1/accounts/{account}/images/forecast", Summary: "Project the price of an account's contracts", Roles: readers},
 		func(ctx context.Context, in *struct {
 			AccountPath
 			ImageFilter
@@ -86,7 +86,7 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 		release.Patches = *in.Body.Patches
 	}
 	if in.Body.Released != "" {
-		releasedMs, err := api.Moment("released", in.Body.Released, calendar.Clock{}, 0)
+		releasedMs, err := httpapi.Moment("released", in.Body.Released, calendar.Clock{}, 0)
 		if err != nil {
 			return release, err
 		}
@@ -97,10 +97,10 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 
 func (g *gateway) listContracts(ctx context.Context, in *struct {
 	AccountFilter
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[images.Contract], err error) {
-	account, err := api.Account(ctx, in.Account)
+) (page httpapi.Page[images.Contract], err error) {
+	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
@@ -110,10 +110,10 @@ func (g *gateway) listContracts(ctx context.Context, in *struct {
 
 func (g *gateway) listImageEvents(ctx context.Context, in *struct {
 	AccountFilter
-	api.Following
+	httpapi.Following
 },
-) (page api.Page[ImageEvent], err error) {
-	account, err := api.Account(ctx, in.Account)
+) (page httpapi.Page[ImageEvent], err error) {
+	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
@@ -121,16 +121,16 @@ func (g *gateway) listImageEvents(ctx context.Context, in *struct {
 	if account != "" {
 		filter = bus.Images.Under("contracts", account)
 	}
-	return api.Events[ImageEvent](ctx, g.Bus, filter, in.Following)
+	return httpapi.Events[ImageEvent](ctx, g.Bus, filter, in.Following)
 }
 
 func (g *gateway) reportImages(ctx context.Context, in *struct {
 	ImageFilter
-	api.Range
+	httpapi.Range
 },
 ) (images.Report, error) {
 	const usualMs = 30 * timeline.Day
-	endMs, err := api.Moment("to", in.To, calendar.Clock{}, g.NowMs())
+	endMs, err := httpapi.Moment("to", in.To, calendar.Clock{}, g.NowMs())
 	if err != nil {
 		return images.Report{}, err
 	}

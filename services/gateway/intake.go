@@ -9,10 +9,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 const (
@@ -43,30 +43,30 @@ func newIntake(b *backend.Backend) *intake {
 type delivery struct {
 	*backend.Submission
 	intake *intake
-	grant  access.Grant
+	grant  auth.Grant
 	body   []byte
 	added  int
 }
 
 // receive waits for room, reads the body, and runs handle. encodings are those that handle decodes itself.
 func (in *intake) receive(w http.ResponseWriter, request *http.Request, handle func(*delivery) error, encodings ...string) error {
-	weight := min(request.ContentLength, api.MaxBodyBytes)
+	weight := min(request.ContentLength, httpapi.MaxBodyBytes)
 	if weight < 0 {
-		weight = api.MaxBodyBytes
+		weight = httpapi.MaxBodyBytes
 	}
 	if request.Header.Get("Content-Encoding") != "" {
-		weight = min(20*weight, api.MaxInflatedBytes)
+		weight = min(20*weight, httpapi.MaxInflatedBytes)
 	}
 	weight += requestOverhead
 	if err := in.inFlight.Acquire(request.Context(), weight); err != nil {
 		return fmt.Errorf("too much usage is arriving at once: %w", err)
 	}
 	defer in.inFlight.Release(weight)
-	body, err := api.ReadBody(w, request, encodings...)
+	body, err := httpapi.ReadBody(w, request, encodings...)
 	if err != nil {
 		return err
 	}
-	d := &delivery{Submission: in.backend.NewSubmission(), intake: in, grant: access.From(request.Context()), body: body}
+	d := &delivery{Submission: in.backend.NewSubmission(), intake: in, grant: auth.From(request.Context()), body: body}
 	d.ExpectBytes = len(body)
 	return handle(d)
 }

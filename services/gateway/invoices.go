@@ -6,20 +6,20 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/document"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/export"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // ratingTimeout is for the routes that may rate every account.
 const ratingTimeout = 30 * time.Minute
 
-var invoiceReaders = []access.Role{access.Reader, access.Invoices}
+var invoiceReaders = []auth.Role{auth.Reader, auth.Invoices}
 
 // InvoicePath names an invoice or a draft.
 type InvoicePath struct {
@@ -55,74 +55,74 @@ type Payment struct {
 
 func (g *gateway) invoiceRoutes() {
 	const one = "/v1/accounts/{account}/invoices/{invoice}"
-	read := func(id, path, summary string) api.Route {
-		return api.Route{ID: id, Pattern: "GET " + path, Summary: summary, Roles: invoiceReaders, Timeout: ratingTimeout}
+	read := func(id, path, summary string) httpapi.Route {
+		return httpapi.Route{ID: id, Pattern: "GET " + path, Summary: summary, Roles: invoiceReaders, Timeout: ratingTimeout}
 	}
-	act := func(id, path, summary string, roles ...access.Role) api.Route {
-		return api.Route{ID: id, Pattern: "POST " + path, Summary: summary, Roles: roles, Logged: true, Timeout: ratingTimeout}
+	act := func(id, path, summary string, roles ...auth.Role) httpapi.Route {
+		return httpapi.Route{ID: id, Pattern: "POST " + path, Summary: summary, Roles: roles, Logged: true, Timeout: ratingTimeout}
 	}
-	api.Handle(g.router, read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"), g.listInvoices)
-	api.Handle(g.router, read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"), g.listInvoiceEvents)
-	api.Handle(g.router, read("get-invoice", one, "Read an invoice, or a draft with its forecast"),
+	httpapi.Handle(g.router, read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"), g.listInvoices)
+	httpapi.Handle(g.router, read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"), g.listInvoiceEvents)
+	httpapi.Handle(g.router, read("get-invoice", one, "Read an invoice, or a draft with its forecast"),
 		func(ctx context.Context, in *InvoicePath) (invoicing.Statement, error) {
 			return g.desk(ctx).Show(ctx, in.Account, in.Invoice)
 		})
-	api.HandleFile(g.router, read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"), g.exportInvoice)
-	api.Handle(g.router, read("list-credits", "/v1/accounts/{account}/credits", "List an account's prepaid credit"),
+	httpapi.HandleFile(g.router, read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"), g.exportInvoice)
+	httpapi.Handle(g.router, read("list-credits", "/v1/accounts/{account}/credits", "List an account's prepaid credit"),
 		func(ctx context.Context, in *struct {
 			AccountPath
-			api.Paging
+			httpapi.Paging
 		},
-		) (api.Page[invoicing.Credit], error) {
+		) (httpapi.Page[invoicing.Credit], error) {
 			credits, err := invoicing.Credits(ctx, g.Backend, in.Account)
 			return paged(in.Paging, credits, err)
 		})
-	api.Handle(g.router, api.Route{ID: "list-billing-failures", Pattern: "GET /v1/invoices/failures", Summary: "List the accounts that could not be billed"},
-		func(ctx context.Context, in *struct{ api.Paging }) (api.Page[invoicing.Failure], error) {
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-billing-failures", Pattern: "GET /v1/invoices/failures", Summary: "List the accounts that could not be billed"},
+		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[invoicing.Failure], error) {
 			failures, err := invoicing.Failures(ctx, g.Backend)
 			return paged(in.Paging, failures, err)
 		})
-	api.Handle(g.router, api.Route{ID: "list-revenue", Pattern: "GET /v1/revenue", Summary: "Sum what has been invoiced, by currency"},
-		func(ctx context.Context, in *struct{ api.Paging }) (api.Page[ledger.Revenue], error) {
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-revenue", Pattern: "GET /v1/revenue", Summary: "Sum what has been invoiced, by currency"},
+		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[ledger.Revenue], error) {
 			revenues, err := ledger.Revenues(ctx, g.Backend)
 			return paged(in.Paging, revenues, err)
 		})
-	api.Handle(g.router, act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"), g.closeInvoices)
-	api.Handle(g.router, act("void-invoice", one+"/void", "Void an invoice with a credit note"),
+	httpapi.Handle(g.router, act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"), g.closeInvoices)
+	httpapi.Handle(g.router, act("void-invoice", one+"/void", "Void an invoice with a credit note"),
 		func(ctx context.Context, in *struct {
 			NumberPath
 			Body VoidOrder
 		},
 		) (*ledger.Invoice, error) {
-			return invoicing.Void(ctx, g.Backend, in.Account, in.Number, in.Body.Reason, access.From(ctx).Who())
+			return invoicing.Void(ctx, g.Backend, in.Account, in.Number, in.Body.Reason, auth.From(ctx).Who())
 		})
-	api.Handle(g.router, act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
+	httpapi.Handle(g.router, act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
 		func(ctx context.Context, in *NumberPath) (invoicing.Closed, error) {
-			issued, err := g.desk(ctx).Reissue(ctx, in.Account, in.Number, access.From(ctx).Who())
+			issued, err := g.desk(ctx).Reissue(ctx, in.Account, in.Number, auth.From(ctx).Who())
 			return invoicing.Closed{Invoices: issued, Failures: []invoicing.Failure{}}, err
 		})
-	api.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", access.Invoices), g.markPaid)
+	httpapi.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", auth.Invoices), g.markPaid)
 }
 
 func (g *gateway) desk(ctx context.Context) *invoicing.Desk { return invoicing.NewDesk(ctx, g.Backend) }
 
 // paged is api.Slice for a list that may have failed.
-func paged[T any](paging api.Paging, all []T, err error) (api.Page[T], error) {
+func paged[T any](paging httpapi.Paging, all []T, err error) (httpapi.Page[T], error) {
 	if err != nil {
-		return api.Page[T]{}, err
+		return httpapi.Page[T]{}, err
 	}
-	return api.Slice(paging, all)
+	return httpapi.Slice(paging, all)
 }
 
 // listInvoices rates only the accounts that a page needs. Its cursor holds an account's place and a place within it.
 func (g *gateway) listInvoices(ctx context.Context, in *struct {
 	AccountFilter
 	Status ledger.Status `query:"status" enum:"draft,issued,paid,void"`
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[invoicing.Statement], err error) {
+) (page httpapi.Page[invoicing.Statement], err error) {
 	const perAccount = 1 << 24
-	account, err := api.Account(ctx, in.Account)
+	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
@@ -158,11 +158,11 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 
 func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {
 	AccountFilter
-	api.Following
+	httpapi.Following
 	FromNow bool `query:"from_now" doc:"Without a cursor, skips the events so far"`
 },
-) (page api.Page[InvoiceEvent], err error) {
-	account, err := api.Account(ctx, in.Account)
+) (page httpapi.Page[InvoiceEvent], err error) {
+	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
@@ -177,16 +177,16 @@ func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {
 		}
 		in.Cursor = strconv.FormatUint(last.Sequence, 10)
 	}
-	return api.Events[InvoiceEvent](ctx, g.Bus, filter, in.Following)
+	return httpapi.Events[InvoiceEvent](ctx, g.Bus, filter, in.Following)
 }
 
 func (g *gateway) exportInvoice(ctx context.Context, in *struct {
 	InvoicePath
-	Format document.Format `query:"format" default:"pdf" enum:"json,csv,pdf,focus"`
+	Format export.Format `query:"format" default:"pdf" enum:"json,csv,pdf,focus"`
 },
-) (*api.File, error) {
+) (*httpapi.File, error) {
 	file, err := g.desk(ctx).Export(ctx, in.Account, in.Invoice, in.Format)
-	return &api.File{ContentType: file.ContentType, Disposition: api.Attachment(file.Name), Body: file.Body}, err
+	return &httpapi.File{ContentType: file.ContentType, Disposition: httpapi.Attachment(file.Name), Body: file.Body}, err
 }
 
 func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrder }) (invoicing.Closed, error) {
@@ -195,9 +195,9 @@ func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrde
 		asked = *in.Body
 	}
 	return g.desk(ctx).CloseAll(ctx, asked.Account, invoicing.Order{
-		By: access.From(ctx).Who(), Adjust: asked.Adjust,
+		By: auth.From(ctx).Who(), Adjust: asked.Adjust,
 		Through: func(clock calendar.Clock) (int64, error) {
-			return api.Moment("through", asked.Through, clock, timeline.Forever)
+			return httpapi.Moment("through", asked.Through, clock, timeline.Forever)
 		},
 	})
 }
@@ -211,5 +211,5 @@ func (g *gateway) markPaid(ctx context.Context, in *struct {
 	if in.Body != nil {
 		payment = *in.Body
 	}
-	return invoicing.MarkPaid(ctx, g.Backend, in.Account, in.Number, payment.Reference, access.From(ctx).Who())
+	return invoicing.MarkPaid(ctx, g.Backend, in.Account, in.Number, payment.Reference, auth.From(ctx).Who())
 }

@@ -3,10 +3,10 @@ package gateway
 import (
 	"context"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/exchange"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
 )
 
 // MarketID is the {id} of an offer, a lease or a pledge.
@@ -15,34 +15,34 @@ type MarketID struct {
 }
 
 type marketRoutes struct {
-	router *api.Router
-	desk   *exchange.Desk
+	router *httpapi.Router
+	desk   *bookstore.Desk
 }
 
 var (
-	buyers  = []access.Role{access.Buyer}
-	parties = []access.Role{access.Buyer, access.Reader}
+	buyers  = []auth.Role{auth.Buyer}
+	parties = []auth.Role{auth.Buyer, auth.Reader}
 )
 
 func (g *gateway) marketRoutes() {
-	m := marketRoutes{g.router, exchange.NewDesk(g.Backend)}
-	marketList(m, api.Route{ID: "list-offers", Pattern: "GET /v1/market/offers", Summary: "List the open offers", Roles: buyers}, m.desk.Offers)
-	marketList(m, api.Route{ID: "list-leases", Pattern: "GET /v1/market/leases", Summary: "List the leases that are not yet settled", Roles: parties}, m.desk.Leases)
-	marketList(m, api.Route{ID: "list-earnings", Pattern: "GET /v1/market/earnings", Summary: "List what accounts have earned and spent", Roles: parties}, m.desk.Earnings)
-	marketList(m, api.Route{ID: "list-supply", Pattern: "GET /v1/market/supply", Summary: "List what is estimated, pledged and lent", Roles: []access.Role{access.Reader}}, m.desk.Supply)
-	m.events(api.Route{ID: "list-settlements", Pattern: "GET /v1/market/settlements", Summary: "List or follow the reports of settled leases", Roles: parties}, exchange.Settlements)
-	m.events(api.Route{ID: "list-market-events", Pattern: "GET /v1/market/events", Summary: "List or follow an account's market events", Roles: parties}, exchange.Events)
-	m.events(api.Route{ID: "list-offer-events", Pattern: "GET /v1/market/offers/events", Summary: "List or follow the events of public offers", Roles: buyers},
-		func(string) string { return exchange.PublicOffers })
-	api.Handle(m.router, api.Route{ID: "get-lease", Pattern: "GET /v1/market/leases/{id}", Summary: "Show a lease, settled or not", Roles: parties},
+	m := marketRoutes{g.router, bookstore.NewDesk(g.Backend)}
+	marketList(m, httpapi.Route{ID: "list-offers", Pattern: "GET /v1/market/offers", Summary: "List the open offers", Roles: buyers}, m.desk.Offers)
+	marketList(m, httpapi.Route{ID: "list-leases", Pattern: "GET /v1/market/leases", Summary: "List the leases that are not yet settled", Roles: parties}, m.desk.Leases)
+	marketList(m, httpapi.Route{ID: "list-earnings", Pattern: "GET /v1/market/earnings", Summary: "List what accounts have earned and spent", Roles: parties}, m.desk.Earnings)
+	marketList(m, httpapi.Route{ID: "list-supply", Pattern: "GET /v1/market/supply", Summary: "List what is estimated, pledged and lent", Roles: []auth.Role{auth.Reader}}, m.desk.Supply)
+	m.events(httpapi.Route{ID: "list-settlements", Pattern: "GET /v1/market/settlements", Summary: "List or follow the reports of settled leases", Roles: parties}, bookstore.Settlements)
+	m.events(httpapi.Route{ID: "list-market-events", Pattern: "GET /v1/market/events", Summary: "List or follow an account's market events", Roles: parties}, bookstore.Events)
+	m.events(httpapi.Route{ID: "list-offer-events", Pattern: "GET /v1/market/offers/events", Summary: "List or follow the events of public offers", Roles: buyers},
+		func(string) string { return bookstore.PublicOffers })
+	httpapi.Handle(m.router, httpapi.Route{ID: "get-lease", Pattern: "GET /v1/market/leases/{id}", Summary: "Show a lease, settled or not", Roles: parties},
 		func(ctx context.Context, in *struct {
 			MarketID
 			AccountFilter
 		},
-		) (brokerage.Lease, error) {
-			account, err := api.Account(ctx, in.Account)
+		) (book.Lease, error) {
+			account, err := httpapi.Account(ctx, in.Account)
 			if err != nil {
-				return brokerage.Lease{}, err
+				return book.Lease{}, err
 			}
 			return m.desk.Lease(ctx, account, in.ID)
 		})
@@ -50,13 +50,13 @@ func (g *gateway) marketRoutes() {
 	m.pledges()
 }
 
-func marketList[T any](m marketRoutes, route api.Route, list func(ctx context.Context, account string) ([]T, error)) {
-	api.Handle(m.router, route, func(ctx context.Context, in *struct {
+func marketList[T any](m marketRoutes, route httpapi.Route, list func(ctx context.Context, account string) ([]T, error)) {
+	httpapi.Handle(m.router, route, func(ctx context.Context, in *struct {
 		AccountFilter
-		api.Paging
+		httpapi.Paging
 	},
-	) (page api.Page[T], err error) {
-		account, err := api.Account(ctx, in.Account)
+	) (page httpapi.Page[T], err error) {
+		account, err := httpapi.Account(ctx, in.Account)
 		if err != nil {
 			return page, err
 		}
@@ -64,67 +64,67 @@ func marketList[T any](m marketRoutes, route api.Route, list func(ctx context.Co
 		if err != nil {
 			return page, err
 		}
-		return api.Slice(in.Paging, all)
+		return httpapi.Slice(in.Paging, all)
 	})
 }
 
-func (m marketRoutes) events(route api.Route, filter func(account string) string) {
-	api.Handle(m.router, route, func(ctx context.Context, in *struct {
+func (m marketRoutes) events(route httpapi.Route, filter func(account string) string) {
+	httpapi.Handle(m.router, route, func(ctx context.Context, in *struct {
 		AccountFilter
-		api.Following
+		httpapi.Following
 	},
-	) (api.Page[brokerage.Event], error) {
-		account, err := api.Account(ctx, in.Account)
+	) (httpapi.Page[book.Event], error) {
+		account, err := httpapi.Account(ctx, in.Account)
 		if err != nil {
-			return api.Page[brokerage.Event]{}, err
+			return httpapi.Page[book.Event]{}, err
 		}
-		return api.Events[brokerage.Event](ctx, m.desk.Bus, filter(account), in.Following)
+		return httpapi.Events[book.Event](ctx, m.desk.Bus, filter(account), in.Following)
 	})
 }
 
 // placeOrder holds an order to the token's account.
-func placeOrder[O any](ctx context.Context, m marketRoutes, order brokerage.Order, act func(*brokerage.Book, brokerage.World, brokerage.Order) (O, error)) (answer O, err error) {
-	if order.Account, err = api.Account(ctx, order.Account); err != nil {
+func placeOrder[O any](ctx context.Context, m marketRoutes, order book.Order, act func(*book.Book, book.World, book.Order) (O, error)) (answer O, err error) {
+	if order.Account, err = httpapi.Account(ctx, order.Account); err != nil {
 		return answer, err
 	}
-	return exchange.Trade(ctx, m.desk, func(book *brokerage.Book, w brokerage.World) (O, error) { return act(book, w, order) })
+	return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (O, error) { return act(book, w, order) })
 }
 
-func answerOffer[O any](m marketRoutes, verb, summary string, act func(*brokerage.Book, brokerage.World, string, brokerage.Order) (O, error)) {
-	api.Handle(m.router, api.Route{ID: verb + "-offer", Pattern: "POST /v1/market/offers/{id}/" + verb, Summary: summary, Roles: buyers, Logged: true},
+func answerOffer[O any](m marketRoutes, verb, summary string, act func(*book.Book, book.World, string, book.Order) (O, error)) {
+	httpapi.Handle(m.router, httpapi.Route{ID: verb + "-offer", Pattern: "POST /v1/market/offers/{id}/" + verb, Summary: summary, Roles: buyers, Logged: true},
 		func(ctx context.Context, in *struct {
 			MarketID
-			Body brokerage.Order
+			Body book.Order
 		},
 		) (O, error) {
-			return placeOrder(ctx, m, in.Body, func(book *brokerage.Book, w brokerage.World, order brokerage.Order) (O, error) {
+			return placeOrder(ctx, m, in.Body, func(book *book.Book, w book.World, order book.Order) (O, error) {
 				return act(book, w, in.ID, order)
 			})
 		})
 }
 
 func (m marketRoutes) orders() {
-	answerOffer(m, "accept", "Lease all or part of an offer", (*brokerage.Book).Accept)
-	answerOffer(m, "counter", "Bid another price for all or part of an offer", (*brokerage.Book).Counter)
-	answerOffer(m, "reject", "Turn an offer down", func(book *brokerage.Book, w brokerage.World, id string, order brokerage.Order) (brokerage.Offer, error) {
+	answerOffer(m, "accept", "Lease all or part of an offer", (*book.Book).Accept)
+	answerOffer(m, "counter", "Bid another price for all or part of an offer", (*book.Book).Counter)
+	answerOffer(m, "reject", "Turn an offer down", func(book *book.Book, w book.World, id string, order book.Order) (book.Offer, error) {
 		return book.Reject(w, id, order.Account)
 	})
-	api.Handle(m.router, api.Route{ID: "request-capacity", Pattern: "POST /v1/market/requests", Summary: "Ask for an offer", Roles: buyers},
-		func(ctx context.Context, in *struct{ Body brokerage.Order }) (brokerage.Outcome, error) {
-			return placeOrder(ctx, m, in.Body, (*brokerage.Book).Request)
+	httpapi.Handle(m.router, httpapi.Route{ID: "request-capacity", Pattern: "POST /v1/market/requests", Summary: "Ask for an offer", Roles: buyers},
+		func(ctx context.Context, in *struct{ Body book.Order }) (book.Outcome, error) {
+			return placeOrder(ctx, m, in.Body, (*book.Book).Request)
 		})
 }
 
 func (m marketRoutes) pledges() {
-	api.Handle(m.router, api.Route{ID: "make-pledge", Pattern: "POST /v1/market/pledges", Summary: "Pledge capacity outright", Logged: true},
-		func(ctx context.Context, in *struct{ Body brokerage.Pledge }) (brokerage.Pledge, error) {
-			return exchange.Trade(ctx, m.desk, func(book *brokerage.Book, w brokerage.World) (brokerage.Pledge, error) {
+	httpapi.Handle(m.router, httpapi.Route{ID: "make-pledge", Pattern: "POST /v1/market/pledges", Summary: "Pledge capacity outright", Logged: true},
+		func(ctx context.Context, in *struct{ Body book.Pledge }) (book.Pledge, error) {
+			return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (book.Pledge, error) {
 				return book.Pledge(w, in.Body)
 			})
 		})
-	api.Handle(m.router, api.Route{ID: "withdraw-pledge", Pattern: "DELETE /v1/market/pledges/{id}", Summary: "Withdraw what is not yet leased of a pledge", Logged: true},
-		func(ctx context.Context, in *MarketID) (brokerage.Pledge, error) {
-			return exchange.Trade(ctx, m.desk, func(book *brokerage.Book, w brokerage.World) (brokerage.Pledge, error) {
+	httpapi.Handle(m.router, httpapi.Route{ID: "withdraw-pledge", Pattern: "DELETE /v1/market/pledges/{id}", Summary: "Withdraw what is not yet leased of a pledge", Logged: true},
+		func(ctx context.Context, in *MarketID) (book.Pledge, error) {
+			return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (book.Pledge, error) {
 				return book.Withdraw(in.ID, w.Now)
 			})
 		})

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/httpapi"
 )
 
 // PruneRequest asks for an account's old records to be deleted.
@@ -14,7 +14,7 @@ type PruneRequest struct {
 }
 
 func (g *gateway) retentionRoutes() {
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "prune-records", Pattern: "POST /v1/accounts/{account}/prune", Summary: "Make old invoices final, and delete their records", Logged: true, Timeout: time.Hour,
 	}, func(ctx context.Context, in *struct {
 		AccountPath

@@ -5,25 +5,25 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backup"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backup"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 func (g *gateway) statusRoutes() {
-	api.Handle(g.router, api.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
+	httpapi.Handle(g.router, httpapi.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
 		func(ctx context.Context, _ *struct{}) (backend.Status, error) { return g.Status(ctx) })
-	api.Handle(g.router, api.Route{ID: "list-rejected", Pattern: "GET /v1/rejected", Summary: "List the records that were published to NATS and refused"},
-		func(ctx context.Context, in *struct{ api.Following }) (api.Page[backend.Rejection], error) {
-			return api.Events[backend.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-rejected", Pattern: "GET /v1/rejected", Summary: "List the records that were published to NATS and refused"},
+		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[backend.Rejection], error) {
+			return httpapi.Events[backend.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
 		})
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "replay-rejected", Pattern: "POST /v1/rejected/replay", Summary: "Try the refused records again", Logged: true, Timeout: 10 * time.Minute,
 	}, func(ctx context.Context, _ *struct{}) (backend.Replayed, error) {
 		return g.ReplayRejected(ctx, bus.Rejected.Under())
 	})
-	g.router.HandleRaw(api.Route{ID: "get-backup", Pattern: "GET /v1/backup", Summary: "Download a backup", Logged: true, Timeout: 24 * time.Hour}, api.Raw{},
+	g.router.HandleRaw(httpapi.Route{ID: "get-backup", Pattern: "GET /v1/backup", Summary: "Download a backup", Logged: true, Timeout: 24 * time.Hour}, httpapi.Raw{},
 		func(w http.ResponseWriter, request *http.Request) error {
 			w.Header().Set("Content-Type", "application/gzip")
 			w.WriteHeader(http.StatusOK)
@@ -33,8 +33,8 @@ func (g *gateway) statusRoutes() {
 			}
 			return nil
 		})
-	api.Handle(g.router, api.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
-		func(ctx context.Context, in *struct{ api.Following }) (api.Page[api.Act], error) {
-			return api.Events[api.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
+		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.Act], error) {
+			return httpapi.Events[httpapi.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
 		})
 }

@@ -13,10 +13,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/telemetry"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/ingest/protocols"
 )
 
 // shownRefusals bounds the refusals that an answer lists.
@@ -25,7 +25,7 @@ const shownRefusals = 100
 // translator serves the protocols that the catalog maps to records.
 type translator struct {
 	*gateway
-	mapper   atomic.Pointer[telemetry.Mapper]
+	mapper   atomic.Pointer[protocols.Mapper]
 	unmapped *prometheus.CounterVec
 }
 
@@ -33,15 +33,15 @@ func (g *gateway) telemetryRoutes() {
 	t := &translator{gateway: g, unmapped: promauto.With(g.Metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "headroom_gateway_unmapped_total", Help: "Events and samples that no resource asks for, and that were dropped.",
 	}, []string{"protocol"})}
-	agents := []access.Role{access.Agent}
-	g.router.HandleRaw(api.Route{ID: "send-events", Pattern: "POST /api/v1/events", Summary: "Meter CloudEvents", Roles: agents, Status: http.StatusNoContent},
-		api.Raw{Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"}}, t.cloudEvents)
-	g.router.HandleRaw(api.Route{
+	agents := []auth.Role{auth.Agent}
+	g.router.HandleRaw(httpapi.Route{ID: "send-events", Pattern: "POST /api/v1/events", Summary: "Meter CloudEvents", Roles: agents, Status: http.StatusNoContent},
+		httpapi.Raw{Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"}}, t.cloudEvents)
+	g.router.HandleRaw(httpapi.Route{
 		ID: "write-prometheus", Pattern: "POST /api/v1/write", Summary: "Meter Prometheus remote write 1.0", Roles: agents, Status: http.StatusNoContent,
 		Limited: http.StatusServiceUnavailable, // Prometheus drops what is answered with 429
-	}, api.Raw{Takes: []string{"application/x-protobuf"}}, t.remoteWrite)
-	g.router.HandleRaw(api.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
-		api.Raw{Takes: []string{telemetry.OTLPProtobuf, telemetry.OTLPJSON}}, t.otlp)
+	}, httpapi.Raw{Takes: []string{"application/x-protobuf"}}, t.remoteWrite)
+	g.router.HandleRaw(httpapi.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
+		httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}}, t.otlp)
 }
 
 // outcome is what became of a request whose body could be read.
@@ -65,15 +65,15 @@ func (o outcome) finish(w http.ResponseWriter) error {
 }
 
 // translate stores the records that read finds in a delivery.
-func (t *translator) translate(ctx context.Context, d *delivery, protocol string, read func(*telemetry.Mapper, telemetry.Sink) error) (o outcome, err error) {
+func (t *translator) translate(ctx context.Context, d *delivery, protocol string, read func(*protocols.Mapper, protocols.Sink) error) (o outcome, err error) {
 	for fresh := false; ; fresh = true {
 		mapper := t.mapper.Load()
 		if mapper == nil || mapper.Catalog != d.Checker.Catalog {
-			mapper = telemetry.NewMapper(d.Checker.Catalog)
+			mapper = protocols.NewMapper(d.Checker.Catalog)
 			t.mapper.Store(mapper)
 		}
 		unmapped := 0
-		err = read(mapper, telemetry.Sink{
+		err = read(mapper, protocols.Sink{
 			Add:      func(record *usage.Record) error { return d.add(ctx, record) },
 			Unmapped: func(count int) { unmapped += count },
 			Refuse: func(place string, reason error) {
@@ -104,17 +104,17 @@ func (t *translator) translate(ctx context.Context, d *delivery, protocol string
 
 func unreadable(err error) error {
 	switch {
-	case errors.Is(err, telemetry.ErrMediaType):
-		return api.Status(http.StatusUnsupportedMediaType, err.Error())
-	case errors.Is(err, telemetry.ErrTooLarge):
-		return api.Status(http.StatusRequestEntityTooLarge, err.Error())
+	case errors.Is(err, protocols.ErrMediaType):
+		return httpapi.Status(http.StatusUnsupportedMediaType, err.Error())
+	case errors.Is(err, protocols.ErrTooLarge):
+		return httpapi.Status(http.StatusRequestEntityTooLarge, err.Error())
 	}
-	return api.Status(http.StatusBadRequest, err.Error())
+	return httpapi.Status(http.StatusBadRequest, err.Error())
 }
 
 func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) error {
 	return t.intake.receive(w, request, func(d *delivery) error {
-		o, err := t.translate(request.Context(), d, "cloudevents", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
+		o, err := t.translate(request.Context(), d, "cloudevents", func(mapper *protocols.Mapper, sink protocols.Sink) error {
 			return mapper.CloudEvents(request.Header, d.body, t.NowMs(), sink)
 		})
 		if err != nil {
@@ -126,11 +126,11 @@ func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) e
 
 func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) error {
 	if strings.Contains(request.Header.Get("Content-Type"), "io.prometheus.write.v2") {
-		return api.Status(http.StatusUnsupportedMediaType, "remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
+		return httpapi.Status(http.StatusUnsupportedMediaType, "remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
 	}
 	return t.intake.receive(w, request, func(d *delivery) error {
-		o, err := t.translate(request.Context(), d, "prometheus", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
-			return mapper.RemoteWrite(d.body, api.MaxInflatedBytes, sink)
+		o, err := t.translate(request.Context(), d, "prometheus", func(mapper *protocols.Mapper, sink protocols.Sink) error {
+			return mapper.RemoteWrite(d.body, httpapi.MaxInflatedBytes, sink)
 		})
 		if err != nil {
 			return err
@@ -142,7 +142,7 @@ func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) e
 func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
 	kind, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type")) // an unreadable one is refused below
 	return t.intake.receive(w, request, func(d *delivery) error {
-		o, err := t.translate(request.Context(), d, "otlp", func(mapper *telemetry.Mapper, sink telemetry.Sink) error {
+		o, err := t.translate(request.Context(), d, "otlp", func(mapper *protocols.Mapper, sink protocols.Sink) error {
 			return mapper.OTLP(kind, d.body, sink)
 		})
 		if err != nil {
@@ -154,7 +154,7 @@ func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
 		}
 		w.Header().Set("Content-Type", kind)
 		w.WriteHeader(http.StatusOK)
-		_, _ = w.Write(telemetry.OTLPAnswer(kind, o.refused, reason)) //nolint:gosec // JSON or protobuf, never HTML
+		_, _ = w.Write(protocols.OTLPAnswer(kind, o.refused, reason)) //nolint:gosec // JSON or protobuf, never HTML
 		return nil
 	})
 }

@@ -9,10 +9,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/headroom-metering/headroom/internal/access"
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/input"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/ingest/files"
 )
 
 // maxRecords bounds the records of one request, and so the refusals in its answer.
@@ -31,14 +31,14 @@ type Refusal struct {
 	Reason string `json:"reason"`
 }
 
-var usageBody = api.Raw{
+var usageBody = httpapi.Raw{
 	Takes:   []string{"application/json", "application/x-ndjson", "text/csv", "application/x-protobuf"},
 	Request: reflect.TypeFor[[]usage.Document](), Answer: reflect.TypeFor[Receipt](),
 	Flags: map[string]string{"backfill": "The records are history, and raise no live alert"},
 }
 
 func (g *gateway) usageRoutes() {
-	route := api.Route{ID: "send-usage", Pattern: "POST /v1/usage", Summary: "Store usage records", Roles: []access.Role{access.Agent}}
+	route := httpapi.Route{ID: "send-usage", Pattern: "POST /v1/usage", Summary: "Store usage records", Roles: []auth.Role{auth.Agent}}
 	g.router.HandleRaw(route, usageBody, func(w http.ResponseWriter, request *http.Request) error {
 		return g.takeUsage(w, request, "", nil)
 	})
@@ -50,7 +50,7 @@ func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correc
 	return g.intake.receive(w, request, func(d *delivery) (err error) {
 		if flag := request.URL.Query().Get("backfill"); flag != "" {
 			if d.Backfill, err = strconv.ParseBool(flag); err != nil {
-				return api.Status(http.StatusBadRequest, fmt.Sprintf("backfill is %q, not true or false", flag))
+				return httpapi.Status(http.StatusBadRequest, fmt.Sprintf("backfill is %q, not true or false", flag))
 			}
 		}
 		d.Correction = correction
@@ -67,7 +67,7 @@ func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correc
 			}
 		})
 		if err != nil {
-			return api.Status(http.StatusBadRequest, err.Error())
+			return httpapi.Status(http.StatusBadRequest, err.Error())
 		}
 		if err := d.commit(ctx); err != nil {
 			return err
@@ -76,7 +76,7 @@ func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correc
 		if receipt.Accepted = d.added; d.added == 0 && len(receipt.Rejected) > 0 {
 			status = http.StatusBadRequest
 		}
-		api.WriteJSON(w, status, receipt)
+		httpapi.WriteJSON(w, status, receipt)
 		return nil
 	})
 }
@@ -87,7 +87,7 @@ var errTooMany = fmt.Errorf("a request may hold at most %d records", maxRecords)
 func readUsage(contentType string, body []byte, visit func(int, *usage.Record, error)) error {
 	kind, _, _ := mime.ParseMediaType(contentType) // an unreadable one is as good as none
 	text := bytes.TrimLeft(body, " \t\r\n\ufeff")
-	read := input.ReadCSV
+	read := files.ReadCSV
 	switch count, err := usage.CountBatch(body); {
 	case strings.Contains(kind, "protobuf"), count > 0 && !strings.Contains(kind, "json") && !strings.HasPrefix(kind, "text/"):
 		if err == nil && count > maxRecords {
@@ -95,9 +95,9 @@ func readUsage(contentType string, body []byte, visit func(int, *usage.Record, e
 		}
 		return usage.ReadBatch(body, visit)
 	case strings.Contains(kind, "json"), kind != "text/csv" && len(text) > 0 && (text[0] == '[' || text[0] == '{'):
-		read = input.ReadJSON
+		read = files.ReadJSON
 	}
-	return read(body, func(row input.Row) error {
+	return read(body, func(row files.Row) error {
 		if row.Index == maxRecords {
 			return errTooMany
 		}

@@ -3,16 +3,16 @@ package gateway
 import (
 	"context"
 
-	"github.com/headroom-metering/headroom/internal/api"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 func (g *gateway) workRoutes() {
-	api.Handle(g.router, api.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers}, g.listWork)
-	api.Handle(g.router, api.Route{
+	httpapi.Handle(g.router, httpapi.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers}, g.listWork)
+	httpapi.Handle(g.router, httpapi.Route{
 		ID: "get-work", Pattern: "GET /v1/accounts/{account}/work/{work}", Summary: "Read a unit of work; /records?where=work=ID has its records", Roles: readers,
 	}, g.getWork)
 }
@@ -32,11 +32,11 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 	State     string `query:"state" enum:"open,closed,failed" doc:"The default is closed and failed"`
 	OlderThan string `query:"older_than" doc:"Keeps the units opened longer ago than this, such as 6h"`
 	Costliest string `query:"costliest" doc:"A resource of kind work to sort by, largest first"`
-	api.Paging
+	httpapi.Paging
 },
-) (page api.Page[backend.WorkUnit], err error) {
+) (page httpapi.Page[backend.WorkUnit], err error) {
 	filter := store.WorkFilter{State: in.State, Costliest: in.Costliest}
-	if filter.Account, err = api.Account(ctx, in.Account); err != nil {
+	if filter.Account, err = httpapi.Account(ctx, in.Account); err != nil {
 		return page, err
 	}
 	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" && (resource == nil || resource.Kind != catalog.Work) {
@@ -52,7 +52,7 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 	if err := g.settle(ctx, filter.Account); err != nil {
 		return page, err
 	}
-	return api.Fetch(in.Paging, func(offset, limit int) ([]backend.WorkUnit, error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]backend.WorkUnit, error) {
 		filter.Offset, filter.Limit = offset, limit
 		rows, err := g.Store.ListWork(ctx, filter)
 		units := make([]backend.WorkUnit, len(rows))

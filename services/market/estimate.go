@@ -7,17 +7,17 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
 // estimateEveryMs is the longest between estimates, if there are few enough to make.
 const estimateEveryMs = 10 * timeline.Second
 
 func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
-	terms, now := r.Terms(), brokerage.Time(r.NowMs())
+	terms, now := r.Terms(), book.Time(r.NowMs())
 	c := terms.Catalog
 	if terms.Version == r.estimatedUnder && now >= r.estimatedAt && now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
 		return 0, nil
@@ -26,7 +26,7 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	views := map[int]measure.View{}
+	views := map[int]query.View{}
 	var failures []error
 	for _, account := range accounts {
 		partition := r.Bus.Partition(account.Name)
@@ -65,23 +65,23 @@ func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (account
 	return accounts, nil
 }
 
-func (r *replica) estimateAccount(ctx context.Context, view measure.View, account *catalog.Account, now brokerage.Time) error {
-	var estimates []brokerage.Estimate
+func (r *replica) estimateAccount(ctx context.Context, view query.View, account *catalog.Account, now book.Time) error {
+	var estimates []book.Estimate
 	for _, optIn := range account.Contributions {
-		if slices.ContainsFunc(estimates, func(e brokerage.Estimate) bool { return e.Resource == optIn.Resource }) {
+		if slices.ContainsFunc(estimates, func(e book.Estimate) bool { return e.Resource == optIn.Resource }) {
 			continue
 		}
-		use, err := useOf(ctx, view, brokerage.Holder{Account: account.Name, Resource: optIn.Resource}, brokerage.LookBack(view.Catalog, now))
+		use, err := useOf(ctx, view, book.Holder{Account: account.Name, Resource: optIn.Resource}, book.LookBack(view.Catalog, now))
 		if err != nil {
 			return err
 		}
-		estimates = append(estimates, brokerage.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
+		estimates = append(estimates, book.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
 	}
 	return r.PutEstimates(ctx, account.Name, estimates)
 }
 
-func useOf(ctx context.Context, view measure.View, holder brokerage.Holder, interval brokerage.Interval) (brokerage.Use, error) {
+func useOf(ctx context.Context, view query.View, holder book.Holder, interval book.Interval) (book.Use, error) {
 	stepMs := view.Catalog.StepMs
 	groups, err := view.Source(ctx, holder.Account)(timeline.Query{Resource: holder.Resource, Span: interval.Span().Widen(stepMs), By: []string{string(catalog.ByUser)}})
-	return brokerage.UseOf(groups, stepMs), err
+	return book.UseOf(groups, stepMs), err
 }

@@ -12,10 +12,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/exchange"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const (
@@ -26,11 +26,11 @@ const (
 )
 
 type replica struct {
-	*exchange.Desk
+	*bookstore.Desk
 	share  bus.Share
 	gauges *gauges
 	// estimatedAt and estimatedUnder are the time and the catalog's version of the last estimates.
-	estimatedAt    brokerage.Time
+	estimatedAt    book.Time
 	estimatedUnder int
 }
 
@@ -42,10 +42,10 @@ func Run(ctx context.Context, b *backend.Backend) error {
 		return promauto.With(b.Metrics).NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
 	}
 	g := &gauges{gauge("offers", "Open offers."), gauge("leases", "Leases not yet settled."), gauge("waiting_events", "Events whose effects are not yet carried out.")}
-	desk := exchange.NewDesk(b)
+	desk := bookstore.NewDesk(b)
 	return b.Bus.Divide(ctx, "market", func(ctx context.Context, share bus.Share) error {
 		r := &replica{Desk: desk, share: share, gauges: g}
-		g.set(&brokerage.Book{})
+		g.set(&book.Book{})
 		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
 		var jobs sync.WaitGroup
 		jobs.Go(func() { r.repeat(ctx, "market estimates", r.estimate) })
@@ -60,7 +60,7 @@ func Run(ctx context.Context, b *backend.Backend) error {
 	})
 }
 
-func (g *gauges) set(book *brokerage.Book) {
+func (g *gauges) set(book *book.Book) {
 	g.offers.Set(float64(len(book.Offers)))
 	g.leases.Set(float64(len(book.Leases)))
 	g.outbox.Set(float64(len(book.Outbox)))
@@ -96,7 +96,7 @@ func (r *replica) advance(ctx context.Context) (time.Duration, error) {
 }
 
 func (r *replica) restock(ctx context.Context) (time.Duration, error) {
-	return 30 * time.Second, r.Change(ctx, func(book *brokerage.Book, w brokerage.World) {
+	return 30 * time.Second, r.Change(ctx, func(book *book.Book, w book.World) {
 		if len(book.Outbox) == 0 {
 			book.Restock(w)
 		}

@@ -10,22 +10,22 @@ import (
 	"testing"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/command"
-	"github.com/headroom-metering/headroom/internal/engine/enginetest"
-	"github.com/headroom-metering/headroom/internal/exchange"
-	"github.com/headroom-metering/headroom/internal/invoicing"
-	"github.com/headroom-metering/headroom/internal/ledger"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/embedded/chtest"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/market"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
-func TestMain(m *testing.M) { enginetest.Main(m) }
+func TestMain(m *testing.M) { chtest.Main(m) }
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -55,7 +55,7 @@ func at(clock string) time.Time { return must(time.Parse(time.DateTime, "2025-03
 type world struct {
 	*backendtest.Deployment
 	t    *testing.T
-	desk *exchange.Desk
+	desk *bookstore.Desk
 }
 
 func newWorld(t *testing.T) *world {
@@ -65,7 +65,7 @@ func newWorld(t *testing.T) *world {
 	w.SetClock(at("13:00"))
 	w.ApplyCatalog(terms)
 	w.Start(meter.Run)
-	w.desk = exchange.NewDesk(w.Backend)
+	w.desk = bookstore.NewDesk(w.Backend)
 	w.use("acme", "", "80", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	w.use("spare", "", "90", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	return w
@@ -99,9 +99,9 @@ func (w *world) offer() (id string) {
 	return id
 }
 
-func (w *world) accept(desk *exchange.Desk, offer string, units brokerage.Quantity) (brokerage.Outcome, error) {
-	return exchange.Trade(w.t.Context(), desk, func(book *brokerage.Book, now brokerage.World) (brokerage.Outcome, error) {
-		return book.Accept(now, offer, brokerage.Order{Account: "buyer", Items: []brokerage.Item{{Resource: "vcpu", Quantity: units * brokerage.One}}})
+func (w *world) accept(desk *bookstore.Desk, offer string, units book.Quantity) (book.Outcome, error) {
+	return bookstore.Trade(w.t.Context(), desk, func(current *book.Book, now book.World) (book.Outcome, error) {
+		return current.Accept(now, offer, book.Order{Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}}})
 	})
 }
 
@@ -129,7 +129,7 @@ func replay[T any](w *world, filter string, describe func(T) string) func() stri
 
 func (w *world) expectEvents(account, want string) {
 	w.t.Helper()
-	w.expect(want, replay(w, exchange.Events(account), func(e brokerage.Event) string { return strings.TrimPrefix(string(e.Type), "headroom.market.lease.") }))
+	w.expect(want, replay(w, bookstore.Events(account), func(e book.Event) string { return strings.TrimPrefix(string(e.Type), "headroom.market.lease.") }))
 }
 
 func (w *world) expectInvoices(want string) {
@@ -178,7 +178,7 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 	w.expect("grant:10 grant:5 release:5", replay(w, command.Of("buyer"), func(c command.Command) string { return string(c.Kind) + ":" + c.Lease.Quantity }))
 	w.expect("0", func() string { return fmt.Sprint(len(must(w.desk.Book(t.Context())).Leases)) })
 
-	for _, filter := range []string{exchange.PublicOffers, exchange.Events("buyer")} {
+	for _, filter := range []string{bookstore.PublicOffers, bookstore.Events("buyer")} {
 		if seen := replay(w, filter, func(e json.RawMessage) string { return string(e) })(); strings.Contains(seen, "acme") || strings.Contains(seen, "spare") || strings.Contains(seen, "floor") {
 			t.Errorf("a buyer can read %s", seen)
 		}
@@ -205,7 +205,7 @@ func TestRacingBuyersShareWhatThereIs(t *testing.T) {
 	offer, errs := w.offer(), make([]error, 8)
 	var racers sync.WaitGroup
 	for i := range errs {
-		desk := exchange.NewDesk(w.Connect())
+		desk := bookstore.NewDesk(w.Connect())
 		racers.Go(func() { _, errs[i] = w.accept(desk, offer, 3) })
 	}
 	racers.Wait()
@@ -222,8 +222,8 @@ func TestEffectsOutliveTheirWriterAndIgnoreAStaleOne(t *testing.T) {
 	offer := w.offer()
 	stop()
 	// The writer dies between storing the lease and carrying it out.
-	must(0, w.desk.Change(t.Context(), func(book *brokerage.Book, now brokerage.World) {
-		must(book.Accept(now, offer, brokerage.Order{Account: "buyer"}))
+	must(0, w.desk.Change(t.Context(), func(current *book.Book, now book.World) {
+		must(current.Accept(now, offer, book.Order{Account: "buyer"}))
 	}))
 	stale := must(w.desk.Book(t.Context())).Outbox
 	w.expectLimits("14:30", "100 100 100")
@@ -236,9 +236,9 @@ func TestEffectsOutliveTheirWriterAndIgnoreAStaleOne(t *testing.T) {
 	must(0, w.desk.Advance(t.Context()))
 
 	// One that was paused wakes, and carries out what it had read.
-	events := replay(w, exchange.Events(""), func(e brokerage.Event) string { return e.ID })
+	events := replay(w, bookstore.Events(""), func(e book.Event) string { return e.ID })
 	before := events()
-	must(0, w.desk.Change(t.Context(), func(book *brokerage.Book, _ brokerage.World) { book.Outbox = stale }))
+	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) { current.Outbox = stale }))
 	must(0, w.desk.Flush(t.Context()))
 	w.expectLimits("14:30", "100 95 105")
 	w.expect(before, events)
@@ -246,20 +246,20 @@ func TestEffectsOutliveTheirWriterAndIgnoreAStaleOne(t *testing.T) {
 
 func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 	w := newWorld(t)
-	pledge := func(book *brokerage.Book, now brokerage.World) (brokerage.Pledge, error) {
-		interval := brokerage.Interval{Start: brokerage.Time(at("14:00").UnixMilli()), End: brokerage.Time(at("15:00").UnixMilli())}
-		return book.Pledge(now, brokerage.Pledge{Lender: brokerage.Lender{Account: "acme", Resource: "vcpu"}, Piece: brokerage.Piece{Interval: interval, Quantity: brokerage.One}})
+	pledge := func(current *book.Book, now book.World) (book.Pledge, error) {
+		interval := book.Interval{Start: book.Time(at("14:00").UnixMilli()), End: book.Time(at("15:00").UnixMilli())}
+		return current.Pledge(now, book.Pledge{Lender: book.Lender{Account: "acme", Resource: "vcpu"}, Piece: book.Piece{Interval: interval, Quantity: book.One}})
 	}
-	first := must(exchange.Trade(t.Context(), w.desk, pledge))
-	must(0, w.desk.Change(t.Context(), func(book *brokerage.Book, _ brokerage.World) {
+	first := must(bookstore.Trade(t.Context(), w.desk, pledge))
+	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) {
 		for i := range 12_000 {
-			book.Rests = append(book.Rests, brokerage.Rest{Account: w.EventID(fmt.Sprint(i)), Until: first.End})
+			current.Rests = append(current.Rests, book.Rest{Account: w.EventID(fmt.Sprint(i)), Until: first.End})
 		}
 	}))
-	if _, err := exchange.Trade(t.Context(), w.desk, pledge); !errors.Is(err, backend.ErrConflict) || !strings.Contains(err.Error(), "full") {
+	if _, err := bookstore.Trade(t.Context(), w.desk, pledge); !errors.Is(err, backend.ErrConflict) || !strings.Contains(err.Error(), "full") {
 		t.Errorf("a pledge to a full book: %v", err)
 	}
-	must(exchange.Trade(t.Context(), w.desk, func(book *brokerage.Book, now brokerage.World) (brokerage.Pledge, error) {
-		return book.Withdraw(first.ID, now.Now)
+	must(bookstore.Trade(t.Context(), w.desk, func(current *book.Book, now book.World) (book.Pledge, error) {
+		return current.Withdraw(first.ID, now.Now)
 	}))
 }

@@ -7,24 +7,24 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/brokerage"
-	"github.com/headroom-metering/headroom/internal/measure"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
 // watch looks at every contributor's own use, from the start of its leases, since usage may come late.
 func (r *replica) watch(ctx context.Context) (time.Duration, error) {
-	book, err := r.Book(ctx)
+	current, err := r.Book(ctx)
 	if err != nil {
 		return 0, err
 	}
-	return 30 * time.Second, r.inspect(ctx, book, func(brokerage.Holder) bool { return true })
+	return 30 * time.Second, r.inspect(ctx, current, func(book.Holder) bool { return true })
 }
 
 // inspect recalls what the picked holders need of their capacity, by all their usage that has arrived.
-func (r *replica) inspect(ctx context.Context, book *brokerage.Book, pick func(brokerage.Holder) bool) (err error) {
-	moment, views := r.Moment(), map[int]measure.View{}
+func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(book.Holder) bool) (err error) {
+	moment, views := r.Moment(), map[int]query.View{}
 	var failures []error
-	for holder, seen := range book.Watched(moment) {
+	for holder, seen := range current.Watched(moment) {
 		if !pick(holder) {
 			continue
 		}
@@ -34,28 +34,28 @@ func (r *replica) inspect(ctx context.Context, book *brokerage.Book, pick func(b
 				return err
 			}
 		}
-		if err := r.recall(ctx, book, views[partition].Under(moment.Catalog), holder, seen); err != nil && len(failures) < maxFailures {
+		if err := r.recall(ctx, current, views[partition].Under(moment.Catalog), holder, seen); err != nil && len(failures) < maxFailures {
 			failures = append(failures, fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err))
 		}
 	}
 	return errors.Join(failures...)
 }
 
-func (r *replica) recall(ctx context.Context, book *brokerage.Book, view measure.View, holder brokerage.Holder, seen brokerage.Interval) error {
+func (r *replica) recall(ctx context.Context, current *book.Book, view query.View, holder book.Holder, seen book.Interval) error {
 	use, err := useOf(ctx, view, holder, seen)
 	if err != nil {
 		return err
 	}
 	// The book as it was read tells whether the stored one needs to be touched at all.
 	terms := r.Terms().Of(holder.Account)
-	if !book.Needs(terms, holder.Resource, use, seen) {
+	if !current.Needs(terms, holder.Resource, use, seen) {
 		return nil
 	}
 	// Emptying the outbox first keeps a run of recalls from piling up in it.
 	if err := r.Flush(ctx); err != nil {
 		return err
 	}
-	if err := r.Change(ctx, func(book *brokerage.Book, w brokerage.World) { book.Recall(w, terms, holder.Resource, use, seen) }); err != nil {
+	if err := r.Change(ctx, func(current *book.Book, w book.World) { current.Recall(w, terms, holder.Resource, use, seen) }); err != nil {
 		return err
 	}
 	return r.Flush(ctx)
@@ -63,19 +63,19 @@ func (r *replica) recall(ctx context.Context, book *brokerage.Book, view measure
 
 // settle takes a last look at each ripe lease's contributors, and fixes its entries.
 func (r *replica) settle(ctx context.Context) (time.Duration, error) {
-	book, err := r.Book(ctx)
+	current, err := r.Book(ctx)
 	if err != nil {
 		return 0, err
 	}
-	for _, lease := range book.Leases {
+	for _, lease := range current.Leases {
 		if moment := r.Moment(); !lease.Ripe(moment.Catalog, moment.Now) {
 			continue
 		}
-		err := r.inspect(ctx, book, func(holder brokerage.Holder) bool {
-			return slices.ContainsFunc(lease.Shares, func(s brokerage.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource })
+		err := r.inspect(ctx, current, func(holder book.Holder) bool {
+			return slices.ContainsFunc(lease.Shares, func(s book.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource })
 		})
 		if err == nil {
-			err = r.Change(ctx, func(book *brokerage.Book, w brokerage.World) { book.Settle(lease.ID, w.Now) })
+			err = r.Change(ctx, func(current *book.Book, w book.World) { current.Settle(lease.ID, w.Now) })
 		}
 		if err == nil {
 			err = r.Flush(ctx)

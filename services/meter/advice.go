@@ -6,14 +6,14 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/checkin"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/sampling"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/sampling"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // advisors keeps each account's reporting interval. Only changes are stored, and the dispatcher passes them on.
@@ -57,7 +57,7 @@ func (w *watcher) sampleLevel(terms *backend.Terms, key store.Key, entry *watche
 	limit := terms.Of(key.Account).LimitAt(resource, catalog.Scope{}, nowMs)
 	if limit.Sign() > 0 {
 		parts, changesMs := entry.present.At(nowMs, resource.HoldMs)
-		level, entry.dueMs = tally.ByScope(parts, catalog.Total)[""], min(entry.dueMs, changesMs)
+		level, entry.dueMs = aggregate.ByScope(parts, catalog.Total)[""], min(entry.dueMs, changesMs)
 	}
 	w.advisors.observe(terms, key, level.Over(quantityScale), limit.Rat(), nowMs)
 }

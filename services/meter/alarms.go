@@ -11,15 +11,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/margin"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // staleView is how far behind the stream a meter may be and still resolve an
@@ -87,7 +87,7 @@ type judgement struct {
 	rule  *catalog.Alert
 	nowMs int64
 	// parts count 1/scale of the unit that limit is in.
-	parts []tally.Part
+	parts []aggregate.Part
 	scale *big.Int
 	limit func(catalog.Scope) *big.Rat
 	// through is a sequence up to which parts take in every record.
@@ -101,7 +101,7 @@ type judgement struct {
 func (a *alarms) judge(ctx context.Context, j judgement) (unsettled bool, err error) {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
-	account, values := j.terms.Account.Name, tally.ByScope(j.parts, j.rule.By)
+	account, values := j.terms.Account.Name, aggregate.ByScope(j.parts, j.rule.By)
 	for name, known := range a.accounts[account] {
 		if _, seen := values[name.scope]; !seen && name.name == j.rule.Name && known.State != (alert.State{}) {
 			values[name.scope] = exact.Int{}
@@ -232,7 +232,7 @@ func (j judgement) event(scope string, value, limit *big.Rat) alert.Event {
 
 // roomiestCloud returns the cloud that is furthest under its own limit, or "" if none is under.
 func (j judgement) roomiestCloud(scope string) string {
-	used := tally.ByScope(j.parts, catalog.ByCloud)
+	used := aggregate.ByScope(j.parts, catalog.ByCloud)
 	clouds := append(j.terms.Account.PhaseAt(j.nowMs).Limit(j.rule.Resource.Name).Names(catalog.ByCloud), slices.Collect(maps.Keys(used))...)
 	slices.Sort(clouds)
 	best, most := "", new(big.Rat)

@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // decode adds a message's acceptable records to the round, and publishes why any others are not.

@@ -3,12 +3,12 @@ package meter
 import (
 	"context"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // flushBytes bounds the sums or windows held before an insert.
@@ -18,7 +18,7 @@ const flushBytes = 16 << 20
 type fold struct {
 	*shift
 	terms *backend.Terms
-	view  measure.View
+	view  query.View
 	// since is the sequence of the fold before.
 	since   uint64
 	hasWork bool
@@ -57,15 +57,15 @@ func (f *fold) sumAll(ctx context.Context, marked, follow stale) error {
 }
 
 func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {
-	resource := measure.Resource(f.terms.Catalog, j.resource)
-	shape, accounts := measure.Shape(f.terms.Catalog, j.resource), j.accounts()
-	err := f.view.Resolve(ctx, measure.Scope{Resource: j.resource, Accounts: accounts, Span: j.span}, func(account string) measure.Listener {
+	resource := query.Resource(f.terms.Catalog, j.resource)
+	shape, accounts := query.Shape(f.terms.Catalog, j.resource), j.accounts()
+	err := f.view.Resolve(ctx, query.Scope{Resource: j.resource, Accounts: accounts, Span: j.span}, func(account string) query.Listener {
 		key, span := store.Key{Account: account, Resource: j.resource}, j.spans[account]
 		if resource.Kind == catalog.Counter {
 			span.End = j.span.End // the next reading may be anywhere up to there
 		}
 		return &blocker{
-			Groups: tally.NewGroups(resource.Kind, span, f.terms.Catalog.StepMs), fold: f, key: key, shape: shape, span: span,
+			Groups: aggregate.NewGroups(resource.Kind, span, f.terms.Catalog.StepMs), fold: f, key: key, shape: shape, span: span,
 			counter: resource.Kind == catalog.Counter, marked: *marked[key], follow: follow, counts: map[int64]*blockCounts{},
 			flush: func() error { return f.Store.InsertBlocks(ctx, &f.blocks) },
 		}
@@ -83,7 +83,7 @@ func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {
 
 // blocker turns one account's readings into blocks.
 type blocker struct {
-	*tally.Groups
+	*aggregate.Groups
 	fold    *fold
 	key     store.Key
 	shape   uint64
@@ -104,18 +104,18 @@ type blockCounts struct {
 
 func (b *blocker) countsAt(atMs int64) *blockCounts {
 	if b.recent == nil || !b.recent.Contains(atMs) {
-		startMs := timeline.Floor(atMs, tally.BlockMs)
+		startMs := timeline.Floor(atMs, aggregate.BlockMs)
 		if b.recent = b.counts[startMs]; b.recent == nil {
-			b.recent = &blockCounts{Span: timeline.Span{Start: startMs, End: startMs + tally.BlockMs}}
+			b.recent = &blockCounts{Span: timeline.Span{Start: startMs, End: startMs + aggregate.BlockMs}}
 			b.counts[startMs] = b.recent
 		}
 	}
 	return b.recent
 }
 
-func (b *blocker) Label(row *tally.Row) int { return b.Of(row.Cloud, row.User) }
+func (b *blocker) Label(row *aggregate.Row) int { return b.Of(row.Cloud, row.User) }
 
-func (b *blocker) Count(reading *tally.Reading) {
+func (b *blocker) Count(reading *aggregate.Reading) {
 	b.countsAt(reading.Start).records++
 	b.Groups.Count(reading)
 }
@@ -133,7 +133,7 @@ func (b *blocker) Done() error {
 	f, groups := b.fold, b.Result()
 	total, stepMs, frozen := timeline.Total(groups), f.terms.Catalog.StepMs, f.terms.Seal(b.key.Account).Frozen()
 	block := store.Block{Account: b.key.Account, Resource: b.key.Resource, Shape: b.shape, Version: f.view.Through}
-	for block.StartMs = b.span.Start; block.StartMs < b.span.End; block.StartMs += tally.BlockMs {
+	for block.StartMs = b.span.Start; block.StartMs < b.span.End; block.StartMs += aggregate.BlockMs {
 		counts := b.counts[block.StartMs]
 		if !b.marked.Contains(block.StartMs) && (!b.counter || counts == nil) || frozen.Contains(block.StartMs) {
 			continue
@@ -141,10 +141,10 @@ func (b *blocker) Done() error {
 		if block.Records, block.Superseded = 0, 0; counts != nil {
 			block.Records, block.Superseded = counts.records, counts.superseded
 		}
-		block.Total = tally.PackSteps(block.Total[:0], total, block.StartMs, stepMs)
-		block.Parts = tally.PackParts(block.Parts[:0], groups, block.StartMs, stepMs)
+		block.Total = aggregate.PackSteps(block.Total[:0], total, block.StartMs, stepMs)
+		block.Parts = aggregate.PackParts(block.Parts[:0], groups, block.StartMs, stepMs)
 		f.blocks.Add(&block)
-		f.days.mark(b.key, timeline.Span{Start: block.StartMs, End: block.StartMs + tally.BlockMs})
+		f.days.mark(b.key, timeline.Span{Start: block.StartMs, End: block.StartMs + aggregate.BlockMs})
 	}
 	if f.blocks.Bytes() < flushBytes {
 		return nil

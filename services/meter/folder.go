@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // A fold costs about the same for one new record as for a minute's worth, so
@@ -28,7 +28,7 @@ type folder struct {
 	*shift
 	wake backend.Wakeup
 	// view is what the last fold left readable.
-	view atomic.Pointer[measure.View]
+	view atomic.Pointer[query.View]
 
 	mutex   sync.Mutex
 	pending changes
@@ -123,8 +123,8 @@ func (f *folder) lowestHorizon() int64 {
 func (f *folder) fold(ctx context.Context, work changes) error {
 	terms := f.Terms()
 	f.hasWork = f.hasWork || work.hasWork
-	run := &fold{shift: f.shift, terms: terms, since: f.folded, hasWork: f.hasWork, days: stale{}, view: measure.View{
-		Records: measure.Records{Store: f.Store, Catalog: terms.Catalog, Through: work.through},
+	run := &fold{shift: f.shift, terms: terms, since: f.folded, hasWork: f.hasWork, days: stale{}, view: query.View{
+		Records: query.Records{Store: f.Store, Catalog: terms.Catalog, Through: work.through},
 		Summed:  terms.Catalog, HorizonMs: f.horizon(work.latestMs), Live: true,
 	}}
 	for _, progress := range f.progress {

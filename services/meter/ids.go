@@ -5,9 +5,9 @@ import (
 	"math"
 	"sync"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bloom"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/services/meter/internal/bloom"
 )
 
 const minFilterIDs = 4 << 20

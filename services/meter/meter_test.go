@@ -9,21 +9,21 @@ import (
 	"testing"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/engine/enginetest"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/embedded/chtest"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
-func TestMain(m *testing.M) { enginetest.Main(m) }
+func TestMain(m *testing.M) { chtest.Main(m) }
 
 const plainCatalog = `
 resources:
@@ -55,7 +55,7 @@ func withID(r usage.Record, id string) usage.Record {
 	return with(r, func(r *usage.Record) { r.ID = id })
 }
 
-func settle(t *testing.T, d *backendtest.Deployment, account string) measure.View {
+func settle(t *testing.T, d *backendtest.Deployment, account string) query.View {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), backendtest.Patience)
 	defer cancel()
@@ -148,7 +148,7 @@ func TestEndlessLevelIsSummedAsTimePasses(t *testing.T) {
 		backendtest.Eventually(t, func() error {
 			view := settle(t, d, "acme")
 			totals, err := view.Totals(t.Context(), "vcpu", []string{"acme"}, march)
-			got := exact.Shown(tally.ByScope(totals["acme"], catalog.Total)[""].Over(view.Catalog.Resources["vcpu"].Scale()))
+			got := exact.Shown(aggregate.ByScope(totals["acme"], catalog.Total)[""].Over(view.Catalog.Resources["vcpu"].Scale()))
 			if err != nil || got != "744" {
 				t.Fatalf("March is %s hours, error %v", got, err)
 			}

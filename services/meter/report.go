@@ -7,13 +7,13 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 const (
@@ -53,7 +53,7 @@ func (w *watcher) report(ctx context.Context) error {
 type report struct {
 	*watcher
 	terms *backend.Terms
-	view  measure.View
+	view  query.View
 	nowMs int64
 	// summed is how far the sums in view go. Its records go further.
 	summed uint64
@@ -81,8 +81,8 @@ func (r *report) run(ctx context.Context, newStep bool) error {
 
 // collect drops idle keys. It returns the rest, and by resource and account
 // the present levels of those whose margins are to be published.
-func (r *report) collect(firing map[store.Key]bool, newStep bool) (active []store.Key, changed map[string]map[string][]tally.Part) {
-	changed = map[string]map[string][]tally.Part{}
+func (r *report) collect(firing map[store.Key]bool, newStep bool) (active []store.Key, changed map[string]map[string][]aggregate.Part) {
+	changed = map[string]map[string][]aggregate.Part{}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	for key := range firing {
@@ -93,7 +93,7 @@ func (r *report) collect(firing map[store.Key]bool, newStep bool) (active []stor
 		resource := r.terms.Catalog.Resources[key.Resource]
 		if resource != nil && (newStep || entry.unreported) {
 			if changed[key.Resource] == nil {
-				changed[key.Resource] = map[string][]tally.Part{}
+				changed[key.Resource] = map[string][]aggregate.Part{}
 			}
 			changed[key.Resource][key.Account], _ = entry.present.At(nowMs, resource.HoldMs)
 		}
@@ -150,7 +150,7 @@ func (r *report) judgeWindows(ctx context.Context, keys []store.Key) error {
 	return nil
 }
 
-func (r *report) publishMargins(ctx context.Context, resource *catalog.Resource, levels map[string][]tally.Part) error {
+func (r *report) publishMargins(ctx context.Context, resource *catalog.Resource, levels map[string][]aggregate.Part) error {
 	rolling, err := backend.RollMargins(ctx, r.view, r.terms, resource, levels, r.nowMs)
 	if err != nil {
 		return err

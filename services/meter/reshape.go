@@ -4,11 +4,11 @@ import (
 	"context"
 	"slices"
 
-	"github.com/headroom-metering/headroom/internal/calendar"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // This file finds what has gone stale without any new record.
@@ -29,13 +29,13 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 		earlier = append(earlier, c)
 	}
 	reshaped := func(name string) bool {
-		return slices.ContainsFunc(earlier, func(c *catalog.Catalog) bool { return measure.Shape(c, name) != measure.Shape(now, name) })
+		return slices.ContainsFunc(earlier, func(c *catalog.Catalog) bool { return query.Shape(c, name) != query.Shape(now, name) })
 	}
 	some, everything := false, false
 	for _, c := range append(earlier, now) {
 		for name := range c.Resources {
 			// A formula's units of work are found by way of their records, of whatever resource.
-			some, everything = some || reshaped(name), everything || reshaped(name) && measure.Resource(now, name).Kind == catalog.Work
+			some, everything = some || reshaped(name), everything || reshaped(name) && query.Resource(now, name).Kind == catalog.Work
 		}
 	}
 	if !some {
@@ -44,7 +44,7 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 	extents, err := f.Store.Extents(ctx, 0)
 	for _, extent := range extents {
 		if f.owns(extent.Account) && (everything || reshaped(extent.Resource)) {
-			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, measure.Reach(measure.Resource(now, extent.Resource), extent))
+			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, query.Reach(query.Resource(now, extent.Resource), extent))
 		}
 	}
 	return err
@@ -63,7 +63,7 @@ func (f *fold) markBeyond(ctx context.Context, marked stale, beforeMs int64) err
 	opened := timeline.Span{Start: beforeMs - timeline.Day - 2*timeline.Hour, End: f.view.HorizonMs}
 	extents, err := f.Store.Extents(ctx, opened.Start-holdMs)
 	for _, extent := range extents {
-		span := measure.Reach(measure.Resource(f.terms.Catalog, extent.Resource), extent)
+		span := query.Reach(query.Resource(f.terms.Catalog, extent.Resource), extent)
 		span.End = max(span.End, extent.EndMs+1) // an end may close a unit of work
 		if f.owns(extent.Account) {
 			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, span.Clip(opened))

@@ -4,13 +4,13 @@ import (
 	"context"
 	"strings"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // round is the checked records of a few messages, before their ids are looked up.
@@ -81,7 +81,7 @@ func (in *intake) finishRound(ctx context.Context) error {
 		for run < len(fresh) && fresh[run].Account == fresh[0].Account && fresh[run].Resource == fresh[0].Resource {
 			run++
 		}
-		in.note(measure.Resource(c, fresh[0].Resource), fresh[:run])
+		in.note(query.Resource(c, fresh[0].Resource), fresh[:run])
 		fresh = fresh[run:]
 	}
 	in.watcher.advance(open.through)
@@ -123,7 +123,7 @@ func (in *intake) note(resource *catalog.Resource, run []entry) {
 			span.End = max(e.TimeMs+resource.HoldMs, e.EndMs)
 		}
 		if span.Start < last.Start || span.End > last.End {
-			last = span.Widen(tally.BlockMs)
+			last = span.Widen(aggregate.BlockMs)
 			in.open.stale.mark(key, last)
 			in.open.latestMs = max(in.open.latestMs, e.TimeMs)
 		}

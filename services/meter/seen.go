@@ -1,6 +1,6 @@
 package meter
 
-import "github.com/headroom-metering/headroom/internal/usage"
+import "github.com/headroom-metering/headroom/internal/core/usage"
 
 // seen is where each id of one batch first arrived. Digests are already
 // random, and a table of their indexes stays in the processor's cache, which

@@ -4,10 +4,10 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // changes is what some messages, once stored, leave for the folder to do.
@@ -61,7 +61,7 @@ func (s stale) mark(key store.Key, span timeline.Span) {
 		blocks = new(timeline.Set)
 		s[cloneKey(key)] = blocks
 	}
-	*blocks = blocks.Add(span.Widen(tally.BlockMs))
+	*blocks = blocks.Add(span.Widen(aggregate.BlockMs))
 }
 
 // job is one pass over a resource's records, or its sums, for many accounts at once.

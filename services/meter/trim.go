@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const trimEvery = 2 * time.Second

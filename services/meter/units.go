@@ -5,13 +5,13 @@ import (
 	"maps"
 	"strings"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // settleUnits works out again each closed unit of work that has a record in
@@ -25,7 +25,7 @@ func (f *fold) settleUnits(ctx context.Context, metrics stale, changed ...stale)
 	for _, marked := range changed {
 		for key, blocks := range marked {
 			for _, span := range *blocks {
-				span.Start -= measure.Resource(f.terms.Catalog, key.Resource).HoldMs
+				span.Start -= query.Resource(f.terms.Catalog, key.Resource).HoldMs
 				touched.mark(store.Key{Account: key.Account}, span)
 			}
 		}
@@ -96,7 +96,7 @@ func (f *fold) revise(ctx context.Context, refs []store.WorkRef) error {
 	return f.Store.InsertWorkUnits(ctx, rows, store.Revision(f.view.Through, f.terms.Version))
 }
 
-func outcome(unit measure.Unit) store.WorkUnit {
+func outcome(unit query.Unit) store.WorkUnit {
 	row := store.WorkUnit{Account: unit.Account, Work: unit.Work, State: store.WorkOpen, OpenedMs: unit.FirstMs, Records: unit.Records}
 	if !unit.Closed {
 		return row

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 

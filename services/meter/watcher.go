@@ -9,15 +9,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/exact"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/tally"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/usage"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 const (
@@ -46,7 +46,7 @@ type watcher struct {
 }
 
 type watched struct {
-	present tally.Present
+	present aggregate.Present
 	// dueMs is when the present value must next be judged.
 	dueMs int64
 	// activeMs is when the key last had a record, and unreported whether margins have been published since.
@@ -93,7 +93,7 @@ func (w *watcher) observe(key store.Key, resource *catalog.Resource, run []entry
 		case watching == nil:
 			watching = w.watch(key)
 		}
-		row := tally.Row{TimeMs: e.TimeMs, EndMs: e.EndMs, Position: e.Position, Quantity: e.Value, Cloud: e.Cloud, User: e.User, Instance: e.Instance}
+		row := aggregate.Row{TimeMs: e.TimeMs, EndMs: e.EndMs, Position: e.Position, Quantity: e.Value, Cloud: e.Cloud, User: e.User, Instance: e.Instance}
 		if watching.present.Observe(&row, resource.HoldMs, nowMs) {
 			watching.dueMs, watching.activeMs = 0, nowMs
 		}
@@ -178,7 +178,7 @@ func (w *watcher) adopt(ctx context.Context, before, after *backend.Terms) error
 	}
 	for key, entry := range w.keys {
 		entry.dueMs, entry.unreported = 0, true
-		if before == nil || measure.Shape(before.Catalog, key.Resource) != measure.Shape(after.Catalog, key.Resource) {
+		if before == nil || query.Shape(before.Catalog, key.Resource) != query.Shape(after.Catalog, key.Resource) {
 			w.unread[key] = true
 		}
 	}
@@ -192,18 +192,18 @@ func (w *watcher) load(ctx context.Context, c *catalog.Catalog) error {
 	stored := w.stored.Load()
 	w.mutex.Lock()
 	for key := range w.unread {
-		if measure.Resource(c, key.Resource).Kind == catalog.Level {
+		if query.Resource(c, key.Resource).Kind == catalog.Level {
 			w.watch(key).present.Forget(store.Position(stored, store.MaxIndex))
 			byResource[key.Resource] = append(byResource[key.Resource], key.Account)
 		}
 	}
 	clear(w.unread)
 	w.mutex.Unlock()
-	records := measure.Records{Store: w.Store, Catalog: c, Through: store.Latest}
+	records := query.Records{Store: w.Store, Catalog: c, Through: store.Latest}
 	for name, accounts := range byResource {
 		nowMs := w.NowMs()
-		scope := measure.Scope{Resource: name, Accounts: accounts, Span: timeline.Span{Start: nowMs, End: nowMs + usage.MaxAheadMs + 1}, Fields: []string{"backfill"}}
-		err := records.Resolve(ctx, scope, func(account string) measure.Listener {
+		scope := query.Scope{Resource: name, Accounts: accounts, Span: timeline.Span{Start: nowMs, End: nowMs + usage.MaxAheadMs + 1}, Fields: []string{"backfill"}}
+		err := records.Resolve(ctx, scope, func(account string) query.Listener {
 			return &loader{watcher: w, key: store.Key{Account: account, Resource: name}, holdMs: c.Resources[name].HoldMs, nowMs: nowMs}
 		})
 		if err != nil {
@@ -215,19 +215,19 @@ func (w *watcher) load(ctx context.Context, c *catalog.Catalog) error {
 
 // loader shows stored rows to the watcher, and has no use for their readings.
 type loader struct {
-	tally.Discard
+	aggregate.Discard
 	watcher       *watcher
 	key           store.Key
 	holdMs, nowMs int64
 }
 
-func (l *loader) Label(row *tally.Row) int {
+func (l *loader) Label(row *aggregate.Row) int {
 	if !row.Voided && row.Fields[0] != "true" {
 		l.watcher.mutex.Lock()
 		l.watcher.watch(l.key).present.Observe(row, l.holdMs, l.nowMs)
 		l.watcher.mutex.Unlock()
 	}
-	return tally.Skip
+	return aggregate.Skip
 }
 
 func (l *loader) Done() error {

@@ -3,10 +3,10 @@ package meter
 import (
 	"context"
 
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
-	"github.com/headroom-metering/headroom/internal/timeline"
-	"github.com/headroom-metering/headroom/internal/window"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/window"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 // windows cuts again, from the stored sums, every local day that is stale.
@@ -38,7 +38,7 @@ func (f *fold) windows(ctx context.Context) error {
 }
 
 func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Span, usage timeline.Steps) {
-	terms, resource := f.terms.Of(key.Account), measure.Resource(f.terms.Catalog, key.Resource)
+	terms, resource := f.terms.Of(key.Account), query.Resource(f.terms.Catalog, key.Resource)
 	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
 	for day := range terms.Account.Clock.Days(span) {
 		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day && !f.days[key].Within(day).Empty() {

@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/catalog"
-	"github.com/headroom-metering/headroom/internal/measure"
-	"github.com/headroom-metering/headroom/internal/store"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 func (in *intake) write(ctx context.Context) error {
@@ -67,7 +67,7 @@ func (in *intake) void(ctx context.Context, b *batch, v void) error {
 	voided, err := in.Store.Void(ctx, v.filter, v.correction, v.sequence)
 	for _, extent := range voided {
 		key := store.Key{Account: extent.Account, Resource: extent.Resource}
-		resource := measure.Resource(in.Terms().Catalog, key.Resource)
+		resource := query.Resource(in.Terms().Catalog, key.Resource)
 		if resource.Kind == catalog.Level {
 			// A voided level may have been long itself, or have cut a long one short.
 			others, err := in.Store.Extents(ctx, extent.FirstMs, key.Account)
@@ -81,7 +81,7 @@ func (in *intake) void(ctx context.Context, b *batch, v void) error {
 			}
 			b.reread[key] = true
 		}
-		b.stale.mark(key, measure.Reach(resource, extent))
+		b.stale.mark(key, query.Reach(resource, extent))
 	}
 	return err
 }

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/configfile"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/configfile"
 )
 
 // Config is the notifier's file.

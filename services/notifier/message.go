@@ -8,8 +8,8 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/bus"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // message is an event, with what people are told of it.

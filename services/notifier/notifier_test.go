@@ -20,16 +20,16 @@ import (
 
 	"github.com/emersion/go-smtp"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/backend"
-	"github.com/headroom-metering/headroom/internal/backend/backendtest"
-	"github.com/headroom-metering/headroom/internal/bus"
-	"github.com/headroom-metering/headroom/internal/engine/enginetest"
-	"github.com/headroom-metering/headroom/internal/outbox"
+	"github.com/headroom-metering/headroom/internal/embedded/chtest"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/outbox"
 	"github.com/headroom-metering/headroom/services/notifier"
 )
 
-func TestMain(m *testing.M) { enginetest.Main(m) }
+func TestMain(m *testing.M) { chtest.Main(m) }
 
 // inbox keeps what a receiver accepted. It is an HTTP handler and an SMTP session.
 type inbox struct {

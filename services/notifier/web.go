@@ -15,8 +15,8 @@ import (
 
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
-	"github.com/headroom-metering/headroom/internal/alert"
-	"github.com/headroom-metering/headroom/internal/catalog"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
 )
 
 // sender makes one attempt.

@@ -1,0 +1,148 @@
+// Package demo gives an empty deployment some made-up customers: their
+// catalog, their history, and what they go on doing. All of it goes through
+// the real pipeline, so every figure that results is one the product computed.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+// Machine is the account that the catalog has for the machine that the demo runs on.
+const Machine = "this-machine"
+
+const author = "demo"
+
+// progress lets a demo whose data was kept carry on.
+type progress struct {
+	StartMs   int64 `json:"start_ms"`
+	ThroughMs int64 `json:"through_ms"`
+}
+
+// Demo is a deployment whose history has been loaded.
+type Demo struct {
+	backend *backend.Backend
+	world   world
+	sent    progress
+}
+
+func progressSubject() string { return bus.State.Subject("demo") }
+
+// Load applies the catalog, sends the history up to now, and invoices the cycles that have ended.
+func Load(ctx context.Context, b *backend.Backend) (*Demo, error) {
+	stored, err := bus.Last[progress](ctx, b.Bus, progressSubject())
+	if err != nil {
+		return nil, err
+	}
+	d, nowMs := &Demo{backend: b, sent: stored.Data}, timeline.Floor(b.NowMs(), livePace.levelsMs)
+	if stored.Sequence == 0 {
+		if b.Terms().Version > 0 {
+			return nil, errors.New("the data directory holds a deployment that is not a demo: choose another")
+		}
+		startMs := timeline.Floor(nowMs, timeline.Day) - historyDays*timeline.Day
+		// By noon in UTC, every account's first day has begun.
+		d.sent = progress{startMs, startMs + 12*timeline.Hour}
+		if err := bus.Put(ctx, b.Bus, progressSubject(), d.sent); err != nil {
+			return nil, err
+		}
+	}
+	if d.world = newWorld(d.sent.StartMs, nowMs); b.Terms().Version == 0 {
+		source, err := d.world.catalog()
+		if err == nil {
+			_, _, err = b.Apply(ctx, "catalog.yaml", source, author)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("apply the demo's catalog: %w", err)
+		}
+	}
+	if err := d.backfill(ctx, nowMs); err != nil {
+		return nil, fmt.Errorf("send the demo's history: %w", err)
+	}
+	if err := d.invoice(ctx); err != nil {
+		return nil, fmt.Errorf("invoice the demo's history: %w", err)
+	}
+	return d, nil
+}
+
+func (d *Demo) backfill(ctx context.Context, nowMs int64) error {
+	recentMs := nowMs - timeline.Day
+	d.sent.ThroughMs = max(d.sent.ThroughMs, nowMs-(historyDays+1)*timeline.Day)
+	for d.sent.ThroughMs < nowMs {
+		toMs, p := nowMs, recentPace
+		if d.sent.ThroughMs < recentMs {
+			toMs, p = min(d.sent.ThroughMs+4*timeline.Day, recentMs), oldPace
+		}
+		if err := d.send(ctx, toMs, p); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// send submits what is dated from the last call up to a moment.
+func (d *Demo) send(ctx context.Context, toMs int64, p pace) error {
+	submission := d.backend.NewSubmission()
+	submission.Backfill = p != livePace
+	for _, record := range d.world.records(timeline.Span{Start: d.sent.ThroughMs, End: toMs}, p) {
+		if err := submission.Add(ctx, &record); err != nil {
+			return fmt.Errorf("a record of %s for %s: %w", record.Resource, record.Account, err)
+		}
+	}
+	if err := submission.Commit(ctx); err != nil {
+		return err
+	}
+	d.sent.ThroughMs = toMs
+	return bus.Put(ctx, d.backend.Bus, progressSubject(), d.sent)
+}
+
+// invoice closes the past cycles, and has all but each account's last paid.
+func (d *Demo) invoice(ctx context.Context) error {
+	closed, err := invoicing.NewDesk(ctx, d.backend).CloseAll(ctx, "", invoicing.Order{By: author})
+	if err != nil {
+		return err
+	}
+	if len(closed.Failures) > 0 {
+		return fmt.Errorf("account %q: %s", closed.Failures[0].Account, closed.Failures[0].Error)
+	}
+	for _, invoice := range closed.Invoices {
+		if d.backend.Now().Sub(invoice.End) > 7*24*time.Hour {
+			if _, err := invoicing.MarkPaid(ctx, d.backend, invoice.Account, invoice.Number, "", author); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Run keeps the customers going until ctx ends.
+func (d *Demo) Run(ctx context.Context) {
+	b := d.backend
+	// However long the history took, the first burst is still to come.
+	d.world.liveMs = timeline.Floor(b.NowMs(), livePace.levelsMs)
+	// One sender gets a resource's name wrong, so that there is a refusal to look at.
+	mistake := fmt.Appendf(nil, `[{"time":%q,"resource":"vcpus","quantity":8}]`, b.Now().UTC().Format(time.RFC3339))
+	if _, err := b.Bus.JS.Publish(ctx, subject.Usage("azure", "globex"), mistake); err != nil && ctx.Err() == nil {
+		b.Log.Warn("could not send the demo's mistaken record", "error", err)
+	}
+	bus.Keep(ctx, b.Log, "demo usage", func(ctx context.Context) error {
+		for {
+			nowMs := b.NowMs()
+			// A machine that has slept leaves a gap, and no flood.
+			d.sent.ThroughMs = max(d.sent.ThroughMs, nowMs-slowMs)
+			if err := d.send(ctx, nowMs+1, livePace); err != nil {
+				return err
+			}
+			if err := bus.Sleep(ctx, time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.NowMs())*time.Millisecond); err != nil {
+				return err
+			}
+		}
+	})
+}

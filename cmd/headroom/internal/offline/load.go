@@ -1,0 +1,76 @@
+// Package offline answers for a set of files, which it first puts through a deployment of their own.
+package offline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/headroom-metering/headroom/internal/ingest/files"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+)
+
+const (
+	commitBytes = 2 << 20
+	// aheadBytes is how far reading may run ahead of the meter.
+	aheadBytes = 256 << 20
+)
+
+// Files is usage to load.
+type Files struct {
+	Paths   []string
+	Options files.Options
+	// SkipInvalid goes on without the rows that can't be read.
+	SkipInvalid bool
+	// Invalid is told of each such row.
+	Invalid func(path string, line int, reason error)
+}
+
+// Load sends the files through a backend on which a meter is running. Unless
+// SkipInvalid is set, it reports every bad row and then fails.
+func Load(ctx context.Context, b *backend.Backend, inputs Files) error {
+	submission, invalid, ahead := b.NewSubmission(), 0, 0
+	submission.Backfill, submission.Checker.NowMs = true, 0
+	commit := func() error {
+		if ahead += submission.Bytes(); invalid > 0 && !inputs.SkipInvalid {
+			_, err := submission.Take()
+			return err
+		}
+		err := submission.Commit(ctx)
+		if err == nil && ahead > aheadBytes {
+			ahead = 0
+			_, err = b.SettleAll(ctx)
+		}
+		return err
+	}
+	var unreadable []error
+	for _, path := range inputs.Paths {
+		err := files.ReadFile(ctx, path, inputs.Options, func(row files.Row) error {
+			row.Identify(query.Resource(submission.Checker.Catalog, row.Record.Resource).Kind)
+			if row.Err == nil {
+				row.Err = submission.Add(ctx, &row.Record)
+			}
+			if row.Err != nil {
+				invalid++
+				inputs.Invalid(path, row.Line, row.Err)
+			}
+			if submission.Bytes() < commitBytes {
+				return nil
+			}
+			return commit()
+		})
+		if _, ofFile := errors.AsType[*files.Error](err); ofFile {
+			unreadable = append(unreadable, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	if invalid > 0 && !inputs.SkipInvalid {
+		unreadable = append(unreadable, fmt.Errorf("rows that can't be read: %d; mend them, or go on without them with --skip-invalid", invalid))
+	}
+	if len(unreadable) > 0 {
+		return errors.Join(unreadable...)
+	}
+	return commit()
+}

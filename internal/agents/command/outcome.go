@@ -1,0 +1,93 @@
+package command
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// State is how a command has fared.
+type State string
+
+// The states. An agent reports one of the last three.
+const (
+	// Pending has no outcome yet.
+	Pending State = "pending"
+	Done    State = "done"
+	Failed  State = "failed"
+	// Skipped is from an agent that has no hook for the command.
+	Skipped State = "skipped"
+)
+
+// Outcome is what one agent made of one attempt.
+type Outcome struct {
+	Command string    `json:"command"`
+	Attempt int       `json:"attempt"`
+	Account string    `json:"account"`
+	Cloud   string    `json:"cloud"`
+	Agent   string    `json:"agent"`
+	State   State     `json:"state" enum:"done,failed,skipped"`
+	Time    time.Time `json:"time"`
+	// Detail is the end of what the hook printed, after the reason for a failure.
+	Detail string `json:"detail,omitempty"`
+}
+
+// Report stores an outcome, unless that agent's for that attempt is already stored.
+func Report(ctx context.Context, b *bus.Bus, o Outcome) error {
+	subject := bus.Commands.Subject(o.Account, o.Command, o.Cloud, o.Agent)
+	return appendOnce(ctx, b, bus.Event[Outcome]{
+		Subject: subject, Type: "headroom.outcome." + string(o.State), ID: fmt.Sprintf("%.16x-%d", sha256.Sum256([]byte(subject)), o.Attempt), Time: o.Time, Data: o,
+	}, func(last Outcome) bool { return last.Attempt >= o.Attempt })
+}
+
+// Status is a command's latest attempt, and each agent's latest outcome.
+type Status struct {
+	Command
+	// State is Failed if that attempt failed on any agent, else Pending while an
+	// earlier failure awaits it, else Done if any agent did it, else Skipped if any answered.
+	State    State     `json:"state" enum:"pending,done,failed,skipped"`
+	Outcomes []Outcome `json:"outcomes"`
+}
+
+// Read returns a command's status. Its ID is empty if the command was never sent.
+func Read(ctx context.Context, b *bus.Bus, account, id string) (Status, error) {
+	last, err := bus.Last[Command](ctx, b, bus.Commands.Subject(account, id))
+	status := Status{Command: last.Data, State: Pending, Outcomes: []Outcome{}}
+	if err != nil || last.Sequence == 0 {
+		return status, err
+	}
+	err = bus.Replay(ctx, b, bus.Commands.Under(account, id), 0, func(stored bus.Stored[Outcome]) error {
+		o := stored.Data
+		status.Outcomes = append(slices.DeleteFunc(status.Outcomes, func(old Outcome) bool { return old.Cloud == o.Cloud && old.Agent == o.Agent }), o)
+		return nil
+	})
+	status.State = status.judge()
+	return status, err
+}
+
+func (s Status) judge() State {
+	seen := map[State]bool{}
+	for _, o := range s.Outcomes {
+		if o.State != Done && o.Attempt < s.Attempt {
+			seen[Pending] = seen[Pending] || o.State == Failed
+		} else {
+			seen[o.State] = true
+		}
+	}
+	for _, state := range []State{Failed, Pending, Done, Skipped} {
+		if seen[state] {
+			return state
+		}
+	}
+	return Pending
+}
+
+// Settled reports whether an agent has done a command, or has answered this very attempt.
+func Settled(ctx context.Context, b *bus.Bus, c Command, cloud, agent string) (bool, error) {
+	last, err := bus.Last[Outcome](ctx, b, bus.Commands.Subject(c.Account, c.ID, cloud, agent))
+	return last.Data.State == Done || last.Data.Attempt >= c.Attempt, err
+}

@@ -1,0 +1,164 @@
+package auth
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nats-io/jwt/v2"
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nkeys"
+
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+)
+
+// Callout admits NATS clients by their Headroom tokens, through the server's auth callout.
+type Callout struct {
+	Tokens *Tokens
+	// Issuer signs the answers. The server's configuration has its public key.
+	Issuer nkeys.KeyPair
+	// Account is the NATS account that holds Headroom's streams. Scoped tokens go to its twin, whose name ends in _CLIENTS.
+	Account string
+	// System is a connection to the system account, through which the clients of revoked tokens are dropped.
+	System *nats.Conn
+}
+
+const (
+	calloutTimeout = 3 * time.Second
+	sweepEvery     = 5 * time.Second
+	userPrefix     = "token-"
+)
+
+// Listen starts to answer the server, until ctx ends.
+func (c *Callout) Listen(ctx context.Context) error {
+	b := c.Tokens.backend
+	subscription, err := b.Bus.Conn.QueueSubscribe("$SYS.REQ.USER.AUTH", "headroom", func(m *nats.Msg) {
+		ctx, cancel := context.WithTimeout(ctx, calloutTimeout)
+		defer cancel()
+		answer, err := c.answer(ctx, string(m.Data))
+		if err == nil {
+			err = m.Respond([]byte(answer))
+		}
+		if err != nil {
+			b.Log.Warn("could not answer a NATS sign-in", "error", err)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
+	return b.Bus.Conn.Flush()
+}
+
+func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
+	request, err := jwt.DecodeAuthorizationRequestClaims(encoded)
+	if err != nil {
+		return "", err
+	}
+	response := jwt.NewAuthorizationResponseClaims(request.UserNkey)
+	response.Audience = request.Server.ID
+	token := request.ConnectOptions.Token
+	if token == "" {
+		token = request.ConnectOptions.Password // a leaf node has no way to send a token
+	}
+	grant, err := c.Tokens.Check(ctx, token)
+	if errors.Is(err, ErrBadToken) {
+		response.Error = err.Error()
+		return response.Encode(c.Issuer)
+	}
+	if err != nil {
+		return "", err
+	}
+	user := jwt.NewUserClaims(request.UserNkey)
+	user.Name, user.Audience, user.Permissions = userPrefix+grant.ID, c.Account, grant.permissions()
+	if grant.Role != Admin {
+		user.Audience += "_CLIENTS"
+	}
+	if !grant.Expires.IsZero() {
+		user.Expires = grant.Expires.Unix()
+	}
+	if response.Jwt, err = user.Encode(c.Issuer); err != nil {
+		return "", err
+	}
+	return response.Encode(c.Issuer)
+}
+
+// Enforce drops the clients of revoked tokens until ctx ends. It looks at who
+// is connected, as the replica that admitted a client may be gone.
+func (c *Callout) Enforce(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	revoked := backend.NewWakeup()
+	err := c.Tokens.backend.Bus.OnSignal(ctx, revokedSignal, func(id []byte) {
+		c.Tokens.forget(string(id))
+		revoked.Call()
+	})
+	for err == nil {
+		if err = revoked.Wait(ctx, sweepEvery); err == nil {
+			err = c.sweep(ctx)
+		}
+	}
+	return err
+}
+
+type clientList struct {
+	Server struct {
+		ID string `json:"id"`
+	} `json:"server"`
+	Data struct {
+		Connections []struct {
+			ID   uint64 `json:"cid"`
+			User string `json:"authorized_user"`
+		} `json:"connections"`
+	} `json:"data"`
+}
+
+func (c *Callout) sweep(ctx context.Context) error {
+	inbox := c.System.NewRespInbox()
+	replies, err := c.System.SubscribeSync(inbox)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = replies.Unsubscribe() }()
+	if err := c.System.PublishRequest("$SYS.REQ.SERVER.PING.CONNZ", inbox, []byte(`{"auth":true,"limit":100000}`)); err != nil {
+		return err
+	}
+	// Each server answers for itself, and there is no telling how many there are.
+	for ctx.Err() == nil {
+		reply, err := replies.NextMsg(500 * time.Millisecond)
+		if errors.Is(err, nats.ErrTimeout) {
+			break
+		}
+		var list clientList
+		if err == nil {
+			err = json.Unmarshal(reply.Data, &list)
+		}
+		if err == nil {
+			err = c.drop(ctx, list)
+		}
+		if err != nil {
+			return fmt.Errorf("drop the NATS clients of revoked tokens: %w", err)
+		}
+	}
+	return nil
+}
+
+func (c *Callout) drop(ctx context.Context, list clientList) error {
+	for _, client := range list.Data.Connections {
+		id, ours := strings.CutPrefix(client.User, userPrefix)
+		if !ours || id == rootID {
+			continue
+		}
+		token, err := c.Tokens.find(ctx, id)
+		if err == nil && !token.Valid(c.Tokens.backend.Now()) {
+			_, err = c.System.Request("$SYS.REQ.SERVER."+list.Server.ID+".KICK", fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

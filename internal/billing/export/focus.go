@@ -1,0 +1,67 @@
+package export
+
+import (
+	"cmp"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+)
+
+var focusColumns = []string{
+	"BilledCost", "BillingAccountId", "BillingAccountName", "BillingCurrency", "BillingPeriodStart", "BillingPeriodEnd",
+	"ChargeCategory", "ChargeClass", "ChargeDescription", "ChargeFrequency", "ChargePeriodStart", "ChargePeriodEnd",
+	"ConsumedQuantity", "ConsumedUnit", "ContractedCost", "EffectiveCost", "InvoiceId", "InvoiceIssuerName", "ListCost",
+	"PricingQuantity", "PricingUnit", "ProviderName", "PublisherName", "ServiceCategory", "ServiceName", "x_Kind", "x_Scope",
+}
+
+// focusRows gives a FOCUS 1.2 row for each line, so that BilledCost sums to the invoice's total.
+func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
+	rows, account, id := [][]string{focusColumns}, inert(invoice.Account), ""
+	if issuer = inert(issuer); invoice.Number != 0 {
+		id = inert(invoice.Name())
+	}
+	for _, line := range invoice.Lines {
+		category, frequency := categorize(line, invoice.Kind == ledger.CreditNote)
+		class, start, end := "", invoice.Start, invoice.End
+		if line.Adjusts != 0 || invoice.Kind == ledger.CreditNote {
+			class = "Correction"
+		}
+		for _, adjustment := range invoice.Adjustments {
+			if adjustment.Invoice == line.Adjusts {
+				start, end = adjustment.Start, adjustment.End
+			}
+		}
+		var quantity, unit, consumed, consumedUnit string
+		if category == "Usage" || category == "Purchase" {
+			quantity, unit = line.Quantity, inert(cmp.Or(line.Unit, "Units"))
+		}
+		if category == "Usage" {
+			consumed, consumedUnit = quantity, unit
+		}
+		rows = append(rows, []string{
+			line.Amount, account, account, invoice.Currency, stamp(invoice.Start), stamp(invoice.End),
+			category, class, inert(line.Title()), frequency, stamp(start), stamp(end),
+			consumed, consumedUnit, line.Amount, line.Amount, id, issuer, line.Amount,
+			quantity, unit, issuer, issuer, "Other", inert(cmp.Or(line.Resource, line.Name)), inert(string(line.Rated().Kind)), inert(line.Scope),
+		})
+	}
+	return rows
+}
+
+func categorize(line ledger.Line, reversed bool) (category, frequency string) {
+	switch kind := line.Rated().Kind; {
+	case line.Posting != "" && (ledger.Decimal(line.Amount).Sign() < 0) != reversed:
+		return "Credit", "One-Time"
+	case line.Posting != "":
+		return "Purchase", "One-Time"
+	case kind == rating.FeeLine, kind == rating.MinimumLine:
+		return "Purchase", "Recurring"
+	case kind == rating.TaxLine:
+		return "Tax", "Recurring"
+	case kind == rating.CreditLine:
+		return "Credit", "Usage-Based"
+	case kind == rating.RuleLine:
+		return "Adjustment", "Usage-Based"
+	}
+	return "Usage", "Usage-Based"
+}

@@ -1,0 +1,217 @@
+package images
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/images/maintenance"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/imageprice"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// Version is a release, from the catalog's file or from the registry, with its price today.
+type Version struct {
+	Image           string    `json:"image"`
+	Version         string    `json:"version"`
+	Released        time.Time `json:"released"`
+	AgeDays         int64     `json:"age_days"`
+	Price           string    `json:"price" doc:"Of a unit-hour today"`
+	Patches         int       `json:"patches"`
+	MaintenanceCost string    `json:"maintenance_cost,omitempty" doc:"Per 30 days"`
+	Digest          string    `json:"digest,omitempty"`
+	Location        string    `json:"location,omitempty"`
+	Registered      bool      `json:"registered" doc:"False if the catalog's file lists it"`
+}
+
+// registered returns a version's entry, which is empty if it has none.
+func registered(ctx context.Context, b *backend.Backend, image, version string) (backend.Release, error) {
+	stored, err := bus.Last[backend.Release](ctx, b.Bus, bus.State.Subject("releases", image, version))
+	if stored.Data.Removed {
+		return backend.Release{}, err
+	}
+	return stored.Data, err
+}
+
+// catalogs returns the present catalog as its file has it, and with the registered versions.
+func catalogs(ctx context.Context, b *backend.Backend) (file, whole *catalog.Catalog, err error) {
+	terms, err := b.Refresh(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if terms.Version == 0 {
+		return terms.Catalog, terms.Catalog, nil
+	}
+	file, err = b.Catalog(ctx, terms.Version)
+	return file, terms.Catalog, err
+}
+
+// names returns the one image asked for, or all.
+func names(c *catalog.Catalog, asked string) ([]string, error) {
+	all := slices.Sorted(maps.Keys(c.Images))
+	if asked == "" {
+		return all, nil
+	}
+	if c.Images[asked] == nil {
+		return nil, backend.Errorf(backend.ErrNotFound, "the catalog has no image %.100q, only %q: give it a curve or points there first", asked, all)
+	}
+	return []string{asked}, nil
+}
+
+// Versions lists the versions of one image, or with no name, of all, oldest first.
+func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version, error) {
+	file, whole, err := catalogs(ctx, b)
+	if err != nil {
+		return nil, err
+	}
+	list, err := names(whole, asked)
+	versions, nowMs := []Version{}, b.NowMs()
+	for _, name := range list {
+		for _, v := range whole.Images[name].Releases() {
+			entry, err := registered(ctx, b, name, v.Name)
+			if err != nil {
+				return nil, err
+			}
+			_, listed := file.Images[name].Versions[v.Name]
+			version := Version{
+				Image: name, Version: v.Name, Released: timeline.Time(v.ReleasedMs), AgeDays: imageprice.Age(v.ReleasedMs, nowMs), Patches: v.Patches,
+				Price: exact.Shown(whole.Images[name].Price(v, nowMs)), Digest: entry.Digest, Location: entry.Location, Registered: !listed,
+			}
+			if v.MaintenanceCost != nil {
+				version.MaintenanceCost = exact.Shown(v.MaintenanceCost)
+			}
+			versions = append(versions, version)
+		}
+	}
+	return versions, err
+}
+
+// changeable refuses a version that the registry has no say over.
+func changeable(ctx context.Context, b *backend.Backend, image, version string) error {
+	if image == "" || version == "" || len(version) > catalog.MaxNameBytes {
+		return backend.Errorf(backend.ErrInvalid, "an image and a version of 1 to %d bytes are needed", catalog.MaxNameBytes)
+	}
+	file, _, err := catalogs(ctx, b)
+	if err == nil {
+		_, err = names(file, image)
+	}
+	if err != nil {
+		return err
+	}
+	if _, listed := file.Images[image].Versions[version]; listed {
+		return backend.Errorf(backend.ErrConflict, "%s:%s is listed in the catalog's file: change it there", image, version)
+	}
+	return nil
+}
+
+// Release registers a version, by default as of now. Repeating it changes nothing,
+// and changing it is refused, since its date sets prices.
+func Release(ctx context.Context, b *backend.Backend, release backend.Release) (backend.Release, error) {
+	if err := changeable(ctx, b, release.Image, release.Version); err != nil {
+		return release, err
+	}
+	if release.MaintenanceCost != "" {
+		cost, err := exact.ParseDecimal(release.MaintenanceCost)
+		if err != nil || cost.Sign() < 0 {
+			return release, backend.Errorf(backend.ErrInvalid, "the maintenance cost %.60q is not a decimal of 0 or more", release.MaintenanceCost)
+		}
+		release.MaintenanceCost = exact.Shown(cost)
+	}
+	stored, err := b.UpdateRelease(ctx, release.Image, release.Version, func(entry *backend.Release) error {
+		asked := release
+		if entry.Version == "" || entry.Removed {
+			if *entry = asked; asked.Released.IsZero() {
+				entry.Released = timeline.Time(b.NowMs())
+			}
+			return nil
+		}
+		if asked.Released.IsZero() || asked.Released.Equal(entry.Released) {
+			asked.Released = entry.Released
+		}
+		if asked != *entry {
+			return backend.Errorf(backend.ErrConflict, "%s:%s is already released, with other details: remove it first, or choose another name", entry.Image, entry.Version)
+		}
+		return bus.ErrStop
+	})
+	if err != nil {
+		return stored, err
+	}
+	return stored, announce(ctx, b, Released, stored)
+}
+
+// announce publishes a change of the registry unless that is its last word on the version, so a retry mends a lost event.
+func announce(ctx context.Context, b *backend.Backend, kind string, release backend.Release) error {
+	subject := bus.Images.Subject("versions", release.Image, release.Version)
+	last, err := bus.Last[Event](ctx, b.Bus, subject)
+	if err != nil || last.Type == kind {
+		return err
+	}
+	event := Event{ID: id(b, subject, last.ID), Type: kind, Time: b.Now().UTC(), Image: release.Image, Release: &release}
+	return bus.Publish(ctx, b.Bus, bus.Event[Event]{Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event})
+}
+
+// Removal asks for a registered version to be withdrawn.
+type Removal struct {
+	Image, Version string
+	// Force removes it even though usage that is not yet invoiced would lose its price.
+	Force bool
+}
+
+// Remove withdraws a version that no contract covers. Issued invoices keep its price.
+func Remove(ctx context.Context, b *backend.Backend, removal Removal) (release backend.Release, err error) {
+	if err := changeable(ctx, b, removal.Image, removal.Version); err != nil {
+		return release, err
+	}
+	if !removal.Force {
+		if err := checkInvoiced(ctx, b, removal); err != nil {
+			return release, err
+		}
+	}
+	err = eachContract(ctx, b, "", func(c Contract, s maintenance.Schedule) error {
+		if c.Image == removal.Image && slices.Contains(c.covering(s, b.NowMs()), removal.Version) {
+			return errCovered(c, removal.Version)
+		}
+		return nil
+	})
+	if err != nil {
+		return release, err
+	}
+	release, err = b.UpdateRelease(ctx, removal.Image, removal.Version, func(entry *backend.Release) error {
+		if entry.Removed = true; entry.Version == "" {
+			return backend.Errorf(backend.ErrNotFound, "the image %s has no version %q", removal.Image, removal.Version)
+		}
+		return nil
+	})
+	if err != nil {
+		return release, err
+	}
+	return release, announce(ctx, b, Removed, release)
+}
+
+func checkInvoiced(ctx context.Context, b *backend.Backend, removal Removal) error {
+	if _, err := b.SettleAll(ctx); err != nil {
+		return err
+	}
+	uses, err := b.Store.ImageUses(ctx, removal.Image, removal.Version)
+	if err != nil {
+		return err
+	}
+	for _, use := range uses {
+		book, err := ledger.Load(ctx, b, use.Account)
+		if err != nil {
+			return err
+		}
+		span := timeline.Span{Start: use.FirstMs, End: max(use.LastMs+1, use.EndMs)}.Clip(b.Terms().Of(use.Account).Account.Subscription)
+		if !span.Empty() && !book.Covered(0).Covers(span) {
+			return backend.Errorf(backend.ErrConflict, "account %q has used %s:%s in a cycle that is not invoiced yet, and would not be billed for it: wait, or force the removal",
+				use.Account, removal.Image, removal.Version)
+		}
+	}
+	return nil
+}

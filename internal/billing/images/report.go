@@ -1,0 +1,179 @@
+package images
+
+import (
+	"context"
+	"maps"
+	"math/big"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+)
+
+// Report is what each version earned over a range, under the present catalog and before tax.
+type Report struct {
+	From     time.Time  `json:"from"`
+	To       time.Time  `json:"to"`
+	Versions []Earnings `json:"versions"`
+}
+
+// Earnings sets a version's revenue against its upkeep.
+type Earnings struct {
+	Image   string `json:"image"`
+	Version string `json:"version"`
+	// Latest is the version that savings are worked out for.
+	Latest   string   `json:"latest"`
+	Accounts []Runner `json:"accounts"`
+	// Earned has an entry for each currency.
+	Earned []Money `json:"earned"`
+	// Cost is the stated maintenance cost of the part of the range since the release.
+	Cost string `json:"cost,omitempty"`
+	// BreakEven is the factor on its price at which it would earn Cost. It needs earnings in just one currency.
+	BreakEven string `json:"break_even,omitempty"`
+}
+
+// Money is an amount in a currency.
+type Money struct {
+	Amount   string `json:"amount"`
+	Currency string `json:"currency"`
+}
+
+// Runner is an account that ran a version.
+type Runner struct {
+	Account  string `json:"account"`
+	Usage    string `json:"usage" doc:"The unit-hours billed"`
+	Currency string `json:"currency"`
+	Paid     string `json:"paid"`
+	Saving   string `json:"saving" doc:"What the same usage would have cost less on the latest version"`
+}
+
+// NewReport covers one image, or with no name, all.
+func NewReport(ctx context.Context, b *backend.Backend, asked string, span timeline.Span) (report Report, err error) {
+	views, err := b.SettleAll(ctx)
+	if err != nil {
+		return report, err
+	}
+	c := b.Terms().Catalog
+	list, err := names(c, asked)
+	if err != nil {
+		return report, err
+	}
+	all, err := b.Accounts(ctx)
+	if err != nil {
+		return report, err
+	}
+	span = timeline.Span{Start: timeline.Floor(span.Start, c.StepMs), End: timeline.Floor(min(span.End, b.NowMs()), c.StepMs)}
+	renewed, runners := allLatest(c, b.NowMs()), map[string][]Runner{}
+	for _, name := range all {
+		source := timeline.Remember(views[b.Bus.Partition(name)].Under(c).Source(ctx, name))
+		if err := addRunners(runners, margin.NewTerms(c, name), renewed, span, source); err != nil {
+			return report, err
+		}
+	}
+	report = Report{From: timeline.Time(span.Start), To: timeline.Time(span.End), Versions: []Earnings{}}
+	for _, name := range list {
+		for _, version := range c.Images[name].Releases() {
+			e := Earnings{Image: name, Version: version.Name, Latest: latest(c.Images[name], b.NowMs()).Name, Accounts: append([]Runner{}, runners[name+":"+version.Name]...)}
+			e.sum(version, span)
+			report.Versions = append(report.Versions, e)
+		}
+	}
+	return report, nil
+}
+
+func latest(image *catalog.Image, nowMs int64) (newest catalog.Version) {
+	for i, version := range image.Releases() {
+		if i == 0 || version.ReleasedMs <= nowMs {
+			newest = version
+		}
+	}
+	return newest
+}
+
+// allLatest returns a catalog in which every version is priced as its image's latest.
+func allLatest(c *catalog.Catalog, nowMs int64) *catalog.Catalog {
+	renewed := c.WithVersions()
+	for _, image := range renewed.Images {
+		newest := latest(image, nowMs)
+		image.Versions = maps.Clone(image.Versions)
+		for name := range image.Versions {
+			image.Versions[name] = newest
+		}
+	}
+	return renewed
+}
+
+// imagesOnly returns an account whose plans have nothing but their image charges.
+func imagesOnly(account *catalog.Account) *catalog.Account {
+	bare := *account
+	bare.Tax, bare.Phases = new(big.Rat), slices.Clone(account.Phases)
+	for i, phase := range bare.Phases {
+		charges := slices.DeleteFunc(slices.Clone(phase.Plan.Charges), func(c *catalog.Charge) bool { return !c.ByImage })
+		bare.Phases[i].Plan = &catalog.Plan{Name: phase.Plan.Name, Fee: new(big.Rat), Charges: charges}
+	}
+	return &bare
+}
+
+// addRunners rates an account's image charges, and files the account under each line's scope.
+func addRunners(runners map[string][]Runner, terms margin.Terms, renewed *catalog.Catalog, span timeline.Span, source timeline.Source) error {
+	type sums struct{ usage, paid, otherwise big.Rat }
+	terms.Account = imagesOnly(terms.Account)
+	scopes := map[string]*sums{}
+	for _, cycle := range terms.Account.Overlapping(span) {
+		cycle.Span = cycle.Clip(span)
+		for _, c := range []*catalog.Catalog{terms.Catalog, renewed} {
+			invoice, err := rating.Rate(margin.Terms{Catalog: c, Account: terms.Account}, cycle, source, rating.Options{})
+			if err != nil {
+				return err
+			}
+			for _, line := range invoice.Lines {
+				if scopes[line.Scope] == nil {
+					scopes[line.Scope] = &sums{}
+				}
+				if s := scopes[line.Scope]; c == renewed {
+					s.otherwise.Add(&s.otherwise, ledger.Decimal(line.Amount))
+				} else {
+					s.usage.Add(&s.usage, ledger.Decimal(line.Quantity))
+					s.paid.Add(&s.paid, ledger.Decimal(line.Amount))
+				}
+			}
+		}
+	}
+	currency := terms.Account.Currency
+	for scope, s := range scopes {
+		runners[scope] = append(runners[scope], Runner{
+			Account: terms.Account.Name, Usage: exact.Shown(&s.usage), Currency: currency.Code,
+			Paid: exact.Fixed(&s.paid, currency.Places), Saving: exact.Fixed(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
+		})
+	}
+	return nil
+}
+
+func (e *Earnings) sum(version catalog.Version, span timeline.Span) {
+	const costPlaces, scalePlaces = 2, 4
+	e.Earned = []Money{}
+	for _, runner := range e.Accounts {
+		if i := slices.IndexFunc(e.Earned, func(m Money) bool { return m.Currency == runner.Currency }); i >= 0 {
+			e.Earned[i].Amount = ledger.Add(e.Earned[i].Amount, runner.Paid)
+		} else {
+			e.Earned = append(e.Earned, Money{runner.Paid, runner.Currency})
+		}
+	}
+	if version.MaintenanceCost == nil {
+		return
+	}
+	kept := span.Clip(timeline.Span{Start: version.ReleasedMs, End: timeline.Forever})
+	cost := new(big.Rat).Mul(version.MaintenanceCost, big.NewRat(kept.Length(), 30*timeline.Day))
+	e.Cost = exact.Fixed(cost, costPlaces)
+	if len(e.Earned) == 1 {
+		if earned := ledger.Decimal(e.Earned[0].Amount); earned.Sign() > 0 {
+			e.BreakEven = exact.Shown(exact.Round(cost.Quo(cost, earned), scalePlaces))
+		}
+	}
+}

@@ -1,0 +1,129 @@
+package images
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/billing/images/maintenance"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+const (
+	firstRetry = time.Minute
+	lastRetry  = 6 * time.Hour
+)
+
+// Due returns when a contract next has something to do, apart from hearing from its agents.
+func (c Contract) Due(s maintenance.Schedule) int64 {
+	dueMs := s.End(c.period())
+	if c.Period > 0 && !c.Announced {
+		dueMs = min(dueMs, s.Notice(c.period()))
+	}
+	if c.Migration != nil && c.Migration.State == command.Failed {
+		dueMs = min(dueMs, c.Migration.RetryAt.UnixMilli())
+	}
+	return dueMs
+}
+
+// Tend takes a contract through every step that is due, and returns where it stands.
+//
+// A migration is written into the contract before its command is sent, and the
+// command has a fixed id. So after a crash it is sent again, and changes nothing if it already was.
+func Tend(ctx context.Context, b *backend.Backend, account string, s maintenance.Schedule) (Contract, error) {
+	for {
+		c, position, err := load(ctx, b, account, s.Image)
+		if err != nil {
+			return c, err
+		}
+		now := b.Now().UTC()
+		kind, err := c.step(ctx, b, s, now)
+		if kind == "" || err != nil {
+			return c, err
+		}
+		c = c.looking(s)
+		event := Event{ID: id(b, account, s.Image, fmt.Sprint(position)), Type: kind, Time: now, Image: s.Image, Account: account, Contract: &c}
+		_, err = bus.Append(ctx, b.Bus, bus.Event[Event]{Subject: contractSubject(account, s.Image), Type: kind, ID: event.ID, Time: now, Data: event}, position)
+		if err != nil && !errors.Is(err, bus.ErrConflict) {
+			return c, err
+		}
+	}
+}
+
+func id(b *backend.Backend, parts ...string) string {
+	return backend.Digest(fmt.Appendf(nil, "%q %q", b.Bus.Deployment, parts))[:32]
+}
+
+// step makes the contract's next change, and returns its type of event, or none if nothing is due.
+func (c *Contract) step(ctx context.Context, b *backend.Backend, s maintenance.Schedule, now time.Time) (string, error) {
+	if c.Migration != nil {
+		if kind, err := c.follow(ctx, b, now); kind != "" || err != nil {
+			return kind, err
+		}
+	}
+	was := c.period()
+	if p := s.Advance(was, now.UnixMilli()); p.Number != was.Number {
+		if was.Number > 0 && p.Version.Name != was.Version.Name {
+			from := was.Version.Name
+			if c.Migration.unfinished() {
+				from = c.Migration.From
+			}
+			c.Migration = &Migration{
+				Command: "migrate-" + id(b, c.Account, c.Image, fmt.Sprint(p.Number)), From: from, To: p.Version.Name, State: command.Pending, Attempt: 1,
+			}
+		}
+		c.Period, c.Start, c.Version, c.Newest, c.Announced = p.Number, timeline.Time(p.StartMs), dated(p.Version), dated(p.Newest), false
+		return PeriodStarted, nil
+	}
+	if c.Period > 0 && !c.Announced && s.Notice(was) <= now.UnixMilli() {
+		c.Announced = true
+		return PeriodEnding, nil
+	}
+	return "", nil
+}
+
+// follow sends the migration's command and reads its outcomes. One that is done can still fail, on an agent that answers later.
+func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time) (string, error) {
+	m := c.Migration
+	if m.State == command.Pending {
+		release, err := registered(ctx, b, c.Image, m.To)
+		if err == nil {
+			err = command.Send(ctx, b.Bus, command.Command{
+				ID: m.Command, Attempt: m.Attempt, Kind: command.Migrate, Time: now, Account: c.Account,
+				Migration: &command.Migration{Image: c.Image, From: m.From, To: m.To, Digest: release.Digest, Location: release.Location},
+			})
+		}
+		if err != nil {
+			return "", err
+		}
+	}
+	status, err := command.Read(ctx, b.Bus, c.Account, m.Command)
+	switch {
+	case err != nil:
+		return "", err
+	case status.State == command.Done && m.State != command.Done:
+		m.State, m.Error, m.RetryAt = command.Done, "", time.Time{}
+		return Migrated, nil
+	case (status.State == command.Failed || status.State == command.Skipped) && m.State != command.Failed:
+		m.State, m.Error, m.RetryAt = command.Failed, cause(status), now.Add(min(firstRetry<<min(m.Attempt-1, 16), lastRetry))
+		return MigrationFailed, nil
+	case m.State == command.Failed && !now.Before(m.RetryAt):
+		m.State, m.Attempt, m.RetryAt = command.Pending, max(m.Attempt, status.Attempt)+1, time.Time{}
+		return MigrationRetried, nil
+	}
+	return "", nil
+}
+
+func cause(status command.Status) string {
+	for _, outcome := range status.Outcomes {
+		if outcome.State == command.Failed {
+			return fmt.Sprintf("on %s in %s: %.1000s", outcome.Agent, outcome.Cloud, cmp.Or(outcome.Detail, "the hook failed"))
+		}
+	}
+	return "no agent that answered has a migrate hook"
+}

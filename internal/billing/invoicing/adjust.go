@@ -1,0 +1,144 @@
+package invoicing
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+)
+
+// adjustment is what an issued cycle comes to now, less all that has been billed for it.
+// Since it is a difference from the ledger, billing it twice would find nothing left.
+type adjustment struct {
+	invoice *ledger.Invoice
+	rated   *rated
+	lines   []rating.Line
+}
+
+// review is the outcome of looking over an account's issued cycles.
+type review struct {
+	adjustments []adjustment
+	// unpriced numbers the invoices whose cycles have usage that still lacks a price.
+	unpriced []int
+}
+
+// checkpoint says that no invoice needed adjusting at some point. It only saves
+// work: without one that matches the ledger, each invoice is checked from its own rating on.
+type checkpoint struct {
+	// Documents is how many the ledger held.
+	Documents int    `json:"documents"`
+	Sequence  uint64 `json:"sequence"`
+	Revision  uint64 `json:"revision"`
+	Unpriced  []int  `json:"unpriced,omitempty"`
+}
+
+func (f *file) checkpointSubject() string {
+	return bus.State.Subject("billing", "checked", f.book.Account)
+}
+
+func (f *file) saveCheckpoint(ctx context.Context, unpriced []int) error {
+	return bus.Put(ctx, f.backend.Bus, f.checkpointSubject(), checkpoint{len(f.book.Invoices), f.view.Through, f.terms.Revision(), unpriced})
+}
+
+// rerate rates an issued cycle under its own catalog, with all that is known now.
+func (f *file) rerate(ctx context.Context, invoice *ledger.Invoice, change func(job) job) (adjustment, error) {
+	a := adjustment{invoice: invoice}
+	j, err := f.jobOf(ctx, invoice, f.book.LastRating(invoice))
+	if j.view = f.view; change != nil {
+		j = change(j)
+	}
+	if err == nil {
+		a.rated, err = f.runNow(ctx, j)
+	}
+	if err != nil {
+		return a, fmt.Errorf("rate invoice %d again: %w", invoice.Number, err)
+	}
+	a.lines = ledger.Difference(f.book.Billed(invoice), a.rated.Lines, invoice.Places())
+	return a, nil
+}
+
+// review rates again the issued cycles that may have changed, or if thorough, all of them.
+func (f *file) review(ctx context.Context, thorough bool) (r review, err error) {
+	suspects := f.adjustable()
+	if !thorough && len(suspects) > 0 {
+		if suspects, err = f.stale(ctx, suspects); err != nil {
+			return r, err
+		}
+	}
+	for _, invoice := range suspects {
+		a, err := f.rerate(ctx, invoice, nil)
+		if err != nil {
+			return r, err
+		}
+		if len(a.lines) > 0 {
+			r.adjustments = append(r.adjustments, a)
+		}
+		if len(a.rated.Unpriced) > 0 {
+			r.unpriced = append(r.unpriced, invoice.Number)
+		}
+	}
+	return r, nil
+}
+
+func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*ledger.Invoice, err error) {
+	stored, err := bus.Last[checkpoint](ctx, f.backend.Bus, f.checkpointSubject())
+	if err != nil {
+		return nil, err
+	}
+	checked, valid := stored.Data, stored.Data.Documents == len(f.book.Invoices)
+	if !valid {
+		checked = checkpoint{}
+	}
+	var all timeline.Span
+	oldest := f.view.Through
+	for _, invoice := range standing {
+		all, oldest = all.Hull(invoice.Span()), min(oldest, invoice.Sequence)
+	}
+	changes, err := f.backend.Store.Changes(ctx, timeline.Span{End: all.End}, max(oldest, checked.Sequence), f.book.Account)
+	if err != nil {
+		return nil, err
+	}
+	for _, invoice := range standing {
+		last := f.book.LastRating(invoice)
+		changed := slices.Contains(checked.Unpriced, invoice.Number) || !valid && (len(last.Unpriced) > 0 || f.book.Reopened(invoice.Number))
+		if !changed && len(changes) > 0 {
+			if changed, err = f.rewritten(ctx, invoice, last.Sequence, changes); err != nil {
+				return nil, err
+			}
+		}
+		if !changed && (!valid || checked.Revision != f.terms.Revision()) {
+			was, err := f.loadBasis(ctx, last.Basis)
+			if err != nil {
+				return nil, fmt.Errorf("invoice %d: %w", invoice.Number, err)
+			}
+			changed = !slices.Equal(was.Shifts, f.shiftsIn(invoice.Span()))
+		}
+		if changed {
+			stale = append(stale, invoice)
+		}
+	}
+	return stale, nil
+}
+
+// rewritten reports whether sums that bear on an invoice changed after a sequence.
+func (f *file) rewritten(ctx context.Context, invoice *ledger.Invoice, sequence uint64, changes []store.Change) (bool, error) {
+	span := invoice.Span()
+	if invoice.CatalogVersion != f.terms.Version {
+		// The sums follow today's catalog. Under the invoice's, an earlier level may hold for longer.
+		c, err := f.backend.Catalog(ctx, invoice.CatalogVersion)
+		if err != nil {
+			return false, err
+		}
+		for _, resource := range c.Resources {
+			span.Start = min(span.Start, invoice.Span().Start-resource.HoldMs)
+		}
+	}
+	return slices.ContainsFunc(changes, func(change store.Change) bool {
+		return change.Version > sequence && span.Overlaps(timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day})
+	}), nil
+}

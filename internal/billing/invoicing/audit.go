@@ -1,0 +1,131 @@
+package invoicing
+
+import (
+	"context"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+)
+
+// Verdict is what an audit makes of an invoice.
+type Verdict string
+
+// The verdicts.
+const (
+	// Awaiting is a difference that came after the last rating, and that the next invoice will carry.
+	Awaiting Verdict = "awaiting_adjustment"
+	// Differs is a difference that no adjustment covers.
+	Differs Verdict = "differs"
+	// Failed is an account that could not be audited.
+	Failed Verdict = "failed"
+)
+
+// Finding is an invoice that, with its adjustments, is not what its records come to.
+type Finding struct {
+	Account  string  `json:"account"`
+	Invoice  int     `json:"invoice"`
+	Verdict  Verdict `json:"verdict" enum:"awaiting_adjustment,differs,failed"`
+	Cause    string  `json:"cause"`
+	Currency string  `json:"currency,omitempty"`
+	// Billed includes adjustments. Lines are Rated less Billed.
+	Billed string        `json:"billed,omitempty"`
+	Rated  string        `json:"rated,omitempty"`
+	Lines  []rating.Line `json:"lines,omitempty"`
+}
+
+// Audit is the outcome of rating issued invoices again from their records.
+type Audit struct {
+	Invoices int `json:"invoices" doc:"How many were rated again"`
+	// Differences counts the findings that are not merely awaiting their adjustment.
+	Differences int       `json:"differences"`
+	Findings    []Finding `json:"findings"`
+}
+
+// Audit checks the standing invoices of one account, or with no name, of all. It changes nothing.
+func (d *Desk) Audit(ctx context.Context, account string) (Audit, error) {
+	all := Audit{Findings: []Finding{}}
+	names, err := d.Accounts(ctx, account)
+	if err != nil {
+		return all, err
+	}
+	audits, err := each(ctx, names, func(ctx context.Context, name string) (Audit, error) {
+		audit, err := d.audit(ctx, name)
+		own, err := blame(ctx, err)
+		if own != "" {
+			audit.Findings = append(audit.Findings, Finding{Account: name, Verdict: Failed, Cause: own})
+		}
+		return audit, err
+	})
+	for _, audit := range audits {
+		all.Invoices, all.Findings = all.Invoices+audit.Invoices, append(all.Findings, audit.Findings...)
+	}
+	for _, finding := range all.Findings {
+		if finding.Verdict != Awaiting {
+			all.Differences++
+		}
+	}
+	return all, err
+}
+
+func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) {
+	f, err := d.open(ctx, name)
+	if err != nil {
+		return audit, err
+	}
+	pending, err := f.review(ctx, false)
+	if err != nil {
+		return audit, err
+	}
+	for _, invoice := range f.adjustable() {
+		now, err := f.rerate(ctx, invoice, job.fromRecords)
+		if err != nil {
+			return audit, err
+		}
+		var coming []rating.Line
+		if i := slices.IndexFunc(pending.adjustments, func(a adjustment) bool { return a.invoice == invoice }); i >= 0 {
+			coming = pending.adjustments[i].lines
+		}
+		if audit.Invoices++; len(now.lines)+len(coming) == 0 {
+			continue
+		}
+		finding, err := f.judge(ctx, now, coming)
+		if err != nil {
+			return audit, err
+		}
+		audit.Findings = append(audit.Findings, finding)
+	}
+	return audit, nil
+}
+
+// judge sets what the records say is owed against the adjustment that billing has coming.
+func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) (Finding, error) {
+	invoice := now.invoice
+	billed, places := f.book.Billed(invoice), invoice.Places()
+	sum, err := rating.Sum(billed)
+	if err != nil {
+		return Finding{}, err
+	}
+	finding := Finding{
+		Account: invoice.Account, Invoice: invoice.Number, Currency: invoice.Currency, Billed: exact.Fixed(sum, places), Rated: now.rated.Total,
+		Lines: now.lines, Verdict: Awaiting, Cause: "usage, leases or image versions have changed since it was rated",
+	}
+	if len(ledger.Difference(coming, now.lines, places)) > 0 {
+		finding.Verdict, finding.Cause = Differs, "the stored sums disagree with the records"
+		return finding, nil
+	}
+	if f.book.Reopened(invoice.Number) {
+		finding.Cause = "an invoice that carried its adjustment was voided"
+		return finding, nil
+	}
+	j, err := f.jobOf(ctx, invoice, f.book.LastRating(invoice))
+	if err != nil {
+		return finding, err
+	}
+	then, err := f.run(ctx, j.fromRecords())
+	if err == nil && len(ledger.Difference(billed, then.Lines, places)) > 0 {
+		finding.Verdict, finding.Cause = Differs, "the records that had arrived when it was rated come to "+then.Total
+	}
+	return finding, err
+}

@@ -1,0 +1,93 @@
+package invoicing
+
+import (
+	"math/big"
+	"slices"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+)
+
+func minus(a, b string) *big.Rat { return new(big.Rat).Sub(ledger.Decimal(a), ledger.Decimal(b)) }
+
+// shiftOf subtracts figures that may both be absent.
+func shiftOf(after, before string) string {
+	if after == "" && before == "" {
+		return ""
+	}
+	return exact.Shown(minus(after, before))
+}
+
+func quotient(a, b *big.Rat) *big.Rat {
+	if b.Sign() == 0 {
+		return new(big.Rat)
+	}
+	return new(big.Rat).Quo(a, b)
+}
+
+// periodChanges returns the periods that differ, each with the change in its quantity and cost.
+// Usage, limit and margin are the totals after the change, and absent if the period no longer adds to the line.
+func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.ExplainedPeriod {
+	type bounds struct{ startMs, endMs int64 }
+	key := func(p rating.ExplainedPeriod) bounds { return bounds{p.Start.UnixMilli(), p.End.UnixMilli()} }
+	gone := map[bounds]rating.ExplainedPeriod{}
+	for _, p := range before {
+		gone[key(p)] = p
+	}
+	changes, left := []rating.ExplainedPeriod{}, new(big.Rat)
+	add := func(is, was rating.ExplainedPeriod) {
+		quantity, cost, amount := minus(is.Quantity, was.Quantity), minus(is.Cost, was.Cost), minus(is.Amount, was.Amount)
+		if quantity.Sign() == 0 && cost.Sign() == 0 {
+			left.Add(left, amount) // only the rounding has moved
+			return
+		}
+		is.Quantity, is.Cost, is.Price, is.Amount = exact.Shown(quantity), exact.Shown(cost), exact.Shown(quotient(cost, quantity)), exact.Fixed(amount, places)
+		changes = append(changes, is)
+	}
+	for _, p := range after {
+		add(p, gone[key(p)])
+		delete(gone, key(p))
+	}
+	for _, p := range gone {
+		add(rating.ExplainedPeriod{Start: p.Start, End: p.End}, p)
+	}
+	slices.SortFunc(changes, func(a, b rating.ExplainedPeriod) int {
+		if a.Start.Equal(b.Start) {
+			return a.End.Compare(b.End)
+		}
+		return a.Start.Compare(b.Start)
+	})
+	if n := len(changes); n > 0 {
+		changes[n-1].Amount = exact.Fixed(left.Add(left, ledger.Decimal(changes[n-1].Amount)), places)
+	}
+	return changes
+}
+
+// portionChanges returns each cloud's or user's part of an adjustment.
+func portionChanges(before, after []rating.Portion, line ledger.Line) []rating.Portion {
+	was, is, names := map[string]rating.Portion{}, map[string]rating.Portion{}, []string{}
+	for _, p := range before {
+		was[p.Name], names = p, append(names, p.Name)
+	}
+	for _, p := range after {
+		is[p.Name], names = p, append(names, p.Name)
+	}
+	slices.Sort(names)
+	_, fraction, _ := strings.Cut(line.Amount, ".")
+	changes := []rating.Portion{}
+	for _, name := range slices.Compact(names) {
+		a, b := is[name], was[name]
+		amount := minus(a.Amount, b.Amount)
+		share := quotient(amount, ledger.Decimal(line.Amount))
+		change := rating.Portion{
+			Name: name, Usage: shiftOf(a.Usage, b.Usage), Quantity: shiftOf(a.Quantity, b.Quantity),
+			Amount: exact.Fixed(amount, len(fraction)), Share: exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
+		}
+		if amount.Sign() != 0 || change.Quantity != "0" {
+			changes = append(changes, change)
+		}
+	}
+	return changes
+}

@@ -1,0 +1,110 @@
+package invoicing
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// Known says since when the deployment has known an account. Cycles that ended
+// before then are history, which may still be loading, and close only when asked.
+type Known struct {
+	Account string    `json:"account"`
+	Since   time.Time `json:"since"`
+}
+
+// AllKnown is the filter for every Known.
+var AllKnown = bus.State.Under("billing", "known")
+
+func knownSubject(account string) string { return bus.State.Subject("billing", "known", account) }
+
+// Know returns since when an account is known, and records it the first time:
+// from when the catalog began to name it, or else from now.
+func Know(ctx context.Context, b *backend.Backend, account string) (int64, error) {
+	for {
+		sinceMs, stored, err := knownSince(ctx, b, account)
+		if stored || err != nil {
+			return sinceMs, err
+		}
+		_, err = bus.Swap(ctx, b.Bus, knownSubject(account), Known{account, time.UnixMilli(sinceMs).UTC()}, 0)
+		if !errors.Is(err, bus.ErrConflict) {
+			return sinceMs, err
+		}
+	}
+}
+
+func knownSince(ctx context.Context, b *backend.Backend, account string) (sinceMs int64, stored bool, err error) {
+	known, err := bus.Last[Known](ctx, b.Bus, knownSubject(account))
+	if known.Sequence != 0 || err != nil {
+		return known.Data.Since.UnixMilli(), true, err
+	}
+	terms := b.Terms()
+	if !terms.Catalog.Names(account) {
+		return b.NowMs(), false, nil
+	}
+	first := terms.CatalogVersion
+	for first.Version > 1 {
+		earlier, err := b.Catalog(ctx, first.Version-1)
+		if err != nil {
+			return 0, false, err
+		}
+		if !earlier.Names(account) {
+			break
+		}
+		if first, _, err = b.CatalogSource(ctx, first.Version-1); err != nil {
+			return 0, false, err
+		}
+	}
+	return first.AppliedAt.UnixMilli(), false, nil
+}
+
+// Accounts lists, sorted, every account that may have an invoice: those that
+// the catalog names, that have usage, or that have a ledger or a posting.
+func Accounts(ctx context.Context, b *backend.Backend) ([]string, error) {
+	names, err := b.Accounts(ctx)
+	if err != nil {
+		return nil, err
+	}
+	err = bus.Replay(ctx, b.Bus, AllKnown, 0, func(stored bus.Stored[Known]) error {
+		names = append(names, stored.Data.Account)
+		return nil
+	})
+	slices.Sort(names)
+	return slices.Compact(names), err
+}
+
+// Failure flags an account that could not be billed.
+type Failure struct {
+	Account string    `json:"account"`
+	Error   string    `json:"error"`
+	Since   time.Time `json:"since"`
+}
+
+// Flag records how an attempt to bill an account went, where nil clears its failure.
+func Flag(ctx context.Context, b *backend.Backend, account string, outcome error) error {
+	subject := bus.State.Subject("billing", "failures", account)
+	last, err := bus.Last[Failure](ctx, b.Bus, subject)
+	switch {
+	case err != nil, outcome == nil && last.Sequence == 0, outcome != nil && outcome.Error() == last.Data.Error:
+		return err
+	case outcome == nil:
+		return b.Bus.Delete(ctx, subject)
+	case last.Sequence == 0:
+		last.Data.Since = b.Now().UTC()
+	}
+	return bus.Put(ctx, b.Bus, subject, Failure{account, outcome.Error(), last.Data.Since})
+}
+
+// Failures lists the flagged accounts.
+func Failures(ctx context.Context, b *backend.Backend) ([]Failure, error) {
+	failures := []Failure{}
+	err := bus.Latest(ctx, b.Bus, bus.State.Under("billing", "failures"), func(stored bus.Stored[Failure]) error {
+		failures = append(failures, stored.Data)
+		return nil
+	})
+	return failures, err
+}

@@ -1,0 +1,256 @@
+package ledger
+
+import (
+	"fmt"
+	"math/big"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// The types of event, which are also their CloudEvents types.
+const (
+	IssuedEvent = "headroom.invoice.issued"
+	VoidedEvent = "headroom.invoice.voided"
+	PaidEvent   = "headroom.invoice.paid"
+)
+
+// Event is a step in an invoice's life.
+type Event struct {
+	ID      string    `json:"id"`
+	Type    string    `json:"type" enum:"headroom.invoice.issued,headroom.invoice.voided,headroom.invoice.paid"`
+	Account string    `json:"account"`
+	Time    time.Time `json:"time"`
+	By      string    `json:"by"`
+	// Invoice is the one issued, voided or paid, with its new status.
+	Invoice    Invoice  `json:"invoice"`
+	CreditNote *Invoice `json:"credit_note,omitempty"`
+	// Reference is the payer's name for a payment.
+	Reference string `json:"reference,omitempty"`
+}
+
+// Book is an account's ledger. What a voided invoice carried, and what was
+// carried for it, drops out of every sum, which is just what its credit note reverses.
+type Book struct {
+	Account string
+	// Invoices holds every document, in order of number.
+	Invoices []*Invoice
+	// Position is the stream sequence of the last event.
+	Position uint64
+	// Sequence is the latest point in the usage stream at which anything was rated.
+	Sequence uint64
+
+	// carriers lists, by an invoice's number, the later invoices that adjust it.
+	carriers map[int][]*Invoice
+	replaced map[int]bool
+	// reopened holds the invoices that have lost an adjustment to a void, and had none since.
+	reopened map[int]bool
+}
+
+// NewBook returns the ledger of an account that has no events.
+func NewBook(account string) *Book {
+	return &Book{Account: account, carriers: map[int][]*Invoice{}, replaced: map[int]bool{}, reopened: map[int]bool{}}
+}
+
+// Next returns the number of the next document.
+func (b *Book) Next() int { return len(b.Invoices) + 1 }
+
+// Invoice returns the document that has a number, or nil.
+func (b *Book) Invoice(number int) *Invoice {
+	if number < 1 || number >= b.Next() {
+		return nil
+	}
+	return b.Invoices[number-1]
+}
+
+// Check refuses an event that can't come next: one that would leave a gap, or bill something twice.
+func (b *Book) Check(event Event) error {
+	subject := b.Invoice(event.Invoice.Number)
+	switch {
+	case event.Type == IssuedEvent:
+		return b.checkIssue(&event.Invoice)
+	case event.Type != VoidedEvent && event.Type != PaidEvent:
+		return fmt.Errorf("the event type %q is unknown: upgrade this binary", event.Type)
+	case subject == nil:
+		return fmt.Errorf("there is no invoice %d", event.Invoice.Number)
+	case subject.Kind == CreditNote:
+		return fmt.Errorf("%s is a credit note", subject.Name())
+	case subject.Status == Void || event.Type == PaidEvent && subject.Status == Paid:
+		return fmt.Errorf("%s is %s", subject.Name(), subject.Status)
+	case event.Type == PaidEvent:
+		return nil
+	case event.CreditNote == nil:
+		return fmt.Errorf("%s is voided without a credit note", subject.Name())
+	}
+	return b.checkDocument(event.CreditNote)
+}
+
+func (b *Book) checkIssue(invoice *Invoice) error {
+	if invoice.Kind == Cycle && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
+		return fmt.Errorf("%s covers time that an earlier invoice does", invoice.Name())
+	}
+	for _, adjustment := range invoice.Adjustments {
+		if target := b.Invoice(adjustment.Invoice); target == nil || target.Status == Void {
+			return fmt.Errorf("%s adjusts invoice %d, which does not stand", invoice.Name(), adjustment.Invoice)
+		}
+	}
+	return b.checkDocument(invoice)
+}
+
+func (b *Book) checkDocument(invoice *Invoice) error {
+	if invoice.Number != b.Next() {
+		return fmt.Errorf("%s is out of turn: the next number is %d", invoice.Name(), b.Next())
+	}
+	for _, line := range invoice.Lines {
+		if _, ok := new(big.Rat).SetString(line.Amount); !ok {
+			return fmt.Errorf("%s: line %q has the amount %q", invoice.Name(), line.Name, line.Amount)
+		}
+	}
+	if Total(invoice.Lines).Cmp(Decimal(invoice.Total)) != 0 {
+		return fmt.Errorf("%s: the lines don't sum to the total, %s", invoice.Name(), invoice.Total)
+	}
+	return nil
+}
+
+// Apply folds in the next event.
+func (b *Book) Apply(event Event) error {
+	if err := b.Check(event); err != nil {
+		return err
+	}
+	invoice := &event.Invoice
+	switch event.Type {
+	case IssuedEvent:
+		b.Invoices, b.Sequence, b.replaced[invoice.Replaces] = append(b.Invoices, invoice), max(b.Sequence, invoice.Sequence), true
+		for _, adjustment := range invoice.Adjustments {
+			b.carriers[adjustment.Invoice] = append(b.carriers[adjustment.Invoice], invoice)
+			delete(b.reopened, adjustment.Invoice)
+		}
+	case VoidedEvent:
+		b.Invoice(invoice.Number).Status, b.Invoices = Void, append(b.Invoices, event.CreditNote)
+		for _, adjustment := range invoice.Adjustments {
+			b.reopened[adjustment.Invoice] = true
+		}
+	case PaidEvent:
+		b.Invoice(invoice.Number).Status = Paid
+	}
+	return nil
+}
+
+// Covered returns the time that has been invoiced, leaving out the invoice numbered except.
+// A voided invoice keeps its time until it is reissued, so that nothing bills it unasked.
+func (b *Book) Covered(except int) timeline.Set {
+	var covered timeline.Set
+	for _, invoice := range b.Invoices {
+		if invoice.Kind == Cycle && !b.replaced[invoice.Number] && invoice.Number != except {
+			covered = covered.Add(invoice.Span())
+		}
+	}
+	return covered
+}
+
+// Replaced reports whether a voided invoice has been reissued.
+func (b *Book) Replaced(number int) bool { return b.replaced[number] }
+
+// Reopened reports whether an adjustment of an invoice was voided with its carrier, and so is owed again.
+func (b *Book) Reopened(number int) bool { return b.reopened[number] }
+
+// Standing returns the cycles' invoices that are not void.
+func (b *Book) Standing() []*Invoice {
+	return slices.DeleteFunc(slices.Clone(b.Invoices), func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void })
+}
+
+// counts reports whether something on an invoice, which may be for another, is still billed.
+func (b *Book) counts(carrier *Invoice, adjusts int) bool {
+	return carrier.Kind != CreditNote && carrier.Status != Void && (adjusts == 0 || b.Invoice(adjusts).Status != Void)
+}
+
+// Billed returns all that has been charged for an invoice's cycle: its own lines and their adjustments.
+func (b *Book) Billed(invoice *Invoice) []rating.Line {
+	var lines []rating.Line
+	for _, line := range invoice.Lines {
+		if line.Adjusts == 0 {
+			lines = append(lines, line.Line)
+		}
+	}
+	for _, line := range b.adjustmentsOf(invoice.Number) {
+		lines = append(lines, line.Rated())
+	}
+	return lines
+}
+
+func (b *Book) adjustmentsOf(number int) (lines []Line) {
+	for _, carrier := range b.carriers[number] {
+		for _, line := range carrier.Lines {
+			if line.Adjusts == number && b.counts(carrier, number) {
+				lines = append(lines, line)
+			}
+		}
+	}
+	return lines
+}
+
+// LastRating returns how an invoice's cycle was last rated, even on an invoice that is now void.
+func (b *Book) LastRating(invoice *Invoice) Rating {
+	return b.lastRating(invoice, func(*Invoice) bool { return true })
+}
+
+// RatingBefore returns the last rating of an invoice's cycle that stood when a number was issued.
+func (b *Book) RatingBefore(invoice *Invoice, number int) Rating {
+	return b.lastRating(invoice, func(carrier *Invoice) bool {
+		return carrier.Number < number && !slices.ContainsFunc(b.Invoices[:number-1], func(note *Invoice) bool { return note.Voids == carrier.Number })
+	})
+}
+
+func (b *Book) lastRating(invoice *Invoice, keep func(carrier *Invoice) bool) Rating {
+	last := invoice.Rating
+	for _, carrier := range b.carriers[invoice.Number] {
+		for _, adjustment := range carrier.Adjustments {
+			if adjustment.Invoice == invoice.Number && keep(carrier) {
+				last = adjustment.Rating
+			}
+		}
+	}
+	return last
+}
+
+// BilledPostings returns the ids of the postings that are on an invoice that stands.
+func (b *Book) BilledPostings() map[string]bool {
+	billed := map[string]bool{}
+	for _, invoice := range b.Invoices {
+		for _, line := range invoice.Lines {
+			if line.Posting != "" && b.counts(invoice, 0) {
+				billed[line.Posting] = true
+			}
+		}
+	}
+	return billed
+}
+
+// CreditNote returns the document that voids an invoice. It also reverses later
+// adjustments of that invoice, so that its cycle nets to nothing.
+func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoice {
+	note := &Invoice{
+		Account: b.Account, Number: b.Next(), Kind: CreditNote, Status: Issued, Start: invoice.Start, End: invoice.End,
+		Timezone: invoice.Timezone, IssuedAt: now, Currency: invoice.Currency, Lines: []Line{}, TaxRate: invoice.TaxRate,
+		CatalogVersion: invoice.CatalogVersion, Rating: Rating{Sequence: invoice.Sequence}, Voids: invoice.Number, Reason: reason,
+	}
+	for _, carrier := range append([]*Invoice{invoice}, b.carriers[invoice.Number]...) {
+		reversed := func(adjusts int) bool {
+			return b.counts(carrier, adjusts) && (carrier == invoice || adjusts == invoice.Number)
+		}
+		for _, line := range carrier.Lines {
+			if reversed(line.Adjusts) {
+				note.Lines = append(note.Lines, line.negated())
+			}
+		}
+		for _, draw := range carrier.Prepaid {
+			if draw.Amount = negated(draw.Amount); reversed(draw.Adjusts) {
+				note.Prepaid = append(note.Prepaid, draw)
+			}
+		}
+	}
+	note.Sum(invoice.Places())
+	return note
+}

@@ -1,0 +1,239 @@
+// Package ledger keeps each account's invoices as events on one subject.
+//
+// An account's state is a pure fold of its events, and an event is appended
+// only if the subject is as its writer read it. So numbers have no gaps, and
+// of two writers that race, one wins and the other reads again.
+package ledger
+
+import (
+	"math/big"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// Kind says what a document is for.
+type Kind string
+
+// The kinds of document, which share one series of numbers.
+const (
+	// Cycle bills a stretch of the subscription.
+	Cycle Kind = "cycle"
+	// Supplement carries adjustments and postings that no cycle's invoice can.
+	Supplement Kind = "supplement"
+	// CreditNote reverses a voided invoice.
+	CreditNote Kind = "credit_note"
+)
+
+// Status is where a document is in its life.
+type Status string
+
+// The statuses.
+const (
+	Draft  Status = "draft"
+	Issued Status = "issued"
+	Paid   Status = "paid"
+	Void   Status = "void"
+)
+
+// AdjustmentLine is the kind of a line that corrects one on an earlier invoice.
+const AdjustmentLine rating.Kind = "adjustment"
+
+// Invoice is a document in an account's ledger. Once it is issued, only its Status changes.
+type Invoice struct {
+	Account string `json:"account"`
+	// Number counts from 1 in each account, and is 0 on a draft.
+	Number   int       `json:"number"`
+	Kind     Kind      `json:"kind" enum:"cycle,supplement,credit_note"`
+	Status   Status    `json:"status" enum:"draft,issued,paid,void"`
+	Start    time.Time `json:"start"`
+	End      time.Time `json:"end"`
+	Timezone string    `json:"timezone"`
+	IssuedAt time.Time `json:"issued_at,omitzero"`
+	Currency string    `json:"currency"`
+	// Total is the sum of the lines, and Due what is left of it after Prepaid.
+	Total   string `json:"total"`
+	Due     string `json:"due"`
+	Lines   []Line `json:"lines"`
+	Prepaid []Draw `json:"prepaid,omitempty"`
+	// TaxRate is a percentage.
+	TaxRate        string `json:"tax_rate,omitempty"`
+	CatalogVersion int    `json:"catalog_version"`
+	Rating
+	Adjustments []Adjustment `json:"adjustments,omitempty"`
+	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.
+	Voids    int    `json:"voids,omitempty"`
+	Replaces int    `json:"replaces,omitempty"`
+	Reason   string `json:"reason,omitempty"`
+}
+
+// Rating is what it takes, with the catalog's version, to rate a cycle to the same result again.
+type Rating struct {
+	// Sequence is the last message of the usage stream that counted.
+	Sequence uint64 `json:"sequence"`
+	// Basis names the leases and image versions used that the catalog's file lacks, if any.
+	Basis    string            `json:"basis,omitempty"`
+	Unpriced []rating.Unpriced `json:"unpriced,omitempty"`
+}
+
+// Adjustment says that an earlier invoice's cycle was rated again.
+type Adjustment struct {
+	Invoice int       `json:"invoice"`
+	Start   time.Time `json:"start"`
+	End     time.Time `json:"end"`
+	Rating
+}
+
+// Line is a row of an invoice.
+type Line struct {
+	rating.Line
+	// Adjusts is the invoice that an adjustment corrects, and Of the kind of the line there.
+	Adjusts int         `json:"adjusts,omitempty"`
+	Of      rating.Kind `json:"of,omitempty"`
+	// Posting is the id of the posting that the line bills.
+	Posting string `json:"posting,omitempty"`
+}
+
+// Draw is prepaid credit spent, or if negative, given back.
+type Draw struct {
+	Credit string `json:"credit"`
+	Amount string `json:"amount"`
+	// Adjusts is set if it pays for an adjustment of that invoice.
+	Adjusts int `json:"adjusts,omitempty"`
+}
+
+// Span returns the time that the document covers.
+func (i *Invoice) Span() timeline.Span {
+	return timeline.Span{Start: i.Start.UnixMilli(), End: i.End.UnixMilli()}
+}
+
+// Name returns what commands call the document, such as acme/3.
+func (i *Invoice) Name() string { return i.Account + "/" + i.Reference() }
+
+// Reference names the document within its account: its number, or for a draft, when it starts.
+func (i *Invoice) Reference() string {
+	switch {
+	case i.Number != 0:
+		return strconv.Itoa(i.Number)
+	case i.Kind == Supplement:
+		return "draft@" + i.Currency
+	}
+	return "draft@" + strings.TrimSuffix(i.Start.In(i.Zone()).Format("2006-01-02T15:04"), "T00:00")
+}
+
+// Zone returns the account's time zone when the document was made.
+func (i *Invoice) Zone() *time.Location {
+	if zone, err := time.LoadLocation(i.Timezone); err == nil {
+		return zone
+	}
+	return time.UTC
+}
+
+// Sum sets Total and Due from the lines and draws.
+func (i *Invoice) Sum(places int) {
+	total := Total(i.Lines)
+	i.Total = exact.Fixed(total, places)
+	for _, draw := range i.Prepaid {
+		total.Sub(total, Decimal(draw.Amount))
+	}
+	i.Due = exact.Fixed(total, places)
+}
+
+// Places returns the decimal places of the document's currency.
+func (i *Invoice) Places() int { return places(i.Total) }
+
+// Rated returns the line as rating knows it, which for an adjustment is the line that it corrects.
+func (l Line) Rated() rating.Line {
+	line := l.Line
+	if l.Adjusts != 0 {
+		line.Kind = l.Of
+	}
+	return line
+}
+
+// Title describes the line in words.
+func (l Line) Title() string {
+	title := l.Name
+	for _, detail := range []string{l.Scope, l.Plan} {
+		if detail != "" {
+			title += " (" + detail + ")"
+		}
+	}
+	if l.Adjusts != 0 {
+		title += ", invoice " + strconv.Itoa(l.Adjusts)
+	}
+	return title
+}
+
+func (l Line) negated() Line {
+	l.Quantity, l.Amount = negated(l.Quantity), negated(l.Amount)
+	return l
+}
+
+// Total adds up the amounts of lines.
+func Total(lines []Line) *big.Rat {
+	sum := new(big.Rat)
+	for _, line := range lines {
+		sum.Add(sum, Decimal(line.Amount))
+	}
+	return sum
+}
+
+// Decimal reads a figure that rating wrote, or that Book.Apply has checked. An absent one is 0.
+func Decimal(text string) *big.Rat {
+	if value, ok := new(big.Rat).SetString(text); ok {
+		return value
+	}
+	return new(big.Rat)
+}
+
+// Add returns the sum of two amounts in one currency.
+func Add(a, b string) string {
+	sum := Decimal(a)
+	return exact.Fixed(sum.Add(sum, Decimal(b)), max(places(a), places(b)))
+}
+
+func places(decimal string) int {
+	_, fraction, _ := strings.Cut(decimal, ".")
+	return len(fraction)
+}
+
+func negated(decimal string) string {
+	value := Decimal(decimal)
+	return exact.Fixed(value.Neg(value), places(decimal))
+}
+
+// Difference returns, for each line that differs, what must be added to before to reach after.
+func Difference(before, after []rating.Line, places int) []rating.Line {
+	type change struct {
+		rating.Line
+		quantity, amount big.Rat
+	}
+	var changes []*change
+	index := map[rating.Key]*change{}
+	apply := func(lines []rating.Line, operation func(z, x, y *big.Rat) *big.Rat) {
+		for _, line := range lines {
+			c := index[line.Key()]
+			if c == nil {
+				c = &change{Line: line}
+				index[line.Key()], changes = c, append(changes, c)
+			}
+			operation(&c.quantity, &c.quantity, Decimal(line.Quantity))
+			operation(&c.amount, &c.amount, Decimal(line.Amount))
+		}
+	}
+	apply(after, (*big.Rat).Add)
+	apply(before, (*big.Rat).Sub)
+	var lines []rating.Line
+	for _, c := range changes {
+		if c.quantity.Sign() != 0 || c.amount.Sign() != 0 {
+			c.Quantity, c.Amount = exact.Shown(&c.quantity), exact.Fixed(&c.amount, places)
+			lines = append(lines, c.Line)
+		}
+	}
+	return lines
+}

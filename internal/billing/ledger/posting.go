@@ -1,0 +1,100 @@
+package ledger
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/big"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// Posting is a charge or, if negative, a credit that is not rated from usage, such as a lease's.
+// It is billed once, before tax, on the account's next invoice whose cycle ends after Time.
+type Posting struct {
+	// ID is unique within the account.
+	ID      string `json:"id"`
+	Account string `json:"account"`
+	// Name, Kind, Scope, Quantity and Unit are those of its line. Quantity defaults to 1.
+	Name     string      `json:"name"`
+	Kind     rating.Kind `json:"kind"`
+	Scope    string      `json:"scope,omitempty"`
+	Quantity string      `json:"quantity"`
+	Unit     string      `json:"unit,omitempty"`
+	// Amount is in whole minor units of Currency, and is never rounded.
+	Amount   string    `json:"amount"`
+	Currency string    `json:"currency"`
+	Time     time.Time `json:"time"`
+}
+
+// AllPostings is the filter for every Posting.
+var AllPostings = bus.State.Under("postings")
+
+// Post stores a posting. Repeating it changes nothing; another amount under the same ID is an ErrConflict.
+func Post(ctx context.Context, b *backend.Backend, posting Posting) error {
+	if err := posting.normalize(); err != nil {
+		return backend.Errorf(backend.ErrInvalid, "posting %.100q: %w", posting.ID, err)
+	}
+	subject := bus.State.Subject("postings", posting.Account, posting.ID)
+	if _, err := bus.Swap(ctx, b.Bus, subject, posting, 0); !errors.Is(err, bus.ErrConflict) {
+		return err
+	}
+	first, err := bus.Last[Posting](ctx, b.Bus, subject)
+	if was := first.Data; err == nil && (was.Amount != posting.Amount || was.Currency != posting.Currency) {
+		return backend.Errorf(backend.ErrConflict, "posting %q of account %q is already for %s %s", was.ID, was.Account, was.Amount, was.Currency)
+	}
+	return err
+}
+
+func (p *Posting) normalize() error {
+	for _, name := range []string{p.ID, p.Account, p.Name, string(p.Kind)} {
+		if name == "" || max(len(name), len(p.Scope), len(p.Unit)) > catalog.MaxNameBytes {
+			return fmt.Errorf("it needs an id, an account, a name and a kind, of at most %d bytes each", catalog.MaxNameBytes)
+		}
+	}
+	if p.Kind == rating.TaxLine || p.Kind == AdjustmentLine {
+		return fmt.Errorf("the kind %s is reserved", p.Kind)
+	}
+	if p.Time.IsZero() {
+		return errors.New("it needs a time")
+	}
+	currency, err := catalog.ParseCurrency(p.Currency)
+	if err != nil {
+		return err
+	}
+	var amount, quantity *big.Rat
+	if amount, err = exact.ParseDecimal(p.Amount); err != nil {
+		return fmt.Errorf("amount: %w", err)
+	}
+	if exact.Round(amount, currency.Places).Cmp(amount) != 0 {
+		return fmt.Errorf("amount %s: %s has %d decimal places", p.Amount, currency.Code, currency.Places)
+	}
+	if quantity, err = exact.ParseDecimal(cmp.Or(p.Quantity, "1")); err != nil {
+		return fmt.Errorf("quantity: %w", err)
+	}
+	p.Currency, p.Amount, p.Quantity, p.Time = currency.Code, exact.Fixed(amount, currency.Places), exact.Shown(quantity), p.Time.UTC()
+	return nil
+}
+
+// Line returns the posting as an invoice shows it.
+func (p Posting) Line() Line {
+	return Line{Posting: p.ID, Line: rating.Line{Name: p.Name, Kind: p.Kind, Scope: p.Scope, Quantity: p.Quantity, Unit: p.Unit, Amount: p.Amount}}
+}
+
+// Unbilled returns an account's postings that are on no invoice that stands, oldest first.
+func Unbilled(ctx context.Context, b *backend.Backend, book *Book) (postings []Posting, err error) {
+	billed := book.BilledPostings()
+	err = bus.Replay(ctx, b.Bus, bus.State.Under("postings", book.Account), 0, func(stored bus.Stored[Posting]) error {
+		if !billed[stored.Data.ID] {
+			postings = append(postings, stored.Data)
+		}
+		return nil
+	})
+	return postings, err
+}

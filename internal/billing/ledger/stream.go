@@ -1,0 +1,126 @@
+package ledger
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// Load reads an account's ledger.
+func Load(ctx context.Context, b *backend.Backend, account string) (*Book, error) {
+	book := NewBook(account)
+	return book, bus.Replay(ctx, b.Bus, bus.Invoices.Subject(account), 0, func(stored bus.Stored[Event]) error {
+		if err := book.Apply(stored.Data); err != nil {
+			return fmt.Errorf("message %d on %s: %w", stored.Sequence, stored.Subject, err)
+		}
+		book.Position = stored.Sequence
+		return nil
+	})
+}
+
+// eventRoom is kept free in a message for its headers, and for what a later event says about the same invoice.
+const eventRoom = 16 << 10
+
+// Append publishes an event, whose ID and Account it fills in, and folds it into
+// book. It fails with bus.ErrConflict if the ledger has moved on since it was read.
+func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) error {
+	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %d", b.Bus.Deployment, book.Account, event.Type, event.Invoice.Number))
+	event.ID, event.Account = hex.EncodeToString(digest[:16]), book.Account
+	if err := book.Check(event); err != nil {
+		return backend.Errorf(backend.ErrConflict, "%w", err)
+	}
+	data, err := json.Marshal(event)
+	if err != nil {
+		return err
+	}
+	needed := int64(len(data))
+	if event.Type == IssuedEvent {
+		// Voiding it will take the invoice and its credit note in one message.
+		needed = 2*needed + 2*int64(len(event.Invoice.Lines)) + eventRoom
+	}
+	if limit := b.Bus.Conn.MaxPayload(); needed > limit {
+		return backend.Errorf(backend.ErrConflict, "an invoice of %d lines needs messages of %d bytes, and NATS allows %d: raise its max_payload, or split the charges less finely",
+			len(event.Invoice.Lines), needed, limit)
+	}
+	position, err := bus.Append(ctx, b.Bus, bus.Event[Event]{
+		Subject: bus.Invoices.Subject(book.Account), Type: event.Type, ID: event.ID, Time: event.Time, Data: event,
+	}, book.Position)
+	if err != nil {
+		return err
+	}
+	book.Position = position
+	return book.Apply(event)
+}
+
+// Revenue is what has been invoiced in one currency, less credit notes.
+type Revenue struct {
+	Currency string `json:"currency"`
+	Invoices int    `json:"invoices" doc:"Those that are not void"`
+	// Total includes Tax. Paid is what was due on the invoices marked paid.
+	Total string `json:"total"`
+	Tax   string `json:"tax"`
+	Paid  string `json:"paid"`
+}
+
+type revenues struct {
+	Position   uint64    `json:"position"`
+	Currencies []Revenue `json:"currencies"`
+}
+
+// Revenues returns the deployment's revenue so far. It keeps a running sum, and so reads only new events.
+func Revenues(ctx context.Context, b *backend.Backend) ([]Revenue, error) {
+	subject := bus.State.Subject("billing", "revenue")
+	stored, err := bus.Last[revenues](ctx, b.Bus, subject)
+	if err != nil {
+		return nil, err
+	}
+	sums := stored.Data
+	err = bus.Replay(ctx, b.Bus, bus.Invoices.Under(), sums.Position, func(event bus.Stored[Event]) error {
+		sums.add(event.Data)
+		sums.Position = event.Sequence
+		return nil
+	})
+	if err == nil && sums.Position != stored.Data.Position {
+		if _, err = bus.Swap(ctx, b.Bus, subject, sums, stored.Sequence); errors.Is(err, bus.ErrConflict) {
+			err = nil // another reader has saved the same sum
+		}
+	}
+	return append([]Revenue{}, sums.Currencies...), err
+}
+
+func (r *revenues) add(event Event) {
+	invoice := &event.Invoice
+	i, found := slices.BinarySearchFunc(r.Currencies, invoice.Currency, func(r Revenue, code string) int { return strings.Compare(r.Currency, code) })
+	if !found {
+		zero := exact.Fixed(new(big.Rat), invoice.Places())
+		r.Currencies = slices.Insert(r.Currencies, i, Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero})
+	}
+	revenue := &r.Currencies[i]
+	switch event.Type {
+	case PaidEvent:
+		revenue.Paid = Add(revenue.Paid, invoice.Due)
+		return
+	case VoidedEvent:
+		invoice = event.CreditNote
+		revenue.Invoices--
+	default:
+		revenue.Invoices++
+	}
+	revenue.Total = Add(revenue.Total, invoice.Total)
+	for _, line := range invoice.Lines {
+		if line.Rated().Kind == rating.TaxLine {
+			revenue.Tax = Add(revenue.Tax, line.Amount)
+		}
+	}
+}

@@ -1,0 +1,100 @@
+// Package rating turns a cycle's usage into an invoice, and answers why it is
+// what it is. Costs stay exact until a line is summed.
+package rating
+
+import (
+	"fmt"
+	"math/big"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
+)
+
+// Kind says what an invoice line is for.
+type Kind string
+
+// The kinds of line that rating makes. Extra lines may have others.
+const (
+	FeeLine     Kind = "fee"
+	UsageLine   Kind = "usage"
+	OverageLine Kind = "overage"
+	CreditLine  Kind = "credit"
+	RuleLine    Kind = "rule"
+	MinimumLine Kind = "minimum"
+	TaxLine     Kind = "tax"
+)
+
+// Invoice is one cycle, rated. Decimals are strings and times are UTC.
+type Invoice struct {
+	Account  string    `json:"account"`
+	Start    time.Time `json:"start"`
+	End      time.Time `json:"end"`
+	Currency string    `json:"currency"`
+	Total    string    `json:"total"`
+	Lines    []Line    `json:"lines"`
+	// Unpriced is usage that a charge would bill if the catalog knew its price.
+	Unpriced []Unpriced `json:"unpriced,omitempty"`
+}
+
+// Line is one row of an invoice.
+type Line struct {
+	Name string `json:"name"`
+	Kind Kind   `json:"kind"`
+	// Scope is the cloud or user of a `by` charge, or IMAGE:VERSION.
+	Scope    string `json:"scope"`
+	Quantity string `json:"quantity"`
+	Amount   string `json:"amount"`
+	// Resource and Unit are set on a charge's lines.
+	Resource string `json:"resource,omitempty"`
+	Unit     string `json:"unit,omitempty"`
+	// Plan and From are set only in a cycle with a change of plan.
+	Plan string    `json:"plan,omitempty"`
+	From time.Time `json:"from,omitzero"`
+}
+
+// Unpriced is the usage of an image version that the catalog lacks.
+type Unpriced struct {
+	Charge   string `json:"charge"`
+	Resource string `json:"resource"`
+	Image    string `json:"image"`
+	Version  string `json:"version"`
+	Quantity string `json:"quantity"`
+}
+
+// Key identifies a rated line within its cycle, from one rating to the next.
+type Key struct {
+	Name   string
+	Kind   Kind
+	Scope  string
+	FromMs int64
+}
+
+// Key returns the line's identity.
+func (l Line) Key() Key {
+	key := Key{Name: l.Name, Kind: l.Kind, Scope: l.Scope}
+	if !l.From.IsZero() {
+		key.FromMs = l.From.UnixMilli()
+	}
+	return key
+}
+
+// Sum adds up the amounts of lines.
+func Sum(lines []Line) (*big.Rat, error) {
+	sum := new(big.Rat)
+	for _, line := range lines {
+		amount, err := exact.ParseDecimal(line.Amount)
+		if err != nil {
+			return nil, fmt.Errorf("amount of line %q: %w", line.Name, err)
+		}
+		sum.Add(sum, amount)
+	}
+	return sum, nil
+}
+
+func one() *big.Rat                { return big.NewRat(1, 1) }
+func times(a, b *big.Rat) *big.Rat { return new(big.Rat).Mul(a, b) }
+
+func percentOf(percent, base *big.Rat) *big.Rat {
+	part := times(percent, base)
+	return part.Quo(part, big.NewRat(100, 1))
+}

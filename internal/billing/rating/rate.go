@@ -1,0 +1,196 @@
+package rating
+
+import (
+	"fmt"
+	"maps"
+	"math/big"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+)
+
+// Options adjust one rating. The zero Options rate the whole cycle.
+type Options struct {
+	// ThroughMs, unless 0, rates only the steps that have ended by then. The fee and minimum stay whole.
+	ThroughMs int64
+	// Extra lines go after the minimum, which they don't count towards, and before tax.
+	Extra []Line
+}
+
+// Rate returns the invoice of one of the account's cycles.
+func Rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options) (Invoice, error) {
+	b, err := rate(terms, cycle, source, options)
+	if err != nil {
+		return Invoice{}, err
+	}
+	return b.invoice, nil
+}
+
+// Resources returns the resources that rating a cycle asks its Source about, sorted.
+func Resources(terms margin.Terms, cycle calendar.Cycle) []string {
+	names := map[string]bool{}
+	for _, phase := range terms.Account.PhasesIn(cycle.Span) {
+		for _, charge := range phase.Plan.Charges {
+			names[charge.Resource.Name] = true
+		}
+		for _, rule := range phase.Plan.Rules {
+			for _, condition := range rule.When {
+				names[condition.Resource.Name] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(names))
+}
+
+// bill is an invoice with the workings behind it.
+type bill struct {
+	terms  margin.Terms
+	cycle  calendar.Cycle
+	source timeline.Source
+	// span is the part of the cycle whose usage is rated.
+	span    timeline.Span
+	invoice Invoice
+	// origins has an entry for each of the invoice's lines.
+	origins []origin
+	// sum is the rounded lines so far, and untaxed what it was before tax.
+	sum, untaxed *big.Rat
+}
+
+// origin is where a line came from: a meter, a rule, or else a note.
+type origin struct {
+	meter *meter
+	rule  *ruling
+	note  string
+}
+
+// part is the stretch of a cycle under one plan. It is rated as a cut cycle would be.
+type part struct {
+	*bill
+	phase   catalog.Phase
+	divided bool
+	meters  map[string][]*meter
+	rulings []*ruling
+	bases   map[string][]*costs
+	totals  map[string]*ledger
+}
+
+func newBill(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *bill {
+	b := &bill{terms: terms, cycle: cycle, source: timeline.Remember(source), span: cycle.Span, sum: new(big.Rat)}
+	if throughMs != 0 {
+		b.span.End = min(b.span.End, timeline.Floor(throughMs, terms.Catalog.StepMs))
+	}
+	b.invoice = Invoice{
+		Account: terms.Account.Name, Start: timeline.Time(cycle.Start), End: timeline.Time(cycle.End),
+		Currency: terms.Account.Currency.Code, Lines: []Line{},
+	}
+	return b
+}
+
+func (b *bill) parts() []*part {
+	phases := b.terms.Account.PhasesIn(b.cycle.Span)
+	parts := make([]*part, len(phases))
+	for i, phase := range phases {
+		parts[i] = &part{
+			bill: b, phase: phase, divided: len(phases) > 1,
+			meters: map[string][]*meter{}, bases: map[string][]*costs{}, totals: map[string]*ledger{},
+		}
+	}
+	return parts
+}
+
+func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options) (*bill, error) {
+	account := terms.Account
+	if cycle.Empty() || account.Currency.Code == "" {
+		return nil, fmt.Errorf("account %q has no subscription in that cycle", account.Name)
+	}
+	b := newBill(terms, cycle, source, options.ThroughMs)
+	for _, p := range b.parts() {
+		if err := p.rate(); err != nil {
+			return nil, fmt.Errorf("account %q: %w", account.Name, err)
+		}
+	}
+	for _, line := range options.Extra {
+		amount, err := exact.ParseDecimal(line.Amount)
+		if err != nil {
+			return nil, fmt.Errorf("account %q: amount of line %q: %w", account.Name, line.Name, err)
+		}
+		b.add(line, amount, origin{note: "Added to the invoice, not rated from this cycle's usage."})
+	}
+	b.untaxed = new(big.Rat).Set(b.sum)
+	if account.Tax.Sign() != 0 {
+		note := fmt.Sprintf("%s%% of %s.", exact.Shown(account.Tax), b.money(b.sum))
+		b.add(fixedLine(TaxLine), percentOf(account.Tax, b.sum), origin{note: note})
+	}
+	b.invoice.Total = b.money(b.sum)
+	return b, nil
+}
+
+func fixedLine(kind Kind) Line { return Line{Name: string(kind), Kind: kind, Quantity: "1"} }
+
+func (b *bill) money(amount *big.Rat) string {
+	return exact.Fixed(amount, b.terms.Account.Currency.Places)
+}
+
+func (b *bill) round(amount *big.Rat) *big.Rat {
+	return exact.Round(amount, b.terms.Account.Currency.Places)
+}
+
+// add is the one place where a cost is rounded.
+func (b *bill) add(line Line, cost *big.Rat, from origin) {
+	line.Amount = b.money(cost)
+	b.sum.Add(b.sum, b.round(cost))
+	b.invoice.Lines, b.origins = append(b.invoice.Lines, line), append(b.origins, from)
+}
+
+func (p *part) label(line Line) Line {
+	if p.divided {
+		line.Plan, line.From = p.phase.Plan.Name, timeline.Time(p.phase.Start)
+	}
+	return line
+}
+
+func (p *part) addPriced(line Line, total priced, from origin) {
+	if !total.isZero() {
+		line.Quantity = exact.Shown(total.quantity)
+		p.add(p.label(line), total.cost, from)
+	}
+}
+
+func (p *part) rate() error {
+	plan, before := p.phase.Plan, new(big.Rat).Set(p.sum)
+	share := p.terms.Account.Share(p.cycle, p.phase.Span)
+	if plan.Fee.Sign() != 0 {
+		note := fmt.Sprintf("%s a cycle, for %s of a cycle by local days.", exact.Shown(plan.Fee), share.RatString())
+		p.add(p.label(fixedLine(FeeLine)), times(plan.Fee, share), origin{note: note})
+	}
+	for _, charge := range plan.Charges {
+		meters, err := p.newMeters(charge)
+		if err != nil {
+			return fmt.Errorf("charge %q: %w", charge.Name, err)
+		}
+		p.meters[charge.Name] = meters
+		for _, m := range meters {
+			billed, credited := m.total()
+			if m.lending != nil {
+				_, credited = m.lending.total()
+			}
+			p.addPriced(m.line(Kind(charge.Bill)), billed, origin{meter: m})
+			p.addPriced(m.line(CreditLine), credited, origin{meter: m.crediting()})
+		}
+	}
+	if err := p.applyRules(); err != nil {
+		return err
+	}
+	if plan.Minimum != nil {
+		minimum, sum := p.round(times(plan.Minimum, share)), before.Sub(p.sum, before)
+		if sum.Cmp(minimum) < 0 {
+			note := fmt.Sprintf("The minimum of %s, less the lines above, %s.", p.money(minimum), p.money(sum))
+			p.add(p.label(fixedLine(MinimumLine)), minimum.Sub(minimum, sum), origin{note: note})
+		}
+	}
+	return nil
+}

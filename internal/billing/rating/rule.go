@@ -1,0 +1,176 @@
+package rating
+
+import (
+	"fmt"
+	"math/big"
+	"slices"
+	"sort"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// costs holds the positive costs of one line's periods, each at its first kept step.
+type costs struct {
+	// A linear meter's are nets times rate.
+	nets timeline.Steps
+	rate *big.Rat
+	// Any other's are listed, in order.
+	listed []datedCost
+}
+
+type datedCost struct {
+	atMs int64
+	cost *big.Rat
+}
+
+func (m *meter) costs() *costs {
+	c := &costs{}
+	if m.linear() {
+		c.rate = new(big.Rat).Quo(m.charge.Price, new(big.Rat).SetInt(m.ledger.scale))
+		for first, net := range m.nets {
+			if net.Sign() > 0 {
+				c.nets = c.nets.Append(first, net)
+			}
+		}
+		return c
+	}
+	for s := range m.slots() {
+		billed, _ := m.settle(s)
+		c.list(s, billed.cost)
+	}
+	return c
+}
+
+func (c *costs) list(s slot, cost *big.Rat) {
+	if cost.Sign() > 0 {
+		c.listed = append(c.listed, datedCost{s.firstMs(), cost})
+	}
+}
+
+// addTo adds the costs of the periods whose first kept step is among kept.
+func (c *costs) addTo(sum *big.Rat, kept spans, stepMs int64) {
+	var net exact.Int
+	for _, span := range kept {
+		net = net.Add(c.nets.Sum(span, stepMs))
+		first := sort.Search(len(c.listed), func(i int) bool { return c.listed[i].atMs >= span.Start })
+		for i := first; i < len(c.listed) && c.listed[i].atMs < span.End; i++ {
+			sum.Add(sum, c.listed[i].cost)
+		}
+	}
+	if !net.IsZero() {
+		sum.Add(sum, times(new(big.Rat).SetInt(net.Big()), c.rate))
+	}
+}
+
+// ruling is a rule applied to a part.
+type ruling struct {
+	part *part
+	rule *catalog.Rule
+	// ledgers has an entry for each of the rule's conditions.
+	ledgers []*ledger
+	// applied lists the periods in which the rule cost something, and steps their kept steps.
+	applied []application
+	steps   spans
+}
+
+type application struct {
+	slot
+	base, cost *big.Rat
+}
+
+// claim marks a period in which one of a group's rules has held.
+type claim struct {
+	group   string
+	startMs int64
+}
+
+func (p *part) applyRules() error {
+	claims := map[claim]bool{}
+	for _, rule := range p.phase.Plan.Rules {
+		r := &ruling{part: p, rule: rule}
+		for _, condition := range rule.When {
+			l, err := p.total(condition.Resource)
+			if err != nil {
+				return fmt.Errorf("rule %q: %w", rule.Name, err)
+			}
+			r.ledgers = append(r.ledgers, l)
+		}
+		r.apply(claims)
+		total, own := nothing(), &costs{}
+		for _, a := range r.applied {
+			total.add(priced{one(), a.cost})
+			own.list(a.slot, a.cost)
+		}
+		p.rulings, p.bases[rule.Name] = append(p.rulings, r), []*costs{own}
+		p.addPriced(Line{Name: rule.Name, Kind: RuleLine}, total, origin{rule: r})
+	}
+	return nil
+}
+
+// total returns the account's whole use of a resource against the plan's limit.
+func (p *part) total(resource *catalog.Resource) (*ledger, error) {
+	if l, ok := p.totals[resource.Name]; ok {
+		return l, nil
+	}
+	groups, err := p.source(timeline.Query{Resource: resource.Name, Span: p.span})
+	if err != nil {
+		return nil, err
+	}
+	l, err := p.planLedger(resource, catalog.Scope{}, timeline.Total(groups))
+	if err == nil {
+		p.totals[resource.Name] = l
+	}
+	return l, err
+}
+
+// base returns the costs of a charge's lines or an earlier rule's. A charge's are worked out only if a rule needs them.
+func (p *part) base(name string) []*costs {
+	if _, ok := p.bases[name]; !ok {
+		for _, m := range p.meters[name] {
+			p.bases[name] = append(p.bases[name], m.costs())
+		}
+	}
+	return p.bases[name]
+}
+
+func (r *ruling) apply(claims map[claim]bool) {
+	p, rule := r.part, r.rule
+	var bases []*costs
+	for _, name := range rule.Of {
+		bases = append(bases, p.base(name)...)
+	}
+	fraction := percentOf(rule.Percent, one())
+	for s := range p.slots(rule.Period, p.rated(), p.keep(rule.Timing)) {
+		if claims[claim{rule.Group, s.Start}] || !r.holds(s) {
+			continue
+		}
+		if rule.Group != "" {
+			claims[claim{rule.Group, s.Start}] = true
+		}
+		base := new(big.Rat)
+		for _, c := range bases {
+			c.addTo(base, s.kept, p.terms.Catalog.StepMs)
+		}
+		if base.Sign() == 0 && rule.Fee.Sign() == 0 {
+			continue
+		}
+		if cost := times(base, fraction); cost.Add(cost, rule.Fee).Sign() != 0 {
+			r.applied = append(r.applied, application{slot{s.Span, slices.Clone(s.kept)}, base, cost})
+			r.steps = append(r.steps, s.kept...)
+		}
+	}
+}
+
+func (r *ruling) holds(s slot) bool {
+	for i, condition := range r.rule.When {
+		l := r.ledgers[i]
+		margin, divisor := l.margin(s.kept), l.divisor(s.kept.length())
+		exceeds := func(bound *exact.Quantity) bool { return margin.Cmp(bound.Int().Mul(l.den).Mul(divisor)) > 0 }
+		if condition.Above != nil && !exceeds(condition.Above) || condition.UpTo != nil && exceeds(condition.UpTo) {
+			return false
+		}
+	}
+	return true
+}

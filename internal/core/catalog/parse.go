@@ -1,0 +1,205 @@
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// MaxBytes is the size of the largest catalog file.
+const MaxBytes = 32 << 20
+
+const maxProblems = 1000
+
+// LineError is one reason to refuse a catalog.
+type LineError struct {
+	File   string
+	Line   int
+	Reason string
+}
+
+func (p LineError) Error() string { return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Reason) }
+
+// LineErrors is the error that Parse returns, in order of line.
+type LineErrors []LineError
+
+func (ps LineErrors) Error() string {
+	lines := make([]string, len(ps))
+	for i, problem := range ps {
+		lines[i] = problem.Error()
+	}
+	return strings.Join(lines, "\n")
+}
+
+// parser walks YAML nodes instead of decoding into structs, which keeps names
+// as text, numbers exact and lines at hand. A reader that meets a bad value
+// reports it and carries on with a harmless one.
+type parser struct {
+	file     string
+	catalog  *Catalog
+	problems LineErrors
+	// budget is how many more nodes may be visited, which bounds what aliases expand to.
+	budget int
+	clocks map[string]calendar.Clock
+}
+
+// Parse reads a catalog. name is only for messages. The error is LineErrors.
+func Parse(name string, data []byte) (*Catalog, error) {
+	p := &parser{file: name, budget: maxVisits, clocks: map[string]calendar.Clock{}}
+	if root := p.document(data); root != nil {
+		p.readCatalog(value{node: root, line: root.Line})
+	}
+	if len(p.problems) == 0 {
+		return p.catalog, nil
+	}
+	slices.SortFunc(p.problems, func(a, b LineError) int {
+		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
+	})
+	return nil, slices.Compact(p.problems)
+}
+
+func (p *parser) report(line int, reason string) {
+	// Once the budget is spent every value looks missing, which is not worth saying.
+	if p.budget < 0 || len(p.problems) > maxProblems {
+		return
+	}
+	if len(p.problems) == maxProblems {
+		reason = fmt.Sprintf("more than %d problems; the rest are not listed", maxProblems)
+	}
+	p.problems = append(p.problems, LineError{p.file, max(1, line), reason})
+}
+
+func (p *parser) document(data []byte) *yaml.Node {
+	if len(data) > MaxBytes {
+		p.report(1, fmt.Sprintf("the file is larger than %d MiB", MaxBytes>>20))
+		return nil
+	}
+	text, err := ToUTF8(data)
+	if err != nil {
+		p.report(1, "the file is not text: "+err.Error())
+		return nil
+	}
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	var root *yaml.Node
+	for {
+		var document yaml.Node
+		switch err := decoder.Decode(&document); {
+		case errors.Is(err, io.EOF):
+			if root == nil {
+				p.report(1, "the catalog is empty; it needs at least resources")
+			}
+			return root
+		case err != nil:
+			p.reportSyntax(err, text)
+			return nil
+		case len(document.Content) == 0 || isNull(document.Content[0]):
+		case root != nil:
+			p.report(document.Line, "a second YAML document starts here; a catalog is one")
+			return root
+		default:
+			root = document.Content[0]
+		}
+	}
+}
+
+var (
+	syntaxError  = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
+	bareWildcard = regexp.MustCompile(`(?m)(?:^|[{,])[ \t]*\*[ \t]*:`)
+	unknownAlias = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
+)
+
+func (p *parser) reportSyntax(err error, text []byte) {
+	parts := syntaxError.FindStringSubmatch(err.Error())
+	line, _ := strconv.Atoi(parts[1]) // The library leaves out line 1.
+	reason := "not valid YAML: " + parts[2]
+	lineAt := func(offset int) int { return 1 + bytes.Count(text[:max(0, offset)], []byte("\n")) }
+	if at := bareWildcard.FindIndex(text); at != nil && strings.Contains(reason, "alphabetic") {
+		line, reason = lineAt(at[0]), `the name * needs quotes: "*"`
+	} else if alias := unknownAlias.FindStringSubmatch(parts[2]); alias != nil && line == 0 {
+		line = lineAt(bytes.Index(text, []byte("*"+alias[1])))
+	}
+	p.report(line, reason)
+}
+
+// ToUTF8 reads the encodings in which Windows editors save text.
+func ToUTF8(data []byte) ([]byte, error) {
+	var from encoding.Encoding
+	switch {
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), len(data) > 1 && data[0] != 0 && data[1] == 0:
+		from = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), len(data) > 1 && data[0] == 0:
+		from = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	case utf8.Valid(data):
+		from = unicode.UTF8BOM
+	default:
+		from = charmap.Windows1252
+	}
+	return from.NewDecoder().Bytes(data)
+}
+
+func (p *parser) readCatalog(root value) {
+	top := p.object(root, "catalog")
+	c := &Catalog{
+		StepMs:    timeline.Minute,
+		GraceMs:   p.duration(top.get("grace"), timeline.Hour),
+		Issuer:    cmp.Or(p.name(top.get("issuer")), "Headroom"),
+		Resources: map[string]*Resource{},
+		Plans:     map[string]*Plan{},
+		Images:    map[string]*Image{},
+		accounts:  map[string]*Account{},
+	}
+	p.catalog = c
+	c.StepMs = p.length(top.get("resolution"), timeline.Minute)
+	if calendar.Quarter%c.StepMs != 0 || c.StepMs%timeline.Second != 0 {
+		p.fail(top.get("resolution"), "must be whole seconds that divide 15m, such as 10s, 1m or 5m")
+		c.StepMs = timeline.Second
+	}
+	p.readResources(p.require(top, "resources"))
+	c.Sampling = p.readSampling(top.get("sampling"))
+	for _, entry := range p.named(top.get("images")) {
+		c.Images[entry.key] = p.readImage(entry)
+	}
+	for _, entry := range p.named(top.get("plans")) {
+		c.Plans[entry.key] = p.readPlan(entry)
+	}
+	for _, entry := range p.named(top.get("accounts")) {
+		c.accounts[entry.key] = p.readAccount(entry)
+	}
+	c.Market = p.readMarket(top.get("market"))
+}
+
+func (p *parser) readSampling(v value) Sampling {
+	o := p.object(v, "sampling")
+	s := Sampling{MinMs: p.length(o.get("min"), 5*timeline.Second)}
+	s.MaxMs = p.length(o.get("max"), max(s.MinMs, timeline.Minute))
+	if o.has("min") && s.MinMs > s.MaxMs {
+		p.fail(o.get("min"), "must not be above max")
+	}
+	hold := timeline.Forever
+	for _, resource := range p.catalog.Resources {
+		if resource.Kind == Level {
+			hold = min(hold, resource.HoldMs)
+		}
+	}
+	if s.MaxMs >= hold {
+		// Half leaves room for one report to be late.
+		s.MaxMs = max(1, hold/2)
+	}
+	s.MinMs = min(s.MinMs, s.MaxMs)
+	return s
+}

@@ -1,0 +1,35 @@
+package local
+
+import (
+	"context"
+	"syscall"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+const diskCheckEvery = 500 * time.Millisecond
+
+// GuardDisk refuses new usage while less than reserve is free under the
+// embedded NATS, until ctx ends. A disk that filled up would stop JetStream
+// for good, and leave ClickHouse no room to take what is waiting.
+func (d *Deployment) GuardDisk(ctx context.Context, dir string, reserve uint64) error {
+	for {
+		var disk syscall.Statfs_t
+		if err := syscall.Statfs(dir, &disk); err != nil {
+			return err
+		}
+		free := disk.Bavail * uint64(disk.Bsize)
+		switch changed, err := d.Bus.Admit(ctx, free >= reserve); {
+		case err != nil:
+			return err
+		case changed && free < reserve:
+			d.Log.Error("the disk is nearly full: usage is refused until there is room", "free_bytes", free, "reserve_bytes", reserve)
+		case changed:
+			d.Log.Info("the disk has room again: usage is accepted", "free_bytes", free)
+		}
+		if err := bus.Sleep(ctx, diskCheckEvery); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,160 @@
+// Package natsserver runs the embedded NATS server.
+package natsserver
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	_ "embed"
+	"fmt"
+	"log/slog"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nkeys"
+
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// Options configure the server.
+type Options struct {
+	// Dir holds the streams.
+	Dir string
+	// Listen is HOST:PORT. If empty, only this process can connect.
+	Listen string
+	TLS    *tls.Config
+	// Scratch skips syncing to disk, for data that is thrown away afterwards.
+	Scratch bool
+	Log     *slog.Logger
+}
+
+// accounts leaves every client but the services to the auth callout, just as on a server elsewhere.
+//
+//go:embed accounts.conf
+var accounts string
+
+// The names that accounts uses.
+const (
+	// Account holds the streams.
+	Account      = "HEADROOM"
+	servicesUser = "headroom"
+	systemUser   = "system"
+)
+
+// Broker is a running server.
+type Broker struct {
+	server   *server.Server
+	password string
+	issuer   nkeys.KeyPair
+	log      *slog.Logger
+}
+
+// Start returns once the server takes connections.
+func Start(ctx context.Context, options Options) (*Broker, error) {
+	issuer, err := nkeys.CreateAccount()
+	if err != nil {
+		return nil, err
+	}
+	b := &Broker{password: rand.Text(), issuer: issuer, log: options.Log}
+	config, err := b.config(options)
+	if err != nil {
+		return nil, err
+	}
+	if b.server, err = server.NewServer(config); err != nil {
+		return nil, fmt.Errorf("start NATS: %w", err)
+	}
+	log := &logger{log: options.Log, fatal: make(chan string, 1)}
+	b.server.SetLogger(log, false, false)
+	b.server.Start()
+	for !b.server.ReadyForConnections(50*time.Millisecond) && len(log.fatal) == 0 && ctx.Err() == nil {
+		continue
+	}
+	if err = ctx.Err(); len(log.fatal) > 0 {
+		err = fmt.Errorf("start NATS: %s", <-log.fatal)
+	}
+	if err != nil {
+		b.Close()
+		return nil, err
+	}
+	return b, nil
+}
+
+func (b *Broker) config(options Options) (*server.Options, error) {
+	issuer, err := b.issuer.PublicKey()
+	if err != nil {
+		return nil, err
+	}
+	config := &server.Options{
+		ServerName: "headroom", NoSigs: true, DontListen: options.Listen == "",
+		JetStream: true, StoreDir: options.Dir, SyncAlways: !options.Scratch,
+		// The streams bound themselves. By default NATS would refuse to reserve their limits on a small disk.
+		JetStreamMaxStore: 1 << 50, JetStreamMaxMemory: 1 << 20,
+		MaxPayload: 8 << 20, MaxControlLine: 16 << 10,
+		TLSConfig: options.TLS, TLSTimeout: 5,
+	}
+	password := strconv.Quote(b.password)
+	filled := strings.NewReplacer("$HEADROOM_NATS_PASSWORD", password, "$HEADROOM_NATS_SYSTEM_PASSWORD", password, "$NATS_ISSUER_PUBLIC", issuer)
+	if err := config.ProcessConfigString(filled.Replace(accounts)); err != nil {
+		return nil, err
+	}
+	if options.Listen == "" {
+		return config, nil
+	}
+	host, port, err := net.SplitHostPort(options.Listen)
+	if err == nil {
+		config.Port, err = strconv.Atoi(port)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the NATS address %q is not HOST:PORT", options.Listen)
+	}
+	if config.Host = host; config.Port == 0 {
+		config.Port = server.RANDOM_PORT
+	}
+	return config, nil
+}
+
+// Services returns the options with which this process's services connect.
+func (b *Broker) Services() bus.Options {
+	return bus.Options{Server: b.server, User: servicesUser, Password: b.password, Log: b.log}
+}
+
+// System returns the options for a connection that may list and drop clients.
+func (b *Broker) System() bus.Options {
+	options := b.Services()
+	options.User = systemUser
+	return options
+}
+
+// Issuer returns the key that signs the auth callout's answers.
+func (b *Broker) Issuer() nkeys.KeyPair { return b.issuer }
+
+// URL returns the address at which clients connect.
+func (b *Broker) URL() string { return b.server.ClientURL() }
+
+// Close stops the server.
+func (b *Broker) Close() {
+	b.server.Shutdown()
+	b.server.WaitForShutdown()
+}
+
+// logger passes on the server's problems, and keeps a fatal one from exiting the process.
+type logger struct {
+	log   *slog.Logger
+	fatal chan string
+}
+
+func (l *logger) Fatalf(format string, v ...any) {
+	select {
+	case l.fatal <- fmt.Sprintf(format, v...):
+	default:
+	}
+}
+
+func (l *logger) Errorf(format string, v ...any) { l.log.Warn("NATS: " + fmt.Sprintf(format, v...)) }
+func (l *logger) Warnf(format string, v ...any)  { l.log.Debug("NATS: " + fmt.Sprintf(format, v...)) }
+func (*logger) Noticef(string, ...any)           {}
+func (*logger) Debugf(string, ...any)            {}
+func (*logger) Tracef(string, ...any)            {}

@@ -1,0 +1,12 @@
+package httpapi
+
+import (
+	"testing"
+
+	"github.com/headroom-metering/headroom/internal/platform/bus/bustest"
+	"github.com/headroom-metering/headroom/pkg/headroomv1"
+)
+
+func TestActMatchesItsMessage(t *testing.T) {
+	bustest.Matches[Act](t, &headroomv1.Act{})
+}

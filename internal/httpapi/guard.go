@@ -1,0 +1,172 @@
+package httpapi
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"golang.org/x/time/rate"
+
+	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// guard runs a route for a caller who may use it.
+func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request, next http.HandlerFunc) {
+	started, answer := time.Now(), &recorder{ResponseWriter: w}
+	defer func() {
+		r.metrics.requests.WithLabelValues(route.ID, strconv.Itoa(answer.status)).Inc()
+		r.metrics.seconds.WithLabelValues(route.ID).Observe(time.Since(started).Seconds())
+	}()
+	ctx, cancel := context.WithTimeout(request.Context(), cmp.Or(route.Timeout, defaultTimeout))
+	defer cancel()
+	// Only a wait for events is cut short when the process stops. Other requests finish.
+	waits := request.URL.Query().Has("wait")
+	if waits && request.Method == http.MethodGet {
+		defer context.AfterFunc(r.draining, cancel)()
+	}
+	grant, err := r.admit(ctx, route, request)
+	if err != nil {
+		writeProblem(answer, r.problem(route, err))
+		return
+	}
+	if waits {
+		go r.endWithToken(ctx, bearer(request), cancel)
+	}
+	next(answer, request.WithContext(auth.With(ctx, grant)))
+	if route.Logged {
+		r.logAct(context.WithoutCancel(ctx), Act{Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status})
+	}
+}
+
+// endWithToken ends a request that waits for events as soon as its token is revoked or expires.
+func (r *Router) endWithToken(ctx context.Context, token string, end func()) {
+	for bus.Sleep(ctx, 250*time.Millisecond) == nil {
+		if _, err := r.Tokens.Check(ctx, token); errors.Is(err, auth.ErrBadToken) {
+			end()
+		}
+	}
+}
+
+func bearer(request *http.Request) string {
+	scheme, token, _ := strings.Cut(request.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return ""
+	}
+	return strings.TrimSpace(token)
+}
+
+func (r *Router) admit(ctx context.Context, route Route, request *http.Request) (auth.Grant, error) {
+	if route.Public {
+		return auth.Grant{}, nil
+	}
+	grant, err := r.Tokens.Check(ctx, bearer(request))
+	switch account := request.PathValue("account"); {
+	case err != nil:
+		return grant, err
+	case !grant.Is(route.Roles...):
+		return grant, Status(http.StatusForbidden, fmt.Sprintf("a token with the role %s may not do this", grant.Role))
+	case account != "" && !grant.Sees(account):
+		return grant, errOtherAccount
+	case !r.limiter.allow(grant.ID):
+		return grant, Status(cmp.Or(route.Limited, http.StatusTooManyRequests), "this token has made too many requests: send fewer, larger ones")
+	}
+	return grant, nil
+}
+
+var errOtherAccount = Status(http.StatusForbidden, "this token is for another account")
+
+// Account narrows a list's optional account filter to what the caller may see.
+func Account(ctx context.Context, asked string) (string, error) {
+	grant := auth.From(ctx)
+	if asked != "" && !grant.Sees(asked) {
+		return "", errOtherAccount
+	}
+	return cmp.Or(asked, grant.Account), nil
+}
+
+// Act is an entry in the log of administrative acts.
+type Act struct {
+	Time      time.Time `json:"time"`
+	Who       string    `json:"who"`
+	Operation string    `json:"operation"`
+	Path      string    `json:"path"`
+	Status    int       `json:"status"`
+}
+
+func (r *Router) logAct(ctx context.Context, act Act) {
+	b := r.Backend
+	act.Time = b.Now().UTC()
+	b.Log.Info("administrative act", "who", act.Who, "operation", act.Operation, "path", act.Path, "status", act.Status)
+	event := bus.Event[Act]{Subject: bus.Admin.Subject(act.Operation), Type: "headroom.admin.act", ID: rand.Text(), Time: act.Time, Data: act}
+	if err := bus.Publish(ctx, b.Bus, event); err != nil {
+		b.Log.Error("could not store an administrative act", "error", err)
+	}
+}
+
+type recorder struct {
+	http.ResponseWriter
+	status int
+}
+
+func (r *recorder) WriteHeader(status int) {
+	r.status = status
+	r.ResponseWriter.WriteHeader(status)
+}
+
+func (r *recorder) Write(data []byte) (int, error) {
+	r.status = cmp.Or(r.status, http.StatusOK)
+	return r.ResponseWriter.Write(data)
+}
+
+func (r *recorder) Unwrap() http.ResponseWriter { return r.ResponseWriter }
+
+type metrics struct {
+	requests *prometheus.CounterVec
+	seconds  *prometheus.HistogramVec
+}
+
+func newMetrics(registry prometheus.Registerer) *metrics {
+	factory := promauto.With(registry)
+	return &metrics{
+		requests: factory.NewCounterVec(prometheus.CounterOpts{Name: "headroom_http_requests_total", Help: "API requests answered."}, []string{"operation", "code"}),
+		seconds:  factory.NewHistogramVec(prometheus.HistogramOpts{Name: "headroom_http_request_seconds", Help: "Time taken to answer."}, []string{"operation"}),
+	}
+}
+
+const limitedTokens = 100_000
+
+// limiter gives each token a rate of its own, with a burst of two seconds' worth.
+type limiter struct {
+	perSecond int
+	mutex     sync.Mutex
+	buckets   map[string]*rate.Limiter
+}
+
+func newLimiter(perSecond int) *limiter {
+	return &limiter{perSecond: perSecond, buckets: map[string]*rate.Limiter{}}
+}
+
+func (l *limiter) allow(id string) bool {
+	if l.perSecond == 0 {
+		return true
+	}
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	if l.buckets[id] == nil {
+		if len(l.buckets) >= limitedTokens {
+			clear(l.buckets)
+		}
+		l.buckets[id] = rate.NewLimiter(rate.Limit(l.perSecond), 2*l.perSecond)
+	}
+	return l.buckets[id].Allow()
+}

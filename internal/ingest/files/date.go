@@ -1,0 +1,171 @@
+package files
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+// dateOrder is a set of the orders that a date's parts could be in. The empty
+// set stands for an order that nothing has settled.
+type dateOrder uint8
+
+const (
+	orderDMY dateOrder = 1 << iota
+	orderMDY
+	orderYMD
+	anyOrder = orderDMY | orderMDY | orderYMD
+)
+
+var orderNames = [...]string{"dmy", "mdy", "ymd"}
+
+func parseDateOrder(text string) (dateOrder, error) {
+	if i := slices.Index(orderNames[:], strings.ToLower(text)); i >= 0 {
+		return 1 << i, nil
+	}
+	if text != "" {
+		return 0, fmt.Errorf("--date-order %q: write dmy, mdy or ymd", text)
+	}
+	return 0, nil
+}
+
+func (o dateOrder) String() string {
+	var names []string
+	for i, name := range orderNames {
+		if o&(1<<i) != 0 {
+			names = append(names, name)
+		}
+	}
+	return strings.Join(names, " or ")
+}
+
+// readingsOfDate holds a date's midnight under each order in which it exists.
+type readingsOfDate struct {
+	valid      dateOrder
+	midnightMs [len(orderNames)]int64
+}
+
+func (r *readingsOfDate) add(order dateOrder, year, month, day int) {
+	date := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
+	if year < 1 || month < 1 || month > 12 || day < 1 || day > 28 && date.Day() != day {
+		return
+	}
+	r.valid |= order
+	for i := range r.midnightMs {
+		if order&(1<<i) != 0 {
+			r.midnightMs[i] = date.UnixMilli()
+		}
+	}
+}
+
+// certainDate is a date that reads alike in every order.
+func certainDate(year, month, day int) (r readingsOfDate) {
+	r.add(anyOrder, year, month, day)
+	return r
+}
+
+// in returns the day that all of orders agree on.
+func (r *readingsOfDate) in(orders dateOrder) (int64, error) {
+	if orders == 0 {
+		// With nothing to go by, 13/04 must not be read where 12/04 would be refused.
+		if orders = anyOrder; r.valid != anyOrder {
+			return 0, errors.New("depends on the order of day and month; write it as YYYY-MM-DD")
+		}
+	}
+	possible := r.valid & orders
+	if possible == 0 {
+		return 0, fmt.Errorf("is no date in the order %s", orders)
+	}
+	first := r.midnightMs[bits.TrailingZeros8(uint8(possible))]
+	for i, other := range r.midnightMs {
+		if possible&(1<<i) != 0 && other != first {
+			return 0, fmt.Errorf("could be %s or %s", dayName(first), dayName(other))
+		}
+	}
+	return first, nil
+}
+
+func dayName(midnightMs int64) string {
+	return time.UnixMilli(midnightMs).UTC().Format("2 January 2006")
+}
+
+var dateWord = regexp.MustCompile(`\d+(?:st|nd|rd|th)?|[^\d ,./:-]+`)
+
+// parseDate reads a lower-case date that has no clock.
+func parseDate(text string) (readingsOfDate, error) {
+	var numbers []string
+	month := 0
+	for _, word := range dateWord.FindAllString(text, -1) {
+		switch {
+		case isDigit(word[0]):
+			numbers = append(numbers, strings.TrimRight(word, "stndrh"))
+		case month == 0 && monthNamed(word) > 0:
+			month = monthNamed(word)
+		case !isFiller(word):
+			return readingsOfDate{}, errNotATime
+		}
+	}
+	var dates readingsOfDate
+	switch {
+	case month > 0 && len(numbers) == 2 && len(numbers[0]) == 4:
+		dates = certainDate(number(numbers[0]), month, number(numbers[1]))
+	case month > 0 && len(numbers) == 2:
+		dates = certainDate(fullYear(numbers[1]), month, number(numbers[0]))
+	case month > 0 || len(numbers) != 3:
+		return dates, errNotATime
+	case len(numbers[0]) == 4:
+		dates = certainDate(number(numbers[0]), number(numbers[1]), number(numbers[2]))
+	default:
+		first, second, year := number(numbers[0]), number(numbers[1]), fullYear(numbers[2])
+		dates.add(orderDMY, year, second, first)
+		dates.add(orderMDY, year, first, second)
+		// Those who put a short year first pad every part, and do not use dots.
+		if len(numbers[0]) == 2 && len(numbers[1]) == 2 && len(numbers[2]) == 2 && !strings.Contains(text, ".") {
+			dates.add(orderYMD, fullYear(numbers[0]), second, number(numbers[2]))
+		}
+	}
+	if dates.valid == 0 {
+		return dates, errors.New("has a date that does not exist")
+	}
+	return dates, nil
+}
+
+// fullYear widens two digits as POSIX does. It returns -1 for what is no year.
+func fullYear(digits string) int {
+	switch year := number(digits); {
+	case len(digits) == 4:
+		return year
+	case len(digits) != 2:
+		return -1
+	case year < 69:
+		return 2000 + year
+	default:
+		return 1900 + year
+	}
+}
+
+func abbreviates(word, name string) bool {
+	return len(word) >= 3 && len(word) <= len(name) && strings.EqualFold(word, name[:len(word)])
+}
+
+func monthNamed(word string) int {
+	for month := time.January; month <= time.December; month++ {
+		if abbreviates(word, month.String()) {
+			return int(month)
+		}
+	}
+	return 0
+}
+
+func isFiller(word string) bool {
+	for day := time.Sunday; day <= time.Saturday; day++ {
+		if abbreviates(word, day.String()) {
+			return true
+		}
+	}
+	return word == "at" || word == "of" || word == "年" || word == "月" || word == "日"
+}

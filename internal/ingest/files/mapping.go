@@ -1,0 +1,250 @@
+package files
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// field is one of a record's own fields.
+type field int
+
+// The required fields come first.
+const (
+	fieldTime field = iota
+	fieldAccount
+	fieldResource
+	fieldQuantity
+	fieldEnd
+	fieldCloud
+	fieldUser
+	fieldInstance
+	fieldUnit
+	fieldID
+	fieldSource
+	fieldWork
+	fieldWorkClosed
+	fieldCount
+)
+
+var fieldNames = [fieldCount]string{
+	"time", "account", "resource", "quantity", "end", "cloud", "user", "instance", "unit", "id", "source", "work", "work_closed",
+}
+
+func (f field) String() string { return fieldNames[f] }
+
+// fold returns the form in which headers are compared.
+func fold(header string) string { return strings.ToLower(trimHeader(header)) }
+
+// squeeze drops what stands between a header's words, so that "billed cost" is "billedcost".
+var squeeze = strings.NewReplacer(" ", "", "_", "", "-", "").Replace
+
+func trimHeader(header string) string {
+	return strings.TrimSpace(strings.Trim(header, "\uFEFF\u200B"))
+}
+
+func fieldNamed(folded string) (field, bool) {
+	if squeeze(folded) == "workclosed" {
+		return fieldWorkClosed, true
+	}
+	f := slices.Index(fieldNames[:], folded)
+	return field(f), f >= 0
+}
+
+// mapping is what --column, --set and --measure ask for.
+type mapping struct {
+	columns, sets, measures []pair
+	// accountOptional leaves a record with no account to the caller.
+	accountOptional bool
+}
+
+func (m *mapping) conflicts() error {
+	var errs []error
+	var named []string
+	for _, p := range slices.Concat(m.columns, m.sets) {
+		name := fold(p.name)
+		if slices.Contains(named, name) {
+			errs = append(errs, fmt.Errorf("--column and --set name %s more than once", name))
+		}
+		if len(m.measures) > 0 && (name == fieldResource.String() || name == fieldQuantity.String()) {
+			errs = append(errs, fmt.Errorf("--measure gives the %s, so --column and --set cannot", name))
+		}
+		named = append(named, name)
+	}
+	for i, p := range m.measures {
+		if slices.ContainsFunc(m.measures[:i], func(q pair) bool { return p.name == q.name && fold(p.value) == fold(q.value) }) {
+			errs = append(errs, fmt.Errorf("--measure %s=%s is given twice", p.name, p.value))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// source is where a value comes from: the first of its columns that is filled, else fixed.
+type source struct {
+	columns []int
+	fixed   cell
+	given   bool
+}
+
+// measure makes one record from a row.
+type measure struct {
+	// resource is empty if the row names it.
+	resource string
+	quantity source
+	// header tells this measure's records from the row's others.
+	header string
+	// shared is set if another measure has the same resource.
+	shared bool
+}
+
+// attributeSource gives one attribute or, if it is spread, one for each member
+// of a JSON object, with name before the member's own.
+type attributeSource struct {
+	name   string
+	from   source
+	spread bool
+}
+
+// layout is a mapping bound to one list of headers.
+type layout struct {
+	headers    []string
+	fields     [fieldCount]source
+	measures   []measure
+	attributes []attributeSource
+	// missing lists the required fields that nothing gives.
+	missing []field
+	// absent lists the headers that flags name and the input lacks.
+	absent []string
+	// repeated is a header that is needed and stands twice.
+	repeated string
+	// matched counts the columns that fields and flags use.
+	matched int
+
+	folded          []string
+	used            []bool
+	accountOptional bool
+}
+
+func (m *mapping) bind(headers []string) *layout {
+	l := &layout{headers: headers, used: make([]bool, len(headers)), accountOptional: m.accountOptional}
+	l.folded = make([]string, len(headers))
+	for i, header := range headers {
+		l.folded[i] = fold(header)
+	}
+	l.bindFlags(m)
+	if isFOCUS(l.folded) {
+		l.bindFOCUS()
+	} else {
+		l.bindByName()
+	}
+	if len(l.measures) == 0 {
+		l.measures = []measure{{quantity: l.fields[fieldQuantity]}}
+		if columns := l.fields[fieldQuantity].columns; len(columns) > 0 {
+			l.measures[0].header = l.folded[columns[0]]
+		}
+	}
+	for f := range fieldEnd {
+		measured := len(m.measures) > 0 && (f == fieldResource || f == fieldQuantity)
+		if !l.fields[f].given && !measured {
+			l.missing = append(l.missing, f)
+		}
+	}
+	return l
+}
+
+// fits reports whether the headers have all that is needed.
+func (l *layout) fits() bool { return len(l.missing) == 0 && len(l.absent) == 0 }
+
+// take returns those of the named columns that exist, and marks them as used.
+func (l *layout) take(headers ...string) source {
+	var from source
+	for _, header := range headers {
+		folded := fold(header)
+		column := slices.Index(l.folded, folded)
+		if column < 0 {
+			continue
+		}
+		if slices.Contains(l.folded[column+1:], folded) {
+			l.repeated = header
+		}
+		l.used[column] = true
+		l.matched++
+		from.columns, from.given = append(from.columns, column), true
+	}
+	return from
+}
+
+func (l *layout) demand(header string) source {
+	from := l.take(header)
+	if !from.given {
+		l.absent = append(l.absent, header)
+	}
+	from.given = true
+	return from
+}
+
+func (l *layout) bindFlags(m *mapping) {
+	assign := func(name string, from source) {
+		if f, ok := fieldNamed(fold(name)); ok {
+			l.fields[f] = from
+		} else if fold(name) == "attributes" {
+			l.attributes = append(l.attributes, attributeSource{from: from, spread: true})
+		} else {
+			l.attributes = append(l.attributes, attributeSource{name: name, from: from})
+		}
+	}
+	for _, p := range m.columns {
+		assign(p.name, l.demand(p.value))
+	}
+	for _, p := range m.sets {
+		fixed := cell{p.value, stringCell}
+		if fold(p.name) == fieldQuantity.String() && isPlainDecimal(p.value) {
+			fixed.kind = numberCell // The file's decimal mark does not apply to a flag.
+		}
+		assign(p.name, source{fixed: fixed, given: true})
+	}
+	for i, p := range m.measures {
+		same := func(q pair) bool { return q.name == p.name }
+		shared := slices.ContainsFunc(m.measures[:i], same) || slices.ContainsFunc(m.measures[i+1:], same)
+		l.measures = append(l.measures, measure{p.name, l.demand(p.value), fold(p.value), shared})
+	}
+}
+
+// bindByName gives each column that no flag took to the field of its name, or to an attribute.
+func (l *layout) bindByName() {
+	flagged := l.attributes
+	fixed := l.fields
+	for column, folded := range l.folded {
+		if l.used[column] || folded == "" {
+			continue
+		}
+		from := source{columns: []int{column}, given: true}
+		if f, ok := fieldNamed(folded); ok {
+			if !fixed[f].given {
+				if l.fields[f].given {
+					l.repeated = l.headers[column]
+				}
+				l.fields[f] = from
+			}
+			l.matched++
+			continue
+		}
+		if folded == "attributes" {
+			l.attributes = append(l.attributes, attributeSource{from: from, spread: true})
+			continue
+		}
+		written := trimHeader(l.headers[column])
+		if prefix, rest, ok := strings.Cut(written, "."); ok && strings.EqualFold(prefix, "attributes") {
+			written = rest
+		}
+		lower := strings.ToLower(written)
+		if slices.ContainsFunc(flagged, func(a attributeSource) bool { return squeeze(fold(a.name)) == squeeze(lower) }) {
+			continue
+		}
+		// A catalog compares attribute names exactly, and may use any of these spellings.
+		for _, name := range slices.Compact([]string{strings.ReplaceAll(lower, " ", "_"), lower, written}) {
+			l.attributes = append(l.attributes, attributeSource{name: name, from: from})
+		}
+	}
+}

@@ -1,0 +1,181 @@
+package files
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// maxTitleRows is how many filled rows may stand above the header.
+const maxTitleRows = 50
+
+// errStop ends a walk early.
+var errStop = errors.New("stop")
+
+// grid yields the rows of a table that has not been searched for its header. They have no layout.
+type grid func(yield func(*rawRow) error) error
+
+// heading is a row that may be the header.
+type heading struct {
+	line   int
+	layout *layout
+	// err is set if the row fits but the table cannot be read from it.
+	err error
+}
+
+func (h heading) fits() bool { return h.layout != nil && h.layout.fits() }
+
+// beats ranks candidates, so that a refusal quotes the row that was meant as the header.
+func (h heading) beats(other heading) bool {
+	switch {
+	case h.layout == nil || other.layout == nil:
+		return h.layout != nil
+	case h.fits() != other.fits():
+		return h.fits()
+	case h.layout.matched != other.layout.matched:
+		return h.layout.matched > other.layout.matched
+	}
+	return namedColumns(h.layout.headers) > namedColumns(other.layout.headers)
+}
+
+// check returns why the table cannot be read. An empty table can.
+func (h heading) check() error {
+	if h.layout != nil && !h.layout.fits() {
+		return &Error{Line: h.line, Err: h.layout.misfit()}
+	}
+	if h.layout != nil && h.layout.repeated != "" {
+		return &Error{Line: h.line, Err: h.layout.repeatedError()}
+	}
+	return h.err
+}
+
+// namedColumns is the width without the unnamed columns at the end.
+func namedColumns(headers []string) int {
+	n := len(headers)
+	for n > 0 && headers[n-1] == "" {
+		n--
+	}
+	return n
+}
+
+func isFilled(c cell) bool { return c.text != "" }
+
+func headersOf(cells []cell) []string {
+	headers := make([]string, len(cells))
+	for i, c := range cells {
+		headers[i] = trimHeader(c.text)
+	}
+	if rest, ok := strings.CutPrefix(headers[0], "#"); ok && rest != "" {
+		headers[0] = strings.TrimSpace(rest)
+	}
+	return headers
+}
+
+// findHeading returns the first row that names every column needed, or else the nearest miss.
+func findHeading(rows grid, m *mapping) (heading, error) {
+	var best heading
+	var above []rawRow
+	var unreadable error
+	err := rows(func(raw *rawRow) error {
+		if raw.err == nil && !slices.ContainsFunc(raw.cells, isFilled) {
+			return nil
+		}
+		if raw.err == nil {
+			if candidate := (heading{line: raw.line, layout: m.bind(headersOf(raw.cells))}); candidate.beats(best) {
+				best = candidate
+			}
+		} else if unreadable == nil {
+			unreadable = &Error{Line: raw.line, Err: raw.err}
+		}
+		if best.fits() || len(above) == maxTitleRows {
+			return errStop
+		}
+		above = append(above, rawRow{line: raw.line, cells: slices.Clone(raw.cells)})
+		return nil
+	})
+	if err != nil && !errors.Is(err, errStop) {
+		return best, err
+	}
+	if best.fits() {
+		best.err = checkTitles(above, best)
+	} else if best.layout == nil || best.layout.matched == 0 && unreadable != nil {
+		best = heading{err: unreadable}
+	}
+	return best, nil
+}
+
+// checkTitles refuses to skip usage as if it were a title, as after sorting a file with its header.
+func checkTitles(above []rawRow, h heading) error {
+	for _, row := range above {
+		_, timeErr := parseStamp(h.layout.fields[fieldTime].read(row.cells))
+		byPoint, byComma := readings(h.layout.measures[0].quantity.read(row.cells).text)
+		if timeErr == nil && (byPoint != "" || byComma != "") && len(row.cells) > 1 {
+			return errorAt(row.line, "this row is usage, but stands above the header on line %d", h.line)
+		}
+	}
+	return nil
+}
+
+// table reads the rows under a heading.
+type table struct {
+	mapping *mapping
+	heading heading
+	// delimited is set if a cell's column follows from counting, so that a
+	// delimiter too many or too few would move values into the wrong fields.
+	delimited bool
+	// width is how many cells a row may have, or 0 before the first row.
+	width int
+}
+
+func (t table) walk(rows grid, yield func(*rawRow) error) error {
+	if t.heading.layout == nil {
+		return nil
+	}
+	return rows(func(raw *rawRow) error {
+		if raw.line <= t.heading.line || raw.err == nil && !slices.ContainsFunc(raw.cells, isFilled) {
+			return nil
+		}
+		if raw.err == nil && t.takeHeading(raw) {
+			return t.heading.check()
+		}
+		if raw.err == nil && t.delimited {
+			raw.err = t.checkWidth(raw.cells)
+		}
+		raw.layout, raw.place = t.heading.layout, raw.line
+		return yield(raw)
+	})
+}
+
+// takeHeading follows a header further down, as in files that were joined. Its columns may differ.
+func (t *table) takeHeading(raw *rawRow) bool {
+	current := t.heading.layout
+	for _, from := range [...]*source{&current.fields[fieldTime], &current.measures[0].quantity} {
+		if text := from.read(raw.cells).text; len(from.columns) > 0 && text != "" && isDigit(text[0]) {
+			return false
+		}
+	}
+	next := heading{line: raw.line, layout: t.mapping.bind(headersOf(raw.cells))}
+	if !next.fits() || next.layout.matched == 0 {
+		return false
+	}
+	t.heading, t.width = next, 0
+	return true
+}
+
+func (t *table) checkWidth(cells []cell) error {
+	headers := t.heading.layout.headers
+	named := namedColumns(headers)
+	if len(cells) < named {
+		return fmt.Errorf("the row has %d cells, and the header has %d", len(cells), named)
+	}
+	spilled := slices.ContainsFunc(cells[named:], isFilled)
+	if t.width == 0 && !spilled {
+		t.width = max(len(headers), len(cells)) // Some programs end every row but the header with a delimiter.
+	}
+	if spilled || len(cells) > t.width {
+		return fmt.Errorf("the row has %d cells, and the header has %d; a value that holds the delimiter needs quotes",
+			len(cells), named)
+	}
+	return nil
+}

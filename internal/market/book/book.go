@@ -1,0 +1,234 @@
+package book
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+)
+
+// Book is all that is open on the market. It is stored whole, by
+// compare-and-set, which is why nothing is sold twice: a document for each
+// contributor would scale further, but a lease would then need a transaction.
+// After a method returns an error, the book must not be stored.
+type Book struct {
+	// Serial is the number of the last event.
+	Serial  int64    `json:"serial"`
+	Offers  []Offer  `json:"offers,omitempty"`
+	Pledges []Pledge `json:"pledges,omitempty"`
+	Leases  []Lease  `json:"leases,omitempty"`
+	Rests   []Rest   `json:"rests,omitempty"`
+	// Outbox holds, in order, the changes whose effects may not have been carried out yet.
+	Outbox []Change `json:"outbox,omitempty"`
+}
+
+// Rest keeps an account that needed its capacity back off the market for a while.
+type Rest struct {
+	Account  string `json:"account"`
+	Resource string `json:"resource"`
+	Until    Time   `json:"until"`
+}
+
+// Change is an event, and the accounts whose shares it moved.
+type Change struct {
+	Event
+	Lenders []string `json:"lenders,omitempty"`
+}
+
+// World is what the book's rules need besides the book.
+type World struct {
+	Catalog   *catalog.Catalog
+	Now       Time
+	Estimates []Estimate
+	// Crowded says that the book has little room left, so failover must not add to it.
+	Crowded bool
+	// urgent lets estimates count however old they are.
+	urgent bool
+}
+
+// nextStep is the earliest moment that can be sold.
+func (w World) nextStep() Time { return w.Now.floor(0, w.Catalog.StepMs).Add(w.Catalog.StepMs) }
+
+// nextID names what the next event will announce.
+func (b *Book) nextID(prefix string) string { return fmt.Sprint(prefix, b.Serial+1) }
+
+func (b *Book) record(now Time, event Event, lenders ...string) {
+	b.Serial++
+	event.Number, event.Time = b.Serial, now
+	b.Outbox = append(b.Outbox, Change{event, slices.Compact(slices.Sorted(slices.Values(lenders)))})
+}
+
+func (b *Book) recordOffer(now Time, kind EventType, offer Offer) {
+	offer.Items, offer.RejectedBy = slices.Clone(offer.Items), nil
+	b.record(now, Event{Type: kind, Offer: &offer})
+}
+
+func (b *Book) recordLease(now Time, kind EventType, lease *Lease, lenders ...string) {
+	b.record(now, Event{Type: kind, Lease: new(lease.Report())}, lenders...)
+}
+
+// Done notes that the changes up to a number have been carried out. A settled lease then leaves the book.
+func (b *Book) Done(through int64) {
+	for ; len(b.Outbox) > 0 && b.Outbox[0].Number <= through; b.Outbox = b.Outbox[1:] {
+		if change := b.Outbox[0]; change.Type == LeaseSettled {
+			b.Leases = slices.DeleteFunc(b.Leases, func(l Lease) bool { return l.ID == change.Lease.ID })
+		}
+	}
+}
+
+// maxAdvances bounds the leases that one call moves on, and so the outbox.
+const maxAdvances = 16
+
+// Advance does what time alone brings: offers expire, and leases start, change their level and end.
+func (b *Book) Advance(now Time) {
+	b.Offers = slices.DeleteFunc(b.Offers, func(offer Offer) bool {
+		if offer.Expires <= now {
+			b.recordOffer(now, OfferExpired, offer)
+		}
+		return offer.Expires <= now
+	})
+	b.Pledges = slices.DeleteFunc(b.Pledges, func(p Pledge) bool { return p.End <= now })
+	b.Rests = slices.DeleteFunc(b.Rests, func(r Rest) bool { return r.Until <= now })
+	for i, moved := 0, 0; i < len(b.Leases) && moved < maxAdvances; i++ {
+		if kind, due := b.Leases[i].advance(now); due {
+			b.recordLease(now, kind, &b.Leases[i])
+			moved++
+		}
+	}
+}
+
+func (l *Lease) advance(now Time) (kind EventType, due bool) {
+	switch {
+	case l.State == Returned || l.State == Settled || now < l.Start:
+		return "", false
+	case now >= l.End && l.State == Scheduled:
+		// It ran while no service did. Subscribers still hear of each step, but there is nothing left to grant.
+		l.State = Active
+		return LeaseStarted, true
+	case now >= l.End:
+		l.State = Returned
+		return LeaseReturned, true
+	}
+	if kind = LeaseResized; l.State == Scheduled {
+		l.State, kind, due = Active, LeaseStarted, true
+	}
+	for i := range l.Items {
+		level := l.Items[i].Delivered.At(now)
+		due, l.Items[i].Granted = due || level != l.Items[i].Granted, level
+	}
+	if due {
+		l.Grants++
+	}
+	return kind, due
+}
+
+// Ripe reports whether a lease has waited long enough for late usage. That is
+// half the catalog's grace, so that its lines are in time for its own cycle's invoices.
+func (l Lease) Ripe(c *catalog.Catalog, now Time) bool {
+	return l.State == Returned && now >= l.End.Add(c.GraceMs/2)
+}
+
+// Settle fixes a returned lease's entries.
+func (b *Book) Settle(id string, now Time) {
+	for i := range b.Leases {
+		if lease := &b.Leases[i]; lease.ID == id && lease.State == Returned {
+			lease.State = Settled
+			b.recordLease(now, LeaseSettled, lease, lease.parties()...)
+		}
+	}
+}
+
+// parties returns the accounts besides the buyer that a lease pays.
+func (l Lease) parties() (accounts []string) {
+	for _, entry := range l.settle() {
+		if entry.Account != "" && entry.Account != l.Buyer {
+			accounts = append(accounts, entry.Account)
+		}
+	}
+	return accounts
+}
+
+// Shifts returns what the lease does to an account's limits.
+func (l Lease) Shifts(account string) (shifts []margin.Shift) {
+	for _, item := range l.Items {
+		for _, piece := range item.Delivered {
+			if account == l.Buyer {
+				shifts = append(shifts, margin.Shift{Resource: item.Resource, Span: piece.Span(), Delta: piece.Quantity.Exact()})
+			}
+		}
+	}
+	for _, share := range l.Shares {
+		if share.lent() && share.Account == account {
+			shifts = append(shifts, margin.Shift{Resource: share.Resource, User: share.User, Span: share.Span(), Delta: (-share.Quantity).Exact(), Lent: true})
+		}
+	}
+	return shifts
+}
+
+// A lease's report must fit in one message. These are bounds on weight: when it is sold, and for failover to add to it.
+const (
+	maxSoldWeight     = 450 << 10
+	maxFailoverWeight = 700 << 10
+)
+
+// weight is at least the bytes that shares, and their entries, take in JSON.
+func weight(shares []Share) (bytes int) {
+	for _, share := range shares {
+		bytes += 400 + len(share.Rate) + 2*(jsonBytes(share.Account)+jsonBytes(share.User)+jsonBytes(share.Resource))
+	}
+	return bytes
+}
+
+func jsonBytes(name string) int {
+	bytes := len(name)
+	for _, c := range name {
+		if c < ' ' || c == '"' || c == '\\' || c == '<' || c == '>' || c == '&' || c == '\u2028' || c == '\u2029' {
+			bytes += len(`\u0000`)
+		}
+	}
+	return bytes
+}
+
+// maxAheadMs is how far ahead anything may end.
+const maxAheadMs = 366 * timeline.Day
+
+// checkInterval refuses what is not whole steps in an account's future.
+func (w World) checkInterval(interval Interval, account *catalog.Account) error {
+	switch step := Time(w.Catalog.StepMs); {
+	case interval.Start%step != 0 || interval.End%step != 0:
+		return refuse(Invalid, fmt.Sprintf("start and end must fall on steps of %d seconds", w.Catalog.StepMs/timeline.Second))
+	case interval.empty():
+		return refuse(Invalid, fmt.Sprintf("the end, %s, must come after %s", interval.End, interval.Start))
+	case interval.End > w.Now.Add(maxAheadMs):
+		return refuse(Invalid, "the end is more than 366 days ahead")
+	case interval.clip(intervalOf(account.Subscription)) != interval:
+		return refuse(Invalid, fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End))
+	}
+	return nil
+}
+
+func (w World) account(name string) (*catalog.Account, error) {
+	account, covered := w.Catalog.Account(name)
+	switch {
+	case name == "" || name == catalog.Wildcard:
+		return nil, refuse(Invalid, "name an account")
+	case !covered:
+		return nil, refuse(Unknown, fmt.Sprintf("the catalog has no account %q", name))
+	}
+	return account, nil
+}
+
+func (w World) checkItem(item Item) error {
+	resource, err := w.Catalog.Resource(item.Resource)
+	switch {
+	case err != nil:
+		return refuse(Invalid, err.Error())
+	case resource.Kind != catalog.Level:
+		return refuse(Invalid, fmt.Sprintf("the market trades levels, and %q is of kind %s", resource.Name, resource.Kind))
+	case item.Quantity <= 0:
+		return refuse(Invalid, fmt.Sprintf("the quantity of %q must be above 0", resource.Name))
+	}
+	return nil
+}

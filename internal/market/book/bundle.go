@@ -1,0 +1,224 @@
+package book
+
+import (
+	"cmp"
+	"math/big"
+	"slices"
+)
+
+// Lender is whose capacity something is.
+type Lender struct {
+	Account string `json:"account"`
+	// User is empty for the account as a whole.
+	User     string `json:"user,omitempty"`
+	Resource string `json:"resource"`
+}
+
+// Lot is capacity that is free to be lent, on one set of terms.
+type Lot struct {
+	Lender
+	// Pledge is empty for capacity that was estimated.
+	Pledge string
+	// Rate is asked, and Floor the least that is taken, per unit-hour.
+	Rate, Floor *big.Rat
+	// A period that is used at all is paid whole. One starts at Origin.
+	Origin   Time
+	PeriodMs int64
+	// Reserve keeps the lot for failover.
+	Reserve bool
+	Free    Profile
+}
+
+// Take is what a bundle uses of a lot.
+type Take struct {
+	*Lot
+	Taken Profile
+}
+
+// paidHours returns the unit-hours that the lot is paid for.
+func (t Take) paidHours() *big.Rat { return t.Taken.inWholePeriods(t.Origin, t.PeriodMs).UnitHours() }
+
+// Bundle staggers lots of one resource so that they meet a need at every
+// moment, and never exceed it. Short is what is still missing, and when.
+//
+// The cheapest cover under whole-period pay is a knapsack problem, so this is a
+// heuristic for cost, and exact for feasibility. It books lots cheapest first,
+// a period at a time; gives back whatever later bookings made needless; and
+// lets the longest bookings serve first, which keeps hand-overs few.
+func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
+	takes = candidates(lots, need.Hull())
+	s := newSchedule(takes, need)
+	for i := range takes {
+		if s.uncovered == 0 {
+			takes = takes[:i]
+			break
+		}
+		s.book(&takes[i])
+	}
+	for i := len(takes) - 1; i >= 0; i-- {
+		s.release(&takes[i])
+	}
+	all := need.Hull()
+	slices.SortStableFunc(takes, func(a, b Take) int { return cmp.Compare(b.Taken.coveredMs(all), a.Taken.coveredMs(all)) })
+	s.spread(need, s.wanted)
+	for i := range takes {
+		first, end := s.spread(takes[i].Taken, s.levels)
+		for at := first; at < end; at++ {
+			s.levels[at] = min(s.levels[at], s.wanted[at])
+			s.wanted[at] -= s.levels[at]
+		}
+		takes[i].Taken = s.gather(s.levels, first, end)
+	}
+	return slices.DeleteFunc(takes, func(t Take) bool { return len(t.Taken) == 0 }), s.gather(s.wanted, 0, len(s.wanted))
+}
+
+// candidates returns all that each lot has in an interval, by what a usable
+// unit-hour of it costs, and then the longest and largest first.
+func candidates(lots []*Lot, interval Interval) []Take {
+	type ranked struct {
+		Take
+		cost     *big.Rat
+		lengthMs int64
+		highest  Quantity
+	}
+	var all []ranked
+	for _, lot := range lots {
+		if take := (Take{lot, lot.Free.Within(interval)}); len(take.Taken) > 0 {
+			cost := mul(lot.Rate, quo(take.paidHours(), take.Taken.UnitHours()))
+			all = append(all, ranked{take, cost, take.Taken.coveredMs(interval), take.Taken.Highest(interval)})
+		}
+	}
+	slices.SortFunc(all, func(a, b ranked) int {
+		if order := cmp.Or(a.cost.Cmp(b.cost), cmp.Compare(b.lengthMs, a.lengthMs), cmp.Compare(b.highest, a.highest)); order != 0 {
+			return order
+		}
+		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.User, b.User), cmp.Compare(a.Pledge, b.Pledge))
+	})
+	takes := make([]Take, len(all))
+	for i := range all {
+		takes[i] = all[i].Take
+	}
+	return takes
+}
+
+// schedule cuts time into segments in which no level changes.
+type schedule struct {
+	// Segment i runs from edges[i] to edges[i+1].
+	edges []Time
+	// wanted is each segment's need less what is booked, and so negative for a surplus.
+	wanted []Quantity
+	// uncovered counts the segments that still want something.
+	uncovered int
+	levels    []Quantity
+}
+
+// maxPeriodEdges bounds the segments that are cut only because a period ends. They sharpen costs, and don't bear on feasibility.
+const maxPeriodEdges = 4096
+
+func newSchedule(takes []Take, need Profile) *schedule {
+	type grid struct {
+		first    Time
+		periodMs int64
+	}
+	s, all, seen, budget := &schedule{}, need.Hull(), map[grid]bool{}, int64(maxPeriodEdges)
+	for _, piece := range need {
+		s.edges = append(s.edges, piece.Start, piece.End)
+	}
+	for _, take := range takes {
+		for _, piece := range take.Taken {
+			s.edges = append(s.edges, piece.Start, piece.End)
+		}
+		g := grid{all.Start.floor(take.Origin, take.PeriodMs).Add(take.PeriodMs), take.PeriodMs}
+		if count := all.lengthMs()/g.periodMs + 1; !seen[g] && count <= budget {
+			seen[g], budget = true, budget-count
+			for at := g.first; at < all.End; at = at.Add(g.periodMs) {
+				s.edges = append(s.edges, at)
+			}
+		}
+	}
+	slices.Sort(s.edges)
+	s.edges = slices.Compact(s.edges)
+	segments := max(0, len(s.edges)-1)
+	s.wanted, s.levels = make([]Quantity, segments), make([]Quantity, segments)
+	s.spread(need, s.wanted)
+	for _, q := range s.wanted {
+		if q > 0 {
+			s.uncovered++
+		}
+	}
+	return s
+}
+
+// spread writes a profile into the segments from first to end, which its hull covers.
+func (s *schedule) spread(p Profile, levels []Quantity) (first, end int) {
+	first, _ = slices.BinarySearch(s.edges, p.Hull().Start)
+	end = first
+	for _, piece := range p {
+		for ; s.edges[end] < piece.End; end++ {
+			if levels[end] = piece.Quantity; s.edges[end] < piece.Start {
+				levels[end] = 0
+			}
+		}
+	}
+	return first, end
+}
+
+func (s *schedule) gather(levels []Quantity, first, end int) (p Profile) {
+	for from, to := first, first; from < end; from = to {
+		for to < end && levels[to] == levels[from] {
+			to++
+		}
+		p = p.with(Interval{s.edges[from], s.edges[to]}, levels[from])
+	}
+	return p
+}
+
+// byPeriod lets change lower a take's levels, one of its periods at a time.
+func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) {
+	first, end := s.spread(take.Taken, s.levels)
+	periodEnd := take.Taken.Hull().Start.floor(take.Origin, take.PeriodMs)
+	for from := first; from < end; {
+		// Nearly always the next period follows, which saves a division.
+		if periodEnd = periodEnd.Add(take.PeriodMs); s.edges[from] >= periodEnd {
+			periodEnd = s.edges[from].floor(take.Origin, take.PeriodMs).Add(take.PeriodMs)
+		}
+		to := from + 1
+		for to < end && s.edges[to] < periodEnd {
+			to++
+		}
+		change(s.levels[from:to], s.wanted[from:to])
+		from = to
+	}
+	take.Taken = s.gather(s.levels, first, end)
+}
+
+// book takes, for each whole period, the most that any moment of it wants. The rest of the period then costs nothing more.
+func (s *schedule) book(take *Take) {
+	s.byPeriod(take, func(levels, wanted []Quantity) {
+		var booked Quantity
+		for i := range levels {
+			booked = max(booked, min(levels[i], wanted[i]))
+		}
+		for i := range levels {
+			if levels[i] = min(levels[i], booked); wanted[i] > 0 && wanted[i] <= levels[i] {
+				s.uncovered--
+			}
+			// A surplus that is too large to count is only understated.
+			wanted[i] = max(wanted[i]-levels[i], -MaxQuantity)
+		}
+	})
+}
+
+// release lowers each period's booking as far as the others' surplus allows.
+func (s *schedule) release(take *Take) {
+	s.byPeriod(take, func(levels, wanted []Quantity) {
+		var kept Quantity
+		for i := range levels {
+			kept = max(kept, levels[i]+min(0, wanted[i]))
+		}
+		for i := range levels {
+			freed := max(0, levels[i]-kept)
+			levels[i], wanted[i] = levels[i]-freed, wanted[i]+freed
+		}
+	})
+}

@@ -1,0 +1,149 @@
+package book
+
+import (
+	"cmp"
+	"maps"
+	"math/big"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+)
+
+// noticeMs is the least time between a recall and its hand-over, so that a buyer hears before its limit drops.
+const noticeMs = 2 * timeline.Second
+
+// Watched returns the stretch, up to the present step, in which each account
+// has lent a resource under a lease that is not yet settled.
+func (b *Book) Watched(w World) map[Holder]Interval {
+	watched := map[Holder]Interval{}
+	for _, lease := range b.Leases {
+		for _, share := range lease.Shares {
+			if begun := (Interval{share.Start, min(share.End, w.nextStep())}); lease.State != Settled && share.lent() && !begun.empty() {
+				watched[share.holder()] = watched[share.holder()].hull(begun)
+			}
+		}
+	}
+	return watched
+}
+
+// needs returns, for each user of an account that has lent, the steps of seen in
+// which its own use, or the account's, left too little room for that.
+func (b *Book) needs(terms margin.Terms, resource string, use Use, seen Interval) map[string]Profile {
+	holder, metered := Holder{terms.Account.Name, resource}, terms.Catalog.Resources[resource]
+	if metered == nil {
+		return nil
+	}
+	var lent []Share
+	for _, lease := range b.Leases {
+		for _, share := range lease.Shares {
+			if share.lent() && share.holder() == holder {
+				lent = append(lent, share)
+			}
+		}
+	}
+	needed := func(user string, used Profile) Profile {
+		out := total(lent, func(s Share) bool { return user == "" || s.User == user }).Within(seen)
+		return out.Minus(Limits(terms.Unlent(), metered, user, seen).Minus(used))
+	}
+	whole, needs := needed("", use.Total), map[string]Profile{}
+	for _, share := range lent {
+		if _, known := needs[share.User]; !known {
+			if needs[share.User] = whole; share.User != "" {
+				needs[share.User] = whole.Plus(needed(share.User, use.Users[share.User]))
+			}
+		}
+	}
+	maps.DeleteFunc(needs, func(_ string, need Profile) bool { return len(need) == 0 })
+	return needs
+}
+
+// Needs reports whether Recall may have something to do.
+func (b *Book) Needs(terms margin.Terms, resource string, use Use, seen Interval) bool {
+	return len(b.needs(terms, resource, use, seen)) > 0
+}
+
+// Recall gives an account back what it lent, if in any step of seen its own use
+// left no room for that. Its terms must include the capacity that it has leased.
+func (b *Book) Recall(w World, terms margin.Terms, resource string, use Use, seen Interval) {
+	needs := b.needs(terms, resource, use, seen)
+	for i := range b.Leases {
+		if lease := &b.Leases[i]; lease.State != Settled {
+			b.recallFrom(w, lease, Holder{terms.Account.Name, resource}, needs)
+		}
+	}
+}
+
+func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string]Profile) {
+	spells := map[string]Interval{}
+	for _, share := range lease.Shares {
+		if share.lent() && share.holder() == holder {
+			spells[share.User] = spells[share.User].hull(needs[share.User].Within(share.Interval).Hull())
+		}
+	}
+	handOver := Time(timeline.Ceil(int64(w.Now)+noticeMs, w.Catalog.StepMs))
+	roomy := !w.Crowded && weight(lease.Shares) <= maxFailoverWeight
+	var kept []Share
+	var removed Profile
+	for _, share := range lease.Shares {
+		spell := spells[share.User]
+		if !share.lent() || share.holder() != holder || spell.empty() {
+			kept = append(kept, share)
+			continue
+		}
+		if spell.End > w.Now {
+			spell.End = handOver
+		}
+		// Giving back the past steps too keeps the lender's margins true. It splits a share, which needs room.
+		left := Profile{share.Piece}.outside(Interval{handOver, lease.End})
+		if roomy {
+			left = left.outside(spell)
+		}
+		removed = removed.Plus(Profile{share.Piece}.Minus(left))
+		share.Recalled, share.PeriodMs, share.Origin = true, 0, 0
+		kept = append(kept, share.over(left)...)
+	}
+	if len(removed) == 0 {
+		return
+	}
+	gap := removed.Within(Interval{handOver, lease.End})
+	lease.Shares = slices.Concat(kept, Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}.over(removed.Minus(gap)))
+	if lease.End > w.Now {
+		b.Rests = append(b.Rests, Rest{holder.Account, holder.Resource, lease.End})
+	}
+	item := &lease.Items[slices.IndexFunc(lease.Items, func(h Holding) bool { return h.Resource == holder.Resource })]
+	var replacements []Share
+	if roomy && len(gap) > 0 {
+		if shares, short := b.replace(w, lease, item, gap); weight(lease.Shares)+weight(shares) <= maxFailoverWeight {
+			replacements, gap = shares, short
+		}
+	}
+	kind := LeaseFailedOver
+	if lease.Shares = append(lease.Shares, replacements...); len(gap) > 0 {
+		kind, item.Delivered = LeaseShrunk, item.Delivered.Minus(gap)
+	}
+	b.recordLease(w.Now, kind, lease, append(accountsOf(replacements), holder.Account)...)
+}
+
+// replace fills a gap from other contributors whose floor the buyer's price pays, and then from the pool.
+func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (shares []Share, short Profile) {
+	// After an outage, recalls come before new estimates. An old one is better than shrinking the lease.
+	w.urgent = true
+	paid := quo(decimal(item.Amount), Flat(lease.Interval, item.Quantity).UnitHours())
+	net := mul(paid, afterCommission(decimal(lease.Commission)))
+	lots := slices.DeleteFunc(lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer), func(lot *Lot) bool { return lot.Floor.Cmp(paid) > 0 })
+	takes, short := Bundle(lots, gap)
+	for _, take := range takes {
+		shares = append(shares, take.shares(larger(take.Floor, slices.MinFunc([]*big.Rat{take.Rate, net}, (*big.Rat).Cmp)))...)
+	}
+	pool := w.Catalog.Market.Failover[item.Resource]
+	if account, covered := w.Catalog.Account(pool.Account); pool.Account != "" && (!covered || account.Currency.Code != lease.Currency) {
+		return shares, short
+	}
+	free := Flat(lease.Interval, quantityBelow(pool.Quantity.Int(), 1))
+	for _, other := range b.Leases {
+		free = free.Minus(total(other.Shares, func(s Share) bool { return s.Source == Pool && s.Resource == item.Resource }))
+	}
+	pooled := Share{Lender: Lender{Account: cmp.Or(pool.Account, lease.Broker), Resource: item.Resource}, Source: Pool, Rate: rateText(net)}
+	return append(shares, pooled.over(short.Min(free))...), short.Minus(free)
+}

@@ -1,0 +1,218 @@
+// Package bookstore keeps the market's book in JetStream, and carries out what its changes call for.
+//
+// A change and its event are stored in one compare-and-set. The effects (limits,
+// commands, postings and events) follow from the book's outbox, in order. Each is
+// idempotent, so any process may carry them out, and several may at once.
+package bookstore
+
+import (
+	"bytes"
+	"compress/gzip"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// The book is one message, of at most 1 MB once in base64. New business stops
+// well short of that, so that the leases in it can always fail over and settle.
+const (
+	fullBytes    = 192 << 10
+	crowdedBytes = 320 << 10
+)
+
+var (
+	bookSubject  = bus.State.Subject("market", "book")
+	allEstimates = bus.Notes.Under("market", "estimates")
+)
+
+// Desk is one process's way to the market. It is safe for concurrent use.
+type Desk struct {
+	*backend.Backend
+
+	mutex sync.Mutex
+	// estimates is by account, and listed all of them.
+	estimates     map[string][]book.Estimate
+	listed        []book.Estimate
+	estimatesSeen uint64
+
+	earned earned
+}
+
+// NewDesk returns a desk that has read nothing yet.
+func NewDesk(b *backend.Backend) *Desk { return &Desk{Backend: b} }
+
+// packed is the book as gzipped JSON.
+type packed struct {
+	Book []byte `json:"book"`
+}
+
+func (p packed) open() (current *book.Book, text []byte, err error) {
+	if current = new(book.Book); len(p.Book) == 0 {
+		text, err = json.Marshal(current)
+		return current, text, err
+	}
+	reader, err := gzip.NewReader(bytes.NewReader(p.Book))
+	if err == nil {
+		text, err = io.ReadAll(reader)
+	}
+	if err == nil {
+		err = json.Unmarshal(text, current)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the market's book on %s: %w", bookSubject, err)
+	}
+	return current, text, nil
+}
+
+func pack(text []byte) (packed, error) {
+	var buffer bytes.Buffer
+	writer := gzip.NewWriter(&buffer)
+	_, err := writer.Write(text)
+	err = errors.Join(err, writer.Close())
+	return packed{buffer.Bytes()}, err
+}
+
+// Book reads the book.
+func (d *Desk) Book(ctx context.Context) (*book.Book, error) {
+	stored, err := bus.Last[packed](ctx, d.Bus, bookSubject)
+	if err != nil {
+		return nil, err
+	}
+	current, _, err := stored.Data.open()
+	return current, err
+}
+
+// Moment returns the catalog and the time, without the estimates.
+func (d *Desk) Moment() book.World {
+	return book.World{Catalog: d.Terms().Catalog, Now: book.Time(d.NowMs())}
+}
+
+// World is Moment with the latest estimates.
+func (d *Desk) World(ctx context.Context) (book.World, error) {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	err := d.readEstimates(ctx)
+	w := d.Moment()
+	w.Estimates = d.listed
+	return w, err
+}
+
+func (d *Desk) readEstimates(ctx context.Context) error {
+	last, err := bus.Last[json.RawMessage](ctx, d.Bus, allEstimates)
+	if err != nil || last.Sequence == d.estimatesSeen {
+		return err
+	}
+	// Notes can be lost, and their sequences then start again.
+	if d.estimates == nil || last.Sequence < d.estimatesSeen {
+		d.estimates, d.estimatesSeen = map[string][]book.Estimate{}, 0
+	}
+	err = bus.Replay(ctx, d.Bus, allEstimates, d.estimatesSeen, func(stored bus.Stored[[]book.Estimate]) error {
+		d.estimates[stored.Subject], d.estimatesSeen = stored.Data, stored.Sequence
+		return nil
+	})
+	d.listed = nil
+	for _, subject := range slices.Sorted(maps.Keys(d.estimates)) {
+		d.listed = append(d.listed, d.estimates[subject]...)
+	}
+	return err
+}
+
+// PutEstimates replaces an account's estimates.
+func (d *Desk) PutEstimates(ctx context.Context, account string, estimates []book.Estimate) error {
+	return bus.Put(ctx, d.Bus, bus.Notes.Subject("market", "estimates", account), estimates)
+}
+
+// edit applies a change to the book, again if another writer gets in first, and stores it if it differs.
+func (d *Desk) edit(ctx context.Context, change func(current *book.Book, storedBytes int) error) error {
+	_, err := bus.Update(ctx, d.Bus, bookSubject, func(stored *packed) error {
+		current, before, err := stored.open()
+		if err == nil {
+			err = change(current, len(stored.Book))
+		}
+		if err != nil {
+			return err
+		}
+		after, err := json.Marshal(current)
+		if err != nil {
+			return err
+		}
+		if bytes.Equal(before, after) {
+			return bus.ErrStop
+		}
+		*stored, err = pack(after)
+		return err
+	})
+	if refusal, refused := errors.AsType[*book.RefusalError](err); refused {
+		return classify(refusal)
+	}
+	return err
+}
+
+func classify(refusal *book.RefusalError) error {
+	class := backend.ErrInvalid
+	switch refusal.Cause {
+	case book.Unknown:
+		class = backend.ErrNotFound
+	case book.Unavailable:
+		class = backend.ErrConflict
+	case book.Invalid:
+	}
+	return backend.Errorf(class, "%w", refusal)
+}
+
+// Change is the service's way to change the book. The effects wait for Flush.
+func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) error {
+	return d.edit(ctx, func(current *book.Book, storedBytes int) error {
+		w, err := d.World(ctx)
+		if w.Crowded = storedBytes > crowdedBytes; err == nil {
+			change(current, w)
+		}
+		return err
+	})
+}
+
+// Advance does what time alone brings, and then carries out all that is waiting.
+func (d *Desk) Advance(ctx context.Context) error {
+	err := d.edit(ctx, func(current *book.Book, _ int) error {
+		// Waiting for the outbox to empty keeps it from growing while its effects fail.
+		if len(current.Outbox) == 0 {
+			current.Advance(d.Moment().Now)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return d.Flush(ctx)
+}
+
+// Trade carries out a buyer's or an admin's action, and returns its answer.
+func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World) (T, error)) (answer T, err error) {
+	err = d.edit(ctx, func(current *book.Book, storedBytes int) error {
+		w, err := d.World(ctx)
+		if err != nil {
+			return err
+		}
+		offers, leases, pledges := len(current.Offers), len(current.Leases), len(current.Pledges)
+		if answer, err = act(current, w); storedBytes > fullBytes && (len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
+			return backend.Errorf(backend.ErrConflict, "the market's book is full: try again when some leases have settled")
+		}
+		return err
+	})
+	if err != nil {
+		return answer, err
+	}
+	if err := d.Flush(ctx); err != nil {
+		d.Log.Warn("a trade stands, and the market service will carry out its effects", "error", err)
+	}
+	return answer, nil
+}

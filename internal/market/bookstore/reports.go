@@ -1,0 +1,186 @@
+package bookstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+)
+
+// In this file an account narrows an answer to what it may know. With none, the answer is an admin's.
+
+// PublicOffers is the filter for the events that every buyer may read.
+var PublicOffers = bus.Market.Under("offers")
+
+// Events returns the filter for an account's events.
+func Events(account string) string { return under(account).Under() }
+
+// Settlements returns the filter for the events that report settlements.
+func Settlements(account string) string { return under(account).Under("settlements") }
+
+type prefix []string
+
+func under(account string) prefix {
+	if account == "" {
+		return nil
+	}
+	return prefix{"accounts", account}
+}
+
+func (p prefix) Under(names ...string) string { return bus.Market.Under(slices.Concat(p, names)...) }
+
+func (d *Desk) read(ctx context.Context) (*book.Book, book.World, error) {
+	w, err := d.World(ctx)
+	if err != nil {
+		return nil, w, err
+	}
+	current, err := d.Book(ctx)
+	return current, w, err
+}
+
+// Offers returns the open offers, earliest first.
+func (d *Desk) Offers(ctx context.Context, account string) ([]book.Offer, error) {
+	current, w, err := d.read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if account == "" {
+		return current.AllOffers(w), nil
+	}
+	offers, err := current.OffersTo(w, account)
+	if refusal, refused := errors.AsType[*book.RefusalError](err); refused {
+		return nil, classify(refusal)
+	}
+	return offers, err
+}
+
+// Supply returns the opt-ins and pledges, and what has become of each.
+func (d *Desk) Supply(ctx context.Context, account string) ([]book.Stock, error) {
+	current, w, err := d.read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(current.Stocks(w), func(s book.Stock) bool { return account != "" && s.Account != account }), nil
+}
+
+// Leases returns the leases that are still in the book, oldest first.
+func (d *Desk) Leases(ctx context.Context, account string) (leases []book.Lease, err error) {
+	current, err := d.Book(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, lease := range current.Leases {
+		view, party := lease.Report(), true
+		if account != "" {
+			view, party = view.For(account)
+		}
+		if party {
+			leases = append(leases, view)
+		}
+	}
+	return leases, nil
+}
+
+// Lease returns one lease, settled or not.
+func (d *Desk) Lease(ctx context.Context, account, id string) (book.Lease, error) {
+	leases, err := d.Leases(ctx, account)
+	if err != nil {
+		return book.Lease{}, err
+	}
+	if i := slices.IndexFunc(leases, func(l book.Lease) bool { return l.ID == id }); i >= 0 {
+		return leases[i], nil
+	}
+	report, err := bus.Last[book.Event](ctx, d.Bus, bus.Market.Subject(append(under(account), "settlements", id)...))
+	if err != nil || report.Data.Lease == nil {
+		return book.Lease{}, cmp.Or(err, backend.Errorf(backend.ErrNotFound, "there is no lease %.40q", id))
+	}
+	return *report.Data.Lease, nil
+}
+
+// Earnings is what the market has brought one account in one currency.
+type Earnings struct {
+	// Account is empty for a broker that the catalog does not name.
+	Account  string `json:"account"`
+	Currency string `json:"currency"`
+	// Earned and Spent are from settled leases, the latter less refunds.
+	Earned string `json:"earned"`
+	Spent  string `json:"spent"`
+	// Earning and Spending are from the other leases, if they run as they now stand.
+	Earning  string `json:"earning"`
+	Spending string `json:"spending"`
+}
+
+type purse struct{ account, currency string }
+
+type purses map[purse]Earnings
+
+// earned is a running sum of the settlements, so that only new ones are read.
+type earned struct {
+	mutex sync.Mutex
+	sums  purses
+	seen  uint64
+}
+
+func (p purses) add(lease book.Lease) {
+	for _, entry := range lease.Entries {
+		key, amount := purse{entry.Account, lease.Currency}, ledger.Decimal(entry.Amount)
+		currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
+		e, known := p[key]
+		if !known {
+			zero := exact.Fixed(ledger.Decimal("0"), currency.Places)
+			e = Earnings{entry.Account, lease.Currency, zero, zero, zero, zero}
+		}
+		in, out := &e.Earning, &e.Spending
+		if lease.State == book.Settled {
+			in, out = &e.Earned, &e.Spent
+		}
+		if entry.Kind == book.LeaseEntry || entry.Kind == book.RefundEntry {
+			*out = exact.Fixed(amount.Add(ledger.Decimal(*out), amount), currency.Places)
+		} else {
+			*in = exact.Fixed(amount.Sub(ledger.Decimal(*in), amount), currency.Places)
+		}
+		p[key] = e
+	}
+}
+
+func (d *Desk) settledSums(ctx context.Context) (purses, error) {
+	e := &d.earned
+	e.mutex.Lock()
+	defer e.mutex.Unlock()
+	if e.sums == nil {
+		e.sums = purses{}
+	}
+	err := bus.Replay(ctx, d.Bus, Settlements(""), e.seen, func(stored bus.Stored[book.Event]) error {
+		e.sums.add(*stored.Data.Lease)
+		e.seen = stored.Sequence
+		return nil
+	})
+	return maps.Clone(e.sums), err
+}
+
+// Earnings returns each party's sums, in order of account.
+func (d *Desk) Earnings(ctx context.Context, account string) ([]Earnings, error) {
+	sums, err := d.settledSums(ctx)
+	if err != nil {
+		return nil, err
+	}
+	leases, err := d.Leases(ctx, account)
+	for _, lease := range leases {
+		if lease.State != book.Settled {
+			sums.add(lease)
+		}
+	}
+	maps.DeleteFunc(sums, func(key purse, _ Earnings) bool { return account != "" && key.account != account })
+	return slices.SortedFunc(maps.Values(sums), func(a, b Earnings) int {
+		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.Currency, b.Currency))
+	}), err
+}

@@ -1,0 +1,92 @@
+// Package margin sets usage against limits.
+package margin
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// Terms is everything but usage that one account's margins and invoices depend on.
+type Terms struct {
+	Catalog *catalog.Catalog
+	Account *catalog.Account
+	Shifts  []Shift
+}
+
+// Shift moves the account's total limit for a while, as a lease does. No limit goes below 0.
+type Shift struct {
+	Resource string
+	// User, if set, also has its own limit moved.
+	User string
+	// Span starts and ends on step boundaries.
+	Span  timeline.Span
+	Delta exact.Quantity
+	// Lent marks capacity that the account has lent. No overage is billed for it.
+	Lent bool
+}
+
+// Unlent returns the terms as they would be if the account had lent nothing.
+func (t Terms) Unlent() Terms {
+	t.Shifts = slices.DeleteFunc(slices.Clone(t.Shifts), func(s Shift) bool { return s.Lent })
+	return t
+}
+
+// NewTerms returns an account's terms. One that the catalog doesn't cover gets catalog.Unsubscribed.
+func NewTerms(c *catalog.Catalog, name string, shifts ...Shift) Terms {
+	account, ok := c.Account(name)
+	if !ok {
+		account = catalog.Unsubscribed(name)
+	}
+	return Terms{Catalog: c, Account: account, Shifts: shifts}
+}
+
+func (s Shift) moves(resource *catalog.Resource, scope catalog.Scope) bool {
+	return s.Resource == resource.Name &&
+		(scope.By == catalog.Total || scope.By == catalog.ByUser && s.User != "" && s.User == scope.Name)
+}
+
+// LimitAt returns a scope's limit at a moment: a level, or an amount per the limit's period.
+func (t Terms) LimitAt(resource *catalog.Resource, scope catalog.Scope, atMs int64) exact.Quantity {
+	limit := t.Account.PhaseAt(atMs).Limit(resource.Name).At(t.Account.Clock.Local(atMs)).For(scope).Int()
+	for _, shift := range t.Shifts {
+		if shift.moves(resource, scope) && shift.Span.Contains(atMs) {
+			limit = limit.Add(shift.Delta.Int())
+		}
+	}
+	if limit.Sign() < 0 {
+		return exact.Quantity{}
+	}
+	return exact.Quantity{Low: limit[0], High: limit[1]}
+}
+
+// Fingerprint changes whenever the same records could give other windows of a
+// resource. Prices and other accounts don't move it; the resource's Shifts do.
+func (t Terms) Fingerprint(resource *catalog.Resource) string {
+	a := t.Account
+	text := fmt.Appendln(nil, t.Catalog.StepMs, resource.Kind, resource.HoldMs, a.Clock, a.Cadence, a.Anchor, a.Subscription)
+	if resource.Formula != nil {
+		text = fmt.Appendf(text, "%q\n", resource.Formula)
+		for _, input := range resource.Formula.Resources() {
+			text = fmt.Appendln(text, t.Catalog.Resources[input].HoldMs)
+		}
+	}
+	for _, phase := range a.Phases {
+		limit := phase.Limit(resource.Name)
+		text = fmt.Appendln(text, "phase", phase.Span, limit.Total, limit.Per, limit.Tolerance)
+		for _, entry := range limit.Schedule {
+			text = fmt.Appendln(text, "schedule", entry.During, entry.Total)
+		}
+	}
+	for _, shift := range t.Shifts {
+		if shift.Resource == resource.Name {
+			text = fmt.Appendln(text, "shift", shift.Span, shift.Delta)
+		}
+	}
+	sum := sha256.Sum256(text)
+	return fmt.Sprintf("%x", sum[:16])
+}

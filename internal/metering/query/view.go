@@ -1,0 +1,176 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+)
+
+// View gives the same answers as its Records, faster, by using the step sums
+// that a meter has stored wherever they apply.
+type View struct {
+	Records
+	// Summed is the catalog under which the sums are complete up to Through, or nil.
+	Summed *catalog.Catalog
+	// HorizonMs is where the sums stop. Only a record's end can reach beyond it.
+	HorizonMs int64
+	// Live lets an answer take in records that arrived after Through. Without
+	// it, a query that meets such sums goes back to the records.
+	Live bool
+}
+
+// Under returns the view with usage measured as another catalog says.
+func (v View) Under(c *catalog.Catalog) View {
+	v.Catalog = c
+	return v
+}
+
+// PartFields are what step sums are split by.
+var PartFields = []string{"cloud", "user"}
+
+var errMovedOn = errors.New("the sums have moved past the view")
+
+// summable reports whether stored sums can answer a query, and which of PartFields it keeps.
+func (v View) summable(query timeline.Query) ([]int, bool) {
+	keep := make([]int, len(query.By))
+	for i, name := range query.By {
+		keep[i] = slices.Index(PartFields, name)
+	}
+	return keep, len(query.Where) == 0 && !slices.Contains(keep, -1) &&
+		v.Summed != nil && Shape(v.Summed, query.Resource) == Shape(v.Catalog, query.Resource)
+}
+
+// Source answers an account's queries.
+func (v View) Source(ctx context.Context, account string) timeline.Source {
+	records := v.Records.Source(ctx, account)
+	return func(query timeline.Query) ([]timeline.Group, error) {
+		if _, ok := v.summable(query); !ok || query.Span.Start >= v.HorizonMs {
+			return records(query)
+		}
+		near, far := query, query
+		near.Span.End, far.Span.Start = min(query.Span.End, v.HorizonMs), v.HorizonMs
+		var groups []timeline.Group
+		err := v.Sums(ctx, []string{account}, near, func(_ string, found []timeline.Group) error {
+			groups = found
+			return nil
+		})
+		if errors.Is(err, errMovedOn) {
+			return records(query)
+		}
+		kind := Resource(v.Catalog, query.Resource).Kind
+		if err != nil || far.Span.Empty() || kind == catalog.Amount || kind == catalog.Counter {
+			return groups, err
+		}
+		beyond, err := records(far)
+		return combine(groups, beyond), err
+	}
+}
+
+func combine(a, b []timeline.Group) []timeline.Group {
+	if len(b) == 0 {
+		return a
+	}
+	all := make([]int, len(b[0].Values))
+	for i := range all {
+		all[i] = i
+	}
+	return aggregate.Regroup(append(a, b...), all)
+}
+
+// Sums answers a query from stored sums alone, for each of the accounts that has any.
+func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query, visit GroupVisitor) error {
+	if err := v.checkKept(accounts, query, true); err != nil {
+		return err
+	}
+	keep, _ := v.summable(query)
+	var (
+		account string
+		open    bool
+		total   timeline.Steps
+		parts   aggregate.Parts
+	)
+	flush := func() error {
+		if !open {
+			return nil
+		}
+		groups := parts.Groups()
+		if len(keep) == 0 {
+			groups = []timeline.Group{{Steps: total}}
+		}
+		total, parts = nil, aggregate.Parts{}
+		return visit(account, aggregate.Regroup(groups, keep))
+	}
+	err := v.Store.ScanBlocks(ctx, store.BlockSelection{
+		Resource: query.Resource, Shape: Shape(v.Catalog, query.Resource), Accounts: accounts,
+		Span: query.Span.Widen(aggregate.BlockMs), WithParts: len(keep) > 0,
+	}, func(block *store.Block) (err error) {
+		if block.Version > v.Through && !v.Live {
+			return errMovedOn
+		}
+		if !open || block.Account != account {
+			if err := flush(); err != nil {
+				return err
+			}
+			account, open = block.Account, true
+		}
+		if len(keep) > 0 {
+			return parts.Unpack(block.Parts, block.StartMs, v.Catalog.StepMs, query.Span)
+		}
+		total, err = aggregate.UnpackSteps(total, block.Total, block.StartMs, v.Catalog.StepMs, query.Span)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+// Totals returns each account's usage, in the units of timeline.Run, of a span
+// that need not start or end on a step. A cloud and user may have several parts, which add up.
+func (v View) Totals(ctx context.Context, resource string, accounts []string, span timeline.Span) (map[string][]aggregate.Part, error) {
+	// The newest sums lag behind the records, and the edge that they cover is read anyway.
+	blocks := timeline.Span{Start: timeline.Ceil(span.Start, aggregate.BlockMs), End: timeline.Floor(span.End, aggregate.BlockMs)}
+	return v.totals(ctx, resource, accounts, span, blocks)
+}
+
+// StepTotals is Totals for whole steps, which it takes from the sums alone if it can.
+func (v View) StepTotals(ctx context.Context, resource string, accounts []string, span timeline.Span) (map[string][]aggregate.Part, error) {
+	return v.totals(ctx, resource, accounts, span, span)
+}
+
+func (v View) totals(ctx context.Context, resource string, accounts []string, span, summed timeline.Span) (map[string][]aggregate.Part, error) {
+	totals := map[string][]aggregate.Part{}
+	collect := func(span timeline.Span, stepMs int64) GroupVisitor {
+		return func(account string, groups []timeline.Group) error {
+			for _, group := range groups {
+				totals[account] = append(totals[account], aggregate.Part{Cloud: group.Values[0], User: group.Values[1], Value: group.Steps.Sum(span, stepMs)})
+			}
+			return nil
+		}
+	}
+	summed.End = min(summed.End, v.HorizonMs)
+	query, edges := timeline.Query{Resource: resource, By: PartFields, Span: summed}, []timeline.Span{span}
+	if _, ok := v.summable(query); ok && !summed.Empty() {
+		switch err := v.Sums(ctx, accounts, query, collect(summed, v.Catalog.StepMs)); {
+		case errors.Is(err, errMovedOn):
+			clear(totals)
+		case err != nil:
+			return nil, err
+		default:
+			edges = []timeline.Span{{Start: span.Start, End: summed.Start}, {Start: summed.End, End: span.End}}
+		}
+	}
+	for _, edge := range edges {
+		if query.Span = edge; !edge.Empty() {
+			if err := v.Query(ctx, accounts, query, edge.Length(), collect(edge, edge.Length())); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return totals, nil
+}

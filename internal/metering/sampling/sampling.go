@@ -1,0 +1,154 @@
+// Package sampling decides how often an account's agents should report.
+//
+// The interval is a rung of a ladder that doubles from the catalog's minimum to
+// its maximum. It drops at once to the rung that the margin calls for, and
+// climbs one rung only after several calm reports, so it can't flap.
+package sampling
+
+import (
+	"math/big"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// Usage is followed in millionths of its limit.
+const (
+	atLimit = 1_000_000
+	// The limit is near from nearFrom upwards, until usage is back under nearUntil.
+	nearFrom  = 900_000
+	nearUntil = 800_000
+	// Between two reports usage should move by no more than a stride, nor cover over half of the way to the limit.
+	stride = 100_000
+	// ceiling keeps the arithmetic within 64 bits.
+	ceiling = 100 * atLimit
+
+	calmReports = 3
+	forgetMs    = timeline.Hour
+)
+
+// Advisor follows one account. Its zero value advises the longest interval.
+type Advisor struct {
+	intervalMs int64
+	// neededMs is when the present rung was last called for.
+	neededMs int64
+	tracks   map[string]*track
+}
+
+// track is one resource's recent course.
+type track struct {
+	share, seenMs int64
+	near          bool
+	// The latest move began at movedMs, from the share `from`, after a rest of overMs.
+	from, movedMs, overMs int64
+	// earlier is the move before that one.
+	earlier, earlierOverMs int64
+}
+
+// Resume returns an advisor that carries on from earlier advice.
+func Resume(intervalMs, nowMs int64) *Advisor {
+	return &Advisor{intervalMs: intervalMs, neededMs: nowMs}
+}
+
+// Observe takes a resource's usage beside its limit, in any one unit. With no limit there is no margin to follow.
+func (a *Advisor) Observe(bounds catalog.Sampling, resource string, value, limit *big.Rat, nowMs int64) {
+	if limit.Sign() <= 0 {
+		delete(a.tracks, resource)
+		return
+	}
+	share := int64(ceiling)
+	if scaled := exact.Scale(new(big.Rat).Quo(value, limit), 6); scaled.IsInt64() {
+		share = min(max(scaled.Int64(), 0), ceiling)
+	}
+	t := a.tracks[resource]
+	if t == nil {
+		if a.tracks == nil {
+			a.tracks = map[string]*track{}
+		}
+		t = &track{share: share, from: share, overMs: bounds.MaxMs}
+		a.tracks[resource] = t
+	}
+	current := a.current(bounds)
+	if wanted := rung(bounds, t.observe(bounds, share, current, nowMs)); wanted <= current {
+		a.intervalMs, a.neededMs = wanted, nowMs
+	}
+}
+
+// observe returns the longest interval that would do.
+func (t *track) observe(bounds catalog.Sampling, share, intervalMs, nowMs int64) int64 {
+	moved := share != t.share
+	// The agents report together, so changes that are moments apart are one move.
+	if moved && nowMs-t.movedMs >= bounds.MinMs/2 {
+		t.earlier, t.earlierOverMs = distance(t.share, t.from), t.overMs
+		t.from, t.movedMs, t.overMs = t.share, nowMs, min(max(nowMs-t.movedMs, bounds.MinMs), intervalMs)
+	}
+	t.share, t.seenMs, t.near = share, nowMs, share >= nearFrom || t.near && share >= nearUntil
+	move := distance(share, t.from)
+	switch {
+	case t.near:
+		return bounds.MinMs
+	case !moved || move == 0:
+		return bounds.MaxMs
+	case move*t.earlierOverMs > t.earlier*t.overMs:
+		move *= 2 // it is speeding up
+	}
+	return min(stride, (atLimit-share)/2) * t.overMs / move
+}
+
+func distance(a, b int64) int64 { return max(a-b, b-a) }
+
+// Interval returns the advice at a moment. Moments must not go backwards.
+func (a *Advisor) Interval(bounds catalog.Sampling, nowMs int64) int64 {
+	a.intervalMs = a.current(bounds)
+	for resource, t := range a.tracks {
+		if nowMs-t.seenMs > forgetMs {
+			delete(a.tracks, resource)
+		} else if t.near {
+			a.intervalMs, a.neededMs = bounds.MinMs, nowMs
+		}
+	}
+	if nowMs-a.neededMs >= calmReports*a.intervalMs {
+		a.intervalMs, a.neededMs = min(2*a.intervalMs, bounds.MaxMs), nowMs
+	}
+	return a.intervalMs
+}
+
+// Idle reports whether the advisor knows no more than a new one.
+func (a *Advisor) Idle(bounds catalog.Sampling) bool {
+	return len(a.tracks) == 0 && a.current(bounds) == bounds.MaxMs
+}
+
+func (a *Advisor) current(bounds catalog.Sampling) int64 { return Within(bounds, a.intervalMs) }
+
+// Within returns earlier advice under the present bounds. No advice, which is 0, is the longest interval.
+func Within(bounds catalog.Sampling, intervalMs int64) int64 {
+	if intervalMs == 0 {
+		return bounds.MaxMs
+	}
+	return rung(bounds, intervalMs)
+}
+
+// rung returns the highest rung that is no longer than wantedMs, or else the lowest.
+func rung(bounds catalog.Sampling, wantedMs int64) int64 {
+	if wantedMs >= bounds.MaxMs {
+		return bounds.MaxMs
+	}
+	intervalMs := bounds.MinMs
+	for 2*intervalMs <= wantedMs {
+		intervalMs *= 2
+	}
+	return intervalMs
+}
+
+// DefaultSharp is the percentage by which a level must change to be reported at once.
+const DefaultSharp = 25
+
+// Sharp reports whether a level has changed by more than noise, and by more than a percentage of the larger value.
+func Sharp(before, after, noise exact.Int, percent int64) bool {
+	change, larger := after.Sub(before).Abs(), before
+	if after.Cmp(before) > 0 {
+		larger = after
+	}
+	return change.Cmp(noise) > 0 && change.Mul(100).Cmp(larger.Mul(percent)) > 0
+}

@@ -1,0 +1,179 @@
+// Package backup copies a running deployment into one file, and back.
+//
+// The file is a gzipped tar: a manifest, the streams' messages, the tables'
+// rows, and a closing entry. Nothing is paused. The streams are read until none
+// has moved, which is a consistent cut of them; the rows are then those up to
+// the usage stream's sequence at a later moment, so every invoice has its records.
+package backup
+
+import (
+	"archive/tar"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
+
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+)
+
+const (
+	formatVersion = 1
+	manifestName  = "manifest.json"
+	closingName   = "closing.json"
+	chunkBytes    = 4 << 20
+	maxRounds     = 1000
+)
+
+// Manifest opens a backup.
+type Manifest struct {
+	Format       int       `json:"format"`
+	StreamFormat int       `json:"stream_format"`
+	Schema       int       `json:"schema"`
+	Time         time.Time `json:"time"`
+	Deployment   string    `json:"deployment"`
+	Partitions   int       `json:"partitions"`
+	// StateSequence is the last that the documents had been given.
+	StateSequence uint64                    `json:"state_sequence"`
+	Tables        map[string][]store.Column `json:"tables"`
+}
+
+// closing ends a backup, and so shows it to be whole.
+type closing struct {
+	// Through is the last message of the usage stream that the tables take in.
+	Through uint64 `json:"through"`
+	// Counts has the rejected and repeated records, which left no rows.
+	Counts backend.Counts `json:"counts"`
+}
+
+var (
+	// logs depend on no other stream. Margins and notes are left out: they are soon made again.
+	logs = []bus.Family{bus.Work, bus.Rejected, bus.Admin}
+	// ledgers refer to one another.
+	ledgers = []bus.Family{bus.Alerts, bus.Commands, bus.Images, bus.Market, bus.Invoices, bus.State}
+)
+
+type writer struct {
+	*backend.Backend
+	archive *tar.Writer
+	entries int
+	// copied is the last sequence copied of each stream.
+	copied map[bus.Family]uint64
+}
+
+// Write writes a backup that holds all usage acknowledged before the call.
+func Write(ctx context.Context, b *backend.Backend, out io.Writer) error {
+	manifest := Manifest{
+		Format: formatVersion, StreamFormat: bus.FormatVersion, Schema: store.SchemaVersion, Time: b.Now().UTC(),
+		Deployment: b.Bus.Deployment, Partitions: b.Bus.Partitions,
+	}
+	packed, err := gzip.NewWriterLevel(out, gzip.BestSpeed)
+	if err != nil {
+		return err
+	}
+	if manifest.Tables, err = b.Store.Tables(ctx); err != nil {
+		return err
+	}
+	if manifest.StateSequence, err = b.Bus.LastSequence(ctx, bus.State); err != nil {
+		return err
+	}
+	w := &writer{Backend: b, archive: tar.NewWriter(packed), copied: map[bus.Family]uint64{}}
+	if err := addJSON(w, manifestName, manifest); err != nil {
+		return err
+	}
+	if err := w.streams(ctx); err != nil {
+		return err
+	}
+	end, err := w.settle(ctx)
+	if err != nil {
+		return err
+	}
+	for _, table := range slices.Sorted(maps.Keys(manifest.Tables)) {
+		if err := b.Store.Copy(ctx, table, end.Through, func(chunk []byte) error { return w.addPart("tables", table, chunk) }); err != nil {
+			return err
+		}
+	}
+	if err := addJSON(w, closingName, end); err != nil {
+		return err
+	}
+	return errors.Join(w.archive.Close(), packed.Close())
+}
+
+func (w *writer) streams(ctx context.Context) error {
+	if _, err := w.round(ctx, logs); err != nil {
+		return err
+	}
+	for range maxRounds {
+		if moved, err := w.round(ctx, ledgers); !moved || err != nil {
+			return err
+		}
+	}
+	return errors.New("the streams never stood still for long enough: try again")
+}
+
+// round copies what is new in some streams, and reports whether anything was.
+func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, err error) {
+	for _, family := range families {
+		var chunk []byte
+		err := w.Bus.Copy(ctx, family, w.copied[family], func(message bus.Message) error {
+			line, err := json.Marshal(message)
+			moved, w.copied[family], chunk = true, message.Sequence, append(append(chunk, line...), '\n')
+			if err == nil && len(chunk) >= chunkBytes {
+				chunk, err = nil, w.addPart("streams", string(family), chunk)
+			}
+			return err
+		})
+		if err == nil && len(chunk) > 0 {
+			err = w.addPart("streams", string(family), chunk)
+		}
+		if err != nil {
+			return false, err
+		}
+	}
+	return moved, nil
+}
+
+func (w *writer) settle(ctx context.Context) (end closing, err error) {
+	// Settling first lets the meters pass on any misfiled records.
+	if _, err = w.SettleAll(ctx); err != nil {
+		return end, err
+	}
+	if end.Through, err = w.Bus.LastSequence(ctx, bus.Usage); err != nil {
+		return end, err
+	}
+	_, err = w.SettleAll(ctx)
+	for partition := 0; partition <= w.Bus.Strays() && err == nil; partition++ {
+		var progress bus.Stored[backend.Progress]
+		progress, err = w.Progress(ctx, partition)
+		end.Counts = end.Counts.Plus(progress.Data.Counts)
+	}
+	return end, err
+}
+
+func (w *writer) addPart(kind, name string, data []byte) error {
+	w.entries++
+	return w.add(fmt.Sprintf("%s/%s/%08d", kind, name, w.entries), data)
+}
+
+func addJSON[T any](w *writer, name string, value T) error {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return w.add(name, data)
+}
+
+func (w *writer) add(name string, data []byte) error {
+	err := w.archive.WriteHeader(&tar.Header{Name: name, Mode: 0o600, Size: int64(len(data)), ModTime: w.Now()})
+	if err == nil {
+		_, err = w.archive.Write(data)
+	}
+	return err
+}

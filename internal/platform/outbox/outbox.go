@@ -1,0 +1,92 @@
+// Package outbox is the record of what the notifier has sent, and failed to send.
+package outbox
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/pkg/subject"
+)
+
+// State is how a delivery stands.
+type State string
+
+// The states.
+const (
+	// Retrying has failed, and will be tried again.
+	Retrying  State = "retrying"
+	Delivered State = "delivered"
+	// Failed has been given up on, until it is resent.
+	Failed State = "failed"
+	// Queued has been resent, and is not yet through.
+	Queued State = "queued"
+)
+
+// Delivery is one event's way to one receiver.
+type Delivery struct {
+	ID       string `json:"id"`
+	Receiver string `json:"receiver"`
+	State    State  `json:"state" enum:"retrying,delivered,failed,queued"`
+	// Event is the event's id, and Type its CloudEvents type.
+	Event   string `json:"event"`
+	Type    string `json:"type"`
+	Account string `json:"account"`
+	Summary string `json:"summary"`
+	// Family and Sequence say where the event is.
+	Family   bus.Family `json:"family" enum:"alerts,invoices"`
+	Sequence uint64     `json:"sequence"`
+	// Attempts counts those since it was last resent. Time and Error are the latest's.
+	Attempts int       `json:"attempts"`
+	Time     time.Time `json:"time"`
+	Error    string    `json:"error,omitempty"`
+}
+
+// Subject is where the delivery is kept.
+func (d Delivery) Subject() string { return bus.State.Subject("deliveries", d.Receiver, d.ID) }
+
+// Of returns the filter for a receiver's deliveries, or with no name, for all.
+func Of(receiver string) string {
+	if receiver == "" {
+		return bus.State.Under("deliveries")
+	}
+	return bus.State.Under("deliveries", receiver)
+}
+
+// List returns the deliveries that are still kept, the latest to change first.
+func List(ctx context.Context, b *bus.Bus, receiver string) ([]Delivery, error) {
+	var deliveries []Delivery
+	err := bus.Replay(ctx, b, Of(receiver), 0, func(stored bus.Stored[Delivery]) error {
+		deliveries = append(deliveries, stored.Data)
+		return nil
+	})
+	slices.Reverse(deliveries)
+	// One that changed during the reading was read twice.
+	seen := map[string]bool{}
+	return slices.DeleteFunc(deliveries, func(d Delivery) bool {
+		repeated := seen[d.ID]
+		seen[d.ID] = true
+		return repeated
+	}), err
+}
+
+// Resend queues a delivery that is over, whether it failed or not.
+func Resend(ctx context.Context, b *bus.Bus, id string) (Delivery, error) {
+	found, err := bus.Last[Delivery](ctx, b, bus.State.Subject("deliveries")+".*."+subject.Token(id))
+	if err != nil {
+		return Delivery{}, err
+	}
+	return bus.Update(ctx, b, found.Data.Subject(), func(d *Delivery) error {
+		switch d.State {
+		case "":
+			return backend.Errorf(backend.ErrNotFound, "there is no delivery %q", id)
+		case Retrying, Queued:
+			return backend.Errorf(backend.ErrConflict, "delivery %s is still being tried", id)
+		default:
+			d.State, d.Attempts = Queued, 0
+			return nil
+		}
+	})
+}

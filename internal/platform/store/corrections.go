@@ -1,0 +1,151 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+)
+
+// RecordFilter picks an account's records. An empty or nil field picks all.
+type RecordFilter struct {
+	Account  string   `json:"account"`
+	Resource string   `json:"resource,omitempty"`
+	IDs      []string `json:"ids,omitempty"`
+	// Where matches fields and attributes, an empty value too.
+	Where []Match `json:"where,omitempty"`
+	// FromMs and ToMs bound the records' times; a ToMs of 0 is no bound.
+	FromMs int64 `json:"from_ms,omitempty"`
+	ToMs   int64 `json:"to_ms,omitempty"`
+	// Rated, if set, keeps only what a rating saw.
+	Rated *Rated `json:"-"`
+}
+
+// Match is a timeline.Match that can be stored.
+type Match struct {
+	Field string `json:"field"`
+	Value string `json:"value"`
+}
+
+// keys tests the columns that records and voids share.
+func (f RecordFilter) keys() string {
+	where := "time >= " + moment(f.FromMs)
+	if f.ToMs != 0 {
+		where += " AND time < " + moment(f.ToMs)
+	}
+	if f.Account != "" {
+		where += " AND account = " + text(f.Account)
+	}
+	if f.Resource != "" {
+		where += " AND resource = " + text(f.Resource)
+	}
+	return where
+}
+
+func (f RecordFilter) sql() string {
+	where := f.keys()
+	if f.Rated != nil {
+		where = f.Rated.sql(f)
+	}
+	if len(f.IDs) > 0 {
+		where += " AND " + among("id", f.IDs)
+	}
+	for _, match := range f.Where {
+		where += " AND " + field(match.Field) + " = " + text(match.Value)
+	}
+	return where
+}
+
+// Void withdraws the records that a filter picks and that arrived before a
+// message, and returns their extents. Doing so twice is harmless.
+func (s *Store) Void(ctx context.Context, filter RecordFilter, correction string, sequence uint64) ([]Extent, error) {
+	at := Position(sequence, 0)
+	err := s.exec(ctx, fmt.Sprintf("INSERT INTO voids SELECT account, resource, time, position, %d, %s FROM records WHERE %s AND position < %[1]d"+
+		" AND position NOT IN (SELECT position FROM voids WHERE %[4]s AND voided_at < %[1]d)", at, text(correction), filter.sql(), filter.keys()))
+	if err != nil {
+		return nil, err
+	}
+	return list[Extent](ctx, s, fmt.Sprintf("SELECT account, resource, %s AS first_ms, %s AS last_ms FROM voids WHERE %s AND voided_at = %d GROUP BY account, resource",
+		millis("min(time)"), millis("max(time)"), filter.keys(), at))
+}
+
+// StoredRecord is a record as it is kept, with its quantity in its resource's unit.
+type StoredRecord struct {
+	usage.Document
+	Position uint64 `json:"-"`
+	// VoidedBy is the id of the correction that withdrew it, if one did.
+	VoidedBy string `json:"voided_by,omitempty"`
+}
+
+type recordRow struct {
+	Account    string            `ch:"account"`
+	Resource   string            `ch:"resource"`
+	TimeMs     int64             `ch:"time_ms"`
+	EndMs      int64             `ch:"end_ms"`
+	Position   uint64            `ch:"position"`
+	Quantity   string            `ch:"value"`
+	Cloud      string            `ch:"cloud"`
+	User       string            `ch:"user"`
+	Instance   string            `ch:"instance"`
+	ID         string            `ch:"id"`
+	Source     string            `ch:"source"`
+	Work       string            `ch:"work"`
+	WorkClosed bool              `ch:"work_closed"`
+	Attributes map[string]string `ch:"attributes"`
+	VoidedBy   string            `ch:"correction"`
+}
+
+// ListRecords returns a page of the records that a filter picks, voided and restated ones too, oldest first.
+func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, limit int) ([]StoredRecord, error) {
+	rows, err := list[recordRow](ctx, s, fmt.Sprintf(`SELECT account, resource, %s AS time_ms, %s AS end_ms, position, toString(quantity) AS value,
+			cloud, user, instance, id, source, work, work_closed, attributes, CAST(correction AS String) AS correction
+		FROM (SELECT * FROM records WHERE %s ORDER BY time, position LIMIT 1 BY position LIMIT %d OFFSET %d) AS r
+		LEFT ANY JOIN (SELECT position, correction FROM voids WHERE %s) AS v USING position ORDER BY time_ms, position`,
+		millis("time"), millis("end"), filter.sql(), limit, offset, filter.reach().keys()))
+	records := make([]StoredRecord, len(rows))
+	for i, row := range rows {
+		records[i] = StoredRecord{Position: row.Position, VoidedBy: row.VoidedBy, Document: usage.Document{
+			Time: timeline.Time(row.TimeMs), Account: row.Account, Resource: row.Resource, Quantity: row.Quantity,
+			Cloud: row.Cloud, User: row.User, Instance: row.Instance, ID: row.ID, Source: row.Source,
+			Work: row.Work, WorkClosed: row.WorkClosed, Attributes: row.Attributes,
+		}}
+		if row.EndMs != 0 {
+			records[i].End = timeline.Time(row.EndMs)
+		}
+	}
+	return records, err
+}
+
+// Census counts a filter's records that are not voided, by account.
+type Census struct {
+	Account string `ch:"account"`
+	Records uint64 `ch:"records"`
+	// FirstMs and LastMs are the times of the first and last.
+	FirstMs int64 `ch:"first_ms"`
+	LastMs  int64 `ch:"last_ms"`
+}
+
+// CountRecords counts, for each account, the records that a filter picks and no correction has withdrawn.
+func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]Census, error) {
+	return list[Census](ctx, s, "SELECT account, uniqExact(position) AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
+		" AS last_ms FROM records WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
+}
+
+// ImageCensus counts the records of one image version.
+type ImageCensus struct {
+	Image   string `ch:"image"`
+	Version string `ch:"version"`
+	Records uint64 `ch:"records"`
+}
+
+// CountImages is CountRecords by image version.
+func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCensus, error) {
+	return list[ImageCensus](ctx, s, "SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
+		" AS version, uniqExact(position) AS records FROM records WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version")
+}
+
+func (f RecordFilter) standing() string {
+	return f.sql() + " AND position NOT IN (SELECT position FROM voids WHERE " + f.keys() + ")"
+}

@@ -1,0 +1,166 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/ClickHouse/ch-go"
+	"github.com/ClickHouse/ch-go/proto"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+)
+
+// Selection picks the records of one resource, as they stood at a point in the stream.
+type Selection struct {
+	Resource string
+	Accounts []string
+	Span     timeline.Span
+	// Through is the sequence of the last message that counts.
+	Through uint64
+	// Fields are read into each row's Fields.
+	Fields []string
+}
+
+// RowVisitor takes a row, which is only valid during the call.
+type RowVisitor func(account string, row *aggregate.Row) error
+
+const seriesColumns = "account, cloud, user, instance"
+
+func (s Selection) keys() string {
+	return among("account", s.Accounts) + " AND resource = " + text(s.Resource)
+}
+
+// in keeps the selection's records of another span.
+func (s Selection) in(span timeline.Span) string {
+	return s.keys() + " AND " + within("time", span) + " AND " + arrivedBy("position", s.Through)
+}
+
+func (s Selection) voidedIn(span timeline.Span) string {
+	return "position IN (SELECT position FROM voids WHERE " + s.keys() + " AND " + within("time", span) +
+		" AND " + arrivedBy("voided_at", s.Through) + ")"
+}
+
+func (s Selection) standingIn(span timeline.Span) string {
+	return s.in(span) + " AND NOT " + s.voidedIn(span)
+}
+
+// Scan visits the selected records by account, time and position, voided ones too.
+func (s *Store) Scan(ctx context.Context, selection Selection, visit RowVisitor) error {
+	return s.rows(ctx, selection, selection.voidedIn(selection.Span),
+		selection.in(selection.Span)+" ORDER BY account, resource, time, position", visit)
+}
+
+// HeldInto visits the last record before the selection of each series in
+// which some record from before it has an end after atMs.
+func (s *Store) HeldInto(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
+	// Most deployments have no such record, and this asks only the index on end.
+	held := selection.in(timeline.Span{End: selection.Span.Start}) + " AND end > " + moment(atMs)
+	earliest, err := list[struct {
+		Ms int64 `ch:"ms"`
+	}](ctx, s, "SELECT "+millis("min(time)")+" AS ms FROM records WHERE "+held+" HAVING count() > 0")
+	if len(earliest) == 0 {
+		return err
+	}
+	return s.lastBefore(ctx, selection, earliest[0].Ms, "SELECT "+seriesColumns+" FROM records WHERE "+held, visit)
+}
+
+// ReadBefore visits the last record before the selection of each series whose
+// first selected record is at or after atMs.
+func (s *Store) ReadBefore(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
+	return s.lastBefore(ctx, selection, 0, "SELECT "+seriesColumns+" FROM records WHERE "+selection.standingIn(selection.Span)+
+		" GROUP BY "+seriesColumns+" HAVING min(time) >= "+moment(atMs), visit)
+}
+
+func (s *Store) lastBefore(ctx context.Context, selection Selection, fromMs int64, series string, visit RowVisitor) error {
+	// Grouping keeps one row a series in memory, where a sort would keep all of history.
+	before := timeline.Span{Start: fromMs, End: selection.Span.Start}
+	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.standingIn(before) +
+		" AND (" + seriesColumns + ") IN (" + series + ") GROUP BY " + seriesColumns
+	return s.rows(ctx, selection, "0", selection.in(before)+" AND position IN ("+last+")", visit)
+}
+
+func (s *Store) rows(ctx context.Context, selection Selection, voided, tail string, visit RowVisitor) error {
+	var (
+		account, cloud, user = newNames(), newNames(), newNames()
+		time, end            moments
+		position             proto.ColUInt64
+		quantity             quantities
+		instance             texts
+		void                 proto.ColUInt8
+		fields               = make([]texts, len(selection.Fields))
+	)
+	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, &void}
+	var sql strings.Builder
+	fmt.Fprintf(&sql, "SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void", voided)
+	for i, name := range selection.Fields {
+		fmt.Fprintf(&sql, ", %s AS field_%d", field(name), i)
+		columns = append(columns, &fields[i])
+	}
+	sql.WriteString(" FROM records WHERE " + tail)
+	row := aggregate.Row{Fields: make([]string, len(fields))}
+	return s.stream(ctx, ch.Query{Body: sql.String()}, columns, func(rows int) error {
+		for i := range rows {
+			if position[i] == row.Position {
+				continue // a twin
+			}
+			row.TimeMs, row.EndMs, row.Position = time.ColInt64[i], end.ColInt64[i], position[i]
+			row.Quantity, row.Voided = exact.Quantity(quantity.ColDecimal128[i]), void[i] != 0
+			row.Cloud, row.User, row.Instance = cloud.at(i), user.at(i), instance.at(i)
+			for f := range fields {
+				row.Fields[f] = fields[f].at(i)
+			}
+			if err := visit(account.at(i), &row); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Moment is a time in an account's usage.
+type Moment struct {
+	Account string `ch:"account"`
+	Ms      int64  `ch:"ms"`
+}
+
+// ReadAfter returns the block of the first record after the selection, for
+// each series that has a selected record which arrived, or was voided, after a sequence.
+func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64) ([]Moment, error) {
+	changed := fmt.Sprintf("SELECT %s FROM records WHERE %s AND (NOT %s OR %s)",
+		seriesColumns, selection.in(selection.Span), arrivedBy("position", since), selection.voidedIn(selection.Span))
+	return list[Moment](ctx, s, fmt.Sprintf(
+		"SELECT DISTINCT account, intDiv(%s, %d) * %[2]d AS ms FROM records WHERE %s AND (%s) IN (%s) GROUP BY %[4]s",
+		millis("min(time)"), aggregate.BlockMs, selection.standingIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
+		seriesColumns, changed))
+}
+
+// Extent is the stretch of time that an account's records of a resource touch.
+type Extent struct {
+	Account  string `ch:"account"`
+	Resource string `ch:"resource"`
+	// FirstMs and LastMs are the times of records, and EndMs the latest end of any.
+	FirstMs int64 `ch:"first_ms"`
+	LastMs  int64 `ch:"last_ms"`
+	EndMs   int64 `ch:"end_ms"`
+}
+
+// Extents lists the extents of the records dated, or ending, after a moment,
+// for some accounts or for all. It reads the time of each of those records.
+func (s *Store) Extents(ctx context.Context, afterMs int64, accounts ...string) ([]Extent, error) {
+	where := "(time >= " + moment(afterMs) + " OR end > " + moment(afterMs) + ")"
+	if len(accounts) > 0 {
+		where += " AND " + among("account", accounts)
+	}
+	return list[Extent](ctx, s, "SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
+		millis("max(end)")+" AS end_ms FROM records WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
+}
+
+// HasLive reports whether an account has a record in force during a span that was not sent as history.
+func (s *Store) HasLive(ctx context.Context, account string, resources []string, span timeline.Span) (bool, error) {
+	count, err := s.count(ctx, "SELECT count() FROM (SELECT 1 FROM records WHERE account = "+text(account)+" AND "+among("resource", resources)+
+		" AND NOT backfill AND (time >= "+moment(span.Start)+" OR end > "+moment(span.Start)+") AND time < "+moment(span.End)+" LIMIT 1)")
+	return count > 0, err
+}

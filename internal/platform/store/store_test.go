@@ -1,0 +1,82 @@
+package store
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/embedded/chtest"
+	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+)
+
+func TestMain(m *testing.M) { chtest.Main(m) }
+
+func open(t *testing.T, dsn string) *Store {
+	t.Helper()
+	s, err := Open(t.Context(), Options{DSN: dsn, Deployment: "one"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Close)
+	return s
+}
+
+func TestOpenRefusesAnotherDeploymentAndANewerSchema(t *testing.T) {
+	dsn := chtest.Database(t)
+	s := open(t, dsn)
+	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "two"}); err == nil || !strings.Contains(err.Error(), "other NATS streams") {
+		t.Errorf("another deployment: %v", err)
+	}
+	if err := s.exec(t.Context(), "INSERT INTO meta VALUES ('schema', '99')"); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "one"}); !errors.Is(err, ErrNewerSchema) {
+		t.Errorf("a newer schema: %v", err)
+	}
+}
+
+func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
+	const name, count = "o'b\\r\x00?$1 @n {x:String} é", 50_000
+	s := open(t, chtest.Database(t))
+	var batch RecordBatch
+	for i := range count {
+		batch.Add(&Arrival{Position: Position(1, i), Record: usage.Record{TimeMs: int64(i / 7), Account: name, Resource: name, Attributes: []usage.Attribute{{Name: name, Value: name}}}})
+	}
+	if err := errors.Join(s.InsertRecords(t.Context(), &batch), s.InsertRecords(t.Context(), &batch)); err != nil {
+		t.Fatal(err)
+	}
+	selection, stop := Selection{Resource: name, Accounts: []string{name, "other"}, Span: timeline.Always, Through: 1, Fields: []string{name}}, errors.New("enough")
+	for range 2 * maxConnections {
+		// The rest of a stopped answer must not reach the next query on its connection.
+		if err := s.Scan(t.Context(), selection, func(string, *aggregate.Row) error { return stop }); !errors.Is(err, stop) {
+			t.Fatal(err)
+		}
+	}
+	rows := 0
+	err := s.Scan(t.Context(), selection, func(account string, row *aggregate.Row) error {
+		if account != name || row.Fields[0] != name || row.Position != Position(1, rows) {
+			t.Fatalf("row %d of %q is %+v", rows, account, row)
+		}
+		rows++
+		return nil
+	})
+	if stored, failure := s.CountStored(t.Context(), nil); rows != count || stored != count || err != nil || failure != nil {
+		t.Errorf("%d rows scanned and %d counted; errors %v, %v", rows, stored, err, failure)
+	}
+}
+
+// Nothing here can run replicated tables, so this only has ClickHouse parse their schema.
+func TestReplicatedSchemaParses(t *testing.T) {
+	s := open(t, chtest.Database(t))
+	statements, err := layout{Database: "headroom", cluster: "main"}.statements(SchemaVersion)
+	if err != nil || !strings.Contains(statements[0], "ON CLUSTER main") || !strings.Contains(statements[0], "ReplicatedMergeTree") {
+		t.Fatalf("%v, error %v", statements, err)
+	}
+	for _, statement := range statements {
+		if _, err := s.count(t.Context(), "SELECT length(formatQuery("+text(statement)+"))"); err != nil {
+			t.Error(err)
+		}
+	}
+}

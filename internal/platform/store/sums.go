@@ -1,0 +1,151 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/ClickHouse/ch-go"
+	"github.com/ClickHouse/ch-go/proto"
+
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// Block is 15 minutes of an account's step sums for a resource.
+type Block struct {
+	Account, Resource string
+	Shape             uint64
+	StartMs           int64
+	// Version is the sequence of the last message that the block takes in.
+	Version uint64
+	// Records and Superseded count the records dated in the block that stand, and that don't.
+	Records, Superseded uint64
+	// Total is from tally.PackSteps, and Parts from tally.PackParts.
+	Total, Parts []byte
+}
+
+// BlockBatch gathers blocks for one insert.
+type BlockBatch struct {
+	account, resource                   names
+	start                               moments
+	shape, version, records, superseded proto.ColUInt64
+	total, parts                        proto.ColStr
+}
+
+// Add copies a block into the batch.
+func (b *BlockBatch) Add(block *Block) {
+	b.account.add(block.Account)
+	b.resource.add(block.Resource)
+	b.shape.Append(block.Shape)
+	b.start.Append(block.StartMs)
+	b.version.Append(block.Version)
+	b.records.Append(block.Records)
+	b.superseded.Append(block.Superseded)
+	b.total.AppendBytes(block.Total)
+	b.parts.AppendBytes(block.Parts)
+}
+
+// Bytes returns roughly how much memory the batch holds.
+func (b *BlockBatch) Bytes() int { return 80*b.start.Rows() + len(b.total.Buf) + len(b.parts.Buf) }
+
+// InsertBlocks stores a batch, and empties it. Of two versions of a block the higher stands.
+func (s *Store) InsertBlocks(ctx context.Context, b *BlockBatch) error {
+	defer func() { *b = BlockBatch{} }()
+	return s.insert(ctx, "sums", proto.Input{
+		{Name: "account", Data: b.account.column()}, {Name: "resource", Data: b.resource.column()},
+		{Name: "shape", Data: &b.shape}, {Name: "start", Data: &b.start}, {Name: "version", Data: &b.version},
+		{Name: "records", Data: &b.records}, {Name: "superseded", Data: &b.superseded},
+		{Name: "total", Data: &b.total}, {Name: "parts", Data: &b.parts},
+	})
+}
+
+// BlockSelection picks the blocks of one resource that start in a span.
+type BlockSelection struct {
+	Resource string
+	Shape    uint64
+	Accounts []string
+	Span     timeline.Span
+	// WithParts reads each block's Parts in place of its Total.
+	WithParts bool
+}
+
+// ScanBlocks visits the selected blocks by account and time. A block is only valid during the call.
+func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit func(*Block) error) error {
+	var (
+		account = newNames()
+		start   moments
+		version proto.ColUInt64
+		packed  proto.ColStr
+		block   = Block{Resource: selection.Resource, Shape: selection.Shape}
+	)
+	column, target := "total", &block.Total
+	if selection.WithParts {
+		column, target = "parts", &block.Parts
+	}
+	sql := fmt.Sprintf("SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
+		column, among("account", selection.Accounts), text(selection.Resource), selection.Shape, within("start", selection.Span))
+	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, &start, &version, &packed}, func(rows int) error {
+		for i := range rows {
+			block.Account, block.StartMs, block.Version, *target = account.at(i), start.ColInt64[i], version[i], packed.RowBytes(i)
+			if err := visit(&block); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Holding is what the step sums hold of an account's resource.
+type Holding struct {
+	Account    string `ch:"account"`
+	Resource   string `ch:"resource"`
+	Shape      uint64 `ch:"shape"`
+	Records    uint64 `ch:"standing"`
+	Superseded uint64 `ch:"fallen"`
+	// FirstMs and LastMs are the starts of the first and last block with a standing record.
+	FirstMs int64 `ch:"first_ms"`
+	LastMs  int64 `ch:"last_ms"`
+}
+
+// Holdings sums up the blocks that start in a span, for some accounts or for all.
+func (s *Store) Holdings(ctx context.Context, span timeline.Span, except Exclusions, accounts ...string) ([]Holding, error) {
+	where := within("start", span) + " AND " + except.outside("start")
+	if len(accounts) > 0 {
+		where += " AND " + among("account", accounts)
+	}
+	return list[Holding](ctx, s, "SELECT account, resource, shape, sum(records) AS standing, sum(superseded) AS fallen, "+
+		millis("minIf(start, records > 0)")+" AS first_ms, "+millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+
+		where+" GROUP BY account, resource, shape ORDER BY account, resource")
+}
+
+// Key names an account's use of a resource.
+type Key struct {
+	Account  string `ch:"account"`
+	Resource string `ch:"resource"`
+}
+
+// Keys lists what has step sums in a span, for some accounts or for all.
+func (s *Store) Keys(ctx context.Context, span timeline.Span, accounts ...string) ([]Key, error) {
+	where := within("start", span)
+	if len(accounts) > 0 {
+		where += " AND " + among("account", accounts)
+	}
+	return list[Key](ctx, s, "SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
+}
+
+// Change is a day, in UTC, on which some of an account's step sums were written.
+type Change struct {
+	Account string `ch:"account"`
+	DayMs   int64  `ch:"day_ms"`
+	// Version is the highest of those blocks' versions.
+	Version uint64 `ch:"latest"`
+}
+
+// Changes lists the days in a span with blocks of a version after a sequence, for some accounts or for all.
+func (s *Store) Changes(ctx context.Context, span timeline.Span, after uint64, accounts ...string) ([]Change, error) {
+	where := fmt.Sprintf("%s AND version > %d", within("start", span), after)
+	if len(accounts) > 0 {
+		where += " AND " + among("account", accounts)
+	}
+	return list[Change](ctx, s, fmt.Sprintf("SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
+		millis("start"), timeline.Day, where))
+}

@@ -1,0 +1,141 @@
+package collect
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
+)
+
+// groups reads the cgroup v2 groups that match a pattern.
+type groups struct {
+	config *Config
+	root   string
+	// levels match one directory each, and capture the labels in names.
+	levels []*regexp.Regexp
+	names  []string
+}
+
+func newGroups(c *Config) (*groups, error) {
+	g := &groups{config: c, root: cmp.Or(c.Root, "/sys/fs/cgroup")}
+	for level := range strings.SplitSeq(strings.Trim(c.Groups, "/"), "/") {
+		pieces, err := parseTemplate(level)
+		if err != nil {
+			return nil, fmt.Errorf("groups: %w", err)
+		}
+		for i, piece := range pieces {
+			if pieces[i] = strings.ReplaceAll(regexp.QuoteMeta(piece), `\*`, ".*"); i%2 == 1 {
+				pieces[i], g.names = "(.+?)", append(g.names, piece)
+			}
+		}
+		pattern, err := regexp.Compile("^" + strings.Join(pieces, "") + "$")
+		if err != nil {
+			return nil, fmt.Errorf("groups: %w", err)
+		}
+		g.levels = append(g.levels, pattern)
+	}
+	return g, nil
+}
+
+// gone reports the error of a group that was removed while it was being read.
+func gone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENODEV) }
+
+func (g *groups) read(ctx context.Context, yield func(*sample) error) error {
+	// Without this, a wrong or unmounted root would look like every group having ended.
+	if _, err := os.Stat(filepath.Join(g.root, "cgroup.controllers")); err != nil {
+		return fmt.Errorf("%s is not a cgroup v2 hierarchy: %w", g.root, err)
+	}
+	return g.walk(ctx, "", 0, nil, yield)
+}
+
+func (g *groups) walk(ctx context.Context, path string, depth int, labels []label, yield func(*sample) error) error {
+	if depth == len(g.levels) {
+		return g.readGroup(path, append(labels, label{Name: "path", Value: path}), yield)
+	}
+	entries, err := os.ReadDir(filepath.Join(g.root, path))
+	if gone(err) {
+		return nil
+	}
+	for i := 0; i < len(entries) && err == nil; i++ {
+		captured := g.levels[depth].FindStringSubmatch(entries[i].Name())
+		if captured == nil || !entries[i].IsDir() {
+			continue
+		}
+		own := slices.Clip(labels)
+		for _, value := range captured[1:] {
+			own = append(own, label{Name: g.names[len(own)], Value: value})
+		}
+		err = cmp.Or(ctx.Err(), g.walk(ctx, filepath.Join(path, entries[i].Name()), depth+1, own, yield))
+	}
+	return err
+}
+
+// cgroupFiles says where each metric is: a file of one number, or a key's number in it.
+var cgroupFiles = []struct{ metric, file, key, exponent string }{
+	{"cpu", "cpu.stat", "usage_usec", "e-6"}, {"memory", "memory.current", "", ""}, {"pids", "pids.current", "", ""},
+	{"io_read", "io.stat", "rbytes", ""}, {"io_written", "io.stat", "wbytes", ""},
+}
+
+func (g *groups) readGroup(path string, labels []label, yield func(*sample) error) error {
+	for _, source := range cgroupFiles {
+		if !g.config.wants(source.metric) {
+			continue
+		}
+		file := filepath.Join(g.root, path, source.file)
+		text, err := os.ReadFile(file)
+		if gone(err) {
+			if _, err := os.Stat(filepath.Dir(file)); gone(err) {
+				return nil
+			}
+			err = fmt.Errorf("is its controller enabled? %w", err)
+		}
+		if err != nil {
+			return fmt.Errorf("cgroup %s: %w", path, err)
+		}
+		for _, figure := range cgroupFigures(string(text), source.key) {
+			s := sample{metric: source.metric, labels: labels, part: path}
+			if figure.Name != "" {
+				s.labels, s.part = append(slices.Clip(labels), label{Name: "device", Value: figure.Name}), path+"/"+figure.Name
+			}
+			if _, err = strconv.ParseUint(figure.Value, 10, 64); err == nil {
+				s.value, err = exact.ParseQuantity(figure.Value + source.exponent)
+			}
+			if err == nil {
+				err = yield(&s)
+			}
+			if err != nil {
+				return fmt.Errorf("%s: %w", file, err)
+			}
+		}
+	}
+	return nil
+}
+
+// cgroupFigures finds a key in lines of "KEY N" or of "DEVICE KEY=N ...", and names each figure by its device.
+func cgroupFigures(text, key string) (figures []label) {
+	if key == "" {
+		return []label{{Value: strings.TrimSpace(text)}}
+	}
+	for line := range strings.Lines(text) {
+		fields := strings.Fields(line)
+		if len(fields) == 2 && fields[0] == key {
+			return []label{{Value: fields[1]}}
+		}
+		for _, field := range fields {
+			if value, found := strings.CutPrefix(field, key+"="); found {
+				figures = append(figures, label{Name: fields[0], Value: value})
+			}
+		}
+	}
+	return figures
+}

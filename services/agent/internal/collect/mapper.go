@@ -1,0 +1,149 @@
+package collect
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/usage"
+)
+
+type label = usage.Attribute
+
+// sample is a figure as its source has it.
+type sample struct {
+	metric string
+	labels []label
+	// part tells it from the agent's other samples of the metric, for the default instance.
+	part  string
+	value exact.Quantity
+}
+
+// template is text with labels in braces, split so that the odd pieces are their names.
+type template []string
+
+func parseTemplate(text string) (template, error) {
+	var t template
+	for rest := text; ; {
+		fixed, after, opened := strings.Cut(rest, "{")
+		name, after, closed := strings.Cut(after, "}")
+		if strings.Contains(fixed, "}") || opened && (!closed || name == "" || strings.Contains(name, "{")) {
+			return nil, fmt.Errorf("%q has a brace that doesn't enclose a label's name", text)
+		}
+		if t = append(t, fixed); !opened {
+			return t, nil
+		}
+		t, rest = append(t, name), after
+	}
+}
+
+// mapper turns samples into readings.
+type mapper struct {
+	config                  *Config
+	agent                   string
+	account, user, instance template
+	attributeNames          []string
+	attributes              []template
+}
+
+func newMapper(c *Config, agent string) (*mapper, error) {
+	var problems []error
+	parse := func(text string) template {
+		t, err := parseTemplate(text)
+		problems = append(problems, err)
+		return t
+	}
+	m := &mapper{config: c, agent: agent, account: parse(c.Account), user: parse(c.User), instance: parse(c.Instance)}
+	m.attributeNames = slices.Sorted(maps.Keys(c.Attributes))
+	for _, name := range m.attributeNames {
+		m.attributes = append(m.attributes, parse(c.Attributes[name]))
+	}
+	return m, errors.Join(problems...)
+}
+
+// label returns a sample's label. The agent's name stands in for one called agent.
+func (m *mapper) label(labels []label, name string) string {
+	for _, l := range labels {
+		if l.Name == name {
+			return l.Value
+		}
+	}
+	if name == "agent" {
+		return m.agent
+	}
+	return ""
+}
+
+// expand returns a template's text, and whether every label in it was there.
+func (m *mapper) expand(t template, labels []label) (text string, whole bool) {
+	whole = true
+	for i, piece := range t {
+		if i%2 == 1 {
+			piece = m.label(labels, piece)
+			whole = whole && piece != ""
+		}
+		text += piece
+	}
+	return text, whole
+}
+
+// place fills in whose a record is.
+func (m *mapper) place(record *usage.Record, s *sample) {
+	var whole bool
+	if record.Account, whole = m.expand(m.account, s.labels); !whole {
+		record.Account = ""
+	}
+	record.User, _ = m.expand(m.user, s.labels)
+	switch {
+	case m.config.Instance != "":
+		record.Instance, _ = m.expand(m.instance, s.labels)
+	case s.part == "":
+		record.Instance = m.agent
+	default:
+		record.Instance = m.agent + "/" + s.part
+	}
+	record.Attributes = record.Attributes[:0]
+	for i, name := range m.attributeNames {
+		if value, whole := m.expand(m.attributes[i], s.labels); whole {
+			record.Attributes = append(record.Attributes, usage.Attribute{Name: name, Value: value})
+		}
+	}
+}
+
+func (m *mapper) matches(measure *Measure, s *sample) bool {
+	if measure.Metric != s.metric {
+		return false
+	}
+	for name, value := range measure.Match {
+		if m.label(s.labels, name) != value {
+			return false
+		}
+	}
+	return true
+}
+
+func (m *mapper) collector(read func(context.Context, func(*sample) error) error) Collector {
+	return func(ctx context.Context, yield func(*Reading) error) error {
+		var reading Reading
+		return read(ctx, func(s *sample) error {
+			for i := range m.config.Measure {
+				measure := &m.config.Measure[i]
+				if !m.matches(measure, s) {
+					continue
+				}
+				if m.place(&reading.Record, s); reading.Account == "" {
+					return nil
+				}
+				reading.Resource, reading.Unit, reading.Kind, reading.Value, reading.Noise = measure.Resource, measure.Unit, measure.Kind, s.value, measure.noise
+				if err := yield(&reading); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+}
