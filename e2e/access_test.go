@@ -72,7 +72,8 @@ func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 				return must(server.As(tokens[role]).Try(strings.ToUpper(method), target+query, "application/json", "")).Status
 			}
 			for role := range tokens {
-				status, allowed := try(role, "acme", ""), slices.Contains(roles, role) || slices.Contains(roles, "anyone")
+				status := try(role, "acme", "")
+				allowed := slices.Contains(roles, role) || slices.Contains(roles, "anyone")
 				if refused := status == http.StatusUnauthorized || status == http.StatusForbidden; refused == allowed || status >= 500 {
 					t.Errorf("%s as %s: status %d", op.OperationID, role, status)
 				}
@@ -175,7 +176,9 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 // checkRevocation sees a revoked and an expired token lose their connections.
 func checkRevocation(t *testing.T, c harness.Client) {
 	t.Helper()
-	revoked, expiring, kept := c.As(c.NewToken("--role", "alerts")), c.As(c.NewToken("--role", "alerts", "--expires", "5s")), c.As(c.NewToken("--role", "alerts"))
+	revoked := c.As(c.NewToken("--role", "alerts"))
+	expiring := c.As(c.NewToken("--role", "alerts", "--expires", "5s"))
+	kept := c.As(c.NewToken("--role", "alerts"))
 	conns := []*nats.Conn{revoked.NATS(nats.NoReconnect()), expiring.NATS(nats.NoReconnect()), kept.NATS(nats.NoReconnect())}
 	follower := revoked.Command("alerts", "--follow")
 	c.Run("tokens", "revoke", harness.Get[auth.Grant](revoked, "/v1/whoami").ID)
@@ -207,7 +210,8 @@ func TestRevocationAndExpiry(t *testing.T) {
 
 func TestRateLimitIsPerToken(t *testing.T) {
 	server := harness.Up(t, pooledCatalog, "--rate-limit", "5")
-	greedy, other := server.As(server.NewToken("--role", "agent", "--cloud", "aws")), server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
+	greedy := server.As(server.NewToken("--role", "agent", "--cloud", "aws"))
+	other := server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
 	for path, want := range map[string]int{"/v1/usage": http.StatusTooManyRequests, "/api/v1/write": http.StatusServiceUnavailable} {
 		harness.Eventually(t, func() error {
 			if answer := must(greedy.Try(http.MethodPost, path, "application/json", "[]")); answer.Status != want || answer.Header.Get("Retry-After") == "" {
@@ -221,7 +225,8 @@ func TestRateLimitIsPerToken(t *testing.T) {
 
 func TestTLS(t *testing.T) {
 	certFile, keyFile := harness.Certificate(t)
-	web, broker := harness.FreeAddress(t), harness.FreeAddress(t)
+	web := harness.FreeAddress(t)
+	broker := harness.FreeAddress(t)
 	c := harness.Client{TB: t, URL: "https://" + web, NATSURL: "tls://" + broker, Token: rand.Text()}
 	c.Command("up", "--data", t.TempDir(), "--listen", web, "--nats-listen", broker, "--tls-cert", certFile, "--tls-key", keyFile)
 	harness.Eventually(t, func() error {

@@ -97,7 +97,8 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 		return text
 	})
 	lines := fileLines(hooked)
-	throttle, lift := harness.Decode[command.Command](t, lines[0]), harness.Decode[command.Command](t, lines[1])
+	throttle := harness.Decode[command.Command](t, lines[0])
+	lift := harness.Decode[command.Command](t, lines[1])
 	if len(lines) != 2 || throttle.Alert.Resource != "vcpu" || throttle.Alert.Excess == "0" || lift.Undoes != throttle.ID {
 		t.Errorf("the hook read %q", lines)
 	}
@@ -155,7 +156,8 @@ func awaitWork(t *testing.T, server *harness.Server, work string) (unit backend.
 	t.Helper()
 	harness.Eventually(t, func() error {
 		for _, stored := range harness.Get[httpapi.Page[backend.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
-			if unit = stored; unit.Work == work && unit.State == "closed" {
+			unit = stored
+			if unit.Work == work && unit.State == "closed" {
 				return nil
 			}
 		}
@@ -188,7 +190,8 @@ func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 
 	waiting := harness.Start(t, env, "agent", "exec", "--work", "stopped", "--", "sh", "-c", "echo ready; exec sleep 600")
 	awaitEqual(t, "the output", "ready\n", waiting.Stdout)
-	if waiting.Signal(syscall.SIGTERM); waiting.Wait() != 143 {
+	waiting.Signal(syscall.SIGTERM)
+	if waiting.Wait() != 143 {
 		t.Errorf("a terminated command gave the status %d", waiting.Wait())
 	}
 	awaitWork(t, server, "stopped")

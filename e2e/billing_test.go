@@ -58,7 +58,8 @@ accounts: {"*": {plan: p, start: 2025-01-01, end: 2025-04-01}}
 
 func TestKilledInTheMiddleOfACloseGivesEachInvoiceOnce(t *testing.T) {
 	const accounts, cycles = 60, 3
-	s, file := harness.Up(t, endedCatalog), "time,account,resource,quantity\n"
+	s := harness.Up(t, endedCatalog)
+	file := "time,account,resource,quantity\n"
 	for i := range accounts {
 		file += fmt.Sprintf("2025-01-05T00:00:00Z,a%d,calls,7\n", i)
 	}
@@ -73,11 +74,13 @@ func TestKilledInTheMiddleOfACloseGivesEachInvoiceOnce(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if s.Kill(); closing.Wait() == 0 {
+	s.Kill()
+	if closing.Wait() == 0 {
 		t.Fatal("the close had finished before the kill")
 	}
 	s.Restart()
-	first, second := s.Command("invoices", "close"), s.Command("invoices", "close")
+	first := s.Command("invoices", "close")
+	second := s.Command("invoices", "close")
 	first.Succeed()
 	second.Succeed()
 
@@ -122,7 +125,8 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	expect(s.Run("invoices", "reissue", account+"/1"), account+"/4 issued 2025-03-01 2025-04-01 15.00 USD replaces 1")
 	expect(s.Run("invoices", "export", account+"/4", "--format", "pdf")[:8], "%PDF")
 
-	reader, stranger := s.As(s.NewToken("--role", "reader", "--account", account)), s.As(s.NewToken("--role", "reader", "--account", "other"))
+	reader := s.As(s.NewToken("--role", "reader", "--account", account))
+	stranger := s.As(s.NewToken("--role", "reader", "--account", "other"))
 	if own, others := invoicesOf(reader, "--status", "issued"), invoicesOf(stranger, "--status", "issued"); len(own) != 3 || len(others) != 0 {
 		t.Errorf("the account's reader sees %d invoices, and another's %d", len(own), len(others))
 	}

@@ -74,7 +74,8 @@ func complain[E any](b *browser, events iter.Seq2[E, error], describe func(E) st
 func (b *browser) takeComplaints() (complaints []string) {
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
-	complaints, b.complaints = b.complaints, nil
+	complaints = b.complaints
+	b.complaints = nil
 	return complaints
 }
 
@@ -110,7 +111,8 @@ func (b *browser) follow(text string) {
 }
 
 func TestPeerConsoleShowsABurstLive(t *testing.T) {
-	server, b := harness.Up(t, consoleCatalog), newBrowser(t)
+	server := harness.Up(t, consoleCatalog)
+	b := newBrowser(t)
 	level := func(at time.Time, vcpus string) {
 		sendRecords(server.Client, usage.Document{Time: at, Account: "acme", Resource: "vcpu", Cloud: "aws", Quantity: vcpus})
 	}
@@ -139,7 +141,8 @@ func TestPeerConsoleShowsABurstLive(t *testing.T) {
 }
 
 func TestPeerConsoleFollowsALineToItsRecords(t *testing.T) {
-	server, b := billedServer(t, consoleCatalog, "acme", markup), newBrowser(t)
+	server := billedServer(t, consoleCatalog, "acme", markup)
+	b := newBrowser(t)
 	b.do(chromedp.Navigate(server.URL + "/console/sign-in#token=" + server.Token))
 	b.see("#accounts", markup)
 	b.await(fmt.Sprintf("location.href == %q", server.URL+"/console/"), "true")

@@ -45,7 +45,8 @@ func TestCluster(t *testing.T) {
 			for _, meter := range meters {
 				got = append(got, regexp.MustCompile(`(?m)^headroom_meter_partitions (\d+)`).FindStringSubmatch(cluster.At(meter).Must(http.MethodGet, "/metrics", ""))[1])
 			}
-			if slices.Sort(got); !slices.Equal(got, want) {
+			slices.Sort(got)
+			if !slices.Equal(got, want) {
 				return fmt.Errorf("the meters hold %v partitions, want %v", got, want)
 			}
 			return nil
@@ -99,7 +100,8 @@ func TestCluster(t *testing.T) {
 // checkLeaf runs an agent through a leaf node, which can't pass on another cloud's usage.
 func checkLeaf(t *testing.T, cluster *harness.Cluster) {
 	t.Helper()
-	leaf, listen := cluster.As(cluster.NewToken("--role", "agent", "--cloud", "aws")), harness.FreeAddress(t)
+	leaf := cluster.As(cluster.NewToken("--role", "agent", "--cloud", "aws"))
+	listen := harness.FreeAddress(t)
 	leaf.NATSURL = "nats://" + listen
 	harness.StartProgram(t, "", harness.NATSServer(t), append(leaf.Env(), "NATS_LISTEN="+listen, "NATS_HUB=nats://agent:"+leaf.Token+"@"+cluster.LeafAddress),
 		"--config", filepath.Join(harness.Root(), "deploy", "nats-leaf.conf"))
@@ -163,11 +165,13 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 		}
 		return nil
 	})
-	before, file := acknowledged.Load(), filepath.Join(t.TempDir(), "backup.tar.gz")
+	before := acknowledged.Load()
+	file := filepath.Join(t.TempDir(), "backup.tar.gz")
 	server.Run("backup", file)
 	stop()
 	load.Wait()
-	invoices, alerts := server.Must(http.MethodGet, "/v1/accounts/acme/invoices/1", ""), server.Run("alerts", "--history", "--json")
+	invoices := server.Must(http.MethodGet, "/v1/accounts/acme/invoices/1", "")
+	alerts := server.Run("alerts", "--history", "--json")
 	server.Kill()
 
 	if again := server.Command("restore", file, "--data", server.Dir); again.Wait() == 0 || !strings.Contains(again.Stderr(), "not empty") {
@@ -200,7 +204,9 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 // The services reach both servers elsewhere over TLS. ClickHouse's is ended by a proxy, as the embedded engine has none.
 func TestTLSToServersElsewhere(t *testing.T) {
 	certFile, keyFile := harness.Certificate(t)
-	broker, web, dsn := harness.FreeAddress(t), harness.FreeAddress(t), must(url.Parse(harness.StartEngine(t).DSN()))
+	broker := harness.FreeAddress(t)
+	web := harness.FreeAddress(t)
+	dsn := must(url.Parse(harness.StartEngine(t).DSN()))
 	c := harness.Client{TB: t, URL: "http://" + web, Token: "a-token-for-this-test"}
 	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf", fmt.Sprintf(
 		"listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}\nauthorization {token: %q}\ntls {cert_file: %q, key_file: %q}", broker, t.TempDir(), c.Token, certFile, keyFile)))

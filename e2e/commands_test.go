@@ -47,7 +47,8 @@ func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	env, config := agentEnv(t, server), harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [sh, %q, %q]}}", hook, log))
+	env := agentEnv(t, server)
+	config := harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [sh, %q, %q]}}", hook, log))
 	send("a")
 	send("b")
 	gate(os.WriteFile(log+".gate", nil, 0o600))

@@ -99,7 +99,8 @@ var pageLink = regexp.MustCompile(`href="(/console/[^"#]*)`)
 // crawl follows the links from the first page, a few to each page, and returns what each address holds.
 func (v visitor) crawl() map[string]string {
 	v.tb.Helper()
-	pages, visits := map[string]string{}, map[string]int{}
+	pages := map[string]string{}
+	visits := map[string]int{}
 	for queue := []string{"/console/"}; len(queue) > 0; queue = queue[1:] {
 		address := must(url.Parse(queue[0]))
 		kind := address.Path + "?" + address.Query().Get("account")
@@ -114,7 +115,8 @@ func (v visitor) crawl() map[string]string {
 		if !saved && strings.Contains(answer.Body, markup) {
 			v.tb.Errorf("%s has a name as markup", queue[0])
 		}
-		pages[queue[0]], visits[kind] = answer.Body, visits[kind]+1
+		pages[queue[0]] = answer.Body
+		visits[kind] = visits[kind] + 1
 		for _, match := range pageLink.FindAllStringSubmatch(answer.Body, -1) {
 			queue = append(queue, html.UnescapeString(match[1]))
 		}
@@ -130,11 +132,16 @@ func sendRecords(c harness.Client, records ...usage.Document) {
 // billedServer has an invoice for March 2024, a unit of work and a firing alert for each account, whose name is in all its fields.
 func billedServer(t *testing.T, catalog string, accounts ...string) *harness.Server {
 	t.Helper()
-	server, nine := harness.Up(t, catalog), time.Date(2024, 3, 4, 9, 0, 0, 0, time.UTC)
+	server := harness.Up(t, catalog)
+	nine := time.Date(2024, 3, 4, 9, 0, 0, 0, time.UTC)
 	for _, account := range accounts {
 		record := usage.Document{Time: time.Now(), Account: account, Resource: "vcpu", Quantity: "150", Cloud: "cloud-of-" + account, User: "user-of-" + account}
 		job := record
-		job.Time, job.End, job.Instance, job.Work, job.WorkClosed = nine, nine.Add(time.Hour), "machine-of-"+account, "job-of-"+account, true
+		job.Time = nine
+		job.End = nine.Add(time.Hour)
+		job.Instance = "machine-of-" + account
+		job.Work = "job-of-" + account
+		job.WorkClosed = true
 		sendRecords(server.Client, record, job)
 	}
 	server.Must(http.MethodPost, "/v1/invoices/close", `{"through": "2024-04-02"}`)
@@ -143,7 +150,8 @@ func billedServer(t *testing.T, catalog string, accounts ...string) *harness.Ser
 
 func TestConsoleKeepsAccountsApart(t *testing.T) {
 	server := billedServer(t, consoleCatalog, "acme", "rival", markup)
-	admin, reader := signIn(t, server.URL, server.Token), signIn(t, server.URL, server.NewToken("--role", "reader", "--account", "acme"))
+	admin := signIn(t, server.URL, server.Token)
+	reader := signIn(t, server.URL, server.NewToken("--role", "reader", "--account", "acme"))
 	admin.await("/console/", "rival", html.EscapeString(markup))
 
 	reached := map[string]bool{}
@@ -169,7 +177,8 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 	}
 	var own string
 	for address, body := range reader.crawl() {
-		if own += body; strings.Contains(body, "rival") || strings.Contains(body, "alert(1)") {
+		own += body
+		if strings.Contains(body, "rival") || strings.Contains(body, "alert(1)") {
 			t.Errorf("%s shows acme another account", address)
 		}
 	}
@@ -266,7 +275,8 @@ func startDemo(t *testing.T, env []string, args ...string) (demo *harness.Proces
 		if demo.Exited() {
 			t.Fatalf("the demo exited: %s", demo.Stderr())
 		}
-		if links = regexp.MustCompile(`/console/sign-in#token=(\S+)`).FindAllStringSubmatch(demo.Stdout(), -1); len(links) != 2 {
+		links = regexp.MustCompile(`/console/sign-in#token=(\S+)`).FindAllStringSubmatch(demo.Stdout(), -1)
+		if len(links) != 2 {
 			return errors.New("no links yet")
 		}
 		return nil
@@ -325,7 +335,8 @@ func BenchmarkConsoleOverview(b *testing.B) {
 	started := time.Now()
 	admin := signIn(b, server.URL, server.Token)
 	admin.await("/console/", "<b>200</b><small>of 10,001 accounts")
-	filled, slowest := time.Since(started), time.Duration(0)
+	filled := time.Since(started)
+	slowest := time.Duration(0)
 	for b.Loop() {
 		started = time.Now()
 		admin.visit("/console/", nil)

@@ -16,7 +16,8 @@ import (
 
 // The last commit is cloned, and both ways of getting a binary are run outside the clone.
 func TestPeerInstall(t *testing.T) {
-	clone, elsewhere := t.TempDir(), t.TempDir()
+	clone := t.TempDir()
+	elsewhere := t.TempDir()
 	run := func(dir string, env []string, command ...string) string {
 		return harness.StartProgram(t, dir, command[0], env, command[1:]...).Succeed()
 	}

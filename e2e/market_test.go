@@ -99,7 +99,8 @@ func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease b
 func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	cluster := harness.NewCluster(t)
 	cluster.Serve("gateway", "meter", "--catalog", harness.File(t, "catalog.yaml", marketCatalog("5m")))
-	second, replicas := cluster.Serve("gateway"), []*harness.Member{cluster.Serve("market"), cluster.Serve("market")}
+	second := cluster.Serve("gateway")
+	replicas := []*harness.Member{cluster.Serve("market"), cluster.Serve("market")}
 	loadLenders(cluster.Client)
 	token := func(role, account string) string { return cluster.NewToken("--role", role, "--account", account) }
 	lender := cluster.As(token("reader", "lender"))
@@ -126,7 +127,8 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	for _, c := range harness.Get[httpapi.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer).Items {
 		commands = append(commands, string(c.Kind))
 	}
-	if slices.Sort(commands); !slices.Equal(commands, []string{"grant", "release"}) {
+	slices.Sort(commands)
+	if !slices.Equal(commands, []string{"grant", "release"}) {
 		t.Errorf("the buyer's agents were sent %v", commands)
 	}
 	if seen := buyer.Run("market", "lease", lease.ID) + buyer.Run("market", "events", "--json"); strings.Contains(seen, "lender") {
@@ -149,7 +151,8 @@ func checkMarketInvoices(t *testing.T, c harness.Client, lease book.Lease) {
 		t.Fatalf("the reserve never stepped in: %+v", shares)
 	}
 	seconds := int(lease.End-shares[i].Start) / 1000
-	reserve, pool := 6*2*seconds, 4*4*seconds
+	reserve := 6 * 2 * seconds
+	pool := 4 * 4 * seconds
 	cents := func(n int) string { return fmt.Sprintf("%d.%02d", n/100, n%100) }
 	for account, want := range map[string]string{
 		lease.Buyer: "lease 10.00", "lender": "contribution -2.00", "reserve": "contribution -" + cents(reserve),

@@ -17,7 +17,8 @@ import (
 )
 
 func TestPeerOpenMeterSDK(t *testing.T) {
-	server, dir := harness.Up(t, mappedCatalog), filepath.Join(harness.Root(), "e2e", "openmeter")
+	server := harness.Up(t, mappedCatalog)
+	dir := filepath.Join(harness.Root(), "e2e", "openmeter")
 	harness.StartProgram(t, dir, "npm", nil, "ci", "--legacy-peer-deps", "--ignore-scripts").Succeed()
 	printed := harness.StartProgram(t, dir, "node", server.Env(), "send.js").Succeed()
 	if !strings.HasPrefix(printed, "400 ") || !strings.Contains(printed, `"many" is not a decimal`) {

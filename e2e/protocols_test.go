@@ -100,8 +100,10 @@ func TestOpenTelemetryExporter(t *testing.T) {
 		})))
 	provider := sdkmetric.NewMeterProvider(sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)),
 		sdkmetric.WithResource(resource.NewSchemaless(attribute.String("account", "acme"))))
-	meter, total := provider.Meter("app"), int64(0)
-	prompts, memory := must(meter.Int64Counter("app.prompts")), must(meter.Float64Gauge("memory_bytes"))
+	meter := provider.Meter("app")
+	total := int64(0)
+	prompts := must(meter.Int64Counter("app.prompts"))
+	memory := must(meter.Float64Gauge("memory_bytes"))
 	must(meter.Int64ObservableCounter("sent_bytes_total", metric.WithInt64Callback(func(_ context.Context, observer metric.Int64Observer) error {
 		observer.Observe(total)
 		return nil

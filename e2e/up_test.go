@@ -87,7 +87,8 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 						fmt.Fprintf(&body, `{"time":%q,"account":"a%d","resource":"calls","quantity":1,"id":"%d-%d-%d"}`+"\n", stamp(time.Now()), i%10, sender, round, i)
 					}
 					answer, err := server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", body.String())
-					if stored = err == nil && answer.Status == http.StatusOK; !stored {
+					stored = err == nil && answer.Status == http.StatusOK
+					if !stored {
 						time.Sleep(20 * time.Millisecond)
 					}
 				}
@@ -185,7 +186,9 @@ func TestStockNATSClient(t *testing.T) {
 			return message
 		}
 	}
-	alerts, rejected, margins := listen("headroom.alerts.>"), listen("headroom.rejected.>"), listen("headroom.margins.acme.instances")
+	alerts := listen("headroom.alerts.>")
+	rejected := listen("headroom.rejected.>")
+	margins := listen("headroom.margins.acme.instances")
 	publish := func(subject, body string) {
 		if ack, err := conn.Request(subject, []byte(body), harness.Patience); err != nil || !strings.Contains(string(ack.Data), `"seq"`) {
 			t.Fatalf("%s: %v %v", subject, ack, err)

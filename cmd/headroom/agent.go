@@ -24,7 +24,8 @@ type agentFlags struct {
 }
 
 func (f *agentFlags) add(command *cobra.Command) {
-	flags, o := command.Flags(), &f.overrides
+	flags := command.Flags()
+	o := &f.overrides
 	flags.StringVar(&f.path, "config", "", "the agent's YAML `file`, whose settings the other flags replace")
 	flags.StringVar(&o.Name, "name", "", "the agent's `name` (default: the host's)")
 	flags.StringVar(&o.Cloud, "cloud", "", "the `cloud` that it reports for")
@@ -41,14 +42,17 @@ func (f *agentFlags) add(command *cobra.Command) {
 func (f *agentFlags) open() (config *agent.Config, options agent.Options, err error) {
 	var text []byte
 	if f.path != "" {
-		if text, err = configfile.Read(f.path); err != nil {
+		text, err = configfile.Read(f.path)
+		if err != nil {
 			return nil, options, err
 		}
 	}
-	if config, err = agent.ParseConfig(f.path, text, f.overrides); err != nil {
+	config, err = agent.ParseConfig(f.path, text, f.overrides)
+	if err != nil {
 		return nil, options, err
 	}
-	if options.Token, err = secret("HEADROOM_TOKEN", config.TokenFile); err != nil {
+	options.Token, err = secret("HEADROOM_TOKEN", config.TokenFile)
+	if err != nil {
 		return nil, options, err
 	}
 	if options.Token == "" {

@@ -24,9 +24,11 @@ func alertsCommand() *cobra.Command {
 			if follow {
 				return ignoreCancel(followAlerts(ctx, r, account, history))
 			}
-			path, empty := "/v1/alerts/firing", "No alert is firing."
+			path := "/v1/alerts/firing"
+			empty := "No alert is firing."
 			if history {
-				path, empty = "/v1/alerts", "No alert has ever fired."
+				path = "/v1/alerts"
+				empty = "No alert has ever fired."
 			}
 			events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
 			t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
@@ -47,14 +49,16 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 		if err != nil {
 			return err
 		}
-		page.Items, page.Next = firing.Items, firing.Cursor
+		page.Items = firing.Items
+		page.Next = firing.Cursor
 	}
 	for shown := map[string]bool{}; ; {
 		// A change just after the cursor may already have been listed as firing.
 		before := shown
 		shown = map[string]bool{}
 		for _, event := range page.Items {
-			if shown[event.ID] = true; before[event.ID] {
+			shown[event.ID] = true
+			if before[event.ID] {
 				continue
 			}
 			if r.json {
@@ -70,7 +74,8 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 		if err != nil && !worthRetrying(err) || ctx.Err() != nil {
 			return cmp.Or(ctx.Err(), err)
 		}
-		if page.Items = nil; err == nil {
+		page.Items = nil
+		if err == nil {
 			page = next
 			continue
 		}

@@ -29,12 +29,14 @@ func backupCommand() *cobra.Command {
 		defer os.Remove(file.Name())
 		var manifest backup.Manifest
 		err = r.stream(ctx, http.MethodGet, "/v1/backup", "", nil, func(body io.Reader) (err error) {
-			if manifest, err = backup.Verify(io.TeeReader(body, file)); err != nil {
+			manifest, err = backup.Verify(io.TeeReader(body, file))
+			if err != nil {
 				return fmt.Errorf("%w; the server's log may say why", err)
 			}
 			return nil
 		})
-		if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+		err = errors.Join(err, file.Sync(), file.Close())
+		if err == nil {
 			err = os.Rename(file.Name(), args[0])
 		}
 		return show(r, map[string]time.Time{"time": manifest.Time}, err, func() { fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], moment(manifest.Time)) })
@@ -59,7 +61,8 @@ func restoreCommand() *cobra.Command {
 			if _, err := file.Seek(0, io.SeekStart); err != nil {
 				return err
 			}
-			if options.Backend, err = to.options(slog.Default()); err != nil {
+			options.Backend, err = to.options(slog.Default())
+			if err != nil {
 				return err
 			}
 			if to.bus.URL != "" && to.store.DSN != "" {

@@ -56,16 +56,21 @@ func printBill(w io.Writer, invoices []offline.Invoice) {
 		fmt.Fprintf(w, "%s, %s to %s (%s)\n\n", plain(invoice.Account), day(invoice.Start.In(zone)), day(invoice.End.In(zone)), invoice.Clock)
 		t := newTable("RESOURCE", "UNIT", ">USAGE", ">LIMIT", ">MARGIN", ">PEAK", "BURSTS")
 		for _, s := range invoice.Resources {
-			limit, margin, bursts := "none", "", ""
+			limit := "none"
+			margin := ""
+			bursts := ""
 			if s.Limited {
-				limit, margin, bursts = brief(s.Allowance), signed(s.Margin), number(s.Bursts)
+				limit = brief(s.Allowance)
+				margin = signed(s.Margin)
+				bursts = number(s.Bursts)
 			}
 			if s.Largest != nil {
 				bursts += fmt.Sprintf(" (%s over; largest at %s)", calendar.FormatDuration(s.OverMs), moment(s.Largest.Start.In(zone)))
 			}
 			t.row(s.Resource, s.Unit, brief(s.Usage), limit, margin, brief(s.Peak), bursts)
 		}
-		if t.indent = "  "; len(invoice.Resources) > 0 {
+		t.indent = "  "
+		if len(invoice.Resources) > 0 {
 			t.print(w, "")
 			fmt.Fprintln(w)
 		}

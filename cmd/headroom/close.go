@@ -107,7 +107,8 @@ func followEvents[T any](ctx context.Context, r *remote, path string, parameters
 		page, err := get[httpapi.Page[T]](ctx, r, path, parameters)
 		if worthRetrying(err) && ctx.Err() == nil {
 			fmt.Fprintln(os.Stderr, "trying again:", err)
-			if err = bus.Sleep(ctx, 2*time.Second); err == nil {
+			err = bus.Sleep(ctx, 2*time.Second)
+			if err == nil {
 				continue
 			}
 		}

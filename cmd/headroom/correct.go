@@ -26,14 +26,16 @@ import (
 
 // correctionFlags declares what all corrections take, and returns how to read it.
 func correctionFlags(command *cobra.Command, kind string) func() gateway.CorrectionRequest {
-	request, flags := gateway.CorrectionRequest{Kind: kind}, command.Flags()
+	request := gateway.CorrectionRequest{Kind: kind}
+	flags := command.Flags()
 	flags.StringVar(&request.Reason, "reason", "", "why, for the record")
 	flags.StringVar(&request.Resource, "resource", "", "only records of this resource")
 	flags.String("cloud", "", "only records from this cloud")
 	flags.String("source", "", "only records from this source")
 	required(command, "reason")
 	return func() gateway.CorrectionRequest {
-		request.Cloud, request.Source = given(command, "cloud"), given(command, "source")
+		request.Cloud = given(command, "cloud")
+		request.Source = given(command, "source")
 		return request
 	}
 }
@@ -67,7 +69,8 @@ func voidCommand() *cobra.Command {
 	flags := correctionFlags(command, backend.Void)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		request := flags()
-		request.Account, request.IDs = args[0], args[1:]
+		request.Account = args[0]
+		request.IDs = args[1:]
 		return correct(ctx, r, request)
 	})
 }
@@ -85,11 +88,15 @@ func amendCommand() *cobra.Command {
 	command.Flags().StringToStringVar(&set.Attributes, "attribute", nil, "a new attribute, as `NAME=VALUE`")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) (err error) {
 		request := flags()
-		request.Account, request.IDs, request.Set = args[0], args[1:], set
-		if request.Set.Time, err = timeFlag("time", at); err != nil {
+		request.Account = args[0]
+		request.IDs = args[1:]
+		request.Set = set
+		request.Set.Time, err = timeFlag("time", at)
+		if err != nil {
 			return err
 		}
-		if request.Set.End, err = timeFlag("end", end); err != nil {
+		request.Set.End, err = timeFlag("end", end)
+		if err != nil {
 			return err
 		}
 		request.Set.User = given(command, "user")
@@ -114,10 +121,12 @@ func restateCommand() *cobra.Command {
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) (err error) {
 		s := restatement{remote: r, path: args[0], options: options, request: flags()}
 		s.request.Account = account
-		if s.request.From, err = timeFlag("from", from); err != nil {
+		s.request.From, err = timeFlag("from", from)
+		if err != nil {
 			return err
 		}
-		if s.request.To, err = timeFlag("to", to); err != nil {
+		s.request.To, err = timeFlag("to", to)
+		if err != nil {
 			return err
 		}
 		return s.run(ctx)
@@ -142,7 +151,8 @@ func (s *restatement) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.catalog, err = catalog.Parse("the server's catalog", []byte(text.YAML)); err != nil {
+	s.catalog, err = catalog.Parse("the server's catalog", []byte(text.YAML))
+	if err != nil {
 		return err
 	}
 	if err := s.read(ctx, func([]byte) error { return nil }); err != nil {
@@ -158,7 +168,8 @@ func (s *restatement) run(ctx context.Context) error {
 	}{Correction: done}
 	err = s.read(ctx, func(batch []byte) error {
 		receipt, err := s.post(ctx, done.ID, batch)
-		if result.Stored += receipt.Accepted; err == nil && len(receipt.Rejected) > 0 {
+		result.Stored += receipt.Accepted
+		if err == nil && len(receipt.Rejected) > 0 {
 			err = errors.New(receipt.Rejected[0].Reason)
 		}
 		return err
@@ -184,7 +195,8 @@ func (s *restatement) post(ctx context.Context, id string, batch []byte) (gatewa
 // read passes the file on in protobuf batches, and fails if any row would be refused.
 func (s *restatement) read(ctx context.Context, send func(batch []byte) error) error {
 	var batch []byte
-	refused, checker := newRowReporter(os.Stderr), usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
+	refused := newRowReporter(os.Stderr)
+	checker := usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
 	err := files.ReadFile(ctx, s.path, s.options, func(row files.Row) error {
 		row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
 		if row.Err == nil {
@@ -195,7 +207,8 @@ func (s *restatement) read(ctx context.Context, send func(batch []byte) error) e
 			refused.report(s.path, row.Line, row.Err)
 			return nil
 		}
-		if batch = usage.AppendBatch(batch, &row.Record); len(batch) < restateBytes {
+		batch = usage.AppendBatch(batch, &row.Record)
+		if len(batch) < restateBytes {
 			return nil
 		}
 		defer func() { batch = nil }()

@@ -31,7 +31,8 @@ func demoCommand() *cobra.Command {
 	var s server
 	// It has the defaults of up, and none of the flags that could point it at a real deployment.
 	s.addEmbeddedFlags(&cobra.Command{})
-	s.logLevel, s.options.NATSListen = "warn", "127.0.0.1:0"
+	s.logLevel = "warn"
+	s.options.NATSListen = "127.0.0.1:0"
 	command := &cobra.Command{
 		Use: "demo", Short: "Run everything with made-up customers, and print a link to the console", Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
@@ -48,7 +49,8 @@ func demoCommand() *cobra.Command {
 			}
 			receiving, stop := context.WithCancel(context.WithoutCancel(ctx))
 			defer stop()
-			if s.settings.notify, err = demo.Receive(receiving, scratch); err != nil {
+			s.settings.notify, err = demo.Receive(receiving, scratch)
+			if err != nil {
 				return err
 			}
 			return s.run(ctx, serviceNames(), func(ctx context.Context) error {
@@ -66,7 +68,8 @@ func demoCommand() *cobra.Command {
 }
 
 func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
-	b, tokens := s.deployment.Backend, s.router.Tokens
+	b := s.deployment.Backend
+	tokens := s.router.Tokens
 	fmt.Fprintln(w, "Loading three weeks of usage…")
 	d, err := demo.Load(ctx, b)
 	if err != nil {

@@ -44,7 +44,8 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 	charges := newTable("FROM ("+e.Timezone+")", "TO", ">USAGE", ">LIMIT", ">MARGIN", ">QUANTITY", ">PRICE", ">"+e.Currency, "RULES")
 	rules := newTable("FROM ("+e.Timezone+")", "TO", "MARGINS", ">BASE", ">"+e.Currency)
 	for _, p := range e.Periods {
-		from, to := moment(p.Start.In(zone)), moment(p.End.In(zone))
+		from := moment(p.Start.In(zone))
+		to := moment(p.End.In(zone))
 		if e.Line.Rated().Kind != rating.RuleLine {
 			charges.row(from, to, brief(p.Usage), brief(p.Limit), signed(p.Margin), brief(p.Quantity), p.Price, p.Amount, strings.Join(p.Rules, ", "))
 			continue

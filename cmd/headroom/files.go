@@ -97,7 +97,8 @@ func (f *fileFlags) run(command *cobra.Command, paths []string, report func(cont
 	f.files.Paths, f.files.Invalid = paths, newRowReporter(stderr).report
 	f.files.Options.Notice = func(message string) { fmt.Fprintln(stderr, "note:", message) }
 	var run *offline.Run
-	if err = offline.Load(ctx, deployment.Backend, f.files); err == nil {
+	err = offline.Load(ctx, deployment.Backend, f.files)
+	if err == nil {
 		run, err = offline.Open(ctx, deployment.Backend, f.span)
 	}
 	if err == nil {

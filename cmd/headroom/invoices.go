@@ -49,7 +49,8 @@ func invoiceCommand(command *cobra.Command, run func(ctx context.Context, r *rem
 
 func listInvoicesCommand(use string) *cobra.Command {
 	command := &cobra.Command{Use: use, Short: "List invoices and drafts, or follow their events"}
-	account, flags := accountArgument(command), command.Flags()
+	account := accountArgument(command)
+	flags := command.Flags()
 	status := flags.String("status", "", "only those that are draft, issued, paid or void")
 	follow := flags.BoolP("follow", "f", false, "print each event as it happens, a line each")
 	history := flags.Bool("history", false, "with --follow, start with every past event")
@@ -138,7 +139,8 @@ func printStatement(w io.Writer, s invoicing.Statement) {
 	if len(s.Prepaid) > 0 {
 		t.row("", "Due", "", "", "", s.Due)
 	}
-	if t.print(w, ""); s.Forecast != nil {
+	t.print(w, "")
+	if s.Forecast != nil {
 		fmt.Fprint(w, "\nForecast to the cycle's end, if usage goes on as it has:\n\n")
 		lines(s.Forecast.Lines, s.Forecast.Total).print(w, "")
 	}

@@ -50,7 +50,8 @@ func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
 	if l.bus.Partitions < 0 || l.bus.Partitions > maxPartitions || l.bus.Replicas < 0 || l.bus.Replicas > 5 {
 		return options, fmt.Errorf("--partitions must be from 1 to %d, and --replicas from 1 to 5", maxPartitions)
 	}
-	if options.Bus.Password = os.Getenv("HEADROOM_NATS_PASSWORD"); l.bus.User == "" && l.bus.Credentials == "" {
+	options.Bus.Password = os.Getenv("HEADROOM_NATS_PASSWORD")
+	if l.bus.User == "" && l.bus.Credentials == "" {
 		options.Bus.Token = cmp.Or(os.Getenv("HEADROOM_NATS_TOKEN"), os.Getenv("HEADROOM_TOKEN"))
 	}
 	trust, err := clientTLS(l.caFile)
@@ -70,7 +71,8 @@ func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
 	if password := os.Getenv("HEADROOM_CLICKHOUSE_PASSWORD"); password != "" {
 		dsn.User = url.UserPassword(cmp.Or(dsn.User.Username(), "default"), password)
 	}
-	if options.Store.DSN = dsn.String(); dsn.Query().Get("secure") == "true" {
+	options.Store.DSN = dsn.String()
+	if dsn.Query().Get("secure") == "true" {
 		options.Store.TLS = trust
 	}
 	return options, nil
@@ -81,7 +83,8 @@ type size int64
 
 func (s *size) Set(text string) error {
 	bytes, err := humanize.ParseBytes(text)
-	if *s = size(bytes); err != nil || *s < 1<<20 {
+	*s = size(bytes)
+	if err != nil || *s < 1<<20 {
 		return errors.New("not a size of 1MiB or more")
 	}
 	return nil

@@ -37,7 +37,8 @@ func supplyCommand() *cobra.Command {
 		t := newTable("ACCOUNT", "USER", "RESOURCE", "SOURCE", ">PEAK", ">SPARE", ">LENT", ">FREE", "UNTIL (UTC)", ">RATE", ">FLOOR", "", "NOTE")
 		hours := func(p book.Profile) string { return brief(exact.Shown(p.UnitHours())) }
 		return showList(r, "supply", stocks, err, t, "Nobody lends yet: give an account a market entry in the catalog, or use headroom market pledge.", func(s book.Stock) {
-			source, until := cmp.Or(s.Pledge, "estimate"), ""
+			source := cmp.Or(s.Pledge, "estimate")
+			until := ""
 			if s.Reserve {
 				source += " (reserve)"
 			}
@@ -151,7 +152,8 @@ func earningsCommand() *cobra.Command {
 func marketEventsCommand() *cobra.Command {
 	return marketView(&cobra.Command{Use: "events", Short: "List what has happened on the market"}, func(ctx context.Context, r *remote, account string, _ []string) error {
 		events, err := getAll[book.Event](ctx, r, "/v1/market/events", queryOf("account", account))
-		t, shown := newTable(">NUMBER", "TIME (UTC)", "EVENT", "OF"), int64(0)
+		t := newTable(">NUMBER", "TIME (UTC)", "EVENT", "OF")
+		shown := int64(0)
 		return showList(r, "events", events, err, t, "Nothing has happened yet.", func(e book.Event) {
 			var id string
 			switch {

@@ -29,7 +29,8 @@ func listRecordsCommand() *cobra.Command {
 			parameters["where"] = where
 			page, err := get[httpapi.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...), parameters)
 			return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
-				if printRecords(r.out, page.Items); page.Next != "" {
+				printRecords(r.out, page.Items)
+				if page.Next != "" {
 					fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")
 				}
 			})

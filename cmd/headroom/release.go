@@ -40,7 +40,9 @@ func releaseCommand() *cobra.Command {
 	flags.StringVar(&release.MaintenanceCost, "maintenance-cost", "", "what keeping it up costs per 30 days")
 	program := flags.String("build", "", "a `program` that makes it, if no command follows")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		image, version, argv := args[0], args[1], args[2:]
+		image := args[0]
+		version := args[1]
+		argv := args[2:]
 		if len(argv) > 0 && command.ArgsLenAtDash() != 2 {
 			return errors.New("put -- between the version and its build command")
 		}
@@ -74,7 +76,9 @@ func buildImage(ctx context.Context, r *remote, image, version string, argv []st
 	build := exec.CommandContext(ctx, argv[0], argv[1:]...) //nolint:gosec // Running the user's own command is the job.
 	build.Env = slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "HEADROOM_") })
 	build.Env = append(build.Env, "IMAGE="+image, "IMAGE_VERSION="+version)
-	build.Stdout, build.Stderr, build.WaitDelay = io.MultiWriter(os.Stderr, &output), os.Stderr, 10*time.Second
+	build.Stdout = io.MultiWriter(os.Stderr, &output)
+	build.Stderr = os.Stderr
+	build.WaitDelay = 10 * time.Second
 	build.Cancel = func() error { return build.Process.Signal(os.Interrupt) }
 	if err := build.Run(); err != nil {
 		return fmt.Errorf("the build command %s failed, so nothing was registered: %w", argv[0], err)
@@ -88,7 +92,8 @@ func buildImage(ctx context.Context, r *remote, image, version string, argv []st
 			return fmt.Errorf("the last line from %s is not the JSON that it looks like, so nothing was registered: %w", argv[0], err)
 		}
 	}
-	release.Digest, release.Location = cmp.Or(release.Digest, made.Digest), cmp.Or(release.Location, made.Location)
+	release.Digest = cmp.Or(release.Digest, made.Digest)
+	release.Location = cmp.Or(release.Location, made.Location)
 	return nil
 }
 

@@ -51,7 +51,8 @@ func remoteCommand(command *cobra.Command, run func(ctx context.Context, r *remo
 }
 
 func addRemote(command *cobra.Command) *remote {
-	r, flags := &remote{}, command.Flags()
+	r := &remote{}
+	flags := command.Flags()
 	flags.StringVar(&r.url, "url", "http://"+defaultListen, "the server")
 	flags.StringVar(&r.tokenFile, "token-file", "", "a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
 	flags.StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
@@ -60,11 +61,15 @@ func addRemote(command *cobra.Command) *remote {
 }
 
 func (r *remote) open(command *cobra.Command) (err error) {
-	if r.out, r.url = command.OutOrStdout(), strings.TrimRight(r.url, "/"); !strings.Contains(r.url, "://") {
+	r.out = command.OutOrStdout()
+	r.url = strings.TrimRight(r.url, "/")
+	if !strings.Contains(r.url, "://") {
 		r.url = "http://" + r.url
 	}
-	if r.token, err = secret("HEADROOM_TOKEN", r.tokenFile); err == nil && r.token == "" {
-		if r.token, err = secret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData))); err != nil {
+	r.token, err = secret("HEADROOM_TOKEN", r.tokenFile)
+	if err == nil && r.token == "" {
+		r.token, err = secret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData)))
+		if err != nil {
 			return errors.New("no token: set HEADROOM_TOKEN, or name the server's token file with --token-file")
 		}
 	}
@@ -179,11 +184,13 @@ func decoded[O any](data []byte, err error) (answer O, _ error) {
 
 // getAll reads every page of a list.
 func getAll[T any](ctx context.Context, r *remote, path string, parameters url.Values) ([]T, error) {
-	paged, all := url.Values{"limit": {"10000"}}, []T{}
+	paged := url.Values{"limit": {"10000"}}
+	all := []T{}
 	maps.Copy(paged, parameters)
 	for {
 		page, err := get[httpapi.Page[T]](ctx, r, path, paged)
-		if all = append(all, page.Items...); err != nil || page.Next == "" {
+		all = append(all, page.Items...)
+		if err != nil || page.Next == "" {
 			return all, err
 		}
 		paged.Set("cursor", page.Next)

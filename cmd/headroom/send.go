@@ -77,7 +77,8 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 		return err
 	}
 	progress := newProgress(ctx)
-	s.refused, s.places = newRowReporter(progress), make([]place, sendWaiting)
+	s.refused = newRowReporter(progress)
+	s.places = make([]place, sendWaiting)
 	s.options.Notice = func(message string) { fmt.Fprintln(progress, "note:", message) }
 	r.http.Timeout = time.Minute
 	c, err := client.New(client.Options{
@@ -120,7 +121,8 @@ func (s *sender) send(ctx context.Context, c *client.Client, from place, row *fi
 		s.mutex.Lock()
 		s.places[s.taken%sendWaiting] = from
 		s.mutex.Unlock()
-		if row.Err = c.Send(ctx, row.Record.Proto()); row.Err == nil {
+		row.Err = c.Send(ctx, row.Record.Proto())
+		if row.Err == nil {
 			s.taken++
 		}
 		if !errors.Is(row.Err, client.ErrRecord) {
@@ -174,7 +176,8 @@ func (p *progress) finish() {
 }
 
 func (p *progress) close() {
-	if p.finish(); p.bars != nil {
+	p.finish()
+	if p.bars != nil {
 		p.bars.Wait()
 	}
 }

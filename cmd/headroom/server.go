@@ -92,15 +92,19 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 	if err != nil {
 		return nil, err
 	}
-	if s.options.Backend, err = s.links.options(log); err != nil {
+	s.options.Backend, err = s.links.options(log)
+	if err != nil {
 		return nil, err
 	}
-	if s.options.NATSTLS, err = serverTLS(s.certFile, s.keyFile); err != nil {
+	s.options.NATSTLS, err = serverTLS(s.certFile, s.keyFile)
+	if err != nil {
 		return nil, err
 	}
-	secure, embedded := s.options.NATSTLS != nil, s.options.Backend.Bus.URL == ""
+	secure := s.options.NATSTLS != nil
+	embedded := s.options.Backend.Bus.URL == ""
 	if !secure && !s.insecure {
-		if err = checkExposure("listen", s.listen); err == nil && embedded {
+		err = checkExposure("listen", s.listen)
+		if err == nil && embedded {
 			err = checkExposure("nats-listen", s.options.NATSListen)
 		}
 	}
@@ -110,7 +114,8 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 	if err != nil {
 		return nil, err
 	}
-	if listener, err = listenOn(ctx, "listen", s.listen); err != nil {
+	listener, err = listenOn(ctx, "listen", s.listen)
+	if err != nil {
 		return nil, err
 	}
 	if embedded {
@@ -120,8 +125,10 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 		}
 		_ = trial.Close() // NATS listens for itself
 	}
-	if s.url = "http://" + listener.Addr().String(); secure {
-		s.url, listener = "https://"+listener.Addr().String(), tls.NewListener(listener, s.options.NATSTLS.Clone())
+	s.url = "http://" + listener.Addr().String()
+	if secure {
+		s.url = "https://" + listener.Addr().String()
+		listener = tls.NewListener(listener, s.options.NATSTLS.Clone())
 	}
 	return listener, nil
 }
@@ -133,20 +140,23 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		return err
 	}
 	defer listener.Close()
-	if s.token, err = secret("HEADROOM_TOKEN", s.tokenFile); err != nil {
+	s.token, err = secret("HEADROOM_TOKEN", s.tokenFile)
+	if err != nil {
 		return err
 	}
 	if s.token == "" && s.options.Dir == "" && (slices.Contains(names, "gateway") || slices.Contains(names, "console")) {
 		return errors.New("the gateway and the console need the admin token: set HEADROOM_TOKEN or --token-file")
 	}
-	if s.deployment, err = local.Start(ctx, s.options); err != nil {
+	s.deployment, err = local.Start(ctx, s.options)
+	if err != nil {
 		return err
 	}
 	defer s.deployment.Close()
 	// The services outlive ctx, to finish what has been acknowledged.
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	group, running := errgroup.WithContext(running)
-	if err = s.start(running, group, names); err != nil {
+	err = s.start(running, group, names)
+	if err != nil {
 		stop()
 		return errors.Join(err, ignoreCancel(group.Wait()))
 	}
@@ -186,7 +196,8 @@ func ignoreCancel(err error) error {
 
 func (s *server) start(ctx context.Context, group *errgroup.Group, names []string) (err error) {
 	if s.token == "" && s.options.Dir != "" {
-		if s.token, err = local.Token(s.options.Dir); err != nil {
+		s.token, err = local.Token(s.options.Dir)
+		if err != nil {
 			return err
 		}
 	}

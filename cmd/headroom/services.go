@@ -82,22 +82,30 @@ func startBilling(_ context.Context, s *server) (task, error) {
 // startGateway also admits NATS clients, where it has the key for that.
 func startGateway(ctx context.Context, s *server) (task, error) {
 	gateway.Mount(s.router)
-	callout, system := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}, s.options.Backend.Bus
+	callout := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}
+	system := s.options.Backend.Bus
 	if embedded := s.deployment.Broker; embedded != nil {
-		callout.Issuer, callout.Account, system = embedded.Issuer(), natsserver.Account, embedded.System()
+		callout.Issuer = embedded.Issuer()
+		callout.Account = natsserver.Account
+		system = embedded.System()
 	} else {
 		seed, err := secret("HEADROOM_NATS_ISSUER", s.issuerFile)
 		if seed == "" || err != nil {
 			return nil, err
 		}
-		if callout.Issuer, err = nkeys.FromSeed([]byte(seed)); err != nil {
+		callout.Issuer, err = nkeys.FromSeed([]byte(seed))
+		if err != nil {
 			return nil, errors.New("the NATS issuer is not an account seed: make one with headroom tokens issuer")
 		}
-		system.Token, system.Credentials, system.User, system.Password = "", "", s.systemUser, os.Getenv("HEADROOM_NATS_SYSTEM_PASSWORD")
+		system.Token = ""
+		system.Credentials = ""
+		system.User = s.systemUser
+		system.Password = os.Getenv("HEADROOM_NATS_SYSTEM_PASSWORD")
 		system.Log = s.deployment.Log
 	}
 	var err error
-	if callout.System, err = bus.Dial(system); err != nil {
+	callout.System, err = bus.Dial(system)
+	if err != nil {
 		return nil, fmt.Errorf("as the system user: %w", err)
 	}
 	context.AfterFunc(ctx, callout.System.Close)

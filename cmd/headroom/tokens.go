@@ -42,7 +42,9 @@ func createTokenCommand() *cobra.Command {
 		Use: "create NAME --role ROLE", Short: "Make a token, and print it this once", Args: cobra.ExactArgs(1),
 		Example: "  headroom tokens create aws-hosts --role agent --cloud aws --expires 90d",
 	}, func(ctx context.Context, r *remote, args []string) error {
-		if request.Name, request.Role = args[0], auth.Role(role); lifetime != "" {
+		request.Name = args[0]
+		request.Role = auth.Role(role)
+		if lifetime != "" {
 			lifetimeMs, err := calendar.ParseDuration(lifetime)
 			if err != nil {
 				return fmt.Errorf("--expires: %w", err)

@@ -59,12 +59,15 @@ func orderCommand(command *cobra.Command, path string, order *book.Order) *cobra
 		if err != nil {
 			return err
 		}
-		if order.Items, err = parseItems(args); err != nil {
+		order.Items, err = parseItems(args)
+		if err != nil {
 			return err
 		}
-		order.Start, order.End = interval.Start, interval.End
+		order.Start = interval.Start
+		order.End = interval.End
 		outcome, err := call[book.Outcome](ctx, r, http.MethodPost, target, order)
-		if err = show(r, outcome, err, func() { printOutcome(r, outcome) }); err == nil && outcome.Result == book.Short {
+		err = show(r, outcome, err, func() { printOutcome(r, outcome) })
+		if err == nil && outcome.Result == book.Short {
 			return exitError(1)
 		}
 		return err
@@ -107,7 +110,8 @@ func acceptCommand() *cobra.Command {
 }
 
 func counterCommand() *cobra.Command {
-	order, command := &book.Order{}, &cobra.Command{Use: "counter OFFER [RESOURCE=QUANTITY...]", Short: "Bid another price for all or part of an offer"}
+	order := &book.Order{}
+	command := &cobra.Command{Use: "counter OFFER [RESOURCE=QUANTITY...]", Short: "Bid another price for all or part of an offer"}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
 	required(command, "price")
 	return leasingCommand(command, "/v1/market/offers/{}/counter", order)
@@ -126,7 +130,8 @@ func rejectCommand() *cobra.Command {
 func pledgeCommand() *cobra.Command {
 	var pledge book.Pledge
 	command := &cobra.Command{Use: "pledge ACCOUNT RESOURCE=QUANTITY", Short: "Offer an account's capacity outright", Args: cobra.ExactArgs(2)}
-	flags, interval := command.Flags(), addInterval(command)
+	flags := command.Flags()
+	interval := addInterval(command)
 	flags.StringVar(&pledge.User, "user", "", "lend this user's capacity")
 	flags.StringVar(&pledge.Floor, "floor", "", "the lowest price per unit-hour (default 0)")
 	flags.StringVar(&pledge.Rate, "rate", "", "the asking price per unit-hour (default: what the account itself pays)")
@@ -138,15 +143,19 @@ func pledgeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if pledge.Interval, err = interval.read(); err != nil {
+		pledge.Interval, err = interval.read()
+		if err != nil {
 			return err
 		}
 		if *period != "" {
-			if pledge.PeriodMs, err = calendar.ParseDuration(*period); err != nil {
+			pledge.PeriodMs, err = calendar.ParseDuration(*period)
+			if err != nil {
 				return fmt.Errorf("--period: %w", err)
 			}
 		}
-		pledge.Account, pledge.Resource, pledge.Quantity = args[0], items[0].Resource, items[0].Quantity
+		pledge.Account = args[0]
+		pledge.Resource = items[0].Resource
+		pledge.Quantity = items[0].Quantity
 		made, err := call[book.Pledge](ctx, r, http.MethodPost, "/v1/market/pledges", pledge)
 		return show(r, made, err, func() {
 			fmt.Fprintf(r.out, "Pledge %s: %s from %s to %s UTC, at %s per unit-hour and no less than %s.\n",

@@ -46,7 +46,8 @@ func (d *dictionary) add(value string) {
 			d.index[value] = key
 			d.words.Append(value)
 		}
-		d.last, d.key = value, key
+		d.last = value
+		d.key = key
 	}
 	d.Keys16 = append(d.Keys16, d.key)
 }
@@ -54,7 +55,10 @@ func (d *dictionary) add(value string) {
 func (c *bareColumns) reset() {
 	proto.Reset(&c.time, &c.instance, &c.quantity)
 	for _, d := range []*dictionary{&c.account, &c.resource, &c.cloud} {
-		d.Index, d.Key, d.last, d.index = &d.words, proto.KeyUInt16, "", map[string]uint16{}
+		d.Index = &d.words
+		d.Key = proto.KeyUInt16
+		d.last = ""
+		d.index = map[string]uint16{}
 		d.Reset()
 	}
 }
@@ -81,7 +85,8 @@ func runBare(dir string, port, records int) {
 	messages := must(must(stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})).Messages(jetstream.PullMaxBytes(16 << 20)))
 	fmt.Println("ready")
 
-	free, full := make(chan *bareColumns, 2), make(chan *bareColumns)
+	free := make(chan *bareColumns, 2)
+	full := make(chan *bareColumns)
 	free <- new(bareColumns)
 	free <- new(bareColumns)
 	go func() {

@@ -30,7 +30,8 @@ var (
 func TestMain(m *testing.M) {
 	chserver.RunChild()
 	bareIfAsked()
-	if flag.Parse(); flag.Lookup("test.bench").Value.String() != "" {
+	flag.Parse()
+	if flag.Lookup("test.bench").Value.String() != "" {
 		harness.Main(m)
 	}
 }
@@ -53,14 +54,16 @@ func measureBare(b *testing.B) []run {
 	load := fleet()
 	messages := slices.Collect(load.messages)
 	return repeat(func(bool) run {
-		dir, address := b.TempDir(), harness.FreeAddress(b)
+		dir := b.TempDir()
+		address := harness.FreeAddress(b)
 		defer os.RemoveAll(dir)
 		_, port, _ := net.SplitHostPort(address)
 		pipe := harness.StartProgram(b, "", os.Args[0], nil, "bare", dir, port, strconv.Itoa(load.records))
 		defer pipe.Kill()
 		await := func(text string) {
 			for !strings.Contains(pipe.Stdout(), text) {
-				if time.Sleep(2 * time.Millisecond); pipe.Exited() {
+				time.Sleep(2 * time.Millisecond)
+				if pipe.Exited() {
 					b.Fatal(pipe.Stderr())
 				}
 			}
@@ -80,7 +83,8 @@ func measureLevels(b *testing.B, change func(*levels)) []run {
 	return repeat(func(first bool) run {
 		load := fleet()
 		change(&load)
-		messages, d := slices.Collect(load.messages), up(b, load.series/load.accounts*9/2)
+		messages := slices.Collect(load.messages)
+		d := up(b, load.series/load.accounts*9/2)
 		conn := d.NATS()
 		r := gauge(d.Pid(), func() int {
 			defer d.settle(load.accounts)
@@ -133,7 +137,8 @@ func BenchmarkHeadroom(b *testing.B) {
 	b.Run("alerts", func(b *testing.B) { measureAlerts(b, max(a/2, 100_000)) })
 	b.Run("month", measureMonth)
 	b.Run("ids", func(b *testing.B) {
-		d, load := up(b, 1), &events{}
+		d := up(b, 1)
+		load := &events{}
 		before := d.sendEvents(load.spread(*stored, time.Now().Add(-25*time.Hour), 24*time.Hour))
 		d.settle(len(load.tokens))
 		report(fmt.Sprintf("(b) after %d ids, of (b)", before), repeat(func(bool) run {
@@ -152,8 +157,11 @@ func measureAlerts(b *testing.B, perSecond float64) {
 	const seconds = 30
 	load := fleet()
 	load.records = int(perSecond * seconds)
-	d, done := up(b, 450), make(chan struct{})
-	messages, probe, conn := slices.Collect(load.messages), d.NATS(), d.NATS()
+	d := up(b, 450)
+	done := make(chan struct{})
+	messages := slices.Collect(load.messages)
+	probe := d.NATS()
+	conn := d.NATS()
 	alerts := must(probe.SubscribeSync("headroom.alerts.probe.>"))
 	go func() {
 		defer close(done)
@@ -201,7 +209,9 @@ func measureMonth(b *testing.B) {
 	for i := range 200 {
 		asked := time.Now()
 		page := d.Must(http.MethodGet, fmt.Sprintf("/v1/accounts/%s/windows?limit=10000&from=%s&to=%s", accountName(5*i), start.Format(time.DateOnly), end.Format(time.DateOnly)), "")
-		if times, windows = append(times, time.Since(asked)), windows+strings.Count(page, `"margin"`); strings.Contains(page, `"next"`) {
+		times = append(times, time.Since(asked))
+		windows = windows + strings.Count(page, `"margin"`)
+		if strings.Contains(page, `"next"`) {
 			b.Fatal(errors.New("a month of windows took more than one page"))
 		}
 	}
@@ -214,7 +224,8 @@ func measureSoak(b *testing.B, perSecond float64) {
 	b.Helper()
 	load := fleet()
 	load.records = int(perSecond * soak.Seconds())
-	d, deadline := up(b, 450), time.Now().Add(*soak)
+	d := up(b, 450)
+	deadline := time.Now().Add(*soak)
 	r := gauge(d.Pid(), func() int {
 		defer d.settle(load.accounts)
 		return publish(b, d.NATS(), func(yield func(message) bool) {

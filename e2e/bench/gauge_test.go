@@ -46,7 +46,9 @@ func (r run) rate() float64 { return float64(r.records) / r.elapsed.Seconds() }
 
 // gauge measures a process and its children while work runs, which returns its number of records.
 func gauge(pid int, work func() int) (r run) {
-	pids, done, stopped := family(pid), make(chan struct{}), make(chan struct{})
+	pids := family(pid)
+	done := make(chan struct{})
+	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
 		for ticks := time.Tick(100 * time.Millisecond); ; {
@@ -66,7 +68,9 @@ func gauge(pid int, work func() int) (r run) {
 	after, _ := consumption(pids)
 	close(done)
 	<-stopped
-	r.records, r.elapsed, r.cpu = records, elapsed, after-before
+	r.records = records
+	r.elapsed = elapsed
+	r.cpu = after - before
 	return r
 }
 

@@ -54,7 +54,8 @@ func lastMonth() time.Time {
 
 // settle returns once every partition's sums and windows have all that was sent. Reading an account waits for that.
 func (d deployment) settle(accounts int) {
-	partitions, asked := bus.Bus{Partitions: 16}, map[int]bool{}
+	partitions := bus.Bus{Partitions: 16}
+	asked := map[int]bool{}
 	var waiting sync.WaitGroup
 	for i := range accounts {
 		if partition := partitions.Partition(accountName(i)); !asked[partition] {
@@ -87,7 +88,8 @@ func (d deployment) check(records, accounts int, resource string, endMs int64, w
 func (d deployment) close(weigh bool) (diskBytes int64) {
 	defer os.RemoveAll(d.Dir)
 	d.Signal(syscall.SIGTERM)
-	if d.Succeed(); !weigh {
+	d.Succeed()
+	if !weigh {
 		return 0
 	}
 	ctx := d.TB.Context()
@@ -104,7 +106,8 @@ func (d deployment) close(weigh bool) (diskBytes int64) {
 
 // sendEvents posts batches over four connections.
 func (d deployment) sendEvents(batches func(func([]byte) bool)) (records int) {
-	queue, web := make(chan []byte, 8), &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 4, WriteBufferSize: 256 << 10}}
+	queue := make(chan []byte, 8)
+	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 4, WriteBufferSize: 256 << 10}}
 	var senders sync.WaitGroup
 	for range 4 {
 		senders.Go(func() {
@@ -114,7 +117,8 @@ func (d deployment) sendEvents(batches func(func([]byte) bool)) (records int) {
 					request.Header = http.Header{"Authorization": {"Bearer " + d.Token}, "Content-Type": {"application/cloudevents-batch+json"}}
 					response := must(web.Do(request)) //nolint:bodyclose // closed below
 					text := must(io.ReadAll(response.Body))
-					if status = must(response.StatusCode, response.Body.Close()); status != http.StatusNoContent && status != http.StatusServiceUnavailable {
+					status = must(response.StatusCode, response.Body.Close())
+					if status != http.StatusNoContent && status != http.StatusServiceUnavailable {
 						panic(string(text))
 					}
 				}

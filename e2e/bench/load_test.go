@@ -48,11 +48,15 @@ func accountName(i int) string { return "account-" + strconv.Itoa(i) }
 // messages yields the load in order of time. records must be a multiple of a whole round.
 func (l *levels) messages(yield func(message) bool) {
 	width := cmp.Or(l.perMessage, 25)
-	groups, depth, random := l.series/width, int64(batchSize/width), rand.New(rand.NewPCG(1, 2))
+	groups := l.series / width
+	depth := int64(batchSize / width)
+	random := rand.New(rand.NewPCG(1, 2))
 	l.centiMs = make([]int64, l.accounts)
-	level, names := make([]int64, l.series), make([]string, l.series)
+	level := make([]int64, l.series)
+	names := make([]string, l.series)
 	for i := range level {
-		level[i], names[i] = 100+random.Int64N(700), fmt.Sprintf("i-%012x", random.Int64N(1<<48))
+		level[i] = 100 + random.Int64N(700)
+		names[i] = fmt.Sprintf("i-%012x", random.Int64N(1<<48))
 	}
 	sends := l.records / batchSize
 	if l.late {
@@ -60,9 +64,11 @@ func (l *levels) messages(yield func(message) bool) {
 	}
 	rounds := int64((sends + groups - 1) / groups)
 	for sent, onTime := 0, 0; onTime < int(rounds)*groups; sent++ {
-		group, firstMs := onTime%groups, l.endMs-(rounds-int64(onTime/groups))*depth*l.everyMs
+		group := onTime % groups
+		firstMs := l.endMs - (rounds-int64(onTime/groups))*depth*l.everyMs
 		late := l.late && sent%10 == 9
-		if onTime++; late {
+		onTime++
+		if late {
 			onTime--
 			firstMs -= timeline.Day + random.Int64N(4*timeline.Day/l.everyMs)*l.everyMs
 		}
@@ -72,10 +78,12 @@ func (l *levels) messages(yield func(message) bool) {
 		for step := range depth {
 			for i := group * width; i < (group+1)*width; i++ {
 				level[i] = min(max(level[i]+random.Int64N(41)-20, 0), 1600)
-				record.TimeMs, record.Instance = firstMs+step*l.everyMs, names[i]
+				record.TimeMs = firstMs + step*l.everyMs
+				record.Instance = names[i]
 				record.Quantity = strconv.FormatInt(level[i]/100, 10) + "." + strconv.FormatInt(100+level[i]%100, 10)[1:]
 				if late {
-					record.EndMs, record.User = record.TimeMs+l.everyMs, "late-"+strconv.Itoa(onTime/groups)
+					record.EndMs = record.TimeMs + l.everyMs
+					record.User = "late-" + strconv.Itoa(onTime/groups)
 				}
 				batch = usage.AppendBatch(batch, &record)
 				l.centiMs[account] += level[i] * l.everyMs
@@ -100,7 +108,8 @@ func publish(tb testing.TB, conn *nats.Conn, messages func(func(message) bool), 
 		message
 		jetstream.PubAckFuture
 	}
-	flights, failure := make(chan flight, 64), make(chan error, 1)
+	flights := make(chan flight, 64)
+	failure := make(chan error, 1)
 	go func() {
 		var err error
 		for f := range flights {
@@ -117,10 +126,12 @@ func publish(tb testing.TB, conn *nats.Conn, messages func(func(message) bool), 
 		}
 		failure <- err
 	}()
-	records, started := 0, time.Now()
+	records := 0
+	started := time.Now()
 	for m := range messages {
 		flights <- flight{m, must(js.PublishAsync(m.subject, m.data))}
-		if records += batchSize; perSecond > 0 {
+		records += batchSize
+		if perSecond > 0 {
 			time.Sleep(time.Until(started.Add(time.Duration(float64(records) / perSecond * float64(time.Second)))))
 		}
 	}
@@ -141,9 +152,11 @@ func (e *events) batch(now time.Time) []byte {
 	if e.random == nil {
 		e.random = rand.New(rand.NewPCG(3, 4))
 	}
-	body, stamp := append(make([]byte, 0, 210*batchSize), '['), now.UTC().Format("2006-01-02T15:04:05.000Z")
+	body := append(make([]byte, 0, 210*batchSize), '[')
+	stamp := now.UTC().Format("2006-01-02T15:04:05.000Z")
 	for range batchSize {
-		account, tokens := e.random.IntN(len(e.tokens)), 1+e.random.Int64N(2000)
+		account := e.random.IntN(len(e.tokens))
+		tokens := 1 + e.random.Int64N(2000)
 		e.tokens[account] += tokens
 		body = fmt.Appendf(body, `{"specversion":"1.0","id":"%016x%016x","source":"app","type":"prompt","subject":"account-%d","time":"%s","data":{"tokens":%d,"model":"model-%d","region":"region-%d"}},`,
 			e.random.Uint64(), e.random.Uint64(), account, stamp, tokens, tokens%5, account%3)

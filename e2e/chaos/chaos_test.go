@@ -72,7 +72,8 @@ func runSeed(t *testing.T, seed uint64) {
 	r.applyCatalog(time.Duration(*faults) * faultEvery)
 	r.lease(time.Duration(*faults) * faultEvery)
 
-	l, stream := &load{run: r}, func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
+	l := &load{run: r}
+	stream := func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
 	loading, stop := context.WithCancel(t.Context())
 	defer stop()
 	var senders sync.WaitGroup
@@ -96,7 +97,8 @@ func runSeed(t *testing.T, seed uint64) {
 // start runs two of each service and three agents, and returns the files that the agents read.
 func (r *run) start() (files []string) {
 	add := func(m *harness.Member, group string) {
-		r.members, r.targets = append(r.members, m), append(r.targets, memberTarget(m, group, &r.restarting))
+		r.members = append(r.members, m)
+		r.targets = append(r.targets, memberTarget(m, group, &r.restarting))
 	}
 	for _, node := range r.Nodes {
 		add(node, "nats")
@@ -104,14 +106,16 @@ func (r *run) start() (files []string) {
 	for _, service := range []string{"gateway", "meter", "billing", "dispatcher", "notifier", "market"} {
 		for i := range 2 {
 			m := r.Serve(service)
-			if m.Name = fmt.Sprint(service, "-", i+1); service == "gateway" {
+			m.Name = fmt.Sprint(service, "-", i+1)
+			if service == "gateway" {
 				r.gateways = append(r.gateways, m)
 			}
 			add(m, m.Name)
 		}
 	}
 	for i := range 3 {
-		cloud, file := fmt.Sprint("cloud-", i), harness.File(r.t, "records.jsonl", "")
+		cloud := fmt.Sprint("cloud-", i)
+		file := harness.File(r.t, "records.jsonl", "")
 		links, urls := r.NATSLinks()
 		env := r.As(r.NewToken("--role", "agent", "--cloud", cloud)).Env()
 		config := harness.File(r.t, "agent.yaml", fmt.Sprintf("{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}", cloud, urls, r.t.TempDir(), file))

@@ -88,9 +88,11 @@ func (r *run) ledger(account string) *ledger.Book {
 // checkAlerts sees one event for each change, in order.
 func (r *run) checkAlerts(flips int) {
 	r.t.Helper()
-	events, ids := read[httpapi.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items, map[string]bool{}
+	events := read[httpapi.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items
+	ids := map[string]bool{}
 	for i, event := range events {
-		if ids[event.ID] = true; event.State != []string{alert.Firing, alert.Resolved}[i%2] {
+		ids[event.ID] = true
+		if event.State != []string{alert.Firing, alert.Resolved}[i%2] {
 			r.t.Errorf("alert event %d is %+v", i, event)
 		}
 	}

@@ -61,8 +61,10 @@ func (t target) strike(kind string) (mend func()) {
 // The whole schedule follows from the seed, however slow the machine is.
 func inflict(t *testing.T, random *rand.Rand, targets []target, count int) {
 	t.Helper()
-	freeAt, mended := map[string]time.Duration{}, map[string]chan struct{}{}
-	order, started := random.Perm(len(targets)), time.Now()
+	freeAt := map[string]time.Duration{}
+	mended := map[string]chan struct{}{}
+	order := random.Perm(len(targets))
+	started := time.Now()
 	for i := range count {
 		at := time.Duration(i+1) * faultEvery
 		// Each target has its turn before any has a second.
@@ -73,15 +75,18 @@ func inflict(t *testing.T, random *rand.Rand, targets []target, count int) {
 				order = random.Perm(len(targets))
 			}
 		}
-		victim, kind := targets[order[0]], []string{"kill", "pause", "cut off"}[random.IntN(3)]
+		victim := targets[order[0]]
+		kind := []string{"kill", "pause", "cut off"}[random.IntN(3)]
 		length := shortestFault + time.Duration(random.Int64N(int64(longestFault-shortestFault)))
-		order, freeAt[victim.group] = order[1:], at+length
+		order = order[1:]
+		freeAt[victim.group] = at + length
 		time.Sleep(time.Until(started.Add(at)))
 		if earlier := mended[victim.group]; earlier != nil {
 			<-earlier
 		}
 		t.Logf("%s  %s %s for %.1fs", time.Now().Format("15:04:05.000"), kind, victim.name, length.Seconds())
-		mend, done := victim.strike(kind), make(chan struct{})
+		mend := victim.strike(kind)
+		done := make(chan struct{})
 		mended[victim.group] = done
 		time.AfterFunc(length, func() { mend(); close(done) })
 	}

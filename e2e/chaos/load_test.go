@@ -61,7 +61,8 @@ func (l *load) make(random *rand.Rand, sender string, round int, account func() 
 			record.TimeMs -= random.Int64N(20_000)
 		}
 		// No two records share a series and a time, so their order of arrival can't matter.
-		if record.TimeMs += int64(round%500) - record.TimeMs%500; record.Resource == "calls" {
+		record.TimeMs += int64(round%500) - record.TimeMs%500
+		if record.Resource == "calls" {
 			record.ID = fmt.Sprint(round, "-", i)
 		}
 		record.Instance += fmt.Sprint("-", round/500)
@@ -76,7 +77,8 @@ func (l *load) persist(try func(context.Context) error) {
 	for l.t.Context().Err() == nil {
 		ctx, cancel := context.WithTimeout(l.t.Context(), attemptTimeout)
 		err := try(ctx)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			return
 		}
 		time.Sleep(100 * time.Millisecond)
@@ -104,7 +106,8 @@ func (l *load) anyAccount(random *rand.Rand) func() string {
 func (l *load) overHTTP(stop context.Context, random *rand.Rand) {
 	for round := 0; bus.Sleep(stop, 60*time.Millisecond) == nil; round++ {
 		body := lines(l.make(random, "web", round, l.anyAccount(random)))
-		if l.post(body); random.IntN(5) == 0 {
+		l.post(body)
+		if random.IntN(5) == 0 {
 			l.post(body)
 		}
 	}
@@ -144,9 +147,11 @@ func (l *load) forAgent(stop context.Context, random *rand.Rand, cloud, path str
 func (l *load) flip(stop context.Context) {
 	stream := must(must(jetstream.New(l.conn)).Stream(l.t.Context(), bus.Alerts.Stream()))
 	for bus.Sleep(stop, 200*time.Millisecond) == nil {
-		record, want := naive.Record{TimeMs: time.Now().UnixMilli(), Account: "watched", Resource: "seats", Quantity: "20"}, alert.Firing
+		record := naive.Record{TimeMs: time.Now().UnixMilli(), Account: "watched", Resource: "seats", Quantity: "20"}
+		want := alert.Firing
 		if l.flips%2 == 1 {
-			record.Quantity, want = "0", alert.Resolved
+			record.Quantity = "0"
+			want = alert.Resolved
 		}
 		l.list(record)
 		l.post(lines([]naive.Record{record}))

@@ -35,11 +35,13 @@ func (r *run) lease(length time.Duration) {
 func (r *run) checkLeases() {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {
-		sum, lines := new(big.Rat), 0
+		sum := new(big.Rat)
+		lines := 0
 		for _, account := range parties {
 			for _, invoice := range r.ledger(account).Invoices {
 				for _, line := range invoice.Lines {
-					if sum.Add(sum, ledger.Decimal(line.Amount)); line.Posting != "" {
+					sum.Add(sum, ledger.Decimal(line.Amount))
+					if line.Posting != "" {
 						lines++
 					}
 				}

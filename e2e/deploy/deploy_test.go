@@ -111,7 +111,8 @@ func TestPeerCompose(t *testing.T) {
 			env = append(env, variable+"="+*value)
 		}
 		for _, volume := range service.Volumes {
-			if s.move(volume.Target, volume.Source); volume.Type == "volume" {
+			s.move(volume.Target, volume.Source)
+			if volume.Type == "volume" {
 				s.move(volume.Target, t.TempDir())
 			}
 		}
@@ -126,7 +127,8 @@ func TestPeerCompose(t *testing.T) {
 		admin.URL = "http://" + s.address(name+":8080")
 		admin.AwaitReady(process)
 	}
-	admin.URL, admin.NATSURL = "http://"+s.address("gateway:8080"), s.address("nats-2:4222")
+	admin.URL = "http://" + s.address("gateway:8080")
+	admin.NATSURL = s.address("nats-2:4222")
 	useDeployment(admin)
 	admin.As(admin.NewToken("--role", "alerts")).NATS()
 	checkServices(t, slices.Collect(func(yield func(string) bool) {
@@ -175,7 +177,8 @@ func strict[T any](text string) (value T) {
 }
 
 func TestPeerKubernetes(t *testing.T) {
-	cluster, s := harness.NewCluster(t), site{t, map[string]string{}}
+	cluster := harness.NewCluster(t)
+	s := site{t, map[string]string{}}
 	settings, pods := manifests(t)
 	certFile, keyFile := harness.Certificate(t)
 	trust := []string{"--tls-ca", certFile}
@@ -184,11 +187,14 @@ func TestPeerKubernetes(t *testing.T) {
 	s.move("/etc/headroom/tls/tls.key", keyFile)
 	s.move("/etc/headroom/agent.yaml", harness.File(t, "agent.yaml", settings["headroom-agent"]["agent.yaml"]))
 	s.move("/var/lib/headroom", t.TempDir())
-	secrets, admin, web := slices.Concat(cluster.Secrets, []string{s.clickhouse()}), cluster.Client, harness.Trusting(t, certFile)
+	secrets := slices.Concat(cluster.Secrets, []string{s.clickhouse()})
+	admin := cluster.Client
+	web := harness.Trusting(t, certFile)
 	admin.URL = "https://" + s.address("gateway:8080")
 	var commands []string
 	for _, pod := range pods {
-		container, env := pod.Containers[0], []string{}
+		container := pod.Containers[0]
+		env := []string{}
 		for _, from := range container.EnvFrom {
 			if from.SecretRef != nil {
 				env = append(env, secrets...)
@@ -227,7 +233,8 @@ func TestPeerKubernetes(t *testing.T) {
 }
 
 func TestPeerSystemd(t *testing.T) {
-	s, units := site{t, map[string]string{}}, t.TempDir()
+	s := site{t, map[string]string{}}
+	units := t.TempDir()
 	s.move("/usr/local/bin/headroom", harness.Binary())
 	s.move("/etc/headroom/catalog.yaml", harness.File(t, "catalog.yaml", catalog))
 	s.move("/etc/headroom/agent.yaml", harness.File(t, "agent.yaml", "{cloud: aws, account: acme, collectors: [{type: host, measure: [{metric: memory, resource: memory}]}]}"))
@@ -237,7 +244,8 @@ func TestPeerSystemd(t *testing.T) {
 		text := strings.Join(s.local("", strings.Split(read("deploy/systemd/"+unit), "\n")), "\n")
 		must(0, os.WriteFile(filepath.Join(units, unit), []byte(text), 0o600))
 		verify := harness.StartProgram(t, "", "systemd-analyze", nil, "verify", filepath.Join(units, unit))
-		if verify.Succeed(); strings.Contains(verify.Stderr(), units) {
+		verify.Succeed()
+		if strings.Contains(verify.Stderr(), units) {
 			t.Errorf("%s: %s", unit, verify.Stderr())
 		}
 		command := s.local("", strings.Fields(strings.ReplaceAll(regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(text)[1], "%i", "meter")))
@@ -249,14 +257,16 @@ func TestPeerSystemd(t *testing.T) {
 	start("headroom-agent.service", append(admin.Env(), "HEADROOM_NATS="+s.address("nats"))...)
 	awaitAgent(admin)
 
-	broker, meter := harness.FreeAddress(t), harness.Client{TB: t, URL: "http://" + s.address("meter")}
+	broker := harness.FreeAddress(t)
+	meter := harness.Client{TB: t, URL: "http://" + s.address("meter")}
 	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf", fmt.Sprintf("listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}", broker, t.TempDir())))
 	meter.AwaitReady(start("headroom@.service", "HEADROOM_LISTEN="+s.address("meter"), "HEADROOM_NATS="+broker, s.clickhouse(), "HEADROOM_CLICKHOUSE=clickhouse://headroom@"+s.address("clickhouse:9000")))
 }
 
 // The image's own command needs a certificate or --insecure, since it listens beyond loopback.
 func TestPeerDockerfile(t *testing.T) {
-	s, text := site{t, map[string]string{}}, read("Dockerfile")
+	s := site{t, map[string]string{}}
+	text := read("Dockerfile")
 	s.move("/var/lib/headroom/data", t.TempDir())
 	s.move("/var/lib/headroom/cache", filepath.Join(must(os.UserCacheDir()), "headroom"))
 	var env []string

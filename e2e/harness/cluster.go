@@ -91,12 +91,15 @@ func StartEngine(tb testing.TB) *chserver.Engine {
 func NewCluster(tb testing.TB) *Cluster {
 	tb.Helper()
 	c := &Cluster{Secrets: Secrets(tb), Engine: StartEngine(tb), LeafAddress: FreeAddress(tb)}
-	c.TB, c.Token = tb, Lookup(c.Secrets, "HEADROOM_TOKEN")
+	c.TB = tb
+	c.Token = Lookup(c.Secrets, "HEADROOM_TOKEN")
 	peers := []string{FreeAddress(tb), FreeAddress(tb), FreeAddress(tb)}
 	links := make([][]*Link, len(peers))
 	var urls []string
 	for i, own := range peers {
-		name, listen, leaf := fmt.Sprint("nats-", i+1), FreeAddress(tb), c.LeafAddress
+		name := fmt.Sprint("nats-", i+1)
+		listen := FreeAddress(tb)
+		leaf := c.LeafAddress
 		if i > 0 {
 			leaf = FreeAddress(tb)
 		}
@@ -126,7 +129,8 @@ func (c *Cluster) NATSLinks() (links []*Link, urls string) {
 	var list []string
 	for _, node := range c.Nodes {
 		link := NewLink(c.TB, strings.TrimPrefix(node.URL, "nats://"))
-		links, list = append(links, link), append(list, "nats://"+link.Address)
+		links = append(links, link)
+		list = append(list, "nats://"+link.Address)
 	}
 	return links, strings.Join(list, ",")
 }
@@ -139,12 +143,14 @@ func (c *Cluster) Serve(args ...string) *Member {
 		c.TB.Fatal(err)
 	}
 	links, urls := c.NATSLinks()
-	database, listen := NewLink(c.TB, dsn.Host), FreeAddress(c.TB)
+	database := NewLink(c.TB, dsn.Host)
+	listen := FreeAddress(c.TB)
 	password, _ := dsn.User.Password()
 	env := append(slices.Clone(c.Secrets), "HEADROOM_NATS="+urls, "HEADROOM_NATS_USER=headroom", "HEADROOM_REPLICAS=3", "HEADROOM_LISTEN="+listen,
 		"HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address, "HEADROOM_CLICKHOUSE_PASSWORD="+password)
 	member := NewMember(args[0], append(links, database), func() *Process { return Start(c.TB, env, append([]string{"serve"}, args...)...) })
-	member.URL, c.EngineLinks = "http://"+listen, append(c.EngineLinks, database)
+	member.URL = "http://" + listen
+	c.EngineLinks = append(c.EngineLinks, database)
 	if c.URL == "" && slices.Contains(args, "gateway") {
 		c.URL = member.URL
 	}

@@ -32,8 +32,10 @@ var binary, built string
 func Main(m *testing.M) {
 	chserver.RunChild()
 	var err error
-	if built, err = os.MkdirTemp("", "headroom-e2e-"); err == nil {
-		if binary = os.Getenv("E2E_BINARY"); binary == "" {
+	built, err = os.MkdirTemp("", "headroom-e2e-")
+	if err == nil {
+		binary = os.Getenv("E2E_BINARY")
+		if binary == "" {
 			binary, err = build(".", "./cmd/headroom", "headroom")
 		}
 	}
@@ -50,7 +52,8 @@ func Main(m *testing.M) {
 func build(module, program, name string, flags ...string) (string, error) {
 	path := filepath.Join(built, name)
 	command := exec.CommandContext(context.Background(), "go", slices.Concat([]string{"build", "-o", path}, flags, []string{program})...) //nolint:gosec // our own packages
-	command.Dir, command.Env = filepath.Join(Root(), module), append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
+	command.Dir = filepath.Join(Root(), module)
+	command.Env = append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
 	if output, err := command.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build %s: %w\n%s", name, err, output)
 	}
@@ -68,7 +71,8 @@ func Sabotage(tb testing.TB, file, old, replacement string) {
 	}
 	changed := File(tb, "changed.go", strings.Replace(string(source), old, replacement, 1))
 	overlay := File(tb, "overlay.json", fmt.Sprintf(`{"Replace": {%q: %q}}`, path, changed))
-	if binary, err = build(".", "./cmd/headroom", "sabotaged", "-overlay", overlay); err != nil {
+	binary, err = build(".", "./cmd/headroom", "sabotaged", "-overlay", overlay)
+	if err != nil {
 		tb.Fatal(err)
 	}
 }
@@ -102,7 +106,8 @@ const keptOutput = 64 << 20
 func (o *output) Write(data []byte) (int, error) {
 	o.mutex.Lock()
 	defer o.mutex.Unlock()
-	if o.text = append(o.text, data...); len(o.text) > keptOutput {
+	o.text = append(o.text, data...)
+	if len(o.text) > keptOutput {
 		o.text = bytes.Clone(o.text[keptOutput/2:])
 	}
 	return len(data), nil

@@ -33,7 +33,8 @@ type Server struct {
 // Up starts a server with a catalog, given as text, and waits until it is ready.
 func Up(tb testing.TB, catalog string, args ...string) *Server {
 	tb.Helper()
-	web, broker := FreeAddress(tb), FreeAddress(tb)
+	web := FreeAddress(tb)
+	broker := FreeAddress(tb)
 	s := &Server{Client: Client{TB: tb, URL: "http://" + web, NATSURL: "nats://" + broker, Token: rand.Text()}, Dir: tb.TempDir()}
 	s.args = append([]string{"up", "--data", s.Dir, "--listen", web, "--nats-listen", broker}, args...)
 	if catalog != "" {

@@ -37,7 +37,8 @@ func main() {
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := b.run(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -97,7 +98,8 @@ func (b buyer) follow(ctx context.Context, id string) error {
 			if lease.GetId() != id {
 				continue
 			}
-			if fmt.Println(id, event.GetType()); lease.GetState() == "settled" {
+			fmt.Println(id, event.GetType())
+			if lease.GetState() == "settled" {
 				for _, entry := range lease.GetEntries() {
 					fmt.Println(entry.GetKind(), entry.GetAmount(), lease.GetCurrency())
 				}

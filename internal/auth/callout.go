@@ -73,14 +73,17 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 		return "", err
 	}
 	user := jwt.NewUserClaims(request.UserNkey)
-	user.Name, user.Audience, user.Permissions = userPrefix+grant.ID, c.Account, grant.permissions()
+	user.Name = userPrefix + grant.ID
+	user.Audience = c.Account
+	user.Permissions = grant.permissions()
 	if grant.Role != Admin {
 		user.Audience += "_CLIENTS"
 	}
 	if !grant.Expires.IsZero() {
 		user.Expires = grant.Expires.Unix()
 	}
-	if response.Jwt, err = user.Encode(c.Issuer); err != nil {
+	response.Jwt, err = user.Encode(c.Issuer)
+	if err != nil {
 		return "", err
 	}
 	return response.Encode(c.Issuer)
@@ -97,7 +100,8 @@ func (c *Callout) Enforce(ctx context.Context) error {
 		revoked.Call()
 	})
 	for err == nil {
-		if err = revoked.Wait(ctx, sweepEvery); err == nil {
+		err = revoked.Wait(ctx, sweepEvery)
+		if err == nil {
 			err = c.sweep(ctx)
 		}
 	}

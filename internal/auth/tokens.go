@@ -116,7 +116,8 @@ func (t *Tokens) Issue(ctx context.Context, grant Grant) (string, Grant, error) 
 	case !grant.Expires.IsZero() && !grant.Expires.After(t.backend.Now()):
 		return "", grant, backend.Errorf(backend.ErrInvalid, "the token would already have expired")
 	}
-	grant.ID, grant.Created = strings.ToLower(rand.Text()[:12]), t.backend.Now().UTC()
+	grant.ID = strings.ToLower(rand.Text()[:12])
+	grant.Created = t.backend.Now().UTC()
 	token := "hr_" + grant.ID + "_" + rand.Text()[:26]
 	hash := sha256.Sum256([]byte(token))
 	_, err := bus.Swap(ctx, t.backend.Bus, tokenSubject(grant.ID), stored{grant, hash[:]}, 0)

@@ -21,7 +21,8 @@ func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]by
 	if request.ContentLength > MaxBodyBytes {
 		return nil, tooLarge(MaxBodyBytes)
 	}
-	reader, limit := io.Reader(http.MaxBytesReader(w, request.Body, MaxBodyBytes)), int64(MaxInflatedBytes)
+	reader := io.Reader(http.MaxBytesReader(w, request.Body, MaxBodyBytes))
+	limit := int64(MaxInflatedBytes)
 	switch encoding := strings.ToLower(request.Header.Get("Content-Encoding")); {
 	case encoding == "gzip":
 		inflated, err := gzip.NewReader(reader)

@@ -22,7 +22,8 @@ import (
 
 // guard runs a route for a caller who may use it.
 func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request, next http.HandlerFunc) {
-	started, answer := time.Now(), &recorder{ResponseWriter: w}
+	started := time.Now()
+	answer := &recorder{ResponseWriter: w}
 	defer func() {
 		r.metrics.requests.WithLabelValues(route.ID, strconv.Itoa(answer.status)).Inc()
 		r.metrics.seconds.WithLabelValues(route.ID).Observe(time.Since(started).Seconds())

@@ -107,7 +107,8 @@ func (p pipeline) Collect(metrics chan<- prometheus.Metric) {
 	}
 	gauge(catalogMetric, float64(p.backend.Terms().Version))
 	backlog, err := p.backend.Backlog(ctx)
-	if up("nats", err); err == nil {
+	up("nats", err)
+	if err == nil {
 		gauge(lagMetric, float64(backlog.LagMs)/1000)
 		gauge(bufferMetric, float64(backlog.BufferBytes))
 		gauge(limitMetric, float64(backlog.BufferLimitBytes))

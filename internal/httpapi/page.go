@@ -41,7 +41,8 @@ func Fetch[T any](p Paging, fetch func(offset, limit int) ([]T, error)) (Page[T]
 		return page, err
 	}
 	items, err := fetch(offset, p.Limit+1)
-	if page.Items = append(page.Items, items[:min(len(items), p.Limit)]...); len(items) > p.Limit {
+	page.Items = append(page.Items, items[:min(len(items), p.Limit)]...)
+	if len(items) > p.Limit {
 		page.Next = strconv.Itoa(offset + p.Limit)
 	}
 	return page, err
@@ -65,15 +66,19 @@ func Events[T any](ctx context.Context, b *bus.Bus, filter string, f Following) 
 	if err != nil {
 		return page, err
 	}
-	after, more := uint64(offset), false
+	after := uint64(offset)
+	more := false
 	take := func(stored bus.Stored[T]) error {
-		if more = len(page.Items) == f.Limit; more {
+		more = len(page.Items) == f.Limit
+		if more {
 			return bus.ErrStop
 		}
-		page.Items, after = append(page.Items, stored.Data), stored.Sequence
+		page.Items = append(page.Items, stored.Data)
+		after = stored.Sequence
 		return nil
 	}
-	if err = bus.Replay(ctx, b, filter, after, take); err == nil && len(page.Items) == 0 && f.Wait > 0 {
+	err = bus.Replay(ctx, b, filter, after, take)
+	if err == nil && len(page.Items) == 0 && f.Wait > 0 {
 		waiting, cancel := context.WithTimeout(ctx, time.Duration(f.Wait)*time.Second)
 		defer cancel()
 		err = bus.Follow(waiting, b, filter, after, func(stored bus.Stored[T]) error { return errors.Join(take(stored), bus.ErrStop) })

@@ -80,7 +80,8 @@ type unrouted struct {
 }
 
 func (u *unrouted) WriteHeader(status int) {
-	if u.refused = status >= http.StatusBadRequest; !u.refused {
+	u.refused = status >= http.StatusBadRequest
+	if !u.refused {
 		u.ResponseWriter.WriteHeader(status)
 		return
 	}

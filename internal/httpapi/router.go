@@ -76,7 +76,9 @@ func NewRouter(b *backend.Backend, tokens *auth.Tokens, options Options) *Router
 	r.draining, r.drain = context.WithCancel(context.Background())
 	config := huma.DefaultConfig("Headroom", options.Version)
 	// No documentation page, which would load scripts from elsewhere, and no $schema links in answers.
-	config.DocsPath, config.SchemasPath, config.CreateHooks = "", "", nil
+	config.DocsPath = ""
+	config.SchemasPath = ""
+	config.CreateHooks = nil
 	config.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", r.schemaName)
 	config.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"token": {Type: "http", Scheme: "bearer"}}
 	r.huma = humago.New(r.mux, config)
@@ -118,7 +120,8 @@ func (r *Router) operation(route Route) huma.Operation {
 		MaxBodyBytes: MaxBodyBytes, BodyReadTimeout: defaultTimeout, RejectUnknownQueryParameters: true,
 	}
 	if !route.Public {
-		operation.Security, operation.Description = []map[string][]string{{"token": {}}}, "Roles: admin"
+		operation.Security = []map[string][]string{{"token": {}}}
+		operation.Description = "Roles: admin"
 		for _, role := range route.Roles {
 			operation.Description += ", " + string(role)
 		}
@@ -184,7 +187,8 @@ type Raw struct {
 // HandleRaw adds a route that is too busy, or too particular, for Handle. An
 // error that it returns, having written nothing, is answered as Handle's are.
 func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter, *http.Request) error) {
-	operation, schemas := r.operation(route), r.huma.OpenAPI().Components.Schemas
+	operation := r.operation(route)
+	schemas := r.huma.OpenAPI().Components.Schemas
 	content := func(kind string, t reflect.Type) *huma.MediaType {
 		if t == nil || !strings.HasSuffix(kind, "json") || strings.Contains(kind, "ndjson") {
 			return &huma.MediaType{Schema: &huma.Schema{Type: huma.TypeString, Format: "binary"}}

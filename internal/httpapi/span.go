@@ -17,10 +17,12 @@ type Range struct {
 
 // On returns the range on a clock, taking an end that was left out from fallback.
 func (r Range) On(clock calendar.Clock, fallback timeline.Span) (span timeline.Span, err error) {
-	if span.Start, err = Moment("from", r.From, clock, fallback.Start); err != nil {
+	span.Start, err = Moment("from", r.From, clock, fallback.Start)
+	if err != nil {
 		return span, err
 	}
-	if span.End, err = Moment("to", r.To, clock, fallback.End); err == nil && r.From != "" && r.To != "" && span.End < span.Start {
+	span.End, err = Moment("to", r.To, clock, fallback.End)
+	if err == nil && r.From != "" && r.To != "" && span.End < span.Start {
 		err = backend.Errorf(backend.ErrInvalid, "to (%s) is before from (%s)", r.To, r.From)
 	}
 	span.End = max(span.Start, span.End)

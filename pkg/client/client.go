@@ -152,7 +152,8 @@ func (c *Client) run(ctx context.Context) {
 	}
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	c.failure, c.queue = err, nil
+	c.failure = err
+	c.queue = nil
 	c.announce()
 }
 

@@ -33,7 +33,8 @@ func serve(t *testing.T, options client.Options, handle func(http.ResponseWriter
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var batch headroomv1.UsageBatch
 		body, err := io.ReadAll(r.Body)
-		if err = errors.Join(err, proto.Unmarshal(body, &batch)); err != nil {
+		err = errors.Join(err, proto.Unmarshal(body, &batch))
+		if err != nil {
 			t.Error(err)
 		}
 		handle(w, r, batch.GetRecords())
@@ -61,7 +62,10 @@ func sendNumbered(t *testing.T, c *client.Client, count int) {
 
 func TestBatchesKeepOrderThroughFaults(t *testing.T) {
 	for _, options := range []client.Options{{BatchRecords: 3}, {BatchBytes: 35}} {
-		options.Token, options.Backfill, options.BatchDelay, options.QueuedBatches = "secret", true, time.Hour, 2
+		options.Token = "secret"
+		options.Backfill = true
+		options.BatchDelay = time.Hour
+		options.QueuedBatches = 2
 		var stored []string
 		faults := []int{500, 0, 408, 0, -1, 429}
 		c := serve(t, options, func(w http.ResponseWriter, r *http.Request, got records) {
@@ -70,7 +74,8 @@ func TestBatchesKeepOrderThroughFaults(t *testing.T) {
 			}
 			fault := 0
 			if len(faults) > 0 {
-				fault, faults = faults[0], faults[1:]
+				fault = faults[0]
+				faults = faults[1:]
 			}
 			if fault < 0 {
 				panic(http.ErrAbortHandler)
@@ -97,7 +102,8 @@ func TestBatchesKeepOrderThroughFaults(t *testing.T) {
 }
 
 func TestALoneRecordLeavesByItselfAndKeepsItsID(t *testing.T) {
-	ids, first := make(chan string, 2), true
+	ids := make(chan string, 2)
+	first := true
 	c := serve(t, client.Options{AssignIDs: true, BatchDelay: time.Millisecond}, func(w http.ResponseWriter, _ *http.Request, got records) {
 		ids <- got[0].GetId()
 		if first {

@@ -48,7 +48,8 @@ func Gone(err error) bool {
 func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, err error) {
 	for cursor := "0"; cursor != ""; {
 		var page []*headroomv1.MarketOffer
-		if page, cursor, err = list(ctx, c, "/offers?limit=1000&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) }); err != nil {
+		page, cursor, err = list(ctx, c, "/offers?limit=1000&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) })
+		if err != nil {
 			return nil, err
 		}
 		offers = append(offers, page...)
@@ -102,11 +103,13 @@ func call[M proto.Message](ctx context.Context, c Client, method, path string, o
 	var body []byte
 	var err error
 	if method == http.MethodPost {
-		if body, err = (protojson.MarshalOptions{UseProtoNames: true}).Marshal(cmp.Or(order, &headroomv1.MarketOrder{})); err != nil {
+		body, err = (protojson.MarshalOptions{UseProtoNames: true}).Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
+		if err != nil {
 			return answer, err
 		}
 	}
-	if body, err = c.send(ctx, method, path, body); err != nil {
+	body, err = c.send(ctx, method, path, body)
+	if err != nil {
 		return answer, err
 	}
 	return answer, lenient.Unmarshal(body, answer)
@@ -163,7 +166,8 @@ func (c Client) try(ctx context.Context, method, path string, body []byte) ([]by
 		Detail string `json:"detail"`
 	}
 	_ = json.Unmarshal(answer, &problem) // a proxy's answer has no detail
-	if err = (&client.StatusError{Code: response.StatusCode, Detail: problem.Detail}); response.StatusCode < http.StatusTooManyRequests {
+	err = (&client.StatusError{Code: response.StatusCode, Detail: problem.Detail})
+	if response.StatusCode < http.StatusTooManyRequests {
 		err = backoff.Permanent(err)
 	}
 	return nil, err

@@ -62,7 +62,8 @@ func Run(ctx context.Context, config *Config, options Options) error {
 		return err
 	}
 	var err error
-	if a.link, err = dial(config, options, func() { a.spooled.Call(); a.checkIn.Call() }); err != nil {
+	a.link, err = dial(config, options, func() { a.spooled.Call(); a.checkIn.Call() })
+	if err != nil {
 		return err
 	}
 	defer a.conn.Close()
@@ -83,7 +84,8 @@ func Run(ctx context.Context, config *Config, options Options) error {
 }
 
 func (a *agent) load() (err error) {
-	if a.memory, err = openMemory(filepath.Join(a.dir, "state.json"), time.Now()); err != nil {
+	a.memory, err = openMemory(filepath.Join(a.dir, "state.json"), time.Now())
+	if err != nil {
 		return err
 	}
 	// An account that the file names takes commands even while it has no usage here.
@@ -93,7 +95,8 @@ func (a *agent) load() (err error) {
 		if err != nil {
 			return err
 		}
-		a.sources, named[s.config.Account] = append(a.sources, s), true
+		a.sources = append(a.sources, s)
+		named[s.config.Account] = true
 	}
 	maps.DeleteFunc(named, func(account string, _ bool) bool { return account == "" || strings.Contains(account, "{") })
 	return a.serve(maps.Keys(named))
@@ -127,7 +130,8 @@ func (a *agent) store(out *push) error {
 		return nil
 	}
 	err := a.spool.Add(out.messages, time.Now())
-	if a.spooled.Call(); err != nil {
+	a.spooled.Call()
+	if err != nil {
 		a.log.Error("USAGE IS BEING LOST: it can't be spooled", "records", out.records, "error", err)
 		a.memory.drop(out.records, time.Now())
 	}
@@ -147,7 +151,9 @@ func (a *agent) send(ctx context.Context) {
 		case err == nil && failing:
 			a.log.Info("the spool has been sent")
 		}
-		if failing, pause = err != nil, a.config.Heartbeat; failing {
+		failing = err != nil
+		pause = a.config.Heartbeat
+		if failing {
 			pause = time.Second
 			continue
 		}

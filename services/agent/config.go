@@ -76,9 +76,15 @@ func ParseConfig(name string, text []byte, o Overrides) (*Config, error) {
 	if home, err := os.UserHomeDir(); c.State == "" && err == nil {
 		c.State = filepath.Join(home, ".local", "state", "headroom")
 	}
-	c.Name, c.Cloud, c.NATS = cmp.Or(o.Name, c.Name, host), cmp.Or(o.Cloud, c.Cloud), cmp.Or(o.NATS, c.NATS, "nats://127.0.0.1:4222")
-	c.TokenFile, c.TLS.CA, c.State = cmp.Or(o.TokenFile, c.TokenFile), cmp.Or(o.CA, c.TLS.CA), cmp.Or(o.State, c.State)
-	c.Account, c.User, c.Sharp = cmp.Or(o.Account, c.Account), cmp.Or(o.User, c.User), cmp.Or(c.Sharp, sampling.DefaultSharp)
+	c.Name = cmp.Or(o.Name, c.Name, host)
+	c.Cloud = cmp.Or(o.Cloud, c.Cloud)
+	c.NATS = cmp.Or(o.NATS, c.NATS, "nats://127.0.0.1:4222")
+	c.TokenFile = cmp.Or(o.TokenFile, c.TokenFile)
+	c.TLS.CA = cmp.Or(o.CA, c.TLS.CA)
+	c.State = cmp.Or(o.State, c.State)
+	c.Account = cmp.Or(o.Account, c.Account)
+	c.User = cmp.Or(o.User, c.User)
+	c.Sharp = cmp.Or(c.Sharp, sampling.DefaultSharp)
 	problems := c.check()
 	for i := 0; i < len(problems) && name != ""; i++ {
 		problems[i] = fmt.Errorf("%s: %w", name, problems[i])
@@ -89,7 +95,8 @@ func ParseConfig(name string, text []byte, o Overrides) (*Config, error) {
 func (c *Config) check() (problems []error) {
 	fail := func(format string, arguments ...any) { problems = append(problems, fmt.Errorf(format, arguments...)) }
 	pause := func(key string, value *time.Duration, fallback time.Duration) {
-		if *value = cmp.Or(*value, fallback); *value < shortestPause || *value > longestPause {
+		*value = cmp.Or(*value, fallback)
+		if *value < shortestPause || *value > longestPause {
 			fail("%s must be from %v to %v", key, shortestPause, longestPause)
 		}
 	}
@@ -99,7 +106,8 @@ func (c *Config) check() (problems []error) {
 		}
 	}
 	size, err := humanize.ParseBytes(cmp.Or(c.Spool, "256MiB"))
-	if c.spoolBytes = int64(size); err != nil || c.spoolBytes < 16<<10 {
+	c.spoolBytes = int64(size)
+	if err != nil || c.spoolBytes < 16<<10 {
 		fail("spool %q is not a size of 16KiB or more", c.Spool)
 	}
 	pause("heartbeat", &c.Heartbeat, 10*time.Second)
@@ -124,7 +132,9 @@ func (c *Config) check() (problems []error) {
 	named := map[string]bool{}
 	for i := range c.Collectors {
 		one := &c.Collectors[i]
-		one.Name, one.Account, one.User = cmp.Or(one.Name, one.Type), cmp.Or(one.Account, c.Account), cmp.Or(one.User, c.User)
+		one.Name = cmp.Or(one.Name, one.Type)
+		one.Account = cmp.Or(one.Account, c.Account)
+		one.User = cmp.Or(one.User, c.User)
 		place := fmt.Sprintf("collector %d (%s)", i+1, one.Name)
 		if named[one.Name] {
 			fail("%s needs a name of its own", place)

@@ -34,7 +34,8 @@ func (a *agent) advise(given checkin.Advice, asOf time.Time) {
 	if given.IntervalMs <= 0 || asOf.Before(before.heard) {
 		return
 	}
-	if a.intervals[given.Account] = (advice{given.IntervalMs, asOf}); before.intervalMs != given.IntervalMs {
+	a.intervals[given.Account] = (advice{given.IntervalMs, asOf})
+	if before.intervalMs != given.IntervalMs {
 		a.log.Debug("advised", "account", given.Account, "interval", time.Duration(given.IntervalMs)*time.Millisecond)
 		a.wakeSources()
 	}
@@ -84,12 +85,16 @@ func (a *agent) keepInTouch(ctx context.Context) {
 func (a *agent) request() checkin.Request {
 	request := a.memory.request()
 	beat := &request.Heartbeat
-	beat.Name, beat.Version, beat.SilentAfterMs, beat.SpoolBytes = a.config.Name, a.version, a.config.SilentAfter.Milliseconds(), a.spool.Bytes()
+	beat.Name = a.config.Name
+	beat.Version = a.version
+	beat.SilentAfterMs = a.config.SilentAfter.Milliseconds()
+	beat.SpoolBytes = a.spool.Bytes()
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
 	beat.CollectedMs = a.collectedMs
 	for _, s := range a.sources {
-		beat.Series, request.Resources = beat.Series+s.status.series, append(request.Resources, s.status.resources...)
+		beat.Series = beat.Series + s.status.series
+		request.Resources = append(request.Resources, s.status.resources...)
 		if s.status.problem != "" {
 			beat.Problems = append(beat.Problems, s.status.problem)
 		}
@@ -102,7 +107,8 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 	if err := a.away(); err != nil {
 		return false, err
 	}
-	request, asked := a.request(), time.Now()
+	request := a.request()
+	asked := time.Now()
 	data, err := json.Marshal(request)
 	if err != nil {
 		return false, err

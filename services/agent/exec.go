@@ -64,7 +64,10 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
 	defer signal.Stop(signals)
 	program := exec.CommandContext(ctx, job.Argv[0], job.Argv[1:]...) //nolint:gosec // running it is the job
-	program.Env, program.Stdin, program.Stdout, program.Stderr = child.Environment(), os.Stdin, os.Stdout, os.Stderr
+	program.Env = child.Environment()
+	program.Stdin = os.Stdin
+	program.Stdout = os.Stdout
+	program.Stderr = os.Stderr
 	started := time.Now()
 	if err := program.Start(); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
 		return statusNotFound, err
@@ -116,7 +119,8 @@ func (r *run) follow(ctx context.Context, program *exec.Cmd, signals <-chan os.S
 				_ = program.Process.Signal(received) // it may just have ended
 			}
 		case <-time.After(pause):
-			if r.look(); !r.tree.blind && r.lookedMs-r.reportedMs >= r.job.Every.Milliseconds() {
+			r.look()
+			if !r.tree.blind && r.lookedMs-r.reportedMs >= r.job.Every.Milliseconds() {
 				r.report(false)
 				go r.handOver(ctx) //nolint:errcheck // the last one reports what is left
 			}
@@ -135,13 +139,15 @@ func typed(received os.Signal) bool {
 
 func (r *run) advance() {
 	nowMs := max(time.Since(r.started).Milliseconds(), r.lookedMs)
-	r.byteMs, r.lookedMs = r.byteMs.Add(exact.NewInt(r.residentBytes).Mul(nowMs-r.lookedMs)), nowMs
+	r.byteMs = r.byteMs.Add(exact.NewInt(r.residentBytes).Mul(nowMs - r.lookedMs))
+	r.lookedMs = nowMs
 }
 
 func (r *run) look() {
 	r.advance()
 	cpu, resident := r.tree.read()
-	r.cpu, r.residentBytes = max(r.cpu, cpu), resident
+	r.cpu = max(r.cpu, cpu)
+	r.residentBytes = resident
 }
 
 func (r *run) finish(state *os.ProcessState) {
@@ -159,23 +165,34 @@ func (r *run) finish(state *os.ProcessState) {
 // report spools the mean levels since the last report, whose integrals are what was used.
 func (r *run) report(closing bool) {
 	const scale = 1_000_000 // nanoseconds per millisecond are millionths of a core
-	out, lengthMs, record := &push{cloud: r.cloud}, r.lookedMs-r.reportedMs, r.record
-	record.TimeMs, record.EndMs = r.started.UnixMilli()+r.reportedMs, r.started.UnixMilli()+r.lookedMs
+	out := &push{cloud: r.cloud}
+	lengthMs := r.lookedMs - r.reportedMs
+	record := r.record
+	record.TimeMs = r.started.UnixMilli() + r.reportedMs
+	record.EndMs = r.started.UnixMilli() + r.lookedMs
 	if r.job.CPU != "" {
 		cores := exact.NewInt((r.cpu - r.reportedCPU).Nanoseconds()).Mul(scale).DivRound(lengthMs)
-		record.Resource, record.Quantity, record.WorkClosed = r.job.CPU, cores.Decimal(exact.QuantityPlaces), closing
+		record.Resource = r.job.CPU
+		record.Quantity = cores.Decimal(exact.QuantityPlaces)
+		record.WorkClosed = closing
 		out.add(&record)
 	}
 	if r.job.Memory != "" {
-		record.Resource, record.Quantity, record.Unit, record.WorkClosed = r.job.Memory, r.byteMs.DivRound(lengthMs).String(), "B", closing
+		record.Resource = r.job.Memory
+		record.Quantity = r.byteMs.DivRound(lengthMs).String()
+		record.Unit = "B"
+		record.WorkClosed = closing
 		out.add(&record)
 	}
 	// After a failure the stretch stays open, so the next report covers it.
-	if r.lost = r.spool.Add(out.messages, time.Now()); r.lost != nil {
+	r.lost = r.spool.Add(out.messages, time.Now())
+	if r.lost != nil {
 		r.lost = fmt.Errorf("usage of the work %q is lost: %w", r.job.Work, r.lost)
 		return
 	}
-	r.reportedMs, r.reportedCPU, r.byteMs = r.lookedMs, r.cpu, exact.Int{}
+	r.reportedMs = r.lookedMs
+	r.reportedCPU = r.cpu
+	r.byteMs = exact.Int{}
 }
 
 func (r *run) handOver(ctx context.Context) error {

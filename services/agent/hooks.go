@@ -41,8 +41,11 @@ func (a *agent) runHook(ctx context.Context, c command.Command) (state command.S
 	}
 	ctx, cancel := context.WithTimeout(ctx, a.config.HookTimeout)
 	defer cancel()
-	hook, output := child.Command(ctx, argv), &child.Tail{}
-	hook.Stdin, hook.Stdout, hook.Stderr = bytes.NewReader(append(input, '\n')), output, output
+	hook := child.Command(ctx, argv)
+	output := &child.Tail{}
+	hook.Stdin = bytes.NewReader(append(input, '\n'))
+	hook.Stdout = output
+	hook.Stderr = output
 	switch err = hook.Run(); {
 	case err == nil, errors.Is(err, exec.ErrWaitDelay): // it succeeded, and left something running
 		return command.Done, output.String()

@@ -45,7 +45,8 @@ type link struct {
 func dial(c *Config, options Options, connected func()) (*link, error) {
 	l := &link{log: options.Log}
 	var err error
-	if l.spool, err = spool.Open(filepath.Join(c.State, "spool", subject.Token(c.Cloud)), c.spoolBytes); err != nil {
+	l.spool, err = spool.Open(filepath.Join(c.State, "spool", subject.Token(c.Cloud)), c.spoolBytes)
+	if err != nil {
 		return nil, fmt.Errorf("open the spool: %w", err)
 	}
 	settings := []nats.Option{
@@ -67,10 +68,12 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 	if c.TLS.Cert != "" {
 		settings = append(settings, nats.ClientCert(c.TLS.Cert, c.TLS.Key))
 	}
-	if l.conn, err = nats.Connect(c.NATS, settings...); err != nil {
+	l.conn, err = nats.Connect(c.NATS, settings...)
+	if err != nil {
 		return nil, fmt.Errorf("connect to NATS: %w", err)
 	}
-	if l.js, err = jetstream.New(l.conn, jetstream.WithPublishAsyncTimeout(requestTimeout)); err != nil {
+	l.js, err = jetstream.New(l.conn, jetstream.WithPublishAsyncTimeout(requestTimeout))
+	if err != nil {
 		l.conn.Close()
 		return nil, err
 	}
@@ -120,11 +123,13 @@ func (p *push) add(record *usage.Record) {
 		if p.open == nil {
 			p.open = map[string]int{}
 		}
-		at, p.messages = len(p.messages), append(p.messages, spool.Message{Subject: subject.Usage(p.cloud, record.Account)})
+		at = len(p.messages)
+		p.messages = append(p.messages, spool.Message{Subject: subject.Usage(p.cloud, record.Account)})
 		p.open[record.Account] = at
 	}
 	message := &p.messages[at]
 	before := len(message.Batch)
 	message.Batch = usage.AppendBatch(message.Batch, record)
-	p.records, p.bytes = p.records+1, p.bytes+len(message.Batch)-before
+	p.records = p.records + 1
+	p.bytes = p.bytes + len(message.Batch) - before
 }

@@ -90,7 +90,8 @@ func (m *memory) serve(accounts iter.Seq[string]) (added bool, err error) {
 	if len(next.Accounts)+len(joining) > checkin.MaxAccounts {
 		return false, fmt.Errorf("more than %d accounts, so the new ones get no advice or commands", checkin.MaxAccounts)
 	}
-	next.Accounts, next.Joining = slices.Concat(next.Accounts, joining), slices.Concat(next.Joining, joining)
+	next.Accounts = slices.Concat(next.Accounts, joining)
+	next.Joining = slices.Concat(next.Joining, joining)
 	slices.Sort(next.Accounts)
 	return true, m.save(next)
 }
@@ -125,7 +126,8 @@ func (m *memory) answered(request checkin.Request, answer checkin.Answer) error 
 		next.Outcome = nil
 	}
 	if request.Ready {
-		next.Queue, next.Cursor = answer.Commands, &answer.Cursor
+		next.Queue = answer.Commands
+		next.Cursor = &answer.Cursor
 		next.Joining = slices.DeleteFunc(slices.Clone(next.Joining), func(account string) bool { return slices.Contains(answer.Joined, account) })
 	}
 	return m.save(next)
@@ -139,7 +141,8 @@ func (m *memory) start() (*command.Command, error) {
 	if len(next.Queue) == 0 || next.Outcome != nil {
 		return nil, nil
 	}
-	next.Running, next.Queue = &next.Queue[0], next.Queue[1:]
+	next.Running = &next.Queue[0]
+	next.Queue = next.Queue[1:]
 	if err := m.save(next); err != nil {
 		return nil, err
 	}

@@ -72,14 +72,17 @@ func (t *tracker) take(r *collect.Reading) error {
 	if r.Value.Sign() < 0 {
 		return fmt.Errorf("%s of %s is negative", r.Resource, r.Instance)
 	}
-	key, f := keyOf(&r.Record), form{r.Kind, r.Unit, r.Noise}
+	key := keyOf(&r.Record)
+	f := form{r.Kind, r.Unit, r.Noise}
 	s := t.series[key]
 	switch {
 	case s == nil && len(t.series) >= maxSeries:
 		return fmt.Errorf("more than %d series", maxSeries)
 	case s == nil:
-		key.instance, s = strings.Clone(key.instance), &series{form: unique.Make(f)}
-		t.series[key], t.changed = s, true
+		key.instance = strings.Clone(key.instance)
+		s = &series{form: unique.Make(f)}
+		t.series[key] = s
+		t.changed = true
 	case s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
 		// A sum of counters would drop when one of them went, and the drop would be billed as a restart.
 		return fmt.Errorf("two readings of %s have the instance %q, and only levels in one unit can be added: name more labels in instance", r.Resource, r.Instance)
@@ -87,9 +90,13 @@ func (t *tracker) take(r *collect.Reading) error {
 		s.taken = s.taken.Add(r.Value.Int())
 		return nil
 	case s.form.Value() != f:
-		s.form, s.read, s.pushed = unique.Make(f), point{}, point{}
+		s.form = unique.Make(f)
+		s.read = point{}
+		s.pushed = point{}
 	}
-	s.round, s.taken, s.relabelled = t.round, r.Value.Int(), nil
+	s.round = t.round
+	s.taken = r.Value.Int()
+	s.relabelled = nil
 	if !slices.Equal(s.attributes, r.Attributes) {
 		attributes := make([]usage.Attribute, len(r.Attributes))
 		for i, a := range r.Attributes {
@@ -105,7 +112,8 @@ func (t *tracker) take(r *collect.Reading) error {
 func (t *tracker) settle(atMs int64, due func(account string) bool, emit func(*usage.Record)) {
 	r := reporter{sharp: t.sharp, emit: emit}
 	for key, s := range t.series {
-		r.series, r.record = s, key.record(s.form.Value().unit)
+		r.series = s
+		r.record = key.record(s.form.Value().unit)
 		if s.round != t.round {
 			r.vanish(atMs)
 			delete(t.series, key)
@@ -148,10 +156,13 @@ func (r *reporter) send(atMs int64, quantity exact.Int) {
 // report sends the quantity that holds from a reading on.
 func (r *reporter) report(now point, quantity exact.Int) {
 	if r.relabelled != nil {
-		r.attributes, r.relabelled = *r.relabelled, nil
+		r.attributes = *r.relabelled
+		r.relabelled = nil
 	}
 	r.send(now.atMs, quantity)
-	r.pushed, r.level, r.leveled = now, quantity, r.form.Value().kind != collect.Counter
+	r.pushed = now
+	r.level = quantity
+	r.leveled = r.form.Value().kind != collect.Counter
 }
 
 func (r *reporter) isSharp(level exact.Int) bool {
@@ -212,7 +223,8 @@ func (r *reporter) complete() {
 
 // vanish ends a level with a 0. A counter gets none, or on its return all of it would count again.
 func (r *reporter) vanish(atMs int64) {
-	if r.complete(); r.leveled {
+	r.complete()
+	if r.leveled {
 		r.send(atMs, exact.Int{})
 	}
 }

@@ -24,7 +24,8 @@ func reading(kind collect.Kind, decimal string) *collect.Reading {
 func play(tr *tracker, kind collect.Kind, script string) (records []string) {
 	for i, word := range strings.Fields(script) {
 		value, due := strings.CutSuffix(word, "!")
-		if tr.begin(); value != "-" {
+		tr.begin()
+		if value != "-" {
 			if err := tr.take(reading(kind, value)); err != nil {
 				return append(records, err.Error())
 			}
@@ -56,7 +57,8 @@ func TestWhatIsReported(t *testing.T) {
 }
 
 func TestALevelThatWentDuringARestartGetsItsZero(t *testing.T) {
-	before, after := newTracker(25), newTracker(25)
+	before := newTracker(25)
+	after := newTracker(25)
 	play(before, collect.Rate, "0 5")
 	if err := after.recall(before.levels()); err != nil {
 		t.Fatal(err)
@@ -78,17 +80,21 @@ func TestOnlyLevelsAreAdded(t *testing.T) {
 
 func TestARatesIntegralIsTheCountersRise(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		script, last, rise := "", int64(-1), int64(0)
+		script := ""
+		last := int64(-1)
+		rise := int64(0)
 		for range rapid.IntRange(1, 40).Draw(t, "readings") {
 			next := max(last, 0) + rapid.Int64Range(-5, 100).Draw(t, "change")
 			switch {
 			case next < 0 || rapid.IntRange(0, 9).Draw(t, "gone") == 9:
-				script, last = script+" -", -1
+				script = script + " -"
+				last = -1
 				continue
 			case last >= 0 && next > last:
 				rise += next - last
 			}
-			script, last = script+fmt.Sprint(" ", next, rapid.SampledFrom([]string{"", "", "!"}).Draw(t, "due")), next
+			script = script + fmt.Sprint(" ", next, rapid.SampledFrom([]string{"", "", "!"}).Draw(t, "due"))
+			last = next
 		}
 		levels := map[int64]exact.Int{}
 		for _, record := range play(newTracker(25), collect.Rate, script+" -") {

@@ -59,7 +59,8 @@ type sourceStatus struct {
 
 func newSource(a *agent, config *collect.Config) (s *source, err error) {
 	s = &source{agent: a, config: config, tracker: newTracker(a.config.Sharp), wake: backend.NewWakeup()}
-	if s.collect, err = config.Collector(a.config.Name); err != nil {
+	s.collect, err = config.Collector(a.config.Name)
+	if err != nil {
 		return nil, err
 	}
 	s.path = filepath.Join(a.dir, fileName(config.Name)+".series")
@@ -78,7 +79,8 @@ func fileName(name string) string { return strings.ReplaceAll(subject.Token(name
 // run reads at each probe and each advised tick until ctx ends, and then once more.
 func (s *source) run(ctx context.Context) {
 	for lastMs := int64(0); ctx.Err() == nil; {
-		nowMs, tickMs := time.Now().UnixMilli(), s.nextTick(lastMs)
+		nowMs := time.Now().UnixMilli()
+		tickMs := s.nextTick(lastMs)
 		switch asked := s.asked(); {
 		case nowMs < lastMs-s.config.Probe.Milliseconds():
 			lastMs = 0 // the clock went back, which the next reading will report
@@ -87,7 +89,8 @@ func (s *source) run(ctx context.Context) {
 		case nowMs <= lastMs:
 			time.Sleep(time.Millisecond)
 		default:
-			if lastMs = nowMs; nowMs >= tickMs && nowMs-tickMs <= punctualMs {
+			lastMs = nowMs
+			if nowMs >= tickMs && nowMs-tickMs <= punctualMs {
 				lastMs = tickMs
 			}
 			s.sample(ctx, lastMs, asked != 0, asked)
@@ -116,7 +119,9 @@ func (s *source) nextTick(afterMs int64) int64 {
 
 // sample takes one round of readings, and spools those that are to be reported.
 func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64) {
-	out, accounts, resources := &push{cloud: s.agent.config.Cloud}, map[string]bool{}, map[checkin.Resource]bool{}
+	out := &push{cloud: s.agent.config.Cloud}
+	accounts := map[string]bool{}
+	resources := map[checkin.Resource]bool{}
 	err := s.read(ctx, atMs, func(r *collect.Reading) error {
 		if _, known := accounts[r.Account]; !known {
 			intervalMs := s.interval(r.Account)
@@ -128,7 +133,8 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 			}
 			return s.tracker.take(r)
 		}
-		if out.add(&r.Record); out.bytes > maxVerbatimBytes {
+		out.add(&r.Record)
+		if out.bytes > maxVerbatimBytes {
 			return fmt.Errorf("more than %d bytes of records in one run", maxVerbatimBytes)
 		}
 		return nil
@@ -136,11 +142,14 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 	var lost error
 	if err == nil {
 		s.tracker.settle(atMs, func(account string) bool { return accounts[account] }, func(record *usage.Record) {
-			if out.add(record); out.bytes >= pushBytes {
-				lost, out = cmp.Or(s.store(out), lost), &push{cloud: out.cloud}
+			out.add(record)
+			if out.bytes >= pushBytes {
+				lost = cmp.Or(s.store(out), lost)
+				out = &push{cloud: out.cloud}
 			}
 		})
-		s.readMs, s.accounts = atMs, accounts
+		s.readMs = atMs
+		s.accounts = accounts
 	}
 	// Whole records are kept even from a failed run: the command may never print them again.
 	lost = cmp.Or(s.store(out), lost)
@@ -175,13 +184,15 @@ func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, a
 		status.problem = fmt.Sprintf("collector %s: %.500s", s.config.Name, err)
 	}
 	if (status.problem == "") != (s.status.problem == "") {
-		if s.checkIn.Call(); err != nil {
+		s.checkIn.Call()
+		if err != nil {
 			s.log.Error("a collector is failing", "collector", s.config.Name, "error", err)
 		} else {
 			s.log.Info("a collector has recovered", "collector", s.config.Name)
 		}
 	}
-	if s.status = status; askedMs != 0 {
+	s.status = status
+	if askedMs != 0 {
 		s.spooled.Call()
 	}
 }

@@ -34,7 +34,8 @@ func newTree(root int) *tree { return &tree{root: root} }
 // has been waited for, its own time and that of the children it waited for are left out.
 func (t *tree) read() (cpu time.Duration, residentBytes int64) {
 	processes, err := procfs.AllProcs()
-	if t.blind = err != nil; t.blind {
+	t.blind = err != nil
+	if t.blind {
 		return 0, 0
 	}
 	children := map[int][]procfs.Proc{}
@@ -60,8 +61,10 @@ func (t *tree) read() (cpu time.Duration, residentBytes int64) {
 			continue
 		}
 		spent := time.Duration(int(stat.UTime+stat.STime)+stat.CUTime+stat.CSTime) * clockTick
-		members[stat.PID], found = member{stat.PPID, stat.Starttime, spent}, append(found, children[stat.PID]...)
-		cpu, residentBytes = cpu+spent, residentBytes+int64(stat.ResidentMemory())
+		members[stat.PID] = member{stat.PPID, stat.Starttime, spent}
+		found = append(found, children[stat.PID]...)
+		cpu = cpu + spent
+		residentBytes = residentBytes + int64(stat.ResidentMemory())
 	}
 	for pid, was := range t.members {
 		_, alive := members[pid]

@@ -38,7 +38,8 @@ accounts: {"*": {plan: p, start: 2025-01-01, end: 2025-02-01}}`)
 		must(d.SettleAll(b.Context()))
 		b.StartTimer()
 		closed := must(invoicing.NewDesk(b.Context(), d.Backend).CloseAll(b.Context(), "", invoicing.Order{By: "benchmark"}))
-		if b.StopTimer(); len(closed.Invoices) != accounts {
+		b.StopTimer()
+		if len(closed.Invoices) != accounts {
 			b.Fatalf("%d invoices, and the failures %v", len(closed.Invoices), closed.Failures)
 		}
 	}

@@ -35,7 +35,8 @@ func Run(ctx context.Context, b *backend.Backend) error {
 			group.Go(func() error {
 				bus.Keep(ctx, b.Log, name, func(ctx context.Context) (err error) {
 					for err == nil {
-						if err = step(ctx); err == nil {
+						err = step(ctx)
+						if err == nil {
 							err = bus.Sleep(ctx, tick)
 						}
 					}

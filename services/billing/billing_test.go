@@ -94,7 +94,8 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if posting.Amount = "5"; !errors.Is(ledger.Post(t.Context(), w.Backend, posting), backend.ErrConflict) {
+	posting.Amount = "5"
+	if !errors.Is(ledger.Post(t.Context(), w.Backend, posting), backend.ErrConflict) {
 		t.Error("a posting's amount was changed")
 	}
 	w.SetClock(at("2025-03-02"))

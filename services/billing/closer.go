@@ -62,7 +62,8 @@ func (c *closer) step(ctx context.Context) error {
 	var desk *invoicing.Desk
 	var group errgroup.Group
 	group.SetLimit(invoicing.Parallel)
-	nowMs, failing := c.NowMs(), 0
+	nowMs := c.NowMs()
+	failing := 0
 	for name, a := range c.accounts {
 		if a.retryMs > 0 {
 			failing++
@@ -103,14 +104,17 @@ func (c *closer) visit(ctx context.Context, desk *invoicing.Desk, name string, a
 		return nil
 	}
 	closing.Issued = nil
-	a.Closing, a.retryMs = closing, 0
+	a.Closing = closing
+	a.retryMs = 0
 	c.schedule(name, a)
 	return nil
 }
 
 func (c *closer) schedule(name string, a *account) {
 	cycle, more := invoicing.NextCycle(c.terms.Of(name).Account.Cycles, a.Covered, a.knownMs)
-	if a.dueMs, a.ended = timeline.Forever, !more; more {
+	a.dueMs = timeline.Forever
+	a.ended = !more
+	if more {
 		a.dueMs = cycle.End + c.terms.Catalog.GraceMs
 	}
 	if a.AgainMs != 0 {
@@ -134,7 +138,8 @@ func (c *closer) noteLate(name string) {
 }
 
 func (c *closer) hearTerms(context.Context) error {
-	before, terms := c.terms, c.Terms()
+	before := c.terms
+	terms := c.Terms()
 	if terms == before {
 		return nil
 	}
@@ -186,7 +191,8 @@ func (c *closer) hearEvents(ctx context.Context) error {
 	if !c.started {
 		// Every account gets a first visit, so only what happens from here on is news.
 		last, err := bus.Last[named](ctx, c.Bus, bus.Invoices.Under())
-		c.eventsSeen, c.started = last.Sequence, err == nil
+		c.eventsSeen = last.Sequence
+		c.started = err == nil
 		return err
 	}
 	before := c.eventsSeen
@@ -208,7 +214,9 @@ func (c *closer) scan(ctx context.Context) error {
 	if time.Now().Before(c.nextScan) {
 		return nil
 	}
-	started, reached, after := time.Now(), map[int]uint64{}, ^uint64(0)
+	started := time.Now()
+	reached := map[int]uint64{}
+	after := ^uint64(0)
 	for partition := range c.Bus.Partitions {
 		if !c.share.Owns(partition) {
 			continue
@@ -217,7 +225,8 @@ func (c *closer) scan(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if reached[partition] = progress.Data.Sequence; reached[partition] > c.scanned[partition] {
+		reached[partition] = progress.Data.Sequence
+		if reached[partition] > c.scanned[partition] {
 			after = min(after, c.scanned[partition])
 		}
 	}
@@ -235,6 +244,7 @@ func (c *closer) scan(ctx context.Context) error {
 			}
 		}
 	}
-	c.scanned, c.nextScan = reached, time.Now().Add(min(scanShare*time.Since(started), time.Minute))
+	c.scanned = reached
+	c.nextScan = time.Now().Add(min(scanShare*time.Since(started), time.Minute))
 	return nil
 }

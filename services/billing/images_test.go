@@ -42,7 +42,8 @@ func (w *world) run(account, version string, from time.Time) {
 func (w *world) awaitContract(account, what string, holds func(images.Contract) bool) (c images.Contract) {
 	w.t.Helper()
 	backendtest.Eventually(w.t, func() error {
-		if c = must(images.Contracts(w.t.Context(), w.Backend, account))[0]; !holds(c) {
+		c = must(images.Contracts(w.t.Context(), w.Backend, account))[0]
+		if !holds(c) {
 			return fmt.Errorf("the contract has not %s: %+v, %+v", what, c, c.Migration)
 		}
 		return nil
@@ -64,7 +65,8 @@ func TestTheThreeTypicalContracts(t *testing.T) {
   yearly: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 1y}]},
   stable: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 18mo, target: latest-1}]}`))
 	w.Start(billing.Run)
-	running, quarters := map[string]string{"latest": "q0", "yearly": "q0", "stable": "old"}, map[string]int{"latest": 1, "yearly": 4, "stable": 6}
+	running := map[string]string{"latest": "q0", "yearly": "q0", "stable": "old"}
+	quarters := map[string]int{"latest": 1, "yearly": 4, "stable": 6}
 	for quarter := range 13 {
 		day := at("2021-01-01").AddDate(0, 3*quarter, 0)
 		if quarter > 0 {

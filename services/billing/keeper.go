@@ -41,7 +41,8 @@ func (k *keeper) step(ctx context.Context) error {
 	if err := k.hear(ctx); err != nil {
 		return err
 	}
-	terms, nowMs := k.Terms(), k.NowMs()
+	terms := k.Terms()
+	nowMs := k.NowMs()
 	changed := terms != k.terms
 	k.terms = terms
 	for name, h := range k.accounts {
@@ -68,7 +69,8 @@ func (k *keeper) hear(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		k.outcomesSeen, k.started = last.Sequence, true
+		k.outcomesSeen = last.Sequence
+		k.started = true
 	}
 	err := bus.Replay(ctx, k.Bus, invoicing.AllKnown, k.knownSeen, func(stored bus.Stored[named]) error {
 		if name := stored.Data.Account; k.share.Owns(k.Bus.Partition(name)) {
@@ -92,7 +94,8 @@ func (k *keeper) hear(ctx context.Context) error {
 func (k *keeper) visit(ctx context.Context, name string, h *holder) (err error) {
 	contracts := map[string]images.Contract{}
 	for _, s := range images.Schedules(k.terms.Catalog, name, k.NowMs()) {
-		if contracts[s.Image], err = images.Tend(ctx, k.Backend, name, s); err != nil {
+		contracts[s.Image], err = images.Tend(ctx, k.Backend, name, s)
+		if err != nil {
 			return err
 		}
 	}

@@ -32,7 +32,8 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			scenario, random := naive.Generate(seed), rand.New(rand.NewPCG(seed, 1))
+			scenario := naive.Generate(seed)
+			random := rand.New(rand.NewPCG(seed, 1))
 			w := &world{Deployment: backendtest.New(t, ""), t: t}
 			w.SetClock(timeline.Time(scenario.FromMs))
 			w.ApplyCatalog(string(scenario.Terms.YAML()))
@@ -46,7 +47,8 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 						return w.Terms().Of(account).Account.Around(scenario.ToMs).Whole.End, nil
 					}
 					if adjust {
-						order.By, order.Adjust = "test", true
+						order.By = "test"
+						order.Adjust = true
 					}
 					group.Go(func() error { _, err := w.desk().Close(t.Context(), account, order); return err })
 				}
@@ -80,8 +82,10 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 }
 
 func compareWithNaive(w *world, scenario naive.Scenario, account string) {
-	book, uses := w.book(account), scenario.Terms.Meter(scenario.Records)
-	billed, owed := new(big.Rat), new(big.Rat)
+	book := w.book(account)
+	uses := scenario.Terms.Meter(scenario.Records)
+	billed := new(big.Rat)
+	owed := new(big.Rat)
 	for _, invoice := range book.Invoices {
 		billed.Add(billed, ledger.Decimal(invoice.Total))
 	}
@@ -114,7 +118,8 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 
 // checkExplanations takes the lines of the last documents, which carry adjustments.
 func checkExplanations(w *world, account string) {
-	invoices, desk := w.book(account).Invoices, w.desk()
+	invoices := w.book(account).Invoices
+	desk := w.desk()
 	for _, invoice := range invoices[max(0, len(invoices)-2):] {
 		for i, line := range invoice.Lines[:min(len(invoice.Lines), 4)] {
 			e := must(desk.Explain(w.t.Context(), invoicing.Question{Account: account, Invoice: invoice.Reference(), Line: strconv.Itoa(i + 1), Limit: 1}))

@@ -70,7 +70,8 @@ func (c *console) account(v *visit) error {
 		}
 		return render(v, "account", v.Account, p)
 	}
-	if p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), chiefResource(terms, names, span, v.nowMs))); err != nil {
+	p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), chiefResource(terms, names, span, v.nowMs)))
+	if err != nil {
 		return backend.Errorf(backend.ErrNotFound, "there is no resource %q", v.Query("resource"))
 	}
 	for _, name := range names {
@@ -82,10 +83,12 @@ func (c *console) account(v *visit) error {
 	for _, by := range []catalog.Split{catalog.ByCloud, catalog.ByUser} {
 		p.Splits = append(p.Splits, tab{"By " + string(by), v.With("by", string(by), "page", ""), by == p.By})
 	}
-	if p.Chart, err = c.usageChart(v, view, terms, p.Resource, p.By, span); err != nil {
+	p.Chart, err = c.usageChart(v, view, terms, p.Resource, p.By, span)
+	if err != nil {
 		return err
 	}
-	if p.Firing, err = firing(v.ctx, c.Bus, v.Account); err != nil {
+	p.Firing, err = firing(v.ctx, c.Bus, v.Account)
+	if err != nil {
 		return err
 	}
 	if err := c.present(v, &p, view, all); err != nil {
@@ -113,7 +116,8 @@ func chiefResource(terms margin.Terms, names []string, span timeline.Span, nowMs
 // span returns the whole steps that the visit asks for, up to the present one, and fills in the page's choices.
 func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) {
 	stepMs := terms.Catalog.StepMs
-	asked, name := httpapi.Range{From: v.Query("from"), To: v.Query("to")}, cmp.Or(v.Query("range"), defaultRange)
+	asked := httpapi.Range{From: v.Query("from"), To: v.Query("to")}
+	name := cmp.Or(v.Query("range"), defaultRange)
 	endMs := timeline.Ceil(v.nowMs+1, stepMs)
 	var span timeline.Span
 	choice := func(label string, startMs int64) {
@@ -146,7 +150,8 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 		v.Refresh = 15
 	}
 	const field = "2006-01-02T15:04"
-	p.From, p.To = v.Clock.Time(span.Start).Format(field), v.Clock.Time(timeline.Ceil(span.End, timeline.Minute)).Format(field)
+	p.From = v.Clock.Time(span.Start).Format(field)
+	p.To = v.Clock.Time(timeline.Ceil(span.End, timeline.Minute)).Format(field)
 	return span, nil
 }
 
@@ -155,7 +160,8 @@ func (c *console) present(v *visit, p *accountPage, view query.View, terms *back
 	var levels map[string][]aggregate.Part
 	if p.Resource.Kind == catalog.Level {
 		// A level's integral over one millisecond is the level.
-		if levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{Start: v.nowMs, End: v.nowMs + 1}); err != nil {
+		levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{Start: v.nowMs, End: v.nowMs + 1})
+		if err != nil {
 			return err
 		}
 	}
@@ -164,7 +170,8 @@ func (c *console) present(v *visit, p *accountPage, view query.View, terms *back
 		return err
 	}
 	scopes := rolled[0].Clouds
-	if p.Now = (standing{Standing: rolled[0].Standing}); p.By == catalog.ByUser {
+	p.Now = (standing{Standing: rolled[0].Standing})
+	if p.By == catalog.ByUser {
 		scopes = rolled[0].Users
 	}
 	scopes, p.Pager = paged(v, "page", 10, scopes)

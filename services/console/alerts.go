@@ -32,7 +32,8 @@ func newest[T any](ctx context.Context, b *bus.Bus, filter string, before uint64
 			return nil
 		})
 		slices.Reverse(part)
-		found, end = append(found, part...), start
+		found = append(found, part...)
+		end = start
 	}
 	return first(found, most), err
 }

@@ -70,9 +70,11 @@ func (c *cache[T]) take() {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	rest := c.freshFor
-	if c.last.Err = err; err == nil {
+	c.last.Err = err
+	if err == nil {
 		c.last.Value, c.last.Known, rest = value, true, max(rest, min(restFactor*time.Since(started), longestRest*rest))
 	}
 	close(c.taking)
-	c.taking, c.staleAt = nil, time.Now().Add(rest)
+	c.taking = nil
+	c.staleAt = time.Now().Add(rest)
 }

@@ -122,7 +122,8 @@ func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339) }
 
 // stretch writes a half-open range. One of whole days names its last day, as people do.
 func stretch(start, end time.Time, zone *time.Location) string {
-	start, end = start.In(zone), end.In(zone)
+	start = start.In(zone)
+	end = end.In(zone)
 	const date, midnight = "2 Jan 2006", "00:00:00"
 	if start.Format(time.TimeOnly) == midnight && end.Format(time.TimeOnly) == midnight && end.After(start) {
 		last := end.Add(-time.Second)

@@ -84,7 +84,8 @@ func (c *console) images(v *visit) (err error) {
 		return c.End.UnixMilli()
 	}
 	slices.SortStableFunc(contracts, func(a, b images.Contract) int { return cmp.Compare(due(a), due(b)) })
-	if p.Contracts, p.ContractPager = paged(v, "contracts", 15, contracts); v.Account != "" && len(contracts) > 0 {
+	p.Contracts, p.ContractPager = paged(v, "contracts", 15, contracts)
+	if v.Account != "" && len(contracts) > 0 {
 		forecasts, err := images.Forecasts(v.ctx, c.Backend, v.Account, "", forecastYears, 0)
 		if err != nil {
 			return err

@@ -70,7 +70,8 @@ func (c *console) invoices(v *visit) error {
 		b := newLedgerView(names[i], list)
 		// A list leaves out the forecast.
 		if len(b.Drafts) > 0 && b.Drafts[0].Error == "" && b.Drafts[0].Span().Contains(v.nowMs) {
-			if *b.Drafts[0], err = desk.Show(v.ctx, b.Account, b.Drafts[0].Reference()); err != nil {
+			*b.Drafts[0], err = desk.Show(v.ctx, b.Account, b.Drafts[0].Reference())
+			if err != nil {
 				return err
 			}
 		}
@@ -82,7 +83,8 @@ func (c *console) invoices(v *visit) error {
 	p := bookPage{ledgerView: all.Books[0]}
 	p.Issued, p.Pager = paged(v, "page", 24, p.Issued)
 	if c.Terms().Catalog.Covers(v.Account) {
-		if p.Credits, err = invoicing.Credits(v.ctx, c.Backend, v.Account); err != nil {
+		p.Credits, err = invoicing.Credits(v.ctx, c.Backend, v.Account)
+		if err != nil {
 			return err
 		}
 	}
@@ -126,10 +128,13 @@ func (c *console) invoice(v *visit) error {
 				return row.Key() == line.Key() && row.Adjusts == line.Adjusts && row.Of == line.Of && row.Posting == line.Posting
 			})
 			if at < 0 {
-				at, p.Rows = next, slices.Insert(p.Rows, next, invoiceRow{Line: line})
-				p.Rows[at].Quantity, p.Rows[at].Amount = "", ""
+				at = next
+				p.Rows = slices.Insert(p.Rows, next, invoiceRow{Line: line})
+				p.Rows[at].Quantity = ""
+				p.Rows[at].Amount = ""
 			}
-			p.Rows[at].Forecast, next = line.Amount, at+1
+			p.Rows[at].Forecast = line.Amount
+			next = at + 1
 		}
 	}
 	title := invoiceTitle(statement.Reference())

@@ -78,7 +78,8 @@ func (c *console) market(v *visit) error {
 		var lanes []provider
 		for _, holding := range lease.Items {
 			// A buyer is told what it holds, and not whose that is.
-			if b.Items = append(b.Items, holding.Item); len(lease.Shares) == 0 {
+			b.Items = append(b.Items, holding.Item)
+			if len(lease.Shares) == 0 {
 				lanes = append(lanes, provider{"Delivered", holding.Resource, holding.Delivered})
 			}
 		}
@@ -136,10 +137,12 @@ func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string 
 	for _, stock := range stocks {
 		names = append(names, stock.Resource)
 	}
-	if names = slices.Compact(slices.Sorted(slices.Values(names))); len(names) == 0 {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	if len(names) == 0 {
 		return nil
 	}
-	terms, resource := c.Terms().Catalog, names[max(0, slices.Index(names, v.Query("resource")))]
+	terms := c.Terms().Catalog
+	resource := names[max(0, slices.Index(names, v.Query("resource")))]
 	for _, name := range names {
 		p.Resources = append(p.Resources, tab{name, v.With("resource", name), name == resource})
 	}
@@ -151,7 +154,8 @@ func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string 
 	}
 	var layers []book.Profile
 	for _, stock := range stocks {
-		name, now := lenderName(stock.Lender), book.Time(span.Start)
+		name := lenderName(stock.Lender)
+		now := book.Time(span.Start)
 		p.Stocks = append(p.Stocks, stockRow{stock, name, stock.Free.At(now).String(), stock.Lent.At(now).String()})
 		if stock.Reserve || len(stock.Free) == 0 {
 			continue
@@ -161,7 +165,9 @@ func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string 
 		}
 		at := slices.Index(p.Supply.Names, name)
 		if at < 0 {
-			at, layers, p.Supply.Names = len(layers), append(layers, nil), append(p.Supply.Names, name)
+			at = len(layers)
+			layers = append(layers, nil)
+			p.Supply.Names = append(p.Supply.Names, name)
 		}
 		layers[at] = layers[at].Plus(stock.Free)
 	}
@@ -191,7 +197,8 @@ func providers(shares []book.Share) (all []provider) {
 		}
 		at := slices.IndexFunc(all, func(p provider) bool { return p.name == name && p.resource == share.Resource })
 		if at < 0 {
-			at, all = len(all), append(all, provider{name: name, resource: share.Resource})
+			at = len(all)
+			all = append(all, provider{name: name, resource: share.Resource})
 		}
 		all[at].profile = all[at].profile.Plus(book.Flat(share.Interval, share.Quantity))
 	}
@@ -202,8 +209,10 @@ func providers(shares []book.Share) (all []provider) {
 func (b *bundle) draw(v *visit, interval book.Interval, all []provider, colours []string) {
 	span := interval.Span()
 	b.When = v.Stretch(interval.Start.Time(), interval.End.Time())
-	b.Start, b.End = v.Clock.Time(span.Start).Format("15:04"), v.Clock.Time(span.End).Format("15:04")
-	if b.Hidden = max(0, len(all)-mostLanes); span.Contains(v.nowMs) {
+	b.Start = v.Clock.Time(span.Start).Format("15:04")
+	b.End = v.Clock.Time(span.End).Format("15:04")
+	b.Hidden = max(0, len(all)-mostLanes)
+	if span.Contains(v.nowMs) {
 		b.Now = chart.Across(span, v.nowMs)
 	}
 	most := map[string]book.Quantity{}

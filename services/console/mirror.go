@@ -127,7 +127,8 @@ func (m *mirror) catchUp(ctx context.Context, oldest time.Time) error {
 			s.nearness = s.near()
 			m.latest[key] = s
 		}
-		if m.seen = stored.Sequence; m.seen >= head.Sequence {
+		m.seen = stored.Sequence
+		if m.seen >= head.Sequence {
 			return bus.ErrStop
 		}
 		return nil

@@ -85,23 +85,31 @@ func (c *console) overview(v *visit) error {
 	patience, cancel := context.WithTimeout(v.ctx, overviewPatience)
 	defer cancel()
 	b := c.board
-	askedNames, askedTightest, firing, agents := b.names.ask(patience), b.tightest.ask(patience), b.firing.ask(patience), b.agents.ask(patience)
-	revenue, backlog, status := b.revenue.ask(patience), b.backlog.ask(patience), b.status.ask(patience)
+	askedNames := b.names.ask(patience)
+	askedTightest := b.tightest.ask(patience)
+	firing := b.firing.ask(patience)
+	agents := b.agents.ask(patience)
+	revenue := b.revenue.ask(patience)
+	backlog := b.backlog.ask(patience)
+	status := b.status.ask(patience)
 
-	names, tightest := askedNames(), askedTightest()
+	names := askedNames()
+	tightest := askedTightest()
 	p := overviewPage{
 		HasCatalog: c.Terms().Version > 0, Ranked: names.Known && tightest.Known,
 		Firing: firing(), Agents: agents(), Revenue: revenue(), Backlog: backlog(), Status: status(),
 	}
 	p.Revenue.Value = slices.SortedStableFunc(slices.Values(p.Revenue.Value), func(a, b ledger.Revenue) int { return b.Invoices - a.Invoices })
 	c.rank(v, &p, names.Value, tightest.Value)
-	p.FiringCount, p.Firing.Value = len(p.Firing.Value), first(p.Firing.Value, briefList)
+	p.FiringCount = len(p.Firing.Value)
+	p.Firing.Value = first(p.Firing.Value, briefList)
 	for _, agent := range p.Agents.Value {
 		if agent.Silent(c.Now()) {
 			p.Silent = append(p.Silent, agent)
 		}
 	}
-	p.SilentCount, p.Silent = len(p.Silent), first(p.Silent, briefList)
+	p.SilentCount = len(p.Silent)
+	p.Silent = first(p.Silent, briefList)
 	p.Status.Value.UnbilledUsage = first(p.Status.Value.UnbilledUsage, briefList)
 	rejections, err := newest[backend.Rejection](v.ctx, c.Bus, bus.Rejected.Under(), 0, briefList)
 	for _, stored := range rejections {
@@ -111,7 +119,9 @@ func (c *console) overview(v *visit) error {
 	if errors.Is(p.Problem, context.Canceled) {
 		return p.Problem
 	}
-	v.Account, v.Clock, v.Refresh = "", utc, 3
+	v.Account = ""
+	v.Clock = utc
+	v.Refresh = 3
 	return render(v, "overview", "Overview", p)
 }
 
@@ -123,7 +133,8 @@ func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[s
 	}
 	var found []ranked
 	add := func(name string, nearness float64) {
-		if p.Total++; nearness > 1 {
+		p.Total++
+		if nearness > 1 {
 			p.Over++
 		}
 		if v.matches(name) {

@@ -62,7 +62,8 @@ func (c *console) guard(show page, timeout time.Duration) http.Handler {
 		defer cancel()
 		v := c.newVisit(w, request.WithContext(ctx))
 		var err error
-		if v.Grant, err = c.admit(ctx, c.cookieToken(request)); errors.Is(err, auth.ErrBadToken) {
+		v.Grant, err = c.admit(ctx, c.cookieToken(request))
+		if errors.Is(err, auth.ErrBadToken) {
 			redirect(w, request, link("sign-in", "next", request.URL.RequestURI()))
 			return
 		}
@@ -99,7 +100,8 @@ func (c *console) signInForm(w http.ResponseWriter, request *http.Request) {
 
 func (c *console) signIn(w http.ResponseWriter, request *http.Request) {
 	request.Body = http.MaxBytesReader(w, request.Body, maxSignInBytes)
-	token, next := strings.TrimSpace(request.PostFormValue("token")), request.PostFormValue("next")
+	token := strings.TrimSpace(request.PostFormValue("token"))
+	next := request.PostFormValue("next")
 	if _, err := c.admit(request.Context(), token); err != nil {
 		v := c.newVisit(w, request)
 		v.status = statusOf(err)

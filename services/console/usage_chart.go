@@ -89,7 +89,8 @@ func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, reso
 	}
 	windows = slices.DeleteFunc(windows, func(w window.Window) bool { return !w.Overlaps(span) })
 	stepMs := terms.Catalog.StepMs
-	gauge, layers := terms.Gauge(resource, catalog.Scope{}, span, timeline.Total(groups)), chart.Layers(groups, span, stepMs, mostLayers)
+	gauge := terms.Gauge(resource, catalog.Scope{}, span, timeline.Total(groups))
+	layers := chart.Layers(groups, span, stepMs, mostLayers)
 	columns := chart.Thin(gauge, layers, span, mostColumns)
 	u := &usageChart{
 		Start: timeline.Time(span.Start), End: timeline.Time(span.End), Times: chart.TimeTicks(v.Clock, span), Unit: resource.Unit,
@@ -114,7 +115,8 @@ func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, reso
 		u.Names = append(u.Names, name)
 	}
 	u.summarize(gauge, span)
-	if u.Marks, err = c.marks(v, resource.Name, span); err != nil {
+	u.Marks, err = c.marks(v, resource.Name, span)
+	if err != nil {
 		return nil, err
 	}
 	readings, err := json.Marshal(u.hovers(v, columns, windows))
@@ -124,16 +126,20 @@ func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, reso
 
 func (u *usageChart) summarize(gauge margin.Gauge, span timeline.Span) {
 	balance := gauge.Balance(span)
-	u.Usage, u.Allowance, u.Peak = briefly(balance.Usage), briefly(balance.Allowance), briefly(gauge.Peak(span))
+	u.Usage = briefly(balance.Usage)
+	u.Allowance = briefly(balance.Allowance)
+	u.Peak = briefly(gauge.Peak(span))
 	if !u.Limited {
 		return
 	}
-	bursts, overage := gauge.Bursts(span), new(big.Rat)
+	bursts := gauge.Bursts(span)
+	overage := new(big.Rat)
 	for _, b := range bursts {
 		overage.Add(overage, b.Overage)
 		u.OverMs += b.Length()
 	}
-	u.BurstCount, u.Overage = len(bursts), briefly(overage)
+	u.BurstCount = len(bursts)
+	u.Overage = briefly(overage)
 	slices.SortStableFunc(bursts, func(a, b margin.Burst) int { return b.Overage.Cmp(a.Overage) })
 	for _, b := range first(bursts, mostBursts) {
 		u.Bursts = append(u.Bursts, burst{timeline.Time(b.Start), timeline.Time(b.End), b.Length(), briefly(gauge.Peak(b.Span)), briefly(b.Overage)})
@@ -169,12 +175,15 @@ func (u *usageChart) hovers(v *visit, columns []chart.Column, windows []window.W
 			}
 		}
 		if excess := new(big.Rat).Sub(column.Total, column.Limit); u.Limited && column.Over() {
-			h.Limit, h.Over = briefly(column.Limit), briefly(excess)
+			h.Limit = briefly(column.Limit)
+			h.Over = briefly(excess)
 		} else if u.Limited {
-			h.Limit, h.Spare = briefly(column.Limit), briefly(excess.Neg(excess))
+			h.Limit = briefly(column.Limit)
+			h.Spare = briefly(excess.Neg(excess))
 		}
 		if at := sort.Search(len(windows), func(j int) bool { return windows[j].End > column.StepMs }); at < len(windows) {
-			if h.Window = length(windows[at].Length()); windows[at].End > v.nowMs {
+			h.Window = length(windows[at].Length())
+			if windows[at].End > v.nowMs {
 				h.Window = "still open"
 			}
 		}

@@ -58,7 +58,8 @@ func link(page string, pairs ...string) string { return address(Root+page, url.V
 
 func address(path string, query url.Values, pairs []string) string {
 	for i := 0; i+1 < len(pairs); i += 2 {
-		if query.Set(pairs[i], pairs[i+1]); pairs[i+1] == "" {
+		query.Set(pairs[i], pairs[i+1])
+		if pairs[i+1] == "" {
 			query.Del(pairs[i])
 		}
 	}
@@ -77,7 +78,8 @@ func (v *visit) With(pairs ...string) string {
 
 // When writes a moment on the page's clock.
 func (v *visit) When(at time.Time) string {
-	if at = at.In(v.Clock.Location()); at.Year() != v.Clock.Time(v.nowMs).Year() {
+	at = at.In(v.Clock.Location())
+	if at.Year() != v.Clock.Time(v.nowMs).Year() {
 		return at.Format("2 Jan 2006 15:04:05")
 	}
 	return at.Format("2 Jan 15:04:05")
@@ -149,7 +151,8 @@ func (v *visit) offset(parameter string, size int) int {
 
 func (v *visit) pager(parameter string, size int, more bool) (p pager) {
 	number := v.offset(parameter, size)/size + 1
-	if p.Label = "Page " + strconv.Itoa(number); number > 1 {
+	p.Label = "Page " + strconv.Itoa(number)
+	if number > 1 {
 		p.Previous = v.With(parameter, strconv.Itoa(number-1))
 	}
 	if more {
@@ -224,10 +227,13 @@ func (v *visit) fail(err error) {
 		v.Account = v.Grant.Account
 	}
 	detail := sentence(err.Error())
-	if v.status, v.Refresh = statusOf(err), 0; v.status == http.StatusServiceUnavailable {
+	v.status = statusOf(err)
+	v.Refresh = 0
+	if v.status == http.StatusServiceUnavailable {
 		v.console.Log.Warn("could not show a page", "path", v.request.URL.Path, "error", err)
 		// The cause may name servers, or another account.
-		if v.Refresh = 5; !v.Admin() {
+		v.Refresh = 5
+		if !v.Admin() {
 			detail = "The usage can't be read just now. This page will try again."
 		}
 	}

@@ -100,7 +100,9 @@ func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
 	slices.SortStableFunc(p.Changed, func(a, b invoicing.Comparison) int {
 		return cmp.Or(cmp.Compare(b.Error, a.Error), size(b).Cmp(size(a)))
 	})
-	p.Ran, p.ChangedCount, p.Changed = true, len(p.Changed), first(p.Changed, mostComparisons)
+	p.Ran = true
+	p.ChangedCount = len(p.Changed)
+	p.Changed = first(p.Changed, mostComparisons)
 }
 
 func (p *whatIfPage) add(c invoicing.Comparison) {
@@ -110,5 +112,7 @@ func (p *whatIfPage) add(c invoicing.Comparison) {
 		return
 	}
 	t := &p.Totals[at]
-	t.Before, t.After, t.Change = ledger.Add(t.Before, c.Before), ledger.Add(t.After, c.After), ledger.Add(t.Change, c.Change)
+	t.Before = ledger.Add(t.Before, c.Before)
+	t.After = ledger.Add(t.After, c.After)
+	t.Change = ledger.Add(t.Change, c.Change)
 }

@@ -66,11 +66,13 @@ func (c *console) work(v *visit) error {
 	}
 	for _, stored := range first(rows, unitsPerPage) {
 		row := newWorkRow(stored, p.Resource.Name, v.nowMs)
-		if p.Units = append(p.Units, row); number(row.Result).Cmp(number(p.Most)) > 0 {
+		p.Units = append(p.Units, row)
+		if number(row.Result).Cmp(number(p.Most)) > 0 {
 			p.Most = row.Result
 		}
 	}
-	p.Pager, v.Refresh = v.pager("page", unitsPerPage, len(rows) > unitsPerPage), 10
+	p.Pager = v.pager("page", unitsPerPage, len(rows) > unitsPerPage)
+	v.Refresh = 10
 	return render(v, "work", "Work", p)
 }
 
@@ -93,7 +95,8 @@ func (c *console) unit(v *visit) error {
 			break
 		}
 		var err error
-		if rows, err = c.Store.ListWork(v.ctx, store.WorkFilter{Account: v.Account, Work: id, State: state, Limit: 1}); err != nil {
+		rows, err = c.Store.ListWork(v.ctx, store.WorkFilter{Account: v.Account, Work: id, State: state, Limit: 1})
+		if err != nil {
 			return err
 		}
 	}

@@ -87,7 +87,8 @@ func readRequest(data []byte) (request checkin.Request, err error) {
 	beat := request.Heartbeat
 	names := slices.Concat([]string{beat.Name}, beat.Accounts, request.Joining)
 	if o := request.Outcome; o != nil {
-		if names = append(names, o.Account, o.Command); !slices.Contains([]command.State{command.Done, command.Failed, command.Skipped}, o.State) {
+		names = append(names, o.Account, o.Command)
+		if !slices.Contains([]command.State{command.Done, command.Failed, command.Skipped}, o.State) {
 			return request, fmt.Errorf("outcome %.40q is not done, failed or skipped", o.State)
 		}
 	}
@@ -121,7 +122,8 @@ func (d *desk) answer(ctx context.Context, message *nats.Msg) (answer checkin.An
 		}
 	}
 	if request.Ready {
-		if answer, err = d.commands(ctx, cloud, request); err != nil {
+		answer, err = d.commands(ctx, cloud, request)
+		if err != nil {
 			return answer, err
 		}
 	}
@@ -163,7 +165,8 @@ func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
 }
 
 func (d *desk) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {
-	bounds, all := d.Terms().Catalog.Sampling, make([]checkin.Advice, len(accounts))
+	bounds := d.Terms().Catalog.Sampling
+	all := make([]checkin.Advice, len(accounts))
 	for i, account := range accounts {
 		stored, err := bus.Last[checkin.Advice](ctx, d.Bus, checkin.AdviceSubject(account))
 		if err != nil {
@@ -184,7 +187,9 @@ func (d *desk) report(ctx context.Context, cloud string, request checkin.Request
 	if err != nil || o.Attempt < 1 || o.Attempt > sent.Data.Attempt || !reaches(sent.Data, cloud) {
 		return err
 	}
-	o.Cloud, o.Agent, o.Detail = cloud, request.Heartbeat.Name, fmt.Sprintf("%.4096s", o.Detail)
+	o.Cloud = cloud
+	o.Agent = request.Heartbeat.Name
+	o.Detail = fmt.Sprintf("%.4096s", o.Detail)
 	return command.Report(ctx, d.Bus, o)
 }
 
@@ -195,7 +200,8 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 		return answer, err
 	}
 	// A cursor beyond the end is from streams that have since been replaced.
-	if answer.Cursor = head.Sequence; request.Cursor != nil {
+	answer.Cursor = head.Sequence
+	if request.Cursor != nil {
 		answer.Cursor = min(*request.Cursor, head.Sequence)
 	}
 	offer := func(c command.Command) error {
@@ -210,7 +216,8 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 		return err
 	}
 	if len(request.Joining) > 0 {
-		answer.Joined, answer.More = request.Joining[:min(len(request.Joining), maxJoined)], true
+		answer.Joined = request.Joining[:min(len(request.Joining), maxJoined)]
+		answer.More = true
 		for _, account := range answer.Joined {
 			standing, err := command.Standing(ctx, d.Bus, account, answer.Cursor, d.Now())
 			for i := 0; i < len(standing) && err == nil; i++ {
@@ -224,7 +231,8 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 	}
 	scanned := 0
 	err = bus.Replay(ctx, d.Bus, command.All, answer.Cursor, func(stored bus.Stored[command.Command]) error {
-		if scanned++; scanned > maxScanned {
+		scanned++
+		if scanned > maxScanned {
 			answer.More = true
 			return bus.ErrStop
 		}

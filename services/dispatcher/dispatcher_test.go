@@ -130,7 +130,8 @@ func TestAdviceReachesEveryCloudOfTheAccount(t *testing.T) {
 		for _, cloud := range []string{account + "-1", account + "-2"} {
 			notices, err := d.Bus.Conn.SubscribeSync(checkin.Notices(cloud))
 			must(t, err)
-			if heard = append(heard, notices); ask(t, d, cloud, checkin.Request{Heartbeat: beat(account)}).Advice[0].IntervalMs != 60_000 {
+			heard = append(heard, notices)
+			if ask(t, d, cloud, checkin.Request{Heartbeat: beat(account)}).Advice[0].IntervalMs != 60_000 {
 				t.Error("an idle account is not advised the longest interval")
 			}
 		}
@@ -138,7 +139,8 @@ func TestAdviceReachesEveryCloudOfTheAccount(t *testing.T) {
 		sent := time.Now()
 		for _, notices := range heard {
 			notice, err := notices.NextMsg(backendtest.Patience)
-			if must(t, err); string(notice.Data) != `{"advice":{"account":"`+account+`","interval_ms":5000}}` {
+			must(t, err)
+			if string(notice.Data) != `{"advice":{"account":"`+account+`","interval_ms":5000}}` {
 				t.Errorf("heard %s", notice.Data)
 			}
 		}

@@ -66,7 +66,8 @@ func (r *roster) enrol(place string, agent checkin.Agent) (joined []string) {
 	}
 	for _, account := range agent.Accounts {
 		if !slices.Contains(r.clouds[account], agent.Cloud) && r.Terms().Catalog.Covers(account) {
-			r.clouds[account], joined = append(r.clouds[account], agent.Cloud), append(joined, account)
+			r.clouds[account] = append(r.clouds[account], agent.Cloud)
+			joined = append(joined, account)
 		}
 	}
 	agent.Accounts = nil
@@ -78,7 +79,8 @@ func (r *roster) followAlerts(ctx context.Context) error {
 	return bus.Follow(ctx, r.Bus, bus.Alerts.Under(""), 0, func(stored bus.Stored[alert.Event]) error {
 		r.mutex.Lock()
 		defer r.mutex.Unlock()
-		if r.firing[stored.Subject] = true; stored.Data.State != alert.Firing {
+		r.firing[stored.Subject] = true
+		if stored.Data.State != alert.Firing {
 			delete(r.firing, stored.Subject)
 		}
 		return nil
@@ -134,7 +136,8 @@ func findings(agent checkin.Agent, now time.Time) []finding {
 	}
 	for i := range found {
 		if agent.Forgotten {
-			found[i].firing, found[i].summary = false, "has been forgotten"
+			found[i].firing = false
+			found[i].summary = "has been forgotten"
 		} else if !found[i].firing {
 			found[i].summary = "has recovered"
 		}
@@ -148,14 +151,17 @@ func alertSubject(agent checkin.Agent, name string) string {
 
 // watch keeps the alerts about agents in step with their heartbeats.
 func (r *roster) watch(ctx context.Context) error {
-	listening, reconnects := time.Now(), r.Bus.Conn.Stats().Reconnects
+	listening := time.Now()
+	reconnects := r.Bus.Conn.Stats().Reconnects
 	for bus.Sleep(ctx, watchEvery) == nil {
 		// An agent is not to blame for the time that nobody was listening.
 		if count := r.Bus.Conn.Stats().Reconnects; count != reconnects || !r.Bus.Conn.IsConnected() {
-			listening, reconnects = time.Now(), count
+			listening = time.Now()
+			reconnects = count
 		}
 		r.mutex.Lock()
-		agents, firing := maps.Clone(r.agents), maps.Clone(r.firing)
+		agents := maps.Clone(r.agents)
+		firing := maps.Clone(r.firing)
 		r.mutex.Unlock()
 		for place, agent := range agents {
 			outdated := func(f finding) bool { return f.firing != firing[alertSubject(agent, f.name)] }
@@ -175,7 +181,8 @@ func (r *roster) judge(ctx context.Context, place string, listened time.Duration
 	if err != nil {
 		return err
 	}
-	agent, now := stored.Data, r.Now().UTC()
+	agent := stored.Data
+	now := r.Now().UTC()
 	if stored.Sequence == 0 {
 		r.mutex.Lock()
 		defer r.mutex.Unlock()
@@ -207,7 +214,8 @@ func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now t
 		Scope: agent.Cloud + "/" + agent.Name, Excess: "0",
 	}
 	if !f.firing {
-		event.State, event.Since = alert.Resolved, last.Data.Since
+		event.State = alert.Resolved
+		event.Since = last.Data.Since
 	}
 	event.Summary = fmt.Sprintf("%s is %s: agent %q in cloud %q %s", f.name, event.State, agent.Name, agent.Cloud, f.summary)
 	_, err = bus.Append(ctx, r.Bus, bus.Event[alert.Event]{Subject: subject, Type: "headroom.alert." + event.State, ID: event.ID, Time: now, Data: event}, last.Sequence)

@@ -116,7 +116,8 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 	if err != nil {
 		return Usage{}, err
 	}
-	used, allowed := aggregate.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale()), r.Allowed(resource, catalog.Scope{}, span)
+	used := aggregate.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale())
+	allowed := r.Allowed(resource, catalog.Scope{}, span)
 	return Usage{
 		Account: in.Account, Resource: in.Resource, From: timeline.Time(span.Start), To: timeline.Time(span.End), Unit: resource.UsageUnit(),
 		Usage: exact.Shown(used), Allowance: exact.Shown(allowed), Margin: exact.Shown(new(big.Rat).Sub(used, allowed)),
@@ -173,7 +174,8 @@ func (g *gateway) listWindows(ctx context.Context, in *struct {
 				return nil, err
 			}
 			for _, w := range windows {
-				if offset--; offset < 0 && len(found) < limit {
+				offset--
+				if offset < 0 && len(found) < limit {
 					found = append(found, backend.NewWindow(key, w))
 				}
 			}
@@ -195,16 +197,19 @@ func (g *gateway) getRollup(ctx context.Context, in *struct {
 		return rating.Rollup{}, err
 	}
 	query := rating.RollupQuery{By: in.By, ThroughMs: g.NowMs()}
-	if query.Period, err = calendar.ParsePeriod(in.Period, r.Catalog.StepMs); err != nil {
+	query.Period, err = calendar.ParsePeriod(in.Period, r.Catalog.StepMs)
+	if err != nil {
 		return rating.Rollup{}, backend.Errorf(backend.ErrInvalid, "period: %w", err)
 	}
-	if query.Span, err = in.On(r.Account.Clock, r.cycleSoFar(query.ThroughMs)); err != nil {
+	query.Span, err = in.On(r.Account.Clock, r.cycleSoFar(query.ThroughMs))
+	if err != nil {
 		return rating.Rollup{}, err
 	}
 	if query.Span.Length() > longestRangeMs {
 		return rating.Rollup{}, errLongRange
 	}
-	if query.Resources, err = g.resources(ctx, r, in.Resource, query.Span); err != nil {
+	query.Resources, err = g.resources(ctx, r, in.Resource, query.Span)
+	if err != nil {
 		return rating.Rollup{}, err
 	}
 	rollup, err := rating.RollUp(r.Terms, r.view.Source(ctx, in.Account), query)
@@ -257,11 +262,14 @@ func (g *gateway) listAccounts(ctx context.Context, in *struct{ httpapi.Paging }
 	if err != nil {
 		return page, err
 	}
-	terms, accounts := g.Terms(), []Account{}
+	terms := g.Terms()
+	accounts := []Account{}
 	for _, name := range names {
 		account := Account{Name: name}
 		if own, covered := terms.Catalog.Account(name); covered {
-			account.Plan, account.Currency, account.Timezone = own.PlanAt(g.NowMs()).Name, own.Currency.Code, own.Clock.String()
+			account.Plan = own.PlanAt(g.NowMs()).Name
+			account.Currency = own.Currency.Code
+			account.Timezone = own.Clock.String()
 		}
 		if auth.From(ctx).Sees(name) {
 			accounts = append(accounts, account)

@@ -75,7 +75,8 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	advised, bounds := map[string]int64{}, g.Terms().Catalog.Sampling
+	advised := map[string]int64{}
+	bounds := g.Terms().Catalog.Sampling
 	err = bus.Replay(ctx, g.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error {
 		advised[stored.Data.Account] = stored.Data.IntervalMs
 		return nil
@@ -100,11 +101,13 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 
 func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (Collection, error) {
 	agents, err := g.findAgents(ctx, in.Body)
-	collection, askedMs := Collection{Agents: make([]Collected, len(agents))}, g.NowMs()
+	collection := Collection{Agents: make([]Collected, len(agents))}
+	askedMs := g.NowMs()
 	awaited := map[string]*Collected{}
 	for i := 0; i < len(agents) && err == nil; i++ {
 		agent := agents[i]
-		if collection.Agents[i] = (Collected{Cloud: agent.Cloud, Name: agent.Name}); !agent.Silent(g.Now()) {
+		collection.Agents[i] = (Collected{Cloud: agent.Cloud, Name: agent.Name})
+		if !agent.Silent(g.Now()) {
 			awaited[checkin.AgentSubject(agent.Cloud, agent.Name)] = &collection.Agents[i]
 			err = checkin.Notify(g.Bus, agent.Cloud, checkin.Notice{CollectMs: askedMs, Agent: agent.Name})
 		}
@@ -153,19 +156,22 @@ func (g *gateway) listCommands(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	filter, after := command.Of(account), uint64(0)
+	filter := command.Of(account)
+	after := uint64(0)
 	if account == "" {
 		head, err := bus.Last[command.Command](ctx, g.Bus, command.All)
 		if err != nil {
 			return page, err
 		}
-		filter, after = command.All, head.Sequence-min(head.Sequence, listedCommands)
+		filter = command.All
+		after = head.Sequence - min(head.Sequence, listedCommands)
 	}
 	var sent []command.Command
 	seen := map[string]bool{}
 	err = bus.Replay(ctx, g.Bus, filter, after, func(stored bus.Stored[command.Command]) error {
 		if !seen[stored.Subject] {
-			seen[stored.Subject], sent = true, append(sent, stored.Data)
+			seen[stored.Subject] = true
+			sent = append(sent, stored.Data)
 		}
 		return nil
 	})
@@ -207,6 +213,7 @@ func (g *gateway) retryCommand(ctx context.Context, in *struct {
 	if err != nil {
 		return c, err
 	}
-	c.Attempt, c.Time = c.Attempt+1, g.Now().UTC()
+	c.Attempt = c.Attempt + 1
+	c.Time = g.Now().UTC()
 	return c, command.Send(ctx, g.Bus, c)
 }

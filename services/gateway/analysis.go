@@ -75,10 +75,12 @@ func (g *gateway) recommend(ctx context.Context, in *struct {
 },
 ) (r rating.Recommendation, err error) {
 	var q rating.Question
-	if q.UnitPrice, err = exact.ParseDecimal(in.Price); err != nil {
+	q.UnitPrice, err = exact.ParseDecimal(in.Price)
+	if err != nil {
 		return r, backend.Errorf(backend.ErrInvalid, "price: %w", err)
 	}
-	if q.Increment, err = exact.ParseDecimal(in.Increment); err != nil {
+	q.Increment, err = exact.ParseDecimal(in.Increment)
+	if err != nil {
 		return r, backend.Errorf(backend.ErrInvalid, "increment: %w", err)
 	}
 	return g.desk(ctx).Recommend(ctx, in.Account, in.Resource, in.On, q)

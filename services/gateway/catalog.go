@@ -59,7 +59,8 @@ func (g *gateway) catalogRoutes() {
 }
 
 func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
-	name, source := cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML)
+	name := cmp.Or(in.Body.Name, "catalog.yaml")
+	source := []byte(in.Body.YAML)
 	if err := images.CheckCatalog(ctx, g.Backend, name, source); err != nil {
 		return Applied{}, err
 	}

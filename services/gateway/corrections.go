@@ -36,7 +36,8 @@ func (a Amendment) empty() bool {
 
 func (a Amendment) apply(record *usage.Document) {
 	if a.Quantity != "" {
-		record.Quantity, record.Unit = a.Quantity, a.Unit
+		record.Quantity = a.Quantity
+		record.Unit = a.Unit
 	}
 	if !a.Time.IsZero() {
 		record.Time = a.Time

@@ -136,7 +136,8 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 		return page, err
 	}
 	page.Items = []invoicing.Statement{}
-	place, skip := min(offset/perAccount, len(names)), offset%perAccount
+	place := min(offset/perAccount, len(names))
+	skip := offset % perAccount
 	for some := range slices.Chunk(names[place:], 4*invoicing.Parallel) {
 		lists, err := desk.List(ctx, some, in.Status)
 		if err != nil {
@@ -150,7 +151,8 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 				}
 				page.Items = append(page.Items, list[i])
 			}
-			place, skip = place+1, 0
+			place = place + 1
+			skip = 0
 		}
 	}
 	return page, nil

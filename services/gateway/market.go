@@ -84,7 +84,8 @@ func (m marketRoutes) events(route httpapi.Route, filter func(account string) st
 
 // placeOrder holds an order to the token's account.
 func placeOrder[O any](ctx context.Context, m marketRoutes, order book.Order, act func(*book.Book, book.World, book.Order) (O, error)) (answer O, err error) {
-	if order.Account, err = httpapi.Account(ctx, order.Account); err != nil {
+	order.Account, err = httpapi.Account(ctx, order.Account)
+	if err != nil {
 		return answer, err
 	}
 	return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (O, error) { return act(book, w, order) })

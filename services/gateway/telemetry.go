@@ -77,7 +77,8 @@ func (t *translator) translate(ctx context.Context, d *delivery, protocol string
 			Add:      func(record *usage.Record) error { return d.add(ctx, record) },
 			Unmapped: func(count int) { unmapped += count },
 			Refuse: func(place string, reason error) {
-				if o.refused++; o.refused <= shownRefusals {
+				o.refused++
+				if o.refused <= shownRefusals {
 					o.refusals = append(o.refusals, &huma.ErrorDetail{Location: place, Message: reason.Error()})
 				}
 			},
@@ -92,7 +93,9 @@ func (t *translator) translate(ctx context.Context, d *delivery, protocol string
 				return o, err
 			}
 			if terms.Catalog != mapper.Catalog {
-				d.Submission, d.added, o = t.NewSubmission(), 0, outcome{}
+				d.Submission = t.NewSubmission()
+				d.added = 0
+				o = outcome{}
 				continue
 			}
 		}

@@ -49,12 +49,14 @@ func (g *gateway) usageRoutes() {
 func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correction string, vet func(*usage.Record) error) error {
 	return g.intake.receive(w, request, func(d *delivery) (err error) {
 		if flag := request.URL.Query().Get("backfill"); flag != "" {
-			if d.Backfill, err = strconv.ParseBool(flag); err != nil {
+			d.Backfill, err = strconv.ParseBool(flag)
+			if err != nil {
 				return httpapi.Status(http.StatusBadRequest, fmt.Sprintf("backfill is %q, not true or false", flag))
 			}
 		}
 		d.Correction = correction
-		ctx, receipt := request.Context(), Receipt{Rejected: []Refusal{}}
+		ctx := request.Context()
+		receipt := Receipt{Rejected: []Refusal{}}
 		err = readUsage(request.Header.Get("Content-Type"), d.body, func(index int, record *usage.Record, err error) {
 			if err == nil && vet != nil {
 				err = vet(record)
@@ -73,7 +75,8 @@ func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correc
 			return err
 		}
 		status := http.StatusOK
-		if receipt.Accepted = d.added; d.added == 0 && len(receipt.Rejected) > 0 {
+		receipt.Accepted = d.added
+		if d.added == 0 && len(receipt.Rejected) > 0 {
 			status = http.StatusBadRequest
 		}
 		httpapi.WriteJSON(w, status, receipt)

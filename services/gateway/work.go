@@ -36,7 +36,8 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 },
 ) (page httpapi.Page[backend.WorkUnit], err error) {
 	filter := store.WorkFilter{State: in.State, Costliest: in.Costliest}
-	if filter.Account, err = httpapi.Account(ctx, in.Account); err != nil {
+	filter.Account, err = httpapi.Account(ctx, in.Account)
+	if err != nil {
 		return page, err
 	}
 	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" && (resource == nil || resource.Kind != catalog.Work) {
@@ -53,7 +54,8 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 		return page, err
 	}
 	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]backend.WorkUnit, error) {
-		filter.Offset, filter.Limit = offset, limit
+		filter.Offset = offset
+		filter.Limit = limit
 		rows, err := g.Store.ListWork(ctx, filter)
 		units := make([]backend.WorkUnit, len(rows))
 		for i, row := range rows {

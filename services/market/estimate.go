@@ -17,7 +17,8 @@ import (
 const estimateEveryMs = 10 * timeline.Second
 
 func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
-	terms, now := r.Terms(), book.Time(r.NowMs())
+	terms := r.Terms()
+	now := book.Time(r.NowMs())
 	c := terms.Catalog
 	if terms.Version == r.estimatedUnder && now >= r.estimatedAt && now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
 		return 0, nil
@@ -32,7 +33,8 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 		partition := r.Bus.Partition(account.Name)
 		if _, seen := views[partition]; !seen {
 			// Usage that has arrived and is not yet summed could be the peak that matters.
-			if views[partition], err = r.Read(ctx, account.Name); err != nil {
+			views[partition], err = r.Read(ctx, account.Name)
+			if err != nil {
 				return 0, err
 			}
 		}
@@ -41,7 +43,8 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 		}
 	}
 	if len(failures) == 0 {
-		r.estimatedAt, r.estimatedUnder = now, terms.Version
+		r.estimatedAt = now
+		r.estimatedUnder = terms.Version
 	}
 	return longestRest, errors.Join(failures...)
 }
@@ -53,7 +56,8 @@ const maxFailures = 3
 func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (accounts []*catalog.Account, err error) {
 	names := c.AccountNames()
 	if others, covered := c.Account(catalog.Wildcard); covered && len(others.Contributions) > 0 {
-		if names, err = r.Accounts(ctx); err != nil {
+		names, err = r.Accounts(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -89,7 +89,8 @@ func (r *replica) advance(ctx context.Context) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	if r.gauges.set(book); len(book.Offers)+len(book.Leases)+len(book.Pledges)+len(book.Rests)+len(book.Outbox) == 0 {
+	r.gauges.set(book)
+	if len(book.Offers)+len(book.Leases)+len(book.Pledges)+len(book.Rests)+len(book.Outbox) == 0 {
 		return 0, nil
 	}
 	return 0, r.Advance(ctx)

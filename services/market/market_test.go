@@ -90,7 +90,8 @@ func (w *world) offer() (id string) {
 	w.t.Helper()
 	w.expect("10 for 10.00", func() string {
 		for _, offer := range must(w.desk.Offers(w.t.Context(), "buyer")) {
-			if id = offer.ID; offer.Start.Time().Equal(at("14:00")) {
+			id = offer.ID
+			if offer.Start.Time().Equal(at("14:00")) {
 				return fmt.Sprint(offer.Items[0].Quantity, " for ", offer.Price)
 			}
 		}
@@ -108,7 +109,8 @@ func (w *world) accept(desk *bookstore.Desk, offer string, units book.Quantity) 
 func (w *world) expectLimits(clock, want string) {
 	w.t.Helper()
 	w.expect(want, func() string {
-		terms, limits := must(w.Refresh(w.t.Context())), []string{}
+		terms := must(w.Refresh(w.t.Context()))
+		limits := []string{}
 		for _, account := range []string{"acme", "spare", "buyer"} {
 			limits = append(limits, terms.Of(account).LimitAt(terms.Catalog.Resources["vcpu"], catalog.Scope{}, at(clock).UnixMilli()).String())
 		}
@@ -202,7 +204,8 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 func TestRacingBuyersShareWhatThereIs(t *testing.T) {
 	w := newWorld(t)
 	w.Start(market.Run)
-	offer, errs := w.offer(), make([]error, 8)
+	offer := w.offer()
+	errs := make([]error, 8)
 	var racers sync.WaitGroup
 	for i := range errs {
 		desk := bookstore.NewDesk(w.Connect())

@@ -22,7 +22,8 @@ func (r *replica) watch(ctx context.Context) (time.Duration, error) {
 
 // inspect recalls what the picked holders need of their capacity, by all their usage that has arrived.
 func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(book.Holder) bool) (err error) {
-	moment, views := r.Moment(), map[int]query.View{}
+	moment := r.Moment()
+	views := map[int]query.View{}
 	var failures []error
 	for holder, seen := range current.Watched(moment) {
 		if !pick(holder) {
@@ -30,7 +31,8 @@ func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(boo
 		}
 		partition := r.Bus.Partition(holder.Account)
 		if _, read := views[partition]; !read {
-			if views[partition], err = r.Read(ctx, holder.Account); err != nil {
+			views[partition], err = r.Read(ctx, holder.Account)
+			if err != nil {
 				return err
 			}
 		}

@@ -57,7 +57,8 @@ func (w *watcher) sampleLevel(terms *backend.Terms, key store.Key, entry *watche
 	limit := terms.Of(key.Account).LimitAt(resource, catalog.Scope{}, nowMs)
 	if limit.Sign() > 0 {
 		parts, changesMs := entry.present.At(nowMs, resource.HoldMs)
-		level, entry.dueMs = aggregate.ByScope(parts, catalog.Total)[""], min(entry.dueMs, changesMs)
+		level = aggregate.ByScope(parts, catalog.Total)[""]
+		entry.dueMs = min(entry.dueMs, changesMs)
 	}
 	w.advisors.observe(terms, key, level.Over(quantityScale), limit.Rat(), nowMs)
 }
@@ -83,7 +84,8 @@ func (w *watcher) advise(ctx context.Context) error {
 			w.advisors.mutex.Lock()
 			defer w.advisors.mutex.Unlock()
 			entry := w.advisors.of(advice.Account)
-			if entry.storedMs = advice.IntervalMs; entry.Idle(w.Terms().Catalog.Sampling) {
+			entry.storedMs = advice.IntervalMs
+			if entry.Idle(w.Terms().Catalog.Sampling) {
 				entry.Advisor = sampling.Resume(advice.IntervalMs, w.NowMs())
 			}
 		}
@@ -109,7 +111,8 @@ func (a *advisors) changes(bounds catalog.Sampling, nowMs int64) (changes []chec
 			intervalMs = 0 // stored as no advice, so that it follows a change of the bounds
 		}
 		if intervalMs != entry.storedMs {
-			entry.storedMs, changes = intervalMs, append(changes, checkin.Advice{Account: account, IntervalMs: intervalMs})
+			entry.storedMs = intervalMs
+			changes = append(changes, checkin.Advice{Account: account, IntervalMs: intervalMs})
 		}
 		if entry.Idle(bounds) {
 			delete(a.accounts, account)

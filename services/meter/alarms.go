@@ -101,7 +101,8 @@ type judgement struct {
 func (a *alarms) judge(ctx context.Context, j judgement) (unsettled bool, err error) {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
-	account, values := j.terms.Account.Name, aggregate.ByScope(j.parts, j.rule.By)
+	account := j.terms.Account.Name
+	values := aggregate.ByScope(j.parts, j.rule.By)
 	for name, known := range a.accounts[account] {
 		if _, seen := values[name.scope]; !seen && name.name == j.rule.Name && known.State != (alert.State{}) {
 			values[name.scope] = exact.Int{}
@@ -113,7 +114,8 @@ func (a *alarms) judge(ctx context.Context, j judgement) (unsettled bool, err er
 		if known := a.accounts[account][name]; known != nil {
 			before = known.State
 		}
-		value, limit := values[scope].Over(j.scale), j.limit(catalog.Scope{By: j.rule.By, Name: scope})
+		value := values[scope].Over(j.scale)
+		limit := j.limit(catalog.Scope{By: j.rule.By, Name: scope})
 		after := before.Next(j.rule, value, limit, j.nowMs)
 		if after != before {
 			if err := a.move(ctx, j, name, after, j.event(scope, value, limit)); err != nil {
@@ -176,7 +178,8 @@ func (a *alarms) sure(ctx context.Context, j judgement, state *alarm) (bool, err
 		return true, nil
 	}
 	// History alone raises no alert.
-	resources, window := []string{j.rule.Resource.Name}, j.window
+	resources := []string{j.rule.Resource.Name}
+	window := j.window
 	if j.rule.Resource.Kind == catalog.Work {
 		resources = j.terms.Catalog.ResourceNames()
 	}
@@ -186,13 +189,18 @@ func (a *alarms) sure(ctx context.Context, j judgement, state *alarm) (bool, err
 
 // flip publishes an alert's change to its other state.
 func (a *alarms) flip(ctx context.Context, state *alarm, event alert.Event) (err error) {
-	if event.Sequence, err = a.Bus.LastSequence(ctx, bus.Usage); err != nil {
+	event.Sequence, err = a.Bus.LastSequence(ctx, bus.Usage)
+	if err != nil {
 		return err
 	}
-	event.State, event.Since = alert.Firing, event.Time
+	event.State = alert.Firing
+	event.Since = event.Time
 	if state.Firing {
 		// The agents lift the action that they were given, whatever the catalog says now.
-		event.State, event.Since, event.Action, event.TargetCloud = alert.Resolved, state.last.Data.Since, state.last.Data.Action, ""
+		event.State = alert.Resolved
+		event.Since = state.last.Data.Since
+		event.Action = state.last.Data.Action
+		event.TargetCloud = ""
 	}
 	subject := bus.Alerts.Subject(event.Account, event.Name, event.Scope)
 	event.ID = a.EventID(subject, strconv.FormatUint(state.last.Sequence, 10))
@@ -201,7 +209,8 @@ func (a *alarms) flip(ctx context.Context, state *alarm, event alert.Event) (err
 		Subject: subject, Type: "headroom.alert." + event.State, ID: event.ID, Time: event.Time, Data: event,
 	}, state.last.Sequence)
 	if err == nil {
-		state.Firing, state.last = !state.Firing, bus.Stored[alert.Event]{Sequence: sequence, Data: event}
+		state.Firing = !state.Firing
+		state.last = bus.Stored[alert.Event]{Sequence: sequence, Data: event}
 		a.metrics.alerts.WithLabelValues(event.State).Inc()
 	}
 	return err
@@ -235,11 +244,13 @@ func (j judgement) roomiestCloud(scope string) string {
 	used := aggregate.ByScope(j.parts, catalog.ByCloud)
 	clouds := append(j.terms.Account.PhaseAt(j.nowMs).Limit(j.rule.Resource.Name).Names(catalog.ByCloud), slices.Collect(maps.Keys(used))...)
 	slices.Sort(clouds)
-	best, most := "", new(big.Rat)
+	best := ""
+	most := new(big.Rat)
 	for _, cloud := range clouds {
 		room := new(big.Rat).Sub(j.limit(catalog.Scope{By: catalog.ByCloud, Name: cloud}), used[cloud].Over(j.scale))
 		if room.Cmp(most) > 0 && (j.rule.By != catalog.ByCloud || cloud != scope) {
-			best, most = cloud, room
+			best = cloud
+			most = room
 		}
 	}
 	return best
@@ -266,7 +277,9 @@ func (a *alarms) sweep(ctx context.Context, terms *backend.Terms, nowMs int64) (
 			if fresh, err := a.Refresh(ctx); err != nil || fresh != terms {
 				return alive, err
 			}
-			event.Time, event.Excess, event.Summary = timeline.Time(nowMs), "0", "it no longer applies"
+			event.Time = timeline.Time(nowMs)
+			event.Excess = "0"
+			event.Summary = "it no longer applies"
 			if err := a.flip(ctx, state, event); err != nil {
 				return nil, err
 			}

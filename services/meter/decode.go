@@ -72,7 +72,8 @@ type decoder struct {
 // turnTo books the counts so far, and has the next go to a partition.
 func (d *decoder) turnTo(partition int) {
 	d.open.count(d.partition, d.counts)
-	d.partition, d.counts = partition, backend.Counts{}
+	d.partition = partition
+	d.counts = backend.Counts{}
 }
 
 func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
@@ -82,7 +83,9 @@ func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) 
 	}
 	d.counts.Received++
 	e := d.round.add(record, d.salt)
-	e.Value, e.Position, e.partition = value, store.Position(d.message.Sequence, index), d.partition
+	e.Value = value
+	e.Position = store.Position(d.message.Sequence, index)
+	e.partition = d.partition
 	e.Backfill = d.message.History
 }
 
@@ -119,7 +122,8 @@ func (d *decoder) published(ctx context.Context, index int, record *usage.Record
 			d.misfiled = d.NewSubmission()
 			d.misfiled.Backfill = d.message.History
 		}
-		if err = d.misfiled.Add(ctx, record); err == nil {
+		err = d.misfiled.Add(ctx, record)
+		if err == nil {
 			return
 		}
 	}
@@ -141,7 +145,8 @@ func (d *decoder) check(ctx context.Context, record *usage.Record) (exact.Quanti
 	// The catalog may have been applied a moment before the record was sent.
 	d.refreshed = true
 	terms, failure := d.Refresh(ctx)
-	if d.failure = errors.Join(d.failure, failure); failure != nil {
+	d.failure = errors.Join(d.failure, failure)
+	if failure != nil {
 		return value, err
 	}
 	d.checker = usage.Checker{Catalog: terms.Catalog, NowMs: d.checker.NowMs}

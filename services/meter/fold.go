@@ -31,7 +31,8 @@ type fold struct {
 // sums computes the stale blocks, then those that doing so shows to be stale
 // too, then the metrics of the units of work that either touched.
 func (f *fold) sums(ctx context.Context, marked stale) error {
-	knockOn, metrics := stale{}, stale{}
+	knockOn := stale{}
+	metrics := stale{}
 	if err := f.sumAll(ctx, marked, knockOn); err != nil {
 		return err
 	}
@@ -58,9 +59,11 @@ func (f *fold) sumAll(ctx context.Context, marked, follow stale) error {
 
 func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {
 	resource := query.Resource(f.terms.Catalog, j.resource)
-	shape, accounts := query.Shape(f.terms.Catalog, j.resource), j.accounts()
+	shape := query.Shape(f.terms.Catalog, j.resource)
+	accounts := j.accounts()
 	err := f.view.Resolve(ctx, query.Scope{Resource: j.resource, Accounts: accounts, Span: j.span}, func(account string) query.Listener {
-		key, span := store.Key{Account: account, Resource: j.resource}, j.spans[account]
+		key := store.Key{Account: account, Resource: j.resource}
+		span := j.spans[account]
 		if resource.Kind == catalog.Counter {
 			span.End = j.span.End // the next reading may be anywhere up to there
 		}
@@ -105,7 +108,8 @@ type blockCounts struct {
 func (b *blocker) countsAt(atMs int64) *blockCounts {
 	if b.recent == nil || !b.recent.Contains(atMs) {
 		startMs := timeline.Floor(atMs, aggregate.BlockMs)
-		if b.recent = b.counts[startMs]; b.recent == nil {
+		b.recent = b.counts[startMs]
+		if b.recent == nil {
 			b.recent = &blockCounts{Span: timeline.Span{Start: startMs, End: startMs + aggregate.BlockMs}}
 			b.counts[startMs] = b.recent
 		}
@@ -130,16 +134,22 @@ func (b *blocker) Cut(position uint64, span timeline.Span) {
 }
 
 func (b *blocker) Done() error {
-	f, groups := b.fold, b.Result()
-	total, stepMs, frozen := timeline.Total(groups), f.terms.Catalog.StepMs, f.terms.Seal(b.key.Account).Frozen()
+	f := b.fold
+	groups := b.Result()
+	total := timeline.Total(groups)
+	stepMs := f.terms.Catalog.StepMs
+	frozen := f.terms.Seal(b.key.Account).Frozen()
 	block := store.Block{Account: b.key.Account, Resource: b.key.Resource, Shape: b.shape, Version: f.view.Through}
 	for block.StartMs = b.span.Start; block.StartMs < b.span.End; block.StartMs += aggregate.BlockMs {
 		counts := b.counts[block.StartMs]
 		if !b.marked.Contains(block.StartMs) && (!b.counter || counts == nil) || frozen.Contains(block.StartMs) {
 			continue
 		}
-		if block.Records, block.Superseded = 0, 0; counts != nil {
-			block.Records, block.Superseded = counts.records, counts.superseded
+		block.Records = 0
+		block.Superseded = 0
+		if counts != nil {
+			block.Records = counts.records
+			block.Superseded = counts.superseded
 		}
 		block.Total = aggregate.PackSteps(block.Total[:0], total, block.StartMs, stepMs)
 		block.Parts = aggregate.PackParts(block.Parts[:0], groups, block.StartMs, stepMs)

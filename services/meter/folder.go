@@ -45,7 +45,8 @@ type folder struct {
 func newFolder(ctx context.Context, s *shift, from uint64) (*folder, error) {
 	f := &folder{shift: s, wake: backend.NewWakeup(), pending: newChanges(from), folded: from, catalog: -1, progress: map[int]bus.Stored[backend.Progress]{}}
 	for partition, progress := range s.began {
-		f.progress[partition], f.ahead = progress, max(f.ahead, progress.Data.Sequence)
+		f.progress[partition] = progress
+		f.ahead = max(f.ahead, progress.Data.Sequence)
 	}
 	f.pending.behind = from < f.ahead
 	var err error
@@ -152,7 +153,8 @@ func (f *folder) fold(ctx context.Context, work changes) error {
 	if err := f.record(ctx, work, terms.Version, run.view.HorizonMs); err != nil {
 		return err
 	}
-	f.folded, f.catalog = work.through, terms.Version
+	f.folded = work.through
+	f.catalog = terms.Version
 	f.view.Store(&run.view)
 	f.watcher.folded(run.days)
 	return nil

@@ -51,7 +51,8 @@ func (d *ids) find(ctx context.Context, digests []usage.Digest, unstored ...*see
 				position = min(position, at)
 			}
 		}
-		if first[digest] = position; position == math.MaxUint64 {
+		first[digest] = position
+		if position == math.MaxUint64 {
 			d.suspects = append(d.suspects, digest)
 		}
 	}
@@ -114,7 +115,8 @@ func (d *ids) run(ctx context.Context) error {
 			return err
 		}
 		d.mutex.Lock()
-		d.complete, d.growing = d.growing, nil
+		d.complete = d.growing
+		d.growing = nil
 		d.mutex.Unlock()
 	}
 }

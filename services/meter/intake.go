@@ -54,7 +54,11 @@ func (b *batch) reset(from uint64) {
 	b.records.Reset()
 	b.ids.Reset()
 	b.seen.reset()
-	b.voids, b.reread, b.from, b.changes, b.bytes = nil, map[store.Key]bool{}, from, newChanges(from), 0
+	b.voids = nil
+	b.reread = map[store.Key]bool{}
+	b.from = from
+	b.changes = newChanges(from)
+	b.bytes = 0
 }
 
 func (b *batch) full() bool { return b.records.Len() >= batchRecords || b.bytes >= batchBytes }

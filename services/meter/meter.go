@@ -70,7 +70,8 @@ func (s *shift) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		s.partitions, s.began[partition] = append(s.partitions, partition), progress
+		s.partitions = append(s.partitions, partition)
+		s.began[partition] = progress
 		sequences = append(sequences, progress.Data.Sequence)
 	}
 	s.metrics.partitions.Set(float64(len(s.partitions)))
@@ -84,7 +85,8 @@ func (s *shift) run(ctx context.Context) error {
 	}
 	s.Log.Debug("metering", "partitions", s.partitions, "after", from)
 	s.stored.Store(from)
-	if s.folder, err = newFolder(ctx, s, from); err != nil {
+	s.folder, err = newFolder(ctx, s, from)
+	if err != nil {
 		return err
 	}
 	s.watcher = newWatcher(s, from)

@@ -226,7 +226,9 @@ func TestUnitsOfWork(t *testing.T) {
 	d := backendtest.New(t, strings.Replace(plainCatalog, "resources:", "resources:\n  jobs: {kind: work, unit: CU, formula: vcpu / calls}", 1))
 	d.Start(meter.Run)
 	of := func(work string, closes bool, r usage.Record) usage.Record {
-		r.Work, r.WorkClosed, r.Instance = work, closes, work
+		r.Work = work
+		r.WorkClosed = closes
+		r.Instance = work
 		return r
 	}
 	expect := func(want map[string]string) {

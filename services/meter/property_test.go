@@ -27,7 +27,8 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			scenario, random := naive.Generate(seed), rand.New(rand.NewPCG(seed, 0))
+			scenario := naive.Generate(seed)
+			random := rand.New(rand.NewPCG(seed, 0))
 			d := backendtest.New(t, string(scenario.Terms.YAML()))
 			d.SetClock(timeline.Time(scenario.ToMs))
 			delivered := slices.Clone(scenario.Records)
@@ -65,7 +66,8 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 
 func compareInvoices(t *testing.T, d *backendtest.Deployment, scenario naive.Scenario, uses []naive.Use, account string) {
 	t.Helper()
-	view, terms := settle(t, d, account), d.Terms().Of(account)
+	view := settle(t, d, account)
+	terms := d.Terms().Of(account)
 	want := scenario.Terms.Invoices(uses, account, scenario.FromMs, scenario.ToMs)
 	for name, source := range map[string]timeline.Source{"sums": view.Source(t.Context(), account), "records": view.Records.Source(t.Context(), account)} {
 		var got []naive.Invoice
@@ -85,7 +87,8 @@ func compareInvoices(t *testing.T, d *backendtest.Deployment, scenario naive.Sce
 func compareWindows(t *testing.T, d *backendtest.Deployment, scenario naive.Scenario, uses []naive.Use, account string) {
 	t.Helper()
 	for resource := range scenario.Terms.Resources {
-		key, stored := store.Key{Account: account, Resource: resource}, map[int64]naive.Window{}
+		key := store.Key{Account: account, Resource: resource}
+		stored := map[int64]naive.Window{}
 		err := d.Store.ScanWindows(t.Context(), key, timeline.Always, func(day *store.WindowDay) error {
 			for _, w := range day.Windows {
 				shown := backend.NewWindow(key, w)

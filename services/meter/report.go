@@ -45,7 +45,8 @@ func (w *watcher) report(ctx context.Context) error {
 		if err := r.run(ctx, now != stepMs); err != nil {
 			return err
 		}
-		stepMs, rest = now, max(reportEvery, reportFactor*time.Since(started))
+		stepMs = now
+		rest = max(reportEvery, reportFactor*time.Since(started))
 	}
 	return ctx.Err()
 }
@@ -97,7 +98,8 @@ func (r *report) collect(firing map[store.Key]bool, newStep bool) (active []stor
 			}
 			changed[key.Resource][key.Account], _ = entry.present.At(nowMs, resource.HoldMs)
 		}
-		if entry.unreported = false; !entry.present.Empty() && resource != nil {
+		entry.unreported = false
+		if !entry.present.Empty() && resource != nil {
 			entry.activeMs = nowMs
 		}
 		if nowMs-entry.activeMs > idleMs && !firing[key] {
@@ -172,13 +174,15 @@ func (r *report) publishWindows(ctx context.Context) error {
 	stepMs := r.terms.Catalog.StepMs
 	untilMs := timeline.Floor(r.nowMs, stepMs) - stepMs
 	subject := func(partition int) string { return bus.Notes.Subject("windows", strconv.Itoa(partition)) }
-	since, earliestMs := map[int]int64{}, untilMs
+	since := map[int]int64{}
+	earliestMs := untilMs
 	for _, partition := range r.partitions {
 		stored, err := bus.Last[int64](ctx, r.Bus, subject(partition))
 		if err != nil {
 			return err
 		}
-		if since[partition] = max(stored.Data, untilMs-timeline.Day); stored.Sequence == 0 {
+		since[partition] = max(stored.Data, untilMs-timeline.Day)
+		if stored.Sequence == 0 {
 			since[partition] = untilMs
 		}
 		earliestMs = min(earliestMs, since[partition])
@@ -188,7 +192,8 @@ func (r *report) publishWindows(ctx context.Context) error {
 		var events []bus.Event[backend.Window]
 		for _, closed := range day.Windows {
 			if owned && sinceMs < closed.End && closed.End <= untilMs {
-				subject, shown := bus.Margins.Subject(day.Account, day.Resource, "window"), backend.NewWindow(day.Key, closed)
+				subject := bus.Margins.Subject(day.Account, day.Resource, "window")
+				shown := backend.NewWindow(day.Key, closed)
 				events = append(events, bus.Event[backend.Window]{
 					Subject: subject, Type: "headroom.margins.window", ID: r.EventID(subject, shown.Start.String(), shown.End.String()), Time: shown.End, Data: shown,
 				})

@@ -31,11 +31,13 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 	reshaped := func(name string) bool {
 		return slices.ContainsFunc(earlier, func(c *catalog.Catalog) bool { return query.Shape(c, name) != query.Shape(now, name) })
 	}
-	some, everything := false, false
+	some := false
+	everything := false
 	for _, c := range append(earlier, now) {
 		for name := range c.Resources {
 			// A formula's units of work are found by way of their records, of whatever resource.
-			some, everything = some || reshaped(name), everything || reshaped(name) && query.Resource(now, name).Kind == catalog.Work
+			some = some || reshaped(name)
+			everything = everything || reshaped(name) && query.Resource(now, name).Kind == catalog.Work
 		}
 	}
 	if !some {

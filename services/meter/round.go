@@ -34,7 +34,9 @@ type entry struct {
 func (r *round) reset() {
 	clear(r.entries) // lets go of the messages
 	clear(r.attributes)
-	r.entries, r.attributes, r.digests = r.entries[:0], r.attributes[:0], r.digests[:0]
+	r.entries = r.entries[:0]
+	r.attributes = r.attributes[:0]
+	r.digests = r.digests[:0]
 }
 
 // add keeps a record, which its reader will reuse, and returns its entry to be filled in.
@@ -53,12 +55,14 @@ func (r *round) add(record *usage.Record, salt string) *entry {
 
 // finishRound drops the repeats, and moves the rest into the open batch.
 func (in *intake) finishRound(ctx context.Context) error {
-	round, open := &in.round, in.open
+	round := &in.round
+	open := in.open
 	stored, err := in.ids.find(ctx, round.digests, &open.seen, &in.other.seen)
 	if err != nil {
 		return err
 	}
-	fresh, digests := round.entries[:0], round.digests
+	fresh := round.entries[:0]
+	digests := round.digests
 	for i := range round.entries {
 		e := &round.entries[i]
 		if e.ID != "" {
@@ -71,7 +75,8 @@ func (in *intake) finishRound(ctx context.Context) error {
 			}
 		}
 		open.records.Add(&e.Arrival)
-		if fresh = fresh[:len(fresh)+1]; len(fresh) <= i {
+		fresh = fresh[:len(fresh)+1]
+		if len(fresh) <= i {
 			fresh[len(fresh)-1] = *e
 		}
 	}

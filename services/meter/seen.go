@@ -38,7 +38,8 @@ func (s *seen) add(digest usage.Digest, position uint64) {
 		}
 	}
 	if slot := s.slot(digest); *slot == 0 {
-		s.digests, s.positions = append(s.digests, digest), append(s.positions, position)
+		s.digests = append(s.digests, digest)
+		s.positions = append(s.positions, position)
 		*slot = uint32(len(s.digests))
 	}
 }
@@ -47,5 +48,6 @@ func (s *seen) reset() {
 	if len(s.digests) > 0 {
 		clear(s.slots)
 	}
-	s.digests, s.positions = s.digests[:0], s.positions[:0]
+	s.digests = s.digests[:0]
+	s.positions = s.positions[:0]
 }

@@ -36,8 +36,11 @@ func (c *changes) count(partition int, counts backend.Counts) {
 }
 
 func (c *changes) absorb(later changes) {
-	c.through, c.behind, c.busy = later.through, later.behind, later.busy
-	c.latestMs, c.hasWork = max(c.latestMs, later.latestMs), c.hasWork || later.hasWork
+	c.through = later.through
+	c.behind = later.behind
+	c.busy = later.busy
+	c.latestMs = max(c.latestMs, later.latestMs)
+	c.hasWork = c.hasWork || later.hasWork
 	maps.Copy(c.catalogs, later.catalogs)
 	for partition, counts := range later.counts {
 		c.count(partition, counts)
@@ -106,7 +109,8 @@ func (s stale) jobs(horizonMs int64) []job {
 				j := job{resource: resource, spans: map[string]timeline.Span{}}
 				for _, account := range some {
 					if span := accounts[account].Within(cell); !span.Empty() {
-						j.spans[account], j.span = span, j.span.Hull(span)
+						j.spans[account] = span
+						j.span = j.span.Hull(span)
 					}
 				}
 				if len(j.spans) > 0 {

@@ -101,8 +101,12 @@ func outcome(unit query.Unit) store.WorkUnit {
 	if !unit.Closed {
 		return row
 	}
-	row.State, row.ClosedMs, row.Cloud, row.User = store.WorkClosed, unit.ClosedMs, unit.Cloud, unit.User
-	row.Inputs, row.Metrics = map[string]string{}, map[string]string{}
+	row.State = store.WorkClosed
+	row.ClosedMs = unit.ClosedMs
+	row.Cloud = unit.Cloud
+	row.User = unit.User
+	row.Inputs = map[string]string{}
+	row.Metrics = map[string]string{}
 	for resource, input := range unit.Inputs {
 		row.Inputs[resource] = exact.Shown(input)
 	}
@@ -110,7 +114,8 @@ func outcome(unit query.Unit) store.WorkUnit {
 		row.Metrics[resource] = metric.String()
 	}
 	if len(unit.Failures) > 0 {
-		row.State, row.Reason = store.WorkFailed, strings.Join(unit.Failures, "; ")
+		row.State = store.WorkFailed
+		row.Reason = strings.Join(unit.Failures, "; ")
 	}
 	return row
 }

@@ -95,7 +95,8 @@ func (w *watcher) observe(key store.Key, resource *catalog.Resource, run []entry
 		}
 		row := aggregate.Row{TimeMs: e.TimeMs, EndMs: e.EndMs, Position: e.Position, Quantity: e.Value, Cloud: e.Cloud, User: e.User, Instance: e.Instance}
 		if watching.present.Observe(&row, resource.HoldMs, nowMs) {
-			watching.dueMs, watching.activeMs = 0, nowMs
+			watching.dueMs = 0
+			watching.activeMs = nowMs
 		}
 	}
 	return reread
@@ -125,7 +126,8 @@ func (w *watcher) folded(changed stale) {
 	defer w.mutex.Unlock()
 	for key := range changed {
 		entry := w.watch(key)
-		entry.activeMs, entry.unreported = w.NowMs(), true
+		entry.activeMs = w.NowMs()
+		entry.unreported = true
 	}
 }
 
@@ -136,7 +138,8 @@ func (w *watcher) run(ctx context.Context) error {
 	var terms *backend.Terms
 	for {
 		before := terms
-		if terms = w.Terms(); terms != before {
+		terms = w.Terms()
+		if terms != before {
 			if err := w.adopt(ctx, before, terms); err != nil {
 				return err
 			}
@@ -165,7 +168,8 @@ func (w *watcher) adopt(ctx context.Context, before, after *backend.Terms) error
 	var active []store.Key
 	if before == nil || before.Version != after.Version {
 		var err error
-		if active, err = w.Store.Keys(ctx, timeline.Span{Start: w.NowMs() - idleMs, End: w.NowMs() + usage.MaxAheadMs + 1}); err != nil {
+		active, err = w.Store.Keys(ctx, timeline.Span{Start: w.NowMs() - idleMs, End: w.NowMs() + usage.MaxAheadMs + 1})
+		if err != nil {
 			return err
 		}
 	}
@@ -177,7 +181,8 @@ func (w *watcher) adopt(ctx context.Context, before, after *backend.Terms) error
 		}
 	}
 	for key, entry := range w.keys {
-		entry.dueMs, entry.unreported = 0, true
+		entry.dueMs = 0
+		entry.unreported = true
 		if before == nil || query.Shape(before.Catalog, key.Resource) != query.Shape(after.Catalog, key.Resource) {
 			w.unread[key] = true
 		}
@@ -252,7 +257,8 @@ var quantityScale = exact.Pow10(exact.QuantityPlaces)
 
 // judgePresent judges the alerts on the present value of each key that is due.
 func (w *watcher) judgePresent(ctx context.Context, terms *backend.Terms) error {
-	nowMs, through := w.NowMs(), w.read.Load()
+	nowMs := w.NowMs()
+	through := w.read.Load()
 	var due []judgement
 	w.mutex.Lock()
 	for key, entry := range w.keys {
@@ -266,7 +272,8 @@ func (w *watcher) judgePresent(ctx context.Context, terms *backend.Terms) error 
 		if len(rules) == 0 {
 			continue
 		}
-		resource, own := rules[0].Resource, terms.Of(key.Account)
+		resource := rules[0].Resource
+		own := terms.Of(key.Account)
 		parts, changesMs := entry.present.At(nowMs, resource.HoldMs)
 		entry.dueMs = min(entry.dueMs, changesMs)
 		for _, rule := range rules {

@@ -20,7 +20,8 @@ func (f *fold) windows(ctx context.Context) error {
 		}
 		cut := func(account string, groups []timeline.Group) error {
 			f.cutDays(&batch, store.Key{Account: account, Resource: j.resource}, j.spans[account], timeline.Total(groups))
-			if delete(j.spans, account); batch.Bytes() < flushBytes {
+			delete(j.spans, account)
+			if batch.Bytes() < flushBytes {
 				return nil
 			}
 			return f.Store.InsertWindows(ctx, &batch)
@@ -38,11 +39,13 @@ func (f *fold) windows(ctx context.Context) error {
 }
 
 func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Span, usage timeline.Steps) {
-	terms, resource := f.terms.Of(key.Account), query.Resource(f.terms.Catalog, key.Resource)
+	terms := f.terms.Of(key.Account)
+	resource := query.Resource(f.terms.Catalog, key.Resource)
 	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
 	for day := range terms.Account.Clock.Days(span) {
 		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day && !f.days[key].Within(day).Empty() {
-			row.DateMs, row.Windows = int64(terms.Account.Clock.Local(day.Start).Midnight()), window.Days(terms, resource, day, usage)
+			row.DateMs = int64(terms.Account.Clock.Local(day.Start).Midnight())
+			row.Windows = window.Days(terms, resource, day, usage)
 			batch.Add(&row, store.Revision(f.view.Through, f.terms.Version))
 		}
 	}

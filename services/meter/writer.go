@@ -39,7 +39,8 @@ func (in *intake) store(ctx context.Context, b *batch) error {
 			return err
 		}
 	}
-	b.hasWork, b.busy = b.records.HasWork(), b.records.Len() >= busyRecords
+	b.hasWork = b.records.HasWork()
+	b.busy = b.records.Len() >= busyRecords
 	in.stored.Store(b.through)
 	in.folder.add(b.changes)
 	in.watcher.reread(b.reread)

@@ -70,7 +70,8 @@ func (s Secret) read() (string, error) {
 		}
 		text = string(data)
 	}
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return "", fmt.Errorf("the secret in %s is empty", cmp.Or(s.File, "$"+s.Env))
 	}
 	return text, nil
@@ -109,7 +110,9 @@ func (r *Receiver) prepare() error {
 		r.Events = takes
 	}
 	slices.Sort(r.Events)
-	r.Events, r.Timeout, r.GiveUp = slices.Compact(r.Events), cmp.Or(r.Timeout, 10*time.Second), cmp.Or(r.GiveUp, 24*time.Hour)
+	r.Events = slices.Compact(r.Events)
+	r.Timeout = cmp.Or(r.Timeout, 10*time.Second)
+	r.GiveUp = cmp.Or(r.GiveUp, 24*time.Hour)
 	secret, err := r.Secret.read()
 	switch {
 	case err != nil:

@@ -58,7 +58,8 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 				State: outbox.Retrying, Event: m.id, Type: m.kind, Account: m.account, Summary: m.title, Family: family, Sequence: stored.Sequence,
 			}
 			earlier, err := bus.Last[outbox.Delivery](ctx, c.Bus, d.Subject())
-			if d.Attempts = earlier.Data.Attempts; err == nil && (earlier.Sequence == 0 || earlier.Data.State == outbox.Retrying) {
+			d.Attempts = earlier.Data.Attempts
+			if err == nil && (earlier.Sequence == 0 || earlier.Data.State == outbox.Retrying) {
 				err = c.deliver(ctx, d, m, stored.Time.Add(c.receiver.GiveUp))
 			}
 			if err != nil {
@@ -80,7 +81,9 @@ func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, gi
 		if failure != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		d.Attempts, d.Time, d.Error = d.Attempts+1, c.Now().UTC(), ""
+		d.Attempts = d.Attempts + 1
+		d.Time = c.Now().UTC()
+		d.Error = ""
 		if failure == nil {
 			d.State = outbox.Delivered
 		} else {
@@ -128,7 +131,8 @@ func (c *courier) resend(ctx context.Context) error {
 			return err
 		}
 		if event.Sequence != d.Sequence {
-			d.State, d.Error = outbox.Failed, "the event is no longer in its stream"
+			d.State = outbox.Failed
+			d.Error = "the event is no longer in its stream"
 			return bus.Put(ctx, c.Bus, d.Subject(), d)
 		}
 		return c.deliver(ctx, d, newMessage(d.Family, event), time.Time{})
@@ -141,7 +145,8 @@ func (c *courier) prune(ctx context.Context) error {
 		counts := map[outbox.State]int{}
 		for i := 0; i < len(deliveries) && err == nil; i++ {
 			d := deliveries[i]
-			if counts[d.State]++; kept[d.State] > 0 && counts[d.State] > kept[d.State] {
+			counts[d.State]++
+			if kept[d.State] > 0 && counts[d.State] > kept[d.State] {
 				err = c.Bus.Delete(ctx, d.Subject())
 			}
 		}

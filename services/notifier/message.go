@@ -55,7 +55,8 @@ func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message 
 	} else if family == bus.Invoices && json.Unmarshal(stored.Data, &event) == nil {
 		m.describeInvoice(event)
 	}
-	if m.title = oneLine(m.title); len(m.details) > maxDetails {
+	m.title = oneLine(m.title)
+	if len(m.details) > maxDetails {
 		m.details = append(m.details[:maxDetails], fmt.Sprintf("and %d more lines", len(m.details)-maxDetails))
 	}
 	for i := range m.details {
@@ -66,7 +67,9 @@ func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message 
 
 func (m *message) describeAlert() {
 	e := m.alert
-	m.id, m.account, m.title = cmp.Or(m.id, e.ID), e.Account, e.Summary
+	m.id = cmp.Or(m.id, e.ID)
+	m.account = e.Account
+	m.title = e.Summary
 	m.details = []string{"Firing since: " + e.Since.Format(time.RFC3339)}
 	if e.State == alert.Resolved {
 		m.details = append(m.details, "Resolved at: "+e.Time.Format(time.RFC3339))
@@ -79,11 +82,13 @@ func (m *message) describeAlert() {
 }
 
 func (m *message) describeInvoice(event invoiceEvent) {
-	invoice, number := event.Invoice, ""
+	invoice := event.Invoice
+	number := ""
 	if json.Unmarshal(invoice.Number, &number) != nil {
 		number = string(invoice.Number)
 	}
-	m.id, m.account = cmp.Or(m.id, event.ID), event.Account
+	m.id = cmp.Or(m.id, event.ID)
+	m.account = event.Account
 	m.title = fmt.Sprintf("Invoice %s for %s is %s: %s %s", number, event.Account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
 	m.details = []string{fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339))}
 	for _, line := range invoice.Lines {

@@ -64,7 +64,8 @@ func (in *inbox) await(t *testing.T, count int) (bodies []string) {
 	backendtest.Eventually(t, func() error {
 		in.mutex.Lock()
 		defer in.mutex.Unlock()
-		if bodies = in.bodies; len(bodies) < count {
+		bodies = in.bodies
+		if len(bodies) < count {
 			return fmt.Errorf("got only %q", bodies)
 		}
 		return nil

@@ -152,9 +152,18 @@ func alertmanager(base *url.URL, token string) sender {
 		if e.State == alert.Firing {
 			posted.EndsAt = now.Add(firingFor).UTC()
 		}
-		labels, notes := &posted.Labels, &posted.Annotations
-		labels.Name, labels.Source, labels.Account, labels.Resource, labels.By, labels.Scope = e.Name, "headroom", e.Account, e.Resource, e.By, e.Scope
-		notes.Summary, notes.Value, notes.Limit, notes.Unit = e.Summary, e.Value, e.Limit, e.Unit
+		labels := &posted.Labels
+		notes := &posted.Annotations
+		labels.Name = e.Name
+		labels.Source = "headroom"
+		labels.Account = e.Account
+		labels.Resource = e.Resource
+		labels.By = e.By
+		labels.Scope = e.Scope
+		notes.Summary = e.Summary
+		notes.Value = e.Value
+		notes.Limit = e.Limit
+		notes.Unit = e.Unit
 		body, err := json.Marshal([]postableAlert{posted})
 		if err != nil {
 			return err

@@ -105,7 +105,8 @@ func Send(ctx context.Context, b *bus.Bus, c Command) error {
 	if c.ID == "" || c.Account == "" || !slices.Contains(Hooks, c.Hook()) {
 		return fmt.Errorf("command %q of kind %q for account %q lacks an id, an account or a known kind", c.ID, c.Kind, c.Account)
 	}
-	c.Attempt, c.Time = max(1, c.Attempt), c.Time.UTC()
+	c.Attempt = max(1, c.Attempt)
+	c.Time = c.Time.UTC()
 	return appendOnce(ctx, b, bus.Event[Command]{
 		Subject: bus.Commands.Subject(c.Account, c.ID), Type: "headroom.command." + string(c.Kind),
 		ID: fmt.Sprintf("%s-%d", c.ID, c.Attempt), Time: c.Time, Data: c,
@@ -118,7 +119,8 @@ func appendOnce[T any](ctx context.Context, b *bus.Bus, event bus.Event[T], cove
 		if err != nil || last.Sequence != 0 && covers(last.Data) {
 			return err
 		}
-		if _, err = bus.Append(ctx, b, event, last.Sequence); !errors.Is(err, bus.ErrConflict) {
+		_, err = bus.Append(ctx, b, event, last.Sequence)
+		if !errors.Is(err, bus.ErrConflict) {
 			return err
 		}
 	}

@@ -41,7 +41,8 @@ func write(t *testing.T, invoice *ledger.Invoice, format export.Format) []byte {
 }
 
 func TestSpreadsheetsFindNoFormulaAndTheAmountsSum(t *testing.T) {
-	formula, number := regexp.MustCompile(`^\s*[=+@-]`), regexp.MustCompile(`^-?[0-9.]+$`)
+	formula := regexp.MustCompile(`^\s*[=+@-]`)
+	number := regexp.MustCompile(`^-?[0-9.]+$`)
 	for format, column := range map[export.Format]string{export.CSV: "amount", export.FOCUS: "BilledCost"} {
 		rows, err := csv.NewReader(bytes.NewReader(write(t, sample(3), format))).ReadAll()
 		if err != nil {

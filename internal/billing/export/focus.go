@@ -16,27 +16,35 @@ var focusColumns = []string{
 
 // focusRows gives a FOCUS 1.2 row for each line, so that BilledCost sums to the invoice's total.
 func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
-	rows, account, id := [][]string{focusColumns}, inert(invoice.Account), ""
-	if issuer = inert(issuer); invoice.Number != 0 {
+	rows := [][]string{focusColumns}
+	account := inert(invoice.Account)
+	id := ""
+	issuer = inert(issuer)
+	if invoice.Number != 0 {
 		id = inert(invoice.Name())
 	}
 	for _, line := range invoice.Lines {
 		category, frequency := categorize(line, invoice.Kind == ledger.CreditNote)
-		class, start, end := "", invoice.Start, invoice.End
+		class := ""
+		start := invoice.Start
+		end := invoice.End
 		if line.Adjusts != 0 || invoice.Kind == ledger.CreditNote {
 			class = "Correction"
 		}
 		for _, adjustment := range invoice.Adjustments {
 			if adjustment.Invoice == line.Adjusts {
-				start, end = adjustment.Start, adjustment.End
+				start = adjustment.Start
+				end = adjustment.End
 			}
 		}
 		var quantity, unit, consumed, consumedUnit string
 		if category == "Usage" || category == "Purchase" {
-			quantity, unit = line.Quantity, inert(cmp.Or(line.Unit, "Units"))
+			quantity = line.Quantity
+			unit = inert(cmp.Or(line.Unit, "Units"))
 		}
 		if category == "Usage" {
-			consumed, consumedUnit = quantity, unit
+			consumed = quantity
+			consumedUnit = unit
 		}
 		rows = append(rows, []string{
 			line.Amount, account, account, invoice.Currency, stamp(invoice.Start), stamp(invoice.End),

@@ -63,7 +63,9 @@ func (p invoicePage) title() string {
 func (p invoicePage) period(start, end time.Time) string {
 	const date = "2 Jan 2006"
 	zone := p.invoice.Zone()
-	if start, end = start.In(zone), end.In(zone); start.Format("1504")+end.Format("1504") == "00000000" {
+	start = start.In(zone)
+	end = end.In(zone)
+	if start.Format("1504")+end.Format("1504") == "00000000" {
 		return start.Format(date) + " – " + end.Add(-time.Second).Format(date)
 	}
 	return start.Format(date+" 15:04") + " – " + end.Format(date+" 15:04")

@@ -92,8 +92,13 @@ func (c Contract) period() maintenance.Period {
 func (c Contract) looking(s maintenance.Schedule) Contract {
 	p := c.period()
 	endMs := s.End(p)
-	if c.End, c.PatchesLeft, c.Target = (time.Time{}), s.PatchesLeft(p), ""; endMs < timeline.Forever {
-		c.End, c.PatchesLeft, c.Target = timeline.Time(endMs), 0, s.Next(p, endMs).Version.Name
+	c.End = (time.Time{})
+	c.PatchesLeft = s.PatchesLeft(p)
+	c.Target = ""
+	if endMs < timeline.Forever {
+		c.End = timeline.Time(endMs)
+		c.PatchesLeft = 0
+		c.Target = s.Next(p, endMs).Version.Name
 	}
 	return c
 }

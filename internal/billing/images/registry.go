@@ -71,7 +71,8 @@ func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version,
 		return nil, err
 	}
 	list, err := names(whole, asked)
-	versions, nowMs := []Version{}, b.NowMs()
+	versions := []Version{}
+	nowMs := b.NowMs()
 	for _, name := range list {
 		for _, v := range whole.Images[name].Releases() {
 			entry, err := registered(ctx, b, name, v.Name)
@@ -126,7 +127,8 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 	stored, err := b.UpdateRelease(ctx, release.Image, release.Version, func(entry *backend.Release) error {
 		asked := release
 		if entry.Version == "" || entry.Removed {
-			if *entry = asked; asked.Released.IsZero() {
+			*entry = asked
+			if asked.Released.IsZero() {
 				entry.Released = timeline.Time(b.NowMs())
 			}
 			return nil
@@ -183,7 +185,8 @@ func Remove(ctx context.Context, b *backend.Backend, removal Removal) (release b
 		return release, err
 	}
 	release, err = b.UpdateRelease(ctx, removal.Image, removal.Version, func(entry *backend.Release) error {
-		if entry.Removed = true; entry.Version == "" {
+		entry.Removed = true
+		if entry.Version == "" {
 			return backend.Errorf(backend.ErrNotFound, "the image %s has no version %q", removal.Image, removal.Version)
 		}
 		return nil

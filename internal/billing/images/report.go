@@ -69,7 +69,8 @@ func NewReport(ctx context.Context, b *backend.Backend, asked string, span timel
 		return report, err
 	}
 	span = timeline.Span{Start: timeline.Floor(span.Start, c.StepMs), End: timeline.Floor(min(span.End, b.NowMs()), c.StepMs)}
-	renewed, runners := allLatest(c, b.NowMs()), map[string][]Runner{}
+	renewed := allLatest(c, b.NowMs())
+	runners := map[string][]Runner{}
 	for _, name := range all {
 		source := timeline.Remember(views[b.Bus.Partition(name)].Under(c).Source(ctx, name))
 		if err := addRunners(runners, margin.NewTerms(c, name), renewed, span, source); err != nil {
@@ -112,7 +113,8 @@ func allLatest(c *catalog.Catalog, nowMs int64) *catalog.Catalog {
 // imagesOnly returns an account whose plans have nothing but their image charges.
 func imagesOnly(account *catalog.Account) *catalog.Account {
 	bare := *account
-	bare.Tax, bare.Phases = new(big.Rat), slices.Clone(account.Phases)
+	bare.Tax = new(big.Rat)
+	bare.Phases = slices.Clone(account.Phases)
 	for i, phase := range bare.Phases {
 		charges := slices.DeleteFunc(slices.Clone(phase.Plan.Charges), func(c *catalog.Charge) bool { return !c.ByImage })
 		bare.Phases[i].Plan = &catalog.Plan{Name: phase.Plan.Name, Fee: new(big.Rat), Charges: charges}

@@ -77,7 +77,11 @@ func (c *Contract) step(ctx context.Context, b *backend.Backend, s maintenance.S
 				Command: "migrate-" + id(b, c.Account, c.Image, fmt.Sprint(p.Number)), From: from, To: p.Version.Name, State: command.Pending, Attempt: 1,
 			}
 		}
-		c.Period, c.Start, c.Version, c.Newest, c.Announced = p.Number, timeline.Time(p.StartMs), dated(p.Version), dated(p.Newest), false
+		c.Period = p.Number
+		c.Start = timeline.Time(p.StartMs)
+		c.Version = dated(p.Version)
+		c.Newest = dated(p.Newest)
+		c.Announced = false
 		return PeriodStarted, nil
 	}
 	if c.Period > 0 && !c.Announced && s.Notice(was) <= now.UnixMilli() {
@@ -107,13 +111,19 @@ func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time
 	case err != nil:
 		return "", err
 	case status.State == command.Done && m.State != command.Done:
-		m.State, m.Error, m.RetryAt = command.Done, "", time.Time{}
+		m.State = command.Done
+		m.Error = ""
+		m.RetryAt = time.Time{}
 		return Migrated, nil
 	case (status.State == command.Failed || status.State == command.Skipped) && m.State != command.Failed:
-		m.State, m.Error, m.RetryAt = command.Failed, cause(status), now.Add(min(firstRetry<<min(m.Attempt-1, 16), lastRetry))
+		m.State = command.Failed
+		m.Error = cause(status)
+		m.RetryAt = now.Add(min(firstRetry<<min(m.Attempt-1, 16), lastRetry))
 		return MigrationFailed, nil
 	case m.State == command.Failed && !now.Before(m.RetryAt):
-		m.State, m.Attempt, m.RetryAt = command.Pending, max(m.Attempt, status.Attempt)+1, time.Time{}
+		m.State = command.Pending
+		m.Attempt = max(m.Attempt, status.Attempt) + 1
+		m.RetryAt = time.Time{}
 		return MigrationRetried, nil
 	}
 	return "", nil

@@ -49,7 +49,8 @@ func (f *file) saveCheckpoint(ctx context.Context, unpriced []int) error {
 func (f *file) rerate(ctx context.Context, invoice *ledger.Invoice, change func(job) job) (adjustment, error) {
 	a := adjustment{invoice: invoice}
 	j, err := f.jobOf(ctx, invoice, f.book.LastRating(invoice))
-	if j.view = f.view; change != nil {
+	j.view = f.view
+	if change != nil {
 		j = change(j)
 	}
 	if err == nil {
@@ -66,7 +67,8 @@ func (f *file) rerate(ctx context.Context, invoice *ledger.Invoice, change func(
 func (f *file) review(ctx context.Context, thorough bool) (r review, err error) {
 	suspects := f.adjustable()
 	if !thorough && len(suspects) > 0 {
-		if suspects, err = f.stale(ctx, suspects); err != nil {
+		suspects, err = f.stale(ctx, suspects)
+		if err != nil {
 			return r, err
 		}
 	}
@@ -90,14 +92,16 @@ func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*
 	if err != nil {
 		return nil, err
 	}
-	checked, valid := stored.Data, stored.Data.Documents == len(f.book.Invoices)
+	checked := stored.Data
+	valid := stored.Data.Documents == len(f.book.Invoices)
 	if !valid {
 		checked = checkpoint{}
 	}
 	var all timeline.Span
 	oldest := f.view.Through
 	for _, invoice := range standing {
-		all, oldest = all.Hull(invoice.Span()), min(oldest, invoice.Sequence)
+		all = all.Hull(invoice.Span())
+		oldest = min(oldest, invoice.Sequence)
 	}
 	changes, err := f.backend.Store.Changes(ctx, timeline.Span{End: all.End}, max(oldest, checked.Sequence), f.book.Account)
 	if err != nil {
@@ -107,7 +111,8 @@ func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*
 		last := f.book.LastRating(invoice)
 		changed := slices.Contains(checked.Unpriced, invoice.Number) || !valid && (len(last.Unpriced) > 0 || f.book.Reopened(invoice.Number))
 		if !changed && len(changes) > 0 {
-			if changed, err = f.rewritten(ctx, invoice, last.Sequence, changes); err != nil {
+			changed, err = f.rewritten(ctx, invoice, last.Sequence, changes)
+			if err != nil {
 				return nil, err
 			}
 		}

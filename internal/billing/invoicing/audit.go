@@ -59,7 +59,8 @@ func (d *Desk) Audit(ctx context.Context, account string) (Audit, error) {
 		return audit, err
 	})
 	for _, audit := range audits {
-		all.Invoices, all.Findings = all.Invoices+audit.Invoices, append(all.Findings, audit.Findings...)
+		all.Invoices = all.Invoices + audit.Invoices
+		all.Findings = append(all.Findings, audit.Findings...)
 	}
 	for _, finding := range all.Findings {
 		if finding.Verdict != Awaiting {
@@ -87,7 +88,8 @@ func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) 
 		if i := slices.IndexFunc(pending.adjustments, func(a adjustment) bool { return a.invoice == invoice }); i >= 0 {
 			coming = pending.adjustments[i].lines
 		}
-		if audit.Invoices++; len(now.lines)+len(coming) == 0 {
+		audit.Invoices++
+		if len(now.lines)+len(coming) == 0 {
 			continue
 		}
 		finding, err := f.judge(ctx, now, coming)
@@ -102,7 +104,8 @@ func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) 
 // judge sets what the records say is owed against the adjustment that billing has coming.
 func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) (Finding, error) {
 	invoice := now.invoice
-	billed, places := f.book.Billed(invoice), invoice.Places()
+	billed := f.book.Billed(invoice)
+	places := invoice.Places()
 	sum, err := rating.Sum(billed)
 	if err != nil {
 		return Finding{}, err
@@ -112,7 +115,8 @@ func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) 
 		Lines: now.lines, Verdict: Awaiting, Cause: "usage, leases or image versions have changed since it was rated",
 	}
 	if len(ledger.Difference(coming, now.lines, places)) > 0 {
-		finding.Verdict, finding.Cause = Differs, "the stored sums disagree with the records"
+		finding.Verdict = Differs
+		finding.Cause = "the stored sums disagree with the records"
 		return finding, nil
 	}
 	if f.book.Reopened(invoice.Number) {
@@ -125,7 +129,8 @@ func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) 
 	}
 	then, err := f.run(ctx, j.fromRecords())
 	if err == nil && len(ledger.Difference(billed, then.Lines, places)) > 0 {
-		finding.Verdict, finding.Cause = Differs, "the records that had arrived when it was rated come to "+then.Total
+		finding.Verdict = Differs
+		finding.Cause = "the records that had arrived when it was rated come to " + then.Total
 	}
 	return finding, err
 }

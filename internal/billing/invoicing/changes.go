@@ -36,14 +36,20 @@ func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.
 	for _, p := range before {
 		gone[key(p)] = p
 	}
-	changes, left := []rating.ExplainedPeriod{}, new(big.Rat)
+	changes := []rating.ExplainedPeriod{}
+	left := new(big.Rat)
 	add := func(is, was rating.ExplainedPeriod) {
-		quantity, cost, amount := minus(is.Quantity, was.Quantity), minus(is.Cost, was.Cost), minus(is.Amount, was.Amount)
+		quantity := minus(is.Quantity, was.Quantity)
+		cost := minus(is.Cost, was.Cost)
+		amount := minus(is.Amount, was.Amount)
 		if quantity.Sign() == 0 && cost.Sign() == 0 {
 			left.Add(left, amount) // only the rounding has moved
 			return
 		}
-		is.Quantity, is.Cost, is.Price, is.Amount = exact.Shown(quantity), exact.Shown(cost), exact.Shown(quotient(cost, quantity)), exact.Fixed(amount, places)
+		is.Quantity = exact.Shown(quantity)
+		is.Cost = exact.Shown(cost)
+		is.Price = exact.Shown(quotient(cost, quantity))
+		is.Amount = exact.Fixed(amount, places)
 		changes = append(changes, is)
 	}
 	for _, p := range after {
@@ -67,18 +73,23 @@ func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.
 
 // portionChanges returns each cloud's or user's part of an adjustment.
 func portionChanges(before, after []rating.Portion, line ledger.Line) []rating.Portion {
-	was, is, names := map[string]rating.Portion{}, map[string]rating.Portion{}, []string{}
+	was := map[string]rating.Portion{}
+	is := map[string]rating.Portion{}
+	names := []string{}
 	for _, p := range before {
-		was[p.Name], names = p, append(names, p.Name)
+		was[p.Name] = p
+		names = append(names, p.Name)
 	}
 	for _, p := range after {
-		is[p.Name], names = p, append(names, p.Name)
+		is[p.Name] = p
+		names = append(names, p.Name)
 	}
 	slices.Sort(names)
 	_, fraction, _ := strings.Cut(line.Amount, ".")
 	changes := []rating.Portion{}
 	for _, name := range slices.Compact(names) {
-		a, b := is[name], was[name]
+		a := is[name]
+		b := was[name]
 		amount := minus(a.Amount, b.Amount)
 		share := quotient(amount, ledger.Decimal(line.Amount))
 		change := rating.Portion{

@@ -53,10 +53,12 @@ func (d *Desk) Close(ctx context.Context, account string, order Order) (closing 
 
 // due returns the cycles that an order closes.
 func (f *file) due(ctx context.Context, order Order) (cycles []calendar.Cycle, err error) {
-	afterMs, throughMs := f.knownMs, f.nowMs()-f.terms.Catalog.GraceMs
+	afterMs := f.knownMs
+	throughMs := f.nowMs() - f.terms.Catalog.GraceMs
 	if order.By != "" {
 		throughMs = f.nowMs()
-		if afterMs, err = f.beginsMs(ctx); err != nil {
+		afterMs, err = f.beginsMs(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -103,7 +105,8 @@ func (f *file) close(ctx context.Context, order Order, closing *Closing) error {
 		if err != nil {
 			return err
 		}
-		if closing.Issued = append(closing.Issued, p.Invoice); len(p.Unpriced) > 0 {
+		closing.Issued = append(closing.Issued, p.Invoice)
+		if len(p.Unpriced) > 0 {
 			found.unpriced = append(found.unpriced, p.Number)
 		}
 		return nil
@@ -113,7 +116,8 @@ func (f *file) close(ctx context.Context, order Order, closing *Closing) error {
 			return err
 		}
 	}
-	closing.AgainMs, closing.Unpriced = 0, len(found.unpriced) > 0
+	closing.AgainMs = 0
+	closing.Unpriced = len(found.unpriced) > 0
 	// Late data comes in bursts, and each should not be an invoice of its own.
 	if n := len(f.book.Invoices); n > 0 && len(cycles) == 0 && order.By == "" && !waiting.empty() {
 		if quietMs := f.book.Invoices[n-1].IssuedAt.UnixMilli() + f.terms.Catalog.GraceMs; f.nowMs() < quietMs {
@@ -161,7 +165,8 @@ func (d *Desk) CloseAll(ctx context.Context, account string, order Order) (Close
 		return one, Flag(ctx, d.backend, name, outcome)
 	})
 	for _, one := range results {
-		all.Invoices, all.Failures = append(all.Invoices, one.Invoices...), append(all.Failures, one.Failures...)
+		all.Invoices = append(all.Invoices, one.Invoices...)
+		all.Failures = append(all.Failures, one.Failures...)
 	}
 	return all, err
 }
@@ -184,7 +189,8 @@ func amend(ctx context.Context, b *backend.Backend, account string, number int, 
 		if err != nil {
 			return err
 		}
-		if event = (ledger.Event{Time: b.Now().UTC().Truncate(time.Millisecond), Invoice: *invoice}); !write(book, &event) {
+		event = (ledger.Event{Time: b.Now().UTC().Truncate(time.Millisecond), Invoice: *invoice})
+		if !write(book, &event) {
 			return nil
 		}
 		return ledger.Append(ctx, b, book, event)
@@ -201,7 +207,10 @@ func Void(ctx context.Context, b *backend.Backend, account string, number int, r
 		return nil, err
 	}
 	event, err := amend(ctx, b, account, number, func(book *ledger.Book, e *ledger.Event) bool {
-		e.Type, e.By, e.Invoice.Status, e.CreditNote = ledger.VoidedEvent, by, ledger.Void, book.CreditNote(book.Invoice(number), reason, e.Time)
+		e.Type = ledger.VoidedEvent
+		e.By = by
+		e.Invoice.Status = ledger.Void
+		e.CreditNote = book.CreditNote(book.Invoice(number), reason, e.Time)
 		return true
 	})
 	return event.CreditNote, err
@@ -211,7 +220,10 @@ func Void(ctx context.Context, b *backend.Backend, account string, number int, r
 func MarkPaid(ctx context.Context, b *backend.Backend, account string, number int, reference, by string) (ledger.Invoice, error) {
 	event, err := amend(ctx, b, account, number, func(_ *ledger.Book, e *ledger.Event) bool {
 		news := e.Invoice.Status != ledger.Paid
-		e.Type, e.By, e.Reference, e.Invoice.Status = ledger.PaidEvent, by, reference, ledger.Paid
+		e.Type = ledger.PaidEvent
+		e.By = by
+		e.Reference = reference
+		e.Invoice.Status = ledger.Paid
 		return news
 	})
 	return event.Invoice, err

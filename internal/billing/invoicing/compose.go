@@ -79,12 +79,14 @@ func (f *file) composeCycle(ctx context.Context, cycle calendar.Cycle, carried e
 	p = f.newPaper(ledger.Cycle, cycle.Span, f.account.Currency.Code, carried)
 	j := job{version: f.terms.Version, span: cycle.Span, view: f.view}
 	if f.nowMs() < cycle.End {
-		j.options.ThroughMs, j.view.Live = max(f.nowMs(), cycle.Start), true
+		j.options.ThroughMs = max(f.nowMs(), cycle.Start)
+		j.view.Live = true
 	}
 	for _, posting := range carried.postings {
 		j.options.Extra = append(j.options.Extra, posting.Line().Line)
 	}
-	if p.own, err = f.runNow(ctx, j); err != nil {
+	p.own, err = f.runNow(ctx, j)
+	if err != nil {
 		return nil, fmt.Errorf("cycle from %s: %w", f.account.Clock.Local(cycle.Start), err)
 	}
 	p.Rating = p.own.rating()
@@ -130,7 +132,8 @@ func (f *file) finish(p *paper, currency catalog.Currency, accrued func(int64) (
 	own := ledger.Total(p.Lines)
 	var claims []ledger.Claim
 	for _, a := range p.carried.adjustments {
-		first, number := len(p.Lines), a.invoice.Number
+		first := len(p.Lines)
+		number := a.invoice.Number
 		for _, line := range a.lines {
 			adjusting := ledger.Line{Line: line, Adjusts: number, Of: line.Kind}
 			adjusting.Kind = ledger.AdjustmentLine
@@ -169,6 +172,8 @@ func (f *file) issue(ctx context.Context, p *paper, by string) error {
 			return err
 		}
 	}
-	p.Number, p.Status, p.IssuedAt = f.book.Next(), ledger.Issued, f.now
+	p.Number = f.book.Next()
+	p.Status = ledger.Issued
+	p.IssuedAt = f.now
 	return ledger.Append(ctx, f.backend, f.book, ledger.Event{Type: ledger.IssuedEvent, Time: f.now, By: by, Invoice: p.Invoice})
 }

@@ -19,14 +19,17 @@ func Uninvoiced(cycles calendar.Cycles, covered timeline.Set, afterMs int64) ite
 		rest := covered
 		for atMs := cycles.Around(max(afterMs, cycles.Subscription.Start)).Start; atMs < cycles.Subscription.End; {
 			if len(rest) > 0 && rest[0].Start <= atMs {
-				atMs, rest = max(atMs, rest[0].End), rest[1:]
+				atMs = max(atMs, rest[0].End)
+				rest = rest[1:]
 				continue
 			}
 			cycle := cycles.Around(atMs)
-			if cycle.Start = atMs; len(rest) > 0 {
+			cycle.Start = atMs
+			if len(rest) > 0 {
 				cycle.End = min(cycle.End, rest[0].Start)
 			}
-			if atMs = cycle.End; cycle.End > afterMs && !yield(cycle) {
+			atMs = cycle.End
+			if cycle.End > afterMs && !yield(cycle) {
 				return
 			}
 		}

@@ -106,11 +106,13 @@ type file struct {
 // are at least as new as any that it was rated with. Older ones would undo an adjustment.
 func (d *Desk) open(ctx context.Context, name string) (f *file, err error) {
 	b, f := d.backend, &file{Desk: d}
-	if f.book, err = ledger.Load(ctx, b, name); err != nil {
+	f.book, err = ledger.Load(ctx, b, name)
+	if err != nil {
 		return nil, err
 	}
 	partition := b.Bus.Partition(name)
-	if f.view, err = d.views[partition](); err == nil && f.view.Through < f.book.Sequence {
+	f.view, err = d.views[partition]()
+	if err == nil && f.view.Through < f.book.Sequence {
 		f.view, err = d.settle(ctx, partition)
 	}
 	if err != nil {
@@ -119,11 +121,13 @@ func (d *Desk) open(ctx context.Context, name string) (f *file, err error) {
 	if f.view.Through < f.book.Sequence {
 		return nil, fmt.Errorf("%w: the meters are at message %d, and an invoice was rated at %d", ErrUnsettled, f.view.Through, f.book.Sequence)
 	}
-	if f.terms, err = b.Refresh(ctx); err != nil {
+	f.terms, err = b.Refresh(ctx)
+	if err != nil {
 		return nil, err
 	}
 	f.account = f.terms.Of(name).Account
-	if f.postings, err = ledger.Unbilled(ctx, b, f.book); err != nil {
+	f.postings, err = ledger.Unbilled(ctx, b, f.book)
+	if err != nil {
 		return nil, err
 	}
 	f.knownMs, _, err = knownSince(ctx, b, name)
@@ -149,7 +153,8 @@ func (f *file) beginsMs(ctx context.Context) (int64, error) {
 // untilWon starts a change of the ledger over for as long as another writer gets in first.
 func untilWon(change func() error) (err error) {
 	for range maxRaces {
-		if err = change(); !errors.Is(err, bus.ErrConflict) {
+		err = change()
+		if !errors.Is(err, bus.ErrConflict) {
 			break
 		}
 	}
@@ -163,7 +168,8 @@ func each[T any](ctx context.Context, names []string, work func(context.Context,
 	group.SetLimit(Parallel)
 	for i, name := range names {
 		group.Go(func() (err error) {
-			if err = ctx.Err(); err == nil {
+			err = ctx.Err()
+			if err == nil {
 				results[i], err = work(ctx, name)
 			}
 			return err

@@ -52,7 +52,8 @@ func (f *file) plans(ctx context.Context) (plans []plan, err error) {
 	if err != nil {
 		return nil, err
 	}
-	waiting, own := extras{found.adjustments, f.postings}, f.account.Currency.Code
+	waiting := extras{found.adjustments, f.postings}
+	own := f.account.Currency.Code
 	for cycle := range Uninvoiced(f.account.Cycles, f.book.Covered(0), beginsMs) {
 		if cycle.Start > f.nowMs() {
 			break
@@ -215,7 +216,8 @@ func Credits(ctx context.Context, b *backend.Backend, name string) ([]Credit, er
 	if err != nil {
 		return nil, err
 	}
-	account, credits := b.Terms().Of(name).Account, []Credit{}
+	account := b.Terms().Of(name).Account
+	credits := []Credit{}
 	wallet := book.Wallet(account.Credits, account.Currency)
 	money := func(amount *big.Rat) string { return exact.Fixed(amount, account.Currency.Places) }
 	for _, c := range account.Credits {

@@ -68,7 +68,8 @@ func (d *Desk) Explain(ctx context.Context, q Question) (e Explanation, err erro
 		Account: q.Account, Invoice: p.Reference(), Currency: p.Currency, Timezone: p.Timezone,
 		Periods: []rating.ExplainedPeriod{}, Clouds: []rating.Portion{}, Users: []rating.Portion{}, Records: []store.StoredRecord{},
 	}
-	if e.Line, err = findLine(&p.Invoice, q.Line); err != nil {
+	e.Line, err = findLine(&p.Invoice, q.Line)
+	if err != nil {
 		return e, err
 	}
 	switch {
@@ -94,7 +95,8 @@ func findLine(invoice *ledger.Invoice, asked string) (ledger.Line, error) {
 	var choices []string
 	for i, line := range invoice.Lines {
 		if slices.Contains([]string{line.Name, line.Name + ":" + string(line.Kind), line.Name + ":" + line.Scope}, asked) {
-			found, choices = append(found, line), append(choices, fmt.Sprintf("%d (%s, %s)", i+1, line.Title(), line.Kind))
+			found = append(found, line)
+			choices = append(choices, fmt.Sprintf("%d (%s, %s)", i+1, line.Title(), line.Kind))
 		}
 	}
 	switch len(found) {
@@ -126,7 +128,8 @@ func (r *rated) explain(key rating.Key) (rating.Explanation, error) {
 
 func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explanation) (err error) {
 	if p.own == nil {
-		if p.own, err = f.repeat(ctx, &p.Invoice, p.Rating); err != nil {
+		p.own, err = f.repeat(ctx, &p.Invoice, p.Rating)
+		if err != nil {
 			return err
 		}
 	}
@@ -137,12 +140,16 @@ func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explan
 	if parts.Line.Amount != e.Line.Amount {
 		return backend.Errorf(backend.ErrConflict, "the line is %s, but what is stored for it comes to %s: run headroom audit", e.Line.Amount, parts.Line.Amount)
 	}
-	e.Note, e.Periods, e.Clouds, e.Users = parts.Note, append(e.Periods, parts.Periods...), append(e.Clouds, parts.Clouds...), append(e.Users, parts.Users...)
+	e.Note = parts.Note
+	e.Periods = append(e.Periods, parts.Periods...)
+	e.Clouds = append(e.Clouds, parts.Clouds...)
+	e.Users = append(e.Users, parts.Users...)
 	return f.listRecords(ctx, p.own, parts.Records, 0, q, e)
 }
 
 func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *Explanation) error {
-	target, key := f.book.Invoice(e.Line.Adjusts), e.Line.Rated().Key()
+	target := f.book.Invoice(e.Line.Adjusts)
+	key := e.Line.Rated().Key()
 	i := slices.IndexFunc(p.Adjustments, func(a ledger.Adjustment) bool { return a.Invoice == target.Number })
 	earlier, err := f.repeat(ctx, target, f.book.RatingBefore(target, cmp.Or(p.Number, f.book.Next())))
 	if err != nil {
@@ -168,7 +175,8 @@ func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *E
 	// After a void, what had been billed may match no one rating, and has no parts to subtract.
 	if billed.Cmp(ledger.Decimal(before.Line.Amount)) == 0 {
 		e.Periods = periodChanges(before.Periods, after.Periods, p.Places())
-		e.Clouds, e.Users = portionChanges(before.Clouds, after.Clouds, e.Line), portionChanges(before.Users, after.Users, e.Line)
+		e.Clouds = portionChanges(before.Clouds, after.Clouds, e.Line)
+		e.Users = portionChanges(before.Users, after.Users, e.Line)
 	}
 	return f.listRecords(ctx, later, cmp.Or(after.Records, before.Records), earlier.view.Through, q, e)
 }
@@ -177,7 +185,8 @@ func (f *file) listRecords(ctx context.Context, r *rated, asked *timeline.Query,
 	if asked == nil || q.Limit == 0 {
 		return nil
 	}
-	span, resource := asked.Span, query.Resource(r.terms.Catalog, asked.Resource)
+	span := asked.Span
+	resource := query.Resource(r.terms.Catalog, asked.Resource)
 	if q.Within != nil {
 		within, err := q.Within(r.terms.Account.Clock)
 		if err != nil {
@@ -194,10 +203,12 @@ func (f *file) listRecords(ctx context.Context, r *rated, asked *timeline.Query,
 	}
 	if resource.Kind == catalog.Work {
 		// A unit of work has no record of its own: the one that closed it stands for it.
-		filter.Resource, filter.Where = "", append(filter.Where, store.Match{Field: "work_closed", Value: "true"})
+		filter.Resource = ""
+		filter.Where = append(filter.Where, store.Match{Field: "work_closed", Value: "true"})
 	}
 	filter.Rated = &store.Rated{After: since, Through: r.view.Through, HoldMs: resource.HoldMs}
 	records, err := f.backend.Store.ListRecords(ctx, filter, q.Offset, q.Limit+1)
-	e.Records, e.MoreRecords = append(e.Records, records[:min(len(records), q.Limit)]...), len(records) > q.Limit
+	e.Records = append(e.Records, records[:min(len(records), q.Limit)]...)
+	e.MoreRecords = len(records) > q.Limit
 	return err
 }

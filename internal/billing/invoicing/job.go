@@ -50,7 +50,8 @@ func (r *rated) accrued(atMs int64) (*big.Rat, error) {
 // run rates a job just as it is given.
 func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
 	r = &rated{job: j}
-	if r.terms, err = f.termsOn(ctx, j.version, j.basis); err != nil {
+	r.terms, err = f.termsOn(ctx, j.version, j.basis)
+	if err != nil {
 		return nil, err
 	}
 	c := r.terms.Catalog
@@ -58,7 +59,8 @@ func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
 		return nil, fmt.Errorf("what is left to invoice, %s to %s, is not whole steps of %s: go back to the finer resolution until it is closed",
 			timeline.Time(j.span.Start).Format(time.RFC3339), timeline.Time(j.span.End).Format(time.RFC3339), calendar.FormatDuration(c.StepMs))
 	}
-	r.cycle, r.source = r.terms.Account.Around(j.span.Start), timeline.Remember(j.view.Under(c).Source(ctx, f.book.Account))
+	r.cycle = r.terms.Account.Around(j.span.Start)
+	r.source = timeline.Remember(j.view.Under(c).Source(ctx, f.book.Account))
 	r.cycle.Span = j.span
 	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options)
 	return r, err

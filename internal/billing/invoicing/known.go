@@ -55,7 +55,8 @@ func knownSince(ctx context.Context, b *backend.Backend, account string) (sinceM
 		if !earlier.Names(account) {
 			break
 		}
-		if first, _, err = b.CatalogSource(ctx, first.Version-1); err != nil {
+		first, _, err = b.CatalogSource(ctx, first.Version-1)
+		if err != nil {
 			return 0, false, err
 		}
 	}

@@ -51,8 +51,10 @@ func Prune(ctx context.Context, b *backend.Backend, account string, retentionMs 
 	}
 	seal := f.terms.Seal(account)
 	old, held := f.oldEnough(seal, f.nowMs()-retentionMs)
-	if p = (Pruning{Account: account, Held: held}); old.End > seal.FinalMs {
-		if seal, p.Held, err = finalize(ctx, b, account, old); err != nil {
+	p = (Pruning{Account: account, Held: held})
+	if old.End > seal.FinalMs {
+		seal, p.Held, err = finalize(ctx, b, account, old)
+		if err != nil {
 			return p, err
 		}
 		p.Held = cmp.Or(p.Held, held)
@@ -95,7 +97,8 @@ func (f *file) oldEnough(seal backend.Seal, beforeMs int64) (run timeline.Span, 
 func finalize(ctx context.Context, b *backend.Backend, account string, old timeline.Span) (seal backend.Seal, held string, err error) {
 	seal, err = b.UpdateSeal(ctx, account, func(s *backend.Seal) error {
 		if s.Account == "" {
-			s.Account, s.StartMs = account, old.Start
+			s.Account = account
+			s.StartMs = old.Start
 		}
 		s.ClosedMs = max(s.ClosedMs, old.End)
 		return nil
@@ -109,7 +112,8 @@ func finalize(ctx context.Context, b *backend.Backend, account string, old timel
 	}
 	var covered timeline.Set
 	for _, invoice := range f.book.Standing() {
-		if covered = covered.Add(invoice.Span()); !invoice.Span().Overlaps(old) || f.final(invoice) {
+		covered = covered.Add(invoice.Span())
+		if !invoice.Span().Overlaps(old) || f.final(invoice) {
 			continue
 		}
 		a, err := f.rerate(ctx, invoice, job.fromRecords)
@@ -118,7 +122,8 @@ func finalize(ctx context.Context, b *backend.Backend, account string, old timel
 		}
 	}
 	next := seal
-	if next.FinalMs = old.End; !covered.Covers(next.Final()) {
+	next.FinalMs = old.End
+	if !covered.Covers(next.Final()) {
 		return seal, "an invoice has just been voided", nil
 	}
 	if f.view.Summed == nil {
@@ -140,15 +145,18 @@ func finalize(ctx context.Context, b *backend.Backend, account string, old timel
 
 // tallyFrozen adds to a seal what the sums hold in the blocks that it freezes beyond an earlier one.
 func (f *file) tallyFrozen(ctx context.Context, before backend.Seal, next *backend.Seal) error {
-	added, summed := next.Frozen(), f.view.Summed
+	added := next.Frozen()
+	summed := f.view.Summed
 	added.Start = max(added.Start, before.Frozen().End)
 	holdings, err := f.backend.Store.Holdings(ctx, added, nil, next.Account)
 	next.Shapes = map[string]uint64{}
 	maps.Copy(next.Shapes, before.Shapes)
 	names := summed.ResourceNames()
 	for _, holding := range holdings {
-		if names = append(names, holding.Resource); holding.Shape == query.Shape(summed, holding.Resource) && query.Resource(summed, holding.Resource).Kind != catalog.Work {
-			next.Records, next.Superseded = next.Records+holding.Records, next.Superseded+holding.Superseded
+		names = append(names, holding.Resource)
+		if holding.Shape == query.Shape(summed, holding.Resource) && query.Resource(summed, holding.Resource).Kind != catalog.Work {
+			next.Records = next.Records + holding.Records
+			next.Superseded = next.Superseded + holding.Superseded
 		}
 	}
 	for _, name := range names {

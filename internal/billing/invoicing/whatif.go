@@ -68,7 +68,8 @@ func (d *Desk) Simulate(ctx context.Context, next *catalog.Catalog, account stri
 	}
 	other := present.Under(next)
 	comparisons, err := each(ctx, names, func(ctx context.Context, name string) (Comparison, error) {
-		before, after := present.Of(name), other.Of(name)
+		before := present.Of(name)
+		after := other.Of(name)
 		var span timeline.Span
 		for _, side := range []margin.Terms{before, after} {
 			cycles, err := d.history(side.Account, firstUses, asked)
@@ -109,7 +110,8 @@ func (d *Desk) history(account *catalog.Account, firstUses map[string]int64, ask
 
 // compare rates both catalogs over the same time, so that moving a cycle's bounds is not taken for a change of price.
 func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span timeline.Span) (Comparison, error) {
-	was, is := cmp.Or(before.Account.Currency, after.Account.Currency), cmp.Or(after.Account.Currency, before.Account.Currency)
+	was := cmp.Or(before.Account.Currency, after.Account.Currency)
+	is := cmp.Or(after.Account.Currency, before.Account.Currency)
 	c := Comparison{Account: before.Account.Name, Start: timeline.Time(span.Start), End: timeline.Time(min(span.End, d.now.UnixMilli())), Currency: was.Code, Lines: []ComparedLine{}}
 	if was != is {
 		c.NewCurrency = is.Code
@@ -132,7 +134,8 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 			for _, line := range invoice.Lines {
 				key := rating.Key{Name: line.Name, Kind: line.Kind, Scope: line.Scope}
 				if sums[key] == nil {
-					sums[key], keys = new([2]big.Rat), append(keys, key)
+					sums[key] = new([2]big.Rat)
+					keys = append(keys, key)
 				}
 				sums[key][side].Add(&sums[key][side], ledger.Decimal(line.Amount))
 			}
@@ -164,7 +167,8 @@ func (d *Desk) Recommend(ctx context.Context, account, resource string, asked Ra
 		return r, err
 	}
 	terms := d.backend.Terms().Of(account)
-	if q.Cycles, err = d.history(terms.Account, firstUses, asked); err != nil {
+	q.Cycles, err = d.history(terms.Account, firstUses, asked)
+	if err != nil {
 		return r, err
 	}
 	if len(q.Cycles) == 0 {
@@ -177,12 +181,14 @@ func (d *Desk) Recommend(ctx context.Context, account, resource string, asked Ra
 		}
 		resource = limited[0]
 	}
-	if q.Resource, err = terms.Catalog.Resource(resource); err != nil {
+	q.Resource, err = terms.Catalog.Resource(resource)
+	if err != nil {
 		return r, backend.Errorf(backend.ErrInvalid, "%w", err)
 	}
 	if q.UnitPrice.Sign() < 0 || q.Increment != nil && q.Increment.Sign() <= 0 {
 		return r, backend.Errorf(backend.ErrInvalid, "the price must not be negative, and the increment must be above 0")
 	}
-	view.Live, q.ThroughMs = true, d.now.UnixMilli()
+	view.Live = true
+	q.ThroughMs = d.now.UnixMilli()
 	return rating.Recommend(terms, view.Under(terms.Catalog).Source(ctx, account), q)
 }

@@ -122,13 +122,16 @@ func (b *Book) Apply(event Event) error {
 	invoice := &event.Invoice
 	switch event.Type {
 	case IssuedEvent:
-		b.Invoices, b.Sequence, b.replaced[invoice.Replaces] = append(b.Invoices, invoice), max(b.Sequence, invoice.Sequence), true
+		b.Invoices = append(b.Invoices, invoice)
+		b.Sequence = max(b.Sequence, invoice.Sequence)
+		b.replaced[invoice.Replaces] = true
 		for _, adjustment := range invoice.Adjustments {
 			b.carriers[adjustment.Invoice] = append(b.carriers[adjustment.Invoice], invoice)
 			delete(b.reopened, adjustment.Invoice)
 		}
 	case VoidedEvent:
-		b.Invoice(invoice.Number).Status, b.Invoices = Void, append(b.Invoices, event.CreditNote)
+		b.Invoice(invoice.Number).Status = Void
+		b.Invoices = append(b.Invoices, event.CreditNote)
 		for _, adjustment := range invoice.Adjustments {
 			b.reopened[adjustment.Invoice] = true
 		}
@@ -246,7 +249,8 @@ func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoi
 			}
 		}
 		for _, draw := range carrier.Prepaid {
-			if draw.Amount = negated(draw.Amount); reversed(draw.Adjusts) {
+			draw.Amount = negated(draw.Amount)
+			if reversed(draw.Adjusts) {
 				note.Prepaid = append(note.Prepaid, draw)
 			}
 		}

@@ -170,7 +170,8 @@ func (l Line) Title() string {
 }
 
 func (l Line) negated() Line {
-	l.Quantity, l.Amount = negated(l.Quantity), negated(l.Amount)
+	l.Quantity = negated(l.Quantity)
+	l.Amount = negated(l.Amount)
 	return l
 }
 
@@ -220,7 +221,8 @@ func Difference(before, after []rating.Line, places int) []rating.Line {
 			c := index[line.Key()]
 			if c == nil {
 				c = &change{Line: line}
-				index[line.Key()], changes = c, append(changes, c)
+				index[line.Key()] = c
+				changes = append(changes, c)
 			}
 			operation(&c.quantity, &c.quantity, Decimal(line.Quantity))
 			operation(&c.amount, &c.amount, Decimal(line.Amount))
@@ -231,7 +233,8 @@ func Difference(before, after []rating.Line, places int) []rating.Line {
 	var lines []rating.Line
 	for _, c := range changes {
 		if c.quantity.Sign() != 0 || c.amount.Sign() != 0 {
-			c.Quantity, c.Amount = exact.Shown(&c.quantity), exact.Fixed(&c.amount, places)
+			c.Quantity = exact.Shown(&c.quantity)
+			c.Amount = exact.Fixed(&c.amount, places)
 			lines = append(lines, c.Line)
 		}
 	}

@@ -69,16 +69,21 @@ func (p *Posting) normalize() error {
 		return err
 	}
 	var amount, quantity *big.Rat
-	if amount, err = exact.ParseDecimal(p.Amount); err != nil {
+	amount, err = exact.ParseDecimal(p.Amount)
+	if err != nil {
 		return fmt.Errorf("amount: %w", err)
 	}
 	if exact.Round(amount, currency.Places).Cmp(amount) != 0 {
 		return fmt.Errorf("amount %s: %s has %d decimal places", p.Amount, currency.Code, currency.Places)
 	}
-	if quantity, err = exact.ParseDecimal(cmp.Or(p.Quantity, "1")); err != nil {
+	quantity, err = exact.ParseDecimal(cmp.Or(p.Quantity, "1"))
+	if err != nil {
 		return fmt.Errorf("quantity: %w", err)
 	}
-	p.Currency, p.Amount, p.Quantity, p.Time = currency.Code, exact.Fixed(amount, currency.Places), exact.Shown(quantity), p.Time.UTC()
+	p.Currency = currency.Code
+	p.Amount = exact.Fixed(amount, currency.Places)
+	p.Quantity = exact.Shown(quantity)
+	p.Time = p.Time.UTC()
 	return nil
 }
 

@@ -62,7 +62,8 @@ type Claim struct {
 // expired inside it pays only for what had accrued by then. If the cost has
 // fallen below what credit paid, the excess goes back, so credit never turns into cash.
 func (w *Wallet) Pay(claim Claim) ([]Draw, error) {
-	earlier, paid := len(w.paid[claim.Adjusts]), w.paidFor(claim.Adjusts, "")
+	earlier := len(w.paid[claim.Adjusts])
+	paid := w.paidFor(claim.Adjusts, "")
 	draw := func(credit string, amount *big.Rat) {
 		if amount.Sign() != 0 {
 			w.note(claim.Adjusts, Draw{Credit: credit, Amount: exact.Fixed(amount, w.places), Adjusts: claim.Adjusts})

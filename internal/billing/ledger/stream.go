@@ -36,7 +36,8 @@ const eventRoom = 16 << 10
 // book. It fails with bus.ErrConflict if the ledger has moved on since it was read.
 func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) error {
 	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %d", b.Bus.Deployment, book.Account, event.Type, event.Invoice.Number))
-	event.ID, event.Account = hex.EncodeToString(digest[:16]), book.Account
+	event.ID = hex.EncodeToString(digest[:16])
+	event.Account = book.Account
 	if err := book.Check(event); err != nil {
 		return backend.Errorf(backend.ErrConflict, "%w", err)
 	}
@@ -92,7 +93,8 @@ func Revenues(ctx context.Context, b *backend.Backend) ([]Revenue, error) {
 		return nil
 	})
 	if err == nil && sums.Position != stored.Data.Position {
-		if _, err = bus.Swap(ctx, b.Bus, subject, sums, stored.Sequence); errors.Is(err, bus.ErrConflict) {
+		_, err = bus.Swap(ctx, b.Bus, subject, sums, stored.Sequence)
+		if errors.Is(err, bus.ErrConflict) {
 			err = nil // another reader has saved the same sum
 		}
 	}

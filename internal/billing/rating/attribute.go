@@ -62,7 +62,9 @@ func (m *meter) attribution(by catalog.Split) (*attribution, error) {
 // divide returns each name's part of a period's billed or credited figure. The parts sum to it exactly.
 func (a *attribution) divide(s slot, whole priced, kind Kind) []priced {
 	weights, sum := a.weights(s, kind)
-	parts, given, reached := make([]priced, len(weights)), nothing(), new(big.Rat)
+	parts := make([]priced, len(weights))
+	given := nothing()
+	reached := new(big.Rat)
 	for i, weight := range weights {
 		if weight.Sign() == 0 {
 			parts[i] = nothing()
@@ -89,7 +91,8 @@ func (a *attribution) weights(s slot, kind Kind) ([]*big.Rat, *big.Rat) {
 		return margin.Over(l.scale)
 	}
 	byUsage := func(l *ledger) *big.Rat { return new(big.Rat).SetInt(l.usage(s.kept).Big()) }
-	weights, sum := make([]*big.Rat, len(a.ledgers)), new(big.Rat)
+	weights := make([]*big.Rat, len(a.ledgers))
+	sum := new(big.Rat)
 	for _, weigh := range []func(*ledger) *big.Rat{byMargin, byUsage, func(*ledger) *big.Rat { return one() }} {
 		for i, l := range a.ledgers {
 			weights[i] = weigh(l)

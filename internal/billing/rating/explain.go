@@ -119,22 +119,28 @@ func (m *meter) adds(kind Kind, sign int) bool {
 }
 
 func (m *meter) explain(e *Explanation) (err error) {
-	c, entries := m.charge, m.entries(e.Line.Kind)
+	c := m.charge
+	entries := m.entries(e.Line.Kind)
 	e.Note = fmt.Sprintf("The %s of %s, priced by period: %s.", e.Line.Kind, c.Resource.Name, c.Period)
 	e.Records = &timeline.Query{Resource: c.Resource.Name, Span: m.kept.hull(), Where: slices.Clone(c.Where)}
 	for i, field := range scopeFields(c) {
 		e.Records.Where = append(e.Records.Where, timeline.Match{Field: field, Value: m.values[i]})
 	}
-	if e.Clouds, err = m.portions(entries, catalog.ByCloud, e.Line.Kind); err != nil {
+	e.Clouds, err = m.portions(entries, catalog.ByCloud, e.Line.Kind)
+	if err != nil {
 		return err
 	}
-	if e.Users, err = m.portions(entries, catalog.ByUser, e.Line.Kind); err != nil {
+	e.Users, err = m.portions(entries, catalog.ByUser, e.Line.Kind)
+	if err != nil {
 		return err
 	}
 	amounts := allocator{places: m.part.terms.Account.Currency.Places}
 	for _, entry := range m.join(entries) {
-		period, balance := explained(entry, &amounts), m.balance(entry.slot)
-		period.Usage, period.Limit, period.Margin = exact.Shown(balance.Usage), exact.Shown(balance.Allowance), exact.Shown(balance.Margin)
+		period := explained(entry, &amounts)
+		balance := m.balance(entry.slot)
+		period.Usage = exact.Shown(balance.Usage)
+		period.Limit = exact.Shown(balance.Allowance)
+		period.Margin = exact.Shown(balance.Margin)
 		e.Periods = append(e.Periods, period)
 	}
 	return nil
@@ -151,7 +157,8 @@ func (m *meter) join(entries []entry) []entry {
 			}
 		}
 		if n := len(joined) - 1; stepwise && n >= 0 && joined[n].End == next.Start && slices.Equal(joined[n].rules, next.rules) {
-			joined[n].End, joined[n].kept[0].End = next.End, next.End
+			joined[n].End = next.End
+			joined[n].kept[0].End = next.End
 			joined[n].add(next.priced)
 		} else {
 			joined = append(joined, next)
@@ -161,7 +168,8 @@ func (m *meter) join(entries []entry) []entry {
 }
 
 func (m *meter) balance(s slot) margin.Balance {
-	b, included := m.ledger.Balance(s.kept...), m.included
+	b := m.ledger.Balance(s.kept...)
+	included := m.included
 	if m.charge.Measure == catalog.Unique {
 		b.Usage.SetInt64(m.unique(s))
 	} else if m.charge.Period.IsStep(m.ledger.StepMs) {
@@ -193,7 +201,8 @@ func (m *meter) portions(entries []entry, by catalog.Split, kind Kind) ([]Portio
 	if err != nil {
 		return nil, err
 	}
-	sums, total := make([]priced, len(a.names)), nothing()
+	sums := make([]priced, len(a.names))
+	total := nothing()
 	for i := range sums {
 		sums[i] = nothing()
 	}
@@ -206,7 +215,8 @@ func (m *meter) portions(entries []entry, by catalog.Split, kind Kind) ([]Portio
 		kept = append(kept, entry.kept...)
 	}
 	amounts := allocator{places: m.part.terms.Account.Currency.Places}
-	quantities, shares := allocator{places: exact.ShownPlaces}, allocator{places: 4}
+	quantities := allocator{places: exact.ShownPlaces}
+	shares := allocator{places: 4}
 	portions := make([]Portion, len(sums))
 	for i, sum := range sums {
 		portions[i] = Portion{

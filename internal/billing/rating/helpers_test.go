@@ -60,7 +60,8 @@ func sourceOf(c *catalog.Catalog, account string, uses []naive.Use) timeline.Sou
 		}
 		var groups []timeline.Group
 		for _, key := range slices.Sorted(maps.Keys(grouped)) {
-			group, steps := timeline.Group{Values: strings.Split(key, "\x00")[:len(query.By)]}, terms.Steps(grouped[key])
+			group := timeline.Group{Values: strings.Split(key, "\x00")[:len(query.By)]}
+			steps := terms.Steps(grouped[key])
 			for _, step := range slices.Sorted(maps.Keys(steps)) {
 				value := steps[step].Mul(steps[step], exact.IntFromBig(c.Resources[query.Resource].Scale()).Over(exact.Pow10(0)))
 				group.Steps = group.Steps.Append(timeline.Span{Start: step, End: step + c.StepMs}.Clip(query.Span), exact.IntFromBig(value.Num()))
@@ -98,7 +99,8 @@ func wantLines(t *testing.T, invoice rating.Invoice, want ...string) {
 		got = append(got, strings.Join(strings.Fields(strings.Join(
 			[]string{line.Plan, line.Name, string(line.Kind), line.Scope, line.Quantity, line.Amount}, " ")), " "))
 	}
-	if got = append(got, "total "+invoice.Total); !slices.Equal(got, want) {
+	got = append(got, "total "+invoice.Total)
+	if !slices.Equal(got, want) {
 		t.Errorf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
 }

@@ -31,7 +31,8 @@ func newLedger(gauge margin.Gauge) (*ledger, error) {
 	}
 	for i := range gauge.Allowance {
 		stretch := &gauge.Allowance[i]
-		stretch.Num, stretch.Den = stretch.Num.Mul(den/stretch.Den), den
+		stretch.Num = stretch.Num.Mul(den / stretch.Den)
+		stretch.Den = den
 	}
 	return &ledger{gauge, den, new(big.Int).Mul(gauge.Resource.Scale(), big.NewInt(den))}, nil
 }

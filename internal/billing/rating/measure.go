@@ -101,7 +101,8 @@ func (m *meter) percentile(s slot) *big.Rat {
 	}
 	slices.SortFunc(samples, compareSamples)
 	for rank > samples[0].count {
-		rank, samples = rank-samples[0].count, samples[1:]
+		rank = rank - samples[0].count
+		samples = samples[1:]
 	}
 	return m.ledger.units(samples[0].value, samples[0].divisor)
 }

@@ -38,7 +38,8 @@ type meter struct {
 func (m *meter) crediting() *meter { return cmp.Or(m.lending, m) }
 
 func (m *meter) setLending(scope catalog.Scope, usage timeline.Steps) (err error) {
-	terms, resource := m.part.terms, m.charge.Resource
+	terms := m.part.terms
+	resource := m.charge.Resource
 	if m.charge.Credit == nil || !slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Lent && s.Resource == resource.Name }) {
 		return nil
 	}
@@ -80,9 +81,11 @@ func (p *part) newMeters(charge *catalog.Charge) ([]*meter, error) {
 	if charge.ByImage {
 		return p.imageMeters(charge, kept, groups), nil
 	}
-	usage, members := p.scopes(charge, groups), map[string][]timeline.Steps{}
+	usage := p.scopes(charge, groups)
+	members := map[string][]timeline.Steps{}
 	if charge.Measure == catalog.Unique {
-		if members, err = p.members(charge); err != nil {
+		members, err = p.members(charge)
+		if err != nil {
 			return nil, err
 		}
 		// A scope whose members' amounts cancel out has no usage, but still has members.
@@ -137,12 +140,14 @@ func (p *part) members(charge *catalog.Charge) (map[string][]timeline.Steps, err
 }
 
 func (m *meter) setLimit(usage timeline.Steps) (err error) {
-	c, level := m.charge, exact.Int{}
+	c := m.charge
+	level := exact.Int{}
 	switch {
 	case c.Bill == catalog.Usage:
 	case c.Limit == nil:
 		scope := catalog.Scope{By: c.By, Name: m.scope}
-		if m.ledger, err = m.part.planLedger(c.Resource, scope, usage); err != nil {
+		m.ledger, err = m.part.planLedger(c.Resource, scope, usage)
+		if err != nil {
 			return err
 		}
 		return m.setLending(scope, usage)
@@ -158,7 +163,8 @@ func (m *meter) setLimit(usage timeline.Steps) (err error) {
 func (p *part) imageMeters(charge *catalog.Charge, kept spans, groups []timeline.Group) []*meter {
 	var meters []*meter
 	for _, group := range groups {
-		imageName, versionName := group.Values[0], group.Values[1]
+		imageName := group.Values[0]
+		versionName := group.Values[1]
 		m := &meter{
 			part: p, charge: charge, scope: imageName + ":" + versionName, values: group.Values, kept: kept,
 			ledger: p.flatLedger(charge.Resource, exact.Int{}, group.Steps), image: p.terms.Catalog.Images[imageName],

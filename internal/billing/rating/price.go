@@ -15,7 +15,8 @@ func (m *meter) linear() bool {
 
 // total returns the meter's line and its credit.
 func (m *meter) total() (billed, credited priced) {
-	billed, credited = nothing(), nothing()
+	billed = nothing()
+	credited = nothing()
 	switch {
 	case m.charge.Bill == catalog.Usage && (m.linear() || m.charge.ByImage):
 		// Where periods fall makes no difference to these.
@@ -80,7 +81,8 @@ func (m *meter) billed(s slot, quantity *big.Rat) priced {
 }
 
 func tieredCost(tiers []catalog.Tier, mode catalog.TierMode, quantity *big.Rat) *big.Rat {
-	cost, below := new(big.Rat), new(big.Rat)
+	cost := new(big.Rat)
+	below := new(big.Rat)
 	for ; tiers[0].UpTo != nil && quantity.Cmp(tiers[0].UpTo) > 0; tiers = tiers[1:] {
 		if mode == catalog.Graduated {
 			cost.Add(cost, times(new(big.Rat).Sub(tiers[0].UpTo, below), tiers[0].Price))

@@ -34,7 +34,8 @@ func eachTrial(t *testing.T, count uint64, check func(trial)) {
 	for seed := range count {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
 			s := naive.Generate(seed)
-			c, uses := parse(t, s.Terms.YAML()), s.Terms.Meter(s.Records)
+			c := parse(t, s.Terms.YAML())
+			uses := s.Terms.Meter(s.Records)
 			for _, name := range s.Accounts() {
 				check(trial{t, s, uses, timeline.Span{Start: s.FromMs, End: s.ToMs}, margin.NewTerms(c, name), sourceOf(c, name, uses)})
 			}
@@ -115,7 +116,8 @@ func TestExplainedPartsSumToTheLine(t *testing.T) {
 
 func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 	eachTrial(t, *seeds/5, func(tr trial) {
-		cycle, account := tr.terms.Account.Overlapping(tr.span)[0], tr.terms.Account
+		cycle := tr.terms.Account.Overlapping(tr.span)[0]
+		account := tr.terms.Account
 		var lines []rating.Line
 		for _, line := range must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{})).Lines {
 			if line.Kind == rating.OverageLine || line.Kind == rating.CreditLine {

@@ -143,12 +143,14 @@ func (b *bill) round(amount *big.Rat) *big.Rat {
 func (b *bill) add(line Line, cost *big.Rat, from origin) {
 	line.Amount = b.money(cost)
 	b.sum.Add(b.sum, b.round(cost))
-	b.invoice.Lines, b.origins = append(b.invoice.Lines, line), append(b.origins, from)
+	b.invoice.Lines = append(b.invoice.Lines, line)
+	b.origins = append(b.origins, from)
 }
 
 func (p *part) label(line Line) Line {
 	if p.divided {
-		line.Plan, line.From = p.phase.Plan.Name, timeline.Time(p.phase.Start)
+		line.Plan = p.phase.Plan.Name
+		line.From = timeline.Time(p.phase.Start)
 	}
 	return line
 }
@@ -161,7 +163,8 @@ func (p *part) addPriced(line Line, total priced, from origin) {
 }
 
 func (p *part) rate() error {
-	plan, before := p.phase.Plan, new(big.Rat).Set(p.sum)
+	plan := p.phase.Plan
+	before := new(big.Rat).Set(p.sum)
 	share := p.terms.Account.Share(p.cycle, p.phase.Span)
 	if plan.Fee.Sign() != 0 {
 		note := fmt.Sprintf("%s a cycle, for %s of a cycle by local days.", exact.Shown(plan.Fee), share.RatString())
@@ -186,7 +189,8 @@ func (p *part) rate() error {
 		return err
 	}
 	if plan.Minimum != nil {
-		minimum, sum := p.round(times(plan.Minimum, share)), before.Sub(p.sum, before)
+		minimum := p.round(times(plan.Minimum, share))
+		sum := before.Sub(p.sum, before)
 		if sum.Cmp(minimum) < 0 {
 			note := fmt.Sprintf("The minimum of %s, less the lines above, %s.", p.money(minimum), p.money(sum))
 			p.add(p.label(fixedLine(MinimumLine)), minimum.Sub(minimum, sum), origin{note: note})

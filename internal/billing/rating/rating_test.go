@@ -67,7 +67,8 @@ func TestALeaseRaisesTheLimit(t *testing.T) {
 }
 
 func TestAFailedReadGivesNoInvoice(t *testing.T) {
-	f, down := twoHours(t), errors.New("store is down")
+	f := twoHours(t)
+	down := errors.New("store is down")
 	_, err := rating.Rate(f.terms, f.cycle, func(timeline.Query) ([]timeline.Group, error) { return nil, down }, rating.Options{})
 	if !errors.Is(err, down) {
 		t.Errorf("got %v", err)

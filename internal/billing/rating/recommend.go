@@ -109,20 +109,23 @@ func (s search) cheapest() (Outcome, error) {
 				return Outcome{}, err
 			}
 			if best.total == nil || outcome.total.Cmp(best.total) < 0 {
-				best, bestAt = outcome, min(at, high)
+				best = outcome
+				bestAt = min(at, high)
 			}
 		}
 		if stride == 1 {
 			return best, nil
 		}
-		low, high = max(low, bestAt-stride), min(high, bestAt+stride)
+		low = max(low, bestAt-stride)
+		high = min(high, bestAt+stride)
 	}
 }
 
 // highest returns, in increments, the least limit that no step goes over.
 func (s search) highest() (int64, error) {
 	unit, _ := exact.NewQuantity(one())
-	terms, highest := s.under(unit), new(big.Rat)
+	terms := s.under(unit)
+	highest := new(big.Rat)
 	terms.Shifts = nil
 	for _, cycle := range s.Cycles {
 		span := newBill(terms, cycle, s.source, s.ThroughMs).span
@@ -146,7 +149,9 @@ func (s search) highest() (int64, error) {
 }
 
 func (s search) outcome(terms margin.Terms) (Outcome, error) {
-	invoiced, limitCycles, cycles := new(big.Rat), new(big.Rat), new(big.Rat)
+	invoiced := new(big.Rat)
+	limitCycles := new(big.Rat)
+	cycles := new(big.Rat)
 	unleased := margin.Terms{Catalog: terms.Catalog, Account: terms.Account}
 	for _, cycle := range s.Cycles {
 		b, err := rate(terms, cycle, s.source, Options{ThroughMs: s.ThroughMs})
@@ -157,7 +162,8 @@ func (s search) outcome(terms margin.Terms) (Outcome, error) {
 		for _, stretch := range unleased.Allowance(s.Resource, catalog.Scope{}, b.span) {
 			limitMs = limitMs.Add(stretch.Limit.Mul(stretch.Length()))
 		}
-		mean, share := ratio(limitMs.Over(quantityScale), big.NewRat(b.span.Length(), 1)), terms.Account.Share(cycle, b.span)
+		mean := ratio(limitMs.Over(quantityScale), big.NewRat(b.span.Length(), 1))
+		share := terms.Account.Share(cycle, b.span)
 		invoiced.Add(invoiced, b.untaxed)
 		limitCycles.Add(limitCycles, times(mean, share))
 		cycles.Add(cycles, share)

@@ -79,7 +79,8 @@ func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, 
 	q.Span = q.Span.Widen(terms.Catalog.StepMs)
 	r := roller{terms: terms, source: timeline.Remember(source), query: q}
 	for period := range q.Period.Cut(terms.Account.Cycles, q.Span) {
-		if r.periods = append(r.periods, period); len(r.periods) > MaxRollupRows {
+		r.periods = append(r.periods, period)
+		if len(r.periods) > MaxRollupRows {
 			return Rollup{}, ErrTooManyRows
 		}
 	}
@@ -145,11 +146,13 @@ func (r *roller) roll(resource *catalog.Resource) (ResourceRollup, *big.Rat, err
 	for name := range costs {
 		usage[name] = usage[name].Plus(nil) // A cost gets a row even with no usage in the range.
 	}
-	if r.rows += len(usage) * len(r.periods); r.rows > MaxRollupRows {
+	r.rows += len(usage) * len(r.periods)
+	if r.rows > MaxRollupRows {
 		return ResourceRollup{}, nil, ErrTooManyRows
 	}
 	rolled := ResourceRollup{Resource: resource.Name, Unit: resource.UsageUnit(), Rows: make([]RollupRow, len(usage)*len(r.periods))}
-	total, all := new(big.Rat), []timeline.Group{}
+	total := new(big.Rat)
+	all := []timeline.Group{}
 	for column, name := range slices.Sorted(maps.Keys(usage)) {
 		gauge := r.terms.Gauge(resource, catalog.Scope{By: q.By, Name: name}, q.Span, usage[name])
 		for i, period := range r.periods {
@@ -210,7 +213,8 @@ func (r *roller) addCharge(costs offsets, p *part, charge *catalog.Charge) error
 	for _, m := range meters {
 		var shares *attribution
 		if r.query.By != catalog.Total {
-			if shares, err = m.attribution(r.query.By); err != nil {
+			shares, err = m.attribution(r.query.By)
+			if err != nil {
 				return err
 			}
 		}

@@ -98,12 +98,14 @@ func (p *part) applyRules() error {
 			r.ledgers = append(r.ledgers, l)
 		}
 		r.apply(claims)
-		total, own := nothing(), &costs{}
+		total := nothing()
+		own := &costs{}
 		for _, a := range r.applied {
 			total.add(priced{one(), a.cost})
 			own.list(a.slot, a.cost)
 		}
-		p.rulings, p.bases[rule.Name] = append(p.rulings, r), []*costs{own}
+		p.rulings = append(p.rulings, r)
+		p.bases[rule.Name] = []*costs{own}
 		p.addPriced(Line{Name: rule.Name, Kind: RuleLine}, total, origin{rule: r})
 	}
 	return nil
@@ -136,7 +138,8 @@ func (p *part) base(name string) []*costs {
 }
 
 func (r *ruling) apply(claims map[claim]bool) {
-	p, rule := r.part, r.rule
+	p := r.part
+	rule := r.rule
 	var bases []*costs
 	for _, name := range rule.Of {
 		bases = append(bases, p.base(name)...)
@@ -166,7 +169,8 @@ func (r *ruling) apply(claims map[claim]bool) {
 func (r *ruling) holds(s slot) bool {
 	for i, condition := range r.rule.When {
 		l := r.ledgers[i]
-		margin, divisor := l.margin(s.kept), l.divisor(s.kept.length())
+		margin := l.margin(s.kept)
+		divisor := l.divisor(s.kept.length())
 		exceeds := func(bound *exact.Quantity) bool { return margin.Cmp(bound.Int().Mul(l.den).Mul(divisor)) > 0 }
 		if condition.Above != nil && !exceeds(condition.Above) || condition.UpTo != nil && exceeds(condition.UpTo) {
 			return false

@@ -40,7 +40,8 @@ type Burst struct {
 
 // Summarize covers those of the named resources that have a limit or usage in span, which is whole steps.
 func Summarize(terms margin.Terms, span timeline.Span, source timeline.Source, resources []string) ([]Summary, error) {
-	summaries, limited := []Summary{}, terms.Account.LimitedResources(span)
+	summaries := []Summary{}
+	limited := terms.Account.LimitedResources(span)
 	for _, name := range resources {
 		resource, err := terms.Catalog.Resource(name)
 		if err != nil {
@@ -73,7 +74,8 @@ func summarize(gauge margin.Gauge, span timeline.Span, limited bool) Summary {
 		overage.Add(overage, burst.Overage)
 		s.OverMs += burst.Length()
 	}
-	s.Bursts, s.Overage = len(bursts), exact.Shown(overage)
+	s.Bursts = len(bursts)
+	s.Overage = exact.Shown(overage)
 	if len(bursts) > 0 {
 		largest := slices.MaxFunc(bursts, func(a, b margin.Burst) int { return a.Overage.Cmp(b.Overage) })
 		s.Largest = &Burst{timeline.Time(largest.Start), timeline.Time(largest.End), exact.Shown(largest.Overage)}

@@ -64,7 +64,8 @@ func (c Clock) Local(atMs int64) Local { return Local(atMs + c.offset(atMs)) }
 // skips moves forward by the gap; one that it repeats is the first.
 func (c Clock) At(local Local) int64 {
 	wall := int64(local)
-	before, after := c.offset(wall-timeline.Day), c.offset(wall+timeline.Day)
+	before := c.offset(wall - timeline.Day)
+	after := c.offset(wall + timeline.Day)
 	if before != after && c.offset(wall-before) != before && c.offset(wall-after) == after {
 		return wall - after
 	}
@@ -89,7 +90,8 @@ func (c Clock) Days(span timeline.Span) iter.Seq[timeline.Span] {
 
 // CountDays measures span in local days: each counts 1, and a part of one its elapsed share.
 func (c Clock) CountDays(span timeline.Span) *big.Rat {
-	whole, parts := int64(0), new(big.Rat)
+	whole := int64(0)
+	parts := new(big.Rat)
 	for day := range c.Days(span) {
 		if part := day.Clip(span); part == day {
 			whole++

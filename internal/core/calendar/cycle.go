@@ -105,7 +105,8 @@ func (c Cycles) Overlapping(span timeline.Span) []Cycle {
 
 // Share returns the fraction of the whole cycle, by local days, that part covers.
 func (c Cycles) Share(cycle Cycle, part timeline.Span) *big.Rat {
-	if part = part.Clip(cycle.Whole); part == cycle.Whole {
+	part = part.Clip(cycle.Whole)
+	if part == cycle.Whole {
 		return big.NewRat(1, 1)
 	}
 	days := c.Clock.CountDays(part)

@@ -37,8 +37,10 @@ func ParseDuring(text string, stepMs int64) (During, error) {
 		case from%stepMs != 0 || until%stepMs != 0:
 			return During{}, fmt.Errorf("%.60q is not on a step boundary; the resolution is %s", text, FormatDuration(stepMs))
 		}
-		during.fromMs, during.untilMs = from, until%timeline.Day
-		if days = strings.TrimSuffix(days, times[0]); days == "" {
+		during.fromMs = from
+		during.untilMs = until % timeline.Day
+		days = strings.TrimSuffix(days, times[0])
+		if days == "" {
 			return during, nil
 		}
 	}
@@ -115,7 +117,8 @@ func (d During) Within(clock Clock, span timeline.Span) []timeline.Span {
 
 // untilEdge returns how long after local the answer of Holds may next change.
 func (d During) untilEdge(local Local) int64 {
-	ms, edge := int64(local-local.Midnight()), timeline.Day
+	ms := int64(local - local.Midnight())
+	edge := timeline.Day
 	for _, candidate := range [...]int64{d.fromMs, d.untilMs} {
 		if candidate > ms {
 			edge = min(edge, candidate)

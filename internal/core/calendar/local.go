@@ -88,7 +88,8 @@ func ParseDuration(text string) (int64, error) {
 		}
 		count, _ := new(big.Rat).SetString(part[1])
 		total.Add(total, count.Mul(count, big.NewRat(durationUnits[part[2]], 1)))
-		if rest = rest[len(part[0]):]; rest == "" {
+		rest = rest[len(part[0]):]
+		if rest == "" {
 			break
 		}
 	}

@@ -68,7 +68,8 @@ func (a *Account) PlanAt(atMs int64) *Plan { return a.PhaseAt(atMs).Plan }
 func (a *Account) PhasesIn(span timeline.Span) []Phase {
 	var phases []Phase
 	for _, phase := range a.Phases {
-		if phase.Span = phase.Clip(span); !phase.Empty() {
+		phase.Span = phase.Clip(span)
+		if !phase.Empty() {
 			phases = append(phases, phase)
 		}
 	}
@@ -98,7 +99,8 @@ func (a *Account) WithTotal(resource string, total exact.Quantity) *Account {
 	changed.Phases = slices.Clone(a.Phases)
 	for i, phase := range a.Phases {
 		limit := *phase.Limit(resource)
-		limit.Total, limit.Schedule = total, slices.Clone(limit.Schedule)
+		limit.Total = total
+		limit.Schedule = slices.Clone(limit.Schedule)
 		for j := range limit.Schedule {
 			limit.Schedule[j].Total = total
 		}

@@ -76,7 +76,8 @@ func (c *Catalog) Resource(name string) (*Resource, error) {
 func Compatible(old, next *Catalog) error {
 	var problems []error
 	for _, name := range old.ResourceNames() {
-		was, now := old.Resources[name], next.Resources[name]
+		was := old.Resources[name]
+		now := next.Resources[name]
 		if now == nil {
 			continue
 		}

@@ -32,7 +32,8 @@ func TestEveryKindOfValueIsRead(t *testing.T) {
 	c := must(parse(everything))
 	a, _ := c.Account("004200")
 	other, _ := c.Account("someone")
-	before, after := a.Phases[0], a.PhaseAt(a.Phases[0].End)
+	before := a.Phases[0]
+	after := a.PhaseAt(a.Phases[0].End)
 	for name, pair := range map[string][2]string{
 		"names stay text":      {fmt.Sprint(c.AccountNames(), sortedKeys(c.Images["rhel"].Versions)), "[004200 Müller €] [9.1 9.10]"},
 		"wildcard":             {other.Name + " " + other.PlanAt(0).Name, "someone base"},

@@ -23,14 +23,16 @@ func nearest(name string, choices iter.Seq[string]) string {
 	if len(name) > maxHintBytes {
 		return ""
 	}
-	best, bestDistance := "", min(3, (len(name)+1)/2)+1
+	best := ""
+	bestDistance := min(3, (len(name)+1)/2) + 1
 	for choice := range choices {
 		if len(choice) > maxHintBytes {
 			continue
 		}
 		distance := levenshtein.ComputeDistance(strings.ToLower(name), strings.ToLower(choice))
 		if distance < bestDistance || distance == bestDistance && choice < best {
-			best, bestDistance = choice, distance
+			best = choice
+			bestDistance = distance
 		}
 	}
 	return best

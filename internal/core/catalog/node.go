@@ -106,7 +106,8 @@ func (p *parser) forbid(o *object, reason string, keys ...string) {
 }
 
 func (p *parser) object(v value, section string) *object {
-	o, keys := &object{value: v, fields: p.entries(v)}, sectionKeys[section]
+	o := &object{value: v, fields: p.entries(v)}
+	keys := sectionKeys[section]
 	for _, field := range o.fields {
 		if slices.Contains(keys, field.key) || p.saturated() {
 			continue
@@ -165,12 +166,14 @@ func (p *parser) merge(parent *value, node *yaml.Node, depth int) []value {
 		case repeated:
 			p.fail(entry, fmt.Sprintf("is given twice; the first is on line %d", first))
 		default:
-			own, lines[entry.key] = append(own, entry), entry.line
+			own = append(own, entry)
+			lines[entry.key] = entry.line
 		}
 	}
 	for _, entry := range inherited {
 		if _, overridden := lines[entry.key]; !overridden {
-			own, lines[entry.key] = append(own, entry), entry.line
+			own = append(own, entry)
+			lines[entry.key] = entry.line
 		}
 	}
 	return own

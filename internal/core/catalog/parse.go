@@ -129,7 +129,8 @@ func (p *parser) reportSyntax(err error, text []byte) {
 	reason := "not valid YAML: " + parts[2]
 	lineAt := func(offset int) int { return 1 + bytes.Count(text[:max(0, offset)], []byte("\n")) }
 	if at := bareWildcard.FindIndex(text); at != nil && strings.Contains(reason, "alphabetic") {
-		line, reason = lineAt(at[0]), `the name * needs quotes: "*"`
+		line = lineAt(at[0])
+		reason = `the name * needs quotes: "*"`
 	} else if alias := unknownAlias.FindStringSubmatch(parts[2]); alias != nil && line == 0 {
 		line = lineAt(bytes.Index(text, []byte("*"+alias[1])))
 	}

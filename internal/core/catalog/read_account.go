@@ -13,7 +13,8 @@ func (p *parser) readAccount(v value) *Account {
 	a := &Account{Name: v.key, Tax: orElse(p.decimal(o.get("tax")), 0)}
 	a.Clock = parsed(p, o.get("timezone"), calendar.Clock{}, p.clock)
 	if start := p.local(p.require(o, "start")); start != nil {
-		a.Anchor, a.Subscription.Start = *start, a.Clock.At(*start)
+		a.Anchor = *start
+		a.Subscription.Start = a.Clock.At(*start)
 	}
 	if anchor := p.local(o.get("anchor")); anchor != nil {
 		a.Anchor = *anchor
@@ -56,7 +57,8 @@ func (p *parser) readPhases(o *object, a *Account) {
 	}
 	first := lookup(p, p.require(o, "plan"), "plan", p.catalog.Plans)
 	if first != nil {
-		a.Cadence, a.Currency = first.Cycle, first.Currency
+		a.Cadence = first.Cycle
+		a.Currency = first.Currency
 		begin(first, calendar.AllTime.Start)
 	}
 	previous := a.Subscription.Start

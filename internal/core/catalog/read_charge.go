@@ -65,7 +65,8 @@ func (p *parser) readMeasure(o *object, c *Charge) {
 	case measure.absent() || measure.is(string(Sum)):
 		c.Measure = Sum
 	case measure.is(string(Unique)):
-		c.Measure, c.Field = Unique, p.name(p.require(o, "field"))
+		c.Measure = Unique
+		c.Field = p.name(p.require(o, "field"))
 		if c.Period.IsAdaptive() {
 			p.fail(measure, "unique can't have period: adaptive")
 		}
@@ -73,7 +74,8 @@ func (p *parser) readMeasure(o *object, c *Charge) {
 			p.fail(measure, "unique with bill: overage needs a limit on the charge: the count that each period includes")
 		}
 	default:
-		c.Measure, c.Percent = Percentile, parsed(p, measure, nil, parsePercentile)
+		c.Measure = Percentile
+		c.Percent = parsed(p, measure, nil, parsePercentile)
 		c.Sample = p.readSample(o.get("sample"), c.Period)
 		if c.Resource != nil && c.Resource.Kind != Level && c.Bill == Overage {
 			p.forbid(o, "an amount's limit on a charge needs measure: total", "limit")
@@ -147,7 +149,8 @@ func (p *parser) readTiers(v value) []Tier {
 		if tier.UpTo != nil && below != nil && tier.UpTo.Cmp(below) <= 0 {
 			p.fail(o.get("up_to"), "must be above the tier before")
 		}
-		tiers, below = append(tiers, tier), tier.UpTo
+		tiers = append(tiers, tier)
+		below = tier.UpTo
 	}
 	return tiers
 }
@@ -173,7 +176,8 @@ func (p *parser) readRule(o *object, names map[string]int) *Rule {
 	}
 	for _, entry := range p.entries(o.get("when")) {
 		bounds := p.object(entry, "condition")
-		above, upTo := p.signed(bounds.get("above")), p.signed(bounds.get("up_to"))
+		above := p.signed(bounds.get("above"))
+		upTo := p.signed(bounds.get("up_to"))
 		if !bounds.has("above") && !bounds.has("up_to") {
 			p.fail(entry, "above or up_to is required")
 		} else if above != nil && upTo != nil && upTo.Cmp(above) <= 0 {

@@ -35,8 +35,10 @@ func (p *parser) readImage(v value) *Image {
 }
 
 func (p *parser) readCurve(o *object) imageprice.Pricing {
-	lowest, highest := p.decimal(p.require(o, "min")), p.decimal(p.require(o, "max"))
-	maxAge, rise := p.days(p.require(o, "max_age")), choice(p, o.get("rise"), imageprice.Late, imageprice.Late, imageprice.Early)
+	lowest := p.decimal(p.require(o, "min"))
+	highest := p.decimal(p.require(o, "max"))
+	maxAge := p.days(p.require(o, "max_age"))
+	rise := choice(p, o.get("rise"), imageprice.Late, imageprice.Late, imageprice.Early)
 	if lowest == nil || highest == nil || maxAge < 0 || p.saturated() {
 		return nil
 	}
@@ -80,7 +82,8 @@ func (p *parser) readContracts(v value, account *Account) []Contract {
 			if seen[image.Name] {
 				p.fail(item, fmt.Sprintf("the account already has a contract for %q", image.Name))
 			}
-			contract.Image, seen[image.Name] = image.Name, true
+			contract.Image = image.Name
+			seen[image.Name] = true
 		}
 		if o.has("period") == o.has("patches") {
 			p.fail(item, "needs either period or patches")

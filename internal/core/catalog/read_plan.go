@@ -23,10 +23,12 @@ func (p *parser) readPlan(v value) *Plan {
 		Limits:  p.readLimits(o.get("limits")),
 	}
 	// Charges and rules share their names, since a rule's `of` refers to both.
-	names, bases := map[string]int{}, map[string]*calendar.Period{}
+	names := map[string]int{}
+	bases := map[string]*calendar.Period{}
 	for _, item := range p.list(o.get("charges")) {
 		charge := p.readCharge(p.object(item, "charge"), names)
-		plan.Charges, bases[charge.Name] = append(plan.Charges, charge), &charge.Period
+		plan.Charges = append(plan.Charges, charge)
+		bases[charge.Name] = &charge.Period
 	}
 	groups := map[string]calendar.Period{}
 	for _, item := range p.list(o.get("rules")) {
@@ -38,7 +40,8 @@ func (p *parser) readPlan(v value) *Plan {
 		} else if rule.Group != "" && period != rule.Period {
 			p.fail(fields.get("group"), fmt.Sprintf("group %q mixes the periods %s and %s", rule.Group, period, rule.Period))
 		}
-		plan.Rules, bases[rule.Name] = append(plan.Rules, rule), &rule.Period
+		plan.Rules = append(plan.Rules, rule)
+		bases[rule.Name] = &rule.Period
 	}
 	alertNames := map[string]int{}
 	for _, item := range p.list(o.get("alerts")) {
@@ -131,7 +134,8 @@ func (p *parser) quota(at value, f figures) Quota {
 			break
 		}
 		named := maps.Clone(shares)
-		if delete(named, Wildcard); len(named) == 0 {
+		delete(named, Wildcard)
+		if len(named) == 0 {
 			continue
 		}
 		var sum exact.Int
@@ -139,7 +143,8 @@ func (p *parser) quota(at value, f figures) Quota {
 			sum = sum.Add(share.Int())
 		}
 		var err error
-		if quota.Total, err = exact.NewQuantity(sum.Over(amountScale)); err != nil {
+		quota.Total, err = exact.NewQuantity(sum.Over(amountScale))
+		if err != nil {
 			p.fail(at, "the sum of the named limits "+err.Error())
 		}
 		break

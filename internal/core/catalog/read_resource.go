@@ -106,8 +106,10 @@ func parsePath(text string) (Path, error) {
 	rest, ok := strings.CutPrefix(text, "$")
 	for ok && rest != "" {
 		segment := pathSegment.FindStringSubmatch(rest)
-		if ok = segment != nil; ok {
-			path, rest = append(path, strings.Join(segment[1:], "")), rest[len(segment[0]):]
+		ok = segment != nil
+		if ok {
+			path = append(path, strings.Join(segment[1:], ""))
+			rest = rest[len(segment[0]):]
 		}
 	}
 	if !ok {

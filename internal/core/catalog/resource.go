@@ -65,7 +65,8 @@ func (r *Resource) Convert(quantity, unit string) (exact.Quantity, error) {
 	}
 	factor, ok := r.Units[unit]
 	if !ok {
-		if factor, ok = builtinFactor(unit, r.Unit); !ok {
+		factor, ok = builtinFactor(unit, r.Unit)
+		if !ok {
 			return exact.Quantity{}, fmt.Errorf("unknown unit %.40q: resource %q is in %q, and its units table doesn't list that", unit, r.Name, r.Unit)
 		}
 	}

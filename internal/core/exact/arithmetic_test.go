@@ -21,9 +21,12 @@ var wide = rapid.Custom(func(t *rapid.T) *big.Int {
 
 func TestIntAgreesWithBig(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		a, b := wide.Draw(t, "a"), wide.Draw(t, "b")
-		n, divisor := rapid.Int64().Draw(t, "n"), rapid.Int64Range(1, math.MaxInt64).Draw(t, "divisor")
-		x, y := exact.IntFromBig(a), exact.IntFromBig(b)
+		a := wide.Draw(t, "a")
+		b := wide.Draw(t, "b")
+		n := rapid.Int64().Draw(t, "n")
+		divisor := rapid.Int64Range(1, math.MaxInt64).Draw(t, "divisor")
+		x := exact.IntFromBig(a)
+		y := exact.IntFromBig(b)
 		quotient, _ := new(big.Int).SetString(new(big.Rat).SetFrac(a, big.NewInt(divisor)).FloatString(0), 10)
 		for name, pair := range map[string][2]*big.Int{
 			"Add":      {x.Add(y).Big(), new(big.Int).Add(a, b)},
@@ -66,7 +69,8 @@ func FuzzParseQuantity(f *testing.F) {
 			if !ok {
 				t.Fatalf("%q is no number, but was read as %s", text, q)
 			}
-			if want.SetString(want.FloatString(exact.QuantityPlaces)); q.Rat().Cmp(want) != 0 {
+			want.SetString(want.FloatString(exact.QuantityPlaces))
+			if q.Rat().Cmp(want) != 0 {
 				t.Errorf("%q was read as %s", text, q)
 			}
 		}

@@ -21,10 +21,12 @@ func ParseDecimal(text string) (*big.Rat, error) {
 	if len(text) > maxDecimalBytes {
 		return nil, fmt.Errorf("%.20q… is longer than %d characters", text, maxDecimalBytes)
 	}
-	digits, exponent := text, 0
+	digits := text
+	exponent := 0
 	if at := strings.IndexAny(text, "eE"); at >= 0 {
 		var err error
-		if exponent, err = strconv.Atoi(text[at+1:]); err != nil {
+		exponent, err = strconv.Atoi(text[at+1:])
+		if err != nil {
 			return nil, notDecimal(text)
 		}
 		digits = text[:at]
@@ -37,7 +39,8 @@ func ParseDecimal(text string) (*big.Rat, error) {
 	if exponent > maxExponent || exponent < -maxExponent {
 		return nil, fmt.Errorf("%q has an exponent beyond ±%d", text, maxExponent)
 	}
-	if exponent -= len(fraction); exponent < 0 {
+	exponent -= len(fraction)
+	if exponent < 0 {
 		return new(big.Rat).SetFrac(mantissa, Pow10(-exponent)), nil
 	}
 	return new(big.Rat).SetInt(mantissa.Mul(mantissa, Pow10(exponent))), nil
@@ -52,7 +55,8 @@ func Pow10(n int) *big.Int {
 
 // Scale returns v * 10^places, rounded half away from zero.
 func Scale(v *big.Rat, places int) *big.Int {
-	scaled, rest := new(big.Int).Mul(v.Num(), Pow10(places)), new(big.Int)
+	scaled := new(big.Int).Mul(v.Num(), Pow10(places))
+	rest := new(big.Int)
 	scaled.QuoRem(scaled, v.Denom(), rest)
 	if rest.Lsh(rest, 1).CmpAbs(v.Denom()) >= 0 {
 		scaled.Add(scaled, big.NewInt(int64(v.Sign())))

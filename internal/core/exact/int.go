@@ -70,7 +70,8 @@ func (x Int) Abs() Int {
 func (x Int) Mul(n int64) Int {
 	size := uint64(n)
 	if n < 0 {
-		size, x = -size, x.Neg()
+		size = -size
+		x = x.Neg()
 	}
 	h0, a := bits.Mul64(x[0], size)
 	h1, b := bits.Mul64(x[1], size)
@@ -82,7 +83,9 @@ func (x Int) Mul(n int64) Int {
 
 // DivRound returns x / n rounded half away from zero. n must be positive.
 func (x Int) DivRound(n int64) Int {
-	quotient, rest, divisor := x.Abs(), uint64(0), uint64(n)
+	quotient := x.Abs()
+	rest := uint64(0)
+	divisor := uint64(n)
 	for i := 3; i >= 0; i-- {
 		if rest != 0 || quotient[i] != 0 {
 			quotient[i], rest = bits.Div64(rest, quotient[i], divisor)

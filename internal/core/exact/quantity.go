@@ -48,7 +48,9 @@ func parsePlain(text string) (Quantity, bool) {
 	if text == "" || text == "." || len(text) > 18 {
 		return Quantity{}, false
 	}
-	mantissa, scale, fraction := uint64(0), uint64(1e12), false
+	mantissa := uint64(0)
+	scale := uint64(1e12)
+	fraction := false
 	for i := range len(text) {
 		switch c := text[i]; {
 		case c == '.' && !fraction:

@@ -39,7 +39,8 @@ func Parse(text string, resolve Resolver) (*Formula, error) {
 	if err != nil {
 		return nil, err
 	}
-	if p.skipSpace(); p.rest != "" {
+	p.skipSpace()
+	if p.rest != "" {
 		return nil, p.expected("an operator")
 	}
 	slices.Sort(p.resources)
@@ -50,7 +51,8 @@ func (p *parser) skipSpace() { p.rest = strings.TrimLeft(p.rest, " \t\r\n") }
 
 // take consumes the next character if it is one of choices, and returns it or 0.
 func (p *parser) take(choices string) byte {
-	if p.skipSpace(); p.rest == "" || strings.IndexByte(choices, p.rest[0]) < 0 {
+	p.skipSpace()
+	if p.rest == "" || strings.IndexByte(choices, p.rest[0]) < 0 {
 		return 0
 	}
 	taken := p.rest[0]
@@ -90,7 +92,8 @@ func (p *parser) factor() (*node, error) {
 	case '(':
 		return p.closed(p.sum())
 	}
-	number, word := numberToken.FindString(p.rest), wordToken.FindString(p.rest)
+	number := numberToken.FindString(p.rest)
+	word := wordToken.FindString(p.rest)
 	if number != "" && len(number) >= len(word) {
 		p.rest = p.rest[len(number):]
 		value, err := exact.ParseDecimal(number)

@@ -33,7 +33,9 @@ func arctan(x *big.Float) *big.Float {
 		x = over(x, plus(whole(1), newReal().Sqrt(onePlusSquare(x))))
 		halvings++
 	}
-	sum, power, ratio := newReal().Set(x), newReal().Set(x), newReal().Neg(times(x, x))
+	sum := newReal().Set(x)
+	power := newReal().Set(x)
+	ratio := newReal().Neg(times(x, x))
 	for n := int64(3); power.Sign() != 0 && power.MantExp(nil) > sum.MantExp(nil)-precision; n += 2 {
 		power.Mul(power, ratio)
 		sum.Add(sum, over(power, whole(n)))

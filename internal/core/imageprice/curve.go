@@ -79,7 +79,8 @@ func (c *Curve) peak() *big.Float {
 }
 
 func (c *Curve) solve() {
-	peak, stride := c.peak(), whole(1)
+	peak := c.peak()
+	stride := whole(1)
 	if c.rise == Early {
 		stride = whole(-1)
 	}

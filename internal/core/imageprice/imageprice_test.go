@@ -16,9 +16,11 @@ import (
 // floatCurve solves the curve as it is defined, in floats, by scanning B for the first or last crossing.
 func floatCurve(lowest, highest, end float64, rise imageprice.Rise) func(x float64) float64 {
 	shape := func(x, b float64) float64 { return math.Atan(x-b) + math.Pi/2 }
-	b, stride := 1000.0, -0.25
+	b := 1000.0
+	stride := -0.25
 	if rise == imageprice.Early {
-		b, stride = -b, -stride
+		b = -b
+		stride = -stride
 	}
 	for range 38 { // A finer stride would no longer move b.
 		for shape(end, b+stride)/shape(0, b+stride) < highest/lowest {
@@ -46,7 +48,8 @@ func TestCurveMatchesItsDefinition(t *testing.T) {
 
 func TestCurveRisesAndMeetsBothEnds(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		days, lowest := rapid.Int64Range(90, 4000).Draw(t, "days"), big.NewRat(rapid.Int64Range(1, 1e6).Draw(t, "min"), 1000)
+		days := rapid.Int64Range(90, 4000).Draw(t, "days")
+		lowest := big.NewRat(rapid.Int64Range(1, 1e6).Draw(t, "min"), 1000)
 		highest := new(big.Rat).Mul(lowest, big.NewRat(rapid.Int64Range(101, 400).Draw(t, "percent"), 100))
 		curve, err := imageprice.NewCurve(lowest, highest, days, rapid.SampledFrom([]imageprice.Rise{imageprice.Late, imageprice.Early}).Draw(t, "rise"))
 		if err != nil {

@@ -14,7 +14,8 @@ func Remember(source Source) Source {
 		groups, known := answers[key]
 		if !known {
 			var err error
-			if groups, err = source(query); err != nil {
+			groups, err = source(query)
+			if err != nil {
 				return nil, fmt.Errorf("reading usage of %q: %w", query.Resource, err)
 			}
 			answers[key] = groups

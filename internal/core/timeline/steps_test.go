@@ -34,10 +34,14 @@ func TestRunsAgreeWithPlainArrays(t *testing.T) {
 		if !slices.Equal(total, stepsOf(sums)) {
 			t.Fatalf("the total is %v, want %v", total, sums)
 		}
-		from, until := rapid.Int64Range(0, stepCount).Draw(t, "from"), rapid.Int64Range(0, stepCount).Draw(t, "until")
-		span, sum, part := timeline.Span{Start: from * stepMs, End: until * stepMs}, int64(0), make([]int64, stepCount)
+		from := rapid.Int64Range(0, stepCount).Draw(t, "from")
+		until := rapid.Int64Range(0, stepCount).Draw(t, "until")
+		span := timeline.Span{Start: from * stepMs, End: until * stepMs}
+		sum := int64(0)
+		part := make([]int64, stepCount)
 		for i := from; i < until; i++ {
-			sum, part[i] = sum+sums[i], sums[i]
+			sum = sum + sums[i]
+			part[i] = sums[i]
 		}
 		if got := total.Sum(span, stepMs); got != exact.NewInt(sum) {
 			t.Fatalf("the sum is %s, want %d", got, sum)

@@ -62,7 +62,9 @@ func (d *Document) Record() Record {
 func (r *Record) Showable() bool {
 	const lastMs = 253402300799999 // the end of the year 9999
 	whole := *r
-	whole.Account, whole.Resource, whole.Quantity = cmp.Or(r.Account, "-"), cmp.Or(r.Resource, "-"), cmp.Or(r.Quantity, "-")
+	whole.Account = cmp.Or(r.Account, "-")
+	whole.Resource = cmp.Or(r.Resource, "-")
+	whole.Quantity = cmp.Or(r.Quantity, "-")
 	whole.WorkClosed = false
 	return checkText(&whole) == nil && len(r.Unit) <= MaxNameBytes && min(r.TimeMs, r.EndMs) >= 0 && max(r.TimeMs, r.EndMs) <= lastMs
 }

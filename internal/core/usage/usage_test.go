@@ -13,9 +13,11 @@ import (
 )
 
 func readAll(batch []byte) (read *headroomv1.UsageBatch, sound bool) {
-	read, sound = &headroomv1.UsageBatch{}, true
+	read = &headroomv1.UsageBatch{}
+	sound = true
 	err := ReadBatch(batch, func(_ int, record *Record, err error) {
-		read.Records, sound = append(read.Records, record.Proto()), sound && err == nil
+		read.Records = append(read.Records, record.Proto())
+		sound = sound && err == nil
 	})
 	return read, sound && err == nil
 }
@@ -34,7 +36,8 @@ func TestWireAgreesWithTheGeneratedCode(t *testing.T) {
 			for name, value := range rapid.MapOf(rapid.String(), rapid.String()).Draw(t, "attributes") {
 				record.Attributes = append(record.Attributes, Attribute{name, value})
 			}
-			ours, want.Records = AppendBatch(ours, &record), append(want.Records, record.Proto())
+			ours = AppendBatch(ours, &record)
+			want.Records = append(want.Records, record.Proto())
 		}
 		theirs, err := proto.Marshal(want)
 		if got, sound := readAll(theirs); err != nil || !sound || !proto.Equal(got, want) {

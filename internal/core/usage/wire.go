@@ -41,7 +41,8 @@ func CountBatch(batch []byte) (int, error) {
 		if size < 0 || number == batchRecords && kind != protowire.BytesType {
 			return 0, fmt.Errorf("%w: byte %d can't be read", errNotProtobuf, len(batch)-len(rest))
 		}
-		if rest = rest[size:]; number == batchRecords {
+		rest = rest[size:]
+		if number == batchRecords {
 			count++
 		}
 	}
@@ -62,7 +63,8 @@ func ReadBatch(batch []byte, visit func(index int, record *Record, err error)) e
 	texts := record.texts()
 	for index := 0; len(batch) > 0; {
 		number, _, data, _, size := nextField(batch)
-		if batch = batch[size:]; number == batchRecords {
+		batch = batch[size:]
+		if number == batchRecords {
 			record = Record{Attributes: record.Attributes[:0]}
 			visit(index, &record, record.read(data, &texts))
 			index++
@@ -138,12 +140,14 @@ func readTimestamp(b []byte) (int64, error) {
 		if size < 0 {
 			return 0, errBrokenRecord
 		}
-		if b = b[size:]; int(number) < len(parts) {
+		b = b[size:]
+		if int(number) < len(parts) {
 			parts[number] = int64(value)
 		}
 	}
 	const firstSecond, lastSecond = -62135596800, 253402300799 // the years 1 to 9999
-	seconds, nanos := parts[1], parts[2]
+	seconds := parts[1]
+	nanos := parts[2]
 	if seconds < firstSecond || seconds > lastSecond || nanos < 0 || nanos >= 1e9 {
 		return 0, fmt.Errorf("%d seconds and %d nanoseconds is not a valid timestamp", seconds, nanos)
 	}
@@ -157,7 +161,8 @@ func (r *Record) readAttribute(b []byte) error {
 		if size < 0 {
 			return errBrokenRecord
 		}
-		if b = b[size:]; int(number) < len(parts) {
+		b = b[size:]
+		if int(number) < len(parts) {
 			parts[number] = shared(data)
 		}
 	}

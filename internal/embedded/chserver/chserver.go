@@ -62,14 +62,17 @@ type Engine struct {
 // the engine runs until Close, or until this process ends.
 func Start(ctx context.Context, options Options) (_ *Engine, err error) {
 	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
-	if options.Dir, err = filepath.Abs(options.Dir); err != nil {
+	options.Dir, err = filepath.Abs(options.Dir)
+	if err != nil {
 		return nil, err
 	}
-	if options.Library, err = filepath.Abs(options.Library); err != nil {
+	options.Library, err = filepath.Abs(options.Library)
+	if err != nil {
 		return nil, err
 	}
 	e := &Engine{options: options, password: rand.Text(), stopped: make(chan struct{})}
-	if e.lock, err = lockDir(ctx, options.Dir); err != nil {
+	e.lock, err = lockDir(ctx, options.Dir)
+	if err != nil {
 		return nil, fmt.Errorf("ClickHouse directory %s: %w", options.Dir, err)
 	}
 	if err := e.firstLaunch(ctx); err != nil {
@@ -119,10 +122,12 @@ func (e *Engine) firstLaunch(ctx context.Context) error {
 		if err := writeConfig(e.options.Dir, host, port, e.password); err != nil {
 			return err
 		}
-		if e.address = bound; net.ParseIP(host).IsUnspecified() {
+		e.address = bound
+		if net.ParseIP(host).IsUnspecified() {
 			e.address = net.JoinHostPort("127.0.0.1", port)
 		}
-		if err = e.launch(ctx); err == nil || attempt == portAttempts {
+		err = e.launch(ctx)
+		if err == nil || attempt == portAttempts {
 			return err
 		}
 		if _, taken := freeAddress(ctx, bound); taken == nil {

@@ -93,7 +93,8 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 func TestRestartsAtTheSameAddressAndClosesCleanly(t *testing.T) {
 	e := start(t, filepath.Join(t.TempDir(), "R&D <data>"))
-	dsn, first := e.DSN(), e.Pid()
+	dsn := e.DSN()
+	first := e.Pid()
 	fill(t, dsn)
 	if group, err := syscall.Getpgid(first); err != nil || group != first {
 		t.Errorf("the child's process group is %d, %v; want its own", group, err)
@@ -157,7 +158,8 @@ func TestOnlyThePasswordGetsIn(t *testing.T) {
 }
 
 func TestStartNamesWhatIsWrong(t *testing.T) {
-	library, held := chtest.Library(t), t.TempDir()
+	library := chtest.Library(t)
+	held := t.TempDir()
 	start(t, held)
 	busy, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	must(t, err)

@@ -178,7 +178,8 @@ func downloadOnce(ctx context.Context, from registry, wanted release, library st
 	defer stalled.Stop()
 
 	if wanted.digest == "" {
-		if wanted.digest, err = from.digest(ctx, wanted); err != nil {
+		wanted.digest, err = from.digest(ctx, wanted)
+		if err != nil {
 			return err
 		}
 	}

@@ -70,7 +70,8 @@ func TestParallelFetchesDownloadOnce(t *testing.T) {
 	tarball, wanted := packed(t)
 	var requests atomic.Int32
 	useRegistry(t, func(w http.ResponseWriter, r *http.Request) {
-		if requests.Add(1); r.URL.Path == "/@chdb/lib-test/-/lib-test-1.0.0.tgz" {
+		requests.Add(1)
+		if r.URL.Path == "/@chdb/lib-test/-/lib-test-1.0.0.tgz" {
 			_, _ = w.Write(tarball)
 		}
 	})

@@ -32,7 +32,8 @@ var (
 		if err != nil {
 			return err
 		}
-		if dir, err = os.MkdirTemp("", "headroom-enginetest-"); err != nil {
+		dir, err = os.MkdirTemp("", "headroom-enginetest-")
+		if err != nil {
 			return err
 		}
 		running, err = chserver.Start(context.Background(), chserver.Options{Library: path, Dir: dir})
@@ -49,7 +50,8 @@ func Main(m *testing.M) {
 	if running != nil {
 		err = running.Close()
 	}
-	if err = errors.Join(err, os.RemoveAll(dir)); err != nil {
+	err = errors.Join(err, os.RemoveAll(dir))
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		code = 1
 	}

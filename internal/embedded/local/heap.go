@@ -23,7 +23,8 @@ func paceHeap(ctx context.Context) {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
-	live, percent := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}, 100
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	percent := 100
 	for bus.Sleep(ctx, paceEvery) == nil {
 		metrics.Read(live)
 		if wanted := int(min(max(100*heapSlackBytes/(live[0].Value.Uint64()+1), 20), 100)); wanted != percent {

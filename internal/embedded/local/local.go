@@ -102,7 +102,8 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if d.Backend, err = open(ctx, *connect); err != nil {
+	d.Backend, err = open(ctx, *connect)
+	if err != nil {
 		return nil, err
 	}
 	d.stops = append(d.stops, d.Backend.Close)

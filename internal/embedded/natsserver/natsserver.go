@@ -63,7 +63,8 @@ func Start(ctx context.Context, options Options) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	if b.server, err = server.NewServer(config); err != nil {
+	b.server, err = server.NewServer(config)
+	if err != nil {
 		return nil, fmt.Errorf("start NATS: %w", err)
 	}
 	log := &logger{log: options.Log, fatal: make(chan string, 1)}
@@ -72,7 +73,8 @@ func Start(ctx context.Context, options Options) (*Broker, error) {
 	for !b.server.ReadyForConnections(50*time.Millisecond) && len(log.fatal) == 0 && ctx.Err() == nil {
 		continue
 	}
-	if err = ctx.Err(); len(log.fatal) > 0 {
+	err = ctx.Err()
+	if len(log.fatal) > 0 {
 		err = fmt.Errorf("start NATS: %s", <-log.fatal)
 	}
 	if err != nil {
@@ -110,7 +112,8 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the NATS address %q is not HOST:PORT", options.Listen)
 	}
-	if config.Host = host; config.Port == 0 {
+	config.Host = host
+	if config.Port == 0 {
 		config.Port = server.RANDOM_PORT
 	}
 	return config, nil

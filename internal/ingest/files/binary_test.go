@@ -53,7 +53,8 @@ func TestWorkbooks(t *testing.T) {
 	one := func(cells string) string {
 		return workbook(t, "", sheetHeader+"<row>"+sheetDay+sheetNames+cells+"</row>")
 	}
-	usage, notes := sheetHeader+sheetRow, `<row><c t="str"><v>Notes</v></c></row>`
+	usage := sheetHeader + sheetRow
+	notes := `<row><c t="str"><v>Notes</v></c></row>`
 	check(t, []example{
 		{name: "title and second sheet", content: workbook(t, "", notes, notes+`<row r="4"/>`+usage), rows: oneRow},
 		{name: "gzipped", content: gzipped(t, workbook(t, "", usage)), rows: oneRow},

@@ -18,7 +18,8 @@ func ReadJSON(body []byte, yield func(Row) error) error {
 	t.open = bytesOpener(t.head)
 	if from := markedEncoding(body); from != nil && from != utf.UTF8 {
 		var err error
-		if t, err = newText(bytesOpener(body), from); err != nil {
+		t, err = newText(bytesOpener(body), from)
+		if err != nil {
 			return &Error{Err: err}
 		}
 	}
@@ -35,7 +36,8 @@ func ReadCSV(body []byte, yield func(Row) error) error {
 		var words census
 		var err error
 		_, _ = words.Write(body)
-		if from, err = words.verdict(); err != nil {
+		from, err = words.verdict()
+		if err != nil {
 			from = nil // As UTF-8, the rows in doubt are refused alone.
 		}
 	}

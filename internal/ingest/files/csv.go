@@ -33,9 +33,12 @@ func openDelimited(t *text, s *settings) (*document, error) {
 	for i, candidate := range candidates {
 		found, err := findHeading(delimitedRows(t, candidate), &s.mapping)
 		if i == 0 {
-			best, firstErr = found, err
+			best = found
+			firstErr = err
 		} else if err == nil && found.beats(best) {
-			best, delimiter, firstErr = found, candidate, nil
+			best = found
+			delimiter = candidate
+			firstErr = nil
 		}
 	}
 	if firstErr != nil {
@@ -74,7 +77,8 @@ func delimitedRows(t *text, delimiter byte) grid {
 		r.scanner.Split(splitLines)
 		raw := rawRow{line: 1}
 		for first, ok := r.nextLine(); ok; first, ok = r.nextLine() {
-			if raw.err = r.readRow(first); raw.err != nil {
+			raw.err = r.readRow(first)
+			if raw.err != nil {
 				r.used = 1 // The lines that a stray quote swallowed are rows of their own.
 			} else if slices.ContainsFunc(r.pending[:r.used], t.isGarbled) {
 				raw.err = errGarbled
@@ -84,7 +88,8 @@ func delimitedRows(t *text, delimiter byte) grid {
 				return err
 			}
 			raw.line += r.used
-			r.pending, r.used = slices.Delete(r.pending, 0, r.used), 0
+			r.pending = slices.Delete(r.pending, 0, r.used)
+			r.used = 0
 		}
 		if errors.Is(r.scanner.Err(), bufio.ErrTooLong) {
 			return errorAt(raw.line, "the line is longer than the limit of %d MiB", MaxLineBytes>>20)
@@ -126,21 +131,26 @@ func (r *delimitedReader) readRow(line string) error {
 			return errTooWide
 		}
 		var value string
-		if line = r.skipPadding(line); strings.HasPrefix(line, `"`) {
+		line = r.skipPadding(line)
+		if strings.HasPrefix(line, `"`) {
 			var err error
-			if value, line, err = r.readQuoted(line[1:]); err != nil {
+			value, line, err = r.readQuoted(line[1:])
+			if err != nil {
 				return err
 			}
 			line = r.skipPadding(line)
-			if more = line != ""; more && line[0] != r.delimiter {
+			more = line != ""
+			if more && line[0] != r.delimiter {
 				return errAfterQuote
 			} else if more {
 				line = line[1:]
 			}
 		} else {
 			end := strings.IndexByte(line, r.delimiter)
-			if more = end >= 0; more {
-				value, line = line[:end], line[end+1:]
+			more = end >= 0
+			if more {
+				value = line[:end]
+				line = line[end+1:]
 			} else {
 				value = line
 			}
@@ -182,7 +192,8 @@ func (r *delimitedReader) readQuoted(line string) (value, rest string, err error
 			if !r.mayGrow() {
 				return "", "", errOpenQuote
 			}
-			if line, closed = r.nextLine(); !closed {
+			line, closed = r.nextLine()
+			if !closed {
 				return "", "", errOpenQuote
 			}
 		}

@@ -72,7 +72,8 @@ func certainDate(year, month, day int) (r readingsOfDate) {
 func (r *readingsOfDate) in(orders dateOrder) (int64, error) {
 	if orders == 0 {
 		// With nothing to go by, 13/04 must not be read where 12/04 would be refused.
-		if orders = anyOrder; r.valid != anyOrder {
+		orders = anyOrder
+		if r.valid != anyOrder {
 			return 0, errors.New("depends on the order of day and month; write it as YYYY-MM-DD")
 		}
 	}
@@ -120,7 +121,9 @@ func parseDate(text string) (readingsOfDate, error) {
 	case len(numbers[0]) == 4:
 		dates = certainDate(number(numbers[0]), number(numbers[1]), number(numbers[2]))
 	default:
-		first, second, year := number(numbers[0]), number(numbers[1]), fullYear(numbers[2])
+		first := number(numbers[0])
+		second := number(numbers[1])
+		year := fullYear(numbers[2])
 		dates.add(orderDMY, year, second, first)
 		dates.add(orderMDY, year, first, second)
 		// Those who put a short year first pad every part, and do not use dots.

@@ -61,7 +61,8 @@ type fileReader struct {
 }
 
 func (r *fileReader) read(ctx context.Context, yield func(Row) error) (err error) {
-	if r.file, err = openFile(ctx, r.path); err != nil {
+	r.file, err = openFile(ctx, r.path)
+	if err != nil {
 		return err
 	}
 	defer func() { _ = r.file.handle.Close() }()
@@ -77,7 +78,8 @@ func (r *fileReader) read(ctx context.Context, yield func(Row) error) (err error
 		return err
 	}
 	in := interpreter{digest: digest, part: rows.part, yield: yield}
-	if in.style, err = seen.settle(r.settings.style); err != nil {
+	in.style, err = seen.settle(r.settings.style)
+	if err != nil {
 		return err
 	}
 	r.startPass(ctx, surveyDone, interpretDone)
@@ -121,7 +123,8 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 	if err != nil {
 		return nil, "", err
 	}
-	hash, words := sha256.New(), new(census)
+	hash := sha256.New()
+	words := new(census)
 	from := markedEncoding(head)
 	if from == nil {
 		from = r.settings.encoding
@@ -144,7 +147,8 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 
 func (r *fileReader) openText(from encoding.Encoding, words *census) (_ *document, err error) {
 	if from == nil {
-		if from, err = words.verdict(); err != nil {
+		from, err = words.verdict()
+		if err != nil {
 			return nil, err
 		}
 		if from != nil && r.options.Notice != nil {

@@ -232,7 +232,8 @@ func TestFallbackIDsCountAFileOnceAndTwinsTwice(t *testing.T) {
 	object := `{"time":"2026-03-02","account":"a","resource":"r","quantity":1}`
 	all := slices.Concat(first, ids("a.csv", twins+"\n", ""), ids("a.csv", twins, "--set user=x"), ids("a.csv", twins, "--set instance=x"),
 		ids("a.json", "["+object+","+object+"]", ""), ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"))
-	if slices.Sort(all); len(slices.Compact(slices.Clone(all))) != 12 || all[0] == "" {
+	slices.Sort(all)
+	if len(slices.Compact(slices.Clone(all))) != 12 || all[0] == "" {
 		t.Errorf("want 12 different ids, got %v", all)
 	}
 }
@@ -247,7 +248,8 @@ func TestPipesAreRead(t *testing.T) {
 		must(t, errors.Join(err, writer.Close()))
 		path := fmt.Sprintf("/dev/fd/%d", reader.Fd())
 		if asStdin {
-			path, os.Stdin = "-", reader
+			path = "-"
+			os.Stdin = reader
 		}
 		var rows []files.Row
 		must(t, errors.Join(files.ReadFile(t.Context(), path, files.Options{}, collect(&rows)), reader.Close()))
@@ -267,10 +269,12 @@ func TestALargeFileStreamsAndStops(t *testing.T) {
 		if now <= done {
 			t.Errorf("progress went from %d to %d", done, now)
 		}
-		done, total = now, of
+		done = now
+		total = of
 	}}
 	must(t, files.ReadFile(t.Context(), path, options, func(files.Row) error {
-		if count++; count%(rows/4) == 0 {
+		count++
+		if count%(rows/4) == 0 {
 			var memory runtime.MemStats
 			runtime.GC()
 			runtime.ReadMemStats(&memory)

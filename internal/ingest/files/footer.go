@@ -57,7 +57,8 @@ func (t *thriftText) take(n uint64) (first byte, ok bool) {
 		return 0, false
 	}
 	if n > 0 {
-		first, *t = (*t)[0], (*t)[n:]
+		first = (*t)[0]
+		*t = (*t)[n:]
 	}
 	return first, true
 }

@@ -51,12 +51,14 @@ func walkJSON(t *text, m *mapping, yield func(*rawRow) error) error {
 	stream := jsonscan.NewStream(source, framing)
 	r := jsonReader{mapping: m}
 	for raw := &r.raw; ; raw.place++ {
-		if raw.json, err = stream.Next(); errors.Is(err, io.EOF) {
+		raw.json, err = stream.Next()
+		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return &Error{Line: stream.Line(), Err: err}
 		}
-		raw.line, raw.err = stream.Line(), r.read()
+		raw.line = stream.Line()
+		raw.err = r.read()
 		if raw.err == nil && t.transcoded && t.isGarbled(raw.json) {
 			raw.err = errGarbled
 		}
@@ -72,7 +74,8 @@ func walkJSON(t *text, m *mapping, yield func(*rawRow) error) error {
 }
 
 func (r *jsonReader) read() error {
-	r.names, r.raw.cells = r.names[:0], r.raw.cells[:0]
+	r.names = r.names[:0]
+	r.raw.cells = r.raw.cells[:0]
 	err := jsonscan.Members(r.raw.json, func(name string, value jsonscan.Value) error {
 		if len(r.names) == MaxColumns {
 			return errTooWide
@@ -81,7 +84,8 @@ func (r *jsonReader) read() error {
 		if value.Kind == jsonscan.Null {
 			member.text = ""
 		}
-		r.names, r.raw.cells = append(r.names, name), append(r.raw.cells, member)
+		r.names = append(r.names, name)
+		r.raw.cells = append(r.raw.cells, member)
 		return nil
 	})
 	if err != nil {
@@ -92,7 +96,8 @@ func (r *jsonReader) read() error {
 		at = 0
 		r.layouts = slices.Insert(r.layouts[:min(len(r.layouts), keptLayouts-1)], 0, r.mapping.bind(slices.Clone(r.names)))
 	}
-	if r.raw.layout = r.layouts[at]; r.raw.layout.repeated != "" {
+	r.raw.layout = r.layouts[at]
+	if r.raw.layout.repeated != "" {
 		return r.raw.layout.repeatedError()
 	}
 	return nil
@@ -107,8 +112,10 @@ func openJSON(t *text, m *mapping) *document {
 		err := walkJSON(t, m, func(raw *rawRow) error {
 			if raw.err == nil && lacking == nil {
 				first := *raw.layout
-				first.missing, first.absent = slices.Clone(first.missing), slices.Clone(first.absent)
-				lacking, line = &first, raw.line
+				first.missing = slices.Clone(first.missing)
+				first.absent = slices.Clone(first.absent)
+				lacking = &first
+				line = raw.line
 			} else if raw.err == nil && !lacking.fits() {
 				lacking.missing = intersect(lacking.missing, raw.layout.missing)
 				lacking.absent = intersect(lacking.absent, raw.layout.absent)

@@ -170,7 +170,8 @@ func (l *layout) take(headers ...string) source {
 		}
 		l.used[column] = true
 		l.matched++
-		from.columns, from.given = append(from.columns, column), true
+		from.columns = append(from.columns, column)
+		from.given = true
 	}
 	return from
 }

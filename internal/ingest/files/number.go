@@ -100,7 +100,8 @@ func readings(text string) (byPoint, byComma string) {
 	reading := func(mark, grouping string) string {
 		whole, fraction, marked := strings.Cut(digits, mark)
 		if !allDigits(whole) {
-			if whole = ungroup(whole, grouping); whole == "" || exponent != "" {
+			whole = ungroup(whole, grouping)
+			if whole == "" || exponent != "" {
 				return ""
 			}
 		}

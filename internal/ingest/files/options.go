@@ -70,7 +70,8 @@ func (o Options) settings(path string) (*settings, error) {
 		s.mapping.sets[i].value = strings.ReplaceAll(s.mapping.sets[i].value, "{file}", bareName(path))
 	}
 	if o.Zone != "" {
-		if s.style.clock, errs[3] = calendar.LoadClock(o.Zone); errs[3] != nil {
+		s.style.clock, errs[3] = calendar.LoadClock(o.Zone)
+		if errs[3] != nil {
 			errs[3] = fmt.Errorf("--zone: %w", errs[3])
 		}
 	}
@@ -89,7 +90,8 @@ func parsePairs(flag, form string, texts []string) ([]pair, error) {
 	var errs []error
 	for _, text := range texts {
 		name, value, ok := strings.Cut(text, "=")
-		if name = strings.TrimSpace(name); !ok || name == "" || value == "" && flag != "--set" || !utf8.ValidString(text) {
+		name = strings.TrimSpace(name)
+		if !ok || name == "" || value == "" && flag != "--set" || !utf8.ValidString(text) {
 			errs = append(errs, fmt.Errorf("%s %q: write it as %s", flag, text, form))
 			continue
 		}

@@ -57,7 +57,8 @@ func openParquet(source io.ReaderAt, size int64, m *mapping) (*document, error) 
 		if err := checkFooter(source, size); err != nil {
 			return err
 		}
-		if t.file, err = parquet.OpenFile(source, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true)); err != nil {
+		t.file, err = parquet.OpenFile(source, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+		if err != nil {
 			return err
 		}
 		t.leaves = make([][]parquet.Value, len(t.file.Schema().Columns()))
@@ -104,7 +105,8 @@ func (t *parquetTable) addColumn(column *parquet.Column) {
 	default:
 		return
 	}
-	t.headers, t.columns = append(t.headers, strings.Join(column.Path(), ".")), append(t.columns, found)
+	t.headers = append(t.headers, strings.Join(column.Path(), "."))
+	t.columns = append(t.columns, found)
 }
 
 func (t *parquetTable) walk(l *layout, yield func(*rawRow) error) error {
@@ -127,7 +129,8 @@ func (t *parquetTable) walkGroup(group parquet.RowGroup, raw *rawRow, yield func
 	for left := group.NumRows(); left > 0; {
 		var count int
 		err := guarded(func() (err error) {
-			if count, err = rows.ReadRows(batch); count > 0 && (err == nil || errors.Is(err, io.EOF)) {
+			count, err = rows.ReadRows(batch)
+			if count > 0 && (err == nil || errors.Is(err, io.EOF)) {
 				return nil
 			}
 			return errors.Join(errors.New("rows are missing"), err)
@@ -269,7 +272,8 @@ func decimalCell(value parquet.Value, scale int) cell {
 		units.SetInt64(value.Int64())
 	default:
 		twos := value.ByteArray()
-		if units.SetBytes(twos); len(twos) > 0 && twos[0] >= 0x80 {
+		units.SetBytes(twos)
+		if len(twos) > 0 && twos[0] >= 0x80 {
 			units.Sub(units, new(big.Int).Lsh(big.NewInt(1), uint(8*len(twos))))
 		}
 	}

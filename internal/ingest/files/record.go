@@ -78,21 +78,25 @@ func (in *interpreter) interpret(raw *rawRow) error {
 }
 
 func (in *interpreter) emit(raw *rawRow, row Row) error {
-	row.Index, row.Line, row.JSON = in.count, raw.line, raw.json
+	row.Index = in.count
+	row.Line = raw.line
+	row.JSON = raw.json
 	in.count++
 	return in.yield(row)
 }
 
 func (in *interpreter) measured(record usage.Record, raw *rawRow, m *measure, quantity cell) Row {
 	var err error
-	if record.Quantity, err = in.style.mark.read(quantity); err != nil {
+	record.Quantity, err = in.style.mark.read(quantity)
+	if err != nil {
 		if m.resource != "" {
 			return Row{Err: fmt.Errorf("%s: quantity %w", m.header, err)}
 		}
 		return Row{Err: fmt.Errorf("quantity %w", err)}
 	}
 	if m.resource != "" {
-		record.Resource, record.Attributes = m.resource, slices.Clone(record.Attributes)
+		record.Resource = m.resource
+		record.Attributes = slices.Clone(record.Attributes)
 	}
 	if m.shared && record.ID != "" {
 		record.ID += "#" + m.header // Or the row's second record would pass for a retry of its first.
@@ -120,18 +124,21 @@ func (in *interpreter) fallbackID(place int, record *usage.Record, m *measure) s
 // fill reads everything but the quantity.
 func (s *style) fill(record *usage.Record, raw *rawRow) (err error) {
 	fields := &raw.layout.fields
-	if record.TimeMs, err = s.readTime(fields[fieldTime].read(raw.cells)); err != nil {
+	record.TimeMs, err = s.readTime(fields[fieldTime].read(raw.cells))
+	if err != nil {
 		return fmt.Errorf("time %w", err)
 	}
 	if end := fields[fieldEnd].read(raw.cells); !end.isPlaceholder() {
-		if record.EndMs, err = s.readTime(end); err != nil {
+		record.EndMs, err = s.readTime(end)
+		if err != nil {
 			return fmt.Errorf("end %w", err)
 		}
 		if record.EndMs == 0 {
 			return fmt.Errorf("end %q is the zero time; leave it empty for no end", end.text)
 		}
 	}
-	if record.WorkClosed, err = readFlag(fields[fieldWorkClosed].read(raw.cells)); err != nil {
+	record.WorkClosed, err = readFlag(fields[fieldWorkClosed].read(raw.cells))
+	if err != nil {
 		return err
 	}
 	if err := fillNames(record, raw); err != nil {
@@ -166,9 +173,15 @@ func fillNames(record *usage.Record, raw *rawRow) error {
 	if names[fieldResource] == "" && raw.layout.measures[0].resource == "" {
 		return fmt.Errorf("resource %w", errMissing)
 	}
-	record.Account, record.Resource, record.Cloud = names[fieldAccount], names[fieldResource], names[fieldCloud]
-	record.User, record.Instance, record.Unit = names[fieldUser], names[fieldInstance], names[fieldUnit]
-	record.ID, record.Source, record.Work = names[fieldID], names[fieldSource], names[fieldWork]
+	record.Account = names[fieldAccount]
+	record.Resource = names[fieldResource]
+	record.Cloud = names[fieldCloud]
+	record.User = names[fieldUser]
+	record.Instance = names[fieldInstance]
+	record.Unit = names[fieldUnit]
+	record.ID = names[fieldID]
+	record.Source = names[fieldSource]
+	record.Work = names[fieldWork]
 	return nil
 }
 

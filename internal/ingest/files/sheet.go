@@ -66,7 +66,8 @@ func (r *richText) take(token xml.Token) error {
 		r.phonetic = r.phonetic && token.Name.Local != "rPh"
 	case xml.CharData:
 		if r.inValue && !r.phonetic {
-			if r.content = append(r.content, token...); len(r.content) > MaxLineBytes {
+			r.content = append(r.content, token...)
+			if len(r.content) > MaxLineBytes {
 				return errLongCell
 			}
 		}
@@ -129,17 +130,23 @@ func (r *sheetReader) start(e xml.StartElement) error {
 	case "row":
 		line := r.raw.line + 1
 		if given := attribute(e, "r"); given != "" {
-			if line = number(given); line <= r.raw.line {
+			line = number(given)
+			if line <= r.raw.line {
 				return errorAt(r.raw.line, "the workbook is damaged: the next row is numbered %.20q", given)
 			}
 		}
-		r.raw, r.column, r.rowBytes = rawRow{line: line, cells: r.raw.cells[:0]}, -1, 0
+		r.raw = rawRow{line: line, cells: r.raw.cells[:0]}
+		r.column = -1
+		r.rowBytes = 0
 	case "c":
 		r.column++
 		if column, _ := splitReference(attribute(e, "r")); column >= 0 {
 			r.column = column
 		}
-		r.kind, r.style, r.computed, r.valued = attribute(e, "t"), number(attribute(e, "s")), false, false
+		r.kind = attribute(e, "t")
+		r.style = number(attribute(e, "s"))
+		r.computed = false
+		r.valued = false
 		r.content.finish()
 	case "f":
 		r.computed = true
@@ -170,7 +177,8 @@ func (r *sheetReader) endCell() error {
 	if value.text == "" {
 		return nil
 	}
-	if r.rowBytes += len(value.text); r.rowBytes > MaxLineBytes {
+	r.rowBytes += len(value.text)
+	if r.rowBytes > MaxLineBytes {
 		return errorAt(r.raw.line, "the row is longer than the limit of %d MiB", MaxLineBytes>>20)
 	}
 	if r.column < 0 || r.column >= MaxColumns {
@@ -246,7 +254,8 @@ func (f cellFormat) pad(text string) string {
 		return text
 	}
 	whole = strings.Repeat("0", max(0, f.digits-len(whole))) + whole
-	if fraction += strings.Repeat("0", max(0, f.places-len(fraction))); fraction == "" {
+	fraction += strings.Repeat("0", max(0, f.places-len(fraction)))
+	if fraction == "" {
 		return whole
 	}
 	return whole + "." + fraction

@@ -13,8 +13,10 @@ type sighting struct {
 }
 
 func (s *sighting) note(line int, text string) {
-	if s.count++; s.count == 1 {
-		s.line, s.text = line, strings.Clone(text)
+	s.count++
+	if s.count == 1 {
+		s.line = line
+		s.text = strings.Clone(text)
 	}
 }
 
@@ -113,7 +115,8 @@ func (s *survey) settleOrder() (dateOrder, error) {
 			return 0, errorAt(seen.line, "the date %q is %s, but %q on line %d is %s; choose with --date-order",
 				seen.text, dateOrder(valid), narrowest.text, narrowest.line, orders)
 		}
-		orders, narrowest = orders&dateOrder(valid), seen
+		orders = orders & dateOrder(valid)
+		narrowest = seen
 	}
 	if seen := s.disputed[orders]; seen.count > 0 {
 		written, _ := parseStamp(cell{text: seen.text})
@@ -125,7 +128,8 @@ func (s *survey) settleOrder() (dateOrder, error) {
 }
 
 func (s *survey) settleMark() (decimalMark, error) {
-	points, commas := s.pointOnly.count, s.commaOnly.count
+	points := s.pointOnly.count
+	commas := s.commaOnly.count
 	doubtful := s.withComma
 	switch {
 	case points > 0 && commas == 0:

@@ -142,7 +142,8 @@ func (t table) walk(rows grid, yield func(*rawRow) error) error {
 		if raw.err == nil && t.delimited {
 			raw.err = t.checkWidth(raw.cells)
 		}
-		raw.layout, raw.place = t.heading.layout, raw.line
+		raw.layout = t.heading.layout
+		raw.place = raw.line
 		return yield(raw)
 	})
 }
@@ -159,7 +160,8 @@ func (t *table) takeHeading(raw *rawRow) bool {
 	if !next.fits() || next.layout.matched == 0 {
 		return false
 	}
-	t.heading, t.width = next, 0
+	t.heading = next
+	t.width = 0
 	return true
 }
 

@@ -165,8 +165,11 @@ func isWestern(word []byte) bool {
 	}
 	run := 0
 	for i := 1; i <= len(word); i++ {
-		before, char, after := chars[i-1], chars[i], chars[i+1]
-		if run++; char < utf8.RuneSelf || char == '\u00A0' {
+		before := chars[i-1]
+		char := chars[i]
+		after := chars[i+1]
+		run++
+		if char < utf8.RuneSelf || char == '\u00A0' {
 			run = 0
 			continue
 		}

@@ -71,7 +71,9 @@ func parseISO(text string) (stamp, bool) {
 	if len(text) < 19 || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' || text[16] != ':' {
 		return stamp{}, false
 	}
-	hour, minute, second := number(text[11:13]), number(text[14:16]), number(text[17:19])
+	hour := number(text[11:13])
+	minute := number(text[14:16])
+	second := number(text[17:19])
 	written := stamp{dates: certainDate(number(text[:4]), number(text[5:7]), number(text[8:10]))}
 	if written.dates.valid == 0 || hour|minute|second < 0 || hour > 23 || minute > 59 || second > 59 {
 		return stamp{}, false
@@ -86,7 +88,8 @@ func parseISO(text string) (stamp, bool) {
 		written.clockMs += fractionMs(rest[1:end])
 		rest = rest[end:]
 	}
-	if written.zoned = rest != ""; rest == "" || rest == "Z" {
+	written.zoned = rest != ""
+	if rest == "" || rest == "Z" {
 		return written, true
 	}
 	var ok bool
@@ -118,7 +121,8 @@ func fractionMs(digits string) int64 {
 }
 
 func offset(sign, hours, minutes string) (int64, bool) {
-	h, m := number(hours), number(minutes)
+	h := number(hours)
+	m := number(minutes)
 	size := int64(h*60+m) * timeline.Minute
 	if sign == "-" {
 		size = -size
@@ -184,10 +188,12 @@ func parseSpelled(text string) (written stamp, err error) {
 	date := text
 	if at := clockPart.FindStringSubmatchIndex(text); at != nil {
 		var year string
-		if written.clockMs, err = readClock(text, at); err != nil {
+		written.clockMs, err = readClock(text, at)
+		if err != nil {
 			return stamp{}, err
 		}
-		if year, err = written.readZone(text[at[1]:]); err != nil {
+		year, err = written.readZone(text[at[1]:])
+		if err != nil {
 			return stamp{}, err
 		}
 		date = text[:at[2]]
@@ -202,16 +208,22 @@ func parseSpelled(text string) (written stamp, err error) {
 
 func readClock(text string, at []int) (int64, error) {
 	part := func(i int) string { return text[max(at[2*i], 0):max(at[2*i+1], 0)] }
-	hour, minute, second, ms := number(part(1)), number(part(2)), number(part(3)), fractionMs(part(4))
+	hour := number(part(1))
+	minute := number(part(2))
+	second := number(part(3))
+	ms := fractionMs(part(4))
 	valid := minute < 60 && second <= 60 && (hour < 24 || hour == 24 && minute+second+int(ms) == 0)
 	if half := part(5); half != "" {
 		valid = valid && hour >= 1 && hour <= 12
-		if hour %= 12; half == "p" {
+		hour %= 12
+		if half == "p" {
 			hour += 12
 		}
 	}
 	if second == 60 { // A leap second stays in its own minute.
-		valid, second, ms = valid && minute%15 == 14, 59, 999
+		valid = valid && minute%15 == 14
+		second = 59
+		ms = 999
 	}
 	if !valid {
 		return 0, errors.New("has a time of day that does not exist")
@@ -229,8 +241,10 @@ func (s *stamp) readZone(text string) (year string, err error) {
 		return "", fmt.Errorf("ends in %q, which is no offset such as +01:00; for a named zone, leave it out and use --zone",
 			strings.ToUpper(strings.TrimSpace(text)))
 	}
-	if s.zoned = true; parts[1] != "" {
-		if s.offsetMs, s.zoned = offset(parts[1], parts[2], parts[3]); !s.zoned {
+	s.zoned = true
+	if parts[1] != "" {
+		s.offsetMs, s.zoned = offset(parts[1], parts[2], parts[3])
+		if !s.zoned {
 			return "", errors.New("has an offset that does not exist")
 		}
 	}

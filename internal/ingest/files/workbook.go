@@ -75,7 +75,9 @@ func (w *workbook) choose(s *settings) (chosen sheet, best heading, err error) {
 			fitting = append(fitting, candidate.name)
 		}
 		if !named || found.beats(best) {
-			chosen, best, named = candidate, found, true
+			chosen = candidate
+			best = found
+			named = true
 		}
 	}
 	if !named {

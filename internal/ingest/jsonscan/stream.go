@@ -97,7 +97,8 @@ func (s *Stream) Next() (string, error) {
 func (s *Stream) Line() int { return s.line }
 
 func (s *Stream) split(data []byte, atEOF bool) (int, []byte, error) {
-	s.line, s.spanned = s.line+s.spanned, 0
+	s.line = s.line + s.spanned
+	s.spanned = 0
 	start, found, err := s.skipToRecord(data, atEOF)
 	if !found {
 		return start, nil, err
@@ -171,7 +172,8 @@ func valueLength(data []byte) int {
 		case '{', '[':
 			depth++
 		case '}', ']':
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i + 1
 			} else if depth < 0 {
 				return max(i, 1)

@@ -131,7 +131,8 @@ func (s *scanner) expected(what string) error {
 }
 
 func (s *scanner) end() error {
-	if s.peek(); s.at < len(s.text) {
+	s.peek()
+	if s.at < len(s.text) {
 		return s.expected("the end of the record")
 	}
 	return nil
@@ -171,11 +172,14 @@ func (s *scanner) value() (Value, error) {
 }
 
 func (s *scanner) container(yield func(string, Value) error) error {
-	closer, wanted := byte(']'), "a comma or ]"
+	closer := byte(']')
+	wanted := "a comma or ]"
 	if s.text[s.at] == '{' {
-		closer, wanted = '}', "a comma or }"
+		closer = '}'
+		wanted = "a comma or }"
 	}
-	if s.depth++; s.depth > MaxDepth {
+	s.depth++
+	if s.depth > MaxDepth {
 		return ErrDepth
 	}
 	s.at++
@@ -183,7 +187,8 @@ func (s *scanner) container(yield func(string, Value) error) error {
 		var name string
 		var err error
 		if closer == '}' {
-			if name, err = s.name(); err != nil {
+			name, err = s.name()
+			if err != nil {
 				return err
 			}
 		}
@@ -210,7 +215,8 @@ func (s *scanner) name() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if s.peek(); !s.take(':') {
+	s.peek()
+	if !s.take(':') {
 		return "", s.expected("a colon")
 	}
 	return name, nil
@@ -253,7 +259,8 @@ var ordinary = func() (table [256]bool) {
 }()
 
 func (s *scanner) quoted() (string, error) {
-	text, start := s.text, s.at+1
+	text := s.text
+	start := s.at + 1
 	plain := start
 	for plain < len(text) && ordinary[text[plain]] {
 		plain++
@@ -309,7 +316,8 @@ func (s *scanner) unescape(start, end int) (string, error) {
 		if utf16.IsSurrogate(char) {
 			// Replacing half a pair would make two different names one.
 			low, _ := s.codeUnit(end)
-			if char = utf16.DecodeRune(char, low); char == utf8.RuneError {
+			char = utf16.DecodeRune(char, low)
+			if char == utf8.RuneError {
 				return "", ErrUnicode
 			}
 		}

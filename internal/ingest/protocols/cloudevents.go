@@ -118,7 +118,8 @@ func (r *eventReader) member(name string, value jsonscan.Value) error {
 		e.data = value
 	case name == "data_base64":
 		var decoded []byte
-		if decoded, e.unreadable = base64.StdEncoding.DecodeString(value.Text); e.unreadable == nil {
+		decoded, e.unreadable = base64.StdEncoding.DecodeString(value.Text)
+		if e.unreadable == nil {
 			e.data, e.unreadable = jsonscan.Parse(string(decoded))
 		}
 	}
@@ -180,7 +181,8 @@ func (r *eventReader) meter(e *event) {
 	}
 	for _, resource := range resources {
 		r.record = usage.Record{TimeMs: timeMs, Account: e.subject, Resource: resource.Name, ID: e.id, Source: e.source, Attributes: r.record.Attributes[:0]}
-		if err = r.fill(e, resource.Event); err == nil {
+		err = r.fill(e, resource.Event)
+		if err == nil {
 			err = r.sink.Add(&r.record)
 		}
 		if err != nil {
@@ -193,7 +195,8 @@ func (r *eventReader) fill(e *event, mapping *catalog.EventMapping) error {
 	if e.unreadable != nil && (mapping.Value != nil || len(mapping.Attributes) > 0) {
 		return fmt.Errorf("the data is not JSON: %w", e.unreadable)
 	}
-	if r.record.Quantity = "1"; mapping.Value != nil {
+	r.record.Quantity = "1"
+	if mapping.Value != nil {
 		value := r.find(e, mapping.Value)
 		if value.Kind != jsonscan.Number && value.Kind != jsonscan.String {
 			return fmt.Errorf("the data has no number at %s", strings.Join(append([]string{"$"}, mapping.Value...), "."))

@@ -58,9 +58,11 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 	if sum := metric.GetSum(); sum != nil {
 		switch points = sum.GetDataPoints(); {
 		case sum.GetAggregationTemporality() == metricsv1.AggregationTemporality_AGGREGATION_TEMPORALITY_DELTA:
-			s.kinds[0], s.nature = catalog.Amount, "a delta sum"
+			s.kinds[0] = catalog.Amount
+			s.nature = "a delta sum"
 		case sum.GetIsMonotonic():
-			s.kinds[0], s.nature = catalog.Counter, "a cumulative sum"
+			s.kinds[0] = catalog.Counter
+			s.nature = "a cumulative sum"
 		default:
 			s.nature = "a sum that can fall"
 		}

@@ -110,7 +110,8 @@ var writeRequest = slices.Concat(
 )
 
 func TestRemoteWrite(t *testing.T) {
-	m, body := newMapper(t), snappy.Encode(nil, writeRequest)
+	m := newMapper(t)
+	body := snappy.Encode(nil, writeRequest)
 	got, records := collect(m, func(sink Sink) error { return m.RemoteWrite(body, 1<<20, sink) })
 	want := []string{
 		"acme memory 1.5 @0", "acme memory 0 @0", "unmapped 1", `refused: the label "account", which names the account, is missing`,

@@ -37,7 +37,9 @@ func (m *Mapper) RemoteWrite(compressed []byte, maxBytes int, sink Sink) error {
 		if number != 1 {
 			return nil
 		}
-		s.name, s.labels, samples = "", s.labels[:0], samples[:0]
+		s.name = ""
+		s.labels = s.labels[:0]
+		samples = samples[:0]
 		err := fields(timeSeries, func(number protowire.Number, part []byte, _ uint64) error {
 			switch number {
 			case 1:
@@ -80,7 +82,8 @@ func readSample(message []byte) (sample, error) {
 	err := fields(message, func(number protowire.Number, _ []byte, value uint64) error {
 		switch number {
 		case 1:
-			s.quantity, s.stale = decimal(math.Float64frombits(value)), value == staleMarker
+			s.quantity = decimal(math.Float64frombits(value))
+			s.stale = value == staleMarker
 		case 2:
 			s.timeMs = int64(value)
 		}

@@ -72,8 +72,10 @@ func (m *Mapper) meterSeries(s *series, samples []sample, sink Sink) {
 		mapped = true
 		template, unfit := s.record(resource)
 		for _, sample := range samples {
-			record, err := template, unfit
-			record.TimeMs, record.Quantity = sample.timeMs, sample.quantity
+			record := template
+			err := unfit
+			record.TimeMs = sample.timeMs
+			record.Quantity = sample.quantity
 			switch {
 			case sample.stale && resource.Kind != catalog.Level:
 				continue

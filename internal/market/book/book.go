@@ -56,12 +56,14 @@ func (b *Book) nextID(prefix string) string { return fmt.Sprint(prefix, b.Serial
 
 func (b *Book) record(now Time, event Event, lenders ...string) {
 	b.Serial++
-	event.Number, event.Time = b.Serial, now
+	event.Number = b.Serial
+	event.Time = now
 	b.Outbox = append(b.Outbox, Change{event, slices.Compact(slices.Sorted(slices.Values(lenders)))})
 }
 
 func (b *Book) recordOffer(now Time, kind EventType, offer Offer) {
-	offer.Items, offer.RejectedBy = slices.Clone(offer.Items), nil
+	offer.Items = slices.Clone(offer.Items)
+	offer.RejectedBy = nil
 	b.record(now, Event{Type: kind, Offer: &offer})
 }
 
@@ -111,12 +113,16 @@ func (l *Lease) advance(now Time) (kind EventType, due bool) {
 		l.State = Returned
 		return LeaseReturned, true
 	}
-	if kind = LeaseResized; l.State == Scheduled {
-		l.State, kind, due = Active, LeaseStarted, true
+	kind = LeaseResized
+	if l.State == Scheduled {
+		l.State = Active
+		kind = LeaseStarted
+		due = true
 	}
 	for i := range l.Items {
 		level := l.Items[i].Delivered.At(now)
-		due, l.Items[i].Granted = due || level != l.Items[i].Granted, level
+		due = due || level != l.Items[i].Granted
+		l.Items[i].Granted = level
 	}
 	if due {
 		l.Grants++

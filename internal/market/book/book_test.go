@@ -74,7 +74,8 @@ func TestCountersAreAnsweredByTheFloors(t *testing.T) {
 	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "x"})); !strings.Contains(reason, "20 vcpu short") {
 		t.Error("it was sold twice:", reason)
 	}
-	if f.Restock(f.World); len(f.Offers) > 0 {
+	f.Restock(f.World)
+	if len(f.Offers) > 0 {
 		t.Errorf("still on offer: %+v", f.Offers)
 	}
 }
@@ -86,7 +87,8 @@ func TestPartsRepeatsRejectionAndExpiry(t *testing.T) {
 	id := f.Offers[0].ID
 	// Ten minutes cost the whole hour's floor.
 	order := Order{Account: "x", Key: "k", Items: []Item{vcpu(4)}, End: at("14:10")}
-	first, again := must(f.Accept(f.World, id, order)).Lease, must(f.Accept(f.World, id, order)).Lease
+	first := must(f.Accept(f.World, id, order)).Lease
+	again := must(f.Accept(f.World, id, order)).Lease
 	expect(t, []string{first.Price, again.ID, f.Offers[0].Items[0].Quantity.String(), f.Offers[0].Price}, "3.20", first.ID, "6", "6.00")
 	must(f.Reject(f.World, id, "x"))
 	if x, y, eu := must(f.OffersTo(f.World, "x")), must(f.OffersTo(f.World, "y")), must(f.OffersTo(f.World, "eu")); len(x) != 0 || len(y) != 1 || len(eu) != 0 || y[0].RejectedBy != nil {
@@ -96,7 +98,8 @@ func TestPartsRepeatsRejectionAndExpiry(t *testing.T) {
 	if reason := refused(f.Accept(f.World, id, Order{Account: "y"})); !strings.HasPrefix(reason, "no offer") {
 		t.Error("an expired offer:", reason)
 	}
-	if f.Advance(f.Now); len(f.Offers) > 0 || f.Outbox[len(f.Outbox)-1].Type != OfferExpired {
+	f.Advance(f.Now)
+	if len(f.Offers) > 0 || f.Outbox[len(f.Outbox)-1].Type != OfferExpired {
 		t.Errorf("not expired: %+v", f.Offers)
 	}
 }
@@ -105,7 +108,8 @@ func TestRefusals(t *testing.T) {
 	f := &floor{World: world("")}
 	f.pledge("a", "vcpu", 90, "", "")
 	f.Restock(f.World)
-	id, w := f.Offers[0].ID, f.World
+	id := f.Offers[0].ID
+	w := f.World
 	pledge := func(user string, units Quantity) Pledge {
 		return Pledge{Lender: Lender{"a", user, "vcpu"}, Piece: Piece{hour, units * One}}
 	}
@@ -156,13 +160,15 @@ func TestFailoverGoesToReservesThenThePoolThenShrinks(t *testing.T) {
 
 	f.Now = at("14:29").Add(10 * timeline.Second)
 	f.Advance(f.Now)
-	if f.recall("a", Use{Total: Flat(hour, 88*One)}); len(f.Leases[0].Shares) != 1 {
+	f.recall("a", Use{Total: Flat(hour, 88*One)})
+	if len(f.Leases[0].Shares) != 1 {
 		t.Fatal("recalled while it had room")
 	}
 	spike := Use{Total: Flat(between("14:28", "15:00"), 88*One+1)}
 	f.recall("a", spike)
 	serial := f.Serial
-	if f.recall("a", spike); f.Serial != serial || f.Outbox[len(f.Outbox)-1].Type != LeaseShrunk {
+	f.recall("a", spike)
+	if f.Serial != serial || f.Outbox[len(f.Outbox)-1].Type != LeaseShrunk {
 		t.Errorf("the last of %d events is %s", f.Serial, f.Outbox[len(f.Outbox)-1].Type)
 	}
 	lines := []string{describe(f.Leases[0].Items[0].Delivered)}
@@ -172,7 +178,8 @@ func TestFailoverGoesToReservesThenThePoolThenShrinks(t *testing.T) {
 	expect(t, lines, "12@14:00-14:30 8@14:30-15:00", "pledge a 12@14:00-14:28", "bridge  12@14:28-14:30", "pledge b 5@14:30-15:00", "pool f 3@14:30-15:00")
 	expect(t, f.entries(), "lease x vcpu 12 12.00", "refund x vcpu 2 -2.00",
 		"contribution a vcpu 5.6 -5.04", "contribution b vcpu 2.5 -1.50", "failover f vcpu 1.5 -1.35", "commission broker 1 -2.11")
-	if f.Advance(at("14:30")); f.Leases[0].Items[0].Granted != 8*One || f.Leases[0].Grants != 2 {
+	f.Advance(at("14:30"))
+	if f.Leases[0].Items[0].Granted != 8*One || f.Leases[0].Grants != 2 {
 		t.Errorf("granted %+v", f.Leases[0].Items)
 	}
 	if lots := lotsOf(f.Stocks(f.World), "vcpu", "USD", "c"); len(lots) > 0 {

@@ -120,7 +120,10 @@ func newSchedule(takes []Take, need Profile) *schedule {
 		first    Time
 		periodMs int64
 	}
-	s, all, seen, budget := &schedule{}, need.Hull(), map[grid]bool{}, int64(maxPeriodEdges)
+	s := &schedule{}
+	all := need.Hull()
+	seen := map[grid]bool{}
+	budget := int64(maxPeriodEdges)
 	for _, piece := range need {
 		s.edges = append(s.edges, piece.Start, piece.End)
 	}
@@ -130,7 +133,8 @@ func newSchedule(takes []Take, need Profile) *schedule {
 		}
 		g := grid{all.Start.floor(take.Origin, take.PeriodMs).Add(take.PeriodMs), take.PeriodMs}
 		if count := all.lengthMs()/g.periodMs + 1; !seen[g] && count <= budget {
-			seen[g], budget = true, budget-count
+			seen[g] = true
+			budget = budget - count
 			for at := g.first; at < all.End; at = at.Add(g.periodMs) {
 				s.edges = append(s.edges, at)
 			}
@@ -139,7 +143,8 @@ func newSchedule(takes []Take, need Profile) *schedule {
 	slices.Sort(s.edges)
 	s.edges = slices.Compact(s.edges)
 	segments := max(0, len(s.edges)-1)
-	s.wanted, s.levels = make([]Quantity, segments), make([]Quantity, segments)
+	s.wanted = make([]Quantity, segments)
+	s.levels = make([]Quantity, segments)
 	s.spread(need, s.wanted)
 	for _, q := range s.wanted {
 		if q > 0 {
@@ -155,7 +160,8 @@ func (s *schedule) spread(p Profile, levels []Quantity) (first, end int) {
 	end = first
 	for _, piece := range p {
 		for ; s.edges[end] < piece.End; end++ {
-			if levels[end] = piece.Quantity; s.edges[end] < piece.Start {
+			levels[end] = piece.Quantity
+			if s.edges[end] < piece.Start {
 				levels[end] = 0
 			}
 		}
@@ -179,7 +185,8 @@ func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) 
 	periodEnd := take.Taken.Hull().Start.floor(take.Origin, take.PeriodMs)
 	for from := first; from < end; {
 		// Nearly always the next period follows, which saves a division.
-		if periodEnd = periodEnd.Add(take.PeriodMs); s.edges[from] >= periodEnd {
+		periodEnd = periodEnd.Add(take.PeriodMs)
+		if s.edges[from] >= periodEnd {
 			periodEnd = s.edges[from].floor(take.Origin, take.PeriodMs).Add(take.PeriodMs)
 		}
 		to := from + 1
@@ -200,7 +207,8 @@ func (s *schedule) book(take *Take) {
 			booked = max(booked, min(levels[i], wanted[i]))
 		}
 		for i := range levels {
-			if levels[i] = min(levels[i], booked); wanted[i] > 0 && wanted[i] <= levels[i] {
+			levels[i] = min(levels[i], booked)
+			if wanted[i] > 0 && wanted[i] <= levels[i] {
 				s.uncovered--
 			}
 			// A surplus that is too large to count is only understated.
@@ -218,7 +226,8 @@ func (s *schedule) release(take *Take) {
 		}
 		for i := range levels {
 			freed := max(0, levels[i]-kept)
-			levels[i], wanted[i] = levels[i]-freed, wanted[i]+freed
+			levels[i] = levels[i] - freed
+			wanted[i] = wanted[i] + freed
 		}
 	})
 }

@@ -17,7 +17,8 @@ func bundled(lots []*Lot, need Profile) (lines []string) {
 	for _, take := range takes {
 		lines = append(lines, take.Account+" "+describe(take.Taken))
 	}
-	if slices.Sort(lines); len(short) > 0 {
+	slices.Sort(lines)
+	if len(short) > 0 {
 		lines = append(lines, "short "+describe(short))
 	}
 	return lines
@@ -39,12 +40,14 @@ func TestPeriodsOfDifferentLengthsAreStaggered(t *testing.T) {
 	takes, short := Bundle(lots, need)
 	var all []Profile
 	for _, take := range takes {
-		if all = append(all, take.Taken); take.Account == "E" && take.Taken.Hull().Start < at("15:15") {
+		all = append(all, take.Taken)
+		if take.Account == "E" && take.Taken.Hull().Start < at("15:15") {
 			t.Errorf("E gives %s", describe(take.Taken))
 		}
 	}
 	expect(t, []string{describe(Sum(all)), describe(short)}, "8@15:00-16:00", "")
-	if _, short = Bundle(lots, Flat(between("15:00", "16:00"), 9*One)); describe(short) != "1@15:20-15:30" {
+	_, short = Bundle(lots, Flat(between("15:00", "16:00"), 9*One))
+	if describe(short) != "1@15:20-15:30" {
 		t.Errorf("9 GB is short by %s", describe(short))
 	}
 }
@@ -82,7 +85,8 @@ func drawLots(t *rapid.T, count, length, most int) (lots []*Lot) {
 func TestABundleHoldsItsQuantityWithinWhatWasOffered(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const length = 20
-		lots, need := drawLots(t, 8, length, 5), drawLevels(t, length, 15)
+		lots := drawLots(t, 8, length, 5)
+		need := drawLevels(t, length, 15)
 		takes, short := Bundle(lots, need)
 		for minute := -1; minute <= length; minute++ {
 			now := minutes(minute, 0).Start
@@ -91,7 +95,8 @@ func TestABundleHoldsItsQuantityWithinWhatWasOffered(t *testing.T) {
 				free += lot.Free.At(now)
 			}
 			for _, take := range takes {
-				if held += take.Taken.At(now); take.Taken.At(now) > take.Free.At(now) {
+				held += take.Taken.At(now)
+				if take.Taken.At(now) > take.Free.At(now) {
 					t.Fatalf("%s lends %s of %s", take.Account, describe(take.Taken), describe(take.Free))
 				}
 			}
@@ -122,7 +127,8 @@ func search(lots []*Lot, need Profile, length, minute, next int, held Quantity) 
 func TestFeasibilityMatchesABruteForceSearch(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const length = 4
-		lots, need := drawLots(t, 3, length, 2), drawLevels(t, length, 3)
+		lots := drawLots(t, 3, length, 2)
+		need := drawLevels(t, length, 3)
 		if _, short := Bundle(lots, need); search(lots, need, length, 0, 0, 0) != (len(short) == 0) {
 			t.Fatalf("the search disagrees with a shortfall of %q", describe(short))
 		}
@@ -131,7 +137,9 @@ func TestFeasibilityMatchesABruteForceSearch(t *testing.T) {
 
 func TestAPeriodThatIsUsedAtAllIsPaidWhole(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		used, period, origin := drawLevels(t, 20, 2), rapid.IntRange(1, 7).Draw(t, "period"), rapid.IntRange(-7, 0).Draw(t, "origin")
+		used := drawLevels(t, 20, 2)
+		period := rapid.IntRange(1, 7).Draw(t, "period")
+		origin := rapid.IntRange(-7, 0).Draw(t, "origin")
 		var want Profile
 		for start := origin; start < 20; start += period {
 			want = want.with(minutes(start, start+period), used.Highest(minutes(start, start+period)))
@@ -147,7 +155,9 @@ func BenchmarkBundle(b *testing.B) {
 	const day = 24 * 60
 	for name, lengths := range map[string][2]int{"hours": {30, 480}, "all-day": {day, day}} {
 		b.Run(name, func(b *testing.B) {
-			random, lots, free := rand.New(rand.NewPCG(1, 2)), make([]*Lot, 10_000), make([]Profile, 10_000)
+			random := rand.New(rand.NewPCG(1, 2))
+			lots := make([]*Lot, 10_000)
+			free := make([]Profile, 10_000)
 			for i := range lots {
 				length := lengths[0] + random.IntN(lengths[1]-lengths[0]+1)
 				start := random.IntN(day+length) - length
@@ -155,7 +165,8 @@ func BenchmarkBundle(b *testing.B) {
 					start = 0
 				}
 				lots[i] = lot(fmt.Sprint(i), Quantity(1+random.IntN(50)), minutes(start, start+length), int64(1+random.IntN(100)))
-				lots[i].PeriodMs, free[i] = []int64{1, 5, 15, 30, 60}[random.IntN(5)]*timeline.Minute, lots[i].Free
+				lots[i].PeriodMs = []int64{1, 5, 15, 30, 60}[random.IntN(5)] * timeline.Minute
+				free[i] = lots[i].Free
 			}
 			need := Flat(minutes(0, day), Sum(free).Lowest(minutes(0, day)))
 			for b.Loop() {

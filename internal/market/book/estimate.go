@@ -42,7 +42,8 @@ func (o Outlook) Headroom() (headroom Profile, reason string) {
 		return nil, "no usage was reported for the last step"
 	}
 	reason = "its recent peaks leave no headroom"
-	unused, trend := o.Limit.Within(o.Past).Minus(o.Used), o.trend()
+	unused := o.Limit.Within(o.Past).Minus(o.Used)
+	trend := o.trend()
 	slotMs := timeline.Ceil(max(1, o.Ahead.lengthMs()/maxSlots), o.PeriodMs)
 	for start := o.Ahead.Start.floor(o.Origin, slotMs); start < o.Ahead.End; start = start.Add(slotMs) {
 		slot := Interval{start, start.Add(slotMs)}.clip(o.Ahead)
@@ -53,7 +54,9 @@ func (o Outlook) Headroom() (headroom Profile, reason string) {
 			allMs += window.lengthMs()
 			for _, piece := range o.Used.overlapping(window) {
 				seen := piece.clip(window)
-				seenMs, peak, least = seenMs+seen.lengthMs(), max(peak, piece.Quantity), min(least, unused.Lowest(seen))
+				seenMs = seenMs + seen.lengthMs()
+				peak = max(peak, piece.Quantity)
+				least = min(least, unused.Lowest(seen))
 			}
 		}
 		if seenMs == 0 || 100*seenMs < leastCoverage*allMs {
@@ -95,7 +98,8 @@ func (o Outlook) trend() func(Time) Quantity {
 	}
 	// Whole days are compared where there are two, so that the daily pattern is no trend.
 	spanMs := max(1, min(timeline.Day, o.Past.lengthMs()/2))
-	steady, jump := rise(spanMs, spanMs), rise(timeline.Hour, timeline.Day)
+	steady := rise(spanMs, spanMs)
+	jump := rise(timeline.Hour, timeline.Day)
 	return func(at Time) Quantity {
 		spans := Quantity(timeline.Ceil(int64(at-o.Past.End), spanMs) / spanMs)
 		return max(jump, min(steady, MaxQuantity/spans)*spans)
@@ -155,7 +159,8 @@ func LookBack(c *catalog.Catalog, now Time) Interval {
 // Estimates covers an account's opt-ins for one resource. Leased capacity is
 // never lent on, and its users together offer no more than the account can spare.
 func Estimates(c *catalog.Catalog, account *catalog.Account, resource *catalog.Resource, use Use, now Time) (estimates []Estimate) {
-	terms, past := margin.Terms{Catalog: c, Account: account}, LookBack(c, now)
+	terms := margin.Terms{Catalog: c, Account: account}
+	past := LookBack(c, now)
 	ahead := Interval{past.End, past.End.Add(timeline.Ceil(c.Market.HorizonMs, c.StepMs))}
 	headroom := func(user string, used Profile, periodMs int64) (Profile, string) {
 		return Outlook{
@@ -175,7 +180,8 @@ func Estimates(c *catalog.Catalog, account *catalog.Account, resource *catalog.R
 			own, reason = headroom(optIn.User, use.Users[optIn.User], optIn.PeriodMs)
 		}
 		e.Spare = own.Part(optIn.Share).Min(whole.Minus(promised)).Within(intervalOf(account.Subscription))
-		e.Reason, promised = reason, promised.Plus(e.Spare)
+		e.Reason = reason
+		promised = promised.Plus(e.Spare)
 		estimates = append(estimates, e)
 	}
 	return estimates

@@ -30,7 +30,8 @@ func (b *Book) Watched(w World) map[Holder]Interval {
 // needs returns, for each user of an account that has lent, the steps of seen in
 // which its own use, or the account's, left too little room for that.
 func (b *Book) needs(terms margin.Terms, resource string, use Use, seen Interval) map[string]Profile {
-	holder, metered := Holder{terms.Account.Name, resource}, terms.Catalog.Resources[resource]
+	holder := Holder{terms.Account.Name, resource}
+	metered := terms.Catalog.Resources[resource]
 	if metered == nil {
 		return nil
 	}
@@ -46,10 +47,12 @@ func (b *Book) needs(terms margin.Terms, resource string, use Use, seen Interval
 		out := total(lent, func(s Share) bool { return user == "" || s.User == user }).Within(seen)
 		return out.Minus(Limits(terms.Unlent(), metered, user, seen).Minus(used))
 	}
-	whole, needs := needed("", use.Total), map[string]Profile{}
+	whole := needed("", use.Total)
+	needs := map[string]Profile{}
 	for _, share := range lent {
 		if _, known := needs[share.User]; !known {
-			if needs[share.User] = whole; share.User != "" {
+			needs[share.User] = whole
+			if share.User != "" {
 				needs[share.User] = whole.Plus(needed(share.User, use.Users[share.User]))
 			}
 		}
@@ -100,7 +103,9 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 			left = left.outside(spell)
 		}
 		removed = removed.Plus(Profile{share.Piece}.Minus(left))
-		share.Recalled, share.PeriodMs, share.Origin = true, 0, 0
+		share.Recalled = true
+		share.PeriodMs = 0
+		share.Origin = 0
 		kept = append(kept, share.over(left)...)
 	}
 	if len(removed) == 0 {
@@ -115,12 +120,15 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 	var replacements []Share
 	if roomy && len(gap) > 0 {
 		if shares, short := b.replace(w, lease, item, gap); weight(lease.Shares)+weight(shares) <= maxFailoverWeight {
-			replacements, gap = shares, short
+			replacements = shares
+			gap = short
 		}
 	}
 	kind := LeaseFailedOver
-	if lease.Shares = append(lease.Shares, replacements...); len(gap) > 0 {
-		kind, item.Delivered = LeaseShrunk, item.Delivered.Minus(gap)
+	lease.Shares = append(lease.Shares, replacements...)
+	if len(gap) > 0 {
+		kind = LeaseShrunk
+		item.Delivered = item.Delivered.Minus(gap)
 	}
 	b.recordLease(w.Now, kind, lease, append(accountsOf(replacements), holder.Account)...)
 }

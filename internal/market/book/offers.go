@@ -33,7 +33,8 @@ func (s shop) requote(offer Offer) *quote {
 // intervalMs returns the length of a standing offer: the catalog's, or else the
 // shortest that is whole periods of every lot. It is lengthened until few fill the horizon.
 func (s shop) intervalMs(lots []*Lot) int64 {
-	market, stepMs := s.Catalog.Market, s.Catalog.StepMs
+	market := s.Catalog.Market
+	stepMs := s.Catalog.StepMs
 	horizonMs := timeline.Ceil(market.HorizonMs, stepMs)
 	if market.IntervalMs > 0 {
 		return market.IntervalMs
@@ -94,13 +95,15 @@ func (b *Book) restockLine(s shop, resource, currency string) {
 	for i, lot := range lots {
 		profiles[i] = lot.Free
 	}
-	free, lengthMs := Sum(profiles), s.intervalMs(lots)
+	free := Sum(profiles)
+	lengthMs := s.intervalMs(lots)
 	// A fixed interval follows UTC, and a common period the contributors' own.
 	var origin Time
 	if s.Catalog.Market.IntervalMs == 0 {
 		origin = lots[0].Origin.floor(0, s.Catalog.StepMs)
 	}
-	start, horizon := s.nextStep().floor(origin, lengthMs), s.Now.Add(s.Catalog.Market.HorizonMs)
+	start := s.nextStep().floor(origin, lengthMs)
+	horizon := s.Now.Add(s.Catalog.Market.HorizonMs)
 	for n := 0; n < maxStanding && start < horizon; n, start = n+1, start.Add(lengthMs) {
 		slot := Interval{max(start, s.nextStep()), start.Add(lengthMs)}
 		if slices.ContainsFunc(b.Offers, func(o Offer) bool {

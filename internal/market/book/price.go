@@ -33,7 +33,9 @@ func newQuote(market catalog.Market, currency catalog.Currency, items []Item, in
 		}
 		for _, take := range takes {
 			hours := take.paidHours()
-			q.asked, q.floors, q.hours = add(q.asked, mul(hours, take.Rate)), add(q.floors, mul(hours, take.Floor)), add(q.hours, hours)
+			q.asked = add(q.asked, mul(hours, take.Rate))
+			q.floors = add(q.floors, mul(hours, take.Floor))
+			q.hours = add(q.hours, hours)
 		}
 		q.takes = append(q.takes, takes...)
 	}
@@ -63,7 +65,8 @@ func (q *quote) price() *big.Rat {
 }
 
 func (q *quote) earns(premium catalog.Premium) bool {
-	named, large := 0, false
+	named := 0
+	large := false
 	for _, item := range q.items {
 		listed := slices.Contains(premium.Resources, item.Resource)
 		if listed {
@@ -113,8 +116,11 @@ func rateText(rate *big.Rat) string {
 
 // holdings divides a price among the items by what their contributors are paid, to the minor unit.
 func (q *quote) holdings(price *big.Rat) []Holding {
-	rate, net := q.rates(price), mul(price, afterCommission(q.market.Commission))
-	holdings, paid, given := make([]Holding, len(q.items)), new(big.Rat), new(big.Rat)
+	rate := q.rates(price)
+	net := mul(price, afterCommission(q.market.Commission))
+	holdings := make([]Holding, len(q.items))
+	paid := new(big.Rat)
+	given := new(big.Rat)
 	for i, item := range q.items {
 		for _, take := range q.takes {
 			if take.Resource == item.Resource {

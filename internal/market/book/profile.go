@@ -136,7 +136,8 @@ func (p Profile) combine(other Profile, level func(a, b Quantity) Quantity) (res
 		a, aEnd := p.head(at)
 		b, bEnd := other.head(at)
 		end := min(aEnd, bEnd)
-		result, at = result.with(Interval{at, end}, level(a, b)), end
+		result = result.with(Interval{at, end}, level(a, b))
+		at = end
 		if len(p) > 0 && p[0].End == at {
 			p = p[1:]
 		}
@@ -191,11 +192,14 @@ func (p Profile) inWholePeriods(origin Time, periodMs int64) (whole Profile) {
 	// open is the period that the last piece ended in, which the next may share.
 	var open Piece
 	for _, piece := range p {
-		first, last := piece.Start.floor(origin, periodMs), (piece.End-1).floor(origin, periodMs)
+		first := piece.Start.floor(origin, periodMs)
+		last := (piece.End - 1).floor(origin, periodMs)
 		if open.empty() || open.Start != first {
-			whole, open = whole.with(open.Interval, open.Quantity), Piece{Interval: Interval{first, first.Add(periodMs)}}
+			whole = whole.with(open.Interval, open.Quantity)
+			open = Piece{Interval: Interval{first, first.Add(periodMs)}}
 		}
-		if open.Quantity = max(open.Quantity, piece.Quantity); last > first {
+		open.Quantity = max(open.Quantity, piece.Quantity)
+		if last > first {
 			whole = whole.with(open.Interval, open.Quantity).with(Interval{open.End, last}, piece.Quantity)
 			open = Piece{Interval{last, last.Add(periodMs)}, piece.Quantity}
 		}

@@ -45,7 +45,8 @@ func drawMoney(t *rapid.T, places int) string {
 func (m *trading) try(change func(*Book) error) {
 	var book Book
 	must(0, json.Unmarshal(must(json.Marshal(m.Book)), &book))
-	if book.Outbox = nil; change(&book) == nil {
+	book.Outbox = nil
+	if change(&book) == nil {
 		m.Book = book
 	}
 }
@@ -57,7 +58,8 @@ func (m *trading) addPledge(t *rapid.T, resource string, interval Interval) {
 		PeriodMs: rapid.Int64Range(0, 5).Draw(t, "period") * timeline.Minute, Reserve: rapid.IntRange(0, 4).Draw(t, "reserve") == 4,
 	}
 	m.try(func(b *Book) (err error) {
-		if p, err = b.Pledge(m.World, p); err == nil {
+		p, err = b.Pledge(m.World, p)
+		if err == nil {
 			m.pledges[p.ID] = p
 		}
 		return err
@@ -83,7 +85,8 @@ func (m *trading) order(t *rapid.T) {
 		order.Items = []Item{{offer.Items[0].Resource, offer.Items[0].Quantity / 3}}
 	}
 	if rapid.Bool().Draw(t, "counter") {
-		order.Price, answer = drawMoney(t, 2), (*Book).Counter
+		order.Price = drawMoney(t, 2)
+		answer = (*Book).Counter
 	}
 	m.try(func(b *Book) error {
 		_, err := answer(b, m.World, offer.ID, order)
@@ -125,10 +128,13 @@ func (m *trading) check(t *rapid.T) {
 }
 
 func (m *trading) checkMoney(t *rapid.T, lease Lease) {
-	sum, charged := new(big.Rat), new(big.Rat)
+	sum := new(big.Rat)
+	charged := new(big.Rat)
 	for _, e := range lease.settle() {
-		amount, credit := must(exact.ParseDecimal(e.Amount)), e.Kind != LeaseEntry && e.Kind != CommissionEntry
-		if sum.Add(sum, amount); e.Kind == LeaseEntry {
+		amount := must(exact.ParseDecimal(e.Amount))
+		credit := e.Kind != LeaseEntry && e.Kind != CommissionEntry
+		sum.Add(sum, amount)
+		if e.Kind == LeaseEntry {
 			charged.Add(charged, amount)
 		}
 		if exact.Fixed(amount, 2) != e.Amount || credit && amount.Sign() > 0 || e.Kind == LeaseEntry && amount.Sign() < 0 {
@@ -158,7 +164,8 @@ func TestNothingIsSoldTwiceAndMoneyIsConserved(t *testing.T) {
 				m.Restock(m.World)
 			},
 			"spike": func(t *rapid.T) {
-				account, used := rapid.SampledFrom([]string{"a", "b", "c", "d"}).Draw(t, "lender"), Flat(drawInterval(t), 100*One)
+				account := rapid.SampledFrom([]string{"a", "b", "c", "d"}).Draw(t, "lender")
+				used := Flat(drawInterval(t), 100*One)
 				m.recall(account, Use{Total: used})
 				if still := total(m.lent()[Holder{account, "vcpu"}], Share.lent).Min(used).Within(Interval{End: m.nextStep()}); len(still) > 0 {
 					t.Fatalf("%s still lends %s", account, describe(still))

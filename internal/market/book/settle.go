@@ -41,14 +41,16 @@ func places(currency string) int {
 // and credits each lender. Every line is rounded once, and the broker's is what
 // remains: it bears the rounding, and a replacement that costs more than it earns.
 func (l Lease) settle() (entries []Entry) {
-	digits, balance := places(l.Currency), new(big.Rat)
+	digits := places(l.Currency)
+	balance := new(big.Rat)
 	enter := func(kind EntryKind, party Lender, hours, amount *big.Rat) {
 		amount = exact.Round(amount, digits)
 		balance.Add(balance, amount)
 		entries = append(entries, Entry{kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits)})
 	}
 	for _, item := range l.Items {
-		buyer, agreed := Lender{Account: l.Buyer, Resource: item.Resource}, Flat(l.Interval, item.Quantity).UnitHours()
+		buyer := Lender{Account: l.Buyer, Resource: item.Resource}
+		agreed := Flat(l.Interval, item.Quantity).UnitHours()
 		enter(LeaseEntry, buyer, agreed, decimal(item.Amount))
 		if lost := sub(agreed, item.Delivered.UnitHours()); lost.Sign() > 0 {
 			enter(RefundEntry, buyer, lost, new(big.Rat).Neg(mul(decimal(item.Amount), quo(lost, agreed))))
@@ -78,7 +80,8 @@ func (l Lease) dues() (dues []due) {
 	pieces := map[Share][]Profile{}
 	for _, share := range l.Shares {
 		terms := share
-		if terms.Piece = (Piece{}); share.Source == Bridge {
+		terms.Piece = (Piece{})
+		if share.Source == Bridge {
 			continue
 		}
 		if pieces[terms] == nil {
@@ -93,9 +96,11 @@ func (l Lease) dues() (dues []due) {
 			to.kind = FailoverEntry
 		}
 		if _, seen := index[to]; !seen {
-			index[to], dues = len(dues), append(dues, due{to, new(big.Rat), new(big.Rat)})
+			index[to] = len(dues)
+			dues = append(dues, due{to, new(big.Rat), new(big.Rat)})
 		}
-		d, hours := dues[index[to]], Sum(pieces[terms]).inWholePeriods(terms.Origin, terms.PeriodMs).UnitHours()
+		d := dues[index[to]]
+		hours := Sum(pieces[terms]).inWholePeriods(terms.Origin, terms.PeriodMs).UnitHours()
 		d.hours.Add(d.hours, hours)
 		d.amount.Add(d.amount, mul(hours, decimal(terms.Rate)))
 	}

@@ -73,13 +73,15 @@ func (b *Book) Stocks(w World) []Stock {
 	slices.SortStableFunc(stocks, func(a, b Stock) int {
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.Resource, b.Resource))
 	})
-	lent, rests := b.lent(), map[Holder]Time{}
+	lent := b.lent()
+	rests := map[Holder]Time{}
 	for _, rest := range b.Rests {
 		holder := Holder{rest.Account, rest.Resource}
 		rests[holder] = max(rests[holder], rest.Until)
 	}
 	for rest := stocks; len(rest) > 0; {
-		holder, n := rest[0].holder(), 1
+		holder := rest[0].holder()
+		n := 1
 		for n < len(rest) && rest[n].holder() == holder {
 			n++
 		}
@@ -104,10 +106,12 @@ func (w World) deduct(stocks []Stock, lent []Share, restUntil Time) {
 	for i := range stocks {
 		s := &stocks[i]
 		s.Lent = total(lent, s.gave)
-		if s.Free = s.Spare.Minus(s.Lent); s.Pledge == "" {
+		s.Free = s.Spare.Minus(s.Lent)
+		if s.Pledge == "" {
 			s.Free = s.Free.Minus(spoken)
 		}
-		if s.Free = s.Free.Within(Interval{max(w.nextStep(), restUntil), s.Free.Hull().End}); restUntil > w.Now {
+		s.Free = s.Free.Within(Interval{max(w.nextStep(), restUntil), s.Free.Hull().End})
+		if restUntil > w.Now {
 			s.Reason = fmt.Sprint("it needed its capacity back, and rests until ", restUntil)
 		}
 	}
@@ -121,7 +125,8 @@ func (w World) estimated(e Estimate) []Stock {
 		return nil
 	}
 	if !w.urgent && w.Now > e.Made.Add(EstimateLifeMs) {
-		e.Spare, e.Reason = nil, "its estimate is out of date: is the market service running?"
+		e.Spare = nil
+		e.Reason = "its estimate is out of date: is the market service running?"
 	}
 	for _, optIn := range account.Contributions {
 		if optIn.Resource == e.Resource && optIn.User == e.User {
@@ -144,8 +149,11 @@ func (w World) pledged(p Pledge) []Stock {
 }
 
 func (w World) priced(s Stock, account *catalog.Account, rate, floor *big.Rat) Stock {
-	s.Currency, s.rate, s.floor = account.Currency.Code, askingRate(account, s.Resource, rate, floor, w.Now), floor
-	s.Rate, s.Floor = exact.Shown(s.rate), exact.Shown(s.floor)
+	s.Currency = account.Currency.Code
+	s.rate = askingRate(account, s.Resource, rate, floor, w.Now)
+	s.floor = floor
+	s.Rate = exact.Shown(s.rate)
+	s.Floor = exact.Shown(s.floor)
 	return s
 }
 
@@ -189,7 +197,8 @@ func (b *Book) Pledge(w World, p Pledge) (Pledge, error) {
 	if p.End <= w.nextStep() {
 		return p, refuse(Invalid, fmt.Sprintf("the end, %s, leaves no whole step to lend", p.End))
 	}
-	if p.PeriodMs = cmp.Or(p.PeriodMs, p.lengthMs()); p.PeriodMs < 0 || p.PeriodMs > p.lengthMs() || p.PeriodMs%w.Catalog.StepMs != 0 {
+	p.PeriodMs = cmp.Or(p.PeriodMs, p.lengthMs())
+	if p.PeriodMs < 0 || p.PeriodMs > p.lengthMs() || p.PeriodMs%w.Catalog.StepMs != 0 {
 		return p, refuse(Invalid, "the period must be whole steps, and no longer than the pledge")
 	}
 	var rate *big.Rat
@@ -205,7 +214,9 @@ func (b *Book) Pledge(w World, p Pledge) (Pledge, error) {
 			return p, err
 		}
 	}
-	p.ID, p.Floor, p.Rate = b.nextID("p"), rateText(floor), rateText(askingRate(account, p.Resource, rate, floor, w.Now))
+	p.ID = b.nextID("p")
+	p.Floor = rateText(floor)
+	p.Rate = rateText(askingRate(account, p.Resource, rate, floor, w.Now))
 	b.Pledges = append(b.Pledges, p)
 	b.record(w.Now, Event{Type: PledgeMade, Pledge: &p})
 	return p, nil
@@ -213,10 +224,12 @@ func (b *Book) Pledge(w World, p Pledge) (Pledge, error) {
 
 // checkRoom refuses a pledge that, with what is pledged or lent already, is above the account's limit or a user's.
 func (b *Book) checkRoom(w World, account *catalog.Account, p Pledge, user string) error {
-	spoken, standing := Profile{p.Piece}, map[string]bool{}
+	spoken := Profile{p.Piece}
+	standing := map[string]bool{}
 	for _, other := range b.Pledges {
 		if other.holder() == p.holder() && (user == "" || other.User == user) {
-			spoken, standing[other.ID] = spoken.Plus(Profile{other.Piece}), true
+			spoken = spoken.Plus(Profile{other.Piece})
+			standing[other.ID] = true
 		}
 	}
 	spoken = spoken.Plus(total(b.lent()[p.holder()], func(s Share) bool { return !standing[s.Pledge] && (user == "" || s.User == user) }))

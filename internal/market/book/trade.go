@@ -29,7 +29,8 @@ func (b *Book) Request(w World, order Order) (Outcome, error) {
 	if err := w.checkItems(order.Items); err != nil {
 		return Outcome{}, err
 	}
-	s, interval := b.shop(w), Interval{max(order.Start, w.nextStep()), order.End}
+	s := b.shop(w)
+	interval := Interval{max(order.Start, w.nextStep()), order.End}
 	if order.End == 0 {
 		interval.End = interval.Start.Add(s.intervalMs(forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))))
 	}
@@ -106,11 +107,13 @@ func (b *Book) Reject(w World, id, account string) (Offer, error) {
 		return Offer{}, err
 	}
 	rejected := b.Offers[i]
-	if rejected.RejectedBy = nil; rejected.Buyer != "" {
+	rejected.RejectedBy = nil
+	if rejected.Buyer != "" {
 		b.closeOffer(w.Now, OfferRejected, i)
 		return rejected, nil
 	}
-	b.Offers[i].RejectedBy, rejected.Buyer = append(b.Offers[i].RejectedBy, account), account
+	b.Offers[i].RejectedBy = append(b.Offers[i].RejectedBy, account)
+	rejected.Buyer = account
 	b.recordOffer(w.Now, OfferRejected, rejected)
 	return rejected, nil
 }
@@ -149,7 +152,8 @@ func (b *Book) newDeal(w World, id string, order Order) (deal, error) {
 		}
 		d.fraction = larger(d.fraction, big.NewRat(int64(item.Quantity), int64(offered)))
 	}
-	if d.quote = b.shop(w).quote(buyer.Name, d.offer.Currency, items, interval); len(d.short) > 0 {
+	d.quote = b.shop(w).quote(buyer.Name, d.offer.Currency, items, interval)
+	if len(d.short) > 0 {
 		return d, refuse(Unavailable, fmt.Sprintf("offer %s can't be met for account %q: it is %s", id, buyer.Name, d.short[0]))
 	}
 	return d, nil

@@ -116,7 +116,11 @@ type Lease struct {
 func (l Lease) For(account string) (view Lease, party bool) {
 	view = Lease{ID: l.ID, State: l.State, Interval: l.Interval, Currency: l.Currency}
 	if account == l.Buyer {
-		view.Offer, view.Buyer, view.Key, view.Items, view.Price = l.Offer, l.Buyer, l.Key, l.Items, l.Price
+		view.Offer = l.Offer
+		view.Buyer = l.Buyer
+		view.Key = l.Key
+		view.Items = l.Items
+		view.Price = l.Price
 	}
 	for _, share := range l.Shares {
 		if share.Account == account {

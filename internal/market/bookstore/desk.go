@@ -56,7 +56,8 @@ type packed struct {
 }
 
 func (p packed) open() (current *book.Book, text []byte, err error) {
-	if current = new(book.Book); len(p.Book) == 0 {
+	current = new(book.Book)
+	if len(p.Book) == 0 {
 		text, err = json.Marshal(current)
 		return current, text, err
 	}
@@ -113,10 +114,12 @@ func (d *Desk) readEstimates(ctx context.Context) error {
 	}
 	// Notes can be lost, and their sequences then start again.
 	if d.estimates == nil || last.Sequence < d.estimatesSeen {
-		d.estimates, d.estimatesSeen = map[string][]book.Estimate{}, 0
+		d.estimates = map[string][]book.Estimate{}
+		d.estimatesSeen = 0
 	}
 	err = bus.Replay(ctx, d.Bus, allEstimates, d.estimatesSeen, func(stored bus.Stored[[]book.Estimate]) error {
-		d.estimates[stored.Subject], d.estimatesSeen = stored.Data, stored.Sequence
+		d.estimates[stored.Subject] = stored.Data
+		d.estimatesSeen = stored.Sequence
 		return nil
 	})
 	d.listed = nil
@@ -173,7 +176,8 @@ func classify(refusal *book.RefusalError) error {
 func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) error {
 	return d.edit(ctx, func(current *book.Book, storedBytes int) error {
 		w, err := d.World(ctx)
-		if w.Crowded = storedBytes > crowdedBytes; err == nil {
+		w.Crowded = storedBytes > crowdedBytes
+		if err == nil {
 			change(current, w)
 		}
 		return err
@@ -202,8 +206,11 @@ func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World)
 		if err != nil {
 			return err
 		}
-		offers, leases, pledges := len(current.Offers), len(current.Leases), len(current.Pledges)
-		if answer, err = act(current, w); storedBytes > fullBytes && (len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
+		offers := len(current.Offers)
+		leases := len(current.Leases)
+		pledges := len(current.Pledges)
+		answer, err = act(current, w)
+		if storedBytes > fullBytes && (len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
 			return backend.Errorf(backend.ErrConflict, "the market's book is full: try again when some leases have settled")
 		}
 		return err

@@ -30,7 +30,8 @@ func (d *Desk) Flush(ctx context.Context) error {
 	}
 	var through int64
 	for _, change := range current.Outbox {
-		if err = d.carryOut(ctx, change); err != nil {
+		err = d.carryOut(ctx, change)
+		if err != nil {
 			err = fmt.Errorf("carry out market event %d, %s: %w", change.Number, change.Type, err)
 			break
 		}
@@ -51,7 +52,8 @@ func (d *Desk) carryOut(ctx context.Context, change book.Change) error {
 	case event.Offer != nil:
 		return d.publish(ctx, bus.Market.Subject("offers", event.Offer.Currency), event)
 	}
-	lease, kind := change.Lease, "leases"
+	lease := change.Lease
+	kind := "leases"
 	if change.Type == book.LeaseSettled {
 		kind = "settlements"
 	}
@@ -147,7 +149,8 @@ func (d *Desk) publish(ctx context.Context, subject string, event book.Event) er
 			return err
 		}
 		message := bus.Event[book.Event]{Subject: subject, Type: string(event.Type), ID: event.ID, Time: event.Time.Time(), Data: event}
-		if _, err = bus.Append(ctx, d.Bus, message, last.Sequence); !errors.Is(err, bus.ErrConflict) {
+		_, err = bus.Append(ctx, d.Bus, message, last.Sequence)
+		if !errors.Is(err, bus.ErrConflict) {
 			return cmp.Or(err, ctx.Err())
 		}
 	}

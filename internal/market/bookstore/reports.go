@@ -79,7 +79,8 @@ func (d *Desk) Leases(ctx context.Context, account string) (leases []book.Lease,
 		return nil, err
 	}
 	for _, lease := range current.Leases {
-		view, party := lease.Report(), true
+		view := lease.Report()
+		party := true
 		if account != "" {
 			view, party = view.For(account)
 		}
@@ -132,16 +133,19 @@ type earned struct {
 
 func (p purses) add(lease book.Lease) {
 	for _, entry := range lease.Entries {
-		key, amount := purse{entry.Account, lease.Currency}, ledger.Decimal(entry.Amount)
+		key := purse{entry.Account, lease.Currency}
+		amount := ledger.Decimal(entry.Amount)
 		currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
 		e, known := p[key]
 		if !known {
 			zero := exact.Fixed(ledger.Decimal("0"), currency.Places)
 			e = Earnings{entry.Account, lease.Currency, zero, zero, zero, zero}
 		}
-		in, out := &e.Earning, &e.Spending
+		in := &e.Earning
+		out := &e.Spending
 		if lease.State == book.Settled {
-			in, out = &e.Earned, &e.Spent
+			in = &e.Earned
+			out = &e.Spent
 		}
 		if entry.Kind == book.LeaseEntry || entry.Kind == book.RefundEntry {
 			*out = exact.Fixed(amount.Add(ledger.Decimal(*out), amount), currency.Places)

@@ -34,7 +34,8 @@ func TestPresentMatchesALookAtEveryRow(t *testing.T) {
 			present.Observe(&row, holdMs, nowMs)
 			nowMs += rapid.Int64Range(0, 4).Draw(t, "pause")
 
-			latest, want := map[[3]string]Row{}, map[string]exact.Int{}
+			latest := map[[3]string]Row{}
+			want := map[string]exact.Int{}
 			for _, row := range rows {
 				if series := [3]string{row.Cloud, row.User, row.Instance}; row.TimeMs <= nowMs && row.TimeMs >= latest[series].TimeMs {
 					latest[series] = row
@@ -58,7 +59,8 @@ func TestBlocksKeepTheirSteps(t *testing.T) {
 		for atMs := int64(0); atMs < 3*BlockMs; {
 			span := timeline.Span{Start: atMs, End: atMs + timeline.Minute*rapid.Int64Range(1, 20).Draw(t, "steps")}
 			value := exact.NewInt(rapid.Int64().Draw(t, "value")).Mul(rapid.Int64().Draw(t, "by")).Mul(rapid.Int64().Draw(t, "again"))
-			steps, atMs = steps.Append(span, value), span.End
+			steps = steps.Append(span, value)
+			atMs = span.End
 		}
 		groups := []timeline.Group{{Values: []string{"aws", ""}, Steps: steps}}
 		var parts Parts

@@ -24,7 +24,8 @@ type seriesName struct {
 // find returns the number of a row's series, and whether it had one already.
 func (x *seriesIndex) find(row *Row) (at int, known bool) {
 	if x.last < len(x.names) {
-		if at = x.names[x.last].follower; at < len(x.names) {
+		at = x.names[x.last].follower
+		if at < len(x.names) {
 			if guess := &x.names[at]; guess.instance == row.Instance && guess.cloud == row.Cloud && guess.user == row.User {
 				x.last = at
 				return at, true
@@ -33,12 +34,16 @@ func (x *seriesIndex) find(row *Row) (at int, known bool) {
 	}
 	x.key = append(append(append(x.key[:0], row.Cloud...), row.User...), row.Instance...)
 	x.key = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(x.key, uint32(len(row.Cloud))), uint32(len(row.User)))
-	if at, known = x.byKey[string(x.key)]; !known {
+	at, known = x.byKey[string(x.key)]
+	if !known {
 		if x.byKey == nil {
 			x.byKey = map[string]int{}
 		}
-		key, user, instance := string(x.key), len(row.Cloud), len(row.Cloud)+len(row.User)
-		at, x.byKey[key] = len(x.names), len(x.names)
+		key := string(x.key)
+		user := len(row.Cloud)
+		instance := len(row.Cloud) + len(row.User)
+		at = len(x.names)
+		x.byKey[key] = len(x.names)
 		x.names = append(x.names, seriesName{cloud: key[:user], user: key[user:instance], instance: key[instance : instance+len(row.Instance)], key: key})
 	}
 	if x.last < len(x.names) {
@@ -52,7 +57,8 @@ func (x *seriesIndex) find(row *Row) (at int, known bool) {
 func (x *seriesIndex) remove(at int) {
 	last := len(x.names) - 1
 	delete(x.byKey, x.names[at].key)
-	if x.names[at] = x.names[last]; at < last {
+	x.names[at] = x.names[last]
+	if at < last {
 		x.byKey[x.names[at].key] = at
 	}
 	x.names = x.names[:last]

@@ -89,7 +89,8 @@ type Part struct {
 // At returns the levels at a moment, in 10^-12 units, and when they next change
 // if no row arrives. Moments must not go backwards. Series that are over are dropped.
 func (p *Present) At(nowMs, holdMs int64) (parts []Part, changesMs int64) {
-	parts, changesMs = make([]Part, len(p.parts.Values)), timeline.Forever
+	parts = make([]Part, len(p.parts.Values))
+	changesMs = timeline.Forever
 	for i := 0; i < len(p.series); i++ {
 		s := &p.series[i]
 		for ; len(s.ahead) > 0 && s.ahead[0].Start <= nowMs; s.ahead = s.ahead[1:] {
@@ -104,12 +105,14 @@ func (p *Present) At(nowMs, holdMs int64) (parts []Part, changesMs int64) {
 			changesMs = min(changesMs, s.current.End)
 		case len(s.ahead) == 0 && s.current.Start+holdMs <= nowMs:
 			p.index.remove(i)
-			*s, p.series = p.series[len(p.series)-1], p.series[:len(p.series)-1]
+			*s = p.series[len(p.series)-1]
+			p.series = p.series[:len(p.series)-1]
 			i--
 		}
 	}
 	for i, names := range p.parts.Values {
-		parts[i].Cloud, parts[i].User = names[0], names[1]
+		parts[i].Cloud = names[0]
+		parts[i].User = names[1]
 	}
 	if len(p.series) == 0 {
 		*p = Present{}

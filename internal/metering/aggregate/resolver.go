@@ -115,10 +115,12 @@ func (r *Resolver) Add(row *Row, label int) {
 	}
 	if last.span.Start == row.TimeMs {
 		r.sink.Supersede(row.TimeMs)
-		next.previous, next.hasPrevious = last.previous, last.hasPrevious
+		next.previous = last.previous
+		next.hasPrevious = last.hasPrevious
 	} else {
 		r.settle(last)
-		next.previous, next.hasPrevious = last.quantity, true
+		next.previous = last.quantity
+		next.hasPrevious = true
 	}
 	*last = next
 }

@@ -42,7 +42,8 @@ func (s *Summer) AddAmount(atMs int64, quantity exact.Int) {
 
 // AddLevel counts a level that holds over a span.
 func (s *Summer) AddLevel(span timeline.Span, level exact.Int) {
-	if span = span.Clip(s.span); span.Empty() || level.IsZero() {
+	span = span.Clip(s.span)
+	if span.Empty() || level.IsZero() {
 		return
 	}
 	if c := s.at(span.Start); span.End <= c.startMs+s.stepMs {

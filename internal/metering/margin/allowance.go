@@ -54,7 +54,8 @@ type edge struct {
 
 // limitRuns covers a phase with runs of constant limit, zeros included.
 func (t Terms) limitRuns(resource *catalog.Resource, scope catalog.Scope, phase catalog.Phase) []timeline.Run {
-	limit, clock := phase.Limit(resource.Name), t.Account.Clock
+	limit := phase.Limit(resource.Name)
+	clock := t.Account.Clock
 	edges := []edge{{atMs: phase.Start}, {atMs: phase.End}}
 	for _, entry := range limit.Schedule {
 		for _, span := range entry.During.Within(clock, phase.Span) {

@@ -23,7 +23,8 @@ func (g Gauge) Bursts(span timeline.Span) []Burst {
 	finish := func() {
 		if !open.Empty() {
 			bursts = append(bursts, Burst{open, overage.over(g.Resource.Scale())})
-			open, overage = timeline.Span{}, overage[:0]
+			open = timeline.Span{}
+			overage = overage[:0]
 		}
 	}
 	for piece := range g.Pieces(span) {

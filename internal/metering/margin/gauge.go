@@ -60,11 +60,13 @@ func (g Gauge) Stretches(span timeline.Span) []Stretch {
 // Pieces covers span in order, idle steps included. Each piece is valid until the next.
 func (g Gauge) Pieces(span timeline.Span) iter.Seq[*Piece] {
 	return func(yield func(*Piece) bool) {
-		runs, stretches := g.Usage.Overlapping(span), g.Stretches(span)
+		runs := g.Usage.Overlapping(span)
+		stretches := g.Stretches(span)
 		var piece Piece
 		for i := range stretches {
 			part := stretches[i].Clip(span)
-			piece.Stretch, piece.End = &stretches[i], part.Start
+			piece.Stretch = &stretches[i]
+			piece.End = part.Start
 			for piece.End < part.End {
 				piece.Start = piece.End
 				for len(runs) > 0 && runs[0].End <= piece.Start {
@@ -72,11 +74,14 @@ func (g Gauge) Pieces(span timeline.Span) iter.Seq[*Piece] {
 				}
 				switch {
 				case len(runs) == 0:
-					piece.End, piece.Usage = part.End, exact.Int{}
+					piece.End = part.End
+					piece.Usage = exact.Int{}
 				case runs[0].Start > piece.Start:
-					piece.End, piece.Usage = min(part.End, runs[0].Start), exact.Int{}
+					piece.End = min(part.End, runs[0].Start)
+					piece.Usage = exact.Int{}
 				default:
-					piece.End, piece.Usage = min(part.End, runs[0].End), runs[0].Value
+					piece.End = min(part.End, runs[0].End)
+					piece.Usage = runs[0].Value
 				}
 				if !yield(&piece) {
 					return

@@ -62,7 +62,8 @@ func TestAllowance(t *testing.T) {
 
 func TestShiftsMoveTheTotalAndTheirUserButNotBelowZero(t *testing.T) {
 	terms := termsOf(t, text)
-	vcpu, minusFive := terms.Catalog.Resources["vcpu"], exact.NewInt(-5e12)
+	vcpu := terms.Catalog.Resources["vcpu"]
+	minusFive := exact.NewInt(-5e12)
 	delta := exact.Quantity{Low: minusFive[0], High: minusFive[1]}
 	terms.Shifts = []margin.Shift{
 		{Resource: "vcpu", User: "west", Span: hours(terms, 0, 2), Delta: delta},
@@ -74,7 +75,8 @@ func TestShiftsMoveTheTotalAndTheirUserButNotBelowZero(t *testing.T) {
 	} {
 		for i, want := range strings.Fields(limits) {
 			hour := hours(terms, int64(i), int64(i)+1)
-			limit, allowance := terms.LimitAt(vcpu, scope, hour.Start), terms.Balance(vcpu, scope, hour, nil).Allowance
+			limit := terms.LimitAt(vcpu, scope, hour.Start)
+			allowance := terms.Balance(vcpu, scope, hour, nil).Allowance
 			if limit.String() != want || exact.Shown(allowance) != want {
 				t.Errorf("%v in hour %d: limit %s and allowance %s, want %s", scope, i, limit, allowance, want)
 			}
@@ -84,7 +86,8 @@ func TestShiftsMoveTheTotalAndTheirUserButNotBelowZero(t *testing.T) {
 
 func TestABurstRunsOnAcrossAChangeOfAllowance(t *testing.T) {
 	terms := termsOf(t, text)
-	span, perStep := hours(terms, 0, 47), exact.NewInt(2e12)
+	span := hours(terms, 0, 47)
+	perStep := exact.NewInt(2e12)
 	usage := timeline.Steps{{Span: hours(terms, 22, 24), Value: perStep}, {Span: hours(terms, 30, 31), Value: perStep}}
 	bursts := terms.Gauge(terms.Catalog.Resources["calls"], catalog.Scope{}, span, usage).Bursts(span)
 	if len(bursts) != 2 || bursts[0].Span != hours(terms, 22, 24) || exact.Shown(bursts[0].Overage) != "44.166666667" {

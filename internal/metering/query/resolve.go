@@ -129,7 +129,8 @@ type pass struct {
 
 func (p *pass) carry(account string, row *aggregate.Row) error {
 	kept := *row
-	kept.Instance, kept.Fields = strings.Clone(row.Instance), slices.Clone(row.Fields)
+	kept.Instance = strings.Clone(row.Instance)
+	kept.Fields = slices.Clone(row.Fields)
 	p.waiting[account] = append(p.waiting[account], kept)
 	return nil
 }

@@ -52,8 +52,10 @@ func (v View) Source(ctx context.Context, account string) timeline.Source {
 		if _, ok := v.summable(query); !ok || query.Span.Start >= v.HorizonMs {
 			return records(query)
 		}
-		near, far := query, query
-		near.Span.End, far.Span.Start = min(query.Span.End, v.HorizonMs), v.HorizonMs
+		near := query
+		far := query
+		near.Span.End = min(query.Span.End, v.HorizonMs)
+		far.Span.Start = v.HorizonMs
 		var groups []timeline.Group
 		err := v.Sums(ctx, []string{account}, near, func(_ string, found []timeline.Group) error {
 			groups = found
@@ -102,7 +104,8 @@ func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query,
 		if len(keep) == 0 {
 			groups = []timeline.Group{{Steps: total}}
 		}
-		total, parts = nil, aggregate.Parts{}
+		total = nil
+		parts = aggregate.Parts{}
 		return visit(account, aggregate.Regroup(groups, keep))
 	}
 	err := v.Store.ScanBlocks(ctx, store.BlockSelection{
@@ -116,7 +119,8 @@ func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query,
 			if err := flush(); err != nil {
 				return err
 			}
-			account, open = block.Account, true
+			account = block.Account
+			open = true
 		}
 		if len(keep) > 0 {
 			return parts.Unpack(block.Parts, block.StartMs, v.Catalog.StepMs, query.Span)
@@ -154,7 +158,8 @@ func (v View) totals(ctx context.Context, resource string, accounts []string, sp
 		}
 	}
 	summed.End = min(summed.End, v.HorizonMs)
-	query, edges := timeline.Query{Resource: resource, By: PartFields, Span: summed}, []timeline.Span{span}
+	query := timeline.Query{Resource: resource, By: PartFields, Span: summed}
+	edges := []timeline.Span{span}
 	if _, ok := v.summable(query); ok && !summed.Empty() {
 		switch err := v.Sums(ctx, accounts, query, collect(summed, v.Catalog.StepMs)); {
 		case errors.Is(err, errMovedOn):
@@ -166,7 +171,8 @@ func (v View) totals(ctx context.Context, resource string, accounts []string, sp
 		}
 	}
 	for _, edge := range edges {
-		if query.Span = edge; !edge.Empty() {
+		query.Span = edge
+		if !edge.Empty() {
 			if err := v.Query(ctx, accounts, query, edge.Length(), collect(edge, edge.Length())); err != nil {
 				return nil, err
 			}

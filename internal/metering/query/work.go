@@ -48,7 +48,8 @@ func (r Records) Units(ctx context.Context, refs []store.WorkRef) ([]Unit, error
 		}
 		again = slices.DeleteFunc(slices.Clone(again), func(g *gathering) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs })
 		for _, g := range again {
-			g.untilMs, g.unit.Closed = g.unit.ClosedMs, false
+			g.untilMs = g.unit.ClosedMs
+			g.unit.Closed = false
 		}
 	}
 	var composed []*catalog.Resource
@@ -74,7 +75,8 @@ type gathering struct {
 
 func (g *gathering) compose(c *catalog.Catalog, composed []*catalog.Resource) {
 	unit := g.unit
-	unit.Inputs, unit.Metrics = map[string]*big.Rat{}, map[string]exact.Quantity{}
+	unit.Inputs = map[string]*big.Rat{}
+	unit.Metrics = map[string]exact.Quantity{}
 	for i, name := range unit.Resources {
 		unit.Inputs[name] = g.sums[i].Over(Resource(c, name).Scale())
 	}
@@ -146,7 +148,8 @@ type workLabel struct {
 }
 
 func (g *gatherer) Label(row *aggregate.Row) int {
-	of, closes := g.units[row.Fields[0]], row.Fields[1] == "true"
+	of := g.units[row.Fields[0]]
+	closes := row.Fields[1] == "true"
 	if of == nil {
 		return aggregate.Skip
 	}
@@ -177,7 +180,10 @@ func (g *gatherer) Count(reading *aggregate.Reading) {
 	unit := label.unit
 	order := cmp.Or(cmp.Compare(label.closeMs, unit.ClosedMs), strings.Compare(label.cloud, unit.Cloud), strings.Compare(label.user, unit.User))
 	if label.closes && (!unit.Closed || order < 0) {
-		unit.Closed, unit.ClosedMs, unit.Cloud, unit.User = true, label.closeMs, label.cloud, label.user
+		unit.Closed = true
+		unit.ClosedMs = label.closeMs
+		unit.Cloud = label.cloud
+		unit.User = label.user
 	}
 }
 
@@ -194,7 +200,10 @@ func (r Records) workRows(ctx context.Context, scope Scope, visit store.RowVisit
 			if !computed || !scope.Span.Contains(unit.ClosedMs) || err != nil {
 				continue
 			}
-			row.TimeMs, row.Quantity, row.Cloud, row.User = unit.ClosedMs, metric, unit.Cloud, unit.User
+			row.TimeMs = unit.ClosedMs
+			row.Quantity = metric
+			row.Cloud = unit.Cloud
+			row.User = unit.User
 			for i, name := range scope.Fields {
 				row.Fields[i] = unit.field(name)
 			}

@@ -71,7 +71,8 @@ func (a *Advisor) Observe(bounds catalog.Sampling, resource string, value, limit
 	}
 	current := a.current(bounds)
 	if wanted := rung(bounds, t.observe(bounds, share, current, nowMs)); wanted <= current {
-		a.intervalMs, a.neededMs = wanted, nowMs
+		a.intervalMs = wanted
+		a.neededMs = nowMs
 	}
 }
 
@@ -80,10 +81,13 @@ func (t *track) observe(bounds catalog.Sampling, share, intervalMs, nowMs int64)
 	moved := share != t.share
 	// The agents report together, so changes that are moments apart are one move.
 	if moved && nowMs-t.movedMs >= bounds.MinMs/2 {
-		t.earlier, t.earlierOverMs = distance(t.share, t.from), t.overMs
+		t.earlier = distance(t.share, t.from)
+		t.earlierOverMs = t.overMs
 		t.from, t.movedMs, t.overMs = t.share, nowMs, min(max(nowMs-t.movedMs, bounds.MinMs), intervalMs)
 	}
-	t.share, t.seenMs, t.near = share, nowMs, share >= nearFrom || t.near && share >= nearUntil
+	t.share = share
+	t.seenMs = nowMs
+	t.near = share >= nearFrom || t.near && share >= nearUntil
 	move := distance(share, t.from)
 	switch {
 	case t.near:
@@ -105,11 +109,13 @@ func (a *Advisor) Interval(bounds catalog.Sampling, nowMs int64) int64 {
 		if nowMs-t.seenMs > forgetMs {
 			delete(a.tracks, resource)
 		} else if t.near {
-			a.intervalMs, a.neededMs = bounds.MinMs, nowMs
+			a.intervalMs = bounds.MinMs
+			a.neededMs = nowMs
 		}
 	}
 	if nowMs-a.neededMs >= calmReports*a.intervalMs {
-		a.intervalMs, a.neededMs = min(2*a.intervalMs, bounds.MaxMs), nowMs
+		a.intervalMs = min(2*a.intervalMs, bounds.MaxMs)
+		a.neededMs = nowMs
 	}
 	return a.intervalMs
 }
@@ -146,7 +152,8 @@ const DefaultSharp = 25
 
 // Sharp reports whether a level has changed by more than noise, and by more than a percentage of the larger value.
 func Sharp(before, after, noise exact.Int, percent int64) bool {
-	change, larger := after.Sub(before).Abs(), before
+	change := after.Sub(before).Abs()
+	larger := before
 	if after.Cmp(before) > 0 {
 		larger = after
 	}

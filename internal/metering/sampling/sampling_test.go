@@ -53,17 +53,21 @@ func TestAdviceIsBoundedAndNeverFlaps(t *testing.T) {
 		b := catalog.Sampling{MinMs: rapid.Int64Range(1, 60_000).Draw(t, "min")}
 		b.MaxMs = b.MinMs + rapid.Int64Range(0, 86_400_000).Draw(t, "more")
 		var a Advisor
-		nowMs, last, changedMs := int64(1e12), b.MaxMs, int64(0)
+		nowMs := int64(1e12)
+		last := b.MaxMs
+		changedMs := int64(0)
 		for range 100 {
 			nowMs += rapid.Int64Range(0, 2*last).Draw(t, "wait")
-			value, limit := big.NewRat(rapid.Int64().Draw(t, "value"), 1), big.NewRat(rapid.Int64Min(0).Draw(t, "limit"), 1)
+			value := big.NewRat(rapid.Int64().Draw(t, "value"), 1)
+			limit := big.NewRat(rapid.Int64Min(0).Draw(t, "limit"), 1)
 			a.Observe(b, rapid.SampledFrom([]string{"a", "b"}).Draw(t, "resource"), value, limit, nowMs)
 			got := a.Interval(b, nowMs)
 			if got < b.MinMs || got > b.MaxMs || got > last && (got > 2*last || nowMs-changedMs < calmReports*last) {
 				t.Fatalf("%d followed %d after %d ms, within %v", got, last, nowMs-changedMs, b)
 			}
 			if got != last {
-				last, changedMs = got, nowMs
+				last = got
+				changedMs = nowMs
 			}
 		}
 	})

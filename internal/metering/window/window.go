@@ -76,10 +76,16 @@ func (c *cutter) begin(piece *margin.Piece) {
 	if c.toleranceDen == 0 || piece.Start >= c.phaseEndMs {
 		phase := c.account.PhaseAt(piece.Start)
 		percent := phase.Limit(c.resource).Tolerance
-		c.phaseEndMs, c.toleranceNum, c.toleranceDen = phase.End, percent.Num().Int64(), 100*percent.Denom().Int64()
+		c.phaseEndMs = phase.End
+		c.toleranceNum = percent.Num().Int64()
+		c.toleranceDen = 100 * percent.Denom().Int64()
 	}
-	c.open, c.stretch, c.over = piece.Span, piece.Stretch, piece.Margin().Sign() > 0
-	c.sum, c.lowest, c.highest = piece.Usage.Mul(piece.Length()/c.stepMs), piece.Usage, piece.Usage
+	c.open = piece.Span
+	c.stretch = piece.Stretch
+	c.over = piece.Margin().Sign() > 0
+	c.sum = piece.Usage.Mul(piece.Length() / c.stepMs)
+	c.lowest = piece.Usage
+	c.highest = piece.Usage
 	size := piece.Usage.Abs().Mul(c.stretch.Den)
 	if size.Cmp(c.stretch.Num) < 0 {
 		size = c.stretch.Num
@@ -95,7 +101,8 @@ func (c *cutter) extend(piece *margin.Piece) bool {
 	if next := piece.Stretch; next != c.stretch && next.Num.Mul(c.stretch.Den) != c.stretch.Num.Mul(next.Den) {
 		return false
 	}
-	lowest, highest := c.lowest, c.highest
+	lowest := c.lowest
+	highest := c.highest
 	if piece.Usage.Cmp(lowest) < 0 {
 		lowest = piece.Usage
 	} else if piece.Usage.Cmp(highest) > 0 {
@@ -104,7 +111,9 @@ func (c *cutter) extend(piece *margin.Piece) bool {
 	if highest.Sub(lowest).Mul(c.stretch.Den*c.toleranceDen).Cmp(c.slack) > 0 {
 		return false
 	}
-	c.open.End, c.lowest, c.highest = piece.End, lowest, highest
+	c.open.End = piece.End
+	c.lowest = lowest
+	c.highest = highest
 	c.sum = c.sum.Add(piece.Usage.Mul(piece.Length() / c.stepMs))
 	return true
 }
@@ -113,7 +122,8 @@ func (c *cutter) finish() {
 	if c.open.Empty() {
 		return
 	}
-	allowance, den := c.stretch.Num.Mul(c.open.Length()/c.stepMs), c.stretch.Den
+	allowance := c.stretch.Num.Mul(c.open.Length() / c.stepMs)
+	den := c.stretch.Den
 	c.windows = append(c.windows, Window{
 		Span:      c.open,
 		Usage:     c.sum.DivRound(c.unit),

@@ -72,7 +72,8 @@ func TestWindowsCoverTheDayAndKeepAllOverage(t *testing.T) {
 			if w.Start != end {
 				t.Fatalf("a window starts at %d after one that ends at %d", w.Start, end)
 			}
-			if end = w.End; w.Over {
+			end = w.End
+			if w.Over {
 				overage = overage.Sub(w.Margin)
 			}
 		}

@@ -53,7 +53,8 @@ func Open(ctx context.Context, options Options) (*Backend, error) {
 	}
 	var err error
 	options.Bus.Log = options.Log
-	if b.Bus, err = bus.Connect(ctx, options.Bus); err != nil {
+	b.Bus, err = bus.Connect(ctx, options.Bus)
+	if err != nil {
 		return nil, err
 	}
 	options.Store.Deployment = b.Bus.Deployment

@@ -64,10 +64,12 @@ func (b *Backend) Apply(ctx context.Context, name string, source []byte, by stri
 		next := storedCatalog{Gzip: packed.Bytes(), CatalogVersion: CatalogVersion{
 			Version: last.Data.Version + 1, Digest: Digest(source), AppliedAt: b.Now().UTC(), AppliedBy: by,
 		}}
-		if next.Meanings, err = extendMeanings(last.Data.Meanings, parsed); err != nil {
+		next.Meanings, err = extendMeanings(last.Data.Meanings, parsed)
+		if err != nil {
 			return version, false, Errorf(ErrInvalid, "%s: %w", name, err)
 		}
-		if _, err = bus.Swap(ctx, b.Bus, catalogSubject(next.Version), next, 0); errors.Is(err, bus.ErrConflict) {
+		_, err = bus.Swap(ctx, b.Bus, catalogSubject(next.Version), next, 0)
+		if errors.Is(err, bus.ErrConflict) {
 			continue
 		}
 		if err != nil {

@@ -83,7 +83,8 @@ func (t Target) Admit(record *usage.Record) error {
 // Correct withdraws a correction's target, whose ID, Time and Voided it fills in. An amendment's
 // one record is replaced, in the same step, by what amend makes of it.
 func (b *Backend) Correct(ctx context.Context, c Correction, amend func(*usage.Document)) (Correction, error) {
-	c.ID, c.Time = strings.ToLower(rand.Text()[:16]), b.Now().UTC()
+	c.ID = strings.ToLower(rand.Text()[:16])
+	c.Time = b.Now().UTC()
 	switch {
 	case strings.TrimSpace(c.Reason) == "":
 		return c, Errorf(ErrInvalid, "a correction needs a reason")
@@ -108,7 +109,8 @@ func (b *Backend) Correct(ctx context.Context, c Correction, amend func(*usage.D
 	}
 	control := Control{Correction: c.ID}
 	if c.Kind != Restate {
-		if control.Batch, err = b.replacement(ctx, c, amend); err != nil {
+		control.Batch, err = b.replacement(ctx, c, amend)
+		if err != nil {
 			return c, err
 		}
 	}
@@ -147,7 +149,8 @@ func (b *Backend) replacement(ctx context.Context, c Correction, amend func(*usa
 		return nil, Errorf(ErrConflict, "%d records have that id: name the resource, cloud or source of the one to amend", len(standing))
 	}
 	amend(&standing[0].Document)
-	record, submission := standing[0].Record(), b.NewSubmission()
+	record := standing[0].Record()
+	submission := b.NewSubmission()
 	if err := submission.Add(ctx, &record); err != nil {
 		return nil, Errorf(ErrInvalid, "%w", err)
 	}

@@ -53,7 +53,8 @@ type NamedStanding struct {
 // in levels, which holds the present levels of a level resource.
 func RollMargins(ctx context.Context, view query.View, terms *Terms, resource *catalog.Resource, levels map[string][]aggregate.Part, nowMs int64) ([]Margins, error) {
 	endMs := timeline.Ceil(nowMs+1, terms.Catalog.StepMs)
-	span, accounts := timeline.Span{Start: endMs - RollingMs, End: endMs}, slices.Sorted(maps.Keys(levels))
+	span := timeline.Span{Start: endMs - RollingMs, End: endMs}
+	accounts := slices.Sorted(maps.Keys(levels))
 	used, err := view.StepTotals(ctx, resource.Name, accounts, span)
 	if err != nil {
 		return nil, err
@@ -79,7 +80,8 @@ type roller struct {
 
 // split covers the scopes that the limit names, and those with usage.
 func (r roller) split(by catalog.Split) []NamedStanding {
-	used, levels := aggregate.ByScope(r.used, by), aggregate.ByScope(r.levels, by)
+	used := aggregate.ByScope(r.used, by)
+	levels := aggregate.ByScope(r.levels, by)
 	names := []string{""}
 	if by != catalog.Total {
 		names = slices.Concat(r.terms.Account.PhaseAt(r.nowMs).Limit(r.resource.Name).Names(by), slices.Collect(maps.Keys(used)), slices.Collect(maps.Keys(levels)))
@@ -89,10 +91,12 @@ func (r roller) split(by catalog.Split) []NamedStanding {
 	standings := make([]NamedStanding, len(names))
 	for i, name := range names {
 		scope := catalog.Scope{By: by, Name: name}
-		usage, allowance := used[name].Over(r.resource.Scale()), r.terms.Allowed(r.resource, scope, r.span)
+		usage := used[name].Over(r.resource.Scale())
+		allowance := r.terms.Allowed(r.resource, scope, r.span)
 		standings[i] = NamedStanding{name, Standing{Usage: exact.Shown(usage), Allowance: exact.Shown(allowance), Margin: exact.Shown(new(big.Rat).Sub(usage, allowance))}}
 		if r.resource.Kind == catalog.Level {
-			standings[i].Level, standings[i].Limit = levels[name].Decimal(exact.QuantityPlaces), r.terms.LimitAt(r.resource, scope, r.nowMs).String()
+			standings[i].Level = levels[name].Decimal(exact.QuantityPlaces)
+			standings[i].Limit = r.terms.LimitAt(r.resource, scope, r.nowMs).String()
 		}
 	}
 	return standings
@@ -104,14 +108,17 @@ func (b *Backend) MarginsNow(ctx context.Context, account string) ([]Margins, er
 	if err != nil {
 		return nil, err
 	}
-	terms, nowMs := b.Terms(), b.NowMs()
+	terms := b.Terms()
+	nowMs := b.NowMs()
 	names, err := b.Resources(ctx, terms.Of(account), timeline.Span{Start: nowMs - RollingMs, End: nowMs + 1})
 	all := []Margins{}
 	for i := 0; i < len(names) && err == nil; i++ {
-		resource, levels := terms.Catalog.Resources[names[i]], map[string][]aggregate.Part{}
+		resource := terms.Catalog.Resources[names[i]]
+		levels := map[string][]aggregate.Part{}
 		if resource.Kind == catalog.Level {
 			// A level's integral over one millisecond is the level.
-			if levels, err = view.Totals(ctx, resource.Name, []string{account}, timeline.Span{Start: nowMs, End: nowMs + 1}); err != nil {
+			levels, err = view.Totals(ctx, resource.Name, []string{account}, timeline.Span{Start: nowMs, End: nowMs + 1})
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -91,7 +91,8 @@ func (b *Backend) Rejection(message *bus.Intake, index int, record *usage.Record
 // Attach adds a message to a rejection, as much of it as fits in base64.
 func (b *Backend) Attach(rejection *Rejection, data []byte) {
 	room := int(b.Bus.Conn.MaxPayload()-16<<10) / 4 * 3
-	rejection.Payload, rejection.Truncated = data[:min(len(data), room)], len(data) > room
+	rejection.Payload = data[:min(len(data), room)]
+	rejection.Truncated = len(data) > room
 }
 
 // Replayed says what became of the rejections that were tried again.
@@ -112,7 +113,8 @@ func (b *Backend) ReplayRejected(ctx context.Context, filter string) (Replayed, 
 		for i := 0; i < len(taken) && err == nil; i++ {
 			err = b.Bus.Stream(filter).DeleteMsg(ctx, taken[i])
 		}
-		result.Accepted, taken = result.Accepted+len(taken), nil
+		result.Accepted = result.Accepted + len(taken)
+		taken = nil
 		return err
 	}
 	err := bus.Replay(ctx, b.Bus, filter, 0, func(stored bus.Stored[Rejection]) error {

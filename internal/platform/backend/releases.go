@@ -46,7 +46,9 @@ func (b *Backend) readReleases(ctx context.Context, next *Terms) error {
 		if release.MaintenanceCost != "" {
 			version.MaintenanceCost, err = exact.ParseDecimal(release.MaintenanceCost)
 		}
-		if next.releases[stored.Subject], next.releasesSeen = version, stored.Sequence; release.Removed {
+		next.releases[stored.Subject] = version
+		next.releasesSeen = stored.Sequence
+		if release.Removed {
 			delete(next.releases, stored.Subject)
 		}
 		return err

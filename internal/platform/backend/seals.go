@@ -57,7 +57,9 @@ func (t *Terms) Frozen() (spans store.Exclusions, records, superseded uint64) {
 	spans = store.Exclusions{}
 	for account, seal := range t.seals {
 		if !seal.Frozen().Empty() {
-			spans[account], records, superseded = seal.Frozen(), records+seal.Records, superseded+seal.Superseded
+			spans[account] = seal.Frozen()
+			records = records + seal.Records
+			superseded = superseded + seal.Superseded
 		}
 	}
 	return spans, records, superseded
@@ -88,7 +90,8 @@ func (b *Backend) readSeals(ctx context.Context, next *Terms) error {
 		if next.sealsSeen == seen {
 			next.seals = cloned(next.seals)
 		}
-		next.seals[stored.Data.Account], next.sealsSeen = stored.Data, stored.Sequence
+		next.seals[stored.Data.Account] = stored.Data
+		next.sealsSeen = stored.Sequence
 		return nil
 	})
 }

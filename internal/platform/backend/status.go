@@ -80,7 +80,8 @@ func (b *Backend) Status(ctx context.Context) (Status, error) {
 		if err != nil {
 			return status, err
 		}
-		progress[partition], counts = stored.Data, counts.Plus(stored.Data.Counts)
+		progress[partition] = stored.Data
+		counts = counts.Plus(stored.Data.Counts)
 	}
 	census, err := b.census(ctx, terms, progress)
 	if err != nil {
@@ -91,9 +92,12 @@ func (b *Backend) Status(ctx context.Context) (Status, error) {
 		return status, err
 	}
 	// The sums are written before the progress, so they may already hold some of what is waiting.
-	stored, summed := counts.Received-counts.Rejected-counts.Repeated, census.standing+census.superseded
+	stored := counts.Received - counts.Rejected - counts.Repeated
+	summed := census.standing + census.superseded
 	status.Balanced = summed == stored || summed > stored && b.moved(ctx, progress, waiting)
-	status.Received, status.Rejected, status.Duplicate = counts.Received+waiting, counts.Rejected, counts.Repeated+census.superseded
+	status.Received = counts.Received + waiting
+	status.Rejected = counts.Rejected
+	status.Duplicate = counts.Repeated + census.superseded
 	if status.Balanced {
 		status.Received = max(status.Received, counts.Rejected+counts.Repeated+summed)
 		waiting = status.Received - counts.Rejected - counts.Repeated - summed
@@ -101,7 +105,8 @@ func (b *Backend) Status(ctx context.Context) (Status, error) {
 	for _, unbilled := range census.unbilled {
 		status.Unbilled += unbilled.Records
 	}
-	status.Counted, status.Pending = census.standing-status.Unbilled, waiting
+	status.Counted = census.standing - status.Unbilled
+	status.Pending = waiting
 	status.UnbilledUsage = census.unbilled[:min(len(census.unbilled), shownUnbilled)]
 	status.Backlog, err = b.Backlog(ctx)
 	return status, err
@@ -126,7 +131,8 @@ func (b *Backend) countWaiting(ctx context.Context, progress []Progress, status 
 			if err != nil {
 				return 0, err
 			}
-			if after = message.Sequence; after == 0 {
+			after = message.Sequence
+			if after == 0 {
 				break
 			}
 			var control Control

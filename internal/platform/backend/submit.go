@@ -62,7 +62,8 @@ func (s *Submission) Add(ctx context.Context, record *usage.Record) error {
 		return err
 	}
 	if record.Unit != "" {
-		record.Quantity, record.Unit = value.String(), ""
+		record.Quantity = value.String()
+		record.Unit = ""
 	}
 	partition := s.backend.Bus.Partition(record.Account)
 	if s.open[partition] == nil {
@@ -70,7 +71,8 @@ func (s *Submission) Add(ctx context.Context, record *usage.Record) error {
 	}
 	before := len(s.open[partition])
 	s.open[partition] = usage.AppendBatch(s.open[partition], record)
-	if s.bytes += len(s.open[partition]) - before; len(s.open[partition]) >= maxMessageBytes {
+	s.bytes += len(s.open[partition]) - before
+	if len(s.open[partition]) >= maxMessageBytes {
 		s.seal(partition)
 	}
 	return nil
@@ -92,7 +94,8 @@ func (s *Submission) Take() ([]bus.Intake, error) {
 		s.seal(partition)
 	}
 	messages := s.full
-	s.full, s.bytes = nil, 0
+	s.full = nil
+	s.bytes = 0
 	for i := range messages {
 		message := &messages[i]
 		switch {
@@ -101,7 +104,8 @@ func (s *Submission) Take() ([]bus.Intake, error) {
 			if err != nil {
 				return nil, err
 			}
-			message.Kind, message.Data = bus.Control, data
+			message.Kind = bus.Control
+			message.Data = data
 		case s.Backfill:
 			message.Kind = bus.Backfill
 		default:
@@ -150,10 +154,13 @@ func (b *Backend) commitAll(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		messages, bytes := group[0].messages, group[0].bytes
+		messages := group[0].messages
+		bytes := group[0].bytes
 		for len(b.commits) > 0 && bytes < maxCommitBytes {
 			c := <-b.commits
-			group, messages, bytes = append(group, c), append(messages, c.messages...), bytes+c.bytes
+			group = append(group, c)
+			messages = append(messages, c.messages...)
+			bytes = bytes + c.bytes
 		}
 		err := b.Bus.Submit(ctx, join(messages, bytes)...)
 		for _, c := range group {
@@ -180,7 +187,8 @@ func join(messages []bus.Intake, bytes int) []bus.Intake {
 				continue
 			}
 		}
-		lastOf[message.Partition], joined = len(joined), append(joined, message)
+		lastOf[message.Partition] = len(joined)
+		joined = append(joined, message)
 	}
 	return joined
 }

@@ -92,7 +92,8 @@ func (b *Backend) Refresh(ctx context.Context) (*Terms, error) {
 
 func (b *Backend) readCatalog(ctx context.Context, next *Terms) error {
 	take := func(stored bus.Stored[CatalogVersion]) error {
-		next.CatalogVersion, next.catalogSeen = stored.Data, stored.Sequence
+		next.CatalogVersion = stored.Data
+		next.catalogSeen = stored.Sequence
 		return nil
 	}
 	if next.catalogSeen > 0 {
@@ -119,7 +120,8 @@ func (b *Backend) watchTerms(ctx context.Context) error {
 	changed := NewWakeup()
 	err := b.Bus.OnSignal(ctx, termsSignal, func([]byte) { changed.Call() })
 	for err == nil {
-		if err = changed.Wait(ctx, time.Second); err == nil {
+		err = changed.Wait(ctx, time.Second)
+		if err == nil {
 			_, err = b.Refresh(ctx)
 		}
 	}
@@ -144,7 +146,8 @@ type storedShift struct {
 func (s *storedShifts) touch(stretch Stretch) {
 	for i := range s.Touched {
 		if known := &s.Touched[i]; known.Resource == stretch.Resource {
-			known.StartMs, known.EndMs = min(known.StartMs, stretch.StartMs), max(known.EndMs, stretch.EndMs)
+			known.StartMs = min(known.StartMs, stretch.StartMs)
+			known.EndMs = max(known.EndMs, stretch.EndMs)
 			return
 		}
 	}
@@ -158,7 +161,9 @@ func (b *Backend) SetShifts(ctx context.Context, account, lease string, revision
 		if document.Revision >= revision {
 			return bus.ErrStop
 		}
-		document.Account, document.Revision, document.Shifts = account, revision, nil
+		document.Account = account
+		document.Revision = revision
+		document.Shifts = nil
 		for _, shift := range shifts {
 			stretch := Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}
 			document.Shifts = append(document.Shifts, storedShift{stretch, shift.User, shift.Delta.String(), shift.Lent})
@@ -183,7 +188,8 @@ func (b *Backend) readShifts(ctx context.Context, next *Terms) error {
 			next.shifts = cloned(next.shifts)
 		}
 		if !copied[account] {
-			next.shifts[account], copied[account] = cloned(next.shifts[account]), true
+			next.shifts[account] = cloned(next.shifts[account])
+			copied[account] = true
 		}
 		shifts := make([]margin.Shift, len(stored.Data.Shifts))
 		for i, shift := range stored.Data.Shifts {
@@ -193,7 +199,8 @@ func (b *Backend) readShifts(ctx context.Context, next *Terms) error {
 			}
 			shifts[i] = margin.Shift{Resource: shift.Resource, Span: timeline.Span{Start: shift.StartMs, End: shift.EndMs}, User: shift.User, Delta: delta, Lent: shift.Lent}
 		}
-		next.shifts[account][stored.Subject], next.shiftsSeen = shifts, stored.Sequence
+		next.shifts[account][stored.Subject] = shifts
+		next.shiftsSeen = stored.Sequence
 		return nil
 	})
 }

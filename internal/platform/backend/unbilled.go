@@ -44,15 +44,20 @@ func (b *Backend) census(ctx context.Context, terms *Terms, progress []Progress)
 		if holding.Shape != query.Shape(view.Summed, holding.Resource) || query.Resource(view.Summed, holding.Resource).Kind == catalog.Work {
 			continue
 		}
-		c.standing, c.superseded = c.standing+holding.Records, c.superseded+holding.Superseded
+		c.standing = c.standing + holding.Records
+		c.superseded = c.superseded + holding.Superseded
 		unbilled, err := b.unbilled(ctx, view.Under(terms.Catalog), holding)
 		if err != nil {
 			return c, err
 		}
 		left := holding.Records
 		for _, entry := range unbilled {
-			if entry.Account, entry.Resource, entry.Records = holding.Account, holding.Resource, min(entry.Records, left); entry.Records > 0 {
-				c.unbilled, left = append(c.unbilled, entry), left-entry.Records
+			entry.Account = holding.Account
+			entry.Resource = holding.Resource
+			entry.Records = min(entry.Records, left)
+			if entry.Records > 0 {
+				c.unbilled = append(c.unbilled, entry)
+				left = left - entry.Records
 			}
 		}
 	}
@@ -111,7 +116,8 @@ func (b *Backend) countStanding(ctx context.Context, view query.View, holding st
 		}
 	}
 	for _, edge := range []timeline.Span{{Start: span.Start, End: blocks.Start}, {Start: blocks.End, End: span.End}} {
-		if counter.span = edge; err == nil && !edge.Empty() {
+		counter.span = edge
+		if err == nil && !edge.Empty() {
 			scope := query.Scope{Resource: holding.Resource, Accounts: []string{holding.Account}, Span: edge}
 			err = view.Resolve(ctx, scope, func(string) query.Listener { return counter })
 		}

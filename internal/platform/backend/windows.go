@@ -35,7 +35,8 @@ func NewWindow(key store.Key, w window.Window) Window {
 // meter has yet to mend after a change of catalog.
 func (b *Backend) Windows(ctx context.Context, view query.View, key store.Key, span timeline.Span) ([]window.Window, error) {
 	terms := b.Terms()
-	own, fingerprint := terms.Of(key.Account), terms.Fingerprint(key.Account, key.Resource)
+	own := terms.Of(key.Account)
+	fingerprint := terms.Fingerprint(key.Account, key.Resource)
 	stored := map[int64][]window.Window{}
 	err := b.Store.ScanWindows(ctx, key, span, func(day *store.WindowDay) error {
 		if day.Terms == fingerprint {
@@ -55,7 +56,8 @@ func (b *Backend) Windows(ctx context.Context, view query.View, key store.Key, s
 	}
 	var groups []timeline.Group
 	if !missing.Span.Empty() {
-		if groups, err = view.Under(terms.Catalog).Source(ctx, key.Account)(missing); err != nil {
+		groups, err = view.Under(terms.Catalog).Source(ctx, key.Account)(missing)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -78,10 +78,12 @@ func Write(ctx context.Context, b *backend.Backend, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if manifest.Tables, err = b.Store.Tables(ctx); err != nil {
+	manifest.Tables, err = b.Store.Tables(ctx)
+	if err != nil {
 		return err
 	}
-	if manifest.StateSequence, err = b.Bus.LastSequence(ctx, bus.State); err != nil {
+	manifest.StateSequence, err = b.Bus.LastSequence(ctx, bus.State)
+	if err != nil {
 		return err
 	}
 	w := &writer{Backend: b, archive: tar.NewWriter(packed), copied: map[bus.Family]uint64{}}
@@ -124,7 +126,9 @@ func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, 
 		var chunk []byte
 		err := w.Bus.Copy(ctx, family, w.copied[family], func(message bus.Message) error {
 			line, err := json.Marshal(message)
-			moved, w.copied[family], chunk = true, message.Sequence, append(append(chunk, line...), '\n')
+			moved = true
+			w.copied[family] = message.Sequence
+			chunk = append(append(chunk, line...), '\n')
 			if err == nil && len(chunk) >= chunkBytes {
 				chunk, err = nil, w.addPart("streams", string(family), chunk)
 			}
@@ -142,10 +146,12 @@ func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, 
 
 func (w *writer) settle(ctx context.Context) (end closing, err error) {
 	// Settling first lets the meters pass on any misfiled records.
-	if _, err = w.SettleAll(ctx); err != nil {
+	_, err = w.SettleAll(ctx)
+	if err != nil {
 		return end, err
 	}
-	if end.Through, err = w.Bus.LastSequence(ctx, bus.Usage); err != nil {
+	end.Through, err = w.Bus.LastSequence(ctx, bus.Usage)
+	if err != nil {
 		return end, err
 	}
 	_, err = w.SettleAll(ctx)

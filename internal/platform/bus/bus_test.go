@@ -78,9 +78,11 @@ func TestPastedEventsKeepTheirSequences(t *testing.T) {
 	for _, sequence := range []uint64{5, 6, 9} {
 		messages = append(messages, bus.Message{Sequence: sequence, Subject: bus.Alerts.Subject("acme"), Data: strconv.AppendUint(nil, sequence, 10)})
 	}
-	err, seen := b.Paste(t.Context(), bus.Alerts, messages), 0
+	err := b.Paste(t.Context(), bus.Alerts, messages)
+	seen := 0
 	err = errors.Join(err, bus.Replay(t.Context(), b, bus.Alerts.Under(), 0, func(stored bus.Stored[uint64]) error {
-		if seen++; stored.Sequence != stored.Data {
+		seen++
+		if stored.Sequence != stored.Data {
 			t.Errorf("event %d is at %d", stored.Data, stored.Sequence)
 		}
 		return nil

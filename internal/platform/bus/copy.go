@@ -72,7 +72,8 @@ func (b *Bus) Paste(ctx context.Context, family Family, messages []Message) erro
 			return fmt.Errorf("subject %q is not of stream %s", message.Subject, family.Stream())
 		}
 		for last++; last < message.Sequence && family != State; last++ {
-			if gaps = true; len(batch) >= maxAsyncPending {
+			gaps = true
+			if len(batch) >= maxAsyncPending {
 				if err := b.publishAll(ctx, batch); err != nil {
 					return err
 				}
@@ -100,7 +101,8 @@ func (b *Bus) Admit(ctx context.Context, open bool) (bool, error) {
 	if err != nil || open == (info.Config.MaxMsgSize < 0) {
 		return false, err
 	}
-	if info.Config.MaxMsgSize = 1; open {
+	info.Config.MaxMsgSize = 1
+	if open {
 		info.Config.MaxMsgSize = -1
 	}
 	ctx, cancel := bounded(ctx)

@@ -63,7 +63,8 @@ func PublishAll(ctx context.Context, js jetstream.Publisher, window int, message
 		if err != nil {
 			return fmt.Errorf("publish to %s: %w", message.Subject, err)
 		}
-		if futures = append(futures, future); len(futures) < window && i < len(messages)-1 {
+		futures = append(futures, future)
+		if len(futures) < window && i < len(messages)-1 {
 			continue
 		}
 		for _, future := range futures {

@@ -112,7 +112,8 @@ func (b *Bus) intake(raw *jetstream.RawStreamMsg) Intake {
 	if filed && !named {
 		intake.Kind = Kind(rest)
 	} else {
-		intake.Cloud, intake.Account = nameOf(cloud), nameOf(account)
+		intake.Cloud = nameOf(cloud)
+		intake.Account = nameOf(account)
 	}
 	intake.History = intake.Kind == Backfill || raw.Header.Get(BackfillHeader) == "true"
 	return intake

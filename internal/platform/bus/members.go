@@ -88,7 +88,8 @@ func (r *roll) hear(text string, now time.Time) bool {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	_, known := r.seen[name]
-	if r.seen[name] = now; left {
+	r.seen[name] = now
+	if left {
 		delete(r.seen, name)
 	}
 	if left || !known {

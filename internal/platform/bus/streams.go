@@ -96,21 +96,26 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 			Source:      "headroom.usage.*.*",
 			Destination: fmt.Sprintf("%s{{partition(%d,2)}}.{{wildcard(1)}}.{{wildcard(2)}}", intakePrefix, partitions),
 		}
-		config.Discard, config.MaxBytes = jetstream.DiscardNew, cmp.Or(options.BufferBytes, defaultBufferBytes)
+		config.Discard = jetstream.DiscardNew
+		config.MaxBytes = cmp.Or(options.BufferBytes, defaultBufferBytes)
 		config.Metadata[partitionsKey], config.Metadata[deploymentKey] = strconv.Itoa(partitions), cmp.Or(options.Deployment, rand.Text())
 	case Margins:
-		config.MaxAge, config.MaxBytes = 7*day, 256<<20
+		config.MaxAge = 7 * day
+		config.MaxBytes = 256 << 20
 	case Work, Rejected:
-		config.MaxAge, config.MaxBytes = 90*day, 1<<30
+		config.MaxAge = 90 * day
+		config.MaxBytes = 1 << 30
 	case Commands:
-		config.MaxAge, config.MaxBytes = 90*day, 256<<20
+		config.MaxAge = 90 * day
+		config.MaxBytes = 256 << 20
 	case Alerts:
 		// An alert's last event is its state, so these are bounded by subject and not by age.
 		config.MaxMsgsPerSubject = 10_000
 	case State, Notes:
 		config.MaxMsgsPerSubject = 1
 	case Invoices, Admin:
-		config.DenyDelete, config.DenyPurge = true, true
+		config.DenyDelete = true
+		config.DenyPurge = true
 	case Market:
 		// Offers come and go on a few subjects. Each lease has subjects of its own, which never fill.
 		config.MaxMsgsPerSubject = 10_000
@@ -131,7 +136,8 @@ func (b *Bus) openStreams(ctx context.Context, options Options) error {
 	}
 	config := usage.CachedInfo().Config
 	b.Deployment = config.Metadata[deploymentKey]
-	if b.Partitions, err = strconv.Atoi(config.Metadata[partitionsKey]); err != nil {
+	b.Partitions, err = strconv.Atoi(config.Metadata[partitionsKey])
+	if err != nil {
 		return fmt.Errorf("stream %s has no partition count", config.Name)
 	}
 	if options.Partitions != 0 && options.Partitions != b.Partitions {
@@ -161,7 +167,8 @@ func (b *Bus) openStream(ctx context.Context, family Family, options Options) (j
 	wanted := family.config(options)
 	stream, err := b.JS.Stream(ctx, wanted.Name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		if stream, err = b.JS.CreateStream(ctx, wanted); errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
+		stream, err = b.JS.CreateStream(ctx, wanted)
+		if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
 			stream, err = b.JS.Stream(ctx, wanted.Name)
 		}
 	}
@@ -175,7 +182,8 @@ func (b *Bus) openStream(ctx context.Context, family Family, options Options) (j
 	case format > FormatVersion:
 		return nil, fmt.Errorf("stream %s has format %d: %w", config.Name, format, ErrNewerFormat)
 	}
-	replicas, maxBytes := cmp.Or(options.Replicas, config.Replicas), config.MaxBytes
+	replicas := cmp.Or(options.Replicas, config.Replicas)
+	maxBytes := config.MaxBytes
 	if config.PersistMode == jetstream.AsyncPersistMode {
 		replicas = config.Replicas // NATS can't replicate such a stream
 	}
@@ -190,8 +198,10 @@ func (b *Bus) openStream(ctx context.Context, family Family, options Options) (j
 	if replicas == config.Replicas && maxBytes == config.MaxBytes {
 		return stream, nil
 	}
-	config.Replicas, config.MaxBytes = replicas, maxBytes
-	if stream, err = b.JS.UpdateStream(ctx, config); err != nil {
+	config.Replicas = replicas
+	config.MaxBytes = maxBytes
+	stream, err = b.JS.UpdateStream(ctx, config)
+	if err != nil {
 		return nil, fmt.Errorf("resize stream %s: %w", config.Name, err)
 	}
 	return stream, nil

@@ -85,7 +85,8 @@ func Resend(ctx context.Context, b *bus.Bus, id string) (Delivery, error) {
 		case Retrying, Queued:
 			return backend.Errorf(backend.ErrConflict, "delivery %s is still being tried", id)
 		default:
-			d.State, d.Attempts = Queued, 0
+			d.State = Queued
+			d.Attempts = 0
 			return nil
 		}
 	})

@@ -35,7 +35,8 @@ func (n *names) add(value string) {
 }
 
 func (n *names) column() proto.ColInput {
-	n.Index, n.Key = &n.words, proto.KeyUInt32
+	n.Index = &n.words
+	n.Key = proto.KeyUInt32
 	return &n.ColLowCardinalityRaw
 }
 
@@ -121,7 +122,8 @@ func (p *pairs) addRow(row map[string]string) {
 }
 
 func (p *pairs) column() proto.ColInput {
-	p.Keys, p.Values = &p.keys, &p.values
+	p.Keys = &p.keys
+	p.Values = &p.values
 	return &p.ColMap
 }
 

@@ -47,7 +47,8 @@ func (s *Store) Copy(ctx context.Context, table string, through uint64, visit fu
 	sql := fmt.Sprintf("SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048", table, stamps[table], through)
 	err := s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&rows}, func(count int) (err error) {
 		for i := 0; i < count && err == nil; i++ {
-			if chunk = append(chunk, rows.RowBytes(i)...); len(chunk) >= copyBytes {
+			chunk = append(chunk, rows.RowBytes(i)...)
+			if len(chunk) >= copyBytes {
 				chunk, err = chunk[:0], visit(chunk)
 			}
 		}
@@ -61,9 +62,11 @@ func (s *Store) Copy(ctx context.Context, table string, through uint64, visit fu
 
 // Paste inserts a chunk from Copy, which was made when the table had some columns.
 func (s *Store) Paste(ctx context.Context, table string, columns []Column, chunk []byte) error {
-	names, structure := make([]string, len(columns)), make([]string, len(columns))
+	names := make([]string, len(columns))
+	structure := make([]string, len(columns))
 	for i, column := range columns {
-		names[i], structure[i] = column.Name, column.Name+" "+column.Type
+		names[i] = column.Name
+		structure[i] = column.Name + " " + column.Type
 	}
 	if stamps[table] == "" || len(names) == 0 || slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
 		return fmt.Errorf("%q is not a table of this release", table)

@@ -76,7 +76,8 @@ func createDatabase(ctx context.Context, options clickhouse.Options, l layout) e
 	}
 	// Asking first lets a user who may not create databases use one made for them.
 	var exists uint8
-	if err = conn.QueryRow(ctx, "EXISTS DATABASE "+l.Database).Scan(&exists); err == nil && exists == 0 {
+	err = conn.QueryRow(ctx, "EXISTS DATABASE "+l.Database).Scan(&exists)
+	if err == nil && exists == 0 {
 		err = conn.Exec(ctx, "CREATE DATABASE IF NOT EXISTS "+l.Database+" "+l.OnCluster())
 	}
 	return errors.Join(err, conn.Close())
@@ -95,7 +96,8 @@ func (s *Store) migrate(ctx context.Context, l layout, deployment string) error 
 	if err != nil {
 		return err
 	}
-	version, owner := 0, deployment
+	version := 0
+	owner := deployment
 	for _, fact := range facts {
 		switch fact.Name {
 		case "schema":

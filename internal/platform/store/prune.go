@@ -17,7 +17,9 @@ func (e Exclusions) outside(column string) string {
 	}
 	var accounts, starts, ends []string
 	for account, span := range e {
-		accounts, starts, ends = append(accounts, text(account)), append(starts, fmt.Sprint(span.Start)), append(ends, fmt.Sprint(span.End))
+		accounts = append(accounts, text(account))
+		starts = append(starts, fmt.Sprint(span.Start))
+		ends = append(ends, fmt.Sprint(span.End))
 	}
 	bound := func(values []string) string {
 		return fmt.Sprintf("transform(CAST(account AS String), [%s], CAST([%s] AS Array(Int64)), toInt64(0))", strings.Join(accounts, ","), strings.Join(values, ","))

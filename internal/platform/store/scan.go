@@ -106,9 +106,14 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 			if position[i] == row.Position {
 				continue // a twin
 			}
-			row.TimeMs, row.EndMs, row.Position = time.ColInt64[i], end.ColInt64[i], position[i]
-			row.Quantity, row.Voided = exact.Quantity(quantity.ColDecimal128[i]), void[i] != 0
-			row.Cloud, row.User, row.Instance = cloud.at(i), user.at(i), instance.at(i)
+			row.TimeMs = time.ColInt64[i]
+			row.EndMs = end.ColInt64[i]
+			row.Position = position[i]
+			row.Quantity = exact.Quantity(quantity.ColDecimal128[i])
+			row.Voided = void[i] != 0
+			row.Cloud = cloud.at(i)
+			row.User = user.at(i)
+			row.Instance = instance.at(i)
 			for f := range fields {
 				row.Fields[f] = fields[f].at(i)
 			}

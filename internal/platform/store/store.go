@@ -70,7 +70,9 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 	if options.TLS != nil {
 		parsed.TLS = options.TLS
 	}
-	parsed.DialTimeout, parsed.ReadTimeout, parsed.MaxOpenConns = dialTimeout, readTimeout, maxConnections
+	parsed.DialTimeout = dialTimeout
+	parsed.ReadTimeout = readTimeout
+	parsed.MaxOpenConns = maxConnections
 	bulk := bulkOptions(parsed, s.database)
 	for _, setting := range settings(options.Cluster) {
 		if _, chosen := parsed.Settings[setting.Key]; !chosen {
@@ -85,10 +87,12 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 		return nil, fmt.Errorf("connect to ClickHouse at %s: %w", parsed.Addr[0], err)
 	}
 	parsed.Auth.Database = s.database
-	if s.conn, err = clickhouse.Open(parsed); err != nil {
+	s.conn, err = clickhouse.Open(parsed)
+	if err != nil {
 		return nil, err
 	}
-	if s.pool, err = chpool.New(context.WithoutCancel(ctx), chpool.Options{ClientOptions: bulk, MaxConns: maxConnections}); err != nil {
+	s.pool, err = chpool.New(context.WithoutCancel(ctx), chpool.Options{ClientOptions: bulk, MaxConns: maxConnections})
+	if err != nil {
 		return nil, errors.Join(err, s.conn.Close())
 	}
 	if err := s.migrate(ctx, layout, options.Deployment); err != nil {

@@ -47,7 +47,8 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 	if err := errors.Join(s.InsertRecords(t.Context(), &batch), s.InsertRecords(t.Context(), &batch)); err != nil {
 		t.Fatal(err)
 	}
-	selection, stop := Selection{Resource: name, Accounts: []string{name, "other"}, Span: timeline.Always, Through: 1, Fields: []string{name}}, errors.New("enough")
+	selection := Selection{Resource: name, Accounts: []string{name, "other"}, Span: timeline.Always, Through: 1, Fields: []string{name}}
+	stop := errors.New("enough")
 	for range 2 * maxConnections {
 		// The rest of a stopped answer must not reach the next query on its connection.
 		if err := s.Scan(t.Context(), selection, func(string, *aggregate.Row) error { return stop }); !errors.Is(err, stop) {

@@ -77,15 +77,20 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 		packed  proto.ColStr
 		block   = Block{Resource: selection.Resource, Shape: selection.Shape}
 	)
-	column, target := "total", &block.Total
+	column := "total"
+	target := &block.Total
 	if selection.WithParts {
-		column, target = "parts", &block.Parts
+		column = "parts"
+		target = &block.Parts
 	}
 	sql := fmt.Sprintf("SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
 		column, among("account", selection.Accounts), text(selection.Resource), selection.Shape, within("start", selection.Span))
 	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, &start, &version, &packed}, func(rows int) error {
 		for i := range rows {
-			block.Account, block.StartMs, block.Version, *target = account.at(i), start.ColInt64[i], version[i], packed.RowBytes(i)
+			block.Account = account.at(i)
+			block.StartMs = start.ColInt64[i]
+			block.Version = version[i]
+			*target = packed.RowBytes(i)
 			if err := visit(&block); err != nil {
 				return err
 			}

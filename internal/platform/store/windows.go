@@ -99,7 +99,10 @@ func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, vi
 		" ORDER BY account, resource, day SETTINGS max_block_size = 256"
 	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, resource, terms, &day, bounds, usages, allowances, margins}, func(rows int) error {
 		for i := range rows {
-			edges, usage, allowance, margin := bounds.Row(i), usages.Row(i), allowances.Row(i), margins.Row(i)
+			edges := bounds.Row(i)
+			usage := usages.Row(i)
+			allowance := allowances.Row(i)
+			margin := margins.Row(i)
 			if len(edges) == 0 || !span.Overlaps(timeline.Span{Start: edges[0], End: edges[len(edges)-1]}) {
 				continue
 			}

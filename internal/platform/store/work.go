@@ -104,9 +104,11 @@ var workUnitColumns = "account, work, revision, state, " + millis("opened") + " 
 
 // WorkUnits returns the stored outcomes of those of refs that have one, and perhaps of others.
 func (s *Store) WorkUnits(ctx context.Context, refs []WorkRef) ([]WorkUnit, error) {
-	accounts, works := make([]string, len(refs)), make([]string, len(refs))
+	accounts := make([]string, len(refs))
+	works := make([]string, len(refs))
 	for i, ref := range refs {
-		accounts[i], works[i] = ref.Account, ref.Work
+		accounts[i] = ref.Account
+		works[i] = ref.Work
 	}
 	return list[WorkUnit](ctx, s, "SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+
 		among("account", slices.Compact(accounts))+" AND "+among("work", works))
@@ -167,7 +169,8 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	if filter.Work != "" {
 		tests = append(tests, "work = "+text(filter.Work))
 	}
-	where, opened := strings.Join(tests, " AND "), "true"
+	where := strings.Join(tests, " AND ")
+	opened := "true"
 	if filter.OpenedBeforeMs != 0 {
 		opened = fmt.Sprintf("opened_ms < %d", filter.OpenedBeforeMs)
 	}
@@ -178,7 +181,8 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 			" (SELECT account, work FROM work_units FINAL WHERE "+where+" AND state = 'open')) ORDER BY opened_ms"+page+
 			" SETTINGS optimize_aggregation_in_order = 1")
 	}
-	state, order := "state != 'open'", "closed DESC"
+	state := "state != 'open'"
+	order := "closed DESC"
 	if filter.State != "" {
 		state = "state = " + text(filter.State)
 	}

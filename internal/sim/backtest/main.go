@@ -46,9 +46,11 @@ func (s *score) walk(t trace, share int64) {
 	all := t.used.Hull()
 	limit := book.Flat(all, t.limit)
 	for now := book.Time(timeline.Ceil(int64(all.Start)+lookBackMs, periodMs)); now.Add(horizonMs) <= all.End; now = now.Add(horizonMs) {
-		past, ahead := book.Interval{Start: now.Add(-lookBackMs), End: now}, book.Interval{Start: now, End: now.Add(horizonMs)}
+		past := book.Interval{Start: now.Add(-lookBackMs), End: now}
+		ahead := book.Interval{Start: now, End: now.Add(horizonMs)}
 		headroom, _ := book.Outlook{Used: t.used.Within(past), Limit: limit, Past: past, Ahead: ahead, PeriodMs: periodMs}.Headroom()
-		offered, unused := headroom.Part(big.NewRat(share, 1)), limit.Within(ahead).Minus(t.used.Within(ahead))
+		offered := headroom.Part(big.NewRat(share, 1))
+		unused := limit.Within(ahead).Minus(t.used.Within(ahead))
 		s.headroom.Add(&s.headroom, unused.UnitHours())
 		s.offered.Add(&s.offered, offered.UnitHours())
 		needed := offered.Minus(unused)
@@ -122,7 +124,8 @@ func read(path string) (used book.Profile, err error) {
 		if err == nil {
 			level, err = book.ParseQuantity(exact.Fixed(value, 6))
 		}
-		if err = errors.Join(timeErr, err); err == nil && !at.After(previous) {
+		err = errors.Join(timeErr, err)
+		if err == nil && !at.After(previous) {
 			err = errors.New("its time is not after the row before")
 		}
 		if err != nil {
@@ -132,7 +135,8 @@ func read(path string) (used book.Profile, err error) {
 		if n := len(used); n > 0 {
 			used[n-1].End = min(used[n-1].End, start)
 		}
-		if previous = at; level > 0 {
+		previous = at
+		if level > 0 {
 			used = append(used, book.Piece{Interval: book.Interval{Start: start, End: start.Add(holdMs)}, Quantity: level})
 		}
 	}

@@ -71,9 +71,11 @@ func New(o Options) Fleet {
 			for _, user := range Users {
 				for n := range cmp.Or(o.PerGroup, 2) {
 					m := Machine{Account: account, Cloud: cloud, User: user, Instance: fmt.Sprintf("%s-%s-%d", cloud, user, n+1)}
-					m.team, m.own = seedOf(o.Seed, account, user), seedOf(o.Seed, account, m.Instance)
+					m.team = seedOf(o.Seed, account, user)
+					m.own = seedOf(o.Seed, account, m.Instance)
 					// The clouds serve different time zones, so one's quiet hours offset another's peak.
-					m.PeakMilli, m.busiestMs = 4000+roll(m.own, -1, 8000), int64(10+3*i)*timeline.Hour
+					m.PeakMilli = 4000 + roll(m.own, -1, 8000)
+					m.busiestMs = int64(10+3*i) * timeline.Hour
 					f.Machines = append(f.Machines, m)
 				}
 			}

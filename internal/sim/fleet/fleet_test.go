@@ -21,7 +21,8 @@ func TestASeedSettlesTheRecords(t *testing.T) {
 
 func TestBurstsOverTheLimitAreShortAndRare(t *testing.T) {
 	f := New(Options{Seed: 1, Accounts: []string{"acme"}})
-	over, run := 0, 0
+	over := 0
+	run := 0
 	for atMs := int64(0); atMs < 7*timeline.Day; atMs += timeline.Minute {
 		var milli int64
 		for _, m := range f.Machines {

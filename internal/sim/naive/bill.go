@@ -39,7 +39,8 @@ func (t Terms) Invoices(uses []Use, account string, fromMs, toMs int64) []Invoic
 	}
 	var invoices []Invoice
 	for n := s.cycleOf(fromMs); s.cycleStart(n) < toMs; n++ {
-		start, end := max(s.cycleStart(n), s.date(s.Start, 0)), min(s.cycleStart(n+1), s.date(s.End, 1<<62))
+		start := max(s.cycleStart(n), s.date(s.Start, 0))
+		end := min(s.cycleStart(n+1), s.date(s.End, 1<<62))
 		if max(start, fromMs) < min(end, toMs) {
 			invoices = append(invoices, s.invoice(n, start, end))
 		}
@@ -64,7 +65,8 @@ func (s *subscriber) invoice(n int, startMs, endMs int64) Invoice {
 	if places, ok := map[string]int{"JPY": 0, "KRW": 0, "KWD": 3, "BHD": 3}[currency]; ok {
 		sh.places = places
 	}
-	wholeDays, from := s.days(s.steps(s.cycleStart(n), s.cycleStart(n+1))), startMs
+	wholeDays := s.days(s.steps(s.cycleStart(n), s.cycleStart(n+1)))
+	from := startMs
 	for _, change := range append(slices.Clone(s.Changes), Change{}) {
 		if until := min(endMs, s.date(change.From, endMs)); until > from {
 			steps := s.steps(from, until)
@@ -126,14 +128,17 @@ func (sh *sheet) plan(plan Plan, steps []int64, share *big.Rat) {
 
 func (sh *sheet) charge(c Charge, scope string, steps []int64) {
 	measure := sh.measurer(c, scope)
-	quantity, cost, spare := zero(), zero(), zero()
+	quantity := zero()
+	cost := zero()
+	spare := zero()
 	for _, period := range sh.group(c.Period, sh.keep(c.Timing, steps)) {
 		measured := measure(period)
 		if c.Bill == "overage" && measured.Sign() < 0 {
 			spare = sub(spare, measured)
 			continue
 		}
-		quantity, cost = add(quantity, measured), add(cost, c.cost(measured))
+		quantity = add(quantity, measured)
+		cost = add(cost, c.cost(measured))
 		sh.note(c.Name, period[0], c.cost(measured))
 	}
 	sh.write(c.Name, cmp.Or(c.Bill, "usage"), scope, quantity, cost)
@@ -147,7 +152,8 @@ func (sh *sheet) rule(rule Rule, steps []int64, taken map[label]bool) {
 	for resource := range rule.When {
 		usage[resource] = sh.terms.Steps(sh.matching(resource))
 	}
-	count, total := int64(0), zero()
+	count := int64(0)
+	total := zero()
 	for _, period := range sh.group(rule.Period, sh.keep(rule.Timing, steps)) {
 		key := sh.label(rule.Period, period[0])
 		if taken[key] || !sh.holds(rule, usage, period) {
@@ -161,7 +167,8 @@ func (sh *sheet) rule(rule Rule, steps []int64, taken map[label]bool) {
 			}
 		}
 		if cost := add(number(rule.Fee), percent(rule.Percent, base)); cost.Sign() != 0 {
-			count, total = count+1, add(total, cost)
+			count = count + 1
+			total = add(total, cost)
 			sh.note(rule.Name, period[0], cost)
 		}
 	}

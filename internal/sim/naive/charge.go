@@ -30,7 +30,8 @@ func (s *subscriber) scopes(c Charge, cycle []int64, planStep int64) []string {
 }
 
 func (s *subscriber) split(uses []Use, field string) map[string]Steps {
-	groups, steps := map[string][]Use{}, map[string]Steps{}
+	groups := map[string][]Use{}
+	steps := map[string]Steps{}
 	for _, use := range uses {
 		groups[use.Field(field)] = append(groups[use.Field(field)], use)
 	}
@@ -100,7 +101,8 @@ func (c Charge) cost(quantity *big.Rat) *big.Rat {
 	case c.Package != "":
 		return mul(ceil(div(quantity, number(c.Package))), number(c.Price))
 	}
-	cost, floor := zero(), zero()
+	cost := zero()
+	floor := zero()
 	for _, tier := range c.Tiers {
 		top := quantity
 		if tier.UpTo != "" {
@@ -109,7 +111,8 @@ func (c Charge) cost(quantity *big.Rat) *big.Rat {
 		if c.Mode == "volume" && top.Cmp(quantity) == 0 {
 			return mul(quantity, number(tier.Price))
 		}
-		cost, floor = add(cost, mul(sub(top, floor), number(tier.Price))), top
+		cost = add(cost, mul(sub(top, floor), number(tier.Price)))
+		floor = top
 	}
 	return cost
 }

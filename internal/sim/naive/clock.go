@@ -84,10 +84,12 @@ func (s *subscriber) cycleStart(n int) int64 {
 	if start, ok := s.cycleStarts[n]; ok {
 		return start
 	}
-	anchor, cycle := parseWall(cmp.Or(s.Anchor, s.Start)), cmp.Or(s.terms.Plans[s.Plan].Cycle, "month")
+	anchor := parseWall(cmp.Or(s.Anchor, s.Start))
+	cycle := cmp.Or(s.terms.Plans[s.Plan].Cycle, "month")
 	wall := anchor.AddDate(0, 0, n*map[string]int{"day": 1, "week": 7}[cycle])
 	if months := map[string]int{"month": 1, "quarter": 3, "year": 12}[cycle]; months > 0 {
-		if wall = anchor.AddDate(0, n*months, 0); wall.Day() != anchor.Day() {
+		wall = anchor.AddDate(0, n*months, 0)
+		if wall.Day() != anchor.Day() {
 			wall = wall.AddDate(0, 0, -wall.Day())
 		}
 	}
@@ -125,7 +127,8 @@ func (s *subscriber) label(period string, step int64) label {
 		return label{period, int64(year), int64(week)}
 	}
 	if count, ok := strings.CutSuffix(period, "d"); ok {
-		first, days := s.wall(s.cycleStart(s.cycleOf(step))).UnixMilli()/dayMs, int64(must(strconv.Atoi(count)))
+		first := s.wall(s.cycleStart(s.cycleOf(step))).UnixMilli() / dayMs
+		days := int64(must(strconv.Atoi(count)))
 		return label{period, first + (wallMs/dayMs-first)/days*days, days}
 	}
 	if length := duration(period); length > hourMs {
@@ -181,7 +184,8 @@ func inRange(times, now string) bool {
 
 func onDay(days string, today int) bool {
 	return slices.ContainsFunc(strings.Split(days, ","), func(item string) bool {
-		first, last := slices.Index(weekdays, item[:3]), slices.Index(weekdays, item[len(item)-3:])
+		first := slices.Index(weekdays, item[:3])
+		last := slices.Index(weekdays, item[len(item)-3:])
 		return (today-first+7)%7 <= (last-first+7)%7
 	})
 }
@@ -196,7 +200,8 @@ func (s *subscriber) steps(fromMs, toMs int64) []int64 {
 }
 
 func (s *subscriber) keep(timing Timing, steps []int64) []int64 {
-	from, until := s.date(timing.From, 0), s.date(timing.Until, 1<<62)
+	from := s.date(timing.From, 0)
+	until := s.date(timing.Until, 1<<62)
 	return slices.DeleteFunc(slices.Clone(steps), func(step int64) bool {
 		return step < from || step >= until || !s.during(timing.During, step)
 	})
@@ -209,7 +214,8 @@ func (s *subscriber) group(period string, steps []int64) [][]int64 {
 	for _, step := range steps {
 		key := s.label(period, step)
 		if _, ok := places[key]; !ok {
-			places[key], groups = len(groups), append(groups, nil)
+			places[key] = len(groups)
+			groups = append(groups, nil)
 		}
 		groups[places[key]] = append(groups[places[key]], step)
 	}

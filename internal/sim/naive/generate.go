@@ -86,7 +86,8 @@ func (g generator) local(days int) string {
 }
 
 func (g generator) account(plans map[string]Plan, name, zone string) Account {
-	currency, cycle := g.pick("USD", "EUR", "JPY", "KWD"), g.pick("day", "day", "week", "month", "")
+	currency := g.pick("USD", "EUR", "JPY", "KWD")
+	cycle := g.pick("day", "day", "week", "month", "")
 	plans[name] = g.plan(currency, cycle)
 	account := Account{
 		Plan: name, Timezone: zone, Start: g.local(-1 - g.IntN(2)), End: g.local(1 + g.IntN(3)),
@@ -117,12 +118,15 @@ func (g generator) records(account string, fromMs int64) []Record {
 		r.TimeMs = fromMs + g.Int64N(4*dayMs/grain)*grain
 		switch {
 		case r.Resource == "calls":
-			r.ID, r.Source, r.Quantity = fmt.Sprint("id-", i), g.pick("", "api"), g.sometimes(8, "-")+r.Quantity
+			r.ID = fmt.Sprint("id-", i)
+			r.Source = g.pick("", "api")
+			r.Quantity = g.sometimes(8, "-") + r.Quantity
 		case r.Resource != "bytes-out" && g.oneIn(3):
 			r.EndMs = r.TimeMs + (1+g.Int64N(12*hourMs/grain))*grain
 		}
 		// Only odd moments close a unit, so that two closes are all but never tied.
-		if r.Work = g.sometimes(4, g.pick("job-1", "job-2", "job-3", "job-4")); r.Work != "" {
+		r.Work = g.sometimes(4, g.pick("job-1", "job-2", "job-3", "job-4"))
+		if r.Work != "" {
 			r.WorkClosed = grain == 1
 		}
 		records = append(records, r)

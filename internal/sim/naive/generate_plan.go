@@ -21,16 +21,19 @@ func (g generator) plan(currency, cycle string) Plan {
 	bases := map[string]string{}
 	for i := range 1 + g.IntN(5) {
 		charge := g.charge(fmt.Sprint("charge-", i))
-		plan.Charges, bases[charge.Name] = append(plan.Charges, charge), charge.Period
+		plan.Charges = append(plan.Charges, charge)
+		bases[charge.Name] = charge.Period
 	}
 	groupPeriod := g.pick(periods...)
 	for i := range g.IntN(4) {
 		rule := Rule{Name: fmt.Sprint("rule-", i), Timing: g.timing(), When: g.conditions()}
 		if g.oneIn(2) {
-			rule.Group, rule.Period = "group", groupPeriod
+			rule.Group = "group"
+			rule.Period = groupPeriod
 		}
 		g.price(&rule, bases)
-		plan.Rules, bases[rule.Name] = append(plan.Rules, rule), rule.Period
+		plan.Rules = append(plan.Rules, rule)
+		bases[rule.Name] = rule.Period
 	}
 	return plan
 }
@@ -68,7 +71,8 @@ func (g generator) timing() Timing {
 	timing := Timing{Period: g.pick(periods...), During: g.sometimes(3, g.during())}
 	if g.oneIn(4) {
 		day := g.IntN(2)
-		timing.From, timing.Until = g.sometimes(2, g.local(day-1)), g.sometimes(2, g.local(day))
+		timing.From = g.sometimes(2, g.local(day-1))
+		timing.Until = g.sometimes(2, g.local(day))
 	}
 	return timing
 }
@@ -99,7 +103,8 @@ func (g generator) charge(name string) Charge {
 func (g generator) shape(c *Charge) {
 	switch g.IntN(6) {
 	case 0:
-		c.Price, c.Mode = "", g.pick("", "volume")
+		c.Price = ""
+		c.Mode = g.pick("", "volume")
 		c.Tiers = []Tier{{"2", g.decimal(9)}, {"10.5", g.decimal(9)}, {"", g.decimal(9)}}
 	case 1:
 		c.Package = g.pick("1", "2.5", "10")
@@ -112,7 +117,8 @@ func (g generator) shape(c *Charge) {
 		}
 	case 2:
 		if c.Resource != "jobs" {
-			c.Measure, c.Field = "unique", g.pick("instance", "user", "region")
+			c.Measure = "unique"
+			c.Field = g.pick("instance", "user", "region")
 		}
 	}
 }
@@ -128,7 +134,8 @@ func (g generator) conditions() map[string]Bounds {
 func (g generator) price(rule *Rule, bases map[string]string) {
 	for _, name := range sorted(bases) {
 		if slices.Index(periods, bases[name]) <= slices.Index(periods, rule.Period) && !g.oneIn(4) {
-			rule.Of, rule.Percent = append(rule.Of, name), g.pick("4", "12.5", "50", "-10")
+			rule.Of = append(rule.Of, name)
+			rule.Percent = g.pick("4", "12.5", "50", "-10")
 		}
 	}
 	rule.Fee = "0"

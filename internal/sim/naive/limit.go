@@ -55,10 +55,12 @@ func (l Limit) figure(by, name string) *big.Rat {
 		return number(l.Total)
 	}
 	for _, shares := range []map[string]string{l.Users, l.Clouds} {
-		sum, named := zero(), false
+		sum := zero()
+		named := false
 		for key, share := range shares {
 			if key != "*" {
-				sum, named = add(sum, number(share)), true
+				sum = add(sum, number(share))
+				named = true
 			}
 		}
 		if named {

@@ -59,7 +59,8 @@ func (t Terms) Counted(records []Record) []Record {
 		timeMs int64
 	}
 	var counted []Record
-	ids, readings := map[[5]string]bool{}, map[reading]int{}
+	ids := map[[5]string]bool{}
+	readings := map[reading]int{}
 	for _, r := range records {
 		id := [5]string{r.Account, r.Resource, r.Cloud, r.Source, r.ID}
 		if r.ID != "" && ids[id] {
@@ -86,12 +87,15 @@ func (r Record) series() [5]string {
 func (t Terms) Meter(records []Record) []Use {
 	counted := t.Counted(records)
 	slices.SortStableFunc(counted, func(a, b Record) int { return cmp.Compare(a.TimeMs, b.TimeMs) })
-	uses, latest := make([]Use, len(counted)), map[[5]string]*Use{}
+	uses := make([]Use, len(counted))
+	latest := map[[5]string]*Use{}
 	for i, r := range counted {
-		use, previous := Use{Record: r, Value: round(number(r.Quantity), 12)}, latest[r.series()]
+		use := Use{Record: r, Value: round(number(r.Quantity), 12)}
+		previous := latest[r.series()]
 		switch resource := t.Resources[r.Resource]; resource.Kind {
 		case "level":
-			use.Level, use.UntilMs = true, cmp.Or(r.EndMs, r.TimeMs+duration(cmp.Or(resource.Hold, "15m")))
+			use.Level = true
+			use.UntilMs = cmp.Or(r.EndMs, r.TimeMs+duration(cmp.Or(resource.Hold, "15m")))
 			if previous != nil {
 				previous.UntilMs = min(previous.UntilMs, r.TimeMs)
 			}
@@ -157,7 +161,8 @@ func (s Steps) at(step int64) *big.Rat { return cmp.Or(s[step], zero()) }
 
 // Steps sums uses step by step.
 func (t Terms) Steps(uses []Use) Steps {
-	steps, stepMs := Steps{}, t.StepMs()
+	steps := Steps{}
+	stepMs := t.StepMs()
 	for _, use := range uses {
 		step := use.TimeMs - use.TimeMs%stepMs
 		if !use.Level {

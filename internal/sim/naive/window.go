@@ -23,7 +23,8 @@ func (t Terms) Windows(uses []Use, account, resource string, fromMs, toMs int64)
 		}
 		for len(day) > 0 {
 			window := s.window(resource, usage, day)
-			windows, day = append(windows, window), day[(window.EndMs-window.StartMs)/s.stepMs:]
+			windows = append(windows, window)
+			day = day[(window.EndMs-window.StartMs)/s.stepMs:]
 		}
 	}
 	return windows
@@ -31,22 +32,31 @@ func (t Terms) Windows(uses []Use, account, resource string, fromMs, toMs int64)
 
 // window grows one window from the first of steps.
 func (s *subscriber) window(resource string, usage Steps, steps []int64) Window {
-	allowance, tolerance := zero(), "5"
+	allowance := zero()
+	tolerance := "5"
 	allowanceAt := func(int64) *big.Rat { return zero() }
 	if s.Plan != "" {
 		allowanceAt = func(step int64) *big.Rat { return s.allowance(resource, "", "", step) }
-		allowance, tolerance = allowanceAt(steps[0]), cmp.Or(s.limit(resource, steps[0]).Tolerance, tolerance)
+		allowance = allowanceAt(steps[0])
+		tolerance = cmp.Or(s.limit(resource, steps[0]).Tolerance, tolerance)
 	}
 	first := sub(usage.at(steps[0]), allowance)
 	slack := percent(tolerance, larger(allowance, zero().Abs(usage.at(steps[0]))))
-	lowest, highest, used, margins, endMs := first, first, zero(), zero(), steps[0]
+	lowest := first
+	highest := first
+	used := zero()
+	margins := zero()
+	endMs := steps[0]
 	for _, step := range steps {
 		margin := sub(usage.at(step), allowanceAt(step))
-		lowest, highest = smaller(lowest, margin), larger(highest, margin)
+		lowest = smaller(lowest, margin)
+		highest = larger(highest, margin)
 		if allowanceAt(step).Cmp(allowance) != 0 || (margin.Sign() > 0) != (first.Sign() > 0) || sub(highest, lowest).Cmp(slack) > 0 {
 			break
 		}
-		used, margins, endMs = add(used, usage.at(step)), add(margins, margin), step+s.stepMs
+		used = add(used, usage.at(step))
+		margins = add(margins, margin)
+		endMs = step + s.stepMs
 	}
 	return Window{steps[0], endMs, shown(used), shown(margins)}
 }

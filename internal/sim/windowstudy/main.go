@@ -57,7 +57,8 @@ func run(seed uint64, days int64, paths []string) error {
 			return err
 		}
 		const m = timeline.Minute
-		accounts, s = []account{traced}, setting{m, catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m}, []int64{5 * m, 10 * m, 20 * m, 40 * m}, milli(1000)}
+		accounts = []account{traced}
+		s = setting{m, catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m}, []int64{5 * m, 10 * m, 20 * m, 40 * m}, milli(1000)}
 	}
 	truth := make([][]exact.Int, len(accounts))
 	for i, a := range accounts {
@@ -74,7 +75,8 @@ func run(seed uint64, days int64, paths []string) error {
 func milli(n int64) exact.Int { return exact.NewInt(n).Mul(1e9) }
 
 func generated(seed uint64, days int64) ([]account, setting) {
-	f, startMs := fleet.New(fleet.Options{Seed: seed}), time.Date(2026, 3, 2, 0, 0, 0, 0, time.UTC).UnixMilli()
+	f := fleet.New(fleet.Options{Seed: seed})
+	startMs := time.Date(2026, 3, 2, 0, 0, 0, 0, time.UTC).UnixMilli()
 	accounts := make([]account, len(f.Accounts))
 	for i, name := range f.Accounts {
 		accounts[i] = account{limit: milli(1000 * f.Limit(name)), span: timeline.Span{Start: startMs, End: startMs + max(1, days)*timeline.Day}}

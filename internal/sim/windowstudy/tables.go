@@ -45,7 +45,8 @@ func fixedWindows(accounts []account, truth [][]exact.Int, minutes int) (rows in
 	var sum exact.Int
 	for i, a := range accounts {
 		for steps := range slices.Chunk(truth[i], minutes) {
-			rows, sum = rows+1, sum.Add(a.overage(steps...))
+			rows = rows + 1
+			sum = sum.Add(a.overage(steps...))
 		}
 	}
 	return rows, hours(sum)
@@ -67,7 +68,8 @@ accounts: {a: {plan: p, start: 2000-01-01}}`, a.limit.Decimal(exact.QuantityPlac
 			steps = steps.Append(timeline.Span{Start: startMs, End: startMs + timeline.Minute}, value)
 		}
 		for _, w := range window.Days(margin.NewTerms(c, "a"), c.Resources["r"], a.span, steps) {
-			rows, sum = rows+1, sum.Add(positive(w.Margin))
+			rows = rows + 1
+			sum = sum.Add(positive(w.Margin))
 		}
 	}
 	return rows, sum.Over(exact.Pow10(window.Places)), nil
@@ -108,10 +110,13 @@ func (a account) observe(s setting, p policy) (steps []exact.Int, samples int) {
 		if atMs%s.bounds.MinMs != 0 {
 			return total
 		}
-		due, before := atMs%advisor.Interval(p.bounds, atMs) == 0, samples
+		due := atMs%advisor.Interval(p.bounds, atMs) == 0
+		before := samples
 		for i, read := range a.series {
 			if level := read(atMs); due || sampling.Sharp(sent[i], level, s.noise, p.sharp) {
-				total, sent[i], samples = total.Add(level).Sub(sent[i]), level, samples+1
+				total = total.Add(level).Sub(sent[i])
+				sent[i] = level
+				samples = samples + 1
 			}
 		}
 		if samples > before {
@@ -145,7 +150,8 @@ func printSampling(accounts []account, truth [][]exact.Int, s setting) {
 			sent += samples
 			for n, step := range steps {
 				gap := a.overage(truth[i][n]).Sub(a.overage(step))
-				missed, invented = missed.Add(positive(gap)), invented.Add(positive(gap.Neg()))
+				missed = missed.Add(positive(gap))
+				invented = invented.Add(positive(gap.Neg()))
 			}
 		}
 		fmt.Printf("| %s | %d | %s | %s |\n", p.name, sent, percent(hours(missed), all), percent(hours(invented), all))

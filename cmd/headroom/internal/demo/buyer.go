@@ -31,8 +31,10 @@ func (d *Demo) Buy(ctx context.Context, tokens *auth.Tokens, url string) {
 			// There is no offer until the contributors' headroom has been estimated.
 			pause := time.Second
 			if err == nil && outcome.GetOffer() != nil {
-				if _, err = client.Accept(ctx, outcome.GetOffer().GetId(), nil); err == nil {
-					pause, length = end.Sub(d.backend.Now())+length/2, 10*time.Minute
+				_, err = client.Accept(ctx, outcome.GetOffer().GetId(), nil)
+				if err == nil {
+					pause = end.Sub(d.backend.Now()) + length/2
+					length = 10 * time.Minute
 				}
 			}
 			if err != nil && !market.Gone(err) {

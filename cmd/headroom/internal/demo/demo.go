@@ -42,7 +42,8 @@ func Load(ctx context.Context, b *backend.Backend) (*Demo, error) {
 	if err != nil {
 		return nil, err
 	}
-	d, nowMs := &Demo{backend: b, sent: stored.Data}, timeline.Floor(b.NowMs(), livePace.levelsMs)
+	d := &Demo{backend: b, sent: stored.Data}
+	nowMs := timeline.Floor(b.NowMs(), livePace.levelsMs)
 	if stored.Sequence == 0 {
 		if b.Terms().Version > 0 {
 			return nil, errors.New("the data directory holds a deployment that is not a demo: choose another")
@@ -54,7 +55,8 @@ func Load(ctx context.Context, b *backend.Backend) (*Demo, error) {
 			return nil, err
 		}
 	}
-	if d.world = newWorld(d.sent.StartMs, nowMs); b.Terms().Version == 0 {
+	d.world = newWorld(d.sent.StartMs, nowMs)
+	if b.Terms().Version == 0 {
 		source, err := d.world.catalog()
 		if err == nil {
 			_, _, err = b.Apply(ctx, "catalog.yaml", source, author)
@@ -76,9 +78,11 @@ func (d *Demo) backfill(ctx context.Context, nowMs int64) error {
 	recentMs := nowMs - timeline.Day
 	d.sent.ThroughMs = max(d.sent.ThroughMs, nowMs-(historyDays+1)*timeline.Day)
 	for d.sent.ThroughMs < nowMs {
-		toMs, p := nowMs, recentPace
+		toMs := nowMs
+		p := recentPace
 		if d.sent.ThroughMs < recentMs {
-			toMs, p = min(d.sent.ThroughMs+4*timeline.Day, recentMs), oldPace
+			toMs = min(d.sent.ThroughMs+4*timeline.Day, recentMs)
+			p = oldPace
 		}
 		if err := d.send(ctx, toMs, p); err != nil {
 			return err

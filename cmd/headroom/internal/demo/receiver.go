@@ -39,7 +39,8 @@ func Receive(ctx context.Context, dir string) (string, error) {
 	go func() { _ = server.Serve(listener) }() // a failure shows in the deliveries
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 
-	secretPath, path := filepath.Join(dir, "demo-webhook-secret"), filepath.Join(dir, "demo-notify.yaml")
+	secretPath := filepath.Join(dir, "demo-webhook-secret")
+	path := filepath.Join(dir, "demo-notify.yaml")
 	settings := fmt.Appendf(nil, "receivers:\n  - {name: on-call, type: webhook, events: [alerts], url: \"http://%s\", secret: {file: %q}}\n", listener.Addr(), secretPath)
 	return path, errors.Join(os.WriteFile(secretPath, []byte(secret), 0o600), os.WriteFile(path, settings, 0o600))
 }

@@ -185,12 +185,18 @@ func (w world) job(startMs, longestMs int64, past bool) (records []usage.Record)
 	}
 	for _, cloud := range dice.Perm(len(fleet.Clouds))[:2] {
 		cores := 2 << dice.IntN(6)
-		record.Cloud, record.Instance = fleet.Clouds[cloud], record.Work
-		record.Resource, record.Quantity = "job-memory", strconv.Itoa(cores*(2<<dice.IntN(3)))
+		record.Cloud = fleet.Clouds[cloud]
+		record.Instance = record.Work
+		record.Resource = "job-memory"
+		record.Quantity = strconv.Itoa(cores * (2 << dice.IntN(3)))
 		records = append(records, record)
-		record.Resource, record.Quantity = "job-cpu", strconv.Itoa(cores)
+		record.Resource = "job-cpu"
+		record.Quantity = strconv.Itoa(cores)
 		records = append(records, record)
 	}
-	record.TimeMs, record.EndMs, record.Quantity, record.WorkClosed = endMs, 0, "0", true
+	record.TimeMs = endMs
+	record.EndMs = 0
+	record.Quantity = "0"
+	record.WorkClosed = true
 	return append(records, record)
 }

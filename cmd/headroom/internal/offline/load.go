@@ -30,10 +30,14 @@ type Files struct {
 // Load sends the files through a backend on which a meter is running. Unless
 // SkipInvalid is set, it reports every bad row and then fails.
 func Load(ctx context.Context, b *backend.Backend, inputs Files) error {
-	submission, invalid, ahead := b.NewSubmission(), 0, 0
-	submission.Backfill, submission.Checker.NowMs = true, 0
+	submission := b.NewSubmission()
+	invalid := 0
+	ahead := 0
+	submission.Backfill = true
+	submission.Checker.NowMs = 0
 	commit := func() error {
-		if ahead += submission.Bytes(); invalid > 0 && !inputs.SkipInvalid {
+		ahead += submission.Bytes()
+		if invalid > 0 && !inputs.SkipInvalid {
 			_, err := submission.Take()
 			return err
 		}

@@ -74,9 +74,11 @@ func Open(ctx context.Context, b *backend.Backend, asked httpapi.Range) (*Run, e
 		a := account{Terms: terms.Of(name), view: views[b.Bus.Partition(name)], openEnded: asked.To == ""}
 		var recorded timeline.Span
 		for _, extent := range byAccount[name] {
-			recorded, a.reachMs = recorded.Hull(timeline.Span{Start: extent.FirstMs, End: extent.LastMs + 1}), max(a.reachMs, extent.EndMs)
+			recorded = recorded.Hull(timeline.Span{Start: extent.FirstMs, End: extent.LastMs + 1})
+			a.reachMs = max(a.reachMs, extent.EndMs)
 		}
-		if a.span, err = asked.On(a.Account.Clock, recorded); err != nil {
+		a.span, err = asked.On(a.Account.Clock, recorded)
+		if err != nil {
 			return nil, err
 		}
 		if !a.span.Empty() && (!recorded.Empty() || asked.From != "" && asked.To != "") {
@@ -97,7 +99,8 @@ func each[T any](ctx context.Context, accounts []account, work func(context.Cont
 	group.SetLimit(parallelAccounts)
 	for i, a := range accounts {
 		group.Go(func() (err error) {
-			if results[i], err = work(ctx, a); err != nil {
+			results[i], err = work(ctx, a)
+			if err != nil {
 				return fmt.Errorf("account %q: %w", a.Account.Name, err)
 			}
 			return nil
@@ -126,8 +129,10 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	}
 	return each(ctx, r.accounts, func(ctx context.Context, a account) (invoices []Invoice, err error) {
 		for _, cycle := range a.Account.Overlapping(a.span) {
-			source, invoice := timeline.Remember(a.view.Source(ctx, a.Account.Name)), Invoice{Clock: a.Account.Clock}
-			if invoice.Invoice, err = rating.Rate(a.Terms, cycle, source, rating.Options{}); err != nil {
+			source := timeline.Remember(a.view.Source(ctx, a.Account.Name))
+			invoice := Invoice{Clock: a.Account.Clock}
+			invoice.Invoice, err = rating.Rate(a.Terms, cycle, source, rating.Options{})
+			if err != nil {
 				return nil, err
 			}
 			resources, err := r.backend.Resources(ctx, a.Terms, cycle.Span)

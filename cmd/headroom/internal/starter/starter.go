@@ -40,7 +40,8 @@ var levelName = regexp.MustCompile(`(?i)cpu|core|gpu|mem|\bram\b|instance|machin
 // Add takes a record into account.
 func (s *Survey) Add(record *usage.Record) error {
 	if s.resources == nil {
-		s.resources, s.firstMs = map[string]*resource{}, record.TimeMs
+		s.resources = map[string]*resource{}
+		s.firstMs = record.TimeMs
 	}
 	s.firstMs = min(s.firstMs, record.TimeMs)
 	r := s.resources[record.Resource]
@@ -50,7 +51,8 @@ func (s *Survey) Add(record *usage.Record) error {
 		}
 		r = &resource{Name: strings.Clone(record.Resource), Kind: catalog.Amount, Why: "a guess"}
 		if levelName.MatchString(r.Name) {
-			r.Kind, r.Why = catalog.Level, "a guess, from its name"
+			r.Kind = catalog.Level
+			r.Why = "a guess, from its name"
 		}
 		s.resources[r.Name] = r
 	}
@@ -60,9 +62,11 @@ func (s *Survey) Add(record *usage.Record) error {
 	const negative = "it has negative records"
 	switch {
 	case strings.HasPrefix(record.Quantity, "-"):
-		r.Kind, r.Why = catalog.Amount, negative
+		r.Kind = catalog.Amount
+		r.Why = negative
 	case record.EndMs != 0 && r.Why != negative && !currency.IsValid(cmp.Or(r.Unit, "-")):
-		r.Kind, r.Why = catalog.Level, "a guess, as its records have an end"
+		r.Kind = catalog.Level
+		r.Why = "a guess, as its records have an end"
 	}
 	return nil
 }
@@ -89,13 +93,15 @@ func (s *Survey) Catalog(now time.Time) (string, error) {
 		Level *resource
 	}{Currency: "USD", Resources: []*resource{{Name: "vcpu", Unit: "vCPU", Kind: catalog.Level}, {Name: "requests", Unit: "request", Kind: catalog.Amount}}}
 	if s.resources != nil {
-		now, fill.Resources = timeline.Time(s.firstMs), nil
+		now = timeline.Time(s.firstMs)
+		fill.Resources = nil
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.resources)) {
 		fill.Resources = append(fill.Resources, s.resources[name])
 	}
 	for _, r := range fill.Resources {
-		if r.Unit = cmp.Or(r.Unit, "unit"); currency.IsValid(r.Unit) {
+		r.Unit = cmp.Or(r.Unit, "unit")
+		if currency.IsValid(r.Unit) {
 			fill.Currency = r.Unit
 		}
 		if fill.Level == nil && r.Kind == catalog.Level {

@@ -34,7 +34,9 @@ func TestCatalogTakesTheRecordsThatItCameFrom(t *testing.T) {
 		if seen == len(records) {
 			return
 		}
-		records[seen].TimeMs, records[seen].Account, records[seen].ID = march, "acme", "1"
+		records[seen].TimeMs = march
+		records[seen].Account = "acme"
+		records[seen].ID = "1"
 		if err := survey.Add(&records[seen]); err != nil {
 			t.Fatal(err)
 		}

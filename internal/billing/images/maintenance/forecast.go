@@ -46,7 +46,8 @@ const usualReleaseDays = 30
 // Forecast projects the days of a span, going on from a period. Releases go on like the
 // last, every releaseDays, or if that is 0, at the mean gap so far. The schedule must have a release.
 func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, releaseDays int64) Forecast {
-	first, last := s.Releases[0], s.Releases[len(s.Releases)-1]
+	first := s.Releases[0]
+	last := s.Releases[len(s.Releases)-1]
 	if releaseDays == 0 {
 		releaseDays = usualReleaseDays
 		if gaps := int64(len(s.Releases) - 1); gaps > 0 {
@@ -61,15 +62,19 @@ func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, r
 	f := Forecast{ReleaseDays: releaseDays, Stretches: []Stretch{}, Days: []Day{}}
 	var all, current []*big.Rat
 	for dayMs := timeline.Floor(span.Start, timeline.Day); dayMs < span.End; dayMs += timeline.Day {
-		if p = s.Advance(p, max(dayMs, span.Start)); p.Number == 0 {
+		p = s.Advance(p, max(dayMs, span.Start))
+		if p.Number == 0 {
 			continue
 		}
 		if n := len(f.Stretches); n == 0 || f.Stretches[n-1].Version != p.Version.Name {
 			f.finishStretch(current)
-			f.Stretches, current = append(f.Stretches, Stretch{Version: p.Version.Name, Start: timeline.Time(dayMs)}), nil
+			f.Stretches = append(f.Stretches, Stretch{Version: p.Version.Name, Start: timeline.Time(dayMs)})
+			current = nil
 		}
 		price := image.Price(p.Version, dayMs)
-		all, current, f.Days = append(all, price), append(current, price), append(f.Days, Day{timeline.Time(dayMs), exact.Shown(price)})
+		all = append(all, price)
+		current = append(current, price)
+		f.Days = append(f.Days, Day{timeline.Time(dayMs), exact.Shown(price)})
 	}
 	f.finishStretch(current)
 	f.Prices = summarize(all)
@@ -79,7 +84,8 @@ func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, r
 func (f *Forecast) finishStretch(prices []*big.Rat) {
 	if len(prices) > 0 {
 		last := &f.Stretches[len(f.Stretches)-1]
-		last.End, last.Prices = last.Start.AddDate(0, 0, len(prices)), summarize(prices)
+		last.End = last.Start.AddDate(0, 0, len(prices))
+		last.Prices = summarize(prices)
 	}
 }
 

@@ -61,7 +61,8 @@ func (s Schedule) End(p Period) int64 {
 	}
 	patches := 0
 	for _, release := range s.since(p) {
-		if patches += release.Patches; patches >= s.PeriodPatches {
+		patches += release.Patches
+		if patches >= s.PeriodPatches {
 			return max(release.ReleasedMs, p.StartMs)
 		}
 	}
@@ -95,7 +96,8 @@ func (s Schedule) PatchesLeft(p Period) int {
 // Next returns the period that follows one at a moment. Its target is never older than the version before.
 func (s Schedule) Next(p Period, atMs int64) Period {
 	next := p
-	next.Number, next.StartMs = p.Number+1, atMs
+	next.Number = p.Number + 1
+	next.StartMs = atMs
 	known, _ := slices.BinarySearchFunc(s.Releases, atMs+1, func(v catalog.Version, ms int64) int { return cmp.Compare(v.ReleasedMs, ms) })
 	if known > 0 {
 		next.Newest = s.Releases[known-1]
@@ -111,7 +113,8 @@ func (s Schedule) Advance(p Period, atMs int64) Period {
 	for endMs := s.End(p); endMs <= atMs; endMs = s.End(p) {
 		if p.Number > 0 && s.PeriodMs > 0 {
 			skipped := (atMs - endMs) / s.PeriodMs
-			p.Number, endMs = p.Number+int(skipped), endMs+skipped*s.PeriodMs
+			p.Number = p.Number + int(skipped)
+			endMs = endMs + skipped*s.PeriodMs
 		}
 		p = s.Next(p, endMs)
 	}

@@ -73,7 +73,8 @@ func (d *Deployment) SetClock(now time.Time) { d.offsetNs.Store(int64(time.Until
 // Start runs a service until the test ends or stop is called.
 func (d *Deployment) Start(run func(context.Context, *backend.Backend) error) (stop func()) {
 	d.tb.Helper()
-	b, done := d.Connect(), make(chan error, 1)
+	b := d.Connect()
+	done := make(chan error, 1)
 	ctx, cancel := context.WithCancel(d.tb.Context())
 	go func() { done <- run(ctx, b) }()
 	stop = sync.OnceFunc(func() {

@@ -48,7 +48,8 @@ func fill(tb testing.TB, v reflect.Value) {
 		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
 		fill(tb, v.Index(0))
 	case v.Kind() == reflect.Map:
-		key, element := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+		key := reflect.New(v.Type().Key()).Elem()
+		element := reflect.New(v.Type().Elem()).Elem()
 		fill(tb, key)
 		fill(tb, element)
 		v.Set(reflect.MakeMap(v.Type()))

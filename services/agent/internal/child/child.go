@@ -14,7 +14,8 @@ import (
 // Command prepares a program and its arguments, with no shell. When ctx ends, it is killed with all that it started.
 func Command(ctx context.Context, argv []string) *exec.Cmd {
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...) //nolint:gosec // the operator's own file names it
-	command.Env, command.WaitDelay = Environment(), time.Second
+	command.Env = Environment()
+	command.WaitDelay = time.Second
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	return command

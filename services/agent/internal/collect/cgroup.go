@@ -34,8 +34,10 @@ func newGroups(c *Config) (*groups, error) {
 			return nil, fmt.Errorf("groups: %w", err)
 		}
 		for i, piece := range pieces {
-			if pieces[i] = strings.ReplaceAll(regexp.QuoteMeta(piece), `\*`, ".*"); i%2 == 1 {
-				pieces[i], g.names = "(.+?)", append(g.names, piece)
+			pieces[i] = strings.ReplaceAll(regexp.QuoteMeta(piece), `\*`, ".*")
+			if i%2 == 1 {
+				pieces[i] = "(.+?)"
+				g.names = append(g.names, piece)
 			}
 		}
 		pattern, err := regexp.Compile("^" + strings.Join(pieces, "") + "$")
@@ -105,9 +107,11 @@ func (g *groups) readGroup(path string, labels []label, yield func(*sample) erro
 		for _, figure := range cgroupFigures(string(text), source.key) {
 			s := sample{metric: source.metric, labels: labels, part: path}
 			if figure.Name != "" {
-				s.labels, s.part = append(slices.Clip(labels), label{Name: "device", Value: figure.Name}), path+"/"+figure.Name
+				s.labels = append(slices.Clip(labels), label{Name: "device", Value: figure.Name})
+				s.part = path + "/" + figure.Name
 			}
-			if _, err = strconv.ParseUint(figure.Value, 10, 64); err == nil {
+			_, err = strconv.ParseUint(figure.Value, 10, 64)
+			if err == nil {
 				s.value, err = exact.ParseQuantity(figure.Value + source.exponent)
 			}
 			if err == nil {

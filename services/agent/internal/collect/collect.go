@@ -159,7 +159,8 @@ func (m *Measure) check(known map[string]Measure) (err error) {
 	case found && (m.Kind != "" || m.Unit != ""):
 		return fmt.Errorf("metric %q has its own kind and unit", m.Metric)
 	case found:
-		m.Kind, m.Unit = own.Kind, own.Unit
+		m.Kind = own.Kind
+		m.Unit = own.Unit
 	case m.Kind == "":
 		m.Kind = Level
 	case m.Kind != Level && m.Kind != Counter && m.Kind != Rate:
@@ -169,7 +170,8 @@ func (m *Measure) check(known map[string]Measure) (err error) {
 		m.Noise = own.Noise
 	}
 	if m.Noise != "" {
-		if m.noise, err = exact.ParseQuantity(m.Noise); err != nil {
+		m.noise, err = exact.ParseQuantity(m.Noise)
+		if err != nil {
 			return fmt.Errorf("noise: %w", err)
 		}
 	}

@@ -27,9 +27,11 @@ type printed struct {
 func (m *mapper) runCommand(ctx context.Context, yield func(*Reading) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	program, complaint := child.Command(ctx, m.config.Run), &child.Tail{}
+	program := child.Command(ctx, m.config.Run)
+	complaint := &child.Tail{}
 	output, input := io.Pipe()
-	program.Stdout, program.Stderr = input, complaint
+	program.Stdout = input
+	program.Stderr = complaint
 	ended := make(chan error, 1)
 	go func() {
 		err := program.Run()
@@ -77,12 +79,15 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 	if len(bytes.TrimSpace(line[decoder.InputOffset():])) > 0 {
 		return reading, errors.New("a line holds one record")
 	}
-	if reading.Value, err = exact.ParseQuantity(p.Quantity.String()); err != nil {
+	reading.Value, err = exact.ParseQuantity(p.Quantity.String())
+	if err != nil {
 		return reading, fmt.Errorf("quantity: %w", err)
 	}
 	switch reading.Kind = cmp.Or(p.Kind, Level); {
 	case p.ID != "" || p.Work != "" || !p.Time.IsZero() || !p.End.IsZero():
-		reading.Kind, p.Time, p.Document.Quantity = Verbatim, cmp.Or(p.Time, now), p.Quantity.String()
+		reading.Kind = Verbatim
+		p.Time = cmp.Or(p.Time, now)
+		p.Document.Quantity = p.Quantity.String()
 	case reading.Kind != Level && reading.Kind != Counter && reading.Kind != Rate:
 		return reading, fmt.Errorf("kind %.40q is not level, counter or rate; an amount has an id instead", p.Kind)
 	}
@@ -90,7 +95,9 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 	m.place(&own, &sample{})
 	reading.Record = p.Record()
 	r := &reading.Record
-	r.Account, r.User, r.Instance = cmp.Or(r.Account, own.Account), cmp.Or(r.User, own.User), cmp.Or(r.Instance, own.Instance)
+	r.Account = cmp.Or(r.Account, own.Account)
+	r.User = cmp.Or(r.User, own.User)
+	r.Instance = cmp.Or(r.Instance, own.Instance)
 	for _, attribute := range own.Attributes {
 		if _, given := p.Attributes[attribute.Name]; !given {
 			r.Attributes = append(r.Attributes, attribute)

@@ -34,10 +34,12 @@ func parseTemplate(text string) (template, error) {
 		if strings.Contains(fixed, "}") || opened && (!closed || name == "" || strings.Contains(name, "{")) {
 			return nil, fmt.Errorf("%q has a brace that doesn't enclose a label's name", text)
 		}
-		if t = append(t, fixed); !opened {
+		t = append(t, fixed)
+		if !opened {
 			return t, nil
 		}
-		t, rest = append(t, name), after
+		t = append(t, name)
+		rest = after
 	}
 }
 
@@ -94,7 +96,8 @@ func (m *mapper) expand(t template, labels []label) (text string, whole bool) {
 // place fills in whose a record is.
 func (m *mapper) place(record *usage.Record, s *sample) {
 	var whole bool
-	if record.Account, whole = m.expand(m.account, s.labels); !whole {
+	record.Account, whole = m.expand(m.account, s.labels)
+	if !whole {
 		record.Account = ""
 	}
 	record.User, _ = m.expand(m.user, s.labels)
@@ -135,10 +138,15 @@ func (m *mapper) collector(read func(context.Context, func(*sample) error) error
 				if !m.matches(measure, s) {
 					continue
 				}
-				if m.place(&reading.Record, s); reading.Account == "" {
+				m.place(&reading.Record, s)
+				if reading.Account == "" {
 					return nil
 				}
-				reading.Resource, reading.Unit, reading.Kind, reading.Value, reading.Noise = measure.Resource, measure.Unit, measure.Kind, s.value, measure.noise
+				reading.Resource = measure.Resource
+				reading.Unit = measure.Unit
+				reading.Kind = measure.Kind
+				reading.Value = s.value
+				reading.Noise = measure.noise
 				if err := yield(&reading); err != nil {
 					return err
 				}

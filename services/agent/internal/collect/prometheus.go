@@ -95,7 +95,8 @@ func readExposition(body io.Reader, wanted func(metric string) bool, yield func(
 func (s *sample) parse(text string) (known bool, err error) {
 	s.labels = s.labels[:0]
 	if rest, labelled := strings.CutPrefix(trim(text), "{"); labelled {
-		if text, err = s.parseLabels(rest); err != nil {
+		text, err = s.parseLabels(rest)
+		if err != nil {
 			return false, err
 		}
 	}
@@ -104,7 +105,8 @@ func (s *sample) parse(text string) (known bool, err error) {
 	for _, l := range s.labels {
 		part = append(append(append(append(part, ','), l.Name...), '='), l.Value...)
 	}
-	if s.part = string(part[min(1, len(part)):]); len(part) > maxPartBytes {
+	s.part = string(part[min(1, len(part)):])
+	if len(part) > maxPartBytes {
 		s.part = fmt.Sprintf("%.16x", sha256.Sum256([]byte(s.part)))
 	}
 	value := trim(text)

@@ -86,7 +86,9 @@ func (s *Spool) list() (names []string, err error) {
 			if strings.HasSuffix(file.Name(), suffix) {
 				stamp, _, _ := strings.Cut(file.Name(), "-")
 				atNs, _ := strconv.ParseInt(stamp, 10, 64) // a stranger's name has no place in the order
-				names, s.bytes, s.lastNs = append(names, file.Name()), s.bytes+onDisk(file.Size()), max(s.lastNs, atNs)
+				names = append(names, file.Name())
+				s.bytes = s.bytes + onDisk(file.Size())
+				s.lastNs = max(s.lastNs, atNs)
 			}
 		}
 	}
@@ -174,7 +176,8 @@ func decode(data []byte) (messages []Message, whole bool) {
 		if head < 0 || tail < 0 {
 			return nil, false
 		}
-		messages, data = append(messages, Message{subject, batch}), data[head+tail:]
+		messages = append(messages, Message{subject, batch})
+		data = data[head+tail:]
 	}
 	return messages, true
 }
@@ -186,7 +189,8 @@ func WriteFile(path string, data []byte) error {
 		return err
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err == nil {
 		err = os.Rename(file.Name(), path)
 	}
 	if err != nil {

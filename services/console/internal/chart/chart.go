@@ -49,7 +49,8 @@ func Float(value *big.Rat) float64 {
 
 // NewScale returns an axis that holds 0 and both values, with a little room above.
 func NewScale(lowest, highest float64) Scale {
-	lowest, highest = min(lowest, 0), max(highest, 0)*1.04
+	lowest = min(lowest, 0)
+	highest = max(highest, 0) * 1.04
 	if highest-lowest < 1e-9 {
 		highest = 1
 	}
@@ -63,7 +64,8 @@ func NewScale(lowest, highest float64) Scale {
 	}
 	step := new(big.Rat).SetFrac(new(big.Int).Mul(big.NewInt(mantissa), exact.Pow10(max(exponent, 0))), exact.Pow10(max(-exponent, 0)))
 	size := Float(step)
-	first, last := int64(math.Floor(lowest/size)), int64(math.Ceil(highest/size))
+	first := int64(math.Floor(lowest / size))
+	last := int64(math.Ceil(highest / size))
 	s := Scale{bottom: float64(first) * size, top: float64(last) * size}
 	for i := first; i <= last; i++ {
 		s.Ticks = append(s.Ticks, Tick{s.At(float64(i) * size), exact.Shown(new(big.Rat).Mul(step, big.NewRat(i, 1)))})
@@ -91,7 +93,8 @@ func NewBand(span, part timeline.Span) Band {
 func TimeTicks(clock calendar.Clock, span timeline.Span) (ticks []Tick) {
 	var everyMs int64
 	for _, minutes := range []int64{1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2 * 1440, 4 * 1440, 7 * 1440, 14 * 1440, 30 * 1440, 61 * 1440, 183 * 1440, 365 * 1440} {
-		if everyMs = minutes * timeline.Minute; span.Length() <= 8*everyMs {
+		everyMs = minutes * timeline.Minute
+		if span.Length() <= 8*everyMs {
 			break
 		}
 	}
@@ -105,7 +108,8 @@ func TimeTicks(clock calendar.Clock, span timeline.Span) (ticks []Tick) {
 		}
 		// Times that the clock skips land on a later one.
 		if atMs := clock.At(local); atMs >= span.Start && atMs > lastMs {
-			ticks, lastMs = append(ticks, Tick{Across(span, atMs), clock.Time(atMs).Format(layout)}), atMs
+			ticks = append(ticks, Tick{Across(span, atMs), clock.Time(atMs).Format(layout)})
+			lastMs = atMs
 		}
 	}
 	return ticks

@@ -40,7 +40,8 @@ accounts: {acme: {plan: p, start: 2026-01-01}}`))
 func TestThinningKeepsEveryBurst(t *testing.T) {
 	const month = 30 * 1440
 	span := minutes(0, month)
-	aws, gcp := level(0, month, 60), level(1000, 1001, 41).Plus(level(20_000, 20_001, 200))
+	aws := level(0, month, 60)
+	gcp := level(1000, 1001, 41).Plus(level(20_000, 20_001, 200))
 	// The last burst is not the highest usage of its column: a lease has lowered the limit.
 	lent, _ := exact.ParseQuantity("-50")
 	gcp = gcp.Plus(level(30_000, 30_050, 30))
@@ -62,7 +63,8 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 }
 
 func TestGapsAreNotDrawnOver(t *testing.T) {
-	span, usage := minutes(0, 100), level(10, 40, 5).Plus(level(60, 100, 5))
+	span := minutes(0, 100)
+	usage := level(10, 40, 5).Plus(level(60, 100, 5))
 	if gaps, want := chart.Gaps(usage, span), []chart.Band{{X: 0, Width: 10}, {X: 40, Width: 20}}; !slices.Equal(gaps, want) {
 		t.Errorf("gaps are %v", gaps)
 	}

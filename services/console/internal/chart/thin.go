@@ -34,7 +34,8 @@ func Layers(groups []timeline.Group, span timeline.Span, stepMs int64, most int)
 	if len(all) > most {
 		slices.SortStableFunc(all, func(a, b sized) int { return b.size.Cmp(a.size) })
 		for _, small := range all[most-1:] {
-			rest.Others, rest.Steps = rest.Others+1, rest.Steps.Plus(small.Steps)
+			rest.Others = rest.Others + 1
+			rest.Steps = rest.Steps.Plus(small.Steps)
 		}
 		all = all[:most-1]
 	}
@@ -81,8 +82,11 @@ func Thin(gauge margin.Gauge, layers []Layer, span timeline.Span, most int64) (c
 				worst = *piece
 			}
 		}
-		if c.StepMs = c.Start; worst.Stretch != nil {
-			c.StepMs, c.Idle, c.Total = worst.Start, worst.Usage.IsZero(), worst.Usage.Over(unit)
+		c.StepMs = c.Start
+		if worst.Stretch != nil {
+			c.StepMs = worst.Start
+			c.Idle = worst.Usage.IsZero()
+			c.Total = worst.Usage.Over(unit)
 			c.Limit = worst.Stretch.Num.Over(new(big.Int).Mul(unit, big.NewInt(worst.Stretch.Den)))
 		}
 		for _, layer := range layers {
@@ -129,7 +133,8 @@ func Panes(windows []window.Window, span timeline.Span) (panes []Pane) {
 		pane := Pane{Band: NewBand(span, w.Span), Over: w.Over}
 		pane.Joined = pane.Width < narrow
 		if n := len(panes) - 1; n >= 0 && pane.Joined && panes[n].Joined && (panes[n].Over == pane.Over || panes[n].Width < narrow) {
-			panes[n].Width, panes[n].Over = panes[n].Width+pane.Width, panes[n].Over || pane.Over
+			panes[n].Width = panes[n].Width + pane.Width
+			panes[n].Over = panes[n].Over || pane.Over
 			continue
 		}
 		panes = append(panes, pane)
@@ -151,18 +156,22 @@ func NewStack(columns []Column, span timeline.Span, limited bool) Stack {
 	for _, c := range columns {
 		var below, above float64
 		for _, part := range c.Parts {
-			below, above = below+min(Float(part), 0), above+max(Float(part), 0)
+			below = below + min(Float(part), 0)
+			above = above + max(Float(part), 0)
 		}
-		lowest, highest = min(lowest, below), max(highest, above, Float(c.Limit))
+		lowest = min(lowest, below)
+		highest = max(highest, above, Float(c.Limit))
 	}
 	s := Stack{Scale: NewScale(lowest, highest)}
 	layers := make([]Path, len(columns[0].Parts))
 	var limit, overage Path
 	for _, c := range columns {
-		band, ceiling := NewBand(span, c.Span), s.At(Float(c.Limit))
+		band := NewBand(span, c.Span)
+		ceiling := s.At(Float(c.Limit))
 		var below, above float64
 		for i, part := range c.Parts {
-			base, size := &above, Float(part)
+			base := &above
+			size := Float(part)
 			if size < 0 {
 				base = &below
 			}
@@ -183,6 +192,7 @@ func NewStack(columns []Column, span timeline.Span, limited bool) Stack {
 	for i := range layers {
 		s.Layers = append(s.Layers, layers[i].String())
 	}
-	s.Limit, s.Overage = limit.String(), overage.String()
+	s.Limit = limit.String()
+	s.Overage = overage.String()
 	return s
 }

@@ -30,7 +30,8 @@ func New(capacity uint64) *Filter {
 // Add notes an id, and reports whether it may have been added before.
 func (f *Filter) Add(digest usage.Digest) bool {
 	at, _ := bits.Mul64(digest.High, uint64(len(f.lines)))
-	line, missing := &f.lines[at], uint64(0)
+	line := &f.lines[at]
+	missing := uint64(0)
 	for i := range line {
 		bit := uint64(1) << (digest.Low >> (6 * i) & 63)
 		missing |= bit &^ line[i]
