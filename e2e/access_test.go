@@ -24,7 +24,11 @@ import (
 
 // scopedTokens makes a token of each role but admin: the agent's for aws, the reader's and buyer's for acme.
 func scopedTokens(c harness.Client) map[string]string {
-	tied := map[auth.Role][]string{auth.Agent: {"--cloud", "aws"}, auth.Reader: {"--account", "acme"}, auth.Buyer: {"--account", "acme"}}
+	tied := map[auth.Role][]string{
+		auth.Agent:  {"--cloud", "aws"},
+		auth.Reader: {"--account", "acme"},
+		auth.Buyer:  {"--account", "acme"},
+	}
 	tokens := map[string]string{}
 	for _, role := range auth.Roles[1:] {
 		tokens[string(role)] = c.NewToken(append([]string{"--role", string(role)}, tied[role]...)...)
@@ -36,18 +40,51 @@ const everyRole = "agent reader alerts invoices buyer monitor"
 
 // routeRoles says who may call each route besides an admin. A route that is not here is an admin's alone.
 var routeRoles = map[string]string{
-	"get-health": "anyone", "get-readiness": "anyone", "get-catalog-schema": "anyone", "get-metrics": "monitor",
-	"get-own-token": everyRole, "list-resources": everyRole,
-	"send-usage": "agent", "send-events": "agent", "write-prometheus": "agent", "export-otlp": "agent",
-	"list-accounts": "reader", "get-usage": "reader", "list-margins": "reader", "list-windows": "reader", "get-rollup": "reader",
-	"list-records": "reader", "list-commands": "reader", "list-work": "reader", "get-work": "reader",
-	"list-offers": "buyer", "list-offer-events": "buyer", "accept-offer": "buyer", "counter-offer": "buyer", "reject-offer": "buyer", "request-capacity": "buyer",
-	"list-leases": "reader buyer", "get-lease": "reader buyer", "list-settlements": "reader buyer", "list-earnings": "reader buyer",
-	"list-market-events": "reader buyer", "list-supply": "reader",
-	"list-invoices": "reader invoices", "get-invoice": "reader invoices", "export-invoice": "reader invoices", "list-invoice-events": "reader invoices",
-	"list-credits": "reader invoices", "mark-invoice-paid": "invoices", "explain-line": "reader", "recommend-limit": "reader",
-	"list-image-versions": "reader", "list-image-contracts": "reader", "list-image-events": "reader", "forecast-images": "reader",
-	"list-alerts": "reader alerts", "list-firing-alerts": "reader alerts",
+	"get-health":           "anyone",
+	"get-readiness":        "anyone",
+	"get-catalog-schema":   "anyone",
+	"get-metrics":          "monitor",
+	"get-own-token":        everyRole,
+	"list-resources":       everyRole,
+	"send-usage":           "agent",
+	"send-events":          "agent",
+	"write-prometheus":     "agent",
+	"export-otlp":          "agent",
+	"list-accounts":        "reader",
+	"get-usage":            "reader",
+	"list-margins":         "reader",
+	"list-windows":         "reader",
+	"get-rollup":           "reader",
+	"list-records":         "reader",
+	"list-commands":        "reader",
+	"list-work":            "reader",
+	"get-work":             "reader",
+	"list-offers":          "buyer",
+	"list-offer-events":    "buyer",
+	"accept-offer":         "buyer",
+	"counter-offer":        "buyer",
+	"reject-offer":         "buyer",
+	"request-capacity":     "buyer",
+	"list-leases":          "reader buyer",
+	"get-lease":            "reader buyer",
+	"list-settlements":     "reader buyer",
+	"list-earnings":        "reader buyer",
+	"list-market-events":   "reader buyer",
+	"list-supply":          "reader",
+	"list-invoices":        "reader invoices",
+	"get-invoice":          "reader invoices",
+	"export-invoice":       "reader invoices",
+	"list-invoice-events":  "reader invoices",
+	"list-credits":         "reader invoices",
+	"mark-invoice-paid":    "invoices",
+	"explain-line":         "reader",
+	"recommend-limit":      "reader",
+	"list-image-versions":  "reader",
+	"list-image-contracts": "reader",
+	"list-image-events":    "reader",
+	"forecast-images":      "reader",
+	"list-alerts":          "reader alerts",
+	"list-firing-alerts":   "reader alerts",
 }
 
 type operation struct {
@@ -68,20 +105,26 @@ func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 			delete(unseen, op.OperationID)
 			roles := strings.Fields("admin " + routeRoles[op.OperationID])
 			try := func(role, account, query string) int {
-				target := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(path, "{account}", account), "1")
-				return must(server.As(tokens[role]).Try(strings.ToUpper(method), target+query, "application/json", "")).Status
+				target := regexp.MustCompile(`\{\w+\}`).
+					ReplaceAllString(strings.ReplaceAll(path, "{account}", account), "1")
+				return must(
+					server.As(tokens[role]).Try(strings.ToUpper(method), target+query, "application/json", ""),
+				).Status
 			}
 			for role := range tokens {
 				status := try(role, "acme", "")
 				allowed := slices.Contains(roles, role) || slices.Contains(roles, "anyone")
-				if refused := status == http.StatusUnauthorized || status == http.StatusForbidden; refused == allowed || status >= 500 {
+				if refused := status == http.StatusUnauthorized ||
+					status == http.StatusForbidden; refused == allowed ||
+					status >= 500 {
 					t.Errorf("%s as %s: status %d", op.OperationID, role, status)
 				}
 				if role != "reader" && role != "buyer" {
 					continue
 				}
 				for _, parameter := range op.Parameters {
-					if query := map[string]string{"query": "?account=other"}[parameter.In]; parameter.Name == "account" && try(role, "other", query) != http.StatusForbidden {
+					if query := map[string]string{"query": "?account=other"}[parameter.In]; parameter.Name == "account" &&
+						try(role, "other", query) != http.StatusForbidden {
 						t.Errorf("%s as %s reaches another account", op.OperationID, role)
 					}
 				}
@@ -101,15 +144,35 @@ func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 // subjectRoles says who may publish, and who may subscribe, to a subject besides an admin.
 func subjectRoles() map[string][2]string {
 	subjects := map[string][2]string{
-		"headroom.usage.aws.acme": {"agent", ""}, "headroom.usage.gcp.acme": {}, "headroom.intake.0.checked": {}, "headroom.signal.hurry": {},
-		"headroom.margins.acme.vcpu": {"", "reader"}, "headroom.margins.other.vcpu": {},
-		"headroom.alerts.acme.burst._": {"", "reader alerts"}, "headroom.alerts.other.burst._": {"", "alerts"},
-		"headroom.invoices.acme": {"", "reader invoices"}, "headroom.invoices.other": {"", "invoices"},
-		"headroom.work.acme": {"", "reader"}, "headroom.work.other": {},
-		"headroom.market.offers.1": {"", "buyer"}, "headroom.market.accounts.acme.1": {"", "buyer"}, "headroom.market.accounts.other.1": {},
-		"headroom.commands.gcp.acme": {}, "headroom.images.contracts.acme.os": {"", "reader"}, "headroom.images.contracts.other.os": {},
-		"headroom.rejected.aws.acme": {},
-		"headroom.state.probe":       {}, "headroom.notes.probe": {}, "headroom.admin.probe": {}, "_INBOX.someone": {},
+		"headroom.usage.aws.acme": {
+			"agent",
+			"",
+		},
+		"headroom.usage.gcp.acme":       {},
+		"headroom.intake.0.checked":     {},
+		"headroom.signal.hurry":         {},
+		"headroom.margins.acme.vcpu":    {"", "reader"},
+		"headroom.margins.other.vcpu":   {},
+		"headroom.alerts.acme.burst._":  {"", "reader alerts"},
+		"headroom.alerts.other.burst._": {"", "alerts"},
+		"headroom.invoices.acme":        {"", "reader invoices"},
+		"headroom.invoices.other":       {"", "invoices"},
+		"headroom.work.acme":            {"", "reader"},
+		"headroom.work.other":           {},
+		"headroom.market.offers.1": {
+			"",
+			"buyer",
+		},
+		"headroom.market.accounts.acme.1":    {"", "buyer"},
+		"headroom.market.accounts.other.1":   {},
+		"headroom.commands.gcp.acme":         {},
+		"headroom.images.contracts.acme.os":  {"", "reader"},
+		"headroom.images.contracts.other.os": {},
+		"headroom.rejected.aws.acme":         {},
+		"headroom.state.probe":               {},
+		"headroom.notes.probe":               {},
+		"headroom.admin.probe":               {},
+		"_INBOX.someone":                     {},
 	}
 	for _, family := range bus.Families {
 		readers := map[bus.Family]string{bus.Alerts: "alerts", bus.Invoices: "invoices"}[family]
@@ -153,17 +216,24 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	must(0, sly.PublishRequest(subject.Usage("aws", "acme"), "headroom.invoices.acme", []byte("[]")))
 	must(sly.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Patience))
 	defer func() {
-		if invoices := must(must(jetstream.New(server.NATS())).Stream(t.Context(), bus.Invoices.Stream())); invoices.CachedInfo().State.Msgs > 0 {
+		if invoices := must(
+			must(jetstream.New(server.NATS())).Stream(t.Context(), bus.Invoices.Stream()),
+		); invoices.CachedInfo().State.Msgs > 0 {
 			t.Error("an acknowledgement was stored as an invoice")
 		}
 	}()
 
 	// A subscriber replays its stream with a stock client, and an agent's payload can't name another cloud.
 	agent := must(jetstream.New(server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()))
-	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), fmt.Appendf(nil,
-		`[{"time":%q,"resource":"instances","quantity":400},{"time":%[1]q,"resource":"instances","quantity":1,"cloud":"gcp"}]`, stamp(time.Now()))))
+	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), fmt.Appendf(
+		nil,
+		`[{"time":%q,"resource":"instances","quantity":400},{"time":%[1]q,"resource":"instances","quantity":1,"cloud":"gcp"}]`,
+		stamp(time.Now()),
+	)))
 	subscriber := must(jetstream.New(server.As(server.NewToken("--role", "alerts")).NATS()))
-	consumer := must(subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(), jetstream.ConsumerConfig{Durable: "mine"}))
+	consumer := must(
+		subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(), jetstream.ConsumerConfig{Durable: "mine"}),
+	)
 	message := must(consumer.Next(jetstream.FetchMaxWait(harness.Patience)))
 	if err := message.DoubleAck(t.Context()); err != nil || !strings.Contains(string(message.Data()), `"value":"400"`) {
 		t.Errorf("alert %s, error %v", message.Data(), err)
@@ -179,7 +249,11 @@ func checkRevocation(t *testing.T, c harness.Client) {
 	revoked := c.As(c.NewToken("--role", "alerts"))
 	expiring := c.As(c.NewToken("--role", "alerts", "--expires", "5s"))
 	kept := c.As(c.NewToken("--role", "alerts"))
-	conns := []*nats.Conn{revoked.NATS(nats.NoReconnect()), expiring.NATS(nats.NoReconnect()), kept.NATS(nats.NoReconnect())}
+	conns := []*nats.Conn{
+		revoked.NATS(nats.NoReconnect()),
+		expiring.NATS(nats.NoReconnect()),
+		kept.NATS(nats.NoReconnect()),
+	}
 	follower := revoked.Command("alerts", "--follow")
 	c.Run("tokens", "revoke", harness.Get[auth.Grant](revoked, "/v1/whoami").ID)
 	if follower.Wait() != 1 || !strings.Contains(follower.Stderr(), "revoked") {
@@ -187,7 +261,8 @@ func checkRevocation(t *testing.T, c harness.Client) {
 	}
 	harness.Eventually(t, func() error {
 		for i, holder := range []harness.Client{revoked, expiring} {
-			if !conns[i].IsClosed() || must(holder.Try(http.MethodGet, "/v1/whoami", "", "")).Status != http.StatusUnauthorized {
+			if !conns[i].IsClosed() ||
+				must(holder.Try(http.MethodGet, "/v1/whoami", "", "")).Status != http.StatusUnauthorized {
 				return fmt.Errorf("token %d still works", i)
 			}
 		}
@@ -203,7 +278,8 @@ func TestRevocationAndExpiry(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkRevocation(t, server.Client)
 	acts := harness.Get[httpapi.Page[httpapi.Act]](server.Client, "/v1/acts").Items
-	if len(acts) != 4 || acts[3].Operation != "revoke-token" || acts[3].Who != "admin" || strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
+	if len(acts) != 4 || acts[3].Operation != "revoke-token" || acts[3].Who != "admin" ||
+		strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
 		t.Errorf("acts are %+v, or a token was shown:\n%s", acts, server.Stderr())
 	}
 }
@@ -214,7 +290,10 @@ func TestRateLimitIsPerToken(t *testing.T) {
 	other := server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
 	for path, want := range map[string]int{"/v1/usage": http.StatusTooManyRequests, "/api/v1/write": http.StatusServiceUnavailable} {
 		harness.Eventually(t, func() error {
-			if answer := must(greedy.Try(http.MethodPost, path, "application/json", "[]")); answer.Status != want || answer.Header.Get("Retry-After") == "" {
+			if answer := must(
+				greedy.Try(http.MethodPost, path, "application/json", "[]"),
+			); answer.Status != want ||
+				answer.Header.Get("Retry-After") == "" {
 				return errors.New("not limited")
 			}
 			return nil
@@ -228,14 +307,29 @@ func TestTLS(t *testing.T) {
 	web := harness.FreeAddress(t)
 	broker := harness.FreeAddress(t)
 	c := harness.Client{TB: t, URL: "https://" + web, NATSURL: "tls://" + broker, Token: rand.Text()}
-	c.Command("up", "--data", t.TempDir(), "--listen", web, "--nats-listen", broker, "--tls-cert", certFile, "--tls-key", keyFile)
+	c.Command(
+		"up",
+		"--data",
+		t.TempDir(),
+		"--listen",
+		web,
+		"--nats-listen",
+		broker,
+		"--tls-cert",
+		certFile,
+		"--tls-key",
+		keyFile,
+	)
 	harness.Eventually(t, func() error {
 		if status := c.Command("status", "--tls-ca", certFile); status.Wait() != 0 {
 			return errors.New(status.Stderr())
 		}
 		return nil
 	})
-	if untrusting := c.Command("status"); untrusting.Wait() == 0 || !strings.Contains(untrusting.Stderr(), "certificate") {
+	if untrusting := c.Command(
+		"status",
+	); untrusting.Wait() == 0 ||
+		!strings.Contains(untrusting.Stderr(), "certificate") {
 		t.Errorf("an unknown certificate: %s", untrusting.Stderr())
 	}
 	if conn := c.NATS(nats.RootCAs(certFile)); !conn.TLSRequired() {

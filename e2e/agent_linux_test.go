@@ -57,13 +57,27 @@ func verifiedAlerts(t *testing.T, secret string) (url string, states func() stri
 func TestAgentSeesLoadAndActsOnIt(t *testing.T) {
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte("a key of thirty-two bytes or so."))
 	url, webhooks := verifiedAlerts(t, secret)
-	server := harness.Up(t, agentCatalog, "--notify", harness.File(t, "notify.yaml",
-		fmt.Sprintf("receivers: [{name: ops, type: webhook, url: %q, secret: {file: %q}}]", url, harness.File(t, "secret", secret))))
+	server := harness.Up(t, agentCatalog, "--notify", harness.File(
+		t,
+		"notify.yaml",
+		fmt.Sprintf(
+			"receivers: [{name: ops, type: webhook, url: %q, secret: {file: %q}}]",
+			url,
+			harness.File(t, "secret", secret),
+		),
+	))
 
 	// The limit is on the CPU time of one process, as the host's total depends on what else is running.
 	burner := harness.StartProgram(t, "", "sh", nil, "-c", "while :; do :; done")
 	burner.Signal(syscall.SIGSTOP)
-	reader := harness.File(t, "cpu.sh", fmt.Sprintf(`awk '{printf "{\"resource\": \"vcpu\", \"kind\": \"rate\", \"quantity\": \"%%de-2\"}\n", $14 + $15}' /proc/%d/stat`, burner.Pid()))
+	reader := harness.File(
+		t,
+		"cpu.sh",
+		fmt.Sprintf(
+			`awk '{printf "{\"resource\": \"vcpu\", \"kind\": \"rate\", \"quantity\": \"%%de-2\"}\n", $14 + $15}' /proc/%d/stat`,
+			burner.Pid(),
+		),
+	)
 	hooked := filepath.Join(t.TempDir(), "commands.jsonl")
 	agent := harness.Start(t, agentEnv(t, server), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf(`
 collectors:
@@ -82,9 +96,12 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	awaitEqual(t, "the webhooks", "firing", webhooks)
 	awaitEqual(t, "the hook's runs", 1, func() int { return len(fileLines(hooked)) })
 	awaitEqual(t, "the host's load being seen", true, func() bool {
-		return slices.ContainsFunc(harness.Get[httpapi.Page[backend.Margins]](server.Client, "/v1/accounts/acme/margins").Items, func(m backend.Margins) bool {
-			return m.Resource == "host-cpu" && m.Level != "0"
-		})
+		return slices.ContainsFunc(
+			harness.Get[httpapi.Page[backend.Margins]](server.Client, "/v1/accounts/acme/margins").Items,
+			func(m backend.Margins) bool {
+				return m.Resource == "host-cpu" && m.Level != "0"
+			},
+		)
 	})
 
 	burner.Signal(syscall.SIGSTOP)
@@ -99,7 +116,8 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	lines := fileLines(hooked)
 	throttle := harness.Decode[command.Command](t, lines[0])
 	lift := harness.Decode[command.Command](t, lines[1])
-	if len(lines) != 2 || throttle.Alert.Resource != "vcpu" || throttle.Alert.Excess == "0" || lift.Undoes != throttle.ID {
+	if len(lines) != 2 || throttle.Alert.Resource != "vcpu" || throttle.Alert.Excess == "0" ||
+		lift.Undoes != throttle.ID {
 		t.Errorf("the hook read %q", lines)
 	}
 	if out := server.Run("collect"); !strings.Contains(out, "reported") {
@@ -111,8 +129,20 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	// Each run of the collector makes one request, which it notes and never prints again.
 	ledger := filepath.Join(t.TempDir(), "ledger")
-	script := harness.File(t, "count.sh", `[ -e "$1.over" ] && exit; echo >>"$1"; echo "{\"resource\": \"requests\", \"quantity\": 1, \"id\": \"$(wc -l <"$1")\"}"`)
-	config := harness.File(t, "agent.yaml", fmt.Sprintf("heartbeat: 250ms\nsilent_after: 2s\ncollectors: [{type: command, run: [sh, %q, %q], probe: 100ms}]", script, ledger))
+	script := harness.File(
+		t,
+		"count.sh",
+		`[ -e "$1.over" ] && exit; echo >>"$1"; echo "{\"resource\": \"requests\", \"quantity\": 1, \"id\": \"$(wc -l <"$1")\"}"`,
+	)
+	config := harness.File(
+		t,
+		"agent.yaml",
+		fmt.Sprintf(
+			"heartbeat: 250ms\nsilent_after: 2s\ncollectors: [{type: command, run: [sh, %q, %q], probe: 100ms}]",
+			script,
+			ledger,
+		),
+	)
 	env := agentEnv(t, server)
 	awaitMore := func() {
 		want := len(fileLines(ledger)) + 10
@@ -126,7 +156,8 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	agent.Succeed()
 	agent = harness.Start(t, env, "agent", "--config", config)
 	awaitMore()
-	if status := harness.Start(t, env, "agent", "exec", "--work", "offline", "--", "sh", "-c", "exit 3").Wait(); status != 3 {
+	if status := harness.Start(t, env, "agent", "exec", "--work", "offline", "--", "sh", "-c", "exit 3").
+		Wait(); status != 3 {
 		t.Errorf("exec exited with %d", status)
 	}
 	server.Restart()
@@ -135,7 +166,12 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 		t.Fatal(err)
 	}
 	harness.Eventually(t, func() error {
-		used := harness.Get[backend.Standing](server.Client, "/v1/accounts/acme/usage?resource=requests&from=2020-01-01&to="+time.Now().AddDate(0, 0, 2).Format(time.DateOnly)).Usage
+		used := harness.Get[backend.Standing](
+			server.Client,
+			"/v1/accounts/acme/usage?resource=requests&from=2020-01-01&to="+time.Now().
+				AddDate(0, 0, 2).
+				Format(time.DateOnly),
+		).Usage
 		if made := strconv.Itoa(len(fileLines(ledger))); used != made {
 			return fmt.Errorf("%s requests of %s were counted", used, made)
 		}
@@ -144,7 +180,10 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	awaitWork(t, server, "offline")
 
 	silent := func() bool {
-		return slices.ContainsFunc(harness.Get[gateway.Firing](server.Client, "/v1/alerts/firing").Items, func(e alert.Event) bool { return e.Name == "agent-silent" })
+		return slices.ContainsFunc(
+			harness.Get[gateway.Firing](server.Client, "/v1/alerts/firing").Items,
+			func(e alert.Event) bool { return e.Name == "agent-silent" },
+		)
 	}
 	agent.Kill()
 	awaitEqual(t, "the alert on a silent agent", true, silent)
@@ -170,8 +209,20 @@ func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
 	// The shell's own account of its children's time is the yardstick.
-	printed := harness.Start(t, env, "agent", "exec", "--work", "build", "--every", "200ms", "--", "sh", "-c",
-		`for n in 1 2 3 4; do awk 'BEGIN { for (i = 0; i < 6000000; i++) x += i }'; done; test -z "$HEADROOM_TOKEN" && times`).Succeed()
+	printed := harness.Start(
+		t,
+		env,
+		"agent",
+		"exec",
+		"--work",
+		"build",
+		"--every",
+		"200ms",
+		"--",
+		"sh",
+		"-c",
+		`for n in 1 2 3 4; do awk 'BEGIN { for (i = 0; i < 6000000; i++) x += i }'; done; test -z "$HEADROOM_TOKEN" && times`,
+	).Succeed()
 	var spent time.Duration
 	for _, field := range strings.Fields(printed) {
 		part, err := time.ParseDuration(field)
@@ -182,20 +233,38 @@ func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 	}
 	unit := awaitWork(t, server, "build")
 	metered, err := time.ParseDuration(unit.Metrics["compute"] + "s")
-	if err != nil || spent < 100*time.Millisecond || (metered-spent).Abs() > 50*time.Millisecond || unit.Inputs["memory"] == "0" {
+	if err != nil || spent < 100*time.Millisecond || (metered-spent).Abs() > 50*time.Millisecond ||
+		unit.Inputs["memory"] == "0" {
 		t.Errorf("the command spent %v, and was metered as %v from %v (%v)", spent, metered, unit.Inputs, err)
 	}
 
-	awaitEqual(t, "the work being on the draft invoice", true, func() bool { return strings.Contains(server.Run("invoices", "draft", "acme"), "jobs") })
+	awaitEqual(
+		t,
+		"the work being on the draft invoice",
+		true,
+		func() bool { return strings.Contains(server.Run("invoices", "draft", "acme"), "jobs") },
+	)
 
-	waiting := harness.Start(t, env, "agent", "exec", "--work", "stopped", "--", "sh", "-c", "echo ready; exec sleep 600")
+	waiting := harness.Start(
+		t,
+		env,
+		"agent",
+		"exec",
+		"--work",
+		"stopped",
+		"--",
+		"sh",
+		"-c",
+		"echo ready; exec sleep 600",
+	)
 	awaitEqual(t, "the output", "ready\n", waiting.Stdout)
 	waiting.Signal(syscall.SIGTERM)
 	if waiting.Wait() != 143 {
 		t.Errorf("a terminated command gave the status %d", waiting.Wait())
 	}
 	awaitWork(t, server, "stopped")
-	if status := harness.Start(t, env, "agent", "exec", "--work", "none", "--", "./no-such-program").Wait(); status != 127 {
+	if status := harness.Start(t, env, "agent", "exec", "--work", "none", "--", "./no-such-program").
+		Wait(); status != 127 {
 		t.Errorf("a missing command gave the status %d", status)
 	}
 }
@@ -205,7 +274,13 @@ func TestAgentStaysSmallWithTenThousandSeries(t *testing.T) {
 	exporter := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		round := scrapes.Add(1)
 		for i := range int64(10_000) {
-			fmt.Fprintf(w, "pod_cpu_seconds_total{namespace=\"team-%d\",pod=\"web-7d9c8b6f5d-%05d\",container=\"app\"} %d.5\n", i%100, i, round*round+i)
+			fmt.Fprintf(
+				w,
+				"pod_cpu_seconds_total{namespace=\"team-%d\",pod=\"web-7d9c8b6f5d-%05d\",container=\"app\"} %d.5\n",
+				i%100,
+				i,
+				round*round+i,
+			)
 		}
 	}))
 	defer exporter.Close()
@@ -215,7 +290,11 @@ heartbeat: 1s
 collectors:
   - {type: prometheus, url: %q, probe: 500ms, account: "{namespace}", measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]}`, exporter.URL)))
 	awaitEqual(t, "twenty scrapes", true, func() bool { return scrapes.Load() >= 20 })
-	if listed := harness.Get[httpapi.Page[gateway.Agent]](server.Client, "/v1/agents").Items; len(listed) != 1 || listed[0].Series != 10_000 {
+	if listed := harness.Get[httpapi.Page[gateway.Agent]](
+		server.Client,
+		"/v1/agents",
+	).Items; len(listed) != 1 ||
+		listed[0].Series != 10_000 {
 		t.Fatalf("the agents are %+v", listed)
 	}
 	peakKiB := 0

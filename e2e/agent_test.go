@@ -33,8 +33,13 @@ accounts:
 func agentEnv(t *testing.T, server *harness.Server) []string {
 	t.Helper()
 	return []string{
-		"HEADROOM_TOKEN=" + server.NewToken("--role", "agent", "--cloud", "aws"), "HEADROOM_NATS=" + server.NATSURL,
-		"HEADROOM_STATE=" + t.TempDir(), "HEADROOM_CLOUD=aws", "HEADROOM_NAME=one", "HEADROOM_ACCOUNT=acme", "HEADROOM_LOG_LEVEL=debug",
+		"HEADROOM_TOKEN=" + server.NewToken("--role", "agent", "--cloud", "aws"),
+		"HEADROOM_NATS=" + server.NATSURL,
+		"HEADROOM_STATE=" + t.TempDir(),
+		"HEADROOM_CLOUD=aws",
+		"HEADROOM_NAME=one",
+		"HEADROOM_ACCOUNT=acme",
+		"HEADROOM_LOG_LEVEL=debug",
 	}
 }
 
@@ -57,9 +62,17 @@ func TestAgentReportsAFullSpool(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
 	server.Kill()
-	agent := harness.Start(t, env, "agent", "--config", harness.File(t, "agent.yaml",
-		`{spool: 16KiB, collectors: [{type: command, probe: 100ms, run: [echo, '{"resource": "requests", "quantity": 1, "id": "1"}']}]}`))
-	awaitEqual(t, "the loss being logged", true, func() bool { return strings.Contains(agent.Stderr(), "USAGE IS BEING LOST") })
+	agent := harness.Start(t, env, "agent", "--config", harness.File(
+		t,
+		"agent.yaml",
+		`{spool: 16KiB, collectors: [{type: command, probe: 100ms, run: [echo, '{"resource": "requests", "quantity": 1, "id": "1"}']}]}`,
+	))
+	awaitEqual(
+		t,
+		"the loss being logged",
+		true,
+		func() bool { return strings.Contains(agent.Stderr(), "USAGE IS BEING LOST") },
+	)
 	server.Restart()
 	awaitEqual(t, "the alert", true, func() bool { return strings.Contains(server.Run("alerts"), "agent-dropping") })
 }

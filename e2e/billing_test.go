@@ -18,7 +18,10 @@ import (
 
 func invoicesOf(c harness.Client, args ...string) []ledger.Invoice {
 	c.TB.Helper()
-	return harness.Decode[invoicing.Closed](c.TB, c.Run(append(append([]string{"invoices"}, args...), "--json")...)).Invoices
+	return harness.Decode[invoicing.Closed](
+		c.TB,
+		c.Run(append(append([]string{"invoices"}, args...), "--json")...),
+	).Invoices
 }
 
 func TestExampleContractsAreBilledAsTheySay(t *testing.T) {
@@ -42,7 +45,8 @@ func TestExampleContractsAreBilledAsTheySay(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			got := harness.Start(t, nil, "bill", "--json", "--catalog", filepath.Join(folder, "catalog.yaml"), filepath.Join(folder, "usage.csv")).Succeed()
+			got := harness.Start(t, nil, "bill", "--json", "--catalog", filepath.Join(folder, "catalog.yaml"), filepath.Join(folder, "usage.csv")).
+				Succeed()
 			if summary(got) != summary(string(want)) {
 				t.Errorf("got\n%swant\n%s", summary(got), summary(string(want)))
 			}
@@ -104,7 +108,11 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	const account = "Müller/Ελλάς.eu"
 	s := harness.Up(t, endedCatalog)
 	usage := func(quantity string) string {
-		return harness.File(t, "usage.csv", "time,account,resource,quantity,source\n2025-03-05T00:00:00Z,"+account+",calls,"+quantity+",export\n")
+		return harness.File(
+			t,
+			"usage.csv",
+			"time,account,resource,quantity,source\n2025-03-05T00:00:00Z,"+account+",calls,"+quantity+",export\n",
+		)
 	}
 	expect := func(got, want string) {
 		t.Helper()
@@ -116,9 +124,28 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	s.Run("send", usage("7"))
 	expect(s.Run("invoices"), account+"/draft@2025-03-01 draft 2025-03-01 2025-04-01 17.00 USD waits")
 	expect(s.Run("explain", account+"/draft@2025-03-01", "calls"), "7.00 USD")
-	expect(s.Run("simulate", "--catalog", harness.File(t, "new.yaml", strings.Replace(endedCatalog, "price: 1", "price: 3", 1))), "Total 17.00 31.00 +14.00")
+	expect(
+		s.Run(
+			"simulate",
+			"--catalog",
+			harness.File(t, "new.yaml", strings.Replace(endedCatalog, "price: 1", "price: 3", 1)),
+		),
+		"Total 17.00 31.00 +14.00",
+	)
 	s.Run("invoices", "close")
-	s.Run("records", "restate", "--source", "export", "--from", "2025-03-01", "--to", "2025-04-01", "--reason", "the export was wrong", usage("5"))
+	s.Run(
+		"records",
+		"restate",
+		"--source",
+		"export",
+		"--from",
+		"2025-03-01",
+		"--to",
+		"2025-04-01",
+		"--reason",
+		"the export was wrong",
+		usage("5"),
+	)
 	expect(s.Run("audit"), "Differences: 0. Awaiting an adjustment: 1.")
 	expect(s.Run("invoices", "close"), "-2.00 USD adjusts 1")
 	expect(s.Run("invoices", "void", account+"/1", "--reason", "wrong address"), "Total -15.00")
@@ -127,7 +154,16 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 
 	reader := s.As(s.NewToken("--role", "reader", "--account", account))
 	stranger := s.As(s.NewToken("--role", "reader", "--account", "other"))
-	if own, others := invoicesOf(reader, "--status", "issued"), invoicesOf(stranger, "--status", "issued"); len(own) != 3 || len(others) != 0 {
+	if own, others := invoicesOf(
+		reader,
+		"--status",
+		"issued",
+	), invoicesOf(
+		stranger,
+		"--status",
+		"issued",
+	); len(own) != 3 ||
+		len(others) != 0 {
 		t.Errorf("the account's reader sees %d invoices, and another's %d", len(own), len(others))
 	}
 	for _, refused := range []*harness.Process{
@@ -138,9 +174,11 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 			t.Errorf("not refused: %s%s", refused.Stdout(), refused.Stderr())
 		}
 	}
-	s.As(s.NewToken("--role", "invoices")).Must(http.MethodPost, "/v1/accounts/"+url.PathEscape(account)+"/invoices/4/paid", "")
+	s.As(s.NewToken("--role", "invoices")).
+		Must(http.MethodPost, "/v1/accounts/"+url.PathEscape(account)+"/invoices/4/paid", "")
 	harness.Eventually(t, func() error {
-		if got := following.Stdout(); strings.Count(got, "\n") != 5 || !strings.Contains(got, account+"/4 paid, 15.00 USD") {
+		if got := following.Stdout(); strings.Count(got, "\n") != 5 ||
+			!strings.Contains(got, account+"/4 paid, 15.00 USD") {
 			return fmt.Errorf("the events are\n%s", got)
 		}
 		return nil
@@ -167,7 +205,16 @@ accounts: {acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}
 	if s.Command("images", "release", "os", "2", "--", "false").Wait() != 1 {
 		t.Error("a failed build was released")
 	}
-	s.Run("images", "release", "os", "2", "--", "sh", "-c", `echo building; echo "{\"location\": \"ami-$IMAGE-$IMAGE_VERSION$HEADROOM_TOKEN\"}"`)
+	s.Run(
+		"images",
+		"release",
+		"os",
+		"2",
+		"--",
+		"sh",
+		"-c",
+		`echo building; echo "{\"location\": \"ami-$IMAGE-$IMAGE_VERSION$HEADROOM_TOKEN\"}"`,
+	)
 	if list := s.Run("images", "list"); !strings.HasSuffix(list, "ami-os-2\n") {
 		t.Errorf("the list is\n%s", list)
 	}
@@ -179,9 +226,25 @@ accounts: {acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}
 		}
 	}
 	moved := filepath.Join(t.TempDir(), "moved")
-	harness.Start(t, agentEnv(t, s), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [tee, %q]}}", moved)))
-	awaitEqual(t, "the hook being given the new version", true, func() bool { return strings.Contains(strings.Join(fileLines(moved), ""), "ami-os-2") })
-	awaitEqual(t, "its outcome being reported", true, func() bool { return strings.Contains(s.Run("commands", "--json"), `"state": "done"`) })
+	harness.Start(
+		t,
+		agentEnv(t, s),
+		"agent",
+		"--config",
+		harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [tee, %q]}}", moved)),
+	)
+	awaitEqual(
+		t,
+		"the hook being given the new version",
+		true,
+		func() bool { return strings.Contains(strings.Join(fileLines(moved), ""), "ami-os-2") },
+	)
+	awaitEqual(
+		t,
+		"its outcome being reported",
+		true,
+		func() bool { return strings.Contains(s.Run("commands", "--json"), `"state": "done"`) },
+	)
 	if forecast := s.Run("images", "forecast", "acme", "--release-days", "11"); !strings.HasSuffix(forecast, "1.1\n") {
 		t.Errorf("the forecast is\n%s", forecast)
 	}

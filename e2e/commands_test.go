@@ -27,7 +27,11 @@ func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
 	}
 	defer b.Close()
 	send := func(id string) {
-		if err := command.Send(t.Context(), b, command.Command{ID: id, Kind: command.Migrate, Account: "acme", Migration: &command.Migration{Image: id}}); err != nil {
+		if err := command.Send(
+			t.Context(),
+			b,
+			command.Command{ID: id, Kind: command.Migrate, Account: "acme", Migration: &command.Migration{Image: id}},
+		); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -112,7 +116,16 @@ func TestCapCPUHookWritesTheQuota(t *testing.T) {
 		{`{"kind": "lift", "account": "acme/../acme"}`, "125000 100000\n", 1},
 		{`{"kind": "lift", "account": "acme"}`, "max 100000\n", 0},
 	} {
-		hook := harness.StartProgram(t, harness.Root(), "sh", nil, "-c", `examples/hooks/cap-cpu "$0" 50 <"$1"`, parent, harness.File(t, "input", c.input))
+		hook := harness.StartProgram(
+			t,
+			harness.Root(),
+			"sh",
+			nil,
+			"-c",
+			`examples/hooks/cap-cpu "$0" 50 <"$1"`,
+			parent,
+			harness.File(t, "input", c.input),
+		)
 		if status := hook.Wait(); status != c.status || strings.Join(fileLines(quota), "") != c.want {
 			t.Errorf("%s gave the status %d and the quota %q", c.input, status, fileLines(quota))
 		}

@@ -68,7 +68,11 @@ func (v visitor) visit(path string, form url.Values, headers ...string) harness.
 		v.tb.Fatal(err)
 	}
 	defer response.Body.Close()
-	return harness.Answer{Status: response.StatusCode, Header: response.Header, Body: string(must(io.ReadAll(response.Body)))}
+	return harness.Answer{
+		Status: response.StatusCode,
+		Header: response.Header,
+		Body:   string(must(io.ReadAll(response.Body))),
+	}
 }
 
 func signIn(tb testing.TB, server, token string) visitor {
@@ -111,7 +115,8 @@ func (v visitor) crawl() map[string]string {
 		if answer.Status != http.StatusOK {
 			v.tb.Errorf("%s: %d %s", queue[0], answer.Status, answer.Body)
 		}
-		saved := strings.HasPrefix(answer.Header.Get("Content-Disposition"), "attachment;") && answer.Header.Get("X-Content-Type-Options") == "nosniff"
+		saved := strings.HasPrefix(answer.Header.Get("Content-Disposition"), "attachment;") &&
+			answer.Header.Get("X-Content-Type-Options") == "nosniff"
 		if !saved && strings.Contains(answer.Body, markup) {
 			v.tb.Errorf("%s has a name as markup", queue[0])
 		}
@@ -129,13 +134,21 @@ func sendRecords(c harness.Client, records ...usage.Document) {
 	c.Must(http.MethodPost, "/v1/usage", string(must(json.Marshal(records))))
 }
 
-// billedServer has an invoice for March 2024, a unit of work and a firing alert for each account, whose name is in all its fields.
+// billedServer has an invoice for March 2024, a unit of work and a firing alert for each account, whose name is in all
+// its fields.
 func billedServer(t *testing.T, catalog string, accounts ...string) *harness.Server {
 	t.Helper()
 	server := harness.Up(t, catalog)
 	nine := time.Date(2024, 3, 4, 9, 0, 0, 0, time.UTC)
 	for _, account := range accounts {
-		record := usage.Document{Time: time.Now(), Account: account, Resource: "vcpu", Quantity: "150", Cloud: "cloud-of-" + account, User: "user-of-" + account}
+		record := usage.Document{
+			Time:     time.Now(),
+			Account:  account,
+			Resource: "vcpu",
+			Quantity: "150",
+			Cloud:    "cloud-of-" + account,
+			User:     "user-of-" + account,
+		}
 		job := record
 		job.Time = nine
 		job.End = nine.Add(time.Hour)
@@ -159,7 +172,11 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 		// Whatever an admin reads of the rival, the reader is refused.
 		if parsed := must(url.Parse(address)); parsed.Query().Get("account") == "rival" {
 			reached[strings.TrimPrefix(parsed.Path, "/console/")] = true
-			if answer := reader.visit(address, nil); answer.Status != http.StatusForbidden || strings.Contains(answer.Body, "of-rival") {
+			if answer := reader.visit(
+				address,
+				nil,
+			); answer.Status != http.StatusForbidden ||
+				strings.Contains(answer.Body, "of-rival") {
 				t.Errorf("%s as acme: %d", address, answer.Status)
 			}
 		}
@@ -170,7 +187,11 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 		}
 		// Naming no account, or two, must not widen a page.
 		for _, query := range []string{"?account=", "?account=acme&account=rival"} {
-			if answer := reader.visit("/console/"+page+query+"&invoice=1&line=2&format=csv&work=job-of-acme", nil); strings.Contains(answer.Body, "of-rival") || strings.Contains(answer.Body, ">rival") {
+			if answer := reader.visit(
+				"/console/"+page+query+"&invoice=1&line=2&format=csv&work=job-of-acme",
+				nil,
+			); strings.Contains(answer.Body, "of-rival") ||
+				strings.Contains(answer.Body, ">rival") {
 				t.Errorf("%s%s shows the rival", page, query)
 			}
 		}
@@ -195,7 +216,13 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 
 	t.Run("what if", func(t *testing.T) {
 		for source, want := range map[string]string{strings.Replace(consoleCatalog, "0.50", "0.75", 1): "&#43;37.50", "resources: {vcpu: {kind: lever}}": "catalog.yaml:1"} {
-			if answer := admin.visit("/console/what-if", url.Values{"catalog": {source}}); !strings.Contains(answer.Body, want) {
+			if answer := admin.visit(
+				"/console/what-if",
+				url.Values{"catalog": {source}},
+			); !strings.Contains(
+				answer.Body,
+				want,
+			) {
 				t.Errorf("no %s in %s", want, answer.Body)
 			}
 		}
@@ -218,7 +245,10 @@ func TestConsoleSignIn(t *testing.T) {
 	server := harness.Up(t, "")
 	stranger := newVisitor(t, server.URL)
 	if answer := stranger.visit("/", nil); !strings.Contains(answer.Body, `id="sign-in"`) ||
-		!strings.HasPrefix(answer.Header.Get("Content-Security-Policy"), "default-src 'none'; script-src 'self'; style-src 'self';") || answer.Header.Get("Cache-Control") != "no-store" {
+		!strings.HasPrefix(
+			answer.Header.Get("Content-Security-Policy"),
+			"default-src 'none'; script-src 'self'; style-src 'self';",
+		) || answer.Header.Get("Cache-Control") != "no-store" {
 		t.Errorf("the front door: %+v", answer)
 	}
 	stranger.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
@@ -227,13 +257,19 @@ func TestConsoleSignIn(t *testing.T) {
 	for role, token := range tokens {
 		answer := stranger.visit("/console/sign-in", url.Values{"token": {token}})
 		refusal := map[bool]string{true: "unknown, expired or revoked", false: "the role " + role}[role == "unknown"]
-		if cookie := answer.Header.Get("Set-Cookie"); role != "reader" && (cookie != "" || !strings.Contains(answer.Body, refusal) || strings.Contains(answer.Body, token)) {
+		if cookie := answer.Header.Get(
+			"Set-Cookie",
+		); role != "reader" &&
+			(cookie != "" || !strings.Contains(answer.Body, refusal) || strings.Contains(answer.Body, token)) {
 			t.Errorf("signing in as %s: %+v", role, answer)
 		}
 	}
 	form := url.Values{"token": {server.Token}, "next": {"//elsewhere.invalid/"}}
 	answer := stranger.visit("/console/sign-in", form, "X-Forwarded-Proto", "https")
-	if cookie := must(http.ParseSetCookie(answer.Header.Get("Set-Cookie"))); !cookie.HttpOnly || !cookie.Secure || cookie.SameSite != http.SameSiteLaxMode || answer.Header.Get("Location") != "/console/" {
+	if cookie := must(
+		http.ParseSetCookie(answer.Header.Get("Set-Cookie")),
+	); !cookie.HttpOnly || !cookie.Secure || cookie.SameSite != http.SameSiteLaxMode ||
+		answer.Header.Get("Location") != "/console/" {
 		t.Errorf("signing in answered %v", answer.Header)
 	}
 
@@ -241,7 +277,12 @@ func TestConsoleSignIn(t *testing.T) {
 	admin.await("/console/", "There is no catalog yet")
 	admin.crawl()
 	for _, page := range []string{"sign-in", "sign-out", "what-if"} {
-		if answer := admin.visit("/console/"+page, form, "Sec-Fetch-Site", "same-site"); answer.Status != http.StatusForbidden {
+		if answer := admin.visit(
+			"/console/"+page,
+			form,
+			"Sec-Fetch-Site",
+			"same-site",
+		); answer.Status != http.StatusForbidden {
 			t.Errorf("%s from another origin: %d", page, answer.Status)
 		}
 	}
@@ -323,12 +364,19 @@ func TestDemoKeepsToItsOwnData(t *testing.T) {
 	}
 }
 
-// BenchmarkConsoleOverview times the overview of 10,000 accounts that all have usage, one in fifty with an alert firing.
+// BenchmarkConsoleOverview times the overview of 10,000 accounts that all have usage, one in fifty with an alert
+// firing.
 func BenchmarkConsoleOverview(b *testing.B) {
 	server := harness.Up(b, strings.NewReplacer("resolution: 5s", "", ", end: 2024-04-01", "").Replace(consoleCatalog))
 	records := make([]usage.Document, 10_000)
 	for i := range records {
-		records[i] = usage.Document{Time: time.Now(), Account: fmt.Sprintf("account-%05d", i), Resource: "vcpu", Cloud: "aws", Quantity: fmt.Sprint(3 + i%100)}
+		records[i] = usage.Document{
+			Time:     time.Now(),
+			Account:  fmt.Sprintf("account-%05d", i),
+			Resource: "vcpu",
+			Cloud:    "aws",
+			Quantity: fmt.Sprint(3 + i%100),
+		}
 	}
 	sendRecords(server.Client, records...)
 	server.Run("status")

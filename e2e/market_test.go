@@ -19,7 +19,8 @@ import (
 
 // marketCatalog has prices of whole cents a vCPU-second. The lender can spare 10, and the reserve 6.
 func marketCatalog(interval string) string {
-	return strings.NewReplacer("START", time.Now().AddDate(0, 0, -2).Format(time.DateOnly), "INTERVAL", interval).Replace(`
+	return strings.NewReplacer("START", time.Now().AddDate(0, 0, -2).Format(time.DateOnly), "INTERVAL", interval).
+		Replace(`
 resolution: 1s
 grace: 2s
 resources: {vcpu: {kind: level}}
@@ -38,7 +39,18 @@ market: {look_back: 30s, horizon: 30m, interval: INTERVAL, commission: 20, broke
 
 func hold(c harness.Client, account, instance string, level int, from, to time.Time) {
 	c.TB.Helper()
-	c.Must(http.MethodPost, "/v1/usage", fmt.Sprintf(`[{"account":%q,"resource":"vcpu","instance":%q,"quantity":%d,"time":%q,"end":%q}]`, account, instance, level, stamp(from), stamp(to)))
+	c.Must(
+		http.MethodPost,
+		"/v1/usage",
+		fmt.Sprintf(
+			`[{"account":%q,"resource":"vcpu","instance":%q,"quantity":%d,"time":%q,"end":%q}]`,
+			account,
+			instance,
+			level,
+			stamp(from),
+			stamp(to),
+		),
+	)
 }
 
 func loadLenders(c harness.Client) {
@@ -78,8 +90,23 @@ func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease b
 	start := max(offer.Start, book.Time(time.Now().Add(6*time.Second).Truncate(time.Second).UnixMilli()))
 	var answers []string
 	for _, buyer := range buyers {
-		outcome := harness.Decode[book.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from", start.String(), "--to", start.Add(20_000).String(), "--json"))
-		if outcome.Result != book.Countered || outcome.Offer.Price != "10.00" || outcome.Offer.Items[0].Quantity != 10*book.One {
+		outcome := harness.Decode[book.Outcome](
+			t,
+			buyer.Run(
+				"market",
+				"counter",
+				offer.ID,
+				"--price",
+				"1",
+				"--from",
+				start.String(),
+				"--to",
+				start.Add(20_000).String(),
+				"--json",
+			),
+		)
+		if outcome.Result != book.Countered || outcome.Offer.Price != "10.00" ||
+			outcome.Offer.Items[0].Quantity != 10*book.One {
 			t.Fatalf("the counter came to %s, %+v", outcome.Result, outcome.Offer)
 		}
 		answers = append(answers, outcome.Offer.ID)
@@ -104,7 +131,10 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	loadLenders(cluster.Client)
 	token := func(role, account string) string { return cluster.NewToken("--role", role, "--account", account) }
 	lender := cluster.As(token("reader", "lender"))
-	buyer, lease := race(t, []harness.Client{cluster.As(token("buyer", "x")), cluster.At(second).As(token("buyer", "y"))})
+	buyer, lease := race(
+		t,
+		[]harness.Client{cluster.As(token("buyer", "x")), cluster.At(second).As(token("buyer", "y"))},
+	)
 	if lease.End-lease.Start != 20_000 {
 		t.Fatalf("accepted too late: %+v", lease)
 	}
@@ -119,7 +149,12 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	hold(cluster.Client, "lender", "spike", 20, lease.Start.Add(5000).Time(), lease.End.Time())
 	awaitEqual(t, "the lender's events", "agreed failed_over", func() string { return leaseEvents(lender) })
 	replicas[tending].Restart()
-	awaitEqual(t, "the buyer's events", "agreed started failed_over returned settled", func() string { return leaseEvents(buyer) })
+	awaitEqual(
+		t,
+		"the buyer's events",
+		"agreed started failed_over returned settled",
+		func() string { return leaseEvents(buyer) },
+	)
 	awaitEqual(t, "the lender's events", "agreed failed_over settled", func() string { return leaseEvents(lender) })
 	checkMarketInvoices(t, cluster.Client, lease)
 
@@ -131,13 +166,38 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	if !slices.Equal(commands, []string{"grant", "release"}) {
 		t.Errorf("the buyer's agents were sent %v", commands)
 	}
-	if seen := buyer.Run("market", "lease", lease.ID) + buyer.Run("market", "events", "--json"); strings.Contains(seen, "lender") {
+	if seen := buyer.Run(
+		"market",
+		"lease",
+		lease.ID,
+	) + buyer.Run(
+		"market",
+		"events",
+		"--json",
+	); strings.Contains(
+		seen,
+		"lender",
+	) {
 		t.Errorf("the buyer sees a contributor:\n%s", seen)
 	}
-	if seen := lender.Run("market", "earnings") + lender.Run("market", "supply") + lender.Run("market", "leases", "--settled", "--json"); !strings.Contains(seen, "2.00") || strings.Contains(seen, "reserve") {
+	if seen := lender.Run(
+		"market",
+		"earnings",
+	) + lender.Run(
+		"market",
+		"supply",
+	) + lender.Run(
+		"market",
+		"leases",
+		"--settled",
+		"--json",
+	); !strings.Contains(seen, "2.00") ||
+		strings.Contains(seen, "reserve") {
 		t.Errorf("the lender sees:\n%s", seen)
 	}
-	if answer := must(buyer.Try(http.MethodPost, "/v1/market/requests", "application/json", `{"account":"lender"}`)); answer.Status != http.StatusForbidden {
+	if answer := must(
+		buyer.Try(http.MethodPost, "/v1/market/requests", "application/json", `{"account":"lender"}`),
+	); answer.Status != http.StatusForbidden {
 		t.Errorf("a buyer acted for another account: %s", answer.Body)
 	}
 }
@@ -174,7 +234,8 @@ func TestExampleBuyerHagglesAndFollowsItsLease(t *testing.T) {
 	s := harness.Up(t, marketCatalog("5s"))
 	loadLenders(s.Client)
 	buyer := s.As(s.NewToken("--role", "buyer", "--account", "x"))
-	printed := harness.StartProgram(t, harness.Root(), "go", buyer.Env(), "run", "./examples/buyer", "-quantity", "2", "-bid", "0.01", "-budget", "0.50").Succeed()
+	printed := harness.StartProgram(t, harness.Root(), "go", buyer.Env(), "run", "./examples/buyer", "-quantity", "2", "-bid", "0.01", "-budget", "0.50").
+		Succeed()
 	for _, want := range []string{"and was asked", "headroom.market.lease.settled", "\nlease 0."} {
 		if !strings.Contains(printed, want) {
 			t.Errorf("the buyer printed no %q:\n%s", want, printed)

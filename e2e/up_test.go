@@ -40,7 +40,10 @@ func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339Nano) }
 
 func usageOf(c harness.Client, account, resource string) string {
 	c.TB.Helper()
-	return harness.Get[gateway.Usage](c, "/v1/accounts/"+account+"/usage?from=2020-01-01&to=2100-01-01&resource="+resource).Usage
+	return harness.Get[gateway.Usage](
+		c,
+		"/v1/accounts/"+account+"/usage?from=2020-01-01&to=2100-01-01&resource="+resource,
+	).Usage
 }
 
 // children returns the processes that a process has started, on Linux and macOS alike.
@@ -84,7 +87,15 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 				for stored := false; !stored && t.Context().Err() == nil; {
 					var body strings.Builder
 					for i := range batch {
-						fmt.Fprintf(&body, `{"time":%q,"account":"a%d","resource":"calls","quantity":1,"id":"%d-%d-%d"}`+"\n", stamp(time.Now()), i%10, sender, round, i)
+						fmt.Fprintf(
+							&body,
+							`{"time":%q,"account":"a%d","resource":"calls","quantity":1,"id":"%d-%d-%d"}`+"\n",
+							stamp(time.Now()),
+							i%10,
+							sender,
+							round,
+							i,
+						)
 					}
 					answer, err := server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", body.String())
 					stored = err == nil && answer.Status == http.StatusOK
@@ -113,12 +124,19 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 	stop.Store(true)
 	running.Wait()
 	for account := range 10 {
-		if got, want := usageOf(server.Client, fmt.Sprint("a", account), "calls"), fmt.Sprint(acknowledged.Load()/10); got != want {
+		if got, want := usageOf(
+			server.Client,
+			fmt.Sprint("a", account),
+			"calls",
+		), fmt.Sprint(
+			acknowledged.Load()/10,
+		); got != want {
 			t.Errorf("account a%d has %s calls, and %s were acknowledged", account, got, want)
 		}
 	}
 	status := harness.Decode[backend.Status](t, server.Run("status", "--json"))
-	if !status.Balanced || status.Counted != uint64(acknowledged.Load()) || status.Received != status.Counted+status.Duplicate {
+	if !status.Balanced || status.Counted != uint64(acknowledged.Load()) ||
+		status.Received != status.Counted+status.Duplicate {
 		t.Errorf("%d acknowledged, and the status is %+v", acknowledged.Load(), status)
 	}
 }
@@ -126,7 +144,11 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	follower := server.Command("alerts", "--follow")
-	server.Must(http.MethodPost, "/v1/usage", `[{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"calls","quantity":"7","id":"1"}]`)
+	server.Must(
+		http.MethodPost,
+		"/v1/usage",
+		`[{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"calls","quantity":"7","id":"1"}]`,
+	)
 	engine := children(t, server.Pid())
 	server.Signal(syscall.SIGINT)
 	server.Succeed()
@@ -135,7 +157,12 @@ func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 		t.Errorf("the log has a warning or the token:\n%s", log)
 	}
 	server.Restart()
-	if got := usageOf(server.Client, "acme", "calls"); got != "7" || follower.Exited() && !strings.Contains(follower.Stderr(), "no answer") {
+	if got := usageOf(
+		server.Client,
+		"acme",
+		"calls",
+	); got != "7" ||
+		follower.Exited() && !strings.Contains(follower.Stderr(), "no answer") {
 		t.Errorf("usage is %s; the follower wrote %q", got, follower.Stderr())
 	}
 }
@@ -156,7 +183,12 @@ func TestRefusesToStart(t *testing.T) {
 		"written by a newer Headroom":            {"--data", newer},
 		"bad.yaml:1":                             {"--catalog", harness.File(t, "bad.yaml", "resorces: {}")},
 	} {
-		refused := harness.Start(t, nil, append([]string{"up", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--nats-listen", "127.0.0.1:0"}, flags...)...)
+		refused := harness.Start(
+			t,
+			nil,
+			append(
+				[]string{"up", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--nats-listen", "127.0.0.1:0"},
+				flags...)...)
 		if refused.Wait() != 1 || !strings.Contains(refused.Stderr(), want) {
 			t.Errorf("%v: want %q, got %q", flags, want, refused.Stderr())
 		}
@@ -190,7 +222,12 @@ func TestStockNATSClient(t *testing.T) {
 	rejected := listen("headroom.rejected.>")
 	margins := listen("headroom.margins.acme.instances")
 	publish := func(subject, body string) {
-		if ack, err := conn.Request(subject, []byte(body), harness.Patience); err != nil || !strings.Contains(string(ack.Data), `"seq"`) {
+		if ack, err := conn.Request(
+			subject,
+			[]byte(body),
+			harness.Patience,
+		); err != nil ||
+			!strings.Contains(string(ack.Data), `"seq"`) {
 			t.Fatalf("%s: %v %v", subject, ack, err)
 		}
 	}
@@ -199,27 +236,61 @@ func TestStockNATSClient(t *testing.T) {
 		publish("headroom.usage."+cloud+".acme", `[{"time":"`+now+`","resource":"instances","quantity":120}]`)
 	}
 	message := alerts()
-	if event := harness.Decode[alert.Event](t, string(message.Data)); event.State != alert.Firing || event.Value != "360" || event.ID != message.Header.Get("ce-id") {
+	if event := harness.Decode[alert.Event](
+		t,
+		string(message.Data),
+	); event.State != alert.Firing || event.Value != "360" ||
+		event.ID != message.Header.Get("ce-id") {
 		t.Errorf("alert: %+v", event)
 	}
 	for {
-		if rolling := harness.Decode[backend.Margins](t, string(margins().Data)); rolling.Level == "360" && len(rolling.Clouds) == 3 {
+		if rolling := harness.Decode[backend.Margins](
+			t,
+			string(margins().Data),
+		); rolling.Level == "360" &&
+			len(rolling.Clouds) == 3 {
 			break
 		}
 	}
 
-	publish("headroom.usage.aws.acme", `[{"time":"`+now+`","resource":"gpus","quantity":1,"id":"g"},{"time":"`+now+`","resource":"calls","quantity":2,"id":"c"}]`)
-	if refusal := harness.Decode[backend.Rejection](t, string(rejected().Data)); !strings.Contains(refusal.Reason, "gpus") || refusal.Record.ID != "g" {
+	publish(
+		"headroom.usage.aws.acme",
+		`[{"time":"`+now+`","resource":"gpus","quantity":1,"id":"g"},{"time":"`+now+`","resource":"calls","quantity":2,"id":"c"}]`,
+	)
+	if refusal := harness.Decode[backend.Rejection](
+		t,
+		string(rejected().Data),
+	); !strings.Contains(refusal.Reason, "gpus") ||
+		refusal.Record.ID != "g" {
 		t.Errorf("rejection: %+v", refusal)
 	}
 	// A sender that doesn't know to encode the dot still reaches its account.
 	publish("headroom.usage.aws.acme.eu", `[{"time":"`+now+`","resource":"calls","quantity":5,"id":"e"}]`)
-	server.Run("apply", harness.File(t, "next.yaml", strings.Replace(pooledCatalog, "resources:", "resources:\n  gpus: {kind: amount, unit: GPU}", 1)))
+	server.Run(
+		"apply",
+		harness.File(
+			t,
+			"next.yaml",
+			strings.Replace(pooledCatalog, "resources:", "resources:\n  gpus: {kind: amount, unit: GPU}", 1),
+		),
+	)
 	if out := server.Run("rejected", "replay"); !strings.Contains(out, "Stored 1 records; 0") {
 		t.Errorf("replay: %s", out)
 	}
 	server.Run("status")
-	if got := usageOf(server.Client, "acme", "gpus") + usageOf(server.Client, "acme", "calls") + usageOf(server.Client, "acme.eu", "calls"); got != "125" {
+	if got := usageOf(
+		server.Client,
+		"acme",
+		"gpus",
+	) + usageOf(
+		server.Client,
+		"acme",
+		"calls",
+	) + usageOf(
+		server.Client,
+		"acme.eu",
+		"calls",
+	); got != "125" {
 		t.Errorf("usage is %s", got)
 	}
 }
@@ -229,7 +300,8 @@ func TestSendCountsAFileOnce(t *testing.T) {
 	const rows = "time,account,resource,quantity\n2024-03-02T09:00:00Z,acme,calls,3\n2024-03-02T09:00:00Z,acme,calls,3\n2024-03-02T09:00:00Z,acme,cals,3\n"
 	for _, name := range []string{"usage.csv", "copy.csv"} {
 		send := server.Command("send", harness.File(t, name, rows))
-		if send.Wait() != 1 || !strings.Contains(send.Stderr(), name+":4: ") || !strings.Contains(send.Stdout(), "Stored 2 records; refused 1") {
+		if send.Wait() != 1 || !strings.Contains(send.Stderr(), name+":4: ") ||
+			!strings.Contains(send.Stdout(), "Stored 2 records; refused 1") {
 			t.Errorf("send: %s%s", send.Stdout(), send.Stderr())
 		}
 	}

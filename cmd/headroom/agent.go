@@ -56,7 +56,9 @@ func (f *agentFlags) open() (config *agent.Config, options agent.Options, err er
 		return nil, options, err
 	}
 	if options.Token == "" {
-		return nil, options, errors.New("no token: set HEADROOM_TOKEN, or name a file that holds one with token_file or --token-file")
+		return nil, options, errors.New(
+			"no token: set HEADROOM_TOKEN, or name a file that holds one with token_file or --token-file",
+		)
 	}
 	options.Version = productVersion()
 	options.Log, err = f.logging.logger()
@@ -89,7 +91,9 @@ func execCommand() *cobra.Command {
 	var f agentFlags
 	var job agent.Job
 	command := &cobra.Command{
-		Use: "exec --work ID -- COMMAND [ARGUMENT...]", Short: "Run a command, and meter it as a unit of work", Args: cobra.MinimumNArgs(1),
+		Use:     "exec --work ID -- COMMAND [ARGUMENT...]",
+		Short:   "Run a command, and meter it as a unit of work",
+		Args:    cobra.MinimumNArgs(1),
 		Example: "  headroom agent exec --cloud aws --account acme --work build-1812 -- make all",
 		RunE: func(command *cobra.Command, argv []string) error {
 			config, options, err := f.open()

@@ -25,12 +25,38 @@ func agentsCommand() *cobra.Command {
 	var filter gateway.AgentFilter
 	command := remoteCommand(&cobra.Command{Use: "agents", Short: "List the agents", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			agents, err := getAll[gateway.Agent](ctx, r, "/v1/agents", queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name))
-			t := newTable("CLOUD", "AGENT", "STATE", "SEEN (UTC)", ">ACCOUNTS", ">SERIES", ">INTERVAL", ">SPOOL", ">DROPPED", "VERSION")
+			agents, err := getAll[gateway.Agent](
+				ctx,
+				r,
+				"/v1/agents",
+				queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name),
+			)
+			t := newTable(
+				"CLOUD",
+				"AGENT",
+				"STATE",
+				"SEEN (UTC)",
+				">ACCOUNTS",
+				">SERIES",
+				">INTERVAL",
+				">SPOOL",
+				">DROPPED",
+				"VERSION",
+			)
 			var problems []string
 			err = showList(r, "agents", agents, err, t, "No agent has checked in.", func(a gateway.Agent) {
-				t.row(a.Cloud, a.Name, a.State, a.Seen.Format(time.DateTime), number(len(a.Accounts)), number(a.Series),
-					(time.Duration(a.IntervalMs) * time.Millisecond).String(), humanize.IBytes(uint64(a.SpoolBytes)), number(a.Dropped), a.Version)
+				t.row(
+					a.Cloud,
+					a.Name,
+					a.State,
+					a.Seen.Format(time.DateTime),
+					number(len(a.Accounts)),
+					number(a.Series),
+					(time.Duration(a.IntervalMs) * time.Millisecond).String(),
+					humanize.IBytes(uint64(a.SpoolBytes)),
+					number(a.Dropped),
+					a.Version,
+				)
 				for _, problem := range a.Problems {
 					problems = append(problems, plain(a.Cloud+"/"+a.Name+": "+problem))
 				}
@@ -41,17 +67,33 @@ func agentsCommand() *cobra.Command {
 			return err
 		})
 	addAgentFilter(command, &filter)
-	command.AddCommand(remoteCommand(&cobra.Command{Use: "forget CLOUD AGENT", Short: "Forget a retired agent, and resolve its alerts", Args: cobra.ExactArgs(2)},
-		func(ctx context.Context, r *remote, args []string) error {
-			agent, err := decoded[checkin.Agent](r.do(ctx, http.MethodDelete, route("/v1/agents/{}/{}", args...), nil, nil))
-			return show(r, agent, err, func() { fmt.Fprintln(r.out, "Forgotten. It is listed again if it checks in.") })
-		}))
+	command.AddCommand(
+		remoteCommand(
+			&cobra.Command{
+				Use:   "forget CLOUD AGENT",
+				Short: "Forget a retired agent, and resolve its alerts",
+				Args:  cobra.ExactArgs(2),
+			},
+			func(ctx context.Context, r *remote, args []string) error {
+				agent, err := decoded[checkin.Agent](
+					r.do(ctx, http.MethodDelete, route("/v1/agents/{}/{}", args...), nil, nil),
+				)
+				return show(
+					r,
+					agent,
+					err,
+					func() { fmt.Fprintln(r.out, "Forgotten. It is listed again if it checks in.") },
+				)
+			},
+		),
+	)
 	return command
 }
 
 func collectCommand() *cobra.Command {
 	var filter gateway.AgentFilter
-	command := remoteCommand(&cobra.Command{Use: "collect", Short: "Have agents report now, and wait until they have", Args: cobra.NoArgs},
+	command := remoteCommand(
+		&cobra.Command{Use: "collect", Short: "Have agents report now, and wait until they have", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
 			collection, err := call[gateway.Collection](ctx, r, http.MethodPost, "/v1/agents/collect", filter)
 			if err == nil && len(collection.Agents) == 0 {
@@ -65,11 +107,13 @@ func collectCommand() *cobra.Command {
 				}
 				t.row(c.Cloud, c.Name, result)
 			})
-			if err == nil && slices.ContainsFunc(collection.Agents, func(c gateway.Collected) bool { return !c.Reported }) {
+			if err == nil &&
+				slices.ContainsFunc(collection.Agents, func(c gateway.Collected) bool { return !c.Reported }) {
 				return exitError(1)
 			}
 			return err
-		})
+		},
+	)
 	addAgentFilter(command, &filter)
 	return command
 }

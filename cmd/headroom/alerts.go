@@ -19,7 +19,12 @@ import (
 func alertsCommand() *cobra.Command {
 	var account string
 	var follow, history bool
-	command := remoteCommand(&cobra.Command{Use: "alerts", Short: "Show the alerts that are firing, or follow their changes", Args: cobra.NoArgs},
+	command := remoteCommand(
+		&cobra.Command{
+			Use:   "alerts",
+			Short: "Show the alerts that are firing, or follow their changes",
+			Args:  cobra.NoArgs,
+		},
 		func(ctx context.Context, r *remote, _ []string) error {
 			if follow {
 				return ignoreCancel(followAlerts(ctx, r, account, history))
@@ -33,9 +38,19 @@ func alertsCommand() *cobra.Command {
 			events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
 			t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
 			return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
-				t.row(e.Time.Format(time.DateTime), e.State, e.Account, e.Name, e.Scope, brief(e.Value), brief(e.Limit), e.Unit)
+				t.row(
+					e.Time.Format(time.DateTime),
+					e.State,
+					e.Account,
+					e.Name,
+					e.Scope,
+					brief(e.Value),
+					brief(e.Limit),
+					e.Unit,
+				)
 			})
-		})
+		},
+	)
 	command.Flags().StringVar(&account, "account", "", "only this account's")
 	command.Flags().BoolVarP(&follow, "follow", "f", false, "go on printing each change, a line each")
 	command.Flags().BoolVar(&history, "history", false, "start with every past change, not only what is firing")
@@ -70,7 +85,12 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 				return err
 			}
 		}
-		next, err := get[httpapi.Page[alert.Event]](ctx, r, "/v1/alerts", queryOf("account", account, "cursor", page.Next, "wait", "25"))
+		next, err := get[httpapi.Page[alert.Event]](
+			ctx,
+			r,
+			"/v1/alerts",
+			queryOf("account", account, "cursor", page.Next, "wait", "25"),
+		)
 		if err != nil && !worthRetrying(err) || ctx.Err() != nil {
 			return cmp.Or(ctx.Err(), err)
 		}

@@ -19,8 +19,10 @@ import (
 
 func backupCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use: "backup FILE", Short: "Copy a running deployment into one file", Args: cobra.ExactArgs(1),
-		Long: "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and tokens.\nFILE is replaced only once the new one is whole and checked.",
+		Use:   "backup FILE",
+		Short: "Copy a running deployment into one file",
+		Args:  cobra.ExactArgs(1),
+		Long:  "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and tokens.\nFILE is replaced only once the new one is whole and checked.",
 	}, func(ctx context.Context, r *remote, args []string) error {
 		file, err := os.CreateTemp(filepath.Dir(args[0]), ".headroom-backup-")
 		if err != nil {
@@ -39,7 +41,12 @@ func backupCommand() *cobra.Command {
 		if err == nil {
 			err = os.Rename(file.Name(), args[0])
 		}
-		return show(r, map[string]time.Time{"time": manifest.Time}, err, func() { fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], moment(manifest.Time)) })
+		return show(
+			r,
+			map[string]time.Time{"time": manifest.Time},
+			err,
+			func() { fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], moment(manifest.Time)) },
+		)
 	})
 }
 
@@ -47,7 +54,9 @@ func restoreCommand() *cobra.Command {
 	var options local.Options
 	var to links
 	command := &cobra.Command{
-		Use: "restore FILE", Short: "Fill an empty data directory, or empty servers, from a backup", Args: cobra.ExactArgs(1),
+		Use:   "restore FILE",
+		Short: "Fill an empty data directory, or empty servers, from a backup",
+		Args:  cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			file, err := os.Open(args[0])
 			if err != nil {
@@ -77,7 +86,11 @@ func restoreCommand() *cobra.Command {
 			if err := backup.Restore(command.Context(), deployment.Backend, manifest, file); err != nil {
 				return err
 			}
-			fmt.Fprintf(command.OutOrStdout(), "Restored to %s UTC. Start the services, run headroom audit, and send again any usage since then.\n", moment(manifest.Time))
+			fmt.Fprintf(
+				command.OutOrStdout(),
+				"Restored to %s UTC. Start the services, run headroom audit, and send again any usage since then.\n",
+				moment(manifest.Time),
+			)
 			return nil
 		},
 	}

@@ -53,7 +53,14 @@ func printBill(w io.Writer, invoices []offline.Invoice) {
 			fmt.Fprintln(w)
 		}
 		zone := invoice.Clock.Location()
-		fmt.Fprintf(w, "%s, %s to %s (%s)\n\n", plain(invoice.Account), day(invoice.Start.In(zone)), day(invoice.End.In(zone)), invoice.Clock)
+		fmt.Fprintf(
+			w,
+			"%s, %s to %s (%s)\n\n",
+			plain(invoice.Account),
+			day(invoice.Start.In(zone)),
+			day(invoice.End.In(zone)),
+			invoice.Clock,
+		)
 		t := newTable("RESOURCE", "UNIT", ">USAGE", ">LIMIT", ">MARGIN", ">PEAK", "BURSTS")
 		for _, s := range invoice.Resources {
 			limit := "none"
@@ -65,7 +72,11 @@ func printBill(w io.Writer, invoices []offline.Invoice) {
 				bursts = number(s.Bursts)
 			}
 			if s.Largest != nil {
-				bursts += fmt.Sprintf(" (%s over; largest at %s)", calendar.FormatDuration(s.OverMs), moment(s.Largest.Start.In(zone)))
+				bursts += fmt.Sprintf(
+					" (%s over; largest at %s)",
+					calendar.FormatDuration(s.OverMs),
+					moment(s.Largest.Start.In(zone)),
+				)
 			}
 			t.row(s.Resource, s.Unit, brief(s.Usage), limit, margin, brief(s.Peak), bursts)
 		}

@@ -78,24 +78,49 @@ func applyCommand() *cobra.Command {
 }
 
 func catalogCommand() *cobra.Command {
-	return parent("catalog", "Read the server's catalog, its versions, or its schema",
-		remoteCommand(&cobra.Command{Use: "show [VERSION]", Short: "Print a version, by default the present one", Args: cobra.MaximumNArgs(1)},
+	return parent(
+		"catalog",
+		"Read the server's catalog, its versions, or its schema",
+		remoteCommand(
+			&cobra.Command{
+				Use:   "show [VERSION]",
+				Short: "Print a version, by default the present one",
+				Args:  cobra.MaximumNArgs(1),
+			},
 			func(ctx context.Context, r *remote, args []string) error {
-				text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", queryOf(append([]string{"version"}, args...)...))
+				text, err := get[gateway.CatalogText](
+					ctx,
+					r,
+					"/v1/catalog",
+					queryOf(append([]string{"version"}, args...)...),
+				)
 				return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
-			}),
+			},
+		),
 		remoteCommand(&cobra.Command{Use: "versions", Short: "List the versions", Args: cobra.NoArgs},
 			func(ctx context.Context, r *remote, _ []string) error {
 				versions, err := getAll[backend.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
 				t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
-				return showList(r, "versions", versions, err, t, "No catalog yet: run headroom apply FILE.", func(v backend.CatalogVersion) {
-					t.row(number(v.Version), moment(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
-				})
+				return showList(
+					r,
+					"versions",
+					versions,
+					err,
+					t,
+					"No catalog yet: run headroom apply FILE.",
+					func(v backend.CatalogVersion) {
+						t.row(number(v.Version), moment(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
+					},
+				)
 			}),
-		&cobra.Command{Use: "schema", Short: "Print the JSON Schema that lets an editor complete a catalog", Args: cobra.NoArgs,
+		&cobra.Command{
+			Use:   "schema",
+			Short: "Print the JSON Schema that lets an editor complete a catalog",
+			Args:  cobra.NoArgs,
 			RunE: func(command *cobra.Command, _ []string) error {
 				_, err := command.OutOrStdout().Write([]byte(catalog.Schema))
 				return err
-			}},
+			},
+		},
 	)
 }

@@ -28,7 +28,8 @@ func closeCommand() *cobra.Command {
 	}
 	account := accountArgument(command)
 	command.Flags().StringVar(&order.Through, "through", "", "leave open the cycles that end after this `date`")
-	command.Flags().BoolVar(&order.Adjust, "adjust", false, "rate every issued cycle again, and bill adjustments and postings now")
+	command.Flags().
+		BoolVar(&order.Adjust, "adjust", false, "rate every issued cycle again, and bill adjustments and postings now")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		order.Account = account(args)
 		closed, err := call[invoicing.Closed](ctx, r, http.MethodPost, "/v1/invoices/close", order)
@@ -60,31 +61,42 @@ func printFailures(w io.Writer, failures []invoicing.Failure, empty string) {
 }
 
 func failuresCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "failures", Short: "List the accounts that could not be billed", Args: cobra.NoArgs},
+	return remoteCommand(
+		&cobra.Command{Use: "failures", Short: "List the accounts that could not be billed", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
 			failures, err := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
-			return show(r, map[string][]invoicing.Failure{"failures": failures}, err, func() { printFailures(r.out, failures, "No account is failing.") })
-		})
+			return show(
+				r,
+				map[string][]invoicing.Failure{"failures": failures},
+				err,
+				func() { printFailures(r.out, failures, "No account is failing.") },
+			)
+		},
+	)
 }
 
 func voidInvoiceCommand() *cobra.Command {
 	var order gateway.VoidOrder
-	command := invoiceCommand(&cobra.Command{Use: "void INVOICE --reason TEXT", Short: "Reverse an invoice with a credit note"},
+	command := invoiceCommand(
+		&cobra.Command{Use: "void INVOICE --reason TEXT", Short: "Reverse an invoice with a credit note"},
 		func(ctx context.Context, r *remote, path string, _ []string) error {
 			note, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/void", order)
 			return show(r, note, err, func() { printStatement(r.out, invoicing.Statement{Invoice: note}) })
-		})
+		},
+	)
 	command.Flags().StringVar(&order.Reason, "reason", "", "why, which the credit note states")
 	required(command, "reason")
 	return command
 }
 
 func reissueCommand() *cobra.Command {
-	return invoiceCommand(&cobra.Command{Use: "reissue INVOICE", Short: "Bill a voided invoice's time under the present catalog"},
+	return invoiceCommand(
+		&cobra.Command{Use: "reissue INVOICE", Short: "Bill a voided invoice's time under the present catalog"},
 		func(ctx context.Context, r *remote, path string, _ []string) error {
 			closed, err := decoded[invoicing.Closed](r.do(ctx, http.MethodPost, path+"/reissue", nil, nil))
 			return showClosed(r, closed, err)
-		})
+		},
+	)
 }
 
 func paidCommand() *cobra.Command {
@@ -101,7 +113,13 @@ func paidCommand() *cobra.Command {
 }
 
 // followEvents prints a list's events as they come, a line each, and outlasts a restart of the server.
-func followEvents[T any](ctx context.Context, r *remote, path string, parameters url.Values, describe func(T) string) error {
+func followEvents[T any](
+	ctx context.Context,
+	r *remote,
+	path string,
+	parameters url.Values,
+	describe func(T) string,
+) error {
 	// The first answer comes soon, so that there is a cursor to resume from.
 	for parameters.Set("wait", "1"); ctx.Err() == nil; {
 		page, err := get[httpapi.Page[T]](ctx, r, path, parameters)

@@ -65,7 +65,11 @@ func correct(ctx context.Context, r *remote, request gateway.CorrectionRequest) 
 }
 
 func voidCommand() *cobra.Command {
-	command := &cobra.Command{Use: "void ACCOUNT ID... --reason TEXT", Short: "Withdraw records by their ids", Args: cobra.MinimumNArgs(2)}
+	command := &cobra.Command{
+		Use:   "void ACCOUNT ID... --reason TEXT",
+		Short: "Withdraw records by their ids",
+		Args:  cobra.MinimumNArgs(2),
+	}
 	flags := correctionFlags(command, backend.Void)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		request := flags()
@@ -76,7 +80,11 @@ func voidCommand() *cobra.Command {
 }
 
 func amendCommand() *cobra.Command {
-	command := &cobra.Command{Use: "amend ACCOUNT ID --quantity N --reason TEXT", Short: "Replace a record with a changed copy", Args: cobra.ExactArgs(2)}
+	command := &cobra.Command{
+		Use:   "amend ACCOUNT ID --quantity N --reason TEXT",
+		Short: "Replace a record with a changed copy",
+		Args:  cobra.ExactArgs(2),
+	}
 	flags := correctionFlags(command, backend.Amend)
 	var set gateway.Amendment
 	var at, end string
@@ -106,7 +114,9 @@ func amendCommand() *cobra.Command {
 
 func restateCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use: "restate FILE --source NAME --from TIME --to TIME --reason TEXT", Short: "Replace a source's range of time with a file", Args: cobra.ExactArgs(1),
+		Use:   "restate FILE --source NAME --from TIME --to TIME --reason TEXT",
+		Short: "Replace a source's range of time with a file",
+		Args:  cobra.ExactArgs(1),
 		Long: "Restate withdraws every record of a source in a range (UTC unless it has an offset), and stores the file's instead.\n" +
 			"It checks the whole file first. If it is interrupted, run it again.",
 	}
@@ -175,7 +185,11 @@ func (s *restatement) run(ctx context.Context) error {
 		return err
 	})
 	if err != nil {
-		return fmt.Errorf("the old records are withdrawn but only %d new ones are stored, so run this again: %w", result.Stored, err)
+		return fmt.Errorf(
+			"the old records are withdrawn but only %d new ones are stored, so run this again: %w",
+			result.Stored,
+			err,
+		)
 	}
 	return show(s.remote, result, nil, func() {
 		fmt.Fprintf(s.out, "Correction %s withdrew %d records and stored %d.\n", done.ID, done.Voided, result.Stored)
@@ -184,7 +198,9 @@ func (s *restatement) run(ctx context.Context) error {
 
 func (s *restatement) post(ctx context.Context, id string, batch []byte) (gateway.Receipt, error) {
 	return backoff.RetryWithData(func() (gateway.Receipt, error) {
-		receipt, err := decoded[gateway.Receipt](s.exchange(ctx, http.MethodPost, route("/v1/corrections/{}/usage", id), "application/x-protobuf", batch))
+		receipt, err := decoded[gateway.Receipt](
+			s.exchange(ctx, http.MethodPost, route("/v1/corrections/{}/usage", id), "application/x-protobuf", batch),
+		)
 		if !worthRetrying(err) {
 			err = backoff.Permanent(err)
 		}
@@ -224,16 +240,26 @@ func (s *restatement) read(ctx context.Context, send func(batch []byte) error) e
 }
 
 func correctionsCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "corrections", Short: "List who changed which records, and why", Args: cobra.NoArgs},
+	return remoteCommand(
+		&cobra.Command{Use: "corrections", Short: "List who changed which records, and why", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
 			corrections, err := getAll[backend.Correction](ctx, r, "/v1/corrections", nil)
 			t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
-			return showList(r, "corrections", corrections, err, t, "No record has been corrected.", func(c backend.Correction) {
-				of := strings.Join(c.IDs, ", ")
-				if c.Kind == backend.Restate {
-					of = fmt.Sprintf("source %q, %s to %s", *c.Source, day(c.From), day(c.To))
-				}
-				t.row(c.ID, moment(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)
-			})
-		})
+			return showList(
+				r,
+				"corrections",
+				corrections,
+				err,
+				t,
+				"No record has been corrected.",
+				func(c backend.Correction) {
+					of := strings.Join(c.IDs, ", ")
+					if c.Kind == backend.Restate {
+						of = fmt.Sprintf("source %q, %s to %s", *c.Source, day(c.From), day(c.To))
+					}
+					t.row(c.ID, moment(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)
+				},
+			)
+		},
+	)
 }

@@ -33,11 +33,22 @@ func startNotifier(ctx context.Context, s *server) (task, error) {
 func deliveriesCommand() *cobra.Command {
 	var receiver, state string
 	var limit int
-	command := remoteCommand(&cobra.Command{Use: "deliveries", Short: "List what the notifier has sent, and failed to send", Args: cobra.NoArgs},
+	command := remoteCommand(
+		&cobra.Command{
+			Use:   "deliveries",
+			Short: "List what the notifier has sent, and failed to send",
+			Args:  cobra.NoArgs,
+		},
 		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[httpapi.Page[outbox.Delivery]](ctx, r, "/v1/deliveries", queryOf("receiver", receiver, "state", state, "limit", number(limit)))
+			page, err := get[httpapi.Page[outbox.Delivery]](
+				ctx,
+				r,
+				"/v1/deliveries",
+				queryOf("receiver", receiver, "state", state, "limit", number(limit)),
+			)
 			return showDeliveries(r, page.Items, err, "There are no such deliveries.")
-		})
+		},
+	)
 	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
 	command.Flags().StringVar(&state, "state", "", "only those that are retrying, delivered, failed or queued")
 	command.Flags().IntVar(&limit, "limit", 50, "how many of the newest to list")
@@ -48,7 +59,16 @@ func deliveriesCommand() *cobra.Command {
 func showDeliveries(r *remote, deliveries []outbox.Delivery, err error, empty string) error {
 	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
 	return showList(r, "deliveries", deliveries, err, t, empty, func(d outbox.Delivery) {
-		t.row(d.Time.Format(time.DateTime), d.ID, d.Receiver, string(d.State), number(d.Attempts), d.Type, d.Account, cmp.Or(d.Error, d.Summary))
+		t.row(
+			d.Time.Format(time.DateTime),
+			d.ID,
+			d.Receiver,
+			string(d.State),
+			number(d.Attempts),
+			d.Type,
+			d.Account,
+			cmp.Or(d.Error, d.Summary),
+		)
 	})
 }
 
@@ -61,7 +81,12 @@ func resendCommand() *cobra.Command {
 				return errors.New("give either the deliveries' ids or --failed")
 			}
 			if failed {
-				found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries", queryOf("receiver", receiver, "state", string(outbox.Failed)))
+				found, err := getAll[outbox.Delivery](
+					ctx,
+					r,
+					"/v1/deliveries",
+					queryOf("receiver", receiver, "state", string(outbox.Failed)),
+				)
 				if err != nil {
 					return err
 				}
@@ -73,7 +98,9 @@ func resendCommand() *cobra.Command {
 			}
 			queued := []outbox.Delivery{}
 			for _, id := range ids {
-				d, err := decoded[outbox.Delivery](r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil))
+				d, err := decoded[outbox.Delivery](
+					r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil),
+				)
 				if err != nil {
 					return err
 				}

@@ -34,7 +34,9 @@ func demoCommand() *cobra.Command {
 	s.logLevel = "warn"
 	s.options.NATSListen = "127.0.0.1:0"
 	command := &cobra.Command{
-		Use: "demo", Short: "Run everything with made-up customers, and print a link to the console", Args: cobra.NoArgs,
+		Use:   "demo",
+		Short: "Run everything with made-up customers, and print a link to the console",
+		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			// Closing the terminal also leaves nothing behind.
 			ctx, release := signal.NotifyContext(command.Context(), syscall.SIGHUP)
@@ -61,7 +63,8 @@ func demoCommand() *cobra.Command {
 			})
 		},
 	}
-	command.Flags().StringVar(&s.options.Dir, "data", "", "a `directory` to keep the demo in (default: a temporary one, removed at the end)")
+	command.Flags().
+		StringVar(&s.options.Dir, "data", "", "a `directory` to keep the demo in (default: a temporary one, removed at the end)")
 	command.Flags().StringVar(&s.listen, "listen", defaultListen, "the `HOST:PORT` for HTTP, on this machine")
 	addEngineFlags(command, &s.options.Engine)
 	return command
@@ -76,7 +79,11 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	config, err := agent.ParseConfig("", []byte(demoAgent), agent.Overrides{
-		Name: demo.Machine, Account: demo.Machine, Cloud: "on-prem", NATS: s.deployment.Broker.URL(), State: filepath.Join(s.options.Dir, "agent"),
+		Name:    demo.Machine,
+		Account: demo.Machine,
+		Cloud:   "on-prem",
+		NATS:    s.deployment.Broker.URL(),
+		State:   filepath.Join(s.options.Dir, "agent"),
 	})
 	if err != nil {
 		return err
@@ -91,7 +98,11 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		text += fmt.Sprintf("  %s  %s%ssign-in#token=%s\n", grant.Name, s.url, console.Root, token)
 	}
 	if os.Getenv("HEADROOM_TOKEN") == "" {
-		text += fmt.Sprintf("For other commands:\n  export HEADROOM_URL=%s HEADROOM_TOKEN=$(cat %q)\n", s.url, local.TokenPath(s.options.Dir))
+		text += fmt.Sprintf(
+			"For other commands:\n  export HEADROOM_URL=%s HEADROOM_TOKEN=$(cat %q)\n",
+			s.url,
+			local.TokenPath(s.options.Dir),
+		)
 	}
 	fmt.Fprint(w, text)
 

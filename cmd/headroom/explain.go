@@ -18,7 +18,9 @@ import (
 func explainCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use: "explain INVOICE LINE", Short: "Break an invoice's line down by period, cloud and user, to its records", Args: cobra.ExactArgs(2),
+		Use:     "explain INVOICE LINE",
+		Short:   "Break an invoice's line down by period, cloud and user, to its records",
+		Args:    cobra.ExactArgs(2),
 		Long:    "LINE is a line's number or name, or NAME:KIND or NAME:SCOPE. --from and --to narrow the records that are listed.",
 		Example: "  headroom explain acme/3 vcpu-overage\n  headroom explain acme/draft 2 --from 2026-03-10 --to 2026-03-11",
 	}
@@ -33,7 +35,14 @@ func explainCommand() *cobra.Command {
 }
 
 func printExplanation(w io.Writer, e invoicing.Explanation) {
-	fmt.Fprintf(w, "%s: %s %s\n%s\n", plain(e.Account+"/"+e.Invoice+", "+e.Line.Title()), e.Line.Amount, e.Currency, plain(e.Note))
+	fmt.Fprintf(
+		w,
+		"%s: %s %s\n%s\n",
+		plain(e.Account+"/"+e.Invoice+", "+e.Line.Title()),
+		e.Line.Amount,
+		e.Currency,
+		plain(e.Note),
+	)
 	section := func(t *table) {
 		if len(t.rows) > 1 {
 			fmt.Fprintln(w)
@@ -41,13 +50,33 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 		}
 	}
 	zone := (&ledger.Invoice{Timezone: e.Timezone}).Zone()
-	charges := newTable("FROM ("+e.Timezone+")", "TO", ">USAGE", ">LIMIT", ">MARGIN", ">QUANTITY", ">PRICE", ">"+e.Currency, "RULES")
+	charges := newTable(
+		"FROM ("+e.Timezone+")",
+		"TO",
+		">USAGE",
+		">LIMIT",
+		">MARGIN",
+		">QUANTITY",
+		">PRICE",
+		">"+e.Currency,
+		"RULES",
+	)
 	rules := newTable("FROM ("+e.Timezone+")", "TO", "MARGINS", ">BASE", ">"+e.Currency)
 	for _, p := range e.Periods {
 		from := moment(p.Start.In(zone))
 		to := moment(p.End.In(zone))
 		if e.Line.Rated().Kind != rating.RuleLine {
-			charges.row(from, to, brief(p.Usage), brief(p.Limit), signed(p.Margin), brief(p.Quantity), p.Price, p.Amount, strings.Join(p.Rules, ", "))
+			charges.row(
+				from,
+				to,
+				brief(p.Usage),
+				brief(p.Limit),
+				signed(p.Margin),
+				brief(p.Quantity),
+				p.Price,
+				p.Amount,
+				strings.Join(p.Rules, ", "),
+			)
 			continue
 		}
 		var margins []string
@@ -87,10 +116,23 @@ func auditCommand() *cobra.Command {
 		err = show(r, audit, err, func() {
 			t := newTable("INVOICE", "VERDICT", ">BILLED", ">RECORDS", "", "CAUSE")
 			for _, f := range audit.Findings {
-				t.row(strings.TrimSuffix(f.Account+"/"+number(f.Invoice), "/0"), strings.ReplaceAll(string(f.Verdict), "_", " "), f.Billed, f.Rated, f.Currency, f.Cause)
+				t.row(
+					strings.TrimSuffix(f.Account+"/"+number(f.Invoice), "/0"),
+					strings.ReplaceAll(string(f.Verdict), "_", " "),
+					f.Billed,
+					f.Rated,
+					f.Currency,
+					f.Cause,
+				)
 			}
 			t.print(r.out, "")
-			fmt.Fprintf(r.out, "Invoices rated again: %d. Differences: %d. Awaiting an adjustment: %d.\n", audit.Invoices, audit.Differences, len(audit.Findings)-audit.Differences)
+			fmt.Fprintf(
+				r.out,
+				"Invoices rated again: %d. Differences: %d. Awaiting an adjustment: %d.\n",
+				audit.Invoices,
+				audit.Differences,
+				len(audit.Findings)-audit.Differences,
+			)
 		})
 		if err == nil && audit.Differences > 0 {
 			return exitError(1)

@@ -41,8 +41,10 @@ func (f *fileFlags) add(command *cobra.Command) {
 
 func addEngineFlags(command *cobra.Command, options *chserver.FetchOptions) {
 	options.Progress = os.Stderr
-	command.Flags().StringVar(&options.LocalCopy, "engine", "", "a local copy of the embedded ClickHouse (its library or npm tarball), for a machine with no network")
-	command.Flags().StringVar(&options.CacheDir, "engine-cache", "", "the `directory` that keeps the embedded ClickHouse (default: the user's cache)")
+	command.Flags().
+		StringVar(&options.LocalCopy, "engine", "", "a local copy of the embedded ClickHouse (its library or npm tarball), for a machine with no network")
+	command.Flags().
+		StringVar(&options.CacheDir, "engine-cache", "", "the `directory` that keeps the embedded ClickHouse (default: the user's cache)")
 }
 
 // readCatalog reads and checks a catalog file, whose text it returns in UTF-8.
@@ -64,7 +66,11 @@ func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 }
 
 // run puts files through the real pipeline, in a directory that it then removes.
-func (f *fileFlags) run(command *cobra.Command, paths []string, report func(context.Context, *offline.Run) error) error {
+func (f *fileFlags) run(
+	command *cobra.Command,
+	paths []string,
+	report func(context.Context, *offline.Run) error,
+) error {
 	source, _, err := readCatalog(f.catalog)
 	_, badRange := f.span.On(calendar.Clock{}, timeline.Span{})
 	if err := errors.Join(err, badRange, f.files.Options.Validate()); err != nil {
@@ -79,7 +85,10 @@ func (f *fileFlags) run(command *cobra.Command, paths []string, report func(cont
 	ctx, cancel := context.WithCancelCause(command.Context())
 	defer cancel(nil)
 	log := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	deployment, err := local.Start(ctx, local.Options{Dir: dir, Engine: f.engine, Scratch: true, Backend: backend.Options{Log: log}})
+	deployment, err := local.Start(
+		ctx,
+		local.Options{Dir: dir, Engine: f.engine, Scratch: true, Backend: backend.Options{Log: log}},
+	)
 	if err != nil {
 		return err
 	}
@@ -108,7 +117,14 @@ func (f *fileFlags) run(command *cobra.Command, paths []string, report func(cont
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	for _, unbilled := range run.Unbilled {
-		fmt.Fprintf(stderr, "unbilled: %s, %s: %d of its records: %s\n", plain(unbilled.Account), plain(unbilled.Resource), unbilled.Records, plain(unbilled.Reason))
+		fmt.Fprintf(
+			stderr,
+			"unbilled: %s, %s: %d of its records: %s\n",
+			plain(unbilled.Account),
+			plain(unbilled.Resource),
+			unbilled.Records,
+			plain(unbilled.Reason),
+		)
 	}
 	for _, note := range run.Notes {
 		fmt.Fprintln(stderr, "note:", plain(note))

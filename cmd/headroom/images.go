@@ -20,31 +20,86 @@ import (
 const versionRoute = "/v1/images/{}/versions/{}"
 
 func imagesCommand() *cobra.Command {
-	return parent("images", "Register image versions, and follow their contracts and earnings",
-		listImagesCommand(), releaseCommand(), removeImageCommand(), contractsCommand(), imageReportCommand(), imageForecastCommand())
+	return parent(
+		"images",
+		"Register image versions, and follow their contracts and earnings",
+		listImagesCommand(),
+		releaseCommand(),
+		removeImageCommand(),
+		contractsCommand(),
+		imageReportCommand(),
+		imageForecastCommand(),
+	)
 }
 
 func listImagesCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "list [IMAGE]", Short: "List versions, with today's prices", Args: cobra.MaximumNArgs(1)},
+	return remoteCommand(
+		&cobra.Command{Use: "list [IMAGE]", Short: "List versions, with today's prices", Args: cobra.MaximumNArgs(1)},
 		func(ctx context.Context, r *remote, args []string) error {
 			versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
-			t := newTable("IMAGE", "VERSION", "RELEASED (UTC)", ">AGE", ">PRICE", ">PATCHES", "FROM", "DIGEST", "LOCATION")
-			return showList(r, "versions", versions, err, t, "No versions: add an image to the catalog, then run headroom images release.", func(v images.Version) {
-				from := "catalog"
-				if v.Registered {
-					from = "registry"
-				}
-				t.row(v.Image, v.Version, day(v.Released), number(v.AgeDays)+"d", v.Price, number(v.Patches), from, fmt.Sprintf("%.19s", v.Digest), v.Location)
-			})
-		})
+			t := newTable(
+				"IMAGE",
+				"VERSION",
+				"RELEASED (UTC)",
+				">AGE",
+				">PRICE",
+				">PATCHES",
+				"FROM",
+				"DIGEST",
+				"LOCATION",
+			)
+			return showList(
+				r,
+				"versions",
+				versions,
+				err,
+				t,
+				"No versions: add an image to the catalog, then run headroom images release.",
+				func(v images.Version) {
+					from := "catalog"
+					if v.Registered {
+						from = "registry"
+					}
+					t.row(
+						v.Image,
+						v.Version,
+						day(v.Released),
+						number(v.AgeDays)+"d",
+						v.Price,
+						number(v.Patches),
+						from,
+						fmt.Sprintf("%.19s", v.Digest),
+						v.Location,
+					)
+				},
+			)
+		},
+	)
 }
 
 func removeImageCommand() *cobra.Command {
-	command := &cobra.Command{Use: "remove IMAGE VERSION", Short: "Withdraw a registered version that no contract covers", Args: cobra.ExactArgs(2)}
+	command := &cobra.Command{
+		Use:   "remove IMAGE VERSION",
+		Short: "Withdraw a registered version that no contract covers",
+		Args:  cobra.ExactArgs(2),
+	}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		release, err := decoded[backend.Release](r.do(ctx, http.MethodDelete, route(versionRoute, args...), queryOf("force", strconv.FormatBool(*force)), nil))
-		return show(r, release, err, func() { fmt.Fprintf(r.out, "Removed %s.\n", plain(release.Image+":"+release.Version)) })
+		release, err := decoded[backend.Release](
+			r.do(
+				ctx,
+				http.MethodDelete,
+				route(versionRoute, args...),
+				queryOf("force", strconv.FormatBool(*force)),
+				nil,
+			),
+		)
+		return show(
+			r,
+			release,
+			err,
+			func() { fmt.Fprintf(r.out, "Removed %s.\n", plain(release.Image+":"+release.Version)) },
+		)
 	})
 }
 
@@ -59,9 +114,26 @@ func contractsCommand() *cobra.Command {
 		}
 		contracts, err := getAll[images.Contract](ctx, r, "/v1/images/contracts", parameters)
 		t := newTable("ACCOUNT", "IMAGE", ">PERIOD", "VERSION", "SINCE (UTC)", "ENDS", "TARGET", "MIGRATION")
-		return showList(r, "contracts", contracts, err, t, "No contracts: give an account some in the catalog.", func(c images.Contract) {
-			t.row(c.Account, c.Image, number(c.Period), c.Version.Name, day(c.Start), periodEnd(c), c.Target, describeMigration(c.Migration))
-		})
+		return showList(
+			r,
+			"contracts",
+			contracts,
+			err,
+			t,
+			"No contracts: give an account some in the catalog.",
+			func(c images.Contract) {
+				t.row(
+					c.Account,
+					c.Image,
+					number(c.Period),
+					c.Version.Name,
+					day(c.Start),
+					periodEnd(c),
+					c.Target,
+					describeMigration(c.Migration),
+				)
+			},
+		)
 	})
 }
 
@@ -89,18 +161,38 @@ func describeMigration(m *images.Migration) string {
 func describeImageEvent(e gateway.ImageEvent) string {
 	text := moment(e.Time) + "  " + strings.ReplaceAll(strings.TrimPrefix(e.Type, "headroom.image."), "_", " ") + ": "
 	if c := e.Contract; c != nil {
-		return strings.TrimSuffix(fmt.Sprintf("%s%s on %s:%s; ends: %s; %s", text, c.Account, c.Image, c.Version.Name, periodEnd(*c), describeMigration(c.Migration)), "; ")
+		return strings.TrimSuffix(
+			fmt.Sprintf(
+				"%s%s on %s:%s; ends: %s; %s",
+				text,
+				c.Account,
+				c.Image,
+				c.Version.Name,
+				periodEnd(*c),
+				describeMigration(c.Migration),
+			),
+			"; ",
+		)
 	}
 	return text + e.Image + ":" + e.Release.Version
 }
 
 func imageReportCommand() *cobra.Command {
 	var span httpapi.Range
-	command := &cobra.Command{Use: "report [IMAGE]", Short: "Show who runs each version, and what it earns against its upkeep", Args: cobra.MaximumNArgs(1)}
+	command := &cobra.Command{
+		Use:   "report [IMAGE]",
+		Short: "Show who runs each version, and what it earns against its upkeep",
+		Args:  cobra.MaximumNArgs(1),
+	}
 	command.Flags().StringVar(&span.From, "from", "", "the first UTC `date` (default: 30 days before the last)")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before (default: now)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		report, err := get[images.Report](ctx, r, "/v1/images/report", queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To))
+		report, err := get[images.Report](
+			ctx,
+			r,
+			"/v1/images/report",
+			queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To),
+		)
 		return show(r, report, err, func() { printImageReport(r.out, report) })
 	})
 }
@@ -114,9 +206,23 @@ func printImageReport(w io.Writer, report images.Report) {
 		for _, money := range e.Earned {
 			earned = append(earned, money.Amount+" "+money.Currency)
 		}
-		versions.row(e.Image+":"+e.Version, number(len(e.Accounts)), cmp.Or(strings.Join(earned, ", "), "0"), e.Cost, e.BreakEven)
+		versions.row(
+			e.Image+":"+e.Version,
+			number(len(e.Accounts)),
+			cmp.Or(strings.Join(earned, ", "), "0"),
+			e.Cost,
+			e.BreakEven,
+		)
 		for _, runner := range e.Accounts {
-			runners.row(e.Image+":"+e.Version, runner.Account, brief(runner.Usage), runner.Paid, runner.Saving, runner.Currency, e.Latest)
+			runners.row(
+				e.Image+":"+e.Version,
+				runner.Account,
+				brief(runner.Usage),
+				runner.Paid,
+				runner.Saving,
+				runner.Currency,
+				e.Latest,
+			)
 		}
 	}
 	versions.print(w, "No versions.")
@@ -125,7 +231,11 @@ func printImageReport(w io.Writer, report images.Report) {
 }
 
 func imageForecastCommand() *cobra.Command {
-	command := &cobra.Command{Use: "forecast ACCOUNT [IMAGE]", Short: "Project a contract's price over the coming years", Args: cobra.RangeArgs(1, 2)}
+	command := &cobra.Command{
+		Use:   "forecast ACCOUNT [IMAGE]",
+		Short: "Project a contract's price over the coming years",
+		Args:  cobra.RangeArgs(1, 2),
+	}
 	years := command.Flags().Int("years", 3, "how far to look")
 	days := command.Flags().Int("release-days", 0, "days between future releases (default: the mean so far)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
@@ -133,7 +243,13 @@ func imageForecastCommand() *cobra.Command {
 			queryOf("image", cmp.Or(args[1:]...), "years", number(*years), "release_days", number(*days)))
 		return show(r, answer, err, func() {
 			for _, f := range answer.Forecasts {
-				fmt.Fprintf(r.out, "%s: %s a unit-hour, with a release every %d days\n\n", plain(f.Image), f.Currency, f.ReleaseDays)
+				fmt.Fprintf(
+					r.out,
+					"%s: %s a unit-hour, with a release every %d days\n\n",
+					plain(f.Image),
+					f.Currency,
+					f.ReleaseDays,
+				)
 				t := newTable("FROM", "TO", "VERSION", "LOWEST", "MEAN", "HIGHEST")
 				for _, s := range f.Stretches {
 					t.row(day(s.Start), day(s.End), s.Version, s.Lowest, s.Mean, s.Highest)

@@ -46,7 +46,11 @@ func initCommand() *cobra.Command {
 			if err := writeNew(output, text); err != nil {
 				return err
 			}
-			fmt.Fprintf(command.OutOrStdout(), "Wrote %s. Check each resource's kind and set your prices, then: headroom bill --catalog %[1]s USAGE\n", output)
+			fmt.Fprintf(
+				command.OutOrStdout(),
+				"Wrote %s. Check each resource's kind and set your prices, then: headroom bill --catalog %[1]s USAGE\n",
+				output,
+			)
 			return nil
 		},
 	}

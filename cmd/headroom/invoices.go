@@ -21,8 +21,19 @@ func invoicesCommand() *cobra.Command {
 	command := listInvoicesCommand("invoices [ACCOUNT]")
 	command.Short = "List invoices and drafts, and close, void, reissue or export them"
 	command.Long = "An INVOICE is ACCOUNT/NUMBER, ACCOUNT/draft for the running cycle, or ACCOUNT/draft@DATE for the cycle of that day."
-	command.AddCommand(listInvoicesCommand("list [ACCOUNT]"), showInvoiceCommand(), draftCommand(), exportInvoiceCommand(),
-		closeCommand(), voidInvoiceCommand(), reissueCommand(), paidCommand(), failuresCommand(), creditsCommand(), revenueCommand())
+	command.AddCommand(
+		listInvoicesCommand("list [ACCOUNT]"),
+		showInvoiceCommand(),
+		draftCommand(),
+		exportInvoiceCommand(),
+		closeCommand(),
+		voidInvoiceCommand(),
+		reissueCommand(),
+		paidCommand(),
+		failuresCommand(),
+		creditsCommand(),
+		revenueCommand(),
+	)
 	return command
 }
 
@@ -34,14 +45,20 @@ func accountArgument(command *cobra.Command) func(args []string) string {
 }
 
 // invoiceCommand runs with the route of the invoice that its first argument names.
-func invoiceCommand(command *cobra.Command, run func(ctx context.Context, r *remote, path string, rest []string) error) *cobra.Command {
+func invoiceCommand(
+	command *cobra.Command,
+	run func(ctx context.Context, r *remote, path string, rest []string) error,
+) *cobra.Command {
 	if command.Args == nil {
 		command.Args = cobra.ExactArgs(1)
 	}
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		at := strings.LastIndexByte(args[0], '/')
 		if at < 1 || at == len(args[0])-1 {
-			return fmt.Errorf("%q is not an invoice: write ACCOUNT/NUMBER or ACCOUNT/draft, as headroom invoices lists them", args[0])
+			return fmt.Errorf(
+				"%q is not an invoice: write ACCOUNT/NUMBER or ACCOUNT/draft, as headroom invoices lists them",
+				args[0],
+			)
 		}
 		return run(ctx, r, route("/v1/accounts/{}/invoices/{}", args[0][:at], args[0][at+1:]), args[1:])
 	})
@@ -58,12 +75,21 @@ func listInvoicesCommand(use string) *cobra.Command {
 		if *follow {
 			return ignoreCancel(followInvoices(ctx, r, account(args), *history))
 		}
-		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices", queryOf("account", account(args), "status", *status))
+		list, err := getAll[invoicing.Statement](
+			ctx,
+			r,
+			"/v1/invoices",
+			queryOf("account", account(args), "status", *status),
+		)
 		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() {
 			printStatements(r.out, list, "No invoices, and no drafts.")
 			// Only an admin may ask, and the list stands without the answer.
 			if failures, _ := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil); len(failures) > 0 {
-				fmt.Fprintf(r.out, "\nAccounts that could not be billed: %d. See headroom invoices failures.\n", len(failures))
+				fmt.Fprintf(
+					r.out,
+					"\nAccounts that could not be billed: %d. See headroom invoices failures.\n",
+					len(failures),
+				)
 			}
 		})
 	})
@@ -76,7 +102,15 @@ func printStatements(w io.Writer, list []invoicing.Statement, empty string) {
 			t.row(s.Account, "failed", "", "", "", "", s.Error)
 			continue
 		}
-		t.row(s.Name(), string(s.Status), day(s.Start.In(s.Zone())), day(s.End.In(s.Zone())), s.Total, s.Currency, strings.Join(remarks(s), "; "))
+		t.row(
+			s.Name(),
+			string(s.Status),
+			day(s.Start.In(s.Zone())),
+			day(s.End.In(s.Zone())),
+			s.Total,
+			s.Currency,
+			strings.Join(remarks(s), "; "),
+		)
 	}
 	t.print(w, empty)
 }
@@ -108,10 +142,16 @@ func showInvoiceCommand() *cobra.Command {
 }
 
 func draftCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "draft ACCOUNT", Short: "Show the running cycle so far, with a forecast to its end", Args: cobra.ExactArgs(1)},
+	return remoteCommand(
+		&cobra.Command{
+			Use:   "draft ACCOUNT",
+			Short: "Show the running cycle so far, with a forecast to its end",
+			Args:  cobra.ExactArgs(1),
+		},
 		func(ctx context.Context, r *remote, args []string) error {
 			return showInvoice(ctx, r, route("/v1/accounts/{}/invoices/draft", args...))
-		})
+		},
+	)
 }
 
 func showInvoice(ctx context.Context, r *remote, path string) error {
@@ -120,7 +160,14 @@ func showInvoice(ctx context.Context, r *remote, path string) error {
 }
 
 func printStatement(w io.Writer, s invoicing.Statement) {
-	fmt.Fprintf(w, "%s, %s to %s (%s)\n", plain(s.Name()), day(s.Start.In(s.Zone())), day(s.End.In(s.Zone())), s.Timezone)
+	fmt.Fprintf(
+		w,
+		"%s, %s to %s (%s)\n",
+		plain(s.Name()),
+		day(s.Start.In(s.Zone())),
+		day(s.End.In(s.Zone())),
+		s.Timezone,
+	)
 	facts := append([]string{string(s.Status), "catalog version " + number(s.CatalogVersion)}, remarks(s)...)
 	fmt.Fprintf(w, "%s\n\n", plain(strings.Join(facts, "; ")))
 	lines := func(lines []ledger.Line, total string) *table {
@@ -147,8 +194,13 @@ func printStatement(w io.Writer, s invoicing.Statement) {
 }
 
 func exportInvoiceCommand() *cobra.Command {
-	command := &cobra.Command{Use: "export INVOICE", Short: "Write an invoice as JSON, CSV, PDF or FOCUS", Example: "  headroom invoices export acme/3 -o march.pdf"}
-	format := command.Flags().String("format", "", "json, csv, pdf or focus (default: the output's extension, or else json)")
+	command := &cobra.Command{
+		Use:     "export INVOICE",
+		Short:   "Write an invoice as JSON, CSV, PDF or FOCUS",
+		Example: "  headroom invoices export acme/3 -o march.pdf",
+	}
+	format := command.Flags().
+		String("format", "", "json, csv, pdf or focus (default: the output's extension, or else json)")
 	output := command.Flags().StringP("output", "o", "-", "the `file` to write")
 	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, _ []string) error {
 		chosen := cmp.Or(*format, strings.ToLower(strings.TrimPrefix(filepath.Ext(*output), ".")), "json")
@@ -165,7 +217,12 @@ func exportInvoiceCommand() *cobra.Command {
 }
 
 func creditsCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "credits ACCOUNT", Short: "Show what is left of an account's prepaid credit", Args: cobra.ExactArgs(1)},
+	return remoteCommand(
+		&cobra.Command{
+			Use:   "credits ACCOUNT",
+			Short: "Show what is left of an account's prepaid credit",
+			Args:  cobra.ExactArgs(1),
+		},
 		func(ctx context.Context, r *remote, args []string) error {
 			credits, err := getAll[invoicing.Credit](ctx, r, route("/v1/accounts/{}/credits", args...), nil)
 			t := newTable("CREDIT", ">AMOUNT", ">SPENT", ">LEFT", "", "EXPIRES (UTC)")
@@ -176,22 +233,38 @@ func creditsCommand() *cobra.Command {
 				}
 				t.row(c.Name, c.Amount, c.Spent, c.Left, c.Currency, expires)
 			})
-		})
+		},
+	)
 }
 
 func revenueCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "revenue", Short: "Sum what has been invoiced, less credit notes", Args: cobra.NoArgs},
+	return remoteCommand(
+		&cobra.Command{Use: "revenue", Short: "Sum what has been invoiced, less credit notes", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
 			revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
 			t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")
 			return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
 				t.row(v.Currency, number(v.Invoices), v.Total, v.Tax, v.Paid)
 			})
-		})
+		},
+	)
 }
 
 func followInvoices(ctx context.Context, r *remote, account string, history bool) error {
-	return followEvents(ctx, r, "/v1/invoices/events", queryOf("account", account, "from_now", fmt.Sprint(!history)), func(e gateway.InvoiceEvent) string {
-		return fmt.Sprintf("%s  %s %s, %s %s", moment(e.Time), e.Invoice.Name(), e.Type[strings.LastIndexByte(e.Type, '.')+1:], e.Invoice.Total, e.Invoice.Currency)
-	})
+	return followEvents(
+		ctx,
+		r,
+		"/v1/invoices/events",
+		queryOf("account", account, "from_now", fmt.Sprint(!history)),
+		func(e gateway.InvoiceEvent) string {
+			return fmt.Sprintf(
+				"%s  %s %s, %s %s",
+				moment(e.Time),
+				e.Invoice.Name(),
+				e.Type[strings.LastIndexByte(e.Type, '.')+1:],
+				e.Invoice.Total,
+				e.Invoice.Currency,
+			)
+		},
+	)
 }

@@ -30,17 +30,61 @@ type links struct {
 func (l *links) addFlags(command *cobra.Command) {
 	flags := command.Flags()
 	flags.StringVar(&l.bus.URL, "nats", "", "the `URLs` of NATS servers elsewhere, with commas between")
-	flags.StringVar(&l.bus.User, "nats-user", "", "the services' NATS `user`, whose password is $HEADROOM_NATS_PASSWORD (default: sign in with $HEADROOM_NATS_TOKEN or $HEADROOM_TOKEN)")
+	flags.StringVar(
+		&l.bus.User,
+		"nats-user",
+		"",
+		"the services' NATS `user`, whose password is $HEADROOM_NATS_PASSWORD (default: sign in with $HEADROOM_NATS_TOKEN or $HEADROOM_TOKEN)",
+	)
 	flags.StringVar(&l.bus.Credentials, "nats-credentials", "", "a NATS credentials `file`, in place of a user")
-	flags.StringVar(&l.natsAccount, "nats-account", "HEADROOM", "the NATS `account` that the auth callout admits clients to")
-	flags.StringVar(&l.issuerFile, "nats-issuer-file", "", "a `file` with the seed that signs the auth callout's answers (default: $HEADROOM_NATS_ISSUER; with neither, NATS does its own checks)")
-	flags.StringVar(&l.systemUser, "nats-system-user", "system", "the `user` that drops revoked clients, whose password is $HEADROOM_NATS_SYSTEM_PASSWORD")
+	flags.StringVar(
+		&l.natsAccount,
+		"nats-account",
+		"HEADROOM",
+		"the NATS `account` that the auth callout admits clients to",
+	)
+	flags.StringVar(
+		&l.issuerFile,
+		"nats-issuer-file",
+		"",
+		"a `file` with the seed that signs the auth callout's answers (default: $HEADROOM_NATS_ISSUER; with neither, NATS does its own checks)",
+	)
+	flags.StringVar(
+		&l.systemUser,
+		"nats-system-user",
+		"system",
+		"the `user` that drops revoked clients, whose password is $HEADROOM_NATS_SYSTEM_PASSWORD",
+	)
 	flags.IntVar(&l.bus.Replicas, "replicas", 0, "how many NATS servers hold each stream (default: as they are, or 1)")
-	flags.IntVar(&l.bus.Partitions, "partitions", 0, "how many parts the accounts are hashed into, fixed at the first start (default 16)")
-	flags.Var((*size)(&l.bus.BufferBytes), "buffer", "how much usage may wait for ClickHouse before senders are refused (default: as it is, or 4GiB)")
-	flags.StringVar(&l.store.DSN, "clickhouse", "", "a ClickHouse server elsewhere, as clickhouse://USER@HOST:9000/DATABASE, whose password is $HEADROOM_CLICKHOUSE_PASSWORD")
-	flags.StringVar(&l.store.Cluster, "clickhouse-cluster", "", "the `cluster` to replicate tables over, or \"cloud\" for ClickHouse Cloud")
-	flags.StringVar(&l.caFile, "tls-ca", "", "a `file` of certificates to trust, for tls:// NATS and ClickHouse with ?secure=true")
+	flags.IntVar(
+		&l.bus.Partitions,
+		"partitions",
+		0,
+		"how many parts the accounts are hashed into, fixed at the first start (default 16)",
+	)
+	flags.Var(
+		(*size)(&l.bus.BufferBytes),
+		"buffer",
+		"how much usage may wait for ClickHouse before senders are refused (default: as it is, or 4GiB)",
+	)
+	flags.StringVar(
+		&l.store.DSN,
+		"clickhouse",
+		"",
+		"a ClickHouse server elsewhere, as clickhouse://USER@HOST:9000/DATABASE, whose password is $HEADROOM_CLICKHOUSE_PASSWORD",
+	)
+	flags.StringVar(
+		&l.store.Cluster,
+		"clickhouse-cluster",
+		"",
+		"the `cluster` to replicate tables over, or \"cloud\" for ClickHouse Cloud",
+	)
+	flags.StringVar(
+		&l.caFile,
+		"tls-ca",
+		"",
+		"a `file` of certificates to trust, for tls:// NATS and ClickHouse with ?secure=true",
+	)
 }
 
 const maxPartitions = 1024
@@ -65,8 +109,11 @@ func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
 	if err != nil {
 		return options, errors.New("--clickhouse is not a URL")
 	}
-	if _, given := dsn.User.Password(); given && slices.ContainsFunc(os.Args, func(arg string) bool { return strings.Contains(arg, l.store.DSN) }) {
-		log.Warn("other users of this machine can see the password in --clickhouse: set HEADROOM_CLICKHOUSE_PASSWORD instead")
+	if _, given := dsn.User.Password(); given &&
+		slices.ContainsFunc(os.Args, func(arg string) bool { return strings.Contains(arg, l.store.DSN) }) {
+		log.Warn(
+			"other users of this machine can see the password in --clickhouse: set HEADROOM_CLICKHOUSE_PASSWORD instead",
+		)
 	}
 	if password := os.Getenv("HEADROOM_CLICKHOUSE_PASSWORD"); password != "" {
 		dsn.User = url.UserPassword(cmp.Or(dsn.User.Username(), "default"), password)

@@ -45,9 +45,12 @@ func (e exitError) Error() string { return fmt.Sprintf("exit status %d", int(e))
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
-		Use: "headroom", Short: "Meter usage across clouds, and bill it", Version: productVersion(),
-		Long:         "Headroom meters usage across clouds, sets it against subscription limits, and bills it.\nEvery flag can be set by a variable: --nats-listen by HEADROOM_NATS_LISTEN, and so on.",
-		SilenceUsage: true, SilenceErrors: true,
+		Use:               "headroom",
+		Short:             "Meter usage across clouds, and bill it",
+		Version:           productVersion(),
+		Long:              "Headroom meters usage across clouds, sets it against subscription limits, and bills it.\nEvery flag can be set by a variable: --nats-listen by HEADROOM_NATS_LISTEN, and so on.",
+		SilenceUsage:      true,
+		SilenceErrors:     true,
 		PersistentPreRunE: func(command *cobra.Command, _ []string) error { return flagsFromEnvironment(command.Flags()) },
 	}
 	root.SetFlagErrorFunc(func(command *cobra.Command, err error) error {
@@ -127,7 +130,12 @@ func flagsFromEnvironment(flags *pflag.FlagSet) (err error) {
 
 // parent returns a command that only holds others.
 func parent(use, short string, children ...*cobra.Command) *cobra.Command {
-	command := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(command *cobra.Command, _ []string) error { return command.Help() }}
+	command := &cobra.Command{
+		Use:   use,
+		Short: short,
+		Args:  cobra.NoArgs,
+		RunE:  func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
 	command.AddCommand(children...)
 	return command
 }

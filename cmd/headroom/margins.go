@@ -15,8 +15,9 @@ import (
 
 func marginsCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use: "margins [ACCOUNT...]", Short: "Show how accounts stand against their limits now, by cloud and by user",
-		Long: "Margins shows each level's present value and limit, and the usage, allowance and margin of the last 15 minutes.\nA positive margin is over the limit. With no account it shows the first 100.",
+		Use:   "margins [ACCOUNT...]",
+		Short: "Show how accounts stand against their limits now, by cloud and by user",
+		Long:  "Margins shows each level's present value and limit, and the usage, allowance and margin of the last 15 minutes.\nA positive margin is over the limit. With no account it shows the first 100.",
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		if len(accounts) == 0 {
 			page, err := get[httpapi.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
@@ -38,7 +39,16 @@ func marginsCommand() *cobra.Command {
 		t := newTable("ACCOUNT", "RESOURCE", "SCOPE", ">NOW", ">LIMIT", ">USAGE (15m)", ">ALLOWANCE", ">MARGIN")
 		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m backend.Margins) {
 			row := func(account, resource, scope string, s backend.Standing) {
-				t.row(account, resource, scope, brief(s.Level), brief(s.Limit), brief(s.Usage), brief(s.Allowance), signed(s.Margin))
+				t.row(
+					account,
+					resource,
+					scope,
+					brief(s.Level),
+					brief(s.Limit),
+					brief(s.Usage),
+					brief(s.Allowance),
+					signed(s.Margin),
+				)
 			}
 			row(m.Account, m.Resource, "total", m.Standing)
 			for i, parts := range [][]backend.NamedStanding{m.Clouds, m.Users} {
@@ -56,7 +66,9 @@ func rollupCommand() *cobra.Command {
 	var span httpapi.Range
 	var resource, period, by string
 	command := remoteCommand(&cobra.Command{
-		Use: "rollup ACCOUNT", Short: "Show an account's margins by period, with what they cost", Args: cobra.ExactArgs(1),
+		Use:   "rollup ACCOUNT",
+		Short: "Show an account's margins by period, with what they cost",
+		Args:  cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		rollup, err := get[rating.Rollup](ctx, r, route("/v1/accounts/{}/rollup", args...),
 			queryOf("resource", resource, "period", period, "by", by, "from", span.From, "to", span.To))
@@ -64,7 +76,15 @@ func rollupCommand() *cobra.Command {
 			t := newTable("RESOURCE", "START (UTC)", "SCOPE", ">USAGE", ">ALLOWANCE", ">MARGIN", ">OFFSET COST")
 			for _, resource := range rollup.Resources {
 				row := func(start, scope string, f rating.Figures) {
-					t.row(resource.Resource, start, scope, brief(f.Usage), brief(f.Allowance), signed(f.Margin), brief(f.OffsetCost))
+					t.row(
+						resource.Resource,
+						start,
+						scope,
+						brief(f.Usage),
+						brief(f.Allowance),
+						signed(f.Margin),
+						brief(f.OffsetCost),
+					)
 				}
 				for _, period := range resource.Rows {
 					row(moment(period.Start), period.Scope, period.Figures)
@@ -77,7 +97,8 @@ func rollupCommand() *cobra.Command {
 	})
 	addRange(command, &span)
 	command.Flags().StringVar(&resource, "resource", "", "only this resource")
-	command.Flags().StringVar(&period, "period", "day", "any period that a charge can have, such as 1h, 8h, day or week")
+	command.Flags().
+		StringVar(&period, "period", "day", "any period that a charge can have, such as 1h, 8h, day or week")
 	command.Flags().StringVar(&by, "by", "", "cloud or user")
 	return command
 }

@@ -11,20 +11,30 @@ import (
 )
 
 func rejectedCommand() *cobra.Command {
-	command := remoteCommand(&cobra.Command{Use: "rejected", Short: "List the records that were published to NATS and refused", Args: cobra.NoArgs},
+	command := remoteCommand(
+		&cobra.Command{
+			Use:   "rejected",
+			Short: "List the records that were published to NATS and refused",
+			Args:  cobra.NoArgs,
+		},
 		func(ctx context.Context, r *remote, _ []string) error {
 			rejections, err := getAll[backend.Rejection](ctx, r, "/v1/rejected", nil)
 			t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
 			return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e backend.Rejection) {
 				t.row(moment(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
 			})
-		})
-	command.AddCommand(remoteCommand(&cobra.Command{Use: "replay", Short: "Store those that the catalog now accepts", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			result, err := decoded[backend.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
-			return show(r, result, err, func() {
-				fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
-			})
-		}))
+		},
+	)
+	command.AddCommand(
+		remoteCommand(
+			&cobra.Command{Use: "replay", Short: "Store those that the catalog now accepts", Args: cobra.NoArgs},
+			func(ctx context.Context, r *remote, _ []string) error {
+				result, err := decoded[backend.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
+				return show(r, result, err, func() {
+					fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
+				})
+			},
+		),
+	)
 	return command
 }

@@ -27,7 +27,9 @@ import (
 func releaseCommand() *cobra.Command {
 	release := gateway.NewRelease{Patches: new(int)}
 	command := &cobra.Command{
-		Use: "release IMAGE VERSION [-- COMMAND...]", Short: "Register a version, after running the command that makes it", Args: cobra.MinimumNArgs(2),
+		Use:   "release IMAGE VERSION [-- COMMAND...]",
+		Short: "Register a version, after running the command that makes it",
+		Args:  cobra.MinimumNArgs(2),
 		Long: "Release registers a version without editing the catalog. A build or snapshot command runs here, without a shell,\n" +
 			"with IMAGE and IMAGE_VERSION set. Its last line may be JSON with a digest and a location. If it fails, nothing is registered.",
 		Example: "  headroom images release rhel 9.11 --patches 14 -- ./snapshot.sh",
@@ -55,12 +57,23 @@ func releaseCommand() *cobra.Command {
 			}
 		}
 		stored, err := call[backend.Release](ctx, r, http.MethodPut, route(versionRoute, image, version), release)
-		return show(r, stored, err, func() { fmt.Fprintf(r.out, "Released %s as of %s.\n", plain(image+":"+version), day(stored.Released)) })
+		return show(
+			r,
+			stored,
+			err,
+			func() { fmt.Fprintf(r.out, "Released %s as of %s.\n", plain(image+":"+version), day(stored.Released)) },
+		)
 	})
 }
 
 // buildImage runs a build, and fills in what it reports and no flag has said.
-func buildImage(ctx context.Context, r *remote, image, version string, argv []string, release *gateway.NewRelease) error {
+func buildImage(
+	ctx context.Context,
+	r *remote,
+	image, version string,
+	argv []string,
+	release *gateway.NewRelease,
+) error {
 	// A build is long and may overwrite things, so first make sure that its result can be registered.
 	if _, err := httpapi.Moment("--released", release.Released, calendar.Clock{}, 0); err != nil {
 		return err
@@ -89,7 +102,11 @@ func buildImage(ctx context.Context, r *remote, image, version string, argv []st
 	}
 	if line := output.line(); bytes.HasPrefix(line, []byte("{")) {
 		if err := json.Unmarshal(line, &made); err != nil {
-			return fmt.Errorf("the last line from %s is not the JSON that it looks like, so nothing was registered: %w", argv[0], err)
+			return fmt.Errorf(
+				"the last line from %s is not the JSON that it looks like, so nothing was registered: %w",
+				argv[0],
+				err,
+			)
 		}
 	}
 	release.Digest = cmp.Or(release.Digest, made.Digest)

@@ -39,7 +39,10 @@ type remote struct {
 }
 
 // remoteCommand gives a command the flags that reach a server, and runs it with one.
-func remoteCommand(command *cobra.Command, run func(ctx context.Context, r *remote, args []string) error) *cobra.Command {
+func remoteCommand(
+	command *cobra.Command,
+	run func(ctx context.Context, r *remote, args []string) error,
+) *cobra.Command {
 	r := addRemote(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		if err := r.open(command); err != nil {
@@ -54,7 +57,12 @@ func addRemote(command *cobra.Command) *remote {
 	r := &remote{}
 	flags := command.Flags()
 	flags.StringVar(&r.url, "url", "http://"+defaultListen, "the server")
-	flags.StringVar(&r.tokenFile, "token-file", "", "a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
+	flags.StringVar(
+		&r.tokenFile,
+		"token-file",
+		"",
+		"a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")",
+	)
 	flags.StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
 	flags.BoolVar(&r.json, "json", false, "print JSON")
 	return r
@@ -128,7 +136,11 @@ func (r *remote) do(ctx context.Context, method, path string, parameters url.Val
 	return r.exchange(ctx, method, strings.TrimSuffix(path+"?"+parameters.Encode(), "?"), "application/json", body)
 }
 
-func (r *remote) exchange(ctx context.Context, method, target, contentType string, body []byte) (answer []byte, err error) {
+func (r *remote) exchange(
+	ctx context.Context,
+	method, target, contentType string,
+	body []byte,
+) (answer []byte, err error) {
 	err = r.stream(ctx, method, target, contentType, body, func(success io.Reader) (err error) {
 		answer, err = io.ReadAll(io.LimitReader(success, maxAnswer))
 		return err
@@ -137,7 +149,12 @@ func (r *remote) exchange(ctx context.Context, method, target, contentType strin
 }
 
 // stream makes a request, and passes the body of a successful answer to read.
-func (r *remote) stream(ctx context.Context, method, target, contentType string, body []byte, read func(io.Reader) error) error {
+func (r *remote) stream(
+	ctx context.Context,
+	method, target, contentType string,
+	body []byte,
+	read func(io.Reader) error,
+) error {
 	request, err := http.NewRequestWithContext(ctx, method, r.url+target, bytes.NewReader(body))
 	if err != nil {
 		return err
@@ -146,7 +163,11 @@ func (r *remote) stream(ctx context.Context, method, target, contentType string,
 	request.Header.Set("Content-Type", contentType)
 	response, err := r.http.Do(request)
 	if err != nil {
-		return fmt.Errorf("no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w", r.url, errors.Unwrap(err))
+		return fmt.Errorf(
+			"no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w",
+			r.url,
+			errors.Unwrap(err),
+		)
 	}
 	defer response.Body.Close()
 	if response.StatusCode < http.StatusMultipleChoices {

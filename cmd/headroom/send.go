@@ -31,7 +31,8 @@ func sendCommand() *cobra.Command {
 	s.options.AddFlags(command.Flags())
 	command.Flags().BoolVar(&s.backfill, "backfill", false, "the records are history: raise no live alert")
 	command.Flags().BoolVar(&s.skipInvalid, "skip-invalid", false, "exit with 0 even if some rows are refused")
-	command.Flags().DurationVar(&s.retryFor, "retry-for", 5*time.Minute, "how long to keep trying a server that is away or full")
+	command.Flags().
+		DurationVar(&s.retryFor, "retry-for", 5*time.Minute, "how long to keep trying a server that is away or full")
 	return command
 }
 
@@ -82,7 +83,13 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 	s.options.Notice = func(message string) { fmt.Fprintln(progress, "note:", message) }
 	r.http.Timeout = time.Minute
 	c, err := client.New(client.Options{
-		URL: r.url, Token: r.token, HTTPClient: r.http, Backfill: s.backfill, RetryFor: s.retryFor, BatchRecords: sendBatch, QueuedBatches: sendQueue,
+		URL:           r.url,
+		Token:         r.token,
+		HTTPClient:    r.http,
+		Backfill:      s.backfill,
+		RetryFor:      s.retryFor,
+		BatchRecords:  sendBatch,
+		QueuedBatches: sendQueue,
 		OnRefused: func(refusal client.Refusal) {
 			s.mutex.Lock()
 			defer s.mutex.Unlock()
@@ -109,7 +116,15 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 		Accepted int64 `json:"accepted"`
 		Refused  int   `json:"refused"`
 	}{c.Stats().Accepted, s.refused.count}
-	err = errors.Join(err, show(r, result, nil, func() { fmt.Fprintf(r.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused) }))
+	err = errors.Join(
+		err,
+		show(
+			r,
+			result,
+			nil,
+			func() { fmt.Fprintf(r.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused) },
+		),
+	)
 	if err == nil && result.Refused > 0 && !s.skipInvalid {
 		return exitError(1)
 	}

@@ -78,7 +78,11 @@ func (s *server) logger() (*slog.Logger, error) {
 func listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf("%s is already in use: stop what listens there, or choose another port with --%s", address, flag)
+		return nil, fmt.Errorf(
+			"%s is already in use: stop what listens there, or choose another port with --%s",
+			address,
+			flag,
+		)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("--%s: %w", flag, err)
@@ -144,7 +148,8 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 	if err != nil {
 		return err
 	}
-	if s.token == "" && s.options.Dir == "" && (slices.Contains(names, "gateway") || slices.Contains(names, "console")) {
+	if s.token == "" && s.options.Dir == "" &&
+		(slices.Contains(names, "gateway") || slices.Contains(names, "console")) {
 		return errors.New("the gateway and the console need the admin token: set HEADROOM_TOKEN or --token-file")
 	}
 	s.deployment, err = local.Start(ctx, s.options)
@@ -161,8 +166,12 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		return errors.Join(err, ignoreCancel(group.Wait()))
 	}
 	web := &http.Server{
-		Handler: s.router, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-		ErrorLog: slog.NewLogLogger(s.deployment.Log.Handler(), slog.LevelDebug),
+		Handler:           s.router,
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       2 * time.Minute,
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    64 << 10,
+		ErrorLog:          slog.NewLogLogger(s.deployment.Log.Handler(), slog.LevelDebug),
 	}
 	web.RegisterOnShutdown(s.router.Drain)
 	group.Go(func() error {
@@ -205,7 +214,12 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	if s.catalog != "" {
 		source, _, err := readCatalog(s.catalog)
 		if err == nil {
-			err = b.ApplyAtStart(ctx, s.catalog, source, func() error { return images.CheckCatalog(ctx, b, s.catalog, source) })
+			err = b.ApplyAtStart(
+				ctx,
+				s.catalog,
+				source,
+				func() error { return images.CheckCatalog(ctx, b, s.catalog, source) },
+			)
 		}
 		if err != nil {
 			return err
@@ -224,7 +238,12 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	})
 	if s.deployment.Broker != nil {
 		group.Go(func() error {
-			bus.Keep(ctx, b.Log, "disk", func(ctx context.Context) error { return s.deployment.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) })
+			bus.Keep(
+				ctx,
+				b.Log,
+				"disk",
+				func(ctx context.Context) error { return s.deployment.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) },
+			)
 			return nil
 		})
 	}

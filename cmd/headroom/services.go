@@ -54,7 +54,8 @@ type serviceFlags struct {
 
 func (f *serviceFlags) add(command *cobra.Command) {
 	command.Flags().StringVar(&f.notify, "notify", "", "the notifier's `file` of receivers for alerts and invoices")
-	command.Flags().StringVar(&f.retention, "retention", "", "have billing delete records this long after their invoice, such as 400d (default: keep them)")
+	command.Flags().
+		StringVar(&f.retention, "retention", "", "have billing delete records this long after their invoice, such as 400d (default: keep them)")
 }
 
 func serviceNames() []string {

@@ -46,7 +46,11 @@ func checkExposure(flag, address string) error {
 		return fmt.Errorf("--%s %q is not HOST:PORT", flag, address)
 	}
 	if host != "localhost" && !net.ParseIP(host).IsLoopback() {
-		return fmt.Errorf("--%s %s reaches beyond this machine without TLS: give --tls-cert and --tls-key, or --insecure if something else protects the link", flag, address)
+		return fmt.Errorf(
+			"--%s %s reaches beyond this machine without TLS: give --tls-cert and --tls-key, or --insecure if something else protects the link",
+			flag,
+			address,
+		)
 	}
 	return nil
 }

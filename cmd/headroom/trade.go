@@ -19,7 +19,8 @@ type intervalFlags struct{ from, to string }
 
 func addInterval(command *cobra.Command) *intervalFlags {
 	f := &intervalFlags{}
-	command.Flags().StringVar(&f.from, "from", "", "the start: a `time` such as 2026-03-01T14:00, in UTC unless it has an offset")
+	command.Flags().
+		StringVar(&f.from, "from", "", "the start: a `time` such as 2026-03-01T14:00, in UTC unless it has an offset")
 	command.Flags().StringVar(&f.to, "to", "", "the `time` to end at")
 	return f
 }
@@ -97,7 +98,11 @@ func printOutcome(r *remote, outcome book.Outcome) {
 }
 
 func requestCommand() *cobra.Command {
-	return orderCommand(&cobra.Command{Use: "request RESOURCE=QUANTITY...", Short: "Ask for an offer, or hear what is missing"}, "/v1/market/requests", &book.Order{})
+	return orderCommand(
+		&cobra.Command{Use: "request RESOURCE=QUANTITY...", Short: "Ask for an offer, or hear what is missing"},
+		"/v1/market/requests",
+		&book.Order{},
+	)
 }
 
 func leasingCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
@@ -106,12 +111,19 @@ func leasingCommand(command *cobra.Command, path string, order *book.Order) *cob
 }
 
 func acceptCommand() *cobra.Command {
-	return leasingCommand(&cobra.Command{Use: "accept OFFER [RESOURCE=QUANTITY...]", Short: "Lease all or part of an offer"}, "/v1/market/offers/{}/accept", &book.Order{})
+	return leasingCommand(
+		&cobra.Command{Use: "accept OFFER [RESOURCE=QUANTITY...]", Short: "Lease all or part of an offer"},
+		"/v1/market/offers/{}/accept",
+		&book.Order{},
+	)
 }
 
 func counterCommand() *cobra.Command {
 	order := &book.Order{}
-	command := &cobra.Command{Use: "counter OFFER [RESOURCE=QUANTITY...]", Short: "Bid another price for all or part of an offer"}
+	command := &cobra.Command{
+		Use:   "counter OFFER [RESOURCE=QUANTITY...]",
+		Short: "Bid another price for all or part of an offer",
+	}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
 	required(command, "price")
 	return leasingCommand(command, "/v1/market/offers/{}/counter", order)
@@ -119,17 +131,30 @@ func counterCommand() *cobra.Command {
 
 func rejectCommand() *cobra.Command {
 	var order book.Order
-	command := remoteCommand(&cobra.Command{Use: "reject OFFER", Short: "Turn an offer down", Args: cobra.ExactArgs(1)}, func(ctx context.Context, r *remote, args []string) error {
-		offer, err := call[book.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
-		return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
-	})
+	command := remoteCommand(
+		&cobra.Command{Use: "reject OFFER", Short: "Turn an offer down", Args: cobra.ExactArgs(1)},
+		func(ctx context.Context, r *remote, args []string) error {
+			offer, err := call[book.Offer](
+				ctx,
+				r,
+				http.MethodPost,
+				route("/v1/market/offers/{}/reject", args[0]),
+				order,
+			)
+			return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
+		},
+	)
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
 	return command
 }
 
 func pledgeCommand() *cobra.Command {
 	var pledge book.Pledge
-	command := &cobra.Command{Use: "pledge ACCOUNT RESOURCE=QUANTITY", Short: "Offer an account's capacity outright", Args: cobra.ExactArgs(2)}
+	command := &cobra.Command{
+		Use:   "pledge ACCOUNT RESOURCE=QUANTITY",
+		Short: "Offer an account's capacity outright",
+		Args:  cobra.ExactArgs(2),
+	}
 	flags := command.Flags()
 	interval := addInterval(command)
 	flags.StringVar(&pledge.User, "user", "", "lend this user's capacity")
@@ -165,9 +190,17 @@ func pledgeCommand() *cobra.Command {
 }
 
 func withdrawCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{Use: "withdraw PLEDGE", Short: "Withdraw what is not yet leased of a pledge", Args: cobra.ExactArgs(1)},
+	return remoteCommand(
+		&cobra.Command{
+			Use:   "withdraw PLEDGE",
+			Short: "Withdraw what is not yet leased of a pledge",
+			Args:  cobra.ExactArgs(1),
+		},
 		func(ctx context.Context, r *remote, args []string) error {
-			pledge, err := decoded[book.Pledge](r.do(ctx, http.MethodDelete, route("/v1/market/pledges/{}", args[0]), nil, nil))
+			pledge, err := decoded[book.Pledge](
+				r.do(ctx, http.MethodDelete, route("/v1/market/pledges/{}", args[0]), nil, nil),
+			)
 			return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })
-		})
+		},
+	)
 }

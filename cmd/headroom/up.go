@@ -31,9 +31,11 @@ func upCommand() *cobra.Command {
 func (s *server) addEmbeddedFlags(command *cobra.Command) {
 	s.addFlags(command)
 	command.Flags().StringVar(&s.options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
-	command.Flags().StringVar(&s.options.NATSListen, "nats-listen", "127.0.0.1:4222", "the `HOST:PORT` for the embedded NATS")
+	command.Flags().
+		StringVar(&s.options.NATSListen, "nats-listen", "127.0.0.1:4222", "the `HOST:PORT` for the embedded NATS")
 	s.reserve = 256 << 20
-	command.Flags().Var(&s.reserve, "disk-reserve", "refuse usage while the data directory's disk has less than this free")
+	command.Flags().
+		Var(&s.reserve, "disk-reserve", "refuse usage while the data directory's disk has less than this free")
 	addEngineFlags(command, &s.options.Engine)
 }
 

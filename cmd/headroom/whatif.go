@@ -18,7 +18,10 @@ import (
 
 func simulateCommand() *cobra.Command {
 	var span httpapi.Range
-	command := &cobra.Command{Use: "simulate --catalog FILE", Short: "Rate stored usage under another catalog, changing nothing"}
+	command := &cobra.Command{
+		Use:   "simulate --catalog FILE",
+		Short: "Rate stored usage under another catalog, changing nothing",
+	}
 	argument := catalogArgument(command)
 	addRange(command, &span)
 	account := command.Flags().String("account", "", "only this account")
@@ -31,7 +34,13 @@ func simulateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		simulation, err := call[gateway.Simulation](ctx, r, http.MethodPost, "/v1/simulate", gateway.WhatIf{CatalogFile: file, Account: *account, From: span.From, To: span.To})
+		simulation, err := call[gateway.Simulation](
+			ctx,
+			r,
+			http.MethodPost,
+			"/v1/simulate",
+			gateway.WhatIf{CatalogFile: file, Account: *account, From: span.From, To: span.To},
+		)
 		err = show(r, simulation, err, func() {
 			t := newTable("ACCOUNT", "LINE", "KIND", ">NOW", ">NEW", ">CHANGE", "")
 			for _, c := range simulation.Accounts {
@@ -47,7 +56,8 @@ func simulateCommand() *cobra.Command {
 			}
 			t.print(r.out, "Neither catalog has a subscription in that range.")
 		})
-		if err == nil && slices.ContainsFunc(simulation.Accounts, func(c invoicing.Comparison) bool { return c.Error != "" }) {
+		if err == nil &&
+			slices.ContainsFunc(simulation.Accounts, func(c invoicing.Comparison) bool { return c.Error != "" }) {
 			return exitError(1)
 		}
 		return err
@@ -65,7 +75,9 @@ func plus(amount string) string {
 func recommendCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use: "recommend ACCOUNT --price PRICE", Short: "Find the limit that would have cost an account least", Args: cobra.ExactArgs(1),
+		Use:     "recommend ACCOUNT --price PRICE",
+		Short:   "Find the limit that would have cost an account least",
+		Args:    cobra.ExactArgs(1),
 		Example: "  headroom recommend acme --resource vcpu --price 12 --increment 10",
 	}
 	addRange(command, &span)
@@ -78,7 +90,13 @@ func recommendCommand() *cobra.Command {
 			queryOf("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
 		return show(r, found, err, func() {
 			t := newTable(plain(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
-			t.row("Now", brief(found.Current.Limit), found.Current.LimitCost, found.Current.Invoiced, found.Current.Total)
+			t.row(
+				"Now",
+				brief(found.Current.Limit),
+				found.Current.LimitCost,
+				found.Current.Invoiced,
+				found.Current.Total,
+			)
 			t.row("Best", brief(found.Best.Limit), found.Best.LimitCost, found.Best.Invoiced, found.Best.Total)
 			t.print(r.out, "")
 			fmt.Fprintf(r.out, "\nSaving: %s %s before tax (cycles: %d).\n", found.Saving, found.Currency, found.Cycles)

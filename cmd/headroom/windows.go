@@ -15,7 +15,8 @@ func windowsCommand() *cobra.Command {
 	var flags fileFlags
 	var account, resource string
 	command := &cobra.Command{
-		Use: "windows (--catalog FILE USAGE... | --account NAME)", Short: "Show the adaptive windows of usage files, or of an account on a server",
+		Use:     "windows (--catalog FILE USAGE... | --account NAME)",
+		Short:   "Show the adaptive windows of usage files, or of an account on a server",
 		Example: "  headroom windows --catalog catalog.yaml usage.csv\n  headroom windows --account acme --from 2026-03-02 --to 2026-03-03",
 	}
 	flags.add(command)
@@ -44,7 +45,23 @@ func windowsCommand() *cobra.Command {
 
 func showWindows(r *remote, windows []backend.Window, err error) error {
 	t := newTable("ACCOUNT", "RESOURCE", "START (UTC)", ">LENGTH", ">USAGE", ">ALLOWANCE", ">MARGIN")
-	return showList(r, "windows", windows, err, t, "No windows: there is no limit or usage in the range.", func(w backend.Window) {
-		t.row(w.Account, w.Resource, moment(w.Start), calendar.FormatDuration(w.End.Sub(w.Start).Milliseconds()), brief(w.Usage), brief(w.Allowance), signed(w.Margin))
-	})
+	return showList(
+		r,
+		"windows",
+		windows,
+		err,
+		t,
+		"No windows: there is no limit or usage in the range.",
+		func(w backend.Window) {
+			t.row(
+				w.Account,
+				w.Resource,
+				moment(w.Start),
+				calendar.FormatDuration(w.End.Sub(w.Start).Milliseconds()),
+				brief(w.Usage),
+				brief(w.Allowance),
+				signed(w.Margin),
+			)
+		},
+	)
 }

@@ -14,8 +14,19 @@ import (
 )
 
 func workCommand() *cobra.Command {
-	return parent("work", "List and audit units of work", listWorkCommand(),
-		remoteCommand(&cobra.Command{Use: "show ACCOUNT ID", Short: "Show a unit's state, metric, inputs and records", Args: cobra.ExactArgs(2)}, showWork))
+	return parent(
+		"work",
+		"List and audit units of work",
+		listWorkCommand(),
+		remoteCommand(
+			&cobra.Command{
+				Use:   "show ACCOUNT ID",
+				Short: "Show a unit's state, metric, inputs and records",
+				Args:  cobra.ExactArgs(2),
+			},
+			showWork,
+		),
+	)
 }
 
 func listWorkCommand() *cobra.Command {
@@ -25,12 +36,43 @@ func listWorkCommand() *cobra.Command {
 		Use: "list", Short: "List units of work: the latest, the costliest, or those left open", Args: cobra.NoArgs,
 		Example: "  headroom work list --costliest compute-units\n  headroom work list --state open --older-than 6h",
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		page, err := get[httpapi.Page[backend.WorkUnit]](ctx, r, "/v1/work",
-			queryOf("account", account, "state", state, "older_than", olderThan, "costliest", costliest, "limit", strconv.Itoa(limit)))
+		page, err := get[httpapi.Page[backend.WorkUnit]](
+			ctx,
+			r,
+			"/v1/work",
+			queryOf(
+				"account",
+				account,
+				"state",
+				state,
+				"older_than",
+				olderThan,
+				"costliest",
+				costliest,
+				"limit",
+				strconv.Itoa(limit),
+			),
+		)
 		t := newTable("ACCOUNT", "WORK", "STATE", "OPENED (UTC)", "CLOSED", ">RECORDS", "METRICS")
-		return showList(r, "units", page.Items, err, t, "No such units. Open ones are listed by --state open.", func(u backend.WorkUnit) {
-			t.row(u.Account, u.Work, u.State, moment(u.Opened), moment(u.Closed), number(u.Records), strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason))
-		})
+		return showList(
+			r,
+			"units",
+			page.Items,
+			err,
+			t,
+			"No such units. Open ones are listed by --state open.",
+			func(u backend.WorkUnit) {
+				t.row(
+					u.Account,
+					u.Work,
+					u.State,
+					moment(u.Opened),
+					moment(u.Closed),
+					number(u.Records),
+					strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason),
+				)
+			},
+		)
 	})
 	flags := command.Flags()
 	flags.StringVar(&account, "account", "", "only this account's")
@@ -46,7 +88,12 @@ func showWork(ctx context.Context, r *remote, args []string) error {
 	if err != nil {
 		return err
 	}
-	records, err := getAll[store.StoredRecord](ctx, r, route("/v1/accounts/{}/records", args[0]), queryOf("where", "work="+args[1]))
+	records, err := getAll[store.StoredRecord](
+		ctx,
+		r,
+		route("/v1/accounts/{}/records", args[0]),
+		queryOf("where", "work="+args[1]),
+	)
 	return show(r, struct {
 		Unit    backend.WorkUnit     `json:"unit"`
 		Records []store.StoredRecord `json:"records"`

@@ -68,21 +68,68 @@ func (c *bareColumns) reset() {
 // prints "ready", then "stored N" once it has taken a number of records.
 func runBare(dir string, port, records int) {
 	ctx := context.Background()
-	database := must(chserver.Start(ctx, chserver.Options{Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})), Dir: filepath.Join(dir, "clickhouse"), Log: slog.Default()}))
+	database := must(
+		chserver.Start(
+			ctx,
+			chserver.Options{
+				Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})),
+				Dir:     filepath.Join(dir, "clickhouse"),
+				Log:     slog.Default(),
+			},
+		),
+	)
 	dsn := must(clickhouse.ParseDSN(database.DSN()))
-	client := must(ch.Dial(ctx, ch.Options{Address: dsn.Addr[0], User: dsn.Auth.Username, Password: dsn.Auth.Password, ReadTimeout: time.Minute, Settings: []ch.Setting{
-		{Key: "async_insert", Value: "0"}, {Key: "deduplicate_insert", Value: "disable"}, {Key: "optimize_on_insert", Value: "0"}, {Key: "send_profile_events", Value: "0"},
-	}}))
-	must(0, client.Do(ctx, ch.Query{Body: `CREATE TABLE bare (time Int64, account LowCardinality(String), resource LowCardinality(String),
-		cloud LowCardinality(String), instance String, quantity String) ENGINE = MergeTree ORDER BY () SETTINGS fsync_after_insert = 1, fsync_part_directory = 1`}))
+	client := must(
+		ch.Dial(
+			ctx,
+			ch.Options{
+				Address:     dsn.Addr[0],
+				User:        dsn.Auth.Username,
+				Password:    dsn.Auth.Password,
+				ReadTimeout: time.Minute,
+				Settings: []ch.Setting{
+					{
+						Key:   "async_insert",
+						Value: "0",
+					},
+					{Key: "deduplicate_insert", Value: "disable"},
+					{Key: "optimize_on_insert", Value: "0"},
+					{Key: "send_profile_events", Value: "0"},
+				},
+			},
+		),
+	)
+	must(
+		0,
+		client.Do(
+			ctx,
+			ch.Query{
+				Body: `CREATE TABLE bare (time Int64, account LowCardinality(String), resource LowCardinality(String),
+		cloud LowCardinality(String), instance String, quantity String) ENGINE = MergeTree ORDER BY () SETTINGS fsync_after_insert = 1, fsync_part_directory = 1`,
+			},
+		),
+	)
 	must(0, client.Do(ctx, ch.Query{Body: "SYSTEM STOP MERGES bare"}))
 
-	broker := must(server.NewServer(&server.Options{Host: "127.0.0.1", Port: port, NoSigs: true, JetStream: true, StoreDir: dir, SyncAlways: true}))
+	broker := must(
+		server.NewServer(
+			&server.Options{
+				Host:       "127.0.0.1",
+				Port:       port,
+				NoSigs:     true,
+				JetStream:  true,
+				StoreDir:   dir,
+				SyncAlways: true,
+			},
+		),
+	)
 	broker.Start()
 	broker.ReadyForConnections(time.Minute)
 	js := must(jetstream.New(must(nats.Connect("", nats.InProcessServer(broker)))))
 	stream := must(js.CreateStream(ctx, jetstream.StreamConfig{Name: "bare", Subjects: []string{"headroom.usage.>"}}))
-	messages := must(must(stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})).Messages(jetstream.PullMaxBytes(16 << 20)))
+	messages := must(
+		must(stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})).Messages(jetstream.PullMaxBytes(16 << 20)),
+	)
 	fmt.Println("ready")
 
 	free := make(chan *bareColumns, 2)
@@ -109,14 +156,27 @@ func runBare(dir string, port, records int) {
 	}()
 	for c := range full {
 		input := proto.Input{
-			{Name: "time", Data: &c.time}, {Name: "account", Data: &c.account}, {Name: "resource", Data: &c.resource},
-			{Name: "cloud", Data: &c.cloud}, {Name: "instance", Data: &c.instance}, {Name: "quantity", Data: &c.quantity},
+			{Name: "time", Data: &c.time},
+			{Name: "account", Data: &c.account},
+			{Name: "resource", Data: &c.resource},
+			{
+				Name: "cloud",
+				Data: &c.cloud,
+			},
+			{Name: "instance", Data: &c.instance},
+			{Name: "quantity", Data: &c.quantity},
 		}
 		must(0, client.Do(ctx, ch.Query{Body: input.Into("bare"), Input: input}))
 		free <- c
 	}
 	var count proto.ColUInt64
-	must(0, client.Do(ctx, ch.Query{Body: "SELECT count() AS n FROM bare", Result: proto.Results{{Name: "n", Data: &count}}}))
+	must(
+		0,
+		client.Do(
+			ctx,
+			ch.Query{Body: "SELECT count() AS n FROM bare", Result: proto.Results{{Name: "n", Data: &count}}},
+		),
+	)
 	fmt.Println("stored", count[0])
 	select {}
 }

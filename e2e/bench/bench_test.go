@@ -38,7 +38,13 @@ func TestMain(m *testing.M) {
 
 // fleet is load (a): ten minutes of 100,000 series in 1,000 accounts, up to now.
 func fleet() levels {
-	return levels{accounts: 1000, series: 100_000, records: 6_000_000, everyMs: 10 * timeline.Second, endMs: timeline.Floor(time.Now().UnixMilli(), timeline.Second)}
+	return levels{
+		accounts: 1000,
+		series:   100_000,
+		records:  6_000_000,
+		everyMs:  10 * timeline.Second,
+		endMs:    timeline.Floor(time.Now().UnixMilli(), timeline.Second),
+	}
 }
 
 func repeat(measure func(first bool) run) []run {
@@ -130,8 +136,19 @@ func BenchmarkHeadroom(b *testing.B) {
 		report("(d) a tenth late, of (a)", measureLevels(b, func(l *levels) { l.late = true }), a)
 	})
 	b.Run("scale", func(b *testing.B) {
-		report("a tenth of the records, of (a)", measureLevels(b, func(l *levels) { l.records, l.series = l.records/10, l.series/10; l.perMessage, l.accounts = 25, 100 }), a)
-		report("a tenth of the series, of (a)", measureLevels(b, func(l *levels) { l.series, l.perMessage = l.series/10, 10 }), a)
+		report(
+			"a tenth of the records, of (a)",
+			measureLevels(
+				b,
+				func(l *levels) { l.records, l.series = l.records/10, l.series/10; l.perMessage, l.accounts = 25, 100 },
+			),
+			a,
+		)
+		report(
+			"a tenth of the series, of (a)",
+			measureLevels(b, func(l *levels) { l.series, l.perMessage = l.series/10, 10 }),
+			a,
+		)
 		report("a tenth of the accounts, of (a)", measureLevels(b, func(l *levels) { l.accounts /= 10 }), a)
 	})
 	b.Run("alerts", func(b *testing.B) { measureAlerts(b, max(a/2, 100_000)) })
@@ -171,13 +188,25 @@ func measureAlerts(b *testing.B, perSecond float64) {
 	for level := 1000; ; level = 1000 - level {
 		select {
 		case <-done:
-			fmt.Printf("record to alert at %.0f/s: median %v, p99 %v, of %d\n", perSecond, percentile(times, 50), percentile(times, 99), len(times))
+			fmt.Printf(
+				"record to alert at %.0f/s: median %v, p99 %v, of %d\n",
+				perSecond,
+				percentile(times, 50),
+				percentile(times, 99),
+				len(times),
+			)
 			d.close(false)
 			return
 		case <-time.After(20 * time.Millisecond):
 		}
 		sent := time.Now()
-		must(0, probe.Publish(subject.Usage("aws", "probe"), fmt.Appendf(nil, `[{"time":%d,"resource":"vcpu","quantity":%d}]`, sent.UnixMilli(), level)))
+		must(
+			0,
+			probe.Publish(
+				subject.Usage("aws", "probe"),
+				fmt.Appendf(nil, `[{"time":%d,"resource":"vcpu","quantity":%d}]`, sent.UnixMilli(), level),
+			),
+		)
 		must(alerts.NextMsg(harness.Patience))
 		times = append(times, time.Since(sent))
 	}
@@ -203,19 +232,38 @@ func measureMonth(b *testing.B) {
 	if count := strings.Count(closed, `"number"`); count != load.accounts {
 		b.Fatalf("%d invoices were issued: %.500s", count, closed)
 	}
-	fmt.Printf("closing a month of %d records for %d accounts: %v\n", records, load.accounts, closing.elapsed.Round(100*time.Millisecond))
+	fmt.Printf(
+		"closing a month of %d records for %d accounts: %v\n",
+		records,
+		load.accounts,
+		closing.elapsed.Round(100*time.Millisecond),
+	)
 	var times []time.Duration
 	windows := 0
 	for i := range 200 {
 		asked := time.Now()
-		page := d.Must(http.MethodGet, fmt.Sprintf("/v1/accounts/%s/windows?limit=10000&from=%s&to=%s", accountName(5*i), start.Format(time.DateOnly), end.Format(time.DateOnly)), "")
+		page := d.Must(
+			http.MethodGet,
+			fmt.Sprintf(
+				"/v1/accounts/%s/windows?limit=10000&from=%s&to=%s",
+				accountName(5*i),
+				start.Format(time.DateOnly),
+				end.Format(time.DateOnly),
+			),
+			"",
+		)
 		times = append(times, time.Since(asked))
 		windows = windows + strings.Count(page, `"margin"`)
 		if strings.Contains(page, `"next"`) {
 			b.Fatal(errors.New("a month of windows took more than one page"))
 		}
 	}
-	fmt.Printf("an account's month of windows (%d on average): median %v, p95 %v\n", windows/len(times), percentile(times, 50), percentile(times, 95))
+	fmt.Printf(
+		"an account's month of windows (%d on average): median %v, p95 %v\n",
+		windows/len(times),
+		percentile(times, 50),
+		percentile(times, 95),
+	)
 	d.close(false)
 }
 

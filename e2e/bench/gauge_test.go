@@ -94,7 +94,15 @@ func report(name string, runs []run, against float64) float64 {
 	cpu, _, _ := median(runs, func(r run) float64 { return r.cpu.Seconds() / float64(r.records) * 1e6 })
 	_, _, peak := median(runs, func(r run) float64 { return float64(slices.Max(r.resident)) / 1e6 })
 	_, _, disk := median(runs, func(r run) float64 { return float64(r.diskBytes) / float64(r.records) })
-	row := fmt.Sprintf("%-34s %9.0f/s (%.0f to %.0f), %.2f CPU s a million, %.0f MB", name, rate, slowest, fastest, cpu, peak)
+	row := fmt.Sprintf(
+		"%-34s %9.0f/s (%.0f to %.0f), %.2f CPU s a million, %.0f MB",
+		name,
+		rate,
+		slowest,
+		fastest,
+		cpu,
+		peak,
+	)
 	if disk > 0 {
 		row += fmt.Sprintf(", %.1f bytes a record", disk)
 	}

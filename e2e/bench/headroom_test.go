@@ -73,11 +73,20 @@ func (d deployment) settle(accounts int) {
 // check holds the count of records, and twenty accounts' usage, to what was sent.
 func (d deployment) check(records, accounts int, resource string, endMs int64, want func(account int) string) {
 	d.TB.Helper()
-	if status := harness.Get[backend.Status](d.Client, "/v1/status"); !status.Balanced || status.Counted != uint64(records) {
+	if status := harness.Get[backend.Status](
+		d.Client,
+		"/v1/status",
+	); !status.Balanced ||
+		status.Counted != uint64(records) {
 		d.TB.Fatalf("%d records were sent, but the status is %+v", records, status)
 	}
 	for i := 0; i < accounts; i += max(1, accounts/20) {
-		path := fmt.Sprintf("/v1/accounts/%s/usage?resource=%s&from=2000-01-01&to=%s", accountName(i), resource, timeline.Time(endMs).Format(time.RFC3339))
+		path := fmt.Sprintf(
+			"/v1/accounts/%s/usage?resource=%s&from=2000-01-01&to=%s",
+			accountName(i),
+			resource,
+			timeline.Time(endMs).Format(time.RFC3339),
+		)
 		if got := harness.Get[gateway.Usage](d.Client, path).Usage; got != want(i) {
 			d.TB.Fatalf("%s used %s, but %s was sent", accountName(i), got, want(i))
 		}
@@ -93,14 +102,26 @@ func (d deployment) close(weigh bool) (diskBytes int64) {
 		return 0
 	}
 	ctx := d.TB.Context()
-	database := must(chserver.Start(ctx, chserver.Options{Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})), Dir: filepath.Join(d.Dir, "clickhouse")}))
+	database := must(
+		chserver.Start(
+			ctx,
+			chserver.Options{
+				Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})),
+				Dir:     filepath.Join(d.Dir, "clickhouse"),
+			},
+		),
+	)
 	defer database.Close()
 	conn := must(clickhouse.Open(must(clickhouse.ParseDSN(database.DSN()))))
 	defer conn.Close()
 	for _, table := range []string{"records", "ids", "sums", "window_days"} {
 		must(0, conn.Exec(ctx, "OPTIMIZE TABLE headroom."+table+" FINAL"))
 	}
-	must(0, conn.QueryRow(ctx, "SELECT toInt64(sum(bytes_on_disk)) FROM system.parts WHERE active AND database = 'headroom'").Scan(&diskBytes))
+	must(
+		0,
+		conn.QueryRow(ctx, "SELECT toInt64(sum(bytes_on_disk)) FROM system.parts WHERE active AND database = 'headroom'").
+			Scan(&diskBytes),
+	)
 	return diskBytes
 }
 
@@ -113,8 +134,18 @@ func (d deployment) sendEvents(batches func(func([]byte) bool)) (records int) {
 		senders.Go(func() {
 			for body := range queue {
 				for status := 0; status != http.StatusNoContent; {
-					request := must(http.NewRequestWithContext(d.TB.Context(), http.MethodPost, d.URL+"/api/v1/events", bytes.NewReader(body)))
-					request.Header = http.Header{"Authorization": {"Bearer " + d.Token}, "Content-Type": {"application/cloudevents-batch+json"}}
+					request := must(
+						http.NewRequestWithContext(
+							d.TB.Context(),
+							http.MethodPost,
+							d.URL+"/api/v1/events",
+							bytes.NewReader(body),
+						),
+					)
+					request.Header = http.Header{
+						"Authorization": {"Bearer " + d.Token},
+						"Content-Type":  {"application/cloudevents-batch+json"},
+					}
 					response := must(web.Do(request)) //nolint:bodyclose // closed below
 					text := must(io.ReadAll(response.Body))
 					status = must(response.StatusCode, response.Body.Close())

@@ -73,14 +73,21 @@ func (l *levels) messages(yield func(message) bool) {
 			firstMs -= timeline.Day + random.Int64N(4*timeline.Day/l.everyMs)*l.everyMs
 		}
 		account := group % l.accounts
-		record := usage.Record{Account: accountName(account), Resource: "vcpu", Cloud: clouds[group/l.accounts%len(clouds)]}
+		record := usage.Record{
+			Account:  accountName(account),
+			Resource: "vcpu",
+			Cloud:    clouds[group/l.accounts%len(clouds)],
+		}
 		batch := make([]byte, 0, 64*batchSize)
 		for step := range depth {
 			for i := group * width; i < (group+1)*width; i++ {
 				level[i] = min(max(level[i]+random.Int64N(41)-20, 0), 1600)
 				record.TimeMs = firstMs + step*l.everyMs
 				record.Instance = names[i]
-				record.Quantity = strconv.FormatInt(level[i]/100, 10) + "." + strconv.FormatInt(100+level[i]%100, 10)[1:]
+				record.Quantity = strconv.FormatInt(
+					level[i]/100,
+					10,
+				) + "." + strconv.FormatInt(100+level[i]%100, 10)[1:]
 				if late {
 					record.EndMs = record.TimeMs + l.everyMs
 					record.User = "late-" + strconv.Itoa(onTime/groups)
@@ -158,8 +165,17 @@ func (e *events) batch(now time.Time) []byte {
 		account := e.random.IntN(len(e.tokens))
 		tokens := 1 + e.random.Int64N(2000)
 		e.tokens[account] += tokens
-		body = fmt.Appendf(body, `{"specversion":"1.0","id":"%016x%016x","source":"app","type":"prompt","subject":"account-%d","time":"%s","data":{"tokens":%d,"model":"model-%d","region":"region-%d"}},`,
-			e.random.Uint64(), e.random.Uint64(), account, stamp, tokens, tokens%5, account%3)
+		body = fmt.Appendf(
+			body,
+			`{"specversion":"1.0","id":"%016x%016x","source":"app","type":"prompt","subject":"account-%d","time":"%s","data":{"tokens":%d,"model":"model-%d","region":"region-%d"}},`,
+			e.random.Uint64(),
+			e.random.Uint64(),
+			account,
+			stamp,
+			tokens,
+			tokens%5,
+			account%3,
+		)
 	}
 	body[len(body)-1] = ']'
 	return body

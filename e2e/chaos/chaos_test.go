@@ -25,7 +25,11 @@ var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
 	seeds     = flag.Uint64("seeds", 1, "how many seeds to run, each on a new cluster")
 	faults    = flag.Int("faults", 20, "how many faults each seed has")
-	noDedup   = flag.Bool("without-deduplication", false, "build the meter so that it counts repeated ids, which must make the run fail")
+	noDedup   = flag.Bool(
+		"without-deduplication",
+		false,
+		"build the meter so that it counts repeated ids, which must make the run fail",
+	)
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }
@@ -56,7 +60,12 @@ type run struct {
 
 func TestChaos(t *testing.T) {
 	if *noDedup {
-		harness.Sabotage(t, "services/meter/round.go", "first < e.Position || inOpen", "(first < e.Position || inOpen) && false")
+		harness.Sabotage(
+			t,
+			"services/meter/round.go",
+			"first < e.Position || inOpen",
+			"(first < e.Position || inOpen) && false",
+		)
 	}
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		if !t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) { runSeed(t, seed) }) {
@@ -118,21 +127,46 @@ func (r *run) start() (files []string) {
 		file := harness.File(r.t, "records.jsonl", "")
 		links, urls := r.NATSLinks()
 		env := r.As(r.NewToken("--role", "agent", "--cloud", cloud)).Env()
-		config := harness.File(r.t, "agent.yaml", fmt.Sprintf("{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}", cloud, urls, r.t.TempDir(), file))
-		add(harness.NewMember("agent-"+cloud, links, func() *harness.Process { return harness.Start(r.t, env, "agent", "--config", config) }), cloud)
+		config := harness.File(
+			r.t,
+			"agent.yaml",
+			fmt.Sprintf(
+				"{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}",
+				cloud,
+				urls,
+				r.t.TempDir(),
+				file,
+			),
+		)
+		add(
+			harness.NewMember(
+				"agent-"+cloud,
+				links,
+				func() *harness.Process { return harness.Start(r.t, env, "agent", "--config", config) },
+			),
+			cloud,
+		)
 		files = append(files, file)
 	}
-	r.targets = append(r.targets, target{name: "clickhouse", group: "clickhouse", pid: r.Engine.Pid, links: r.EngineLinks, kill: func() func() {
-		_ = syscall.Kill(r.Engine.Pid(), syscall.SIGKILL) // it starts again by itself
-		return func() {}
-	}})
+	r.targets = append(
+		r.targets,
+		target{name: "clickhouse", group: "clickhouse", pid: r.Engine.Pid, links: r.EngineLinks, kill: func() func() {
+			_ = syscall.Kill(r.Engine.Pid(), syscall.SIGKILL) // it starts again by itself
+			return func() {}
+		}},
+	)
 	// The meters and the database have the most to get wrong, so they are struck twice as often.
 	for _, again := range slices.Clone(r.targets) {
 		if strings.HasPrefix(again.name, "meter") || again.name == "clickhouse" {
 			r.targets = append(r.targets, again)
 		}
 	}
-	r.conn = r.NATS(nats.PingInterval(time.Second), nats.IgnoreAuthErrorAbort(), nats.ReconnectWait(200*time.Millisecond), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+	r.conn = r.NATS(
+		nats.PingInterval(time.Second),
+		nats.IgnoreAuthErrorAbort(),
+		nats.ReconnectWait(200*time.Millisecond),
+		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
+	)
 	return files
 }
 
@@ -141,28 +175,55 @@ func (r *run) applyCatalog(length time.Duration) {
 	now := time.Now().UTC()
 	local := func(after time.Duration) string { return now.Add(after).Format("2006-01-02T15:04:05") }
 	r.terms = naive.Terms{
-		Resolution: "1s", Grace: "2s", Accounts: map[string]naive.Account{"watched": {Plan: "watched", Start: local(-time.Minute)}},
+		Resolution: "1s",
+		Grace:      "2s",
+		Accounts:   map[string]naive.Account{"watched": {Plan: "watched", Start: local(-time.Minute)}},
 		Resources: map[string]naive.Resource{
-			"calls": {Kind: "amount", Unit: "call"}, "vcpu": {Kind: "level", Unit: "vCPU", Hold: "10s"}, "sent": {Kind: "counter", Unit: "GB"},
+			"calls": {
+				Kind: "amount",
+				Unit: "call",
+			},
+			"vcpu":  {Kind: "level", Unit: "vCPU", Hold: "10s"},
+			"sent":  {Kind: "counter", Unit: "GB"},
 			"seats": {Kind: "level", Unit: "seat", Hold: "1h"},
 		},
-		Plans: map[string]naive.Plan{"watched": {Currency: "USD", Limits: map[string]naive.Limit{"seats": {Total: "10"}}}, "metered": {
-			Currency: "USD", Cycle: "day", Fee: "86400", Limits: map[string]naive.Limit{"vcpu": {Total: "80"}},
-			Charges: []naive.Charge{
-				{Name: "calls", Resource: "calls", Tiers: []naive.Tier{{UpTo: "100", Price: "1"}, {Price: "0.37"}}},
-				{Name: "sent", Resource: "sent", By: "user", Price: "0.11"},
-				{Name: "bursts", Resource: "vcpu", Bill: "overage", Timing: naive.Timing{Period: "adaptive"}, Price: "3600", Credit: "360"},
+		Plans: map[string]naive.Plan{
+			"watched": {Currency: "USD", Limits: map[string]naive.Limit{"seats": {Total: "10"}}},
+			"metered": {
+				Currency: "USD", Cycle: "day", Fee: "86400", Limits: map[string]naive.Limit{"vcpu": {Total: "80"}},
+				Charges: []naive.Charge{
+					{Name: "calls", Resource: "calls", Tiers: []naive.Tier{{UpTo: "100", Price: "1"}, {Price: "0.37"}}},
+					{Name: "sent", Resource: "sent", By: "user", Price: "0.11"},
+					{
+						Name:     "bursts",
+						Resource: "vcpu",
+						Bill:     "overage",
+						Timing:   naive.Timing{Period: "adaptive"},
+						Price:    "3600",
+						Credit:   "360",
+					},
+				},
 			},
-		}},
+		},
 	}
 	for i := range accounts {
-		r.terms.Accounts[accountName(i)] = naive.Account{Plan: "metered", Tax: "19", Start: local(-time.Minute), End: local(3*time.Second + length*time.Duration(i+1)/(accounts+1))}
+		r.terms.Accounts[accountName(i)] = naive.Account{
+			Plan:  "metered",
+			Tax:   "19",
+			Start: local(-time.Minute),
+			End:   local(3*time.Second + length*time.Duration(i+1)/(accounts+1)),
+		}
 	}
 	for _, party := range parties {
-		r.terms.Accounts[party] = naive.Account{Plan: "watched", Start: local(-time.Minute), End: local(6*time.Second + length)}
+		r.terms.Accounts[party] = naive.Account{
+			Plan:  "watched",
+			Start: local(-time.Minute),
+			End:   local(6*time.Second + length),
+		}
 	}
 	// The naive model has no alerts and no market.
-	catalog := regexp.MustCompile(`"limits":\s*\{\s*"seats"`).ReplaceAllString(string(r.terms.YAML()), `"alerts": [{"name": "full", "resource": "seats", "above": 100}], $0`)
+	catalog := regexp.MustCompile(`"limits":\s*\{\s*"seats"`).
+		ReplaceAllString(string(r.terms.YAML()), `"alerts": [{"name": "full", "resource": "seats", "above": 100}], $0`)
 	r.Run("apply", harness.File(r.t, "catalog.yaml", `{"market": {"broker": "broker"},`+catalog[1:]))
 }
 

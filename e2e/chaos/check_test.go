@@ -23,7 +23,13 @@ func read[T any](r *run, path string) (value T) {
 	harness.Eventually(r.t, func() error {
 		answer, err := r.Try(http.MethodGet, path, "", "")
 		if err != nil || answer.Status != http.StatusOK {
-			return fmt.Errorf("%s: %d %s %v", path, answer.Status, answer.Body, err) //nolint:errorlint // err may be nil
+			return fmt.Errorf(
+				"%s: %d %s %v",
+				path,
+				answer.Status,
+				answer.Body,
+				err,
+			) //nolint:errorlint // err may be nil
 		}
 		return json.Unmarshal([]byte(answer.Body), &value)
 	})
@@ -38,7 +44,8 @@ func (r *run) checkRecords(records []naive.Record) {
 		if s.Counted+s.Unbilled > uint64(len(records)) {
 			r.t.Fatalf("%d records were sent, but more are counted: %+v", len(records), s)
 		}
-		if !s.Balanced || s.Counted+s.Unbilled != uint64(len(records)) || s.Rejected > 0 || s.Received != s.Counted+s.Duplicate+s.Unbilled+s.Pending {
+		if !s.Balanced || s.Counted+s.Unbilled != uint64(len(records)) || s.Rejected > 0 ||
+			s.Received != s.Counted+s.Duplicate+s.Unbilled+s.Pending {
 			return fmt.Errorf("%d records were sent, but the status is %+v", len(records), s)
 		}
 		return nil
@@ -61,7 +68,16 @@ func (r *run) checkInvoices(records []naive.Record) {
 			for n, invoice := range standing {
 				var expected []rating.Line
 				for _, line := range want[n].Lines {
-					expected = append(expected, rating.Line{Name: line.Name, Kind: rating.Kind(line.Kind), Scope: line.Scope, Quantity: line.Quantity, Amount: line.Amount})
+					expected = append(
+						expected,
+						rating.Line{
+							Name:     line.Name,
+							Kind:     rating.Kind(line.Kind),
+							Scope:    line.Scope,
+							Quantity: line.Quantity,
+							Amount:   line.Amount,
+						},
+					)
 				}
 				if wrong := ledger.Difference(book.Billed(invoice), expected, 2); len(wrong) > 0 {
 					return fmt.Errorf("%s is short of the naive biller's by %+v", invoice.Name(), wrong)
@@ -97,6 +113,12 @@ func (r *run) checkAlerts(flips int) {
 		}
 	}
 	if len(events) != flips || len(ids) != flips {
-		r.t.Errorf("the alert changed %d times, but has %d events with %d ids: %+v", flips, len(events), len(ids), events)
+		r.t.Errorf(
+			"the alert changed %d times, but has %d events with %d ids: %+v",
+			flips,
+			len(events),
+			len(ids),
+			events,
+		)
 	}
 }

@@ -54,8 +54,14 @@ func lines(records []naive.Record) string {
 func (l *load) make(random *rand.Rand, sender string, round int, account func() string) (records []naive.Record) {
 	for i := range 12 {
 		record := naive.Record{
-			TimeMs: time.Now().UnixMilli(), Account: account(), Cloud: sender, User: fmt.Sprint("team-", i%2), Instance: fmt.Sprint(i, "-", round%3),
-			Resource: []string{"calls", "vcpu", "sent"}[i%3], Quantity: fmt.Sprintf("%d.%02d", random.IntN(9), random.IntN(100)),
+			TimeMs: time.Now().
+				UnixMilli(),
+			Account:  account(),
+			Cloud:    sender,
+			User:     fmt.Sprint("team-", i%2),
+			Instance: fmt.Sprint(i, "-", round%3),
+			Resource: []string{"calls", "vcpu", "sent"}[i%3],
+			Quantity: fmt.Sprintf("%d.%02d", random.IntN(9), random.IntN(100)),
 		}
 		if random.IntN(10) == 0 {
 			record.TimeMs -= random.Int64N(20_000)
@@ -89,7 +95,14 @@ func (l *load) post(body string) {
 	attempt := rand.IntN(len(l.gateways))
 	l.persist(func(ctx context.Context) error {
 		attempt++
-		request := must(http.NewRequestWithContext(ctx, http.MethodPost, l.gateways[attempt%len(l.gateways)].URL+"/v1/usage", strings.NewReader(body)))
+		request := must(
+			http.NewRequestWithContext(
+				ctx,
+				http.MethodPost,
+				l.gateways[attempt%len(l.gateways)].URL+"/v1/usage",
+				strings.NewReader(body),
+			),
+		)
 		request.Header.Set("Authorization", "Bearer "+l.Token)
 		response, err := http.DefaultClient.Do(request)
 		if err == nil && (response.Body.Close() != nil || response.StatusCode != http.StatusOK) {
@@ -135,7 +148,13 @@ func (l *load) forAgent(stop context.Context, random *rand.Rand, cloud, path str
 	var all []naive.Record
 	for bus.Sleep(stop, 500*time.Millisecond) == nil {
 		all = append(all, naive.Record{
-			TimeMs: time.Now().UnixMilli(), Account: l.anyAccount(random)(), Resource: "calls", Cloud: cloud, Quantity: "1", ID: fmt.Sprint(len(all)),
+			TimeMs: time.Now().
+				UnixMilli(),
+			Account:  l.anyAccount(random)(),
+			Resource: "calls",
+			Cloud:    cloud,
+			Quantity: "1",
+			ID:       fmt.Sprint(len(all)),
 		})
 		l.list(all[len(all)-1])
 		must(0, os.WriteFile(path+".next", []byte(lines(all)), 0o600))

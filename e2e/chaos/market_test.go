@@ -26,7 +26,10 @@ func (r *run) lease(length time.Duration) {
 	for i := range leases {
 		interval := []string{"--from", at(i), "--to", at(i + 1)}
 		r.Run(append([]string{"market", "pledge", "lender", "seats=4", "--floor", "360"}, interval...)...)
-		offer := harness.Decode[book.Outcome](r.t, r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...)).Offer
+		offer := harness.Decode[book.Outcome](
+			r.t,
+			r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...),
+		).Offer
 		r.Run("market", "accept", offer.ID, "--account", "buyer")
 	}
 }

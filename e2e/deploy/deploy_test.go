@@ -61,7 +61,10 @@ var hostAndPort = regexp.MustCompile(`\b(0\.0\.0\.0|nats(-\d)?|clickhouse):\d{4}
 
 func (s site) local(host string, texts []string) (moved []string) {
 	for _, text := range texts {
-		text = hostAndPort.ReplaceAllStringFunc(text, func(name string) string { return s.address(strings.Replace(name, "0.0.0.0", host, 1)) })
+		text = hostAndPort.ReplaceAllStringFunc(
+			text,
+			func(name string) string { return s.address(strings.Replace(name, "0.0.0.0", host, 1)) },
+		)
 		for _, from := range slices.Backward(slices.Sorted(maps.Keys(s.moves))) {
 			if strings.HasPrefix(from, "/") {
 				text = regexp.MustCompile(`(^|=)`+regexp.QuoteMeta(from)).ReplaceAllString(text, "${1}"+s.moves[from])
@@ -84,7 +87,13 @@ func (s site) clickhouse() string {
 func useDeployment(c harness.Client, flags ...string) {
 	c.TB.Helper()
 	c.Run(append([]string{"apply", harness.File(c.TB, "catalog.yaml", catalog)}, flags...)...)
-	c.Run(append([]string{"send", harness.File(c.TB, "usage.csv", "time,account,resource,quantity\n2024-03-02,acme,vcpu,4\n")}, flags...)...)
+	c.Run(
+		append(
+			[]string{
+				"send",
+				harness.File(c.TB, "usage.csv", "time,account,resource,quantity\n2024-03-02,acme,vcpu,4\n"),
+			},
+			flags...)...)
 	if closed := c.Run(append([]string{"invoices", "close"}, flags...)...); !strings.Contains(closed, "5.00") {
 		c.TB.Errorf("closing printed %s", closed)
 	}
@@ -93,7 +102,11 @@ func useDeployment(c harness.Client, flags ...string) {
 func awaitAgent(c harness.Client, flags ...string) {
 	c.TB.Helper()
 	harness.Eventually(c.TB, func() error {
-		if records := c.Run(append([]string{"records", "list", "acme", "--resource", "memory"}, flags...)...); !strings.Contains(records, "memory") {
+		if records := c.Run(
+			append([]string{"records", "list", "acme", "--resource", "memory"}, flags...)...); !strings.Contains(
+			records,
+			"memory",
+		) {
 			return fmt.Errorf("the agent has sent nothing: %s", records)
 		}
 		return nil
@@ -103,7 +116,11 @@ func awaitAgent(c harness.Client, flags ...string) {
 func TestPeerCompose(t *testing.T) {
 	s := site{t, map[string]string{}}
 	secrets := append(harness.Secrets(t), s.clickhouse())
-	project := must(must(cli.NewProjectOptions([]string{path("docker-compose.yml")}, cli.WithEnv(secrets))).LoadProject(t.Context()))
+	project := must(
+		must(
+			cli.NewProjectOptions([]string{path("docker-compose.yml")}, cli.WithEnv(secrets)),
+		).LoadProject(t.Context()),
+	)
 	processes := map[string]*harness.Process{}
 	for name, service := range project.Services {
 		var env []string
@@ -220,7 +237,16 @@ func TestPeerKubernetes(t *testing.T) {
 				if probe == nil {
 					return nil
 				}
-				response, err := web.Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, "https://"+s.address(container.Name+":8080")+probe.HTTPGet.Path, nil)))
+				response, err := web.Do(
+					must(
+						http.NewRequestWithContext(
+							t.Context(),
+							http.MethodGet,
+							"https://"+s.address(container.Name+":8080")+probe.HTTPGet.Path,
+							nil,
+						),
+					),
+				)
 				if err == nil && (response.Body.Close() != nil || response.StatusCode != http.StatusOK) {
 					err = fmt.Errorf("%s answers %s", probe.HTTPGet.Path, response.Status)
 				}
@@ -237,7 +263,14 @@ func TestPeerSystemd(t *testing.T) {
 	units := t.TempDir()
 	s.move("/usr/local/bin/headroom", harness.Binary())
 	s.move("/etc/headroom/catalog.yaml", harness.File(t, "catalog.yaml", catalog))
-	s.move("/etc/headroom/agent.yaml", harness.File(t, "agent.yaml", "{cloud: aws, account: acme, collectors: [{type: host, measure: [{metric: memory, resource: memory}]}]}"))
+	s.move(
+		"/etc/headroom/agent.yaml",
+		harness.File(
+			t,
+			"agent.yaml",
+			"{cloud: aws, account: acme, collectors: [{type: host, measure: [{metric: memory, resource: memory}]}]}",
+		),
+	)
 	s.move("/var/lib/headroom", filepath.Join(t.TempDir(), "data"))
 	s.move("/var/cache/headroom", filepath.Join(must(os.UserCacheDir()), "headroom"))
 	start := func(unit string, env ...string) *harness.Process {
@@ -248,19 +281,51 @@ func TestPeerSystemd(t *testing.T) {
 		if strings.Contains(verify.Stderr(), units) {
 			t.Errorf("%s: %s", unit, verify.Stderr())
 		}
-		command := s.local("", strings.Fields(strings.ReplaceAll(regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(text)[1], "%i", "meter")))
+		command := s.local(
+			"",
+			strings.Fields(
+				strings.ReplaceAll(
+					regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(text)[1],
+					"%i",
+					"meter",
+				),
+			),
+		)
 		return harness.StartProgram(t, "", command[0], env, command[1:]...)
 	}
 	admin := harness.Client{TB: t, URL: "http://" + s.address("web"), Token: "a-token-for-this-test"}
-	admin.AwaitReady(start("headroom.service", append(admin.Env(), "HEADROOM_LISTEN="+s.address("web"), "HEADROOM_NATS_LISTEN="+s.address("nats"))...))
+	admin.AwaitReady(
+		start(
+			"headroom.service",
+			append(admin.Env(), "HEADROOM_LISTEN="+s.address("web"), "HEADROOM_NATS_LISTEN="+s.address("nats"))...),
+	)
 	useDeployment(admin)
 	start("headroom-agent.service", append(admin.Env(), "HEADROOM_NATS="+s.address("nats"))...)
 	awaitAgent(admin)
 
 	broker := harness.FreeAddress(t)
 	meter := harness.Client{TB: t, URL: "http://" + s.address("meter")}
-	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf", fmt.Sprintf("listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}", broker, t.TempDir())))
-	meter.AwaitReady(start("headroom@.service", "HEADROOM_LISTEN="+s.address("meter"), "HEADROOM_NATS="+broker, s.clickhouse(), "HEADROOM_CLICKHOUSE=clickhouse://headroom@"+s.address("clickhouse:9000")))
+	harness.StartProgram(
+		t,
+		"",
+		harness.NATSServer(t),
+		nil,
+		"--config",
+		harness.File(
+			t,
+			"nats.conf",
+			fmt.Sprintf("listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}", broker, t.TempDir()),
+		),
+	)
+	meter.AwaitReady(
+		start(
+			"headroom@.service",
+			"HEADROOM_LISTEN="+s.address("meter"),
+			"HEADROOM_NATS="+broker,
+			s.clickhouse(),
+			"HEADROOM_CLICKHOUSE=clickhouse://headroom@"+s.address("clickhouse:9000"),
+		),
+	)
 }
 
 // The image's own command needs a certificate or --insecure, since it listens beyond loopback.
@@ -274,7 +339,14 @@ func TestPeerDockerfile(t *testing.T) {
 		env = append(env, strings.Fields(line[1])...)
 	}
 	program := filepath.Join(t.TempDir(), "headroom")
-	build := strings.Fields(strings.Replace(regexp.MustCompile(`(?m)^RUN (go build .*?) &&`).FindStringSubmatch(text)[1], "-o headroom", "-o "+program, 1))
+	build := strings.Fields(
+		strings.Replace(
+			regexp.MustCompile(`(?m)^RUN (go build .*?) &&`).FindStringSubmatch(text)[1],
+			"-o headroom",
+			"-o "+program,
+			1,
+		),
+	)
 	harness.StartProgram(t, harness.Root(), build[0], env, build[1:]...).Succeed()
 	admin := harness.Client{TB: t, URL: "http://" + s.address("image:8080"), Token: "a-token-for-this-test"}
 	command := harness.Decode[[]string](t, regexp.MustCompile(`(?m)^CMD (.*)`).FindStringSubmatch(text)[1])

@@ -44,7 +44,9 @@ type Cluster struct {
 	Secrets []string
 }
 
-var natsServer = sync.OnceValues(func() (string, error) { return build("e2e", "github.com/nats-io/nats-server/v2", "nats-server") })
+var natsServer = sync.OnceValues(
+	func() (string, error) { return build("e2e", "github.com/nats-io/nats-server/v2", "nats-server") },
+)
 
 // NATSServer returns the path of the stock server.
 func NATSServer(tb testing.TB) string {
@@ -79,7 +81,10 @@ func StartEngine(tb testing.TB) *chserver.Engine {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	running, err := chserver.Start(tb.Context(), chserver.Options{Library: library, Dir: tb.TempDir(), Listen: FreeAddress(tb)})
+	running, err := chserver.Start(
+		tb.Context(),
+		chserver.Options{Library: library, Dir: tb.TempDir(), Listen: FreeAddress(tb)},
+	)
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -110,10 +115,26 @@ func NewCluster(tb testing.TB) *Cluster {
 			other := (i + route) % len(peers)
 			link := NewLink(tb, peers[other])
 			links[i], links[other] = append(links[i], link), append(links[other], link)
-			env = append(env, fmt.Sprintf("NATS_ROUTE_%d=nats://route:%s@%s", route, Lookup(c.Secrets, "NATS_ROUTE_PASSWORD"), link.Address))
+			env = append(
+				env,
+				fmt.Sprintf(
+					"NATS_ROUTE_%d=nats://route:%s@%s",
+					route,
+					Lookup(c.Secrets, "NATS_ROUTE_PASSWORD"),
+					link.Address,
+				),
+			)
 		}
 		node := NewMember(name, nil, func() *Process {
-			return StartProgram(tb, "", NATSServer(tb), env, "--config", filepath.Join(Root(), "deploy", "nats.conf"), "--no_advertise")
+			return StartProgram(
+				tb,
+				"",
+				NATSServer(tb),
+				env,
+				"--config",
+				filepath.Join(Root(), "deploy", "nats.conf"),
+				"--no_advertise",
+			)
 		})
 		node.URL, c.Nodes, urls = "nats://"+listen, append(c.Nodes, node), append(urls, "nats://"+listen)
 	}
@@ -146,9 +167,20 @@ func (c *Cluster) Serve(args ...string) *Member {
 	database := NewLink(c.TB, dsn.Host)
 	listen := FreeAddress(c.TB)
 	password, _ := dsn.User.Password()
-	env := append(slices.Clone(c.Secrets), "HEADROOM_NATS="+urls, "HEADROOM_NATS_USER=headroom", "HEADROOM_REPLICAS=3", "HEADROOM_LISTEN="+listen,
-		"HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address, "HEADROOM_CLICKHOUSE_PASSWORD="+password)
-	member := NewMember(args[0], append(links, database), func() *Process { return Start(c.TB, env, append([]string{"serve"}, args...)...) })
+	env := append(
+		slices.Clone(c.Secrets),
+		"HEADROOM_NATS="+urls,
+		"HEADROOM_NATS_USER=headroom",
+		"HEADROOM_REPLICAS=3",
+		"HEADROOM_LISTEN="+listen,
+		"HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address,
+		"HEADROOM_CLICKHOUSE_PASSWORD="+password,
+	)
+	member := NewMember(
+		args[0],
+		append(links, database),
+		func() *Process { return Start(c.TB, env, append([]string{"serve"}, args...)...) },
+	)
 	member.URL = "http://" + listen
 	c.EngineLinks = append(c.EngineLinks, database)
 	if c.URL == "" && slices.Contains(args, "gateway") {

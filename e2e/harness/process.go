@@ -51,7 +51,10 @@ func Main(m *testing.M) {
 
 func build(module, program, name string, flags ...string) (string, error) {
 	path := filepath.Join(built, name)
-	command := exec.CommandContext(context.Background(), "go", slices.Concat([]string{"build", "-o", path}, flags, []string{program})...) //nolint:gosec // our own packages
+	command := exec.CommandContext(
+		context.Background(),
+		"go",
+		slices.Concat([]string{"build", "-o", path}, flags, []string{program})...) //nolint:gosec // our own packages
 	command.Dir = filepath.Join(Root(), module)
 	command.Env = append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
 	if output, err := command.CombinedOutput(); err != nil {
@@ -128,8 +131,15 @@ func Start(tb testing.TB, env []string, args ...string) *Process {
 // StartProgram is Start for any program, in a directory if one is given.
 func StartProgram(tb testing.TB, dir, program string, env []string, args ...string) *Process {
 	tb.Helper()
-	p := &Process{tb: tb, done: make(chan struct{}), command: exec.CommandContext(context.Background(), program, args...)} //nolint:gosec // running programs is the job
-	inherited := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_") })
+	p := &Process{
+		tb:      tb,
+		done:    make(chan struct{}),
+		command: exec.CommandContext(context.Background(), program, args...),
+	} //nolint:gosec // running programs is the job
+	inherited := slices.DeleteFunc(
+		os.Environ(),
+		func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_") },
+	)
 	p.command.Dir, p.command.Env = dir, slices.Concat(inherited, env)
 	p.command.Stdout, p.command.Stderr, p.command.WaitDelay = &p.stdout, &p.stderr, time.Second
 	if err := p.command.Start(); err != nil {
@@ -223,7 +233,10 @@ func FreeAddress(tb testing.TB) string {
 	for range count {
 		nextPort.number++
 		address := fmt.Sprintf("127.0.0.1:%d", first+nextPort.number%count)
-		if listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address); err == nil && listener.Close() == nil {
+		if listener, err := new(
+			net.ListenConfig,
+		).Listen(context.Background(), "tcp", address); err == nil &&
+			listener.Close() == nil {
 			return address
 		}
 	}

@@ -35,7 +35,10 @@ func Up(tb testing.TB, catalog string, args ...string) *Server {
 	tb.Helper()
 	web := FreeAddress(tb)
 	broker := FreeAddress(tb)
-	s := &Server{Client: Client{TB: tb, URL: "http://" + web, NATSURL: "nats://" + broker, Token: rand.Text()}, Dir: tb.TempDir()}
+	s := &Server{
+		Client: Client{TB: tb, URL: "http://" + web, NATSURL: "nats://" + broker, Token: rand.Text()},
+		Dir:    tb.TempDir(),
+	}
 	s.args = append([]string{"up", "--data", s.Dir, "--listen", web, "--nats-listen", broker}, args...)
 	if catalog != "" {
 		s.args = append(s.args, "--catalog", File(tb, "catalog.yaml", catalog))
@@ -145,7 +148,11 @@ func Decode[T any](tb testing.TB, text string) (value T) {
 // NATS connects a stock client, until the test ends.
 func (c Client) NATS(options ...nats.Option) *nats.Conn {
 	c.TB.Helper()
-	conn, err := nats.Connect(c.NATSURL, append([]nats.Option{nats.Token(c.Token), nats.CustomInboxPrefix(subject.Inbox(c.Token)), nats.MaxReconnects(-1)}, options...)...)
+	conn, err := nats.Connect(
+		c.NATSURL,
+		append(
+			[]nats.Option{nats.Token(c.Token), nats.CustomInboxPrefix(subject.Inbox(c.Token)), nats.MaxReconnects(-1)},
+			options...)...)
 	if err != nil {
 		c.TB.Fatal(err)
 	}

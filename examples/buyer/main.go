@@ -27,8 +27,11 @@ type buyer struct {
 
 func main() {
 	b := buyer{
-		Client: market.Client{URL: cmp.Or(os.Getenv("HEADROOM_URL"), "http://127.0.0.1:8080"), Token: os.Getenv("HEADROOM_TOKEN")},
-		item:   &headroomv1.MarketItem{},
+		Client: market.Client{
+			URL:   cmp.Or(os.Getenv("HEADROOM_URL"), "http://127.0.0.1:8080"),
+			Token: os.Getenv("HEADROOM_TOKEN"),
+		},
+		item: &headroomv1.MarketItem{},
 	}
 	flag.StringVar(&b.item.Resource, "resource", "vcpu", "what to lease")
 	flag.StringVar(&b.item.Quantity, "quantity", "1", "how much of it")
@@ -72,10 +75,15 @@ func (b buyer) run(ctx context.Context) error {
 
 // haggle bids on a public offer that is large enough, and takes the answer if the budget allows.
 func (b buyer) haggle(ctx context.Context, offer *headroomv1.MarketOffer) (*headroomv1.MarketLease, error) {
-	if item := offer.GetItems()[0]; offer.GetBuyer() != "" || item.GetResource() != b.item.GetResource() || !atMost(b.item.GetQuantity(), item.GetQuantity()) {
+	if item := offer.GetItems()[0]; offer.GetBuyer() != "" || item.GetResource() != b.item.GetResource() ||
+		!atMost(b.item.GetQuantity(), item.GetQuantity()) {
 		return nil, nil
 	}
-	outcome, err := b.Counter(ctx, offer.GetId(), &headroomv1.MarketOrder{Items: []*headroomv1.MarketItem{b.item}, Price: b.bid})
+	outcome, err := b.Counter(
+		ctx,
+		offer.GetId(),
+		&headroomv1.MarketOrder{Items: []*headroomv1.MarketItem{b.item}, Price: b.bid},
+	)
 	if err != nil || outcome.GetLease() != nil {
 		return outcome.GetLease(), err
 	}

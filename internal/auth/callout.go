@@ -20,7 +20,8 @@ type Callout struct {
 	Tokens *Tokens
 	// Issuer signs the answers. The server's configuration has its public key.
 	Issuer nkeys.KeyPair
-	// Account is the NATS account that holds Headroom's streams. Scoped tokens go to its twin, whose name ends in _CLIENTS.
+	// Account is the NATS account that holds Headroom's streams. Scoped tokens go to its twin, whose name ends in
+	// _CLIENTS.
 	Account string
 	// System is a connection to the system account, through which the clients of revoked tokens are dropped.
 	System *nats.Conn
@@ -127,7 +128,11 @@ func (c *Callout) sweep(ctx context.Context) error {
 		return err
 	}
 	defer func() { _ = replies.Unsubscribe() }()
-	if err := c.System.PublishRequest("$SYS.REQ.SERVER.PING.CONNZ", inbox, []byte(`{"auth":true,"limit":100000}`)); err != nil {
+	if err := c.System.PublishRequest(
+		"$SYS.REQ.SERVER.PING.CONNZ",
+		inbox,
+		[]byte(`{"auth":true,"limit":100000}`),
+	); err != nil {
 		return err
 	}
 	// Each server answers for itself, and there is no telling how many there are.
@@ -158,7 +163,11 @@ func (c *Callout) drop(ctx context.Context, list clientList) error {
 		}
 		token, err := c.Tokens.find(ctx, id)
 		if err == nil && !token.Valid(c.Tokens.backend.Now()) {
-			_, err = c.System.Request("$SYS.REQ.SERVER."+list.Server.ID+".KICK", fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
+			_, err = c.System.Request(
+				"$SYS.REQ.SERVER."+list.Server.ID+".KICK",
+				fmt.Appendf(nil, `{"cid":%d}`, client.ID),
+				calloutTimeout,
+			)
 		}
 		if err != nil {
 			return err

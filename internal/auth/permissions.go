@@ -43,7 +43,12 @@ func (g Grant) permissions() jwt.Permissions {
 func replay(p *jwt.Permissions, family bus.Family) {
 	stream := family.Stream()
 	p.Sub.Allow.Add(family.Under())
-	p.Pub.Allow.Add("$JS.API.STREAM.INFO."+stream, "$JS.API.STREAM.MSG.GET."+stream, "$JS.ACK."+stream+".>", "$JS.ACK.*.*."+stream+".>")
+	p.Pub.Allow.Add(
+		"$JS.API.STREAM.INFO."+stream,
+		"$JS.API.STREAM.MSG.GET."+stream,
+		"$JS.ACK."+stream+".>",
+		"$JS.ACK.*.*."+stream+".>",
+	)
 	for _, verb := range []string{"CREATE", "INFO", "DELETE", "MSG.NEXT"} {
 		p.Pub.Allow.Add("$JS.API.CONSUMER." + verb + "." + stream + ".>")
 	}

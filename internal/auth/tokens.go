@@ -112,7 +112,10 @@ func (t *Tokens) Issue(ctx context.Context, grant Grant) (string, Grant, error) 
 	case (grant.Role == Agent) != (grant.Cloud != ""):
 		return "", grant, backend.Errorf(backend.ErrInvalid, "an agent's token needs a cloud, and no other takes one")
 	case tied != (grant.Account != ""):
-		return "", grant, backend.Errorf(backend.ErrInvalid, "a reader's or buyer's token needs an account, and no other takes one")
+		return "", grant, backend.Errorf(
+			backend.ErrInvalid,
+			"a reader's or buyer's token needs an account, and no other takes one",
+		)
 	case !grant.Expires.IsZero() && !grant.Expires.After(t.backend.Now()):
 		return "", grant, backend.Errorf(backend.ErrInvalid, "the token would already have expired")
 	}

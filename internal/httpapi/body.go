@@ -31,7 +31,10 @@ func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]by
 		}
 		reader = inflated
 	case encoding != "" && encoding != "identity" && !slices.Contains(own, encoding):
-		return nil, Status(http.StatusUnsupportedMediaType, fmt.Sprintf("Content-Encoding %q is not supported here", encoding))
+		return nil, Status(
+			http.StatusUnsupportedMediaType,
+			fmt.Sprintf("Content-Encoding %q is not supported here", encoding),
+		)
 	}
 	body := bytes.NewBuffer(make([]byte, 0, max(0, request.ContentLength)+bytes.MinRead))
 	_, err := body.ReadFrom(io.LimitReader(reader, limit+1))
@@ -48,5 +51,8 @@ func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]by
 }
 
 func tooLarge(limit int64) error {
-	return Status(http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than %d MiB: send it in parts", limit>>20))
+	return Status(
+		http.StatusRequestEntityTooLarge,
+		fmt.Sprintf("the body is larger than %d MiB: send it in parts", limit>>20),
+	)
 }

@@ -45,7 +45,10 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}
 	next(answer, request.WithContext(auth.With(ctx, grant)))
 	if route.Logged {
-		r.logAct(context.WithoutCancel(ctx), Act{Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status})
+		r.logAct(
+			context.WithoutCancel(ctx),
+			Act{Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status},
+		)
 	}
 }
 
@@ -79,7 +82,10 @@ func (r *Router) admit(ctx context.Context, route Route, request *http.Request) 
 	case account != "" && !grant.Sees(account):
 		return grant, errOtherAccount
 	case !r.limiter.allow(grant.ID):
-		return grant, Status(cmp.Or(route.Limited, http.StatusTooManyRequests), "this token has made too many requests: send fewer, larger ones")
+		return grant, Status(
+			cmp.Or(route.Limited, http.StatusTooManyRequests),
+			"this token has made too many requests: send fewer, larger ones",
+		)
 	}
 	return grant, nil
 }
@@ -108,7 +114,13 @@ func (r *Router) logAct(ctx context.Context, act Act) {
 	b := r.Backend
 	act.Time = b.Now().UTC()
 	b.Log.Info("administrative act", "who", act.Who, "operation", act.Operation, "path", act.Path, "status", act.Status)
-	event := bus.Event[Act]{Subject: bus.Admin.Subject(act.Operation), Type: "headroom.admin.act", ID: rand.Text(), Time: act.Time, Data: act}
+	event := bus.Event[Act]{
+		Subject: bus.Admin.Subject(act.Operation),
+		Type:    "headroom.admin.act",
+		ID:      rand.Text(),
+		Time:    act.Time,
+		Data:    act,
+	}
 	if err := bus.Publish(ctx, b.Bus, event); err != nil {
 		b.Log.Error("could not store an administrative act", "error", err)
 	}
@@ -139,8 +151,14 @@ type metrics struct {
 func newMetrics(registry prometheus.Registerer) *metrics {
 	factory := promauto.With(registry)
 	return &metrics{
-		requests: factory.NewCounterVec(prometheus.CounterOpts{Name: "headroom_http_requests_total", Help: "API requests answered."}, []string{"operation", "code"}),
-		seconds:  factory.NewHistogramVec(prometheus.HistogramOpts{Name: "headroom_http_request_seconds", Help: "Time taken to answer."}, []string{"operation"}),
+		requests: factory.NewCounterVec(
+			prometheus.CounterOpts{Name: "headroom_http_requests_total", Help: "API requests answered."},
+			[]string{"operation", "code"},
+		),
+		seconds: factory.NewHistogramVec(
+			prometheus.HistogramOpts{Name: "headroom_http_request_seconds", Help: "Time taken to answer."},
+			[]string{"operation"},
+		),
 	}
 }
 

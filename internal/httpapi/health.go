@@ -28,9 +28,20 @@ type Health struct {
 // an error, is one more reason not to be ready.
 func (r *Router) MountHealth(ready func() error) {
 	b := r.Backend
-	Handle(r, Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
-		func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil })
-	Handle(r, Route{ID: "get-readiness", Pattern: "GET /readyz", Summary: "Check that NATS and ClickHouse answer", Public: true, Timeout: probeTimeout},
+	Handle(
+		r,
+		Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
+		func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil },
+	)
+	Handle(
+		r,
+		Route{
+			ID:      "get-readiness",
+			Pattern: "GET /readyz",
+			Summary: "Check that NATS and ClickHouse answer",
+			Public:  true,
+			Timeout: probeTimeout,
+		},
 		func(ctx context.Context, in *struct {
 			For string `query:"for" enum:"intake" doc:"Asks only whether usage can be taken, which needs no ClickHouse"`
 		},
@@ -46,15 +57,35 @@ func (r *Router) MountHealth(ready func() error) {
 				return Health{}, Status(http.StatusServiceUnavailable, err.Error())
 			}
 			return Health{"ready"}, nil
-		})
-	b.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), pipeline{b})
+		},
+	)
+	b.Metrics.MustRegister(
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		pipeline{b},
+	)
 	metrics := promhttp.HandlerFor(b.Metrics, promhttp.HandlerOpts{})
-	r.HandleRaw(Route{ID: "get-metrics", Pattern: "GET /metrics", Summary: "Read the process's Prometheus metrics", Roles: []auth.Role{auth.Monitor}}, Raw{},
+	r.HandleRaw(
+		Route{
+			ID:      "get-metrics",
+			Pattern: "GET /metrics",
+			Summary: "Read the process's Prometheus metrics",
+			Roles:   []auth.Role{auth.Monitor},
+		},
+		Raw{},
 		func(w http.ResponseWriter, request *http.Request) error {
 			metrics.ServeHTTP(w, request)
 			return nil
-		})
-	r.HandleRaw(Route{ID: "get-profile", Pattern: "GET /debug/pprof/{name}", Summary: "Read one of Go's profiles, such as profile or heap", Timeout: 10 * time.Minute}, Raw{},
+		},
+	)
+	r.HandleRaw(
+		Route{
+			ID:      "get-profile",
+			Pattern: "GET /debug/pprof/{name}",
+			Summary: "Read one of Go's profiles, such as profile or heap",
+			Timeout: 10 * time.Minute,
+		},
+		Raw{},
 		func(w http.ResponseWriter, request *http.Request) error {
 			if request.PathValue("name") == "profile" {
 				pprof.Profile(w, request)
@@ -62,7 +93,8 @@ func (r *Router) MountHealth(ready func() error) {
 				pprof.Index(w, request)
 			}
 			return nil
-		})
+		},
+	)
 }
 
 // probe keeps the cause of a failure for the log, since its route is public.
@@ -79,10 +111,20 @@ func (r *Router) probe(ctx context.Context, part string, ping func(context.Conte
 type pipeline struct{ backend *backend.Backend }
 
 var (
-	upMetric      = prometheus.NewDesc("headroom_up", "Whether a part answers.", []string{"part"}, nil)
-	lagMetric     = prometheus.NewDesc("headroom_lag_seconds", "Age of the oldest usage that is not yet in the sums.", nil, nil)
-	bufferMetric  = prometheus.NewDesc("headroom_buffer_bytes", "Size of the usage stream.", nil, nil)
-	limitMetric   = prometheus.NewDesc("headroom_buffer_limit_bytes", "Size at which the usage stream refuses more.", nil, nil)
+	upMetric  = prometheus.NewDesc("headroom_up", "Whether a part answers.", []string{"part"}, nil)
+	lagMetric = prometheus.NewDesc(
+		"headroom_lag_seconds",
+		"Age of the oldest usage that is not yet in the sums.",
+		nil,
+		nil,
+	)
+	bufferMetric = prometheus.NewDesc("headroom_buffer_bytes", "Size of the usage stream.", nil, nil)
+	limitMetric  = prometheus.NewDesc(
+		"headroom_buffer_limit_bytes",
+		"Size at which the usage stream refuses more.",
+		nil,
+		nil,
+	)
 	catalogMetric = prometheus.NewDesc("headroom_catalog_version", "Version of the catalog in force.", nil, nil)
 )
 

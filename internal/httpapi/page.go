@@ -81,7 +81,13 @@ func Events[T any](ctx context.Context, b *bus.Bus, filter string, f Following) 
 	if err == nil && len(page.Items) == 0 && f.Wait > 0 {
 		waiting, cancel := context.WithTimeout(ctx, time.Duration(f.Wait)*time.Second)
 		defer cancel()
-		err = bus.Follow(waiting, b, filter, after, func(stored bus.Stored[T]) error { return errors.Join(take(stored), bus.ErrStop) })
+		err = bus.Follow(
+			waiting,
+			b,
+			filter,
+			after,
+			func(stored bus.Stored[T]) error { return errors.Join(take(stored), bus.ErrStop) },
+		)
 		if waiting.Err() != nil {
 			err = nil
 		}

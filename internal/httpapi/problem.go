@@ -85,7 +85,10 @@ func (u *unrouted) WriteHeader(status int) {
 		u.ResponseWriter.WriteHeader(status)
 		return
 	}
-	writeProblem(u.ResponseWriter, Status(status, "there is no route "+u.request.Method+" "+u.request.URL.Path+": see /openapi.json"))
+	writeProblem(
+		u.ResponseWriter,
+		Status(status, "there is no route "+u.request.Method+" "+u.request.URL.Path+": see /openapi.json"),
+	)
 }
 
 func (u *unrouted) Write(data []byte) (int, error) {

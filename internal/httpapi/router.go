@@ -72,7 +72,13 @@ type Options struct {
 
 // NewRouter returns a router that has only its OpenAPI document, at /openapi.json and /openapi.yaml.
 func NewRouter(b *backend.Backend, tokens *auth.Tokens, options Options) *Router {
-	r := &Router{Backend: b, Tokens: tokens, mux: http.NewServeMux(), metrics: newMetrics(b.Metrics), limiter: newLimiter(options.Rate)}
+	r := &Router{
+		Backend: b,
+		Tokens:  tokens,
+		mux:     http.NewServeMux(),
+		metrics: newMetrics(b.Metrics),
+		limiter: newLimiter(options.Rate),
+	}
 	r.draining, r.drain = context.WithCancel(context.Background())
 	config := huma.DefaultConfig("Headroom", options.Version)
 	// No documentation page, which would load scripts from elsewhere, and no $schema links in answers.
@@ -129,7 +135,8 @@ func (r *Router) operation(route Route) huma.Operation {
 	return operation
 }
 
-// Handle adds a route whose input is described by huma's tags on I (path, query, a Body), and whose answer is O as JSON.
+// Handle adds a route whose input is described by huma's tags on I (path, query, a Body), and whose answer is O as
+// JSON.
 func Handle[I, O any](r *Router, route Route, handle func(context.Context, *I) (O, error)) {
 	type output struct{ Body O }
 	register(r, route, func(ctx context.Context, input *I) (*output, error) {
@@ -203,11 +210,17 @@ func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter
 	}
 	for part := range strings.SplitSeq(operation.Path, "/") {
 		if name, variable := strings.CutPrefix(strings.TrimSuffix(part, "}"), "{"); variable {
-			operation.Parameters = append(operation.Parameters, &huma.Param{Name: name, In: "path", Required: true, Schema: &huma.Schema{Type: huma.TypeString}})
+			operation.Parameters = append(
+				operation.Parameters,
+				&huma.Param{Name: name, In: "path", Required: true, Schema: &huma.Schema{Type: huma.TypeString}},
+			)
 		}
 	}
 	for name, meaning := range raw.Flags {
-		operation.Parameters = append(operation.Parameters, &huma.Param{Name: name, In: "query", Description: meaning, Schema: &huma.Schema{Type: huma.TypeBoolean}})
+		operation.Parameters = append(
+			operation.Parameters,
+			&huma.Param{Name: name, In: "query", Description: meaning, Schema: &huma.Schema{Type: huma.TypeBoolean}},
+		)
 	}
 	success := &huma.Response{Description: "Done"}
 	if raw.Answer != nil {
@@ -215,7 +228,10 @@ func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter
 	}
 	operation.Responses = map[string]*huma.Response{
 		strconv.Itoa(cmp.Or(route.Status, http.StatusOK)): success,
-		"default": {Description: "Error", Content: map[string]*huma.MediaType{problemType: content("json", reflect.TypeFor[huma.ErrorModel]())}},
+		"default": {
+			Description: "Error",
+			Content:     map[string]*huma.MediaType{problemType: content("json", reflect.TypeFor[huma.ErrorModel]())},
+		},
 	}
 	r.huma.OpenAPI().AddOperation(&operation)
 	r.mux.HandleFunc(route.Pattern, func(w http.ResponseWriter, request *http.Request) {

@@ -42,7 +42,12 @@ func Moment(name, text string, clock calendar.Clock, fallbackMs int64) (int64, e
 	} else if local, err := calendar.ParseLocal(text); err == nil {
 		atMs = clock.At(local)
 	} else {
-		return 0, backend.Errorf(backend.ErrInvalid, "%s: %q is neither a date such as 2026-03-01 nor a time such as 2026-03-01T09:00:00Z", name, text)
+		return 0, backend.Errorf(
+			backend.ErrInvalid,
+			"%s: %q is neither a date such as 2026-03-01 nor a time such as 2026-03-01T09:00:00Z",
+			name,
+			text,
+		)
 	}
 	return min(max(atMs, 0), timeline.Forever), nil
 }

@@ -28,7 +28,11 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func serve(t *testing.T, options client.Options, handle func(http.ResponseWriter, *http.Request, records)) *client.Client {
+func serve(
+	t *testing.T,
+	options client.Options,
+	handle func(http.ResponseWriter, *http.Request, records),
+) *client.Client {
 	t.Helper()
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var batch headroomv1.UsageBatch
@@ -92,7 +96,8 @@ func TestBatchesKeepOrderThroughFaults(t *testing.T) {
 		})
 		sendNumbered(t, c, 10)
 		must(t, c.Close(t.Context()))
-		if !slices.Equal(stored, []string{"012", "345", "678", "9"}) || c.Stats() != (client.Stats{Taken: 10, Accepted: 10}) {
+		if !slices.Equal(stored, []string{"012", "345", "678", "9"}) ||
+			c.Stats() != (client.Stats{Taken: 10, Accepted: 10}) {
 			t.Errorf("stored %v, counted %+v", stored, c.Stats())
 		}
 		if err := c.Send(t.Context(), &headroomv1.UsageRecord{}); !errors.Is(err, client.ErrClosed) {
@@ -104,15 +109,19 @@ func TestBatchesKeepOrderThroughFaults(t *testing.T) {
 func TestALoneRecordLeavesByItselfAndKeepsItsID(t *testing.T) {
 	ids := make(chan string, 2)
 	first := true
-	c := serve(t, client.Options{AssignIDs: true, BatchDelay: time.Millisecond}, func(w http.ResponseWriter, _ *http.Request, got records) {
-		ids <- got[0].GetId()
-		if first {
-			first = false
-			w.WriteHeader(http.StatusBadGateway)
-			return
-		}
-		accept(w, got)
-	})
+	c := serve(
+		t,
+		client.Options{AssignIDs: true, BatchDelay: time.Millisecond},
+		func(w http.ResponseWriter, _ *http.Request, got records) {
+			ids <- got[0].GetId()
+			if first {
+				first = false
+				w.WriteHeader(http.StatusBadGateway)
+				return
+			}
+			accept(w, got)
+		},
+	)
 	sendNumbered(t, c, 1)
 	if a, b := <-ids, <-ids; a == "" || a != b {
 		t.Errorf("ids %q and %q", a, b)
@@ -121,7 +130,11 @@ func TestALoneRecordLeavesByItselfAndKeepsItsID(t *testing.T) {
 
 func TestRetryAfterAndBackPressure(t *testing.T) {
 	waits := make(chan time.Duration, 1)
-	options := client.Options{BatchRecords: 1, QueuedBatches: 2, OnRetry: func(_ error, wait time.Duration) { waits <- wait }}
+	options := client.Options{
+		BatchRecords:  1,
+		QueuedBatches: 2,
+		OnRetry:       func(_ error, wait time.Duration) { waits <- wait },
+	}
 	c := serve(t, options, func(w http.ResponseWriter, _ *http.Request, _ records) {
 		w.Header().Set("Retry-After", "120")
 		w.WriteHeader(http.StatusServiceUnavailable)
@@ -170,12 +183,19 @@ func TestAnswersThatAreNoReceiptFailTheClient(t *testing.T) {
 		{200, `{"accepted": 0, "rejected": [{"index": 7}]}`, "no receipt"},
 		{503, `busy`, "busy"},
 	} {
-		c := serve(t, client.Options{RetryFor: time.Millisecond}, func(w http.ResponseWriter, _ *http.Request, _ records) {
-			http.Error(w, answer.body, answer.code)
-		})
+		c := serve(
+			t,
+			client.Options{RetryFor: time.Millisecond},
+			func(w http.ResponseWriter, _ *http.Request, _ records) {
+				http.Error(w, answer.body, answer.code)
+			},
+		)
 		sendNumbered(t, c, 1)
 		for _, err := range []error{c.Flush(t.Context()), c.Send(t.Context(), &headroomv1.UsageRecord{})} {
-			if status, ok := errors.AsType[*client.StatusError](err); !ok || !strings.Contains(status.Detail, answer.want) {
+			if status, ok := errors.AsType[*client.StatusError](
+				err,
+			); !ok ||
+				!strings.Contains(status.Detail, answer.want) {
 				t.Errorf("%s gave %v", answer.body, err)
 			}
 		}

@@ -86,7 +86,10 @@ func (c *Client) post(ctx context.Context, body []byte) (*http.Response, error) 
 		request.Header.Set("Authorization", "Bearer "+c.options.Token)
 	}
 	response, err := c.options.HTTPClient.Do(request)
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, http.ErrSchemeMismatch) {
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](
+		err,
+	); untrusted ||
+		errors.Is(err, http.ErrSchemeMismatch) {
 		return nil, backoff.Permanent(err)
 	}
 	return response, err
@@ -100,11 +103,13 @@ func readAnswer(response *http.Response, b *batch) ([]Refusal, error) {
 	var said answer
 	parsed := json.Unmarshal(body, &said) == nil
 	code := response.StatusCode
-	if parsed && said.covers(b.records) && (code == http.StatusOK || code == http.StatusBadRequest && said.Accepted == 0) {
+	if parsed && said.covers(b.records) &&
+		(code == http.StatusOK || code == http.StatusBadRequest && said.Accepted == 0) {
 		return said.refusals(b)
 	}
 	failure := &StatusError{Code: code, Detail: cmp.Or(said.Detail, said.Title, fmt.Sprintf("%.200q", body))}
-	if code == http.StatusRequestTimeout || code == http.StatusTooManyRequests || code >= http.StatusInternalServerError {
+	if code == http.StatusRequestTimeout || code == http.StatusTooManyRequests ||
+		code >= http.StatusInternalServerError {
 		return nil, failure
 	}
 	if code == http.StatusOK {

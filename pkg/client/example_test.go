@@ -30,7 +30,12 @@ func Example() {
 	ctx := context.Background()
 	for _, resource := range []string{"egress", "egres"} {
 		record := &headroomv1.UsageRecord{
-			Time: timestamppb.Now(), Account: "acme", Cloud: "aws", Resource: resource, Quantity: "1.5", Id: "download-17",
+			Time:     timestamppb.Now(),
+			Account:  "acme",
+			Cloud:    "aws",
+			Resource: resource,
+			Quantity: "1.5",
+			Id:       "download-17",
 		}
 		if err := sender.Send(ctx, record); err != nil {
 			log.Fatal(err)

@@ -48,7 +48,12 @@ func Gone(err error) bool {
 func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, err error) {
 	for cursor := "0"; cursor != ""; {
 		var page []*headroomv1.MarketOffer
-		page, cursor, err = list(ctx, c, "/offers?limit=1000&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) })
+		page, cursor, err = list(
+			ctx,
+			c,
+			"/offers?limit=1000&cursor="+url.QueryEscape(cursor),
+			func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) },
+		)
 		if err != nil {
 			return nil, err
 		}
@@ -60,7 +65,12 @@ func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, e
 // Events returns the buyer's own events after a cursor ("" for the first), and the cursor
 // that follows them. If there are none it waits a while, and may return none.
 func (c Client) Events(ctx context.Context, cursor string) ([]*headroomv1.MarketEvent, string, error) {
-	return list(ctx, c, "/events?wait=25&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketEvent { return new(headroomv1.MarketEvent) })
+	return list(
+		ctx,
+		c,
+		"/events?wait=25&cursor="+url.QueryEscape(cursor),
+		func() *headroomv1.MarketEvent { return new(headroomv1.MarketEvent) },
+	)
 }
 
 // Request asks for an offer. The outcome has one, or else the shortfalls.
@@ -69,19 +79,48 @@ func (c Client) Request(ctx context.Context, order *headroomv1.MarketOrder) (*he
 }
 
 // Accept leases the part of an offer that an order names, or with a nil order all of it.
-func (c Client) Accept(ctx context.Context, offer string, order *headroomv1.MarketOrder) (*headroomv1.MarketLease, error) {
-	outcome, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/accept", keyed(order), new(headroomv1.MarketOutcome))
+func (c Client) Accept(
+	ctx context.Context,
+	offer string,
+	order *headroomv1.MarketOrder,
+) (*headroomv1.MarketLease, error) {
+	outcome, err := call(
+		ctx,
+		c,
+		http.MethodPost,
+		"/offers/"+url.PathEscape(offer)+"/accept",
+		keyed(order),
+		new(headroomv1.MarketOutcome),
+	)
 	return outcome.GetLease(), err
 }
 
 // Counter bids an order's price. The outcome has a lease, or else an offer at the lowest price.
-func (c Client) Counter(ctx context.Context, offer string, order *headroomv1.MarketOrder) (*headroomv1.MarketOutcome, error) {
-	return call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/counter", keyed(order), new(headroomv1.MarketOutcome))
+func (c Client) Counter(
+	ctx context.Context,
+	offer string,
+	order *headroomv1.MarketOrder,
+) (*headroomv1.MarketOutcome, error) {
+	return call(
+		ctx,
+		c,
+		http.MethodPost,
+		"/offers/"+url.PathEscape(offer)+"/counter",
+		keyed(order),
+		new(headroomv1.MarketOutcome),
+	)
 }
 
 // Reject turns an offer down.
 func (c Client) Reject(ctx context.Context, offer string) error {
-	_, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/reject", nil, new(headroomv1.MarketOffer))
+	_, err := call(
+		ctx,
+		c,
+		http.MethodPost,
+		"/offers/"+url.PathEscape(offer)+"/reject",
+		nil,
+		new(headroomv1.MarketOffer),
+	)
 	return err
 }
 
@@ -99,7 +138,13 @@ func keyed(order *headroomv1.MarketOrder) *headroomv1.MarketOrder {
 // lenient lets a newer server add fields.
 var lenient = protojson.UnmarshalOptions{DiscardUnknown: true}
 
-func call[M proto.Message](ctx context.Context, c Client, method, path string, order *headroomv1.MarketOrder, answer M) (M, error) {
+func call[M proto.Message](
+	ctx context.Context,
+	c Client,
+	method, path string,
+	order *headroomv1.MarketOrder,
+	answer M,
+) (M, error) {
 	var body []byte
 	var err error
 	if method == http.MethodPost {
@@ -115,7 +160,12 @@ func call[M proto.Message](ctx context.Context, c Client, method, path string, o
 	return answer, lenient.Unmarshal(body, answer)
 }
 
-func list[M proto.Message](ctx context.Context, c Client, path string, empty func() M) (items []M, next string, err error) {
+func list[M proto.Message](
+	ctx context.Context,
+	c Client,
+	path string,
+	empty func() M,
+) (items []M, next string, err error) {
 	body, err := c.send(ctx, http.MethodGet, path, nil)
 	if err != nil {
 		return nil, "", err
@@ -137,7 +187,11 @@ func (c Client) send(ctx context.Context, method, path string, body []byte) ([]b
 		return nil, fmt.Errorf("the server's URL %q is not of the form http://HOST:PORT", c.URL)
 	}
 	var cause error
-	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(100*time.Millisecond), backoff.WithMaxInterval(5*time.Second), backoff.WithMaxElapsedTime(0))
+	pause := backoff.NewExponentialBackOff(
+		backoff.WithInitialInterval(100*time.Millisecond),
+		backoff.WithMaxInterval(5*time.Second),
+		backoff.WithMaxElapsedTime(0),
+	)
 	answer, err := backoff.RetryNotifyWithData(func() ([]byte, error) { return c.try(ctx, method, path, body) },
 		backoff.WithContext(pause, ctx), func(err error, _ time.Duration) { cause = err })
 	if err != nil && ctx.Err() != nil {
@@ -147,7 +201,12 @@ func (c Client) send(ctx context.Context, method, path string, body []byte) ([]b
 }
 
 func (c Client) try(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+"/v1/market"+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(
+		ctx,
+		method,
+		strings.TrimRight(c.URL, "/")+"/v1/market"+path,
+		bytes.NewReader(body),
+	)
 	if err != nil {
 		return nil, backoff.Permanent(err)
 	}

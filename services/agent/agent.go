@@ -70,7 +70,17 @@ func Run(ctx context.Context, config *Config, options Options) error {
 	if _, err := a.conn.Subscribe(checkin.Notices(config.Cloud), a.hear); err != nil {
 		return err
 	}
-	a.log.Info("agent started", "name", config.Name, "cloud", config.Cloud, "collectors", len(a.sources), "spooled_bytes", a.spool.Bytes())
+	a.log.Info(
+		"agent started",
+		"name",
+		config.Name,
+		"cloud",
+		config.Cloud,
+		"collectors",
+		len(a.sources),
+		"spooled_bytes",
+		a.spool.Bytes(),
+	)
 	var tasks sync.WaitGroup
 	for _, task := range []func(context.Context){a.send, a.keepInTouch, a.runHooks} {
 		tasks.Go(func() { task(ctx) })

@@ -61,7 +61,15 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 	// A signal is the command's to act on, and its usage is reported whatever it does.
 	ctx = context.WithoutCancel(ctx)
 	signals := make(chan os.Signal, 8)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
+	signal.Notify(
+		signals,
+		syscall.SIGINT,
+		syscall.SIGTERM,
+		syscall.SIGHUP,
+		syscall.SIGQUIT,
+		syscall.SIGUSR1,
+		syscall.SIGUSR2,
+	)
 	defer signal.Stop(signals)
 	program := exec.CommandContext(ctx, job.Argv[0], job.Argv[1:]...) //nolint:gosec // running it is the job
 	program.Env = child.Environment()
@@ -75,12 +83,28 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 		return statusUnrunnable, err
 	}
 	// The instance is this run's own, as a series has only one level at a time.
-	r := &run{link: l, job: job, cloud: config.Cloud, started: started, tree: newTree(program.Process.Pid), record: usage.Record{
-		Account: config.Account, User: config.User, Instance: config.Name + "/" + strings.ToLower(rand.Text()[:12]), Work: job.Work,
-	}}
+	r := &run{
+		link:    l,
+		job:     job,
+		cloud:   config.Cloud,
+		started: started,
+		tree:    newTree(program.Process.Pid),
+		record: usage.Record{
+			Account:  config.Account,
+			User:     config.User,
+			Instance: config.Name + "/" + strings.ToLower(rand.Text()[:12]),
+			Work:     job.Work,
+		},
+	}
 	r.follow(ctx, program, signals)
 	if err := r.handOver(ctx); err != nil {
-		l.log.Warn("the usage is spooled, for the next agent or exec with this state directory to send", "state", config.State, "error", err)
+		l.log.Warn(
+			"the usage is spooled, for the next agent or exec with this state directory to send",
+			"state",
+			config.State,
+			"error",
+			err,
+		)
 	}
 	if ended, known := program.ProcessState.Sys().(syscall.WaitStatus); known && ended.Signaled() {
 		return statusSignalled + int(ended.Signal()), r.lost

@@ -50,12 +50,23 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 		return nil, fmt.Errorf("open the spool: %w", err)
 	}
 	settings := []nats.Option{
-		nats.Name("headroom agent " + c.Name), nats.Token(options.Token), nats.CustomInboxPrefix(subject.Inbox(options.Token)),
-		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(500 * time.Millisecond), nats.IgnoreAuthErrorAbort(),
-		nats.PingInterval(5 * time.Second), nats.MaxPingsOutstanding(3),
+		nats.Name(
+			"headroom agent " + c.Name,
+		),
+		nats.Token(options.Token),
+		nats.CustomInboxPrefix(subject.Inbox(options.Token)),
+		nats.RetryOnFailedConnect(
+			true,
+		),
+		nats.MaxReconnects(-1),
+		nats.ReconnectWait(500 * time.Millisecond),
+		nats.IgnoreAuthErrorAbort(),
+		nats.PingInterval(5 * time.Second),
+		nats.MaxPingsOutstanding(3),
 		// The spool is the only buffer: a publish held back here could land after a later one.
 		nats.ReconnectBufSize(-1),
-		nats.ConnectHandler(func(*nats.Conn) { connected() }), nats.ReconnectHandler(func(*nats.Conn) { connected() }),
+		nats.ConnectHandler(func(*nats.Conn) { connected() }),
+		nats.ReconnectHandler(func(*nats.Conn) { connected() }),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			if errors.Is(err, nats.ErrPermissionViolation) {
 				l.log.Error("the token is not an agent's for this cloud", "cloud", c.Cloud, "error", err)
@@ -96,14 +107,21 @@ func (l *link) drain(ctx context.Context) error {
 	if err := l.away(); err != nil {
 		return err
 	}
-	return l.spool.Drain(ctx, func(name string, messages []spool.Message) error { return l.publish(ctx, name, messages) },
-		func(err error) { l.log.Error("usage is lost", "error", err) })
+	return l.spool.Drain(
+		ctx,
+		func(name string, messages []spool.Message) error { return l.publish(ctx, name, messages) },
+		func(err error) { l.log.Error("usage is lost", "error", err) },
+	)
 }
 
 func (l *link) publish(ctx context.Context, name string, messages []spool.Message) error {
 	batches := make([]*nats.Msg, len(messages))
 	for i, message := range messages {
-		batches[i] = &nats.Msg{Subject: message.Subject, Data: message.Batch, Header: nats.Header{jetstream.MsgIDHeader: {name + "-" + strconv.Itoa(i)}}}
+		batches[i] = &nats.Msg{
+			Subject: message.Subject,
+			Data:    message.Batch,
+			Header:  nats.Header{jetstream.MsgIDHeader: {name + "-" + strconv.Itoa(i)}},
+		}
 	}
 	return bus.PublishAll(ctx, l.js, ackWindow, batches)
 }

@@ -88,7 +88,10 @@ func (m *memory) serve(accounts iter.Seq[string]) (added bool, err error) {
 		return false, nil
 	}
 	if len(next.Accounts)+len(joining) > checkin.MaxAccounts {
-		return false, fmt.Errorf("more than %d accounts, so the new ones get no advice or commands", checkin.MaxAccounts)
+		return false, fmt.Errorf(
+			"more than %d accounts, so the new ones get no advice or commands",
+			checkin.MaxAccounts,
+		)
 	}
 	next.Accounts = slices.Concat(next.Accounts, joining)
 	next.Joining = slices.Concat(next.Joining, joining)
@@ -128,7 +131,10 @@ func (m *memory) answered(request checkin.Request, answer checkin.Answer) error 
 	if request.Ready {
 		next.Queue = answer.Commands
 		next.Cursor = &answer.Cursor
-		next.Joining = slices.DeleteFunc(slices.Clone(next.Joining), func(account string) bool { return slices.Contains(answer.Joined, account) })
+		next.Joining = slices.DeleteFunc(
+			slices.Clone(next.Joining),
+			func(account string) bool { return slices.Contains(answer.Joined, account) },
+		)
 	}
 	return m.save(next)
 }
@@ -155,6 +161,13 @@ func (m *memory) finish(state command.State, detail string, now time.Time) error
 	defer m.mutex.Unlock()
 	c := m.state.Running
 	m.state.Running = nil
-	m.state.Outcome = &command.Outcome{Command: c.ID, Attempt: c.Attempt, Account: c.Account, State: state, Time: now.UTC(), Detail: detail}
+	m.state.Outcome = &command.Outcome{
+		Command: c.ID,
+		Attempt: c.Attempt,
+		Account: c.Account,
+		State:   state,
+		Time:    now.UTC(),
+		Detail:  detail,
+	}
 	return m.save(m.state)
 }

@@ -85,7 +85,11 @@ func (t *tracker) take(r *collect.Reading) error {
 		t.changed = true
 	case s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
 		// A sum of counters would drop when one of them went, and the drop would be billed as a restart.
-		return fmt.Errorf("two readings of %s have the instance %q, and only levels in one unit can be added: name more labels in instance", r.Resource, r.Instance)
+		return fmt.Errorf(
+			"two readings of %s have the instance %q, and only levels in one unit can be added: name more labels in instance",
+			r.Resource,
+			r.Instance,
+		)
 	case s.round == t.round:
 		s.taken = s.taken.Add(r.Value.Int())
 		return nil
@@ -137,7 +141,13 @@ func (t *tracker) settle(atMs int64, due func(account string) bool, emit func(*u
 }
 
 func (k seriesKey) record(unit string) usage.Record {
-	return usage.Record{Account: k.account.Value(), Resource: k.resource.Value(), User: k.user.Value(), Instance: k.instance, Unit: unit}
+	return usage.Record{
+		Account:  k.account.Value(),
+		Resource: k.resource.Value(),
+		User:     k.user.Value(),
+		Instance: k.instance,
+		Unit:     unit,
+	}
 }
 
 // reporter makes the records of one series.
@@ -251,7 +261,11 @@ func (t *tracker) recall(batch []byte) error {
 		}
 		key := keyOf(record)
 		key.instance = strings.Clone(key.instance)
-		t.series[key] = &series{form: unique.Make(form{kind: collect.Level, unit: record.Unit}), attributes: slices.Clone(record.Attributes), leveled: true}
+		t.series[key] = &series{
+			form:       unique.Make(form{kind: collect.Level, unit: record.Unit}),
+			attributes: slices.Clone(record.Attributes),
+			leveled:    true,
+		}
 	})
 	return errors.Join(err, problem)
 }

@@ -20,7 +20,8 @@ func reading(kind collect.Kind, decimal string) *collect.Reading {
 	return &collect.Reading{Record: usage.Record{Account: "acme", Resource: "r"}, Kind: kind, Value: value}
 }
 
-// play takes a reading a second, of which "-" is missing and one with a "!" is due, and returns the records as SECOND:QUANTITY.
+// play takes a reading a second, of which "-" is missing and one with a "!" is due, and returns the records as
+// SECOND:QUANTITY.
 func play(tr *tracker, kind collect.Kind, script string) (records []string) {
 	for i, word := range strings.Fields(script) {
 		value, due := strings.CutSuffix(word, "!")
@@ -72,7 +73,12 @@ func TestOnlyLevelsAreAdded(t *testing.T) {
 	for kind, adds := range map[collect.Kind]bool{collect.Level: true, collect.Counter: false, collect.Rate: false} {
 		tr := newTracker(25)
 		tr.begin()
-		if first, second := tr.take(reading(kind, "1")), tr.take(reading(kind, "2")); first != nil || (second == nil) != adds {
+		if first, second := tr.take(
+			reading(kind, "1"),
+		), tr.take(
+			reading(kind, "2"),
+		); first != nil ||
+			(second == nil) != adds {
 			t.Errorf("%s: %v, %v", kind, first, second)
 		}
 	}

@@ -162,7 +162,10 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 
 func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Reading) error) error {
 	if atMs <= s.readMs {
-		return fmt.Errorf("the clock has gone back to before its reading at %s", timeline.Time(s.readMs).Format(time.RFC3339))
+		return fmt.Errorf(
+			"the clock has gone back to before its reading at %s",
+			timeline.Time(s.readMs).Format(time.RFC3339),
+		)
 	}
 	// Stopping lets a reading finish, as a command may have counted what it has yet to print.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.config.Timeout)
@@ -179,7 +182,11 @@ func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Readin
 func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, askedMs int64) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	status := sourceStatus{series: len(s.tracker.series), resources: slices.Collect(maps.Keys(resources)), collectedMs: max(askedMs, s.status.collectedMs)}
+	status := sourceStatus{
+		series:      len(s.tracker.series),
+		resources:   slices.Collect(maps.Keys(resources)),
+		collectedMs: max(askedMs, s.status.collectedMs),
+	}
 	if err != nil {
 		status.problem = fmt.Sprintf("collector %s: %.500s", s.config.Name, err)
 	}

@@ -31,13 +31,20 @@ accounts: {"*": {plan: p, start: 2025-01-01, end: 2025-02-01}}`)
 			records := make([]usage.Record, 31*24)
 			for hour := range records {
 				timeMs := at("2025-01-01").UnixMilli() + int64(hour)*timeline.Hour
-				records[hour] = usage.Record{TimeMs: timeMs, Account: fmt.Sprint("a", account), Resource: "vcpu", Quantity: fmt.Sprint((hour*37 + account) % 100)}
+				records[hour] = usage.Record{
+					TimeMs:   timeMs,
+					Account:  fmt.Sprint("a", account),
+					Resource: "vcpu",
+					Quantity: fmt.Sprint((hour*37 + account) % 100),
+				}
 			}
 			d.Send(records...)
 		}
 		must(d.SettleAll(b.Context()))
 		b.StartTimer()
-		closed := must(invoicing.NewDesk(b.Context(), d.Backend).CloseAll(b.Context(), "", invoicing.Order{By: "benchmark"}))
+		closed := must(
+			invoicing.NewDesk(b.Context(), d.Backend).CloseAll(b.Context(), "", invoicing.Order{By: "benchmark"}),
+		)
 		b.StopTimer()
 		if len(closed.Invoices) != accounts {
 			b.Fatalf("%d invoices, and the failures %v", len(closed.Invoices), closed.Failures)

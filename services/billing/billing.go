@@ -26,8 +26,18 @@ type metrics struct {
 func Run(ctx context.Context, b *backend.Backend) error {
 	factory := promauto.With(b.Metrics)
 	m := &metrics{
-		issued:  factory.NewCounter(prometheus.CounterOpts{Name: "headroom_billing_invoices_total", Help: "Invoices that this replica has issued."}),
-		failing: factory.NewGauge(prometheus.GaugeOpts{Name: "headroom_billing_failing_accounts", Help: "Accounts of this replica that could not be billed."}),
+		issued: factory.NewCounter(
+			prometheus.CounterOpts{
+				Name: "headroom_billing_invoices_total",
+				Help: "Invoices that this replica has issued.",
+			},
+		),
+		failing: factory.NewGauge(
+			prometheus.GaugeOpts{
+				Name: "headroom_billing_failing_accounts",
+				Help: "Accounts of this replica that could not be billed.",
+			},
+		),
 	}
 	return b.Bus.Divide(ctx, "billing", func(ctx context.Context, share bus.Share) error {
 		var group errgroup.Group

@@ -20,7 +20,11 @@ import (
 )
 
 func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
-	w := newWorld(t, "2025-02-10", contract("1", `acme: {plan: p, start: 2025-01-01}, "*": {plan: p, start: 2020-01-01}`))
+	w := newWorld(
+		t,
+		"2025-02-10",
+		contract("1", `acme: {plan: p, start: 2025-01-01}, "*": {plan: p, start: 2020-01-01}`),
+	)
 	w.Start(billing.Run)
 	w.Start(billing.Run)
 	w.call("acme", "2025-01-05", "5")
@@ -66,7 +70,11 @@ func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 
 	// The account has ended, so this gets an invoice of its own.
 	w.SetClock(at("2025-03-03"))
-	amendment := backend.Correction{Kind: backend.Amend, Reason: "misread", Target: backend.Target{Account: "acme", IDs: []string{wrong}}}
+	amendment := backend.Correction{
+		Kind:   backend.Amend,
+		Reason: "misread",
+		Target: backend.Target{Account: "acme", IDs: []string{wrong}},
+	}
 	must(w.Correct(t.Context(), amendment, func(record *usage.Document) { record.Quantity = "40" }))
 	w.expect("acme", append(ledgerSoFar, "supplement issued 01-01..02-01 calls#1=-60.00 tax#1=-6.00")...)
 	w.expectAudit()
@@ -88,7 +96,15 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 	w.close(invoicing.Order{})
 	w.call("acme", "2025-01-06", "10")
 	w.call("acme", "2025-02-01", "3")
-	posting := ledger.Posting{ID: "lease-1", Account: "acme", Name: "lease", Kind: "market", Amount: "-4", Currency: "USD", Time: at("2025-02-02")}
+	posting := ledger.Posting{
+		ID:       "lease-1",
+		Account:  "acme",
+		Name:     "lease",
+		Kind:     "market",
+		Amount:   "-4",
+		Currency: "USD",
+		Time:     at("2025-02-02"),
+	}
 	for range 2 {
 		if err := ledger.Post(t.Context(), w.Backend, posting); err != nil {
 			t.Fatal(err)
@@ -129,21 +145,47 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 }
 
 func TestPrepaidCreditExpiresAndIsNeverPaidOut(t *testing.T) {
-	w := newWorld(t, "2025-03-02", contract("1", `acme: {plan: p, start: 2025-01-01, credits: [{name: trial, amount: 500, expires: 2025-01-15}]}`))
+	w := newWorld(
+		t,
+		"2025-03-02",
+		contract("1", `acme: {plan: p, start: 2025-01-01, credits: [{name: trial, amount: 500, expires: 2025-01-15}]}`),
+	)
 	early := w.call("acme", "2025-01-10", "20")
 	w.call("acme", "2025-01-20", "7")
 	w.close(invoicing.Order{})
-	must(w.Correct(t.Context(), backend.Correction{Kind: backend.Void, Reason: "a test", Target: backend.Target{Account: "acme", IDs: []string{early}}}, nil))
+	must(
+		w.Correct(
+			t.Context(),
+			backend.Correction{
+				Kind:   backend.Void,
+				Reason: "a test",
+				Target: backend.Target{Account: "acme", IDs: []string{early}},
+			},
+			nil,
+		),
+	)
 	w.close(invoicing.Order{Adjust: true})
-	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00 calls=27.00 [trial 51.00]", "cycle issued 02-01..03-01 fee=31.00",
-		"supplement issued 01-01..02-01 calls#1=-20.00 [trial -13.00]")
+	w.expect(
+		"acme",
+		"cycle issued 01-01..02-01 fee=31.00 calls=27.00 [trial 51.00]",
+		"cycle issued 02-01..03-01 fee=31.00",
+		"supplement issued 01-01..02-01 calls#1=-20.00 [trial -13.00]",
+	)
 }
 
 func TestPostingsReachAccountsWithNoCycleOrAnotherCurrency(t *testing.T) {
 	w := newWorld(t, "2025-01-10", contract("1", `acme: {plan: p, start: 2025-01-01, tax: 10}`))
 	w.Start(billing.Run)
 	for account, currency := range map[string]string{"broker": "USD", "acme": "JPY"} {
-		posting := ledger.Posting{ID: "1", Account: account, Name: "lease", Kind: "market", Amount: "25", Currency: currency, Time: at("2025-01-10")}
+		posting := ledger.Posting{
+			ID:       "1",
+			Account:  account,
+			Name:     "lease",
+			Kind:     "market",
+			Amount:   "25",
+			Currency: currency,
+			Time:     at("2025-01-10"),
+		}
 		if err := ledger.Post(t.Context(), w.Backend, posting); err != nil {
 			t.Fatal(err)
 		}
@@ -154,7 +196,11 @@ func TestPostingsReachAccountsWithNoCycleOrAnotherCurrency(t *testing.T) {
 }
 
 func TestMovingACyclesBoundsBillsEachMomentOnce(t *testing.T) {
-	w := newWorld(t, "2025-04-20", contract("1", `acme: {plan: p, start: 2025-01-10, anchor: 2025-01-01, end: 2025-02-01}`))
+	w := newWorld(
+		t,
+		"2025-04-20",
+		contract("1", `acme: {plan: p, start: 2025-01-10, anchor: 2025-01-01, end: 2025-02-01}`),
+	)
 	for day := at("2025-01-01T12:00"); day.Before(at("2025-04-15")); day = day.AddDate(0, 0, 1) {
 		w.call("acme", day.Format("2006-01-02T15:04"), "1")
 	}
@@ -189,14 +235,24 @@ func TestALeaseRecordedLateAdjustsItsCycle(t *testing.T) {
 	w.expectAudit(invoicing.Awaiting)
 	w.SetClock(at("2025-03-02"))
 	w.close(invoicing.Order{})
-	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00 over=15.00", "cycle issued 02-01..03-01 fee=31.00 over#1=-7.00")
-	if e := must(w.desk().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: "1", Line: "over"})); e.Periods[0].Limit != "15" {
+	w.expect(
+		"acme",
+		"cycle issued 01-01..02-01 fee=31.00 over=15.00",
+		"cycle issued 02-01..03-01 fee=31.00 over#1=-7.00",
+	)
+	if e := must(
+		w.desk().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: "1", Line: "over"}),
+	); e.Periods[0].Limit != "15" {
 		t.Errorf("the invoice is not explained with the lease that it was rated under: %+v", e.Periods)
 	}
 }
 
 func TestAFailingAccountIsFlaggedAndStopsNoOther(t *testing.T) {
-	w := newWorld(t, "2025-01-10", contract("1", `acme: {plan: p, start: 2025-01-01}, odd: {plan: p, start: 2025-01-01, end: 2025-01-05T10:07}`))
+	w := newWorld(
+		t,
+		"2025-01-10",
+		contract("1", `acme: {plan: p, start: 2025-01-01}, odd: {plan: p, start: 2025-01-01, end: 2025-01-05T10:07}`),
+	)
 	w.close(invoicing.Order{})
 	extended := contract("1", `acme: {plan: p, start: 2025-01-01}, odd: {plan: p, start: 2025-01-01}`)
 	w.ApplyCatalog("resolution: 15m" + extended)
@@ -206,7 +262,8 @@ func TestAFailingAccountIsFlaggedAndStopsNoOther(t *testing.T) {
 	flagged := func(want int) {
 		backendtest.Eventually(t, func() error {
 			failures := must(invoicing.Failures(t.Context(), w.Backend))
-			if len(failures) != want || want > 0 && (failures[0].Account != "odd" || !strings.Contains(failures[0].Error, "whole steps")) {
+			if len(failures) != want ||
+				want > 0 && (failures[0].Account != "odd" || !strings.Contains(failures[0].Error, "whole steps")) {
 				return fmt.Errorf("the failures are %v", failures)
 			}
 			return nil
@@ -222,11 +279,19 @@ func TestAnInvoiceTooLargeForAMessageIsRefusedWhole(t *testing.T) {
 	w := newWorld(t, "2025-02-02", contract("1, by: user", `acme: {plan: p, start: 2025-01-01}`))
 	records := make([]usage.Record, 4500)
 	for i := range records {
-		records[i] = usage.Record{TimeMs: at("2025-01-05").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: fmt.Sprint(i), User: fmt.Sprintf("%01000d", i)}
+		records[i] = usage.Record{
+			TimeMs:   at("2025-01-05").UnixMilli(),
+			Account:  "acme",
+			Resource: "calls",
+			Quantity: "1",
+			ID:       fmt.Sprint(i),
+			User:     fmt.Sprintf("%01000d", i),
+		}
 	}
 	w.Send(records...)
 	closed := must(w.desk().CloseAll(t.Context(), "", invoicing.Order{By: "test"}))
-	if len(closed.Invoices) > 0 || len(closed.Failures) != 1 || !strings.Contains(closed.Failures[0].Error, "4501 lines") {
+	if len(closed.Invoices) > 0 || len(closed.Failures) != 1 ||
+		!strings.Contains(closed.Failures[0].Error, "4501 lines") {
 		t.Fatalf("%d invoices, and the failures %v", len(closed.Invoices), closed.Failures)
 	}
 }

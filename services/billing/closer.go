@@ -197,7 +197,10 @@ func (c *closer) hearEvents(ctx context.Context) error {
 	}
 	before := c.eventsSeen
 	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), before, func(stored bus.Stored[named]) error {
-		if a := c.note(stored.Data.Account); a != nil && stored.Sequence > a.Position && stored.Type != ledger.PaidEvent {
+		if a := c.note(
+			stored.Data.Account,
+		); a != nil && stored.Sequence > a.Position &&
+			stored.Type != ledger.PaidEvent {
 			a.dueMs = 0
 		}
 		c.eventsSeen = stored.Sequence
@@ -238,7 +241,8 @@ func (c *closer) scan(ctx context.Context) error {
 		for _, change := range changes {
 			a := c.accounts[change.Account]
 			day := timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day}
-			late := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)] && !a.Covered.Within(day).Empty()
+			late := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)] &&
+				!a.Covered.Within(day).Empty()
 			if late || a == nil && c.terms.Catalog.Covers(change.Account) {
 				c.noteLate(change.Account)
 			}

@@ -29,12 +29,22 @@ accounts: {` + accounts + `}`
 }
 
 func (w *world) release(version, date string) {
-	must(images.Release(w.t.Context(), w.Backend, backend.Release{Image: "os", Version: version, Released: at(date), Patches: 1, Digest: "sha256:" + version}))
+	must(
+		images.Release(
+			w.t.Context(),
+			w.Backend,
+			backend.Release{Image: "os", Version: version, Released: at(date), Patches: 1, Digest: "sha256:" + version},
+		),
+	)
 }
 
 func (w *world) run(account, version string, from time.Time) {
 	w.Send(usage.Record{
-		TimeMs: from.UnixMilli(), EndMs: from.Add(time.Hour).UnixMilli(), Account: account, Resource: "vm", Quantity: "1",
+		TimeMs:     from.UnixMilli(),
+		EndMs:      from.Add(time.Hour).UnixMilli(),
+		Account:    account,
+		Resource:   "vm",
+		Quantity:   "1",
 		Attributes: []usage.Attribute{{Name: "image", Value: "os"}, {Name: "image_version", Value: version}},
 	})
 }
@@ -52,13 +62,20 @@ func (w *world) awaitContract(account, what string, holds func(images.Contract) 
 }
 
 func stored[T any](w *world, filter string) (all []T) {
-	if err := bus.Replay(w.t.Context(), w.Bus, filter, 0, func(s bus.Stored[T]) error { all = append(all, s.Data); return nil }); err != nil {
+	if err := bus.Replay(
+		w.t.Context(),
+		w.Bus,
+		filter,
+		0,
+		func(s bus.Stored[T]) error { all = append(all, s.Data); return nil },
+	); err != nil {
 		w.t.Fatal(err)
 	}
 	return all
 }
 
-// Machines follow their migrate commands for three years of quarterly releases, and run for an hour on each release day.
+// Machines follow their migrate commands for three years of quarterly releases, and run for an hour on each release
+// day.
 func TestTheThreeTypicalContracts(t *testing.T) {
 	w := newWorld(t, "2021-01-01T12:00", imageCatalog(`old: {released: 2020-10-01}, q0: {released: 2021-01-01}`, `
   latest: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 0}]},
@@ -74,7 +91,11 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 			w.SetClock(day.Add(12 * time.Hour))
 		}
 		for account := range running {
-			w.awaitContract(account, "begun its period", func(c images.Contract) bool { return c.Period == 1+quarter/quarters[account] })
+			w.awaitContract(
+				account,
+				"begun its period",
+				func(c images.Contract) bool { return c.Period == 1+quarter/quarters[account] },
+			)
 			backendtest.Eventually(t, func() error {
 				commands := stored[command.Command](w, command.Of(account))
 				if len(commands) != quarter/quarters[account] {
@@ -108,7 +129,11 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 }
 
 func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
-	w := newWorld(t, "2025-01-02", imageCatalog(``, `acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 30d}]}`))
+	w := newWorld(
+		t,
+		"2025-01-02",
+		imageCatalog(``, `acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 30d}]}`),
+	)
 	w.release("1", "2025-01-01")
 	stop := w.Start(billing.Run)
 	w.awaitContract("acme", "started", func(c images.Contract) bool { return c.Version.Name == "1" })
@@ -116,17 +141,33 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	w.SetClock(at("2025-01-25"))
 	w.awaitContract("acme", "announced its end", func(c images.Contract) bool { return c.Announced && c.Target == "2" })
 	w.SetClock(at("2025-01-31"))
-	m := w.awaitContract("acme", "begun to migrate", func(c images.Contract) bool { return c.Migration != nil }).Migration
+	m := w.awaitContract(
+		"acme",
+		"begun to migrate",
+		func(c images.Contract) bool { return c.Migration != nil },
+	).Migration
 	attempts := func(want int) {
 		backendtest.Eventually(t, func() error {
-			if sent := stored[command.Command](w, command.Of("acme")); len(sent) != want || sent[want-1].ID != m.Command || sent[want-1].Migration.Digest != "sha256:2" {
+			if sent := stored[command.Command](
+				w,
+				command.Of("acme"),
+			); len(sent) != want || sent[want-1].ID != m.Command ||
+				sent[want-1].Migration.Digest != "sha256:2" {
 				return fmt.Errorf("the commands are %+v, want %d attempts", sent, want)
 			}
 			return nil
 		})
 	}
 	answer := func(attempt int, state command.State) {
-		outcome := command.Outcome{Command: m.Command, Attempt: attempt, Account: "acme", Cloud: "aws", Agent: "vm-1", State: state, Detail: "disk full"}
+		outcome := command.Outcome{
+			Command: m.Command,
+			Attempt: attempt,
+			Account: "acme",
+			Cloud:   "aws",
+			Agent:   "vm-1",
+			State:   state,
+			Detail:  "disk full",
+		}
 		if err := command.Report(t.Context(), w.Bus, outcome); err != nil {
 			t.Fatal(err)
 		}
@@ -143,10 +184,21 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	answer(1, command.Failed)
 	w.Start(billing.Run)
 	w.Start(billing.Run)
-	w.awaitContract("acme", "shown the failure", func(c images.Contract) bool { return strings.Contains(c.Migration.Error, "disk full") })
+	w.awaitContract(
+		"acme",
+		"shown the failure",
+		func(c images.Contract) bool { return strings.Contains(c.Migration.Error, "disk full") },
+	)
 	attempts(1)
 	for _, version := range []string{"1", "2"} {
-		if _, err := images.Remove(t.Context(), w.Backend, images.Removal{Image: "os", Version: version}); !errors.Is(err, backend.ErrConflict) {
+		if _, err := images.Remove(
+			t.Context(),
+			w.Backend,
+			images.Removal{Image: "os", Version: version},
+		); !errors.Is(
+			err,
+			backend.ErrConflict,
+		) {
 			t.Errorf("removing the covered version %s gave %v", version, err)
 		}
 	}
@@ -160,7 +212,10 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	for _, event := range stored[images.Event](w, bus.Images.Under("contracts")) {
 		types = append(types, strings.TrimPrefix(event.Type, "headroom.image."))
 	}
-	if got := strings.Join(types, " "); got != "period_started period_ending period_started migration_failed migration_retried migrated" {
+	if got := strings.Join(
+		types,
+		" ",
+	); got != "period_started period_ending period_started migration_failed migration_retried migrated" {
 		t.Errorf("the events are %s", got)
 	}
 }
@@ -183,8 +238,17 @@ func TestAnUnknownVersionIsBilledOnceItIsKnownAndKeepsItsPrice(t *testing.T) {
 	want = append(want, "supplement issued 01-01..02-01 os (os:2)#1=1.02")
 	w.expect("acme", want...)
 
-	report := must(images.NewReport(t.Context(), w.Backend, "", timeline.Span{Start: at("2025-01-01").UnixMilli(), End: at("2025-01-20").UnixMilli()}))
-	if got := fmt.Sprint(report.Versions); got != "[{os 1 2 [{acme 1 USD 1.10 0.09}] [{1.10 USD}]  } {os 2 2 [{acme 1 USD 1.02 0.00}] [{1.02 USD}] 10.00 9.8039}]" {
+	report := must(
+		images.NewReport(
+			t.Context(),
+			w.Backend,
+			"",
+			timeline.Span{Start: at("2025-01-01").UnixMilli(), End: at("2025-01-20").UnixMilli()},
+		),
+	)
+	if got := fmt.Sprint(
+		report.Versions,
+	); got != "[{os 1 2 [{acme 1 USD 1.10 0.09}] [{1.10 USD}]  } {os 2 2 [{acme 1 USD 1.02 0.00}] [{1.02 USD}] 10.00 9.8039}]" {
 		t.Errorf("the report is %s", got)
 	}
 

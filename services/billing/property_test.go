@@ -63,7 +63,10 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 				rest = rest[size:]
 				race(!first && random.IntN(2) == 0)
 				book := w.book(scenario.Accounts()[0])
-				if last := book.Invoice(book.Next() - 1); last != nil && last.Kind == ledger.Supplement && random.IntN(3) == 0 {
+				if last := book.Invoice(
+					book.Next() - 1,
+				); last != nil && last.Kind == ledger.Supplement &&
+					random.IntN(3) == 0 {
 					must(invoicing.Void(t.Context(), w.Backend, book.Account, last.Number, "at random", "test"))
 				}
 			}
@@ -97,10 +100,28 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 		owed.Add(owed, ledger.Decimal(want[0].Total))
 		var got, wanted []rating.Line
 		for _, line := range book.Billed(invoice) {
-			got = append(got, rating.Line{Name: line.Name, Kind: line.Kind, Scope: line.Scope, Quantity: line.Quantity, Amount: line.Amount})
+			got = append(
+				got,
+				rating.Line{
+					Name:     line.Name,
+					Kind:     line.Kind,
+					Scope:    line.Scope,
+					Quantity: line.Quantity,
+					Amount:   line.Amount,
+				},
+			)
 		}
 		for _, line := range want[0].Lines {
-			wanted = append(wanted, rating.Line{Name: line.Name, Kind: rating.Kind(line.Kind), Scope: line.Scope, Quantity: line.Quantity, Amount: line.Amount})
+			wanted = append(
+				wanted,
+				rating.Line{
+					Name:     line.Name,
+					Kind:     rating.Kind(line.Kind),
+					Scope:    line.Scope,
+					Quantity: line.Quantity,
+					Amount:   line.Amount,
+				},
+			)
 		}
 		if off := ledger.Difference(got, wanted, invoice.Places()); len(off) > 0 {
 			w.t.Errorf("%s with its adjustments is off by %+v", invoice.Name(), off)
@@ -122,7 +143,17 @@ func checkExplanations(w *world, account string) {
 	desk := w.desk()
 	for _, invoice := range invoices[max(0, len(invoices)-2):] {
 		for i, line := range invoice.Lines[:min(len(invoice.Lines), 4)] {
-			e := must(desk.Explain(w.t.Context(), invoicing.Question{Account: account, Invoice: invoice.Reference(), Line: strconv.Itoa(i + 1), Limit: 1}))
+			e := must(
+				desk.Explain(
+					w.t.Context(),
+					invoicing.Question{
+						Account: account,
+						Invoice: invoice.Reference(),
+						Line:    strconv.Itoa(i + 1),
+						Limit:   1,
+					},
+				),
+			)
 			sums := map[string]string{}
 			for _, period := range e.Periods {
 				sums["periods"] = ledger.Add(sums["periods"], period.Amount)

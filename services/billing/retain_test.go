@@ -27,7 +27,10 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	}
 	prune := func(wantDeleted uint64, wantHeld string) {
 		t.Helper()
-		if p := must(invoicing.Prune(t.Context(), w.Backend, "acme", retentionMs)); p.Deleted != wantDeleted || !strings.Contains(p.Held, wantHeld) {
+		if p := must(
+			invoicing.Prune(t.Context(), w.Backend, "acme", retentionMs),
+		); p.Deleted != wantDeleted ||
+			!strings.Contains(p.Held, wantHeld) {
 			t.Fatalf("pruning gave %+v, want %d deleted and %q", p, wantDeleted, wantHeld)
 		}
 	}
@@ -35,14 +38,23 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	first := w.call("acme", "2026-01-10", "5")
 	reading("2026-01-05", "100")
 	reading("2026-01-06", "110")
-	w.Send(usage.Record{TimeMs: at("2026-01-31T23:00").UnixMilli(), EndMs: at("2026-02-01T01:00").UnixMilli(), Account: "acme", Resource: "vcpu", Quantity: "12"})
+	w.Send(
+		usage.Record{
+			TimeMs:   at("2026-01-31T23:00").UnixMilli(),
+			EndMs:    at("2026-02-01T01:00").UnixMilli(),
+			Account:  "acme",
+			Resource: "vcpu",
+			Quantity: "12",
+		},
+	)
 	w.close(invoicing.Order{})
 	prune(0, "")
 
 	w.SetClock(at("2026-03-20"))
 	w.call("acme", "2026-01-11", "2")
 	prune(0, "awaits an adjustment")
-	if err := w.NewSubmission().Add(t.Context(), &usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: "x"}); err == nil {
+	if err := w.NewSubmission().
+		Add(t.Context(), &usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: "x"}); err == nil {
 		t.Error("a record was accepted for sealed time")
 	}
 	w.close(invoicing.Order{})
@@ -73,8 +85,20 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	})
 
 	_, voiding := invoicing.Void(t.Context(), w.Backend, "acme", 1, "a test", "test")
-	_, correcting := w.Correct(t.Context(), backend.Correction{Kind: backend.Void, Reason: "a test", Target: backend.Target{Account: "acme", IDs: []string{first}}}, nil)
-	_, asking := must(w.Read(t.Context(), "acme")).Source(t.Context(), "acme")(timeline.Query{Resource: "calls", Span: w.book("acme").Invoices[0].Span()})
+	_, correcting := w.Correct(
+		t.Context(),
+		backend.Correction{
+			Kind:   backend.Void,
+			Reason: "a test",
+			Target: backend.Target{Account: "acme", IDs: []string{first}},
+		},
+		nil,
+	)
+	_, asking := must(
+		w.Read(t.Context(), "acme"),
+	).Source(t.Context(), "acme")(
+		timeline.Query{Resource: "calls", Span: w.book("acme").Invoices[0].Span()},
+	)
 	if !errors.Is(voiding, backend.ErrConflict) || correcting == nil || !errors.Is(asking, query.ErrPruned) {
 		t.Errorf("voiding: %v; correcting: %v; asking: %v", voiding, correcting, asking)
 	}

@@ -66,7 +66,11 @@ func (c *console) account(v *visit) error {
 	}
 	if len(names) == 0 {
 		if !terms.Catalog.Covers(v.Account) {
-			return backend.Errorf(backend.ErrNotFound, "account %q is not in the catalog and has no recent usage", v.Account)
+			return backend.Errorf(
+				backend.ErrNotFound,
+				"account %q is not in the catalog and has no recent usage",
+				v.Account,
+			)
 		}
 		return render(v, "account", v.Account, p)
 	}
@@ -124,7 +128,10 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 		if label == name {
 			span = timeline.Span{Start: startMs, End: endMs}
 		}
-		p.Ranges = append(p.Ranges, tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == httpapi.Range{}})
+		p.Ranges = append(
+			p.Ranges,
+			tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == httpapi.Range{}},
+		)
 	}
 	for _, r := range ranges {
 		choice(r.name, endMs-r.lengthMs)
@@ -160,12 +167,24 @@ func (c *console) present(v *visit, p *accountPage, view query.View, terms *back
 	var levels map[string][]aggregate.Part
 	if p.Resource.Kind == catalog.Level {
 		// A level's integral over one millisecond is the level.
-		levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{Start: v.nowMs, End: v.nowMs + 1})
+		levels, err = view.Totals(
+			v.ctx,
+			p.Resource.Name,
+			[]string{v.Account},
+			timeline.Span{Start: v.nowMs, End: v.nowMs + 1},
+		)
 		if err != nil {
 			return err
 		}
 	}
-	rolled, err := backend.RollMargins(v.ctx, view, terms, p.Resource, map[string][]aggregate.Part{v.Account: levels[v.Account]}, v.nowMs)
+	rolled, err := backend.RollMargins(
+		v.ctx,
+		view,
+		terms,
+		p.Resource,
+		map[string][]aggregate.Part{v.Account: levels[v.Account]},
+		v.nowMs,
+	)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,13 @@ const eventsPerPage = 20
 // newest returns the last messages that match a filter, newest first, from
 // before a sequence unless that is 0. Streams only read forwards, so it looks
 // back over ever longer stretches.
-func newest[T any](ctx context.Context, b *bus.Bus, filter string, before uint64, most int) (found []bus.Stored[T], err error) {
+func newest[T any](
+	ctx context.Context,
+	b *bus.Bus,
+	filter string,
+	before uint64,
+	most int,
+) (found []bus.Stored[T], err error) {
 	head, err := bus.Last[struct{}](ctx, b, filter)
 	end := head.Sequence
 	if before != 0 {
@@ -86,7 +92,10 @@ func (c *console) alerts(v *visit) error {
 		if deliveries.Err != nil {
 			return deliveries.Err
 		}
-		own := slices.DeleteFunc(slices.Clone(deliveries.Value), func(d outbox.Delivery) bool { return v.Account != "" && d.Account != v.Account })
+		own := slices.DeleteFunc(
+			slices.Clone(deliveries.Value),
+			func(d outbox.Delivery) bool { return v.Account != "" && d.Account != v.Account },
+		)
 		p.Deliveries, p.DeliveryPager = paged(v, "deliveries", eventsPerPage, own)
 	}
 	v.Refresh = 3

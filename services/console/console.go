@@ -48,8 +48,12 @@ type console struct {
 // Mount adds the console to a router. What it reads in the background ends with ctx.
 func Mount(ctx context.Context, router *httpapi.Router) error {
 	c := &console{
-		Backend: router.Backend, tokens: router.Tokens, board: newBoard(ctx, router.Backend), exchange: bookstore.NewDesk(router.Backend),
-		drawing: make(chan struct{}, pagesAtOnce), simulating: make(chan struct{}, 1),
+		Backend:    router.Backend,
+		tokens:     router.Tokens,
+		board:      newBoard(ctx, router.Backend),
+		exchange:   bookstore.NewDesk(router.Backend),
+		drawing:    make(chan struct{}, pagesAtOnce),
+		simulating: make(chan struct{}, 1),
 	}
 	if err := c.parseTemplates(); err != nil {
 		return err

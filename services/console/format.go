@@ -16,8 +16,19 @@ import (
 
 func formats() template.FuncMap {
 	return template.FuncMap{
-		"link": link, "exact": grouped, "brief": brief, "length": length, "stamp": stamp, "stretch": stretch,
-		"signed": signed, "count": count[int], "tally": count[uint64], "share": share, "sentence": sentence, "price": price, "unsigned": unsigned,
+		"link":     link,
+		"exact":    grouped,
+		"brief":    brief,
+		"length":   length,
+		"stamp":    stamp,
+		"stretch":  stretch,
+		"signed":   signed,
+		"count":    count[int],
+		"tally":    count[uint64],
+		"share":    share,
+		"sentence": sentence,
+		"price":    price,
+		"unsigned": unsigned,
 	}
 }
 

@@ -103,7 +103,12 @@ func (c *console) images(v *visit) (err error) {
 func priceCurve(image *catalog.Image, versions []images.Version) curve {
 	const centuryDays = 36500
 	final := image.Pricing.Price(centuryDays)
-	days := int64(max(curvePoints, sort.Search(centuryDays, func(age int) bool { return image.Pricing.Price(int64(age)).Cmp(final) == 0 })))
+	days := int64(
+		max(
+			curvePoints,
+			sort.Search(centuryDays, func(age int) bool { return image.Pricing.Price(int64(age)).Cmp(final) == 0 }),
+		),
+	)
 	for _, version := range versions {
 		days = max(days, version.AgeDays)
 	}
@@ -123,14 +128,23 @@ func priceCurve(image *catalog.Image, versions []images.Version) curve {
 		c.Times = append(c.Times, chart.Tick{At: chart.Across(ages, age), Label: strconv.FormatInt(age, 10) + " d"})
 	}
 	for _, version := range versions {
-		c.mark(chart.Across(ages, version.AgeDays), version.Price, version.Version, version.Version+": "+grouped(version.Price))
+		c.mark(
+			chart.Across(ages, version.AgeDays),
+			version.Price,
+			version.Version,
+			version.Version+": "+grouped(version.Price),
+		)
 	}
 	return c
 }
 
 func forecastCurve(f images.Forecast) curve {
 	span := timeline.Span{Start: f.Days[0].Date.UnixMilli(), End: f.Days[len(f.Days)-1].Date.UnixMilli() + timeline.Day}
-	c := curve{Scale: chart.NewScale(0, chart.Float(number(f.Highest))), Label: "The price of " + f.Image + " under the contract", Times: chart.TimeTicks(utc, span)}
+	c := curve{
+		Scale: chart.NewScale(0, chart.Float(number(f.Highest))),
+		Label: "The price of " + f.Image + " under the contract",
+		Times: chart.TimeTicks(utc, span),
+	}
 	var line chart.Path
 	for _, day := range f.Days {
 		line.Line(chart.Across(span, day.Date.UnixMilli()), c.At(chart.Float(number(day.Price))))

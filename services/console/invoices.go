@@ -60,7 +60,12 @@ func (c *console) invoices(v *visit) error {
 	}
 	var all booksPage
 	if v.Account == "" {
-		names, all.Pager = paged(v, "page", booksPerPage, slices.DeleteFunc(names, func(name string) bool { return !v.matches(name) }))
+		names, all.Pager = paged(
+			v,
+			"page",
+			booksPerPage,
+			slices.DeleteFunc(names, func(name string) bool { return !v.matches(name) }),
+		)
 	}
 	lists, err := desk.List(v.ctx, names, "")
 	if err != nil {
@@ -119,13 +124,20 @@ func (c *console) invoice(v *visit) error {
 	}
 	p := invoicePage{Statement: &statement}
 	for i, line := range statement.Lines {
-		p.Rows = append(p.Rows, invoiceRow{Line: line, Link: v.Link("line", "invoice", statement.Reference(), "line", lineName(statement.Lines, i))})
+		p.Rows = append(
+			p.Rows,
+			invoiceRow{
+				Line: line,
+				Link: v.Link("line", "invoice", statement.Reference(), "line", lineName(statement.Lines, i)),
+			},
+		)
 	}
 	if statement.Forecast != nil {
 		next := 0
 		for _, line := range statement.Forecast.Lines {
 			at := slices.IndexFunc(p.Rows, func(row invoiceRow) bool {
-				return row.Key() == line.Key() && row.Adjusts == line.Adjusts && row.Of == line.Of && row.Posting == line.Posting
+				return row.Key() == line.Key() && row.Adjusts == line.Adjusts && row.Of == line.Of &&
+					row.Posting == line.Posting
 			})
 			if at < 0 {
 				at = next
@@ -191,9 +203,14 @@ func (c *console) line(v *visit) error {
 		return err
 	}
 	p := linePage{
-		Explanation: e, InvoiceTitle: invoiceTitle(e.Invoice), Narrowed: within != httpapi.Range{},
-		Limited: slices.ContainsFunc(e.Periods, func(period rating.ExplainedPeriod) bool { return number(period.Limit).Sign() != 0 }),
-		List:    recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
+		Explanation:  e,
+		InvoiceTitle: invoiceTitle(e.Invoice),
+		Narrowed:     within != httpapi.Range{},
+		Limited: slices.ContainsFunc(
+			e.Periods,
+			func(period rating.ExplainedPeriod) bool { return number(period.Limit).Sign() != 0 },
+		),
+		List: recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
 	}
 	for _, split := range []portions{{"cloud", e.Clouds}, {"user", e.Users}} {
 		if len(split.Rows) > 0 {
@@ -212,7 +229,8 @@ func (c *console) download(v *visit) error {
 	if !slices.Contains([]export.Format{export.PDF, export.CSV, export.FOCUS}, format) {
 		return backend.Errorf(backend.ErrInvalid, "format %q is not pdf, csv or focus", format)
 	}
-	file, err := invoicing.NewDesk(v.ctx, c.Backend).Export(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"), format)
+	file, err := invoicing.NewDesk(v.ctx, c.Backend).
+		Export(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"), format)
 	if err != nil {
 		return err
 	}

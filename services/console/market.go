@@ -74,7 +74,14 @@ func (c *console) market(v *visit) error {
 	}
 	leases, p.LeasePager = paged(v, "leases", bundlesPerPage, leases)
 	for _, lease := range leases {
-		b := bundle{ID: lease.ID, State: string(lease.State), Buyer: lease.Buyer, Price: lease.Price, Currency: lease.Currency, Entries: first(lease.Entries, 2*mostLanes)}
+		b := bundle{
+			ID:       lease.ID,
+			State:    string(lease.State),
+			Buyer:    lease.Buyer,
+			Price:    lease.Price,
+			Currency: lease.Currency,
+			Entries:  first(lease.Entries, 2*mostLanes),
+		}
 		var lanes []provider
 		for _, holding := range lease.Items {
 			// A buyer is told what it holds, and not whose that is.
@@ -94,7 +101,14 @@ func (c *console) market(v *visit) error {
 		}
 		offers, p.OfferPager = paged(v, "offers", bundlesPerPage, offers)
 		for _, offer := range offers {
-			b := bundle{ID: offer.ID, State: "offered", Buyer: offer.Buyer, Price: offer.Price, Currency: offer.Currency, Items: offer.Items}
+			b := bundle{
+				ID:       offer.ID,
+				State:    "offered",
+				Buyer:    offer.Buyer,
+				Price:    offer.Price,
+				Currency: offer.Currency,
+				Items:    offer.Items,
+			}
 			b.draw(v, offer.Interval, providers(offer.Shares), colours)
 			p.Offers = append(p.Offers, b)
 		}
@@ -117,7 +131,8 @@ func (c *console) leases(v *visit) ([]book.Lease, error) {
 	slices.Reverse(leases)
 	settled, err := newest[book.Event](v.ctx, c.Bus, bookstore.Settlements(v.Account), 0, mostSettled)
 	for _, stored := range settled {
-		if lease := stored.Data.Lease; lease != nil && !slices.ContainsFunc(leases, func(l book.Lease) bool { return l.ID == lease.ID }) {
+		if lease := stored.Data.Lease; lease != nil &&
+			!slices.ContainsFunc(leases, func(l book.Lease) bool { return l.ID == lease.ID }) {
 			leases = append(leases, *lease)
 		}
 	}
@@ -175,7 +190,11 @@ func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string 
 	columns := make([]chart.Column, supplyColumns)
 	for i := range columns {
 		edge := func(i int) int64 { return span.Start + span.Length()*int64(i)/supplyColumns }
-		columns[i] = chart.Column{Span: timeline.Span{Start: edge(i), End: edge(i + 1)}, Total: new(big.Rat), Limit: new(big.Rat)}
+		columns[i] = chart.Column{
+			Span:  timeline.Span{Start: edge(i), End: edge(i + 1)},
+			Total: new(big.Rat),
+			Limit: new(big.Rat),
+		}
 		for _, layer := range layers {
 			columns[i].Parts = append(columns[i].Parts, layer.At(book.Time(edge(i))).Exact().Rat())
 		}
@@ -229,7 +248,11 @@ func (b *bundle) draw(v *visit, interval book.Interval, all []provider, colours 
 		}
 		var path chart.Path
 		for _, piece := range p.profile {
-			path.Box(chart.NewBand(span, piece.Span()), 100-chart.Percent(max(5, 100*float64(piece.Quantity)/float64(most[p.resource]))), 100)
+			path.Box(
+				chart.NewBand(span, piece.Span()),
+				100-chart.Percent(max(5, 100*float64(piece.Quantity)/float64(most[p.resource]))),
+				100,
+			)
 		}
 		l.Path = path.String()
 		b.Lanes = append(b.Lanes, l)

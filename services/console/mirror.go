@@ -84,7 +84,8 @@ func (m *mirror) tightest(ctx context.Context) (map[string]standing, error) {
 	}
 	tightest := map[string]standing{}
 	for key, s := range m.latest {
-		if best, found := tightest[key.Account]; !found || s.nearness > best.nearness || s.nearness == best.nearness && s.Resource < best.Resource {
+		if best, found := tightest[key.Account]; !found || s.nearness > best.nearness ||
+			s.nearness == best.nearness && s.Resource < best.Resource {
 			tightest[key.Account] = s
 		}
 	}

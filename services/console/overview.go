@@ -39,14 +39,30 @@ type board struct {
 func newBoard(ctx context.Context, b *backend.Backend) *board {
 	margins := &mirror{Backend: b, latest: map[store.Key]standing{}}
 	return &board{
-		names:      newCache(ctx, 10*time.Second, b.Accounts),
-		tightest:   newCache(ctx, 2*time.Second, margins.tightest),
-		firing:     newCache(ctx, 2*time.Second, func(ctx context.Context) ([]alert.Event, error) { return firing(ctx, b.Bus, "") }),
-		agents:     newCache(ctx, 5*time.Second, func(ctx context.Context) ([]checkin.Agent, error) { return checkin.Agents(ctx, b.Bus) }),
-		revenue:    newCache(ctx, 5*time.Second, func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b) }),
-		backlog:    newCache(ctx, 2*time.Second, b.Backlog),
-		status:     newCache(ctx, 15*time.Second, b.Status),
-		deliveries: newCache(ctx, 2*time.Second, func(ctx context.Context) ([]outbox.Delivery, error) { return outbox.List(ctx, b.Bus, "") }),
+		names:    newCache(ctx, 10*time.Second, b.Accounts),
+		tightest: newCache(ctx, 2*time.Second, margins.tightest),
+		firing: newCache(
+			ctx,
+			2*time.Second,
+			func(ctx context.Context) ([]alert.Event, error) { return firing(ctx, b.Bus, "") },
+		),
+		agents: newCache(
+			ctx,
+			5*time.Second,
+			func(ctx context.Context) ([]checkin.Agent, error) { return checkin.Agents(ctx, b.Bus) },
+		),
+		revenue: newCache(
+			ctx,
+			5*time.Second,
+			func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b) },
+		),
+		backlog: newCache(ctx, 2*time.Second, b.Backlog),
+		status:  newCache(ctx, 15*time.Second, b.Status),
+		deliveries: newCache(
+			ctx,
+			2*time.Second,
+			func(ctx context.Context) ([]outbox.Delivery, error) { return outbox.List(ctx, b.Bus, "") },
+		),
 	}
 }
 
@@ -99,7 +115,10 @@ func (c *console) overview(v *visit) error {
 		HasCatalog: c.Terms().Version > 0, Ranked: names.Known && tightest.Known,
 		Firing: firing(), Agents: agents(), Revenue: revenue(), Backlog: backlog(), Status: status(),
 	}
-	p.Revenue.Value = slices.SortedStableFunc(slices.Values(p.Revenue.Value), func(a, b ledger.Revenue) int { return b.Invoices - a.Invoices })
+	p.Revenue.Value = slices.SortedStableFunc(
+		slices.Values(p.Revenue.Value),
+		func(a, b ledger.Revenue) int { return b.Invoices - a.Invoices },
+	)
 	c.rank(v, &p, names.Value, tightest.Value)
 	p.FiringCount = len(p.Firing.Value)
 	p.Firing.Value = first(p.Firing.Value, briefList)
@@ -115,7 +134,16 @@ func (c *console) overview(v *visit) error {
 	for _, stored := range rejections {
 		p.Rejections = append(p.Rejections, stored.Data)
 	}
-	p.Problem = cmp.Or(err, names.Err, tightest.Err, p.Firing.Err, p.Agents.Err, p.Revenue.Err, p.Backlog.Err, p.Status.Err)
+	p.Problem = cmp.Or(
+		err,
+		names.Err,
+		tightest.Err,
+		p.Firing.Err,
+		p.Agents.Err,
+		p.Revenue.Err,
+		p.Backlog.Err,
+		p.Status.Err,
+	)
 	if errors.Is(p.Problem, context.Canceled) {
 		return p.Problem
 	}
@@ -149,14 +177,21 @@ func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[s
 			add(name, -2)
 		}
 	}
-	slices.SortFunc(found, func(a, b ranked) int { return cmp.Or(cmp.Compare(b.nearness, a.nearness), cmp.Compare(a.name, b.name)) })
+	slices.SortFunc(
+		found,
+		func(a, b ranked) int { return cmp.Or(cmp.Compare(b.nearness, a.nearness), cmp.Compare(a.name, b.name)) },
+	)
 	found, p.Pager = paged(v, "page", accountsPerPage, found)
 	alerts := map[string]int{}
 	for _, event := range p.Firing.Value {
 		alerts[event.Account]++
 	}
 	for _, entry := range found {
-		row := accountRow{Name: entry.name, Plan: c.Terms().Of(entry.name).Account.PlanAt(v.nowMs).Name, Firing: alerts[entry.name]}
+		row := accountRow{
+			Name:   entry.name,
+			Plan:   c.Terms().Of(entry.name).Account.PlanAt(v.nowMs).Name,
+			Firing: alerts[entry.name],
+		}
 		row.Standing, row.Active = tightest[entry.name]
 		p.Accounts = append(p.Accounts, row)
 	}

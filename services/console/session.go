@@ -28,8 +28,13 @@ func (c *console) cookieName() string { return "headroom_" + c.EventID("console"
 
 func (c *console) setCookie(w http.ResponseWriter, request *http.Request, token string, seconds int) {
 	http.SetCookie(w, &http.Cookie{ //nolint:gosec // Secure is set wherever there is TLS
-		Name: c.cookieName(), Value: base64.RawURLEncoding.EncodeToString([]byte(token)), Path: Root, MaxAge: seconds,
-		HttpOnly: true, SameSite: http.SameSiteLaxMode, Secure: request.TLS != nil || request.Header.Get("X-Forwarded-Proto") == "https",
+		Name:     c.cookieName(),
+		Value:    base64.RawURLEncoding.EncodeToString([]byte(token)),
+		Path:     Root,
+		MaxAge:   seconds,
+		HttpOnly: true,
+		SameSite: http.SameSiteLaxMode,
+		Secure:   request.TLS != nil || request.Header.Get("X-Forwarded-Proto") == "https",
 	})
 }
 
@@ -49,7 +54,13 @@ func (c *console) cookieToken(request *http.Request) string {
 func (c *console) admit(ctx context.Context, token string) (auth.Grant, error) {
 	grant, err := c.tokens.Check(ctx, token)
 	if err == nil && !grant.Is(auth.Reader) {
-		return auth.Grant{}, httpapi.Status(http.StatusForbidden, fmt.Sprintf("a token with the role %s can't use the console: sign in with an admin's or a reader's", grant.Role))
+		return auth.Grant{}, httpapi.Status(
+			http.StatusForbidden,
+			fmt.Sprintf(
+				"a token with the role %s can't use the console: sign in with an admin's or a reader's",
+				grant.Role,
+			),
+		)
 	}
 	return grant, err
 }

@@ -78,8 +78,20 @@ type hover struct {
 	Alert  string   `json:"alert,omitempty"`
 }
 
-func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, resource *catalog.Resource, by catalog.Split, span timeline.Span) (*usageChart, error) {
-	groups, err := view.Source(v.ctx, v.Account)(timeline.Query{Resource: resource.Name, Span: span, By: []string{string(by)}})
+func (c *console) usageChart(
+	v *visit,
+	view query.View,
+	terms margin.Terms,
+	resource *catalog.Resource,
+	by catalog.Split,
+	span timeline.Span,
+) (*usageChart, error) {
+	groups, err := view.Source(
+		v.ctx,
+		v.Account,
+	)(
+		timeline.Query{Resource: resource.Name, Span: span, By: []string{string(by)}},
+	)
 	if err != nil {
 		return nil, err
 	}
@@ -93,9 +105,19 @@ func (c *console) usageChart(v *visit, view query.View, terms margin.Terms, reso
 	layers := chart.Layers(groups, span, stepMs, mostLayers)
 	columns := chart.Thin(gauge, layers, span, mostColumns)
 	u := &usageChart{
-		Start: timeline.Time(span.Start), End: timeline.Time(span.End), Times: chart.TimeTicks(v.Clock, span), Unit: resource.Unit,
-		Leased: slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Resource == resource.Name && s.Span.Overlaps(span) }),
-		Idle:   len(groups) == 0, Panes: chart.Panes(windows, span), Windows: len(windows),
+		Start: timeline.Time(
+			span.Start,
+		),
+		End:   timeline.Time(span.End),
+		Times: chart.TimeTicks(v.Clock, span),
+		Unit:  resource.Unit,
+		Leased: slices.ContainsFunc(
+			terms.Shifts,
+			func(s margin.Shift) bool { return s.Resource == resource.Name && s.Span.Overlaps(span) },
+		),
+		Idle:    len(groups) == 0,
+		Panes:   chart.Panes(windows, span),
+		Windows: len(windows),
 	}
 	u.Limited = u.Leased || slices.Contains(terms.Account.LimitedResources(span), resource.Name)
 	u.Stack = chart.NewStack(columns, span, u.Limited)
@@ -142,7 +164,16 @@ func (u *usageChart) summarize(gauge margin.Gauge, span timeline.Span) {
 	u.Overage = briefly(overage)
 	slices.SortStableFunc(bursts, func(a, b margin.Burst) int { return b.Overage.Cmp(a.Overage) })
 	for _, b := range first(bursts, mostBursts) {
-		u.Bursts = append(u.Bursts, burst{timeline.Time(b.Start), timeline.Time(b.End), b.Length(), briefly(gauge.Peak(b.Span)), briefly(b.Overage)})
+		u.Bursts = append(
+			u.Bursts,
+			burst{
+				timeline.Time(b.Start),
+				timeline.Time(b.End),
+				b.Length(),
+				briefly(gauge.Peak(b.Span)),
+				briefly(b.Overage),
+			},
+		)
 	}
 }
 
@@ -158,7 +189,14 @@ func (c *console) marks(v *visit, resource string, span timeline.Span) (marks []
 		}
 		episode := timeline.Span{Start: event.Since.UnixMilli(), End: cmp.Or(resolvedMs[stored.Subject], v.nowMs) + 1}
 		if event.Resource == resource && episode.Overlaps(span) {
-			marks = append(marks, mark{chart.NewBand(span, episode), fmt.Sprintf("Alert %s fired at %s", event.Name, v.When(event.Since)), episode})
+			marks = append(
+				marks,
+				mark{
+					chart.NewBand(span, episode),
+					fmt.Sprintf("Alert %s fired at %s", event.Name, v.When(event.Since)),
+					episode,
+				},
+			)
 		}
 	}
 	return marks, err
@@ -167,7 +205,11 @@ func (c *console) marks(v *visit, resource string, span timeline.Span) (marks []
 func (u *usageChart) hovers(v *visit, columns []chart.Column, windows []window.Window) []hover {
 	hovers := make([]hover, len(columns))
 	for i, column := range columns {
-		h := hover{FromMs: column.Start, ToMs: column.End, When: v.Clock.Time(column.StepMs).Format("Mon 2 Jan 15:04:05 MST")}
+		h := hover{
+			FromMs: column.Start,
+			ToMs:   column.End,
+			When:   v.Clock.Time(column.StepMs).Format("Mon 2 Jan 15:04:05 MST"),
+		}
 		if !column.Idle {
 			h.Total = briefly(column.Total)
 			for _, part := range column.Parts {
@@ -181,7 +223,12 @@ func (u *usageChart) hovers(v *visit, columns []chart.Column, windows []window.W
 			h.Limit = briefly(column.Limit)
 			h.Spare = briefly(excess.Neg(excess))
 		}
-		if at := sort.Search(len(windows), func(j int) bool { return windows[j].End > column.StepMs }); at < len(windows) {
+		if at := sort.Search(
+			len(windows),
+			func(j int) bool { return windows[j].End > column.StepMs },
+		); at < len(
+			windows,
+		) {
 			h.Window = length(windows[at].Length())
 			if windows[at].End > v.nowMs {
 				h.Window = "still open"

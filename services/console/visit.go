@@ -42,7 +42,15 @@ type visit struct {
 }
 
 func (c *console) newVisit(w http.ResponseWriter, request *http.Request) *visit {
-	return &visit{console: c, ctx: request.Context(), w: w, request: request, query: request.URL.Query(), nowMs: c.NowMs(), status: http.StatusOK}
+	return &visit{
+		console: c,
+		ctx:     request.Context(),
+		w:       w,
+		request: request,
+		query:   request.URL.Query(),
+		nowMs:   c.NowMs(),
+		status:  http.StatusOK,
+	}
 }
 
 // Admin reports whether the visitor may see every account.
@@ -102,7 +110,17 @@ func (v *visit) Ago(at time.Time) string {
 // Around links to the chart of an account's resource about a stretch of time.
 func (v *visit) Around(account, resource string, start, end time.Time) string {
 	room := max(end.Sub(start)/2, 15*time.Minute)
-	return link("account", "account", account, "resource", resource, "from", stamp(start.Add(-room)), "to", stamp(end.Add(room)))
+	return link(
+		"account",
+		"account",
+		account,
+		"resource",
+		resource,
+		"from",
+		stamp(start.Add(-room)),
+		"to",
+		stamp(end.Add(room)),
+	)
 }
 
 type tab struct {

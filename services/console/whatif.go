@@ -57,7 +57,12 @@ func (c *console) simulate(v *visit) error {
 	}
 	v.request.Body = http.MaxBytesReader(v.w, v.request.Body, httpapi.MaxBodyBytes)
 	if err := v.request.ParseForm(); err != nil {
-		return backend.Errorf(backend.ErrInvalid, "the form, which may be up to %d MiB, can't be read: %w", httpapi.MaxBodyBytes>>20, err)
+		return backend.Errorf(
+			backend.ErrInvalid,
+			"the form, which may be up to %d MiB, can't be read: %w",
+			httpapi.MaxBodyBytes>>20,
+			err,
+		)
 	}
 	form := v.request.PostForm
 	p := whatIfPage{Source: form.Get("catalog"), From: form.Get("from"), To: form.Get("to")}
@@ -81,7 +86,8 @@ func (c *console) compare(v *visit, p whatIfPage) ([]invoicing.Comparison, error
 	if err != nil {
 		return nil, err
 	}
-	return invoicing.NewDesk(v.ctx, c.Backend).Simulate(v.ctx, next, v.Account, httpapi.Range{From: p.From, To: p.To}.On)
+	return invoicing.NewDesk(v.ctx, c.Backend).
+		Simulate(v.ctx, next, v.Account, httpapi.Range{From: p.From, To: p.To}.On)
 }
 
 func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
@@ -89,7 +95,10 @@ func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
 		if c.Error == "" && c.NewCurrency == "" {
 			p.add(c)
 		}
-		c.Lines = slices.DeleteFunc(c.Lines, func(line invoicing.ComparedLine) bool { return line.Change != "" && number(line.Change).Sign() == 0 })
+		c.Lines = slices.DeleteFunc(
+			c.Lines,
+			func(line invoicing.ComparedLine) bool { return line.Change != "" && number(line.Change).Sign() == 0 },
+		)
 		if len(c.Lines) == 0 && c.Error == "" {
 			p.Unchanged++
 		} else {

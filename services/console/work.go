@@ -38,7 +38,10 @@ func newWorkRow(stored store.WorkUnit, resource string, nowMs int64) workRow {
 func (c *console) work(v *visit) error {
 	var p workPage
 	terms := c.Terms().Catalog
-	names := slices.DeleteFunc(terms.ResourceNames(), func(name string) bool { return terms.Resources[name].Kind != catalog.Work })
+	names := slices.DeleteFunc(
+		terms.ResourceNames(),
+		func(name string) bool { return terms.Resources[name].Kind != catalog.Work },
+	)
 	if len(names) == 0 {
 		return render(v, "work", "Work", p)
 	}
@@ -103,14 +106,22 @@ func (c *console) unit(v *visit) error {
 	if len(rows) == 0 {
 		return backend.Errorf(backend.ErrNotFound, "account %q has no unit of work %q", v.Account, id)
 	}
-	filter := store.RecordFilter{Account: v.Account, FromMs: rows[0].OpenedMs, Where: []store.Match{{Field: "work", Value: id}}}
+	filter := store.RecordFilter{
+		Account: v.Account,
+		FromMs:  rows[0].OpenedMs,
+		Where:   []store.Match{{Field: "work", Value: id}},
+	}
 	records, err := c.Store.ListRecords(v.ctx, filter, v.offset("records", recordsPerPage), recordsPerPage+1)
 	if err != nil {
 		return err
 	}
 	p := unitPage{
 		workRow: newWorkRow(rows[0], "", v.nowMs),
-		List:    recordList{v, first(records, recordsPerPage), v.pager("records", recordsPerPage, len(records) > recordsPerPage)},
+		List: recordList{
+			v,
+			first(records, recordsPerPage),
+			v.pager("records", recordsPerPage, len(records) > recordsPerPage),
+		},
 	}
 	terms := c.Terms().Catalog
 	for _, figures := range []map[string]string{p.Metrics, p.Inputs} {

@@ -35,8 +35,16 @@ func act(ctx context.Context, b *backend.Backend) error {
 func commandFor(b *backend.Backend, event alert.Event) command.Command {
 	action := command.Kind(event.Action)
 	c := command.Command{
-		ID:   b.EventID("action", event.Account, event.Name, event.Scope, strconv.FormatInt(event.Since.UnixMilli(), 10)),
-		Kind: action, Time: event.Time, Account: event.Account,
+		ID: b.EventID(
+			"action",
+			event.Account,
+			event.Name,
+			event.Scope,
+			strconv.FormatInt(event.Since.UnixMilli(), 10),
+		),
+		Kind:    action,
+		Time:    event.Time,
+		Account: event.Account,
 		Alert: &command.Alert{
 			Name: event.Name, Action: action, Resource: event.Resource, Value: event.Value, Limit: event.Limit,
 			Excess: event.Excess, Unit: event.Unit, TargetCloud: event.TargetCloud,

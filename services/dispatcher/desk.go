@@ -152,7 +152,12 @@ func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
 	for _, reported := range resources[:min(len(resources), 1000)] {
 		resource, err := d.Terms().Catalog.Resource(reported.Name)
 		if err == nil && resource.Kind != reported.Kind {
-			err = fmt.Errorf("resource %q is reported as a %s, but the catalog has it as a %s", reported.Name, reported.Kind, resource.Kind)
+			err = fmt.Errorf(
+				"resource %q is reported as a %s, but the catalog has it as a %s",
+				reported.Name,
+				reported.Kind,
+				resource.Kind,
+			)
 		}
 		if err == nil {
 			_, err = resource.Convert("0", reported.Unit)
@@ -211,7 +216,13 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 		settled, err := command.Settled(ctx, d.Bus, c, cloud, request.Heartbeat.Name)
 		if !settled {
 			// Of two attempts that it missed, the agent runs the later.
-			answer.Commands = append(slices.DeleteFunc(answer.Commands, func(other command.Command) bool { return other.ID == c.ID && other.Account == c.Account }), c)
+			answer.Commands = append(
+				slices.DeleteFunc(
+					answer.Commands,
+					func(other command.Command) bool { return other.ID == c.ID && other.Account == c.Account },
+				),
+				c,
+			)
 		}
 		return err
 	}

@@ -63,8 +63,28 @@ func kinds(commands []command.Command) (text string) {
 func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 	d := backendtest.New(t, plan)
 	change := func(n int64, state string) {
-		event := alert.Event{Account: "acme", Name: "burst", State: state, Since: time.Unix(n, 0), By: catalog.ByCloud, Scope: "aws", Action: catalog.Rollover, TargetCloud: "gcp"}
-		must(t, bus.Publish(t.Context(), d.Bus, bus.Event[alert.Event]{Subject: bus.Alerts.Subject("acme", "burst", "aws"), ID: fmt.Sprint(n, state), Data: event}))
+		event := alert.Event{
+			Account:     "acme",
+			Name:        "burst",
+			State:       state,
+			Since:       time.Unix(n, 0),
+			By:          catalog.ByCloud,
+			Scope:       "aws",
+			Action:      catalog.Rollover,
+			TargetCloud: "gcp",
+		}
+		must(
+			t,
+			bus.Publish(
+				t.Context(),
+				d.Bus,
+				bus.Event[alert.Event]{
+					Subject: bus.Alerts.Subject("acme", "burst", "aws"),
+					ID:      fmt.Sprint(n, state),
+					Data:    event,
+				},
+			),
+		)
 	}
 	stop := d.Start(dispatcher.Run)
 	change(1, alert.Firing)
@@ -98,11 +118,30 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
 	d := backendtest.New(t, plan)
 	d.Start(dispatcher.Run)
-	move := command.Command{ID: "m", Kind: command.Migrate, Account: "acme", Migration: &command.Migration{Image: "rhel"}}
+	move := command.Command{
+		ID:        "m",
+		Kind:      command.Migrate,
+		Account:   "acme",
+		Migration: &command.Migration{Image: "rhel"},
+	}
 	must(t, command.Send(t.Context(), d.Bus, move))
 	report := func(cloud string, attempt int, state command.State, want command.State) {
 		t.Helper()
-		ask(t, d, cloud, checkin.Request{Heartbeat: beat("acme"), Outcome: &command.Outcome{Command: "m", Account: "acme", Attempt: attempt, State: state, Cloud: "elsewhere"}})
+		ask(
+			t,
+			d,
+			cloud,
+			checkin.Request{
+				Heartbeat: beat("acme"),
+				Outcome: &command.Outcome{
+					Command: "m",
+					Account: "acme",
+					Attempt: attempt,
+					State:   state,
+					Cloud:   "elsewhere",
+				},
+			},
+		)
 		status, err := command.Read(t.Context(), d.Bus, "acme", "m")
 		if err != nil || status.State != want || status.Outcomes[0].Cloud != "aws" {
 			t.Errorf("the status is %+v, not %s: %v", status, want, err)
@@ -114,7 +153,9 @@ func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
 	must(t, command.Send(t.Context(), d.Bus, move))
 	report("gcp", 1, command.Failed, command.Pending)
 	for cloud, want := range map[string]string{"aws": "", "gcp": "migrate"} {
-		if got := kinds(ask(t, d, cloud, checkin.Request{Heartbeat: beat("acme"), Ready: true, Cursor: new(uint64(1))}).Commands); got != want {
+		if got := kinds(
+			ask(t, d, cloud, checkin.Request{Heartbeat: beat("acme"), Ready: true, Cursor: new(uint64(1))}).Commands,
+		); got != want {
 			t.Errorf("%s got %q", cloud, got)
 		}
 	}
@@ -176,7 +217,11 @@ func TestAlertsAboutAnAgentChangeOnce(t *testing.T) {
 	request.Resources = []checkin.Resource{{Name: "vcpu", Kind: catalog.Counter}}
 	ask(t, d, "aws", request)
 	await("agent-silent firing; agent-silent resolved; agent-dropping firing; ")
-	if agents, err := checkin.Agents(t.Context(), d.Bus); err != nil || !strings.Contains(fmt.Sprint(agents), "the catalog has it as a level") {
+	if agents, err := checkin.Agents(
+		t.Context(),
+		d.Bus,
+	); err != nil ||
+		!strings.Contains(fmt.Sprint(agents), "the catalog has it as a level") {
 		t.Errorf("the agents are %+v, %v", agents, err)
 	}
 }

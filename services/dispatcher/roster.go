@@ -37,7 +37,12 @@ type roster struct {
 }
 
 func newRoster(b *backend.Backend) *roster {
-	return &roster{Backend: b, agents: map[string]checkin.Agent{}, clouds: map[string][]string{}, firing: map[string]bool{}}
+	return &roster{
+		Backend: b,
+		agents:  map[string]checkin.Agent{},
+		clouds:  map[string][]string{},
+		firing:  map[string]bool{},
+	}
 }
 
 func (r *roster) followAgents(ctx context.Context) error {
@@ -106,7 +111,13 @@ func (r *roster) advise(advice checkin.Advice) error {
 }
 
 func (r *roster) relayAdvice(ctx context.Context) error {
-	return bus.Follow(ctx, r.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error { return r.advise(stored.Data) })
+	return bus.Follow(
+		ctx,
+		r.Bus,
+		checkin.AllAdvice,
+		0,
+		func(stored bus.Stored[checkin.Advice]) error { return r.advise(stored.Data) },
+	)
 }
 
 func (r *roster) relayCommands(ctx context.Context) error {
@@ -130,9 +141,21 @@ const silentAlert = "agent-silent"
 
 func findings(agent checkin.Agent, now time.Time) []finding {
 	found := []finding{
-		{silentAlert, agent.Silent(now), "has not been heard from since " + agent.Seen.Format(time.RFC3339) + ", so its usage may be missing"},
-		{"agent-dropping", now.Sub(agent.DroppedAt) < droppedFor, fmt.Sprintf("has thrown away %d records that it could not spool", agent.Dropped)},
-		{"agent-failing", len(agent.Problems) > 0 && agent.Seen.Sub(agent.TroubledSince) > agent.Patience(), fmt.Sprintf("has problems: %.1000q", agent.Problems)},
+		{
+			silentAlert,
+			agent.Silent(now),
+			"has not been heard from since " + agent.Seen.Format(time.RFC3339) + ", so its usage may be missing",
+		},
+		{
+			"agent-dropping",
+			now.Sub(agent.DroppedAt) < droppedFor,
+			fmt.Sprintf("has thrown away %d records that it could not spool", agent.Dropped),
+		},
+		{
+			"agent-failing",
+			len(agent.Problems) > 0 && agent.Seen.Sub(agent.TroubledSince) > agent.Patience(),
+			fmt.Sprintf("has problems: %.1000q", agent.Problems),
+		},
 	}
 	for i := range found {
 		if agent.Forgotten {
@@ -210,15 +233,41 @@ func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now t
 		return err
 	}
 	event := alert.Event{
-		ID: r.EventID(subject, strconv.FormatUint(last.Sequence, 10)), Name: f.name, State: alert.Firing, Time: now, Since: now,
-		Scope: agent.Cloud + "/" + agent.Name, Excess: "0",
+		ID: r.EventID(
+			subject,
+			strconv.FormatUint(last.Sequence, 10),
+		),
+		Name:   f.name,
+		State:  alert.Firing,
+		Time:   now,
+		Since:  now,
+		Scope:  agent.Cloud + "/" + agent.Name,
+		Excess: "0",
 	}
 	if !f.firing {
 		event.State = alert.Resolved
 		event.Since = last.Data.Since
 	}
-	event.Summary = fmt.Sprintf("%s is %s: agent %q in cloud %q %s", f.name, event.State, agent.Name, agent.Cloud, f.summary)
-	_, err = bus.Append(ctx, r.Bus, bus.Event[alert.Event]{Subject: subject, Type: "headroom.alert." + event.State, ID: event.ID, Time: now, Data: event}, last.Sequence)
+	event.Summary = fmt.Sprintf(
+		"%s is %s: agent %q in cloud %q %s",
+		f.name,
+		event.State,
+		agent.Name,
+		agent.Cloud,
+		f.summary,
+	)
+	_, err = bus.Append(
+		ctx,
+		r.Bus,
+		bus.Event[alert.Event]{
+			Subject: subject,
+			Type:    "headroom.alert." + event.State,
+			ID:      event.ID,
+			Time:    now,
+			Data:    event,
+		},
+		last.Sequence,
+	)
 	if errors.Is(err, bus.ErrConflict) {
 		return nil // another replica got there first
 	}

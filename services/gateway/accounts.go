@@ -27,11 +27,19 @@ func (g *gateway) accountRoutes() {
 	route := func(id, path, summary string) httpapi.Route {
 		return httpapi.Route{ID: id, Pattern: "GET /v1/accounts/{account}/" + path, Summary: summary, Roles: readers}
 	}
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers}, g.listAccounts)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers},
+		g.listAccounts,
+	)
 	httpapi.Handle(g.router, route("get-usage", "usage", "Sum an account's usage against its allowance"), g.getUsage)
 	httpapi.Handle(g.router, route("list-margins", "margins", "List an account's present margins"), g.listMargins)
 	httpapi.Handle(g.router, route("list-windows", "windows", "List an account's adaptive windows"), g.listWindows)
-	httpapi.Handle(g.router, route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"), g.getRollup)
+	httpapi.Handle(
+		g.router,
+		route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"),
+		g.getRollup,
+	)
 	httpapi.Handle(g.router, route("list-records", "records", "List an account's stored records"), g.listRecords)
 }
 
@@ -51,7 +59,11 @@ func (g *gateway) read(ctx context.Context, account string) (reading, error) {
 		if keys, err := g.Store.Keys(ctx, timeline.Always, account); err != nil {
 			return reading{}, err
 		} else if len(keys) == 0 {
-			return reading{}, backend.Errorf(backend.ErrNotFound, "account %q is not in the catalog and has no usage", account)
+			return reading{}, backend.Errorf(
+				backend.ErrNotFound,
+				"account %q is not in the catalog and has no usage",
+				account,
+			)
 		}
 	}
 	return reading{terms.Of(account), view.Under(terms.Catalog)}, nil
@@ -119,8 +131,14 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 	used := aggregate.ByScope(totals[in.Account], catalog.Total)[""].Over(resource.Scale())
 	allowed := r.Allowed(resource, catalog.Scope{}, span)
 	return Usage{
-		Account: in.Account, Resource: in.Resource, From: timeline.Time(span.Start), To: timeline.Time(span.End), Unit: resource.UsageUnit(),
-		Usage: exact.Shown(used), Allowance: exact.Shown(allowed), Margin: exact.Shown(new(big.Rat).Sub(used, allowed)),
+		Account:   in.Account,
+		Resource:  in.Resource,
+		From:      timeline.Time(span.Start),
+		To:        timeline.Time(span.End),
+		Unit:      resource.UsageUnit(),
+		Usage:     exact.Shown(used),
+		Allowance: exact.Shown(allowed),
+		Margin:    exact.Shown(new(big.Rat).Sub(used, allowed)),
 	}, nil
 }
 
@@ -142,7 +160,11 @@ func (g *gateway) listMargins(ctx context.Context, in *struct {
 // longestRangeMs bounds the routes whose work grows with their range.
 const longestRangeMs = 400 * timeline.Day
 
-var errLongRange = backend.Errorf(backend.ErrInvalid, "the range is longer than %d days: ask for it in parts", longestRangeMs/timeline.Day)
+var errLongRange = backend.Errorf(
+	backend.ErrInvalid,
+	"the range is longer than %d days: ask for it in parts",
+	longestRangeMs/timeline.Day,
+)
 
 func (g *gateway) listWindows(ctx context.Context, in *struct {
 	AccountPath
@@ -257,7 +279,10 @@ type Account struct {
 	Timezone string `json:"timezone"`
 }
 
-func (g *gateway) listAccounts(ctx context.Context, in *struct{ httpapi.Paging }) (page httpapi.Page[Account], err error) {
+func (g *gateway) listAccounts(
+	ctx context.Context,
+	in *struct{ httpapi.Paging },
+) (page httpapi.Page[Account], err error) {
 	names, err := g.Accounts(ctx)
 	if err != nil {
 		return page, err

@@ -48,21 +48,49 @@ type Collected struct {
 }
 
 func (g *gateway) agentRoutes() {
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"}, g.listAgents)
-	httpapi.Handle(g.router, httpapi.Route{ID: "collect", Pattern: "POST /v1/agents/collect", Summary: "Have agents report now, and wait until they have"}, g.collect)
-	httpapi.Handle(g.router, httpapi.Route{ID: "forget-agent", Pattern: "DELETE /v1/agents/{cloud}/{name}", Summary: "Forget a retired agent", Logged: true}, g.forgetAgent)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"},
+		g.listAgents,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "collect",
+			Pattern: "POST /v1/agents/collect",
+			Summary: "Have agents report now, and wait until they have",
+		},
+		g.collect,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "forget-agent",
+			Pattern: "DELETE /v1/agents/{cloud}/{name}",
+			Summary: "Forget a retired agent",
+			Logged:  true,
+		},
+		g.forgetAgent,
+	)
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "list-commands", Pattern: "GET /v1/commands", Summary: "List the recent commands and their outcomes, newest first", Roles: []auth.Role{auth.Reader},
+		ID:      "list-commands",
+		Pattern: "GET /v1/commands",
+		Summary: "List the recent commands and their outcomes, newest first",
+		Roles:   []auth.Role{auth.Reader},
 	}, g.listCommands)
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "retry-command", Pattern: "POST /v1/accounts/{account}/commands/{id}/retry", Summary: "Run a command again where it is not done", Logged: true,
+		ID:      "retry-command",
+		Pattern: "POST /v1/accounts/{account}/commands/{id}/retry",
+		Summary: "Run a command again where it is not done",
+		Logged:  true,
 	}, g.retryCommand)
 }
 
 func (g *gateway) findAgents(ctx context.Context, f AgentFilter) ([]checkin.Agent, error) {
 	agents, err := checkin.Agents(ctx, g.Bus)
 	return slices.DeleteFunc(agents, func(a checkin.Agent) bool {
-		return f.Cloud != "" && a.Cloud != f.Cloud || f.Name != "" && a.Name != f.Name || f.Account != "" && !slices.Contains(a.Accounts, f.Account)
+		return f.Cloud != "" && a.Cloud != f.Cloud || f.Name != "" && a.Name != f.Name ||
+			f.Account != "" && !slices.Contains(a.Accounts, f.Account)
 	}), err
 }
 
@@ -199,11 +227,19 @@ func (g *gateway) retryCommand(ctx context.Context, in *struct {
 	err = bus.Replay(ctx, g.Bus, command.Of(in.Account), 0, func(stored bus.Stored[command.Command]) error {
 		later := stored.Data
 		// To repeat a lift would undo the action of the alert's next episode.
-		refired := c.Kind == command.Lift && later.Alert != nil && later.Alert.Name == c.Alert.Name && later.Cloud == c.Cloud && later.User == c.User
+		refired := c.Kind == command.Lift && later.Alert != nil && later.Alert.Name == c.Alert.Name &&
+			later.Cloud == c.Cloud &&
+			later.User == c.User
 		if later.ID == in.ID {
 			c = later
 		} else if c.ID != "" && (later.Ends(c) || refired) {
-			return backend.Errorf(backend.ErrConflict, "command %s has been overtaken by the %s %s", c.ID, later.Kind, later.ID)
+			return backend.Errorf(
+				backend.ErrConflict,
+				"command %s has been overtaken by the %s %s",
+				c.ID,
+				later.Kind,
+				later.ID,
+			)
 		}
 		return nil
 	})

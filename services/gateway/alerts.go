@@ -33,7 +33,14 @@ func (f AccountFilter) subjects(ctx context.Context, family bus.Family) (string,
 
 func (g *gateway) alertRoutes() {
 	roles := []auth.Role{auth.Reader, auth.Alerts}
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-alerts", Pattern: "GET /v1/alerts", Summary: "List or follow the changes of alerts", Roles: roles},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-alerts",
+			Pattern: "GET /v1/alerts",
+			Summary: "List or follow the changes of alerts",
+			Roles:   roles,
+		},
 		func(ctx context.Context, in *struct {
 			AccountFilter
 			httpapi.Following
@@ -44,8 +51,18 @@ func (g *gateway) alertRoutes() {
 				return httpapi.Page[alert.Event]{}, err
 			}
 			return httpapi.Events[alert.Event](ctx, g.Bus, filter, in.Following)
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-firing-alerts", Pattern: "GET /v1/alerts/firing", Summary: "List the alerts that are firing", Roles: roles}, g.listFiring)
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-firing-alerts",
+			Pattern: "GET /v1/alerts/firing",
+			Summary: "List the alerts that are firing",
+			Roles:   roles,
+		},
+		g.listFiring,
+	)
 }
 
 func (g *gateway) listFiring(ctx context.Context, in *struct {

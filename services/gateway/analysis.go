@@ -32,11 +32,28 @@ func (g *gateway) analysisRoutes() {
 		ID: "explain-line", Pattern: "GET /v1/accounts/{account}/invoices/{invoice}/lines/{line}",
 		Summary: "Break an invoice's line down to its records", Roles: readers, Timeout: ratingTimeout,
 	}, g.explain)
-	httpapi.Handle(g.router, httpapi.Route{ID: "audit-invoices", Pattern: "GET /v1/audit", Summary: "Rate issued invoices again from their records", Timeout: ratingTimeout},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "audit-invoices",
+			Pattern: "GET /v1/audit",
+			Summary: "Rate issued invoices again from their records",
+			Timeout: ratingTimeout,
+		},
 		func(ctx context.Context, in *AccountFilter) (invoicing.Audit, error) {
 			return g.desk(ctx).Audit(ctx, in.Account)
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "simulate-catalog", Pattern: "POST /v1/simulate", Summary: "Rate stored usage under another catalog", Timeout: ratingTimeout}, g.simulate)
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "simulate-catalog",
+			Pattern: "POST /v1/simulate",
+			Summary: "Rate stored usage under another catalog",
+			Timeout: ratingTimeout,
+		},
+		g.simulate,
+	)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID: "recommend-limit", Pattern: "GET /v1/accounts/{account}/recommendation",
 		Summary: "Find the limit that would have cost least", Roles: readers, Timeout: ratingTimeout,
@@ -62,7 +79,8 @@ func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simu
 	if err != nil {
 		return Simulation{}, backend.Errorf(backend.ErrInvalid, "%w", err)
 	}
-	accounts, err := g.desk(ctx).Simulate(ctx, next, in.Body.Account, httpapi.Range{From: in.Body.From, To: in.Body.To}.On)
+	accounts, err := g.desk(ctx).
+		Simulate(ctx, next, in.Body.Account, httpapi.Range{From: in.Body.From, To: in.Body.To}.On)
 	return Simulation{accounts}, err
 }
 

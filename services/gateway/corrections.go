@@ -56,19 +56,39 @@ func (a Amendment) apply(record *usage.Document) {
 
 func (g *gateway) correctionRoutes() {
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "correct-usage", Pattern: "POST /v1/corrections", Summary: "Void or amend records, or begin a restatement", Logged: true, Status: http.StatusCreated,
+		ID:      "correct-usage",
+		Pattern: "POST /v1/corrections",
+		Summary: "Void or amend records, or begin a restatement",
+		Logged:  true,
+		Status:  http.StatusCreated,
 	}, func(ctx context.Context, in *struct{ Body CorrectionRequest }) (backend.Correction, error) {
 		asked := in.Body
 		if (asked.Kind == backend.Amend) == asked.Set.empty() {
-			return backend.Correction{}, backend.Errorf(backend.ErrInvalid, "an amendment needs something to set, and no other correction takes it")
+			return backend.Correction{}, backend.Errorf(
+				backend.ErrInvalid,
+				"an amendment needs something to set, and no other correction takes it",
+			)
 		}
-		return g.Correct(ctx, backend.Correction{Kind: asked.Kind, Target: asked.Target, Reason: asked.Reason, By: auth.From(ctx).Who()}, asked.Set.apply)
+		return g.Correct(
+			ctx,
+			backend.Correction{Kind: asked.Kind, Target: asked.Target, Reason: asked.Reason, By: auth.From(ctx).Who()},
+			asked.Set.apply,
+		)
 	})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-corrections", Pattern: "GET /v1/corrections", Summary: "List the corrections"},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "list-corrections", Pattern: "GET /v1/corrections", Summary: "List the corrections"},
 		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[backend.Correction], error) {
 			return httpapi.Events[backend.Correction](ctx, g.Bus, backend.AllCorrections, in.Following)
-		})
-	g.router.HandleRaw(httpapi.Route{ID: "restate-usage", Pattern: "POST /v1/corrections/{id}/usage", Summary: "Store the records of a restatement"}, usageBody,
+		},
+	)
+	g.router.HandleRaw(
+		httpapi.Route{
+			ID:      "restate-usage",
+			Pattern: "POST /v1/corrections/{id}/usage",
+			Summary: "Store the records of a restatement",
+		},
+		usageBody,
 		func(w http.ResponseWriter, request *http.Request) error {
 			correction, err := g.Correction(request.Context(), request.PathValue("id"))
 			if err != nil {
@@ -78,5 +98,6 @@ func (g *gateway) correctionRoutes() {
 				return backend.Errorf(backend.ErrConflict, "correction %s is not a restatement", correction.ID)
 			}
 			return g.takeUsage(w, request, correction.ID, correction.Admit)
-		})
+		},
+	)
 }

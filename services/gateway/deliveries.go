@@ -10,7 +10,13 @@ import (
 )
 
 func (g *gateway) deliveryRoutes() {
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-deliveries", Pattern: "GET /v1/deliveries", Summary: "List the notifier's recent deliveries, newest first"},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-deliveries",
+			Pattern: "GET /v1/deliveries",
+			Summary: "List the notifier's recent deliveries, newest first",
+		},
 		func(ctx context.Context, in *struct {
 			Receiver string       `query:"receiver" maxLength:"1024"`
 			State    outbox.State `query:"state" enum:"retrying,delivered,failed,queued"`
@@ -21,10 +27,21 @@ func (g *gateway) deliveryRoutes() {
 			if err != nil {
 				return httpapi.Page[outbox.Delivery]{}, err
 			}
-			return httpapi.Slice(in.Paging, slices.DeleteFunc(deliveries, func(d outbox.Delivery) bool { return in.State != "" && d.State != in.State }))
-		})
+			return httpapi.Slice(
+				in.Paging,
+				slices.DeleteFunc(
+					deliveries,
+					func(d outbox.Delivery) bool { return in.State != "" && d.State != in.State },
+				),
+			)
+		},
+	)
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "resend-delivery", Pattern: "POST /v1/deliveries/{id}/resend", Summary: "Send a delivery again", Logged: true, Status: http.StatusAccepted,
+		ID:      "resend-delivery",
+		Pattern: "POST /v1/deliveries/{id}/resend",
+		Summary: "Send a delivery again",
+		Logged:  true,
+		Status:  http.StatusAccepted,
 	}, func(ctx context.Context, in *struct {
 		ID string `path:"id" maxLength:"64"`
 	},

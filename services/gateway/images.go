@@ -42,7 +42,14 @@ type ImageForecasts struct {
 
 func (g *gateway) imageRoutes() {
 	const version = "/v1/images/{image}/versions/{version}"
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-versions", Pattern: "GET /v1/images", Summary: "List the images' versions, with today's prices", Roles: readers},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-image-versions",
+			Pattern: "GET /v1/images",
+			Summary: "List the images' versions, with today's prices",
+			Roles:   readers,
+		},
 		func(ctx context.Context, in *struct {
 			ImageFilter
 			httpapi.Paging
@@ -50,20 +57,73 @@ func (g *gateway) imageRoutes() {
 		) (httpapi.Page[images.Version], error) {
 			versions, err := images.Versions(ctx, g.Backend, in.Image)
 			return paged(in.Paging, versions, err)
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "release-image", Pattern: http.MethodPut + " " + version, Summary: "Register a version of an image", Logged: true}, g.releaseImage)
-	httpapi.Handle(g.router, httpapi.Route{ID: "remove-image", Pattern: http.MethodDelete + " " + version, Summary: "Withdraw a registered version", Logged: true, Timeout: ratingTimeout},
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "release-image",
+			Pattern: http.MethodPut + " " + version,
+			Summary: "Register a version of an image",
+			Logged:  true,
+		},
+		g.releaseImage,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "remove-image",
+			Pattern: http.MethodDelete + " " + version,
+			Summary: "Withdraw a registered version",
+			Logged:  true,
+			Timeout: ratingTimeout,
+		},
 		func(ctx context.Context, in *struct {
 			VersionPath
 			Force bool `query:"force" doc:"Even if usage that is not yet invoiced would lose its price"`
 		},
 		) (backend.Release, error) {
 			return images.Remove(ctx, g.Backend, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-contracts", Pattern: "GET /v1/images/contracts", Summary: "List maintenance contracts and their migrations", Roles: readers}, g.listContracts)
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-image-events", Pattern: "GET /v1/images/events", Summary: "List or follow releases and the events of contracts", Roles: readers}, g.listImageEvents)
-	httpapi.Handle(g.router, httpapi.Route{ID: "get-image-report", Pattern: "GET /v1/images/report", Summary: "Set each version's earnings against its upkeep", Timeout: ratingTimeout}, g.reportImages)
-	httpapi.Handle(g.router, httpapi.Route{ID: "forecast-images", Pattern: "GET /v1/accounts/{account}/images/forecast", Summary: "Project the price of an account's contracts", Roles: readers},
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-image-contracts",
+			Pattern: "GET /v1/images/contracts",
+			Summary: "List maintenance contracts and their migrations",
+			Roles:   readers,
+		},
+		g.listContracts,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-image-events",
+			Pattern: "GET /v1/images/events",
+			Summary: "List or follow releases and the events of contracts",
+			Roles:   readers,
+		},
+		g.listImageEvents,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "get-image-report",
+			Pattern: "GET /v1/images/report",
+			Summary: "Set each version's earnings against its upkeep",
+			Timeout: ratingTimeout,
+		},
+		g.reportImages,
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "forecast-images",
+			Pattern: "GET /v1/accounts/{account}/images/forecast",
+			Summary: "Project the price of an account's contracts",
+			Roles:   readers,
+		},
 		func(ctx context.Context, in *struct {
 			AccountPath
 			ImageFilter
@@ -73,7 +133,8 @@ func (g *gateway) imageRoutes() {
 		) (ImageForecasts, error) {
 			forecasts, err := images.Forecasts(ctx, g.Backend, in.Account, in.Image, in.Years, in.ReleaseDays)
 			return ImageForecasts{forecasts}, err
-		})
+		},
+	)
 }
 
 func (g *gateway) releaseImage(ctx context.Context, in *struct {
@@ -81,7 +142,14 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 	Body NewRelease
 },
 ) (backend.Release, error) {
-	release := backend.Release{Image: in.Image, Version: in.Version, Patches: 1, Digest: in.Body.Digest, Location: in.Body.Location, MaintenanceCost: in.Body.MaintenanceCost}
+	release := backend.Release{
+		Image:           in.Image,
+		Version:         in.Version,
+		Patches:         1,
+		Digest:          in.Body.Digest,
+		Location:        in.Body.Location,
+		MaintenanceCost: in.Body.MaintenanceCost,
+	}
 	if in.Body.Patches != nil {
 		release.Patches = *in.Body.Patches
 	}

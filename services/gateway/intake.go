@@ -49,7 +49,12 @@ type delivery struct {
 }
 
 // receive waits for room, reads the body, and runs handle. encodings are those that handle decodes itself.
-func (in *intake) receive(w http.ResponseWriter, request *http.Request, handle func(*delivery) error, encodings ...string) error {
+func (in *intake) receive(
+	w http.ResponseWriter,
+	request *http.Request,
+	handle func(*delivery) error,
+	encodings ...string,
+) error {
 	weight := min(request.ContentLength, httpapi.MaxBodyBytes)
 	if weight < 0 {
 		weight = httpapi.MaxBodyBytes

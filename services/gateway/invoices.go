@@ -56,18 +56,43 @@ type Payment struct {
 func (g *gateway) invoiceRoutes() {
 	const one = "/v1/accounts/{account}/invoices/{invoice}"
 	read := func(id, path, summary string) httpapi.Route {
-		return httpapi.Route{ID: id, Pattern: "GET " + path, Summary: summary, Roles: invoiceReaders, Timeout: ratingTimeout}
+		return httpapi.Route{
+			ID:      id,
+			Pattern: "GET " + path,
+			Summary: summary,
+			Roles:   invoiceReaders,
+			Timeout: ratingTimeout,
+		}
 	}
 	act := func(id, path, summary string, roles ...auth.Role) httpapi.Route {
-		return httpapi.Route{ID: id, Pattern: "POST " + path, Summary: summary, Roles: roles, Logged: true, Timeout: ratingTimeout}
+		return httpapi.Route{
+			ID:      id,
+			Pattern: "POST " + path,
+			Summary: summary,
+			Roles:   roles,
+			Logged:  true,
+			Timeout: ratingTimeout,
+		}
 	}
-	httpapi.Handle(g.router, read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"), g.listInvoices)
-	httpapi.Handle(g.router, read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"), g.listInvoiceEvents)
+	httpapi.Handle(
+		g.router,
+		read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"),
+		g.listInvoices,
+	)
+	httpapi.Handle(
+		g.router,
+		read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"),
+		g.listInvoiceEvents,
+	)
 	httpapi.Handle(g.router, read("get-invoice", one, "Read an invoice, or a draft with its forecast"),
 		func(ctx context.Context, in *InvoicePath) (invoicing.Statement, error) {
 			return g.desk(ctx).Show(ctx, in.Account, in.Invoice)
 		})
-	httpapi.HandleFile(g.router, read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"), g.exportInvoice)
+	httpapi.HandleFile(
+		g.router,
+		read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"),
+		g.exportInvoice,
+	)
 	httpapi.Handle(g.router, read("list-credits", "/v1/accounts/{account}/credits", "List an account's prepaid credit"),
 		func(ctx context.Context, in *struct {
 			AccountPath
@@ -77,17 +102,35 @@ func (g *gateway) invoiceRoutes() {
 			credits, err := invoicing.Credits(ctx, g.Backend, in.Account)
 			return paged(in.Paging, credits, err)
 		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-billing-failures", Pattern: "GET /v1/invoices/failures", Summary: "List the accounts that could not be billed"},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-billing-failures",
+			Pattern: "GET /v1/invoices/failures",
+			Summary: "List the accounts that could not be billed",
+		},
 		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[invoicing.Failure], error) {
 			failures, err := invoicing.Failures(ctx, g.Backend)
 			return paged(in.Paging, failures, err)
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-revenue", Pattern: "GET /v1/revenue", Summary: "Sum what has been invoiced, by currency"},
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-revenue",
+			Pattern: "GET /v1/revenue",
+			Summary: "Sum what has been invoiced, by currency",
+		},
 		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[ledger.Revenue], error) {
 			revenues, err := ledger.Revenues(ctx, g.Backend)
 			return paged(in.Paging, revenues, err)
-		})
-	httpapi.Handle(g.router, act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"), g.closeInvoices)
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"),
+		g.closeInvoices,
+	)
 	httpapi.Handle(g.router, act("void-invoice", one+"/void", "Void an invoice with a credit note"),
 		func(ctx context.Context, in *struct {
 			NumberPath
@@ -96,11 +139,14 @@ func (g *gateway) invoiceRoutes() {
 		) (*ledger.Invoice, error) {
 			return invoicing.Void(ctx, g.Backend, in.Account, in.Number, in.Body.Reason, auth.From(ctx).Who())
 		})
-	httpapi.Handle(g.router, act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
+	httpapi.Handle(
+		g.router,
+		act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
 		func(ctx context.Context, in *NumberPath) (invoicing.Closed, error) {
 			issued, err := g.desk(ctx).Reissue(ctx, in.Account, in.Number, auth.From(ctx).Who())
 			return invoicing.Closed{Invoices: issued, Failures: []invoicing.Failure{}}, err
-		})
+		},
+	)
 	httpapi.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", auth.Invoices), g.markPaid)
 }
 
@@ -188,7 +234,11 @@ func (g *gateway) exportInvoice(ctx context.Context, in *struct {
 },
 ) (*httpapi.File, error) {
 	file, err := g.desk(ctx).Export(ctx, in.Account, in.Invoice, in.Format)
-	return &httpapi.File{ContentType: file.ContentType, Disposition: httpapi.Attachment(file.Name), Body: file.Body}, err
+	return &httpapi.File{
+		ContentType: file.ContentType,
+		Disposition: httpapi.Attachment(file.Name),
+		Body:        file.Body,
+	}, err
 }
 
 func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrder }) (invoicing.Closed, error) {

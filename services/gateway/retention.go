@@ -15,7 +15,11 @@ type PruneRequest struct {
 
 func (g *gateway) retentionRoutes() {
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "prune-records", Pattern: "POST /v1/accounts/{account}/prune", Summary: "Make old invoices final, and delete their records", Logged: true, Timeout: time.Hour,
+		ID:      "prune-records",
+		Pattern: "POST /v1/accounts/{account}/prune",
+		Summary: "Make old invoices final, and delete their records",
+		Logged:  true,
+		Timeout: time.Hour,
 	}, func(ctx context.Context, in *struct {
 		AccountPath
 		Body PruneRequest

@@ -12,18 +12,40 @@ import (
 )
 
 func (g *gateway) statusRoutes() {
-	httpapi.Handle(g.router, httpapi.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
-		func(ctx context.Context, _ *struct{}) (backend.Status, error) { return g.Status(ctx) })
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-rejected", Pattern: "GET /v1/rejected", Summary: "List the records that were published to NATS and refused"},
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
+		func(ctx context.Context, _ *struct{}) (backend.Status, error) { return g.Status(ctx) },
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{
+			ID:      "list-rejected",
+			Pattern: "GET /v1/rejected",
+			Summary: "List the records that were published to NATS and refused",
+		},
 		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[backend.Rejection], error) {
 			return httpapi.Events[backend.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
-		})
+		},
+	)
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "replay-rejected", Pattern: "POST /v1/rejected/replay", Summary: "Try the refused records again", Logged: true, Timeout: 10 * time.Minute,
+		ID:      "replay-rejected",
+		Pattern: "POST /v1/rejected/replay",
+		Summary: "Try the refused records again",
+		Logged:  true,
+		Timeout: 10 * time.Minute,
 	}, func(ctx context.Context, _ *struct{}) (backend.Replayed, error) {
 		return g.ReplayRejected(ctx, bus.Rejected.Under())
 	})
-	g.router.HandleRaw(httpapi.Route{ID: "get-backup", Pattern: "GET /v1/backup", Summary: "Download a backup", Logged: true, Timeout: 24 * time.Hour}, httpapi.Raw{},
+	g.router.HandleRaw(
+		httpapi.Route{
+			ID:      "get-backup",
+			Pattern: "GET /v1/backup",
+			Summary: "Download a backup",
+			Logged:  true,
+			Timeout: 24 * time.Hour,
+		},
+		httpapi.Raw{},
 		func(w http.ResponseWriter, request *http.Request) error {
 			w.Header().Set("Content-Type", "application/gzip")
 			w.WriteHeader(http.StatusOK)
@@ -32,9 +54,13 @@ func (g *gateway) statusRoutes() {
 				panic(http.ErrAbortHandler) // the status has gone, so break the connection
 			}
 			return nil
-		})
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
+		},
+	)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
 		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.Act], error) {
 			return httpapi.Events[httpapi.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
-		})
+		},
+	)
 }

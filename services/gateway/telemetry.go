@@ -31,17 +31,36 @@ type translator struct {
 
 func (g *gateway) telemetryRoutes() {
 	t := &translator{gateway: g, unmapped: promauto.With(g.Metrics).NewCounterVec(prometheus.CounterOpts{
-		Name: "headroom_gateway_unmapped_total", Help: "Events and samples that no resource asks for, and that were dropped.",
+		Name: "headroom_gateway_unmapped_total",
+		Help: "Events and samples that no resource asks for, and that were dropped.",
 	}, []string{"protocol"})}
 	agents := []auth.Role{auth.Agent}
-	g.router.HandleRaw(httpapi.Route{ID: "send-events", Pattern: "POST /api/v1/events", Summary: "Meter CloudEvents", Roles: agents, Status: http.StatusNoContent},
-		httpapi.Raw{Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"}}, t.cloudEvents)
+	g.router.HandleRaw(
+		httpapi.Route{
+			ID:      "send-events",
+			Pattern: "POST /api/v1/events",
+			Summary: "Meter CloudEvents",
+			Roles:   agents,
+			Status:  http.StatusNoContent,
+		},
+		httpapi.Raw{
+			Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"},
+		},
+		t.cloudEvents,
+	)
 	g.router.HandleRaw(httpapi.Route{
-		ID: "write-prometheus", Pattern: "POST /api/v1/write", Summary: "Meter Prometheus remote write 1.0", Roles: agents, Status: http.StatusNoContent,
+		ID:      "write-prometheus",
+		Pattern: "POST /api/v1/write",
+		Summary: "Meter Prometheus remote write 1.0",
+		Roles:   agents,
+		Status:  http.StatusNoContent,
 		Limited: http.StatusServiceUnavailable, // Prometheus drops what is answered with 429
 	}, httpapi.Raw{Takes: []string{"application/x-protobuf"}}, t.remoteWrite)
-	g.router.HandleRaw(httpapi.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
-		httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}}, t.otlp)
+	g.router.HandleRaw(
+		httpapi.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
+		httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}},
+		t.otlp,
+	)
 }
 
 // outcome is what became of a request whose body could be read.
@@ -51,8 +70,13 @@ type outcome struct {
 }
 
 func (o outcome) summary() string {
-	return fmt.Sprintf("%s: %s (%d refused in all; the other %d records are stored, and sending them again is harmless)",
-		o.refusals[0].Location, o.refusals[0].Message, o.refused, o.stored)
+	return fmt.Sprintf(
+		"%s: %s (%d refused in all; the other %d records are stored, and sending them again is harmless)",
+		o.refusals[0].Location,
+		o.refusals[0].Message,
+		o.refused,
+		o.stored,
+	)
 }
 
 // finish answers 204, or a 400 that no sender retries.
@@ -61,11 +85,21 @@ func (o outcome) finish(w http.ResponseWriter) error {
 		w.WriteHeader(http.StatusNoContent)
 		return nil
 	}
-	return &huma.ErrorModel{Status: http.StatusBadRequest, Title: http.StatusText(http.StatusBadRequest), Detail: o.summary(), Errors: o.refusals}
+	return &huma.ErrorModel{
+		Status: http.StatusBadRequest,
+		Title:  http.StatusText(http.StatusBadRequest),
+		Detail: o.summary(),
+		Errors: o.refusals,
+	}
 }
 
 // translate stores the records that read finds in a delivery.
-func (t *translator) translate(ctx context.Context, d *delivery, protocol string, read func(*protocols.Mapper, protocols.Sink) error) (o outcome, err error) {
+func (t *translator) translate(
+	ctx context.Context,
+	d *delivery,
+	protocol string,
+	read func(*protocols.Mapper, protocols.Sink) error,
+) (o outcome, err error) {
 	for fresh := false; ; fresh = true {
 		mapper := t.mapper.Load()
 		if mapper == nil || mapper.Catalog != d.Checker.Catalog {
@@ -117,9 +151,14 @@ func unreadable(err error) error {
 
 func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) error {
 	return t.intake.receive(w, request, func(d *delivery) error {
-		o, err := t.translate(request.Context(), d, "cloudevents", func(mapper *protocols.Mapper, sink protocols.Sink) error {
-			return mapper.CloudEvents(request.Header, d.body, t.NowMs(), sink)
-		})
+		o, err := t.translate(
+			request.Context(),
+			d,
+			"cloudevents",
+			func(mapper *protocols.Mapper, sink protocols.Sink) error {
+				return mapper.CloudEvents(request.Header, d.body, t.NowMs(), sink)
+			},
+		)
 		if err != nil {
 			return err
 		}
@@ -129,12 +168,20 @@ func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) e
 
 func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) error {
 	if strings.Contains(request.Header.Get("Content-Type"), "io.prometheus.write.v2") {
-		return httpapi.Status(http.StatusUnsupportedMediaType, "remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
+		return httpapi.Status(
+			http.StatusUnsupportedMediaType,
+			"remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest",
+		)
 	}
 	return t.intake.receive(w, request, func(d *delivery) error {
-		o, err := t.translate(request.Context(), d, "prometheus", func(mapper *protocols.Mapper, sink protocols.Sink) error {
-			return mapper.RemoteWrite(d.body, httpapi.MaxInflatedBytes, sink)
-		})
+		o, err := t.translate(
+			request.Context(),
+			d,
+			"prometheus",
+			func(mapper *protocols.Mapper, sink protocols.Sink) error {
+				return mapper.RemoteWrite(d.body, httpapi.MaxInflatedBytes, sink)
+			},
+		)
 		if err != nil {
 			return err
 		}

@@ -38,7 +38,12 @@ var usageBody = httpapi.Raw{
 }
 
 func (g *gateway) usageRoutes() {
-	route := httpapi.Route{ID: "send-usage", Pattern: "POST /v1/usage", Summary: "Store usage records", Roles: []auth.Role{auth.Agent}}
+	route := httpapi.Route{
+		ID:      "send-usage",
+		Pattern: "POST /v1/usage",
+		Summary: "Store usage records",
+		Roles:   []auth.Role{auth.Agent},
+	}
 	g.router.HandleRaw(route, usageBody, func(w http.ResponseWriter, request *http.Request) error {
 		return g.takeUsage(w, request, "", nil)
 	})
@@ -46,7 +51,12 @@ func (g *gateway) usageRoutes() {
 
 // takeUsage stores a request's records, as part of a correction if one is
 // named. vet, if set, may refuse any of them.
-func (g *gateway) takeUsage(w http.ResponseWriter, request *http.Request, correction string, vet func(*usage.Record) error) error {
+func (g *gateway) takeUsage(
+	w http.ResponseWriter,
+	request *http.Request,
+	correction string,
+	vet func(*usage.Record) error,
+) error {
 	return g.intake.receive(w, request, func(d *delivery) (err error) {
 		if flag := request.URL.Query().Get("backfill"); flag != "" {
 			d.Backfill, err = strconv.ParseBool(flag)
@@ -92,7 +102,8 @@ func readUsage(contentType string, body []byte, visit func(int, *usage.Record, e
 	text := bytes.TrimLeft(body, " \t\r\n\ufeff")
 	read := files.ReadCSV
 	switch count, err := usage.CountBatch(body); {
-	case strings.Contains(kind, "protobuf"), count > 0 && !strings.Contains(kind, "json") && !strings.HasPrefix(kind, "text/"):
+	case strings.Contains(kind, "protobuf"),
+		count > 0 && !strings.Contains(kind, "json") && !strings.HasPrefix(kind, "text/"):
 		if err == nil && count > maxRecords {
 			return errTooMany
 		}

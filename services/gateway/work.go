@@ -11,9 +11,16 @@ import (
 )
 
 func (g *gateway) workRoutes() {
-	httpapi.Handle(g.router, httpapi.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers}, g.listWork)
+	httpapi.Handle(
+		g.router,
+		httpapi.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers},
+		g.listWork,
+	)
 	httpapi.Handle(g.router, httpapi.Route{
-		ID: "get-work", Pattern: "GET /v1/accounts/{account}/work/{work}", Summary: "Read a unit of work; /records?where=work=ID has its records", Roles: readers,
+		ID:      "get-work",
+		Pattern: "GET /v1/accounts/{account}/work/{work}",
+		Summary: "Read a unit of work; /records?where=work=ID has its records",
+		Roles:   readers,
 	}, g.getWork)
 }
 
@@ -40,7 +47,8 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" && (resource == nil || resource.Kind != catalog.Work) {
+	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" &&
+		(resource == nil || resource.Kind != catalog.Work) {
 		return page, backend.Errorf(backend.ErrInvalid, "costliest: %q is not a resource of kind work", in.Costliest)
 	}
 	if in.OlderThan != "" {
@@ -82,5 +90,10 @@ func (g *gateway) getWork(ctx context.Context, in *struct {
 			return backend.NewWorkUnit(rows[0]), nil
 		}
 	}
-	return backend.WorkUnit{}, backend.Errorf(backend.ErrNotFound, "account %q has no unit of work %q", in.Account, in.Work)
+	return backend.WorkUnit{}, backend.Errorf(
+		backend.ErrNotFound,
+		"account %q has no unit of work %q",
+		in.Account,
+		in.Work,
+	)
 }

@@ -20,7 +20,8 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 	terms := r.Terms()
 	now := book.Time(r.NowMs())
 	c := terms.Catalog
-	if terms.Version == r.estimatedUnder && now >= r.estimatedAt && now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
+	if terms.Version == r.estimatedUnder && now >= r.estimatedAt &&
+		now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
 		return 0, nil
 	}
 	accounts, err := r.contributors(ctx, c)
@@ -38,7 +39,13 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 				return 0, err
 			}
 		}
-		if err := r.estimateAccount(ctx, views[partition].Under(c), account, now); err != nil && len(failures) < maxFailures {
+		if err := r.estimateAccount(
+			ctx,
+			views[partition].Under(c),
+			account,
+			now,
+		); err != nil &&
+			len(failures) < maxFailures {
 			failures = append(failures, fmt.Errorf("estimate account %q: %w", account.Name, err))
 		}
 	}
@@ -62,7 +69,10 @@ func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (account
 		}
 	}
 	for _, name := range names {
-		if account, covered := c.Account(name); covered && len(account.Contributions) > 0 && r.share.Owns(r.Bus.Partition(name)) {
+		if account, covered := c.Account(
+			name,
+		); covered && len(account.Contributions) > 0 &&
+			r.share.Owns(r.Bus.Partition(name)) {
 			accounts = append(accounts, account)
 		}
 	}
@@ -75,17 +85,33 @@ func (r *replica) estimateAccount(ctx context.Context, view query.View, account 
 		if slices.ContainsFunc(estimates, func(e book.Estimate) bool { return e.Resource == optIn.Resource }) {
 			continue
 		}
-		use, err := useOf(ctx, view, book.Holder{Account: account.Name, Resource: optIn.Resource}, book.LookBack(view.Catalog, now))
+		use, err := useOf(
+			ctx,
+			view,
+			book.Holder{Account: account.Name, Resource: optIn.Resource},
+			book.LookBack(view.Catalog, now),
+		)
 		if err != nil {
 			return err
 		}
-		estimates = append(estimates, book.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
+		estimates = append(
+			estimates,
+			book.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
 	}
 	return r.PutEstimates(ctx, account.Name, estimates)
 }
 
 func useOf(ctx context.Context, view query.View, holder book.Holder, interval book.Interval) (book.Use, error) {
 	stepMs := view.Catalog.StepMs
-	groups, err := view.Source(ctx, holder.Account)(timeline.Query{Resource: holder.Resource, Span: interval.Span().Widen(stepMs), By: []string{string(catalog.ByUser)}})
+	groups, err := view.Source(
+		ctx,
+		holder.Account,
+	)(
+		timeline.Query{
+			Resource: holder.Resource,
+			Span:     interval.Span().Widen(stepMs),
+			By:       []string{string(catalog.ByUser)},
+		},
+	)
 	return book.UseOf(groups, stepMs), err
 }

@@ -39,9 +39,14 @@ type gauges struct{ offers, leases, outbox prometheus.Gauge }
 // Run runs the market until ctx ends.
 func Run(ctx context.Context, b *backend.Backend) error {
 	gauge := func(name, help string) prometheus.Gauge {
-		return promauto.With(b.Metrics).NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
+		return promauto.With(b.Metrics).
+			NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
 	}
-	g := &gauges{gauge("offers", "Open offers."), gauge("leases", "Leases not yet settled."), gauge("waiting_events", "Events whose effects are not yet carried out.")}
+	g := &gauges{
+		gauge("offers", "Open offers."),
+		gauge("leases", "Leases not yet settled."),
+		gauge("waiting_events", "Events whose effects are not yet carried out."),
+	}
 	desk := bookstore.NewDesk(b)
 	return b.Bus.Divide(ctx, "market", func(ctx context.Context, share bus.Share) error {
 		r := &replica{Desk: desk, share: share, gauges: g}

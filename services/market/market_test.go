@@ -72,7 +72,16 @@ func newWorld(t *testing.T) *world {
 }
 
 func (w *world) use(account, instance, quantity string, from, to time.Time) {
-	w.Send(usage.Record{Account: account, Resource: "vcpu", Instance: instance, Quantity: quantity, TimeMs: from.UnixMilli(), EndMs: to.UnixMilli()})
+	w.Send(
+		usage.Record{
+			Account:  account,
+			Resource: "vcpu",
+			Instance: instance,
+			Quantity: quantity,
+			TimeMs:   from.UnixMilli(),
+			EndMs:    to.UnixMilli(),
+		},
+	)
 }
 
 func (w *world) expect(want string, get func() string) {
@@ -102,7 +111,11 @@ func (w *world) offer() (id string) {
 
 func (w *world) accept(desk *bookstore.Desk, offer string, units book.Quantity) (book.Outcome, error) {
 	return bookstore.Trade(w.t.Context(), desk, func(current *book.Book, now book.World) (book.Outcome, error) {
-		return current.Accept(now, offer, book.Order{Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}}})
+		return current.Accept(
+			now,
+			offer,
+			book.Order{Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}}},
+		)
 	})
 }
 
@@ -112,7 +125,12 @@ func (w *world) expectLimits(clock, want string) {
 		terms := must(w.Refresh(w.t.Context()))
 		limits := []string{}
 		for _, account := range []string{"acme", "spare", "buyer"} {
-			limits = append(limits, terms.Of(account).LimitAt(terms.Catalog.Resources["vcpu"], catalog.Scope{}, at(clock).UnixMilli()).String())
+			limits = append(
+				limits,
+				terms.Of(account).
+					LimitAt(terms.Catalog.Resources["vcpu"], catalog.Scope{}, at(clock).UnixMilli()).
+					String(),
+			)
 		}
 		return strings.Join(limits, " ")
 	})
@@ -131,13 +149,25 @@ func replay[T any](w *world, filter string, describe func(T) string) func() stri
 
 func (w *world) expectEvents(account, want string) {
 	w.t.Helper()
-	w.expect(want, replay(w, bookstore.Events(account), func(e book.Event) string { return strings.TrimPrefix(string(e.Type), "headroom.market.lease.") }))
+	w.expect(
+		want,
+		replay(
+			w,
+			bookstore.Events(account),
+			func(e book.Event) string { return strings.TrimPrefix(string(e.Type), "headroom.market.lease.") },
+		),
+	)
 }
 
 func (w *world) expectInvoices(want string) {
 	w.t.Helper()
 	w.SetClock(at("00:00").AddDate(0, 1, 0))
-	if closed := must(invoicing.NewDesk(w.t.Context(), w.Backend).CloseAll(w.t.Context(), "", invoicing.Order{By: "test", Adjust: true})); len(closed.Failures) > 0 {
+	if closed := must(
+		invoicing.NewDesk(w.t.Context(), w.Backend).
+			CloseAll(w.t.Context(), "", invoicing.Order{By: "test", Adjust: true}),
+	); len(
+		closed.Failures,
+	) > 0 {
 		w.t.Fatal(closed.Failures)
 	}
 	var lines []string
@@ -177,18 +207,33 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 	w.expectEvents("buyer", "agreed started shrunk resized returned settled")
 	w.expectEvents("acme", "agreed shrunk settled")
 	w.expectLimits("15:00", "100 100 100")
-	w.expect("grant:10 grant:5 release:5", replay(w, command.Of("buyer"), func(c command.Command) string { return string(c.Kind) + ":" + c.Lease.Quantity }))
+	w.expect(
+		"grant:10 grant:5 release:5",
+		replay(
+			w,
+			command.Of("buyer"),
+			func(c command.Command) string { return string(c.Kind) + ":" + c.Lease.Quantity },
+		),
+	)
 	w.expect("0", func() string { return fmt.Sprint(len(must(w.desk.Book(t.Context())).Leases)) })
 
 	for _, filter := range []string{bookstore.PublicOffers, bookstore.Events("buyer")} {
-		if seen := replay(w, filter, func(e json.RawMessage) string { return string(e) })(); strings.Contains(seen, "acme") || strings.Contains(seen, "spare") || strings.Contains(seen, "floor") {
+		if seen := replay(
+			w,
+			filter,
+			func(e json.RawMessage) string { return string(e) },
+		)(); strings.Contains(seen, "acme") || strings.Contains(seen, "spare") ||
+			strings.Contains(seen, "floor") {
 			t.Errorf("a buyer can read %s", seen)
 		}
 	}
 	if _, err := w.desk.Lease(t.Context(), "other", id); !errors.Is(err, backend.ErrNotFound) {
 		t.Errorf("a stranger asked for the lease: %v", err)
 	}
-	if got := fmt.Sprint(must(w.desk.Earnings(t.Context(), "acme")), must(w.desk.Lease(t.Context(), "acme", id)).Buyer); got != "[{acme USD 3.60 0.00 0.00 0.00}]" {
+	if got := fmt.Sprint(
+		must(w.desk.Earnings(t.Context(), "acme")),
+		must(w.desk.Lease(t.Context(), "acme", id)).Buyer,
+	); got != "[{acme USD 3.60 0.00 0.00 0.00}]" {
 		t.Errorf("acme sees %s", got)
 	}
 	const settled = "buyer lease 10.00, buyer refund -2.50, acme contribution -3.60, spare contribution -1.50, broker commission -2.40"
@@ -212,7 +257,11 @@ func TestRacingBuyersShareWhatThereIs(t *testing.T) {
 		racers.Go(func() { _, errs[i] = w.accept(desk, offer, 3) })
 	}
 	racers.Wait()
-	if won := slices.DeleteFunc(errs, func(err error) bool { return errors.Is(err, backend.ErrConflict) }); len(won) != 3 || errors.Join(won...) != nil {
+	if won := slices.DeleteFunc(
+		errs,
+		func(err error) bool { return errors.Is(err, backend.ErrConflict) },
+	); len(won) != 3 ||
+		errors.Join(won...) != nil {
 		t.Errorf("those not refused ended with %v", won)
 	}
 	w.expectLimits("14:30", "91 100 109")
@@ -251,7 +300,13 @@ func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 	w := newWorld(t)
 	pledge := func(current *book.Book, now book.World) (book.Pledge, error) {
 		interval := book.Interval{Start: book.Time(at("14:00").UnixMilli()), End: book.Time(at("15:00").UnixMilli())}
-		return current.Pledge(now, book.Pledge{Lender: book.Lender{Account: "acme", Resource: "vcpu"}, Piece: book.Piece{Interval: interval, Quantity: book.One}})
+		return current.Pledge(
+			now,
+			book.Pledge{
+				Lender: book.Lender{Account: "acme", Resource: "vcpu"},
+				Piece:  book.Piece{Interval: interval, Quantity: book.One},
+			},
+		)
 	}
 	first := must(bookstore.Trade(t.Context(), w.desk, pledge))
 	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) {
@@ -259,7 +314,12 @@ func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 			current.Rests = append(current.Rests, book.Rest{Account: w.EventID(fmt.Sprint(i)), Until: first.End})
 		}
 	}))
-	if _, err := bookstore.Trade(t.Context(), w.desk, pledge); !errors.Is(err, backend.ErrConflict) || !strings.Contains(err.Error(), "full") {
+	if _, err := bookstore.Trade(
+		t.Context(),
+		w.desk,
+		pledge,
+	); !errors.Is(err, backend.ErrConflict) ||
+		!strings.Contains(err.Error(), "full") {
 		t.Errorf("a pledge to a full book: %v", err)
 	}
 	must(bookstore.Trade(t.Context(), w.desk, func(current *book.Book, now book.World) (book.Pledge, error) {

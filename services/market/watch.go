@@ -36,14 +36,30 @@ func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(boo
 				return err
 			}
 		}
-		if err := r.recall(ctx, current, views[partition].Under(moment.Catalog), holder, seen); err != nil && len(failures) < maxFailures {
-			failures = append(failures, fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err))
+		if err := r.recall(
+			ctx,
+			current,
+			views[partition].Under(moment.Catalog),
+			holder,
+			seen,
+		); err != nil &&
+			len(failures) < maxFailures {
+			failures = append(
+				failures,
+				fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err),
+			)
 		}
 	}
 	return errors.Join(failures...)
 }
 
-func (r *replica) recall(ctx context.Context, current *book.Book, view query.View, holder book.Holder, seen book.Interval) error {
+func (r *replica) recall(
+	ctx context.Context,
+	current *book.Book,
+	view query.View,
+	holder book.Holder,
+	seen book.Interval,
+) error {
 	use, err := useOf(ctx, view, holder, seen)
 	if err != nil {
 		return err
@@ -57,7 +73,10 @@ func (r *replica) recall(ctx context.Context, current *book.Book, view query.Vie
 	if err := r.Flush(ctx); err != nil {
 		return err
 	}
-	if err := r.Change(ctx, func(current *book.Book, w book.World) { current.Recall(w, terms, holder.Resource, use, seen) }); err != nil {
+	if err := r.Change(
+		ctx,
+		func(current *book.Book, w book.World) { current.Recall(w, terms, holder.Resource, use, seen) },
+	); err != nil {
 		return err
 	}
 	return r.Flush(ctx)
@@ -74,7 +93,10 @@ func (r *replica) settle(ctx context.Context) (time.Duration, error) {
 			continue
 		}
 		err := r.inspect(ctx, current, func(holder book.Holder) bool {
-			return slices.ContainsFunc(lease.Shares, func(s book.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource })
+			return slices.ContainsFunc(
+				lease.Shares,
+				func(s book.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource },
+			)
 		})
 		if err == nil {
 			err = r.Change(ctx, func(current *book.Book, w book.World) { current.Settle(lease.ID, w.Now) })

@@ -72,7 +72,13 @@ func (r *report) sampleAmounts(resource *catalog.Resource, rolling []backend.Mar
 		used, usedRead := new(big.Rat).SetString(margins.Usage)
 		allowed, allowedRead := new(big.Rat).SetString(margins.Allowance)
 		if usedRead && allowedRead {
-			r.advisors.observe(r.terms, store.Key{Account: margins.Account, Resource: resource.Name}, used, allowed, r.NowMs())
+			r.advisors.observe(
+				r.terms,
+				store.Key{Account: margins.Account, Resource: resource.Name},
+				used,
+				allowed,
+				r.NowMs(),
+			)
 		}
 	}
 }

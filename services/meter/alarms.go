@@ -66,7 +66,10 @@ func (a *alarms) load(ctx context.Context) error {
 	defer a.mutex.Unlock()
 	err := bus.Latest(ctx, a.Bus, bus.Alerts.Under(), func(stored bus.Stored[alert.Event]) error {
 		if event := stored.Data; event.Resource != "" && a.owns(event.Account) {
-			*a.of(event.Account, alarmName{event.Name, event.Scope}) = alarm{State: alert.State{Firing: event.State == alert.Firing}, last: stored}
+			*a.of(event.Account, alarmName{event.Name, event.Scope}) = alarm{
+				State: alert.State{Firing: event.State == alert.Firing},
+				last:  stored,
+			}
 		}
 		return nil
 	})
@@ -219,8 +222,17 @@ func (a *alarms) flip(ctx context.Context, state *alarm, event alert.Event) (err
 func (j judgement) event(scope string, value, limit *big.Rat) alert.Event {
 	resource := j.rule.Resource
 	event := alert.Event{
-		Account: j.terms.Account.Name, Name: j.rule.Name, Time: timeline.Time(j.nowMs), Resource: resource.Name, By: j.rule.By, Scope: scope,
-		Value: exact.Shown(value), Limit: exact.Shown(limit), Unit: resource.Unit, Excess: "0", Action: j.rule.Action,
+		Account:  j.terms.Account.Name,
+		Name:     j.rule.Name,
+		Time:     timeline.Time(j.nowMs),
+		Resource: resource.Name,
+		By:       j.rule.By,
+		Scope:    scope,
+		Value:    exact.Shown(value),
+		Limit:    exact.Shown(limit),
+		Unit:     resource.Unit,
+		Excess:   "0",
+		Action:   j.rule.Action,
 	}
 	if windowed(j.rule) {
 		event.Unit = resource.UsageUnit()
@@ -242,7 +254,9 @@ func (j judgement) event(scope string, value, limit *big.Rat) alert.Event {
 // roomiestCloud returns the cloud that is furthest under its own limit, or "" if none is under.
 func (j judgement) roomiestCloud(scope string) string {
 	used := aggregate.ByScope(j.parts, catalog.ByCloud)
-	clouds := append(j.terms.Account.PhaseAt(j.nowMs).Limit(j.rule.Resource.Name).Names(catalog.ByCloud), slices.Collect(maps.Keys(used))...)
+	clouds := append(
+		j.terms.Account.PhaseAt(j.nowMs).Limit(j.rule.Resource.Name).Names(catalog.ByCloud),
+		slices.Collect(maps.Keys(used))...)
 	slices.Sort(clouds)
 	best := ""
 	most := new(big.Rat)
@@ -269,7 +283,10 @@ func (a *alarms) sweep(ctx context.Context, terms *backend.Terms, nowMs int64) (
 			}
 			event := state.last.Data
 			key := store.Key{Account: account, Resource: event.Resource}
-			if slices.ContainsFunc(rulesFor(terms, key, nowMs), func(rule *catalog.Alert) bool { return rule.Name == name.name && rule.By == event.By }) {
+			if slices.ContainsFunc(
+				rulesFor(terms, key, nowMs),
+				func(rule *catalog.Alert) bool { return rule.Name == name.name && rule.By == event.By },
+			) {
 				alive[key] = true
 				continue
 			}

@@ -48,7 +48,14 @@ func (w *watch) pass(duration time.Duration) { w.SetClock(w.Now().Add(duration))
 
 func (w *watch) record(resource, cloud, quantity string) usage.Record {
 	w.sent++
-	return usage.Record{TimeMs: w.NowMs(), Account: "acme", Resource: resource, Cloud: cloud, Quantity: quantity, ID: fmt.Sprint(w.sent)}
+	return usage.Record{
+		TimeMs:   w.NowMs(),
+		Account:  "acme",
+		Resource: resource,
+		Cloud:    cloud,
+		Quantity: quantity,
+		ID:       fmt.Sprint(w.sent),
+	}
 }
 
 // report sends a record, and waits until the meter has it.
@@ -64,7 +71,23 @@ func (w *watch) expect(more ...string) {
 	backendtest.Eventually(w.t, func() error {
 		var got []string
 		err := bus.Replay(w.t.Context(), w.Bus, bus.Alerts.Under(), 0, func(stored bus.Stored[alert.Event]) error {
-			got = append(got, strings.Join(strings.Fields(fmt.Sprint(stored.Data.State, " ", stored.Data.Scope, " ", brief(stored.Data.Value), " ", stored.Data.TargetCloud)), " "))
+			got = append(
+				got,
+				strings.Join(
+					strings.Fields(
+						fmt.Sprint(
+							stored.Data.State,
+							" ",
+							stored.Data.Scope,
+							" ",
+							brief(stored.Data.Value),
+							" ",
+							stored.Data.TargetCloud,
+						),
+					),
+					" ",
+				),
+			)
 			return nil
 		})
 		if len(got) > len(w.want) || err != nil {
@@ -167,7 +190,11 @@ func TestBackfillRaisesNoAlert(t *testing.T) {
 	w.Start(meter.Run)
 	// Margins are published after the alerts of the same round are judged.
 	backendtest.Eventually(t, func() error {
-		if last, err := bus.Last[backend.Margins](t.Context(), w.Bus, bus.Margins.Subject("acme", "calls")); last.Data.Usage != "9000" {
+		if last, err := bus.Last[backend.Margins](
+			t.Context(),
+			w.Bus,
+			bus.Margins.Subject("acme", "calls"),
+		); last.Data.Usage != "9000" {
 			return errors.Join(errors.New("no margins yet"), err)
 		}
 		return nil
@@ -190,10 +217,16 @@ func TestWindowsArePublishedAsTheyClose(t *testing.T) {
 	w.pass(3 * time.Minute)
 	backendtest.Eventually(t, func() error {
 		var got []string
-		err := bus.Replay(t.Context(), w.Bus, bus.Margins.Subject("acme", "vcpu", "window"), 0, func(stored bus.Stored[backend.Window]) error {
-			got = append(got, stored.Data.Margin)
-			return nil
-		})
+		err := bus.Replay(
+			t.Context(),
+			w.Bus,
+			bus.Margins.Subject("acme", "vcpu", "window"),
+			0,
+			func(stored bus.Stored[backend.Window]) error {
+				got = append(got, stored.Data.Margin)
+				return nil
+			},
+		)
 		if !slices.Equal(got, []string{"-900", "2"}) {
 			return errors.Join(fmt.Errorf("the windows' margins are %v", got), err)
 		}
@@ -219,7 +252,13 @@ func TestRestartedMeterDoesNotRepeatAChange(t *testing.T) {
 	last, err := bus.Last[alert.Event](t.Context(), w.Bus, bus.Alerts.Under())
 	last.Data.State, last.Data.Value = alert.Resolved, "0"
 	last.Data.Sequence, _ = w.Bus.LastSequence(t.Context(), bus.Usage)
-	if _, failure := bus.Append(t.Context(), w.Bus, bus.Event[alert.Event]{Subject: last.Subject, Data: last.Data}, last.Sequence); err != nil || failure != nil {
+	if _, failure := bus.Append(
+		t.Context(),
+		w.Bus,
+		bus.Event[alert.Event]{Subject: last.Subject, Data: last.Data},
+		last.Sequence,
+	); err != nil ||
+		failure != nil {
 		t.Fatal(err, failure)
 	}
 	w.Start(meter.Run)

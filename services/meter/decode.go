@@ -26,8 +26,14 @@ func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 	switch message.Kind {
 	case bus.Published:
 		// Judged by when it arrived, on the services' clock, so that reading it again decides alike.
-		d.checker = usage.Checker{Catalog: in.Terms().Catalog, NowMs: message.Time.Add(time.Until(in.Now())).UnixMilli()}
-		unreadable = backend.ReadPublished(message.Data, func(index int, record *usage.Record, err error) { d.published(ctx, index, record, err) })
+		d.checker = usage.Checker{
+			Catalog: in.Terms().Catalog,
+			NowMs:   message.Time.Add(time.Until(in.Now())).UnixMilli(),
+		}
+		unreadable = backend.ReadPublished(
+			message.Data,
+			func(index int, record *usage.Record, err error) { d.published(ctx, index, record, err) },
+		)
 	case bus.Checked, bus.Backfill:
 		unreadable = usage.ReadBatch(message.Data, d.checked)
 	case bus.Control:
@@ -177,7 +183,10 @@ func (d *decoder) control(ctx context.Context) error {
 		_, d.failure = d.Refresh(ctx)
 	}
 	for _, stretch := range control.Mend {
-		d.open.stale.mark(store.Key{Account: stretch.Account, Resource: stretch.Resource}, timeline.Span{Start: stretch.StartMs, End: stretch.EndMs})
+		d.open.stale.mark(
+			store.Key{Account: stretch.Account, Resource: stretch.Resource},
+			timeline.Span{Start: stretch.StartMs, End: stretch.EndMs},
+		)
 	}
 	if control.Void != nil {
 		d.open.voids = append(d.open.voids, void{*control.Void, control.Correction, d.message.Sequence})

@@ -61,25 +61,47 @@ func (f *fold) sum(ctx context.Context, j job, marked, follow stale) error {
 	resource := query.Resource(f.terms.Catalog, j.resource)
 	shape := query.Shape(f.terms.Catalog, j.resource)
 	accounts := j.accounts()
-	err := f.view.Resolve(ctx, query.Scope{Resource: j.resource, Accounts: accounts, Span: j.span}, func(account string) query.Listener {
-		key := store.Key{Account: account, Resource: j.resource}
-		span := j.spans[account]
-		if resource.Kind == catalog.Counter {
-			span.End = j.span.End // the next reading may be anywhere up to there
-		}
-		return &blocker{
-			Groups: aggregate.NewGroups(resource.Kind, span, f.terms.Catalog.StepMs), fold: f, key: key, shape: shape, span: span,
-			counter: resource.Kind == catalog.Counter, marked: *marked[key], follow: follow, counts: map[int64]*blockCounts{},
-			flush: func() error { return f.Store.InsertBlocks(ctx, &f.blocks) },
-		}
-	})
+	err := f.view.Resolve(
+		ctx,
+		query.Scope{Resource: j.resource, Accounts: accounts, Span: j.span},
+		func(account string) query.Listener {
+			key := store.Key{Account: account, Resource: j.resource}
+			span := j.spans[account]
+			if resource.Kind == catalog.Counter {
+				span.End = j.span.End // the next reading may be anywhere up to there
+			}
+			return &blocker{
+				Groups: aggregate.NewGroups(
+					resource.Kind,
+					span,
+					f.terms.Catalog.StepMs,
+				),
+				fold:    f,
+				key:     key,
+				shape:   shape,
+				span:    span,
+				counter: resource.Kind == catalog.Counter,
+				marked:  *marked[key],
+				follow:  follow,
+				counts:  map[int64]*blockCounts{},
+				flush:   func() error { return f.Store.InsertBlocks(ctx, &f.blocks) },
+			}
+		},
+	)
 	if err != nil || resource.Kind != catalog.Counter {
 		return err
 	}
 	// A new reading changes the rise of the one after it.
-	later, err := f.Store.ReadAfter(ctx, store.Selection{Resource: j.resource, Accounts: accounts, Span: j.span, Through: f.view.Through}, f.since)
+	later, err := f.Store.ReadAfter(
+		ctx,
+		store.Selection{Resource: j.resource, Accounts: accounts, Span: j.span, Through: f.view.Through},
+		f.since,
+	)
 	for _, next := range later {
-		follow.mark(store.Key{Account: next.Account, Resource: j.resource}, timeline.Span{Start: next.Ms, End: next.Ms + 1})
+		follow.mark(
+			store.Key{Account: next.Account, Resource: j.resource},
+			timeline.Span{Start: next.Ms, End: next.Ms + 1},
+		)
 	}
 	return err
 }

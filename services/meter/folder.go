@@ -43,7 +43,14 @@ type folder struct {
 }
 
 func newFolder(ctx context.Context, s *shift, from uint64) (*folder, error) {
-	f := &folder{shift: s, wake: backend.NewWakeup(), pending: newChanges(from), folded: from, catalog: -1, progress: map[int]bus.Stored[backend.Progress]{}}
+	f := &folder{
+		shift:    s,
+		wake:     backend.NewWakeup(),
+		pending:  newChanges(from),
+		folded:   from,
+		catalog:  -1,
+		progress: map[int]bus.Stored[backend.Progress]{},
+	}
 	for partition, progress := range s.began {
 		f.progress[partition] = progress
 		f.ahead = max(f.ahead, progress.Data.Sequence)
@@ -169,7 +176,12 @@ func (f *folder) record(ctx context.Context, work changes, catalog int, horizonM
 		if !read && before.Data.Catalog == catalog && before.Data.HorizonMs == horizonMs {
 			continue
 		}
-		after := backend.Progress{Sequence: work.through, Catalog: catalog, HorizonMs: horizonMs, Counts: before.Data.Plus(counts)}
+		after := backend.Progress{
+			Sequence:  work.through,
+			Catalog:   catalog,
+			HorizonMs: horizonMs,
+			Counts:    before.Data.Plus(counts),
+		}
 		sequence, err := bus.Swap(ctx, f.Bus, backend.ProgressSubject(partition), after, before.Sequence)
 		if err != nil {
 			return err

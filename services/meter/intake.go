@@ -80,8 +80,15 @@ type intake struct {
 
 func newIntake(s *shift, from uint64) *intake {
 	in := &intake{
-		shift: s, messages: make(chan bus.Intake, queuedMessages), queued: semaphore.NewWeighted(queuedBytes), hurry: backend.NewWakeup(),
-		open: &batch{}, other: &batch{}, toWrite: make(chan *batch, 1), written: make(chan *batch, 1), ids: newIDs(s),
+		shift:    s,
+		messages: make(chan bus.Intake, queuedMessages),
+		queued:   semaphore.NewWeighted(queuedBytes),
+		hurry:    backend.NewWakeup(),
+		open:     &batch{},
+		other:    &batch{},
+		toWrite:  make(chan *batch, 1),
+		written:  make(chan *batch, 1),
+		ids:      newIDs(s),
 	}
 	in.open.reset(from)
 	in.written <- in.other
@@ -152,7 +159,8 @@ func (in *intake) take(ctx context.Context, message bus.Intake) error {
 		in.open.through, in.open.behind = message.Sequence, message.Pending > 0
 		in.open.bytes += len(message.Data)
 		// A correction ends a round, since it adds ids that the look-up doesn't foresee.
-		if len(in.messages) == 0 || message.Kind == bus.Control || len(in.round.entries) >= roundRecords || in.open.full() {
+		if len(in.messages) == 0 || message.Kind == bus.Control || len(in.round.entries) >= roundRecords ||
+			in.open.full() {
 			return in.finishRound(ctx)
 		}
 		message = <-in.messages

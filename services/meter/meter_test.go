@@ -75,7 +75,11 @@ func expectUsage(t *testing.T, d *backendtest.Deployment, resource, want string)
 		if err != nil {
 			t.Fatal(err)
 		}
-		if got := exact.Shown(timeline.Total(groups).Sum(timeline.Always, view.Catalog.StepMs).Over(view.Catalog.Resources[resource].Scale())); got != want {
+		if got := exact.Shown(
+			timeline.Total(groups).
+				Sum(timeline.Always, view.Catalog.StepMs).
+				Over(view.Catalog.Resources[resource].Scale()),
+		); got != want {
 			t.Fatalf("%s from the %s is %s, want %s", resource, name, got, want)
 		}
 	}
@@ -100,7 +104,11 @@ func TestLateRecordEndsALongLevel(t *testing.T) {
 	expectUsage(t, d, "vcpu", "2400")
 	d.Send(withID(record("vcpu", "2024-03-02T00:00", "4"), "stop"))
 	expectUsage(t, d, "vcpu", "25")
-	void := backend.Correction{Kind: backend.Void, Reason: "a test", Target: backend.Target{Account: "acme", IDs: []string{"stop"}}}
+	void := backend.Correction{
+		Kind:   backend.Void,
+		Reason: "a test",
+		Target: backend.Target{Account: "acme", IDs: []string{"stop"}},
+	}
 	if _, err := d.Correct(t.Context(), void, nil); err != nil {
 		t.Fatal(err)
 	}
@@ -117,7 +125,11 @@ func TestLateReadingChangesTheNextRise(t *testing.T) {
 	expectUsage(t, d, "sent", "400")
 	d.Send(withID(record("sent", "2024-04-01T00:00", "900"), "spike"))
 	expectUsage(t, d, "sent", "1300")
-	amend := backend.Correction{Kind: backend.Amend, Reason: "a test", Target: backend.Target{Account: "acme", IDs: []string{"spike"}}}
+	amend := backend.Correction{
+		Kind:   backend.Amend,
+		Reason: "a test",
+		Target: backend.Target{Account: "acme", IDs: []string{"spike"}},
+	}
 	if _, err := d.Correct(t.Context(), amend, func(r *usage.Document) { r.Quantity = "600" }); err != nil {
 		t.Fatal(err)
 	}
@@ -148,7 +160,9 @@ func TestEndlessLevelIsSummedAsTimePasses(t *testing.T) {
 		backendtest.Eventually(t, func() error {
 			view := settle(t, d, "acme")
 			totals, err := view.Totals(t.Context(), "vcpu", []string{"acme"}, march)
-			got := exact.Shown(aggregate.ByScope(totals["acme"], catalog.Total)[""].Over(view.Catalog.Resources["vcpu"].Scale()))
+			got := exact.Shown(
+				aggregate.ByScope(totals["acme"], catalog.Total)[""].Over(view.Catalog.Resources["vcpu"].Scale()),
+			)
 			if err != nil || got != "744" {
 				t.Fatalf("March is %s hours, error %v", got, err)
 			}
@@ -182,7 +196,15 @@ func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
 	expectWindows := func(want ...string) {
 		t.Helper()
 		backendtest.Eventually(t, func() error {
-			if got := storedWindows(t, d, store.Key{Account: "acme", Resource: "vcpu"}, timeline.Always); !slices.Equal(got, want) {
+			if got := storedWindows(
+				t,
+				d,
+				store.Key{Account: "acme", Resource: "vcpu"},
+				timeline.Always,
+			); !slices.Equal(
+				got,
+				want,
+			) {
 				return fmt.Errorf("stored margins are %v, want %v", got, want)
 			}
 			return nil
@@ -200,15 +222,26 @@ func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
 	expectWindows("2", "-230")
 	expectUsage(t, d, "vcpu", "12")
 
-	if _, _, err := d.Apply(t.Context(), "c.yaml", []byte(strings.Replace(plainCatalog, "kind: counter", "kind: amount", 1)), "test"); err == nil {
+	if _, _, err := d.Apply(
+		t.Context(),
+		"c.yaml",
+		[]byte(strings.Replace(plainCatalog, "kind: counter", "kind: amount", 1)),
+		"test",
+	); err == nil {
 		t.Error("a resource changed its kind")
 	}
 }
 
 func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
 	d := backendtest.New(t, strings.Replace(plainCatalog, "start: 2024-03-01", "start: 2024-03-01T00:07", 1))
-	d.Send(withID(record("calls", "2024-03-01T00:06", "1"), "early"), withID(record("calls", "2024-03-01T00:07", "1"), "in"),
-		with(record("vcpu", "2024-03-02T00:00", "1"), func(r *usage.Record) { r.Account = "o'brien\\ ?$1 @x {y:String}" }))
+	d.Send(
+		withID(record("calls", "2024-03-01T00:06", "1"), "early"),
+		withID(record("calls", "2024-03-01T00:07", "1"), "in"),
+		with(
+			record("vcpu", "2024-03-02T00:00", "1"),
+			func(r *usage.Record) { r.Account = "o'brien\\ ?$1 @x {y:String}" },
+		),
+	)
 	if s, err := d.Status(t.Context()); err != nil || s.Pending != 3 || s.Received != 3 {
 		t.Fatalf("with no meter: status %+v, error %v", s, err)
 	}
@@ -223,7 +256,15 @@ func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
 }
 
 func TestUnitsOfWork(t *testing.T) {
-	d := backendtest.New(t, strings.Replace(plainCatalog, "resources:", "resources:\n  jobs: {kind: work, unit: CU, formula: vcpu / calls}", 1))
+	d := backendtest.New(
+		t,
+		strings.Replace(
+			plainCatalog,
+			"resources:",
+			"resources:\n  jobs: {kind: work, unit: CU, formula: vcpu / calls}",
+			1,
+		),
+	)
 	d.Start(meter.Run)
 	of := func(work string, closes bool, r usage.Record) usage.Record {
 		r.Work = work
@@ -241,20 +282,33 @@ func TestUnitsOfWork(t *testing.T) {
 				t.Fatal(err)
 			}
 			for _, unit := range units {
-				got[unit.Work] += fmt.Sprintf("%s %d %s%s", unit.State, unit.Revision, unit.Metrics["jobs"], unit.Reason)
+				got[unit.Work] += fmt.Sprintf(
+					"%s %d %s%s",
+					unit.State,
+					unit.Revision,
+					unit.Metrics["jobs"],
+					unit.Reason,
+				)
 			}
 		}
 		if !maps.Equal(got, want) {
 			t.Fatalf("units are %v, want %v", got, want)
 		}
 	}
-	d.Send(of("a", false, record("vcpu", "2024-03-01T00:00", "60")), of("a", true, withID(record("calls", "2024-03-01T00:10", "2"), "a")),
-		of("b", true, record("vcpu", "2024-03-01T00:00", "1")), of("c", false, record("vcpu", "2024-03-01T00:00", "1")))
+	d.Send(
+		of("a", false, record("vcpu", "2024-03-01T00:00", "60")),
+		of("a", true, withID(record("calls", "2024-03-01T00:10", "2"), "a")),
+		of("b", true, record("vcpu", "2024-03-01T00:00", "1")),
+		of("c", false, record("vcpu", "2024-03-01T00:00", "1")),
+	)
 	expect(map[string]string{"a": "closed 1 5", "b": "failed 1 jobs: division by zero", "c": "open 0 "})
 	expectUsage(t, d, "jobs", "5")
 
 	// A record of no unit ends a's level early, and a restatement takes back b's close.
-	d.Send(with(record("vcpu", "2024-03-01T00:04", "0"), func(r *usage.Record) { r.Instance = "a" }), of("b", false, record("vcpu", "2024-03-01T00:00", "1")))
+	d.Send(
+		with(record("vcpu", "2024-03-01T00:04", "0"), func(r *usage.Record) { r.Instance = "a" }),
+		of("b", false, record("vcpu", "2024-03-01T00:00", "1")),
+	)
 	expect(map[string]string{"a": "closed 2 2", "b": "open 0 ", "c": "open 0 "})
 	expectUsage(t, d, "jobs", "2")
 	var types []string

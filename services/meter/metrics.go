@@ -21,9 +21,16 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		Name: "headroom_meter_stage_seconds", Help: "Time taken to insert a batch, or to fold what is stale.",
 	}, []string{"stage"})
 	return &metrics{
-		stored: records.WithLabelValues("stored"), repeated: records.WithLabelValues("repeated"), rejected: records.WithLabelValues("rejected"),
-		inserts: stages.WithLabelValues("insert"), folds: stages.WithLabelValues("fold"),
-		partitions: factory.NewGauge(prometheus.GaugeOpts{Name: "headroom_meter_partitions", Help: "Partitions that this meter holds."}),
+		stored: records.WithLabelValues(
+			"stored",
+		),
+		repeated: records.WithLabelValues("repeated"),
+		rejected: records.WithLabelValues("rejected"),
+		inserts:  stages.WithLabelValues("insert"),
+		folds:    stages.WithLabelValues("fold"),
+		partitions: factory.NewGauge(
+			prometheus.GaugeOpts{Name: "headroom_meter_partitions", Help: "Partitions that this meter holds."},
+		),
 		alerts: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "headroom_meter_alerts_total", Help: "Changes of alert state that this meter has published.",
 		}, []string{"state"}),

@@ -52,8 +52,17 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 					settle(t, d, scenario.Records[0].Account)
 				}
 			}
-			if s := status(t, d); s.Received != uint64(len(delivered)) || s.Counted+s.Unbilled != uint64(len(scenario.Terms.Counted(delivered))) {
-				t.Errorf("%d delivered and %d standing, but the status is %+v", len(delivered), len(scenario.Terms.Counted(delivered)), s)
+			if s := status(
+				t,
+				d,
+			); s.Received != uint64(len(delivered)) ||
+				s.Counted+s.Unbilled != uint64(len(scenario.Terms.Counted(delivered))) {
+				t.Errorf(
+					"%d delivered and %d standing, but the status is %+v",
+					len(delivered),
+					len(scenario.Terms.Counted(delivered)),
+					s,
+				)
 			}
 			uses := scenario.Terms.Meter(delivered)
 			for _, account := range scenario.Accounts() {
@@ -64,7 +73,13 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 	}
 }
 
-func compareInvoices(t *testing.T, d *backendtest.Deployment, scenario naive.Scenario, uses []naive.Use, account string) {
+func compareInvoices(
+	t *testing.T,
+	d *backendtest.Deployment,
+	scenario naive.Scenario,
+	uses []naive.Use,
+	account string,
+) {
 	t.Helper()
 	view := settle(t, d, account)
 	terms := d.Terms().Of(account)
@@ -84,7 +99,13 @@ func compareInvoices(t *testing.T, d *backendtest.Deployment, scenario naive.Sce
 	}
 }
 
-func compareWindows(t *testing.T, d *backendtest.Deployment, scenario naive.Scenario, uses []naive.Use, account string) {
+func compareWindows(
+	t *testing.T,
+	d *backendtest.Deployment,
+	scenario naive.Scenario,
+	uses []naive.Use,
+	account string,
+) {
 	t.Helper()
 	for resource := range scenario.Terms.Resources {
 		key := store.Key{Account: account, Resource: resource}

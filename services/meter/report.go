@@ -82,7 +82,10 @@ func (r *report) run(ctx context.Context, newStep bool) error {
 
 // collect drops idle keys. It returns the rest, and by resource and account
 // the present levels of those whose margins are to be published.
-func (r *report) collect(firing map[store.Key]bool, newStep bool) (active []store.Key, changed map[string]map[string][]aggregate.Part) {
+func (r *report) collect(
+	firing map[store.Key]bool,
+	newStep bool,
+) (active []store.Key, changed map[string]map[string][]aggregate.Part) {
 	changed = map[string]map[string][]aggregate.Part{}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
@@ -123,7 +126,13 @@ func (r *report) judgeWindows(ctx context.Context, keys []store.Key) error {
 			if !windowed(rule) {
 				continue
 			}
-			j := judgement{terms: r.terms.Of(key.Account), rule: rule, nowMs: r.nowMs, scale: rule.Resource.Scale(), through: r.summed}
+			j := judgement{
+				terms:   r.terms.Of(key.Account),
+				rule:    rule,
+				nowMs:   r.nowMs,
+				scale:   rule.Resource.Scale(),
+				through: r.summed,
+			}
 			j.window = timeline.Span{Start: r.nowMs - rule.WindowMs, End: r.nowMs}
 			allowed := j.window
 			if rule.WindowCycle {
@@ -152,7 +161,11 @@ func (r *report) judgeWindows(ctx context.Context, keys []store.Key) error {
 	return nil
 }
 
-func (r *report) publishMargins(ctx context.Context, resource *catalog.Resource, levels map[string][]aggregate.Part) error {
+func (r *report) publishMargins(
+	ctx context.Context,
+	resource *catalog.Resource,
+	levels map[string][]aggregate.Part,
+) error {
 	rolling, err := backend.RollMargins(ctx, r.view, r.terms, resource, levels, r.nowMs)
 	if err != nil {
 		return err
@@ -162,7 +175,11 @@ func (r *report) publishMargins(ctx context.Context, resource *catalog.Resource,
 	for i, margins := range rolling {
 		subject := bus.Margins.Subject(margins.Account, resource.Name)
 		events[i] = bus.Event[backend.Margins]{
-			Subject: subject, Type: "headroom.margins.rolling", ID: r.EventID(subject, strconv.FormatInt(r.nowMs, 10)), Time: margins.Time, Data: margins,
+			Subject: subject,
+			Type:    "headroom.margins.rolling",
+			ID:      r.EventID(subject, strconv.FormatInt(r.nowMs, 10)),
+			Time:    margins.Time,
+			Data:    margins,
 		}
 	}
 	return bus.Publish(ctx, r.Bus, events...)
@@ -187,20 +204,29 @@ func (r *report) publishWindows(ctx context.Context) error {
 		}
 		earliestMs = min(earliestMs, since[partition])
 	}
-	err := r.Store.ScanWindows(ctx, store.Key{}, timeline.Span{Start: earliestMs, End: untilMs}, func(day *store.WindowDay) error {
-		sinceMs, owned := since[r.Bus.Partition(day.Account)]
-		var events []bus.Event[backend.Window]
-		for _, closed := range day.Windows {
-			if owned && sinceMs < closed.End && closed.End <= untilMs {
-				subject := bus.Margins.Subject(day.Account, day.Resource, "window")
-				shown := backend.NewWindow(day.Key, closed)
-				events = append(events, bus.Event[backend.Window]{
-					Subject: subject, Type: "headroom.margins.window", ID: r.EventID(subject, shown.Start.String(), shown.End.String()), Time: shown.End, Data: shown,
-				})
+	err := r.Store.ScanWindows(
+		ctx,
+		store.Key{},
+		timeline.Span{Start: earliestMs, End: untilMs},
+		func(day *store.WindowDay) error {
+			sinceMs, owned := since[r.Bus.Partition(day.Account)]
+			var events []bus.Event[backend.Window]
+			for _, closed := range day.Windows {
+				if owned && sinceMs < closed.End && closed.End <= untilMs {
+					subject := bus.Margins.Subject(day.Account, day.Resource, "window")
+					shown := backend.NewWindow(day.Key, closed)
+					events = append(events, bus.Event[backend.Window]{
+						Subject: subject,
+						Type:    "headroom.margins.window",
+						ID:      r.EventID(subject, shown.Start.String(), shown.End.String()),
+						Time:    shown.End,
+						Data:    shown,
+					})
+				}
 			}
-		}
-		return bus.Publish(ctx, r.Bus, events...)
-	})
+			return bus.Publish(ctx, r.Bus, events...)
+		},
+	)
 	for i := 0; i < len(r.partitions) && err == nil; i++ {
 		err = bus.Put(ctx, r.Bus, subject(r.partitions[i]), untilMs)
 	}

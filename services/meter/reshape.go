@@ -29,7 +29,10 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 		earlier = append(earlier, c)
 	}
 	reshaped := func(name string) bool {
-		return slices.ContainsFunc(earlier, func(c *catalog.Catalog) bool { return query.Shape(c, name) != query.Shape(now, name) })
+		return slices.ContainsFunc(
+			earlier,
+			func(c *catalog.Catalog) bool { return query.Shape(c, name) != query.Shape(now, name) },
+		)
 	}
 	some := false
 	everything := false
@@ -46,7 +49,10 @@ func (f *fold) markReshaped(ctx context.Context, marked stale, versions map[int]
 	extents, err := f.Store.Extents(ctx, 0)
 	for _, extent := range extents {
 		if f.owns(extent.Account) && (everything || reshaped(extent.Resource)) {
-			marked.mark(store.Key{Account: extent.Account, Resource: extent.Resource}, query.Reach(query.Resource(now, extent.Resource), extent))
+			marked.mark(
+				store.Key{Account: extent.Account, Resource: extent.Resource},
+				query.Reach(query.Resource(now, extent.Resource), extent),
+			)
 		}
 	}
 	return err
@@ -81,7 +87,10 @@ func (f *fold) markRelimited(ctx context.Context) error {
 		if f.owns(days.Account) && days.Terms != f.terms.Fingerprint(days.Account, days.Resource) {
 			clock := f.terms.Of(days.Account).Account.Clock
 			f.days.mark(store.Key{Account: days.Account, Resource: days.Resource}, timeline.Span{
-				Start: clock.At(calendar.Local(days.FirstMs)), End: clock.At(calendar.Local(days.LastMs + timeline.Day)),
+				Start: clock.At(
+					calendar.Local(days.FirstMs),
+				),
+				End: clock.At(calendar.Local(days.LastMs + timeline.Day)),
 			})
 		}
 	}

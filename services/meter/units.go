@@ -50,7 +50,10 @@ func (f *fold) markMetrics(metrics stale, refs []store.WorkRef) {
 		}
 		for _, ref := range refs {
 			for _, closeMs := range ref.ClosesMs {
-				metrics.mark(store.Key{Account: ref.Account, Resource: name}, timeline.Span{Start: closeMs, End: closeMs + 1})
+				metrics.mark(
+					store.Key{Account: ref.Account, Resource: name},
+					timeline.Span{Start: closeMs, End: closeMs + 1},
+				)
 			}
 		}
 	}
@@ -97,7 +100,13 @@ func (f *fold) revise(ctx context.Context, refs []store.WorkRef) error {
 }
 
 func outcome(unit query.Unit) store.WorkUnit {
-	row := store.WorkUnit{Account: unit.Account, Work: unit.Work, State: store.WorkOpen, OpenedMs: unit.FirstMs, Records: unit.Records}
+	row := store.WorkUnit{
+		Account:  unit.Account,
+		Work:     unit.Work,
+		State:    store.WorkOpen,
+		OpenedMs: unit.FirstMs,
+		Records:  unit.Records,
+	}
 	if !unit.Closed {
 		return row
 	}
@@ -122,5 +131,6 @@ func outcome(unit query.Unit) store.WorkUnit {
 
 func sameOutcome(a, b store.WorkUnit) bool {
 	return a.State == b.State && a.ClosedMs == b.ClosedMs && a.Cloud == b.Cloud && a.User == b.User && a.Reason == b.Reason &&
-		maps.Equal(a.Inputs, b.Inputs) && maps.Equal(a.Metrics, b.Metrics)
+		maps.Equal(a.Inputs, b.Inputs) &&
+		maps.Equal(a.Metrics, b.Metrics)
 }

@@ -22,7 +22,15 @@ accounts: {acme: {plan: p, start: 2020-01-01}}`)
 	d.Start(meter.Run)
 	noonMs := time.Date(2026, 3, 2, 12, 0, 0, 0, time.UTC).UnixMilli()
 	for _, level := range []string{"99", "14"} {
-		d.Send(usage.Record{TimeMs: noonMs, EndMs: noonMs + 2*timeline.Hour, Account: "acme", Resource: "vcpu", Quantity: level})
+		d.Send(
+			usage.Record{
+				TimeMs:   noonMs,
+				EndMs:    noonMs + 2*timeline.Hour,
+				Account:  "acme",
+				Resource: "vcpu",
+				Quantity: level,
+			},
+		)
 		if _, err := d.SettleAll(t.Context()); err != nil {
 			t.Fatal(err)
 		}
@@ -39,7 +47,8 @@ accounts: {acme: {plan: p, start: 2020-01-01}}`)
 	queries := regexp.MustCompile(`(?sm)^SELECT [^;]*`).FindAllString(string(page), -1)
 	var got [2]string
 	for i, summary := range []string{"toString(sum(overage))", `toString(groupArray((level, "limit")))`} {
-		if err := db.QueryRowContext(t.Context(), strings.Join([]string{"SELECT", summary, "FROM (", queries[i], ")"}, " ")).Scan(&got[i]); err != nil {
+		if err := db.QueryRowContext(t.Context(), strings.Join([]string{"SELECT", summary, "FROM (", queries[i], ")"}, " ")).
+			Scan(&got[i]); err != nil {
 			t.Fatal(err)
 		}
 	}

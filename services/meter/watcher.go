@@ -55,7 +55,13 @@ type watched struct {
 }
 
 func newWatcher(s *shift, from uint64) *watcher {
-	w := &watcher{shift: s, wake: backend.NewWakeup(), loaded: make(chan struct{}), keys: map[store.Key]*watched{}, unread: map[store.Key]bool{}}
+	w := &watcher{
+		shift:  s,
+		wake:   backend.NewWakeup(),
+		loaded: make(chan struct{}),
+		keys:   map[store.Key]*watched{},
+		unread: map[store.Key]bool{},
+	}
 	w.alarms = &alarms{shift: s, read: &w.read, accounts: map[string]map[alarmName]*alarm{}}
 	w.read.Store(from)
 	return w
@@ -93,7 +99,15 @@ func (w *watcher) observe(key store.Key, resource *catalog.Resource, run []entry
 		case watching == nil:
 			watching = w.watch(key)
 		}
-		row := aggregate.Row{TimeMs: e.TimeMs, EndMs: e.EndMs, Position: e.Position, Quantity: e.Value, Cloud: e.Cloud, User: e.User, Instance: e.Instance}
+		row := aggregate.Row{
+			TimeMs:   e.TimeMs,
+			EndMs:    e.EndMs,
+			Position: e.Position,
+			Quantity: e.Value,
+			Cloud:    e.Cloud,
+			User:     e.User,
+			Instance: e.Instance,
+		}
 		if watching.present.Observe(&row, resource.HoldMs, nowMs) {
 			watching.dueMs = 0
 			watching.activeMs = nowMs
@@ -207,9 +221,19 @@ func (w *watcher) load(ctx context.Context, c *catalog.Catalog) error {
 	records := query.Records{Store: w.Store, Catalog: c, Through: store.Latest}
 	for name, accounts := range byResource {
 		nowMs := w.NowMs()
-		scope := query.Scope{Resource: name, Accounts: accounts, Span: timeline.Span{Start: nowMs, End: nowMs + usage.MaxAheadMs + 1}, Fields: []string{"backfill"}}
+		scope := query.Scope{
+			Resource: name,
+			Accounts: accounts,
+			Span:     timeline.Span{Start: nowMs, End: nowMs + usage.MaxAheadMs + 1},
+			Fields:   []string{"backfill"},
+		}
 		err := records.Resolve(ctx, scope, func(account string) query.Listener {
-			return &loader{watcher: w, key: store.Key{Account: account, Resource: name}, holdMs: c.Resources[name].HoldMs, nowMs: nowMs}
+			return &loader{
+				watcher: w,
+				key:     store.Key{Account: account, Resource: name},
+				holdMs:  c.Resources[name].HoldMs,
+				nowMs:   nowMs,
+			}
 		})
 		if err != nil {
 			return err
@@ -248,7 +272,10 @@ func rulesFor(terms *backend.Terms, key store.Key, nowMs int64) []*catalog.Alert
 	if !covered || !account.Subscription.Contains(nowMs) {
 		return nil
 	}
-	return slices.DeleteFunc(slices.Clone(account.PlanAt(nowMs).Alerts), func(rule *catalog.Alert) bool { return rule.Resource.Name != key.Resource })
+	return slices.DeleteFunc(
+		slices.Clone(account.PlanAt(nowMs).Alerts),
+		func(rule *catalog.Alert) bool { return rule.Resource.Name != key.Resource },
+	)
 }
 
 func windowed(rule *catalog.Alert) bool { return rule.WindowCycle || rule.WindowMs > 0 }

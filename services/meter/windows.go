@@ -19,7 +19,12 @@ func (f *fold) windows(ctx context.Context) error {
 			query.Span = query.Span.Hull(clock.Day(span.Start)).Hull(clock.Day(span.End - 1))
 		}
 		cut := func(account string, groups []timeline.Group) error {
-			f.cutDays(&batch, store.Key{Account: account, Resource: j.resource}, j.spans[account], timeline.Total(groups))
+			f.cutDays(
+				&batch,
+				store.Key{Account: account, Resource: j.resource},
+				j.spans[account],
+				timeline.Total(groups),
+			)
 			delete(j.spans, account)
 			if batch.Bytes() < flushBytes {
 				return nil
@@ -43,7 +48,8 @@ func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Sp
 	resource := query.Resource(f.terms.Catalog, key.Resource)
 	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
 	for day := range terms.Account.Clock.Days(span) {
-		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day && !f.days[key].Within(day).Empty() {
+		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day &&
+			!f.days[key].Within(day).Empty() {
 			row.DateMs = int64(terms.Account.Clock.Local(day.Start).Midnight())
 			row.Windows = window.Days(terms, resource, day, usage)
 			batch.Add(&row, store.Revision(f.view.Through, f.terms.Version))

@@ -54,8 +54,15 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
 		if m := newMessage(family, stored); c.receiver.wants(m.account) {
 			d := outbox.Delivery{
-				ID: c.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16], Receiver: c.receiver.Name,
-				State: outbox.Retrying, Event: m.id, Type: m.kind, Account: m.account, Summary: m.title, Family: family, Sequence: stored.Sequence,
+				ID:       c.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16],
+				Receiver: c.receiver.Name,
+				State:    outbox.Retrying,
+				Event:    m.id,
+				Type:     m.kind,
+				Account:  m.account,
+				Summary:  m.title,
+				Family:   family,
+				Sequence: stored.Sequence,
 			}
 			earlier, err := bus.Last[outbox.Delivery](ctx, c.Bus, d.Subject())
 			d.Attempts = earlier.Data.Attempts
@@ -87,15 +94,36 @@ func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, gi
 		if failure == nil {
 			d.State = outbox.Delivered
 		} else {
-			if _, refused := errors.AsType[refusedError](failure); refused || d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
+			if _, refused := errors.AsType[refusedError](
+				failure,
+			); refused ||
+				d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
 				d.State = outbox.Failed
 			}
 			d.Error = fmt.Sprintf("%.500s", failure)
-			c.Log.Warn("could not deliver an event", "receiver", d.Receiver, "delivery", d.ID, "state", d.State, "attempts", d.Attempts, "error", d.Error)
+			c.Log.Warn(
+				"could not deliver an event",
+				"receiver",
+				d.Receiver,
+				"delivery",
+				d.ID,
+				"state",
+				d.State,
+				"attempts",
+				d.Attempts,
+				"error",
+				d.Error,
+			)
 		}
 		c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
 		// Recorded even while stopping, or the next start would repeat it.
-		if err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d); err != nil || d.State == outbox.Delivered || d.State == outbox.Failed {
+		if err := bus.Put(
+			context.WithoutCancel(ctx),
+			c.Bus,
+			d.Subject(),
+			d,
+		); err != nil || d.State == outbox.Delivered ||
+			d.State == outbox.Failed {
 			return err
 		}
 		if err := bus.Sleep(ctx, pause.NextBackOff()); err != nil {

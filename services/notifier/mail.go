@@ -65,7 +65,12 @@ func (r *Receiver) mailOptions(password string) (host string, options []mail.Opt
 		return "", nil, fmt.Errorf("tls %q is not starttls, implicit or none", r.TLS)
 	}
 	if r.Username != "" {
-		options = append(options, mail.WithSMTPAuth(mail.SMTPAuthAutoDiscover), mail.WithUsername(r.Username), mail.WithPassword(password))
+		options = append(
+			options,
+			mail.WithSMTPAuth(mail.SMTPAuthAutoDiscover),
+			mail.WithUsername(r.Username),
+			mail.WithPassword(password),
+		)
 	}
 	return host, options, nil
 }

@@ -48,7 +48,13 @@ const maxDetails = 200
 
 // newMessage words an event. One that it can't read is still forwarded, under its type.
 func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message {
-	m := &message{id: stored.ID, kind: stored.Type, time: stored.Time.UTC(), payload: stored.Data, title: stored.Type + " on " + stored.Subject}
+	m := &message{
+		id:      stored.ID,
+		kind:    stored.Type,
+		time:    stored.Time.UTC(),
+		payload: stored.Data,
+		title:   stored.Type + " on " + stored.Subject,
+	}
 	var event invoiceEvent
 	if family == bus.Alerts && json.Unmarshal(stored.Data, &m.alert) == nil {
 		m.describeAlert()
@@ -89,8 +95,17 @@ func (m *message) describeInvoice(event invoiceEvent) {
 	}
 	m.id = cmp.Or(m.id, event.ID)
 	m.account = event.Account
-	m.title = fmt.Sprintf("Invoice %s for %s is %s: %s %s", number, event.Account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
-	m.details = []string{fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339))}
+	m.title = fmt.Sprintf(
+		"Invoice %s for %s is %s: %s %s",
+		number,
+		event.Account,
+		strings.TrimPrefix(m.kind, "headroom.invoice."),
+		invoice.Total,
+		invoice.Currency,
+	)
+	m.details = []string{
+		fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339)),
+	}
 	for _, line := range invoice.Lines {
 		name := line.Name
 		if line.Kind == "credit" {
@@ -99,7 +114,10 @@ func (m *message) describeInvoice(event invoiceEvent) {
 		if line.Scope != "" {
 			name += " (" + line.Scope + ")"
 		}
-		m.details = append(m.details, fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency))
+		m.details = append(
+			m.details,
+			fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency),
+		)
 	}
 }
 

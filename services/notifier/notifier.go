@@ -52,9 +52,14 @@ func New(ctx context.Context, b *backend.Backend, config *Config) (*Notifier, er
 			}
 		}
 	}
-	return &Notifier{Backend: b, config: config, attempts: promauto.With(b.Metrics).NewCounterVec(prometheus.CounterOpts{
-		Name: "headroom_notifier_attempts_total", Help: "Attempts to deliver an event, by the state that they left it in.",
-	}, []string{"receiver", "state"})}, nil
+	return &Notifier{
+		Backend: b,
+		config:  config,
+		attempts: promauto.With(b.Metrics).NewCounterVec(prometheus.CounterOpts{
+			Name: "headroom_notifier_attempts_total",
+			Help: "Attempts to deliver an event, by the state that they left it in.",
+		}, []string{"receiver", "state"}),
+	}, nil
 }
 
 // Run serves this replica's share of the receivers until ctx ends.

@@ -106,13 +106,35 @@ func start(t *testing.T, d *backendtest.Deployment, receivers string) (stop func
 
 func raise(t *testing.T, d *backendtest.Deployment, id, state, summary string) {
 	t.Helper()
-	event := alert.Event{ID: id, Account: "acme", Name: "burst", State: state, Time: time.Now(), Since: time.Now(), Summary: summary}
-	if err := bus.Publish(t.Context(), d.Bus, bus.Event[alert.Event]{Subject: bus.Alerts.Subject("acme", "burst", ""), Type: "headroom.alert." + state, ID: id, Data: event}); err != nil {
+	event := alert.Event{
+		ID:      id,
+		Account: "acme",
+		Name:    "burst",
+		State:   state,
+		Time:    time.Now(),
+		Since:   time.Now(),
+		Summary: summary,
+	}
+	if err := bus.Publish(
+		t.Context(),
+		d.Bus,
+		bus.Event[alert.Event]{
+			Subject: bus.Alerts.Subject("acme", "burst", ""),
+			Type:    "headroom.alert." + state,
+			ID:      id,
+			Data:    event,
+		},
+	); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func awaitState(t *testing.T, d *backendtest.Deployment, receiver, event string, state outbox.State) (found outbox.Delivery) {
+func awaitState(
+	t *testing.T,
+	d *backendtest.Deployment,
+	receiver, event string,
+	state outbox.State,
+) (found outbox.Delivery) {
 	t.Helper()
 	backendtest.Eventually(t, func() error {
 		listed, err := outbox.List(t.Context(), d.Bus, receiver)
@@ -132,12 +154,23 @@ func TestADeadReceiverDelaysNoOtherAndLosesNothing(t *testing.T) {
 	live, liveURL := web(t)
 	dead, deadURL := web(t)
 	dead.status.Store(http.StatusServiceUnavailable)
-	receivers := fmt.Sprintf("{name: live, type: webhook, url: %q, secret: {env: KEY}}, {name: dead, type: webhook, url: %q, secret: {env: KEY}}", liveURL, deadURL+"/hidden")
+	receivers := fmt.Sprintf(
+		"{name: live, type: webhook, url: %q, secret: {env: KEY}}, {name: dead, type: webhook, url: %q, secret: {env: KEY}}",
+		liveURL,
+		deadURL+"/hidden",
+	)
 	stop := start(t, d, receivers)
 	raise(t, d, "e1", alert.Firing, "")
 	raise(t, d, "e2", alert.Resolved, "")
 	awaitState(t, d, "live", "e2", outbox.Delivered)
-	if failing := awaitState(t, d, "dead", "e1", outbox.Retrying); !strings.Contains(failing.Error, "503") || strings.Contains(failing.Error, "hidden") {
+	if failing := awaitState(
+		t,
+		d,
+		"dead",
+		"e1",
+		outbox.Retrying,
+	); !strings.Contains(failing.Error, "503") ||
+		strings.Contains(failing.Error, "hidden") {
 		t.Errorf("the error is %q", failing.Error)
 	}
 	stop()
@@ -169,7 +202,11 @@ func TestFailedDeliveriesAreResentByWhicheverReplicaIsLeft(t *testing.T) {
 	}
 	awaitState(t, d, "chat", "e1", outbox.Delivered)
 	var posted struct{ Text string }
-	if err := json.Unmarshal([]byte(in.await(t, 1)[0]), &posted); err != nil || !strings.HasPrefix(posted.Text, "&lt;!channel&gt; &amp; &lt;https://example.com|*pay*&gt; @\u200bhere\n") {
+	if err := json.Unmarshal(
+		[]byte(in.await(t, 1)[0]),
+		&posted,
+	); err != nil ||
+		!strings.HasPrefix(posted.Text, "&lt;!channel&gt; &amp; &lt;https://example.com|*pay*&gt; @\u200bhere\n") {
 		t.Errorf("posted %q, %v", posted.Text, err)
 	}
 }
@@ -186,7 +223,11 @@ func TestAlertmanagerIsRemindedOfWhatFires(t *testing.T) {
 			Labels struct{ Alertname, Account string }
 			EndsAt time.Time
 		}
-		if err := json.Unmarshal([]byte(body), &posted); err != nil || posted[0].Labels.Alertname != "burst" || posted[0].EndsAt.After(time.Now()) != (i == 0) {
+		if err := json.Unmarshal(
+			[]byte(body),
+			&posted,
+		); err != nil || posted[0].Labels.Alertname != "burst" ||
+			posted[0].EndsAt.After(time.Now()) != (i == 0) {
 			t.Errorf("post %d is %s, %v", i+1, body, err)
 		}
 	}
@@ -203,11 +244,28 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 	go func() { _ = server.Serve(listener) }()
 	defer server.Close()
 	hook, url := web(t)
-	start(t, d, fmt.Sprintf(`{name: mail, type: mail, smtp: %q, tls: none, from: a@example.com, to: [b@example.com], events: [invoices]},
-  {name: erp, type: webhook, url: %q, secret: {env: KEY}, accounts: ["Müller\r\nBcc: c@example.com"]}`, listener.Addr(), url))
+	start(
+		t,
+		d,
+		fmt.Sprintf(
+			`{name: mail, type: mail, smtp: %q, tls: none, from: a@example.com, to: [b@example.com], events: [invoices]},
+  {name: erp, type: webhook, url: %q, secret: {env: KEY}, accounts: ["Müller\r\nBcc: c@example.com"]}`,
+			listener.Addr(),
+			url,
+		),
+	)
 	raise(t, d, "e1", alert.Firing, "")
 	payload := `{"id":"i1","account":"Müller\r\nBcc: c@example.com","more":1.10,"invoice":{"number":"H-7","currency":"EUR","total":"10.00","lines":[{"name":"fee","quantity":"1","amount":"10.00"}]}}`
-	err = bus.Publish(t.Context(), d.Bus, bus.Event[json.RawMessage]{Subject: bus.Invoices.Subject("m"), Type: "headroom.invoice.issued", ID: "i1", Data: json.RawMessage(payload)})
+	err = bus.Publish(
+		t.Context(),
+		d.Bus,
+		bus.Event[json.RawMessage]{
+			Subject: bus.Invoices.Subject("m"),
+			Type:    "headroom.invoice.issued",
+			ID:      "i1",
+			Data:    json.RawMessage(payload),
+		},
+	)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -227,8 +285,11 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 }
 
 func TestLoadReportsEveryReceiver(t *testing.T) {
-	_, err := load(t, `{name: a, type: webhook, url: "http://127.0.0.1"}, {name: a}, {name: b, type: slack, secret_url: {env: UNSET_FOR_THIS_TEST}},
-  {name: c, type: alertmanager, events: [invoices]}, {name: d, type: mail, smtp: "127.0.0.1:25", from: nobody, to: [x@example.com]}, ~`)
+	_, err := load(
+		t,
+		`{name: a, type: webhook, url: "http://127.0.0.1"}, {name: a}, {name: b, type: slack, secret_url: {env: UNSET_FOR_THIS_TEST}},
+  {name: c, type: alertmanager, events: [invoices]}, {name: d, type: mail, smtp: "127.0.0.1:25", from: nobody, to: [x@example.com]}, ~`,
+	)
 	for _, want := range []string{"needs a secret", "receiver 2 needs a name", "$UNSET_FOR_THIS_TEST is empty", "among [alerts]", "from and to", "receiver 6"} {
 		if !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("no %q in: %v", want, err)

@@ -64,7 +64,9 @@ type envelope struct {
 func webhook(target *url.URL, secret string) (sender, error) {
 	signer, err := standardwebhooks.NewWebhook(secret)
 	if err != nil || len(strings.TrimPrefix(secret, "whsec_")) < 32 {
-		return nil, errors.New("a webhook needs a secret of 24 bytes or more in base64, such as from: echo whsec_$(openssl rand -base64 32)")
+		return nil, errors.New(
+			"a webhook needs a secret of 24 bytes or more in base64, such as from: echo whsec_$(openssl rand -base64 32)",
+		)
 	}
 	return func(ctx context.Context, m *message, now time.Time) error {
 		body, err := json.Marshal(envelope{m.kind, m.time, m.payload})
@@ -77,7 +79,11 @@ func webhook(target *url.URL, secret string) (sender, error) {
 			return err
 		}
 		return post(ctx, target, http.Header{
-			"Webhook-Id": {id}, "Webhook-Timestamp": {strconv.FormatInt(now.Unix(), 10)}, "Webhook-Signature": {signature},
+			"Webhook-Id": {
+				id,
+			},
+			"Webhook-Timestamp": {strconv.FormatInt(now.Unix(), 10)},
+			"Webhook-Signature": {signature},
 		}, body)
 	}, nil
 }
@@ -107,7 +113,9 @@ func slack(target *url.URL) sender {
 	return func(ctx context.Context, m *message, _ time.Time) error {
 		// A block takes 3,000 characters.
 		text := fmt.Sprintf("%.2900s", slackEscape.Replace(m.title+"\n"+strings.Join(m.details, "\n")))
-		body, err := json.Marshal(slackMessage{Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}}})
+		body, err := json.Marshal(
+			slackMessage{Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}}},
+		)
 		if err != nil {
 			return err
 		}

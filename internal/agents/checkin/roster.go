@@ -48,7 +48,10 @@ func Agents(ctx context.Context, b *bus.Bus) ([]Agent, error) {
 		}
 		return nil
 	})
-	slices.SortFunc(agents, func(a, b Agent) int { return cmp.Or(cmp.Compare(a.Cloud, b.Cloud), cmp.Compare(a.Name, b.Name)) })
+	slices.SortFunc(
+		agents,
+		func(a, b Agent) int { return cmp.Or(cmp.Compare(a.Cloud, b.Cloud), cmp.Compare(a.Name, b.Name)) },
+	)
 	return agents, err
 }
 

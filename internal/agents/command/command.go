@@ -103,7 +103,12 @@ func Of(account string) string { return bus.Commands.Subject(account) + ".*" }
 // An Attempt of 0 is the first. To retry after a failure, send the next.
 func Send(ctx context.Context, b *bus.Bus, c Command) error {
 	if c.ID == "" || c.Account == "" || !slices.Contains(Hooks, c.Hook()) {
-		return fmt.Errorf("command %q of kind %q for account %q lacks an id, an account or a known kind", c.ID, c.Kind, c.Account)
+		return fmt.Errorf(
+			"command %q of kind %q for account %q lacks an id, an account or a known kind",
+			c.ID,
+			c.Kind,
+			c.Account,
+		)
 	}
 	c.Attempt = max(1, c.Attempt)
 	c.Time = c.Time.UTC()
@@ -152,5 +157,6 @@ func (c Command) Ends(earlier Command) bool {
 	case c.Kind == Release && c.Lease != nil && earlier.Lease != nil:
 		return earlier.Kind == Grant && c.Lease.ID == earlier.Lease.ID && c.Lease.Resource == earlier.Lease.Resource
 	}
-	return c.Migration != nil && earlier.Migration != nil && c.Migration.Image == earlier.Migration.Image && c.Cloud == earlier.Cloud
+	return c.Migration != nil && earlier.Migration != nil && c.Migration.Image == earlier.Migration.Image &&
+		c.Cloud == earlier.Cloud
 }

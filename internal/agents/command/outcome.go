@@ -40,7 +40,11 @@ type Outcome struct {
 func Report(ctx context.Context, b *bus.Bus, o Outcome) error {
 	subject := bus.Commands.Subject(o.Account, o.Command, o.Cloud, o.Agent)
 	return appendOnce(ctx, b, bus.Event[Outcome]{
-		Subject: subject, Type: "headroom.outcome." + string(o.State), ID: fmt.Sprintf("%.16x-%d", sha256.Sum256([]byte(subject)), o.Attempt), Time: o.Time, Data: o,
+		Subject: subject,
+		Type:    "headroom.outcome." + string(o.State),
+		ID:      fmt.Sprintf("%.16x-%d", sha256.Sum256([]byte(subject)), o.Attempt),
+		Time:    o.Time,
+		Data:    o,
 	}, func(last Outcome) bool { return last.Attempt >= o.Attempt })
 }
 
@@ -62,7 +66,13 @@ func Read(ctx context.Context, b *bus.Bus, account, id string) (Status, error) {
 	}
 	err = bus.Replay(ctx, b, bus.Commands.Under(account, id), 0, func(stored bus.Stored[Outcome]) error {
 		o := stored.Data
-		status.Outcomes = append(slices.DeleteFunc(status.Outcomes, func(old Outcome) bool { return old.Cloud == o.Cloud && old.Agent == o.Agent }), o)
+		status.Outcomes = append(
+			slices.DeleteFunc(
+				status.Outcomes,
+				func(old Outcome) bool { return old.Cloud == o.Cloud && old.Agent == o.Agent },
+			),
+			o,
+		)
 		return nil
 	})
 	status.State = status.judge()

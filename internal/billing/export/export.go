@@ -69,7 +69,8 @@ func writeCSV(rows [][]string) ([]byte, error) {
 
 // inert keeps a spreadsheet from running a name as a formula. Numbers, which may start with -, don't pass through it.
 func inert(text string) string {
-	if strings.IndexAny(strings.TrimLeftFunc(text, unicode.IsSpace), "=+-@＝＋－＠") == 0 || strings.IndexAny(text, "\t\r\n") == 0 {
+	if strings.IndexAny(strings.TrimLeftFunc(text, unicode.IsSpace), "=+-@＝＋－＠") == 0 ||
+		strings.IndexAny(text, "\t\r\n") == 0 {
 		return "'" + text
 	}
 	return text
@@ -78,15 +79,50 @@ func inert(text string) string {
 func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339) }
 
 func lineRows(invoice *ledger.Invoice) [][]string {
-	rows := [][]string{{"account", "invoice", "status", "start", "end", "line", "name", "kind", "scope", "plan", "adjusts", "quantity", "unit", "amount", "currency"}}
+	rows := [][]string{
+		{
+			"account",
+			"invoice",
+			"status",
+			"start",
+			"end",
+			"line",
+			"name",
+			"kind",
+			"scope",
+			"plan",
+			"adjusts",
+			"quantity",
+			"unit",
+			"amount",
+			"currency",
+		},
+	}
 	for i, line := range invoice.Lines {
 		adjusts := ""
 		if line.Adjusts != 0 {
 			adjusts = strconv.Itoa(line.Adjusts)
 		}
 		rows = append(rows, []string{
-			inert(invoice.Account), invoice.Reference(), string(invoice.Status), stamp(invoice.Start), stamp(invoice.End), strconv.Itoa(i + 1),
-			inert(line.Name), inert(string(line.Kind)), inert(line.Scope), inert(line.Plan), adjusts, line.Quantity, inert(line.Unit), line.Amount, invoice.Currency,
+			inert(
+				invoice.Account,
+			),
+			invoice.Reference(),
+			string(invoice.Status),
+			stamp(invoice.Start),
+			stamp(invoice.End),
+			strconv.Itoa(i + 1),
+			inert(
+				line.Name,
+			),
+			inert(string(line.Kind)),
+			inert(line.Scope),
+			inert(line.Plan),
+			adjusts,
+			line.Quantity,
+			inert(line.Unit),
+			line.Amount,
+			invoice.Currency,
 		})
 	}
 	return rows

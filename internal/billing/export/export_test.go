@@ -17,15 +17,37 @@ import (
 func sample(users int) *ledger.Invoice {
 	start := time.Date(2026, 3, 1, 0, 0, 0, 0, time.UTC)
 	invoice := &ledger.Invoice{
-		Account: "=Müller Союз Ελλάς 田中 😀", Number: 2, Kind: ledger.Cycle, Status: ledger.Issued, Start: start, End: start.AddDate(0, 1, 0), Timezone: "UTC", Currency: "EUR",
+		Account:     "=Müller Союз Ελλάς 田中 😀",
+		Number:      2,
+		Kind:        ledger.Cycle,
+		Status:      ledger.Issued,
+		Start:       start,
+		End:         start.AddDate(0, 1, 0),
+		Timezone:    "UTC",
+		Currency:    "EUR",
 		Adjustments: []ledger.Adjustment{{Invoice: 1, Start: start.AddDate(0, -1, 0), End: start}},
 		Lines: []ledger.Line{
 			{Line: rating.Line{Name: "tax", Kind: rating.TaxLine, Quantity: "1", Amount: "1.00"}},
-			{Line: rating.Line{Name: "@calls", Kind: ledger.AdjustmentLine, Quantity: "-2", Amount: "-2.50"}, Adjusts: 1, Of: rating.UsageLine},
+			{
+				Line:    rating.Line{Name: "@calls", Kind: ledger.AdjustmentLine, Quantity: "-2", Amount: "-2.50"},
+				Adjusts: 1,
+				Of:      rating.UsageLine,
+			},
 		},
 	}
 	for i := range users {
-		invoice.Lines = append(invoice.Lines, ledger.Line{Line: rating.Line{Name: "calls", Kind: rating.UsageLine, Scope: fmt.Sprint(" +user", i), Quantity: "1", Amount: "1.00"}})
+		invoice.Lines = append(
+			invoice.Lines,
+			ledger.Line{
+				Line: rating.Line{
+					Name:     "calls",
+					Kind:     rating.UsageLine,
+					Scope:    fmt.Sprint(" +user", i),
+					Quantity: "1",
+					Amount:   "1.00",
+				},
+			},
+		)
 	}
 	invoice.Sum(2)
 	return invoice

@@ -84,7 +84,10 @@ func (p invoicePage) heading(issuer string) {
 	left = p.GetY()
 	p.SetY(top)
 	fact := func(label, value string) {
-		p.row(cell{mutedStyle, totalsAt, totalsAt + 22, "L", label}, cell{bodyStyle, totalsAt + 22, rightMM, "R", value})
+		p.row(
+			cell{mutedStyle, totalsAt, totalsAt + 22, "L", label},
+			cell{bodyStyle, totalsAt + 22, rightMM, "R", value},
+		)
 	}
 	fact("Period", p.period(invoice.Start, invoice.End))
 	fact("Time zone", invoice.Timezone)
@@ -104,8 +107,18 @@ func (p invoicePage) heading(issuer string) {
 }
 
 func (p invoicePage) columns() {
-	p.row(cell{labelStyle, numberAt, descriptionAt, "L", "#"}, cell{labelStyle, descriptionAt, quantityAt, "L", "DESCRIPTION"},
-		cell{labelStyle, quantityAt, amountAt, "R", "QUANTITY"}, cell{labelStyle, amountAt, rightMM, "R", "AMOUNT, " + p.invoice.Currency})
+	p.row(
+		cell{labelStyle, numberAt, descriptionAt, "L", "#"},
+		cell{labelStyle, descriptionAt, quantityAt, "L", "DESCRIPTION"},
+		cell{
+			labelStyle,
+			quantityAt,
+			amountAt,
+			"R",
+			"QUANTITY",
+		},
+		cell{labelStyle, amountAt, rightMM, "R", "AMOUNT, " + p.invoice.Currency},
+	)
 	p.rule(marginMM, ink)
 }
 
@@ -113,7 +126,8 @@ func (p invoicePage) table() {
 	p.columns()
 	for i, line := range p.invoice.Lines {
 		quantity := grouped(line.Quantity)
-		if kind := line.Rated().Kind; kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine || quantity == "0" && line.Unit == "" {
+		if kind := line.Rated().Kind; kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine ||
+			quantity == "0" && line.Unit == "" {
 			quantity = ""
 		}
 		name := line.Name
@@ -121,10 +135,21 @@ func (p invoicePage) table() {
 			name += " · " + line.Scope
 		}
 		figures := []cell{
-			{mutedStyle, numberAt, descriptionAt, "L", strconv.Itoa(i + 1)}, {bodyStyle, descriptionAt, quantityAt, "L", name},
-			{bodyStyle, quantityAt, amountAt, "R", quantity}, {bodyStyle, amountAt, rightMM, "R", grouped(line.Amount)},
+			{
+				mutedStyle,
+				numberAt,
+				descriptionAt,
+				"L",
+				strconv.Itoa(i + 1),
+			},
+			{bodyStyle, descriptionAt, quantityAt, "L", name},
+			{bodyStyle, quantityAt, amountAt, "R", quantity},
+			{bodyStyle, amountAt, rightMM, "R", grouped(line.Amount)},
 		}
-		details := []cell{{smallStyle, descriptionAt, quantityAt, "L", p.detail(line)}, {smallStyle, quantityAt, amountAt, "R", line.Unit}}
+		details := []cell{
+			{smallStyle, descriptionAt, quantityAt, "L", p.detail(line)},
+			{smallStyle, quantityAt, amountAt, "R", line.Unit},
+		}
 		needed := p.height(figures...) + p.height(details...)
 		if i == len(p.invoice.Lines)-1 {
 			needed += 3 * strongStyle.leadingMM // the total is not left alone on a page
@@ -186,11 +211,20 @@ func (p invoicePage) notes() {
 		notes = append(notes, "Reason: "+p.invoice.Reason)
 	}
 	for _, a := range p.invoice.Adjustments {
-		notes = append(notes, fmt.Sprintf("Invoice %d (%s) was rated again at its own prices. Only the difference is billed here, with the change in its tax.",
-			a.Invoice, p.period(a.Start, a.End)))
+		notes = append(
+			notes,
+			fmt.Sprintf(
+				"Invoice %d (%s) was rated again at its own prices. Only the difference is billed here, with the change in its tax.",
+				a.Invoice,
+				p.period(a.Start, a.End),
+			),
+		)
 	}
 	for _, u := range p.invoice.Unpriced {
-		notes = append(notes, fmt.Sprintf("The use of %s:%s has no price yet, and will be billed as an adjustment.", u.Image, u.Version))
+		notes = append(
+			notes,
+			fmt.Sprintf("The use of %s:%s has no price yet, and will be billed as an adjustment.", u.Image, u.Version),
+		)
 	}
 	p.Ln(8)
 	for _, note := range notes {
@@ -202,8 +236,16 @@ func (p invoicePage) notes() {
 
 func (p invoicePage) footer() {
 	p.SetY(bottomMM + 6)
-	p.row(cell{smallStyle, marginMM, amountAt, "L", fmt.Sprintf("%s · catalog version %d", p.title(), p.invoice.CatalogVersion)},
-		cell{smallStyle, amountAt, rightMM, "R", fmt.Sprintf("Page %d of %d", p.PageNo(), p.PageCount())})
+	p.row(
+		cell{
+			smallStyle,
+			marginMM,
+			amountAt,
+			"L",
+			fmt.Sprintf("%s · catalog version %d", p.title(), p.invoice.CatalogVersion),
+		},
+		cell{smallStyle, amountAt, rightMM, "R", fmt.Sprintf("Page %d of %d", p.PageNo(), p.PageCount())},
+	)
 }
 
 // grouped writes a decimal with its thousands apart, and a proper minus.

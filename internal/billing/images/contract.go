@@ -85,7 +85,12 @@ func (d Dated) version() catalog.Version {
 func dated(v catalog.Version) Dated { return Dated{v.Name, timeline.Time(v.ReleasedMs)} }
 
 func (c Contract) period() maintenance.Period {
-	return maintenance.Period{Number: c.Period, StartMs: c.Start.UnixMilli(), Version: c.Version.version(), Newest: c.Newest.version()}
+	return maintenance.Period{
+		Number:  c.Period,
+		StartMs: c.Start.UnixMilli(),
+		Version: c.Version.version(),
+		Newest:  c.Newest.version(),
+	}
 }
 
 // looking returns the contract with what lies ahead worked out afresh.
@@ -107,7 +112,14 @@ func (c Contract) looking(s maintenance.Schedule) Contract {
 func Schedules(c *catalog.Catalog, name string, nowMs int64) (schedules []maintenance.Schedule) {
 	if account, covered := c.Account(name); covered && nowMs < account.Subscription.End {
 		for _, contract := range account.Contracts {
-			schedules = append(schedules, maintenance.Schedule{Contract: contract, Clock: account.Clock, Releases: c.Images[contract.Image].Releases()})
+			schedules = append(
+				schedules,
+				maintenance.Schedule{
+					Contract: contract,
+					Clock:    account.Clock,
+					Releases: c.Images[contract.Image].Releases(),
+				},
+			)
 		}
 	}
 	return schedules
@@ -143,7 +155,12 @@ func accounts(ctx context.Context, b *backend.Backend, asked string) ([]string, 
 	return b.Accounts(ctx)
 }
 
-func eachContract(ctx context.Context, b *backend.Backend, account string, visit func(Contract, maintenance.Schedule) error) error {
+func eachContract(
+	ctx context.Context,
+	b *backend.Backend,
+	account string,
+	visit func(Contract, maintenance.Schedule) error,
+) error {
 	terms, err := b.Refresh(ctx)
 	if err != nil || len(terms.Catalog.Images) == 0 {
 		return err
@@ -166,7 +183,8 @@ func eachContract(ctx context.Context, b *backend.Backend, account string, visit
 	return nil
 }
 
-// covering returns the versions that a contract needs: its own, one that it is due to move to, and one that it has not yet left.
+// covering returns the versions that a contract needs: its own, one that it is due to move to, and one that it has not
+// yet left.
 func (c Contract) covering(s maintenance.Schedule, nowMs int64) []string {
 	versions := []string{c.Version.Name, s.Advance(c.period(), nowMs).Version.Name}
 	if c.Migration.unfinished() {
@@ -187,7 +205,10 @@ func CheckCatalog(ctx context.Context, b *backend.Backend, name string, source [
 	}
 	next := present.Under(parsed).Catalog
 	return eachContract(ctx, b, "", func(c Contract, s maintenance.Schedule) error {
-		if !slices.ContainsFunc(Schedules(next, c.Account, b.NowMs()), func(kept maintenance.Schedule) bool { return kept.Image == c.Image }) {
+		if !slices.ContainsFunc(
+			Schedules(next, c.Account, b.NowMs()),
+			func(kept maintenance.Schedule) bool { return kept.Image == c.Image },
+		) {
 			return nil
 		}
 		for _, version := range c.covering(s, b.NowMs()) {
@@ -200,7 +221,13 @@ func CheckCatalog(ctx context.Context, b *backend.Backend, name string, source [
 }
 
 func errCovered(c Contract, version string) error {
-	return backend.Errorf(backend.ErrConflict, "%s:%s can't be removed: the contract of account %q still covers it", c.Image, version, c.Account)
+	return backend.Errorf(
+		backend.ErrConflict,
+		"%s:%s can't be removed: the contract of account %q still covers it",
+		c.Image,
+		version,
+		c.Account,
+	)
 }
 
 // Forecast is a contract's price over the coming years.
@@ -212,17 +239,36 @@ type Forecast struct {
 }
 
 // Forecasts projects an account's contracts, or its contract for one image. A releaseDays of 0 is the mean gap so far.
-func Forecasts(ctx context.Context, b *backend.Backend, account, image string, years int, releaseDays int64) (forecasts []Forecast, err error) {
+func Forecasts(
+	ctx context.Context,
+	b *backend.Backend,
+	account, image string,
+	years int,
+	releaseDays int64,
+) (forecasts []Forecast, err error) {
 	span := timeline.Span{Start: b.NowMs(), End: b.Now().AddDate(years, 0, 0).UnixMilli()}
 	err = eachContract(ctx, b, account, func(c Contract, s maintenance.Schedule) error {
 		terms := b.Terms().Of(account)
-		if priced := terms.Catalog.Images[c.Image]; priced != nil && len(s.Releases) > 0 && (image == "" || image == c.Image) {
-			forecasts = append(forecasts, Forecast{account, c.Image, terms.Account.Currency.Code, s.Forecast(priced, c.period(), span, releaseDays)})
+		if priced := terms.Catalog.Images[c.Image]; priced != nil && len(s.Releases) > 0 &&
+			(image == "" || image == c.Image) {
+			forecasts = append(
+				forecasts,
+				Forecast{
+					account,
+					c.Image,
+					terms.Account.Currency.Code,
+					s.Forecast(priced, c.period(), span, releaseDays),
+				},
+			)
 		}
 		return nil
 	})
 	if err == nil && len(forecasts) == 0 {
-		err = backend.Errorf(backend.ErrNotFound, "account %q has no such contract in force, or its image has no release", account)
+		err = backend.Errorf(
+			backend.ErrNotFound,
+			"account %q has no such contract in force, or its image has no release",
+			account,
+		)
 	}
 	return forecasts, err
 }

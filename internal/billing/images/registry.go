@@ -59,7 +59,12 @@ func names(c *catalog.Catalog, asked string) ([]string, error) {
 		return all, nil
 	}
 	if c.Images[asked] == nil {
-		return nil, backend.Errorf(backend.ErrNotFound, "the catalog has no image %.100q, only %q: give it a curve or points there first", asked, all)
+		return nil, backend.Errorf(
+			backend.ErrNotFound,
+			"the catalog has no image %.100q, only %q: give it a curve or points there first",
+			asked,
+			all,
+		)
 	}
 	return []string{asked}, nil
 }
@@ -81,8 +86,17 @@ func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version,
 			}
 			_, listed := file.Images[name].Versions[v.Name]
 			version := Version{
-				Image: name, Version: v.Name, Released: timeline.Time(v.ReleasedMs), AgeDays: imageprice.Age(v.ReleasedMs, nowMs), Patches: v.Patches,
-				Price: exact.Shown(whole.Images[name].Price(v, nowMs)), Digest: entry.Digest, Location: entry.Location, Registered: !listed,
+				Image:    name,
+				Version:  v.Name,
+				Released: timeline.Time(v.ReleasedMs),
+				AgeDays:  imageprice.Age(v.ReleasedMs, nowMs),
+				Patches:  v.Patches,
+				Price: exact.Shown(
+					whole.Images[name].Price(v, nowMs),
+				),
+				Digest:     entry.Digest,
+				Location:   entry.Location,
+				Registered: !listed,
 			}
 			if v.MaintenanceCost != nil {
 				version.MaintenanceCost = exact.Shown(v.MaintenanceCost)
@@ -96,7 +110,11 @@ func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version,
 // changeable refuses a version that the registry has no say over.
 func changeable(ctx context.Context, b *backend.Backend, image, version string) error {
 	if image == "" || version == "" || len(version) > catalog.MaxNameBytes {
-		return backend.Errorf(backend.ErrInvalid, "an image and a version of 1 to %d bytes are needed", catalog.MaxNameBytes)
+		return backend.Errorf(
+			backend.ErrInvalid,
+			"an image and a version of 1 to %d bytes are needed",
+			catalog.MaxNameBytes,
+		)
 	}
 	file, _, err := catalogs(ctx, b)
 	if err == nil {
@@ -106,7 +124,12 @@ func changeable(ctx context.Context, b *backend.Backend, image, version string) 
 		return err
 	}
 	if _, listed := file.Images[image].Versions[version]; listed {
-		return backend.Errorf(backend.ErrConflict, "%s:%s is listed in the catalog's file: change it there", image, version)
+		return backend.Errorf(
+			backend.ErrConflict,
+			"%s:%s is listed in the catalog's file: change it there",
+			image,
+			version,
+		)
 	}
 	return nil
 }
@@ -120,7 +143,11 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 	if release.MaintenanceCost != "" {
 		cost, err := exact.ParseDecimal(release.MaintenanceCost)
 		if err != nil || cost.Sign() < 0 {
-			return release, backend.Errorf(backend.ErrInvalid, "the maintenance cost %.60q is not a decimal of 0 or more", release.MaintenanceCost)
+			return release, backend.Errorf(
+				backend.ErrInvalid,
+				"the maintenance cost %.60q is not a decimal of 0 or more",
+				release.MaintenanceCost,
+			)
 		}
 		release.MaintenanceCost = exact.Shown(cost)
 	}
@@ -137,7 +164,12 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 			asked.Released = entry.Released
 		}
 		if asked != *entry {
-			return backend.Errorf(backend.ErrConflict, "%s:%s is already released, with other details: remove it first, or choose another name", entry.Image, entry.Version)
+			return backend.Errorf(
+				backend.ErrConflict,
+				"%s:%s is already released, with other details: remove it first, or choose another name",
+				entry.Image,
+				entry.Version,
+			)
 		}
 		return bus.ErrStop
 	})
@@ -147,15 +179,26 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 	return stored, announce(ctx, b, Released, stored)
 }
 
-// announce publishes a change of the registry unless that is its last word on the version, so a retry mends a lost event.
+// announce publishes a change of the registry unless that is its last word on the version, so a retry mends a lost
+// event.
 func announce(ctx context.Context, b *backend.Backend, kind string, release backend.Release) error {
 	subject := bus.Images.Subject("versions", release.Image, release.Version)
 	last, err := bus.Last[Event](ctx, b.Bus, subject)
 	if err != nil || last.Type == kind {
 		return err
 	}
-	event := Event{ID: id(b, subject, last.ID), Type: kind, Time: b.Now().UTC(), Image: release.Image, Release: &release}
-	return bus.Publish(ctx, b.Bus, bus.Event[Event]{Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event})
+	event := Event{
+		ID:      id(b, subject, last.ID),
+		Type:    kind,
+		Time:    b.Now().UTC(),
+		Image:   release.Image,
+		Release: &release,
+	}
+	return bus.Publish(
+		ctx,
+		b.Bus,
+		bus.Event[Event]{Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event},
+	)
 }
 
 // Removal asks for a registered version to be withdrawn.
@@ -210,10 +253,20 @@ func checkInvoiced(ctx context.Context, b *backend.Backend, removal Removal) err
 		if err != nil {
 			return err
 		}
-		span := timeline.Span{Start: use.FirstMs, End: max(use.LastMs+1, use.EndMs)}.Clip(b.Terms().Of(use.Account).Account.Subscription)
+		span := timeline.Span{
+			Start: use.FirstMs,
+			End:   max(use.LastMs+1, use.EndMs),
+		}.Clip(
+			b.Terms().Of(use.Account).Account.Subscription,
+		)
 		if !span.Empty() && !book.Covered(0).Covers(span) {
-			return backend.Errorf(backend.ErrConflict, "account %q has used %s:%s in a cycle that is not invoiced yet, and would not be billed for it: wait, or force the removal",
-				use.Account, removal.Image, removal.Version)
+			return backend.Errorf(
+				backend.ErrConflict,
+				"account %q has used %s:%s in a cycle that is not invoiced yet, and would not be billed for it: wait, or force the removal",
+				use.Account,
+				removal.Image,
+				removal.Version,
+			)
 		}
 	}
 	return nil

@@ -68,7 +68,10 @@ func NewReport(ctx context.Context, b *backend.Backend, asked string, span timel
 	if err != nil {
 		return report, err
 	}
-	span = timeline.Span{Start: timeline.Floor(span.Start, c.StepMs), End: timeline.Floor(min(span.End, b.NowMs()), c.StepMs)}
+	span = timeline.Span{
+		Start: timeline.Floor(span.Start, c.StepMs),
+		End:   timeline.Floor(min(span.End, b.NowMs()), c.StepMs),
+	}
 	renewed := allLatest(c, b.NowMs())
 	runners := map[string][]Runner{}
 	for _, name := range all {
@@ -80,7 +83,12 @@ func NewReport(ctx context.Context, b *backend.Backend, asked string, span timel
 	report = Report{From: timeline.Time(span.Start), To: timeline.Time(span.End), Versions: []Earnings{}}
 	for _, name := range list {
 		for _, version := range c.Images[name].Releases() {
-			e := Earnings{Image: name, Version: version.Name, Latest: latest(c.Images[name], b.NowMs()).Name, Accounts: append([]Runner{}, runners[name+":"+version.Name]...)}
+			e := Earnings{
+				Image:    name,
+				Version:  version.Name,
+				Latest:   latest(c.Images[name], b.NowMs()).Name,
+				Accounts: append([]Runner{}, runners[name+":"+version.Name]...),
+			}
 			e.sum(version, span)
 			report.Versions = append(report.Versions, e)
 		}
@@ -116,21 +124,35 @@ func imagesOnly(account *catalog.Account) *catalog.Account {
 	bare.Tax = new(big.Rat)
 	bare.Phases = slices.Clone(account.Phases)
 	for i, phase := range bare.Phases {
-		charges := slices.DeleteFunc(slices.Clone(phase.Plan.Charges), func(c *catalog.Charge) bool { return !c.ByImage })
+		charges := slices.DeleteFunc(
+			slices.Clone(phase.Plan.Charges),
+			func(c *catalog.Charge) bool { return !c.ByImage },
+		)
 		bare.Phases[i].Plan = &catalog.Plan{Name: phase.Plan.Name, Fee: new(big.Rat), Charges: charges}
 	}
 	return &bare
 }
 
 // addRunners rates an account's image charges, and files the account under each line's scope.
-func addRunners(runners map[string][]Runner, terms margin.Terms, renewed *catalog.Catalog, span timeline.Span, source timeline.Source) error {
+func addRunners(
+	runners map[string][]Runner,
+	terms margin.Terms,
+	renewed *catalog.Catalog,
+	span timeline.Span,
+	source timeline.Source,
+) error {
 	type sums struct{ usage, paid, otherwise big.Rat }
 	terms.Account = imagesOnly(terms.Account)
 	scopes := map[string]*sums{}
 	for _, cycle := range terms.Account.Overlapping(span) {
 		cycle.Span = cycle.Clip(span)
 		for _, c := range []*catalog.Catalog{terms.Catalog, renewed} {
-			invoice, err := rating.Rate(margin.Terms{Catalog: c, Account: terms.Account}, cycle, source, rating.Options{})
+			invoice, err := rating.Rate(
+				margin.Terms{Catalog: c, Account: terms.Account},
+				cycle,
+				source,
+				rating.Options{},
+			)
 			if err != nil {
 				return err
 			}
@@ -150,8 +172,14 @@ func addRunners(runners map[string][]Runner, terms margin.Terms, renewed *catalo
 	currency := terms.Account.Currency
 	for scope, s := range scopes {
 		runners[scope] = append(runners[scope], Runner{
-			Account: terms.Account.Name, Usage: exact.Shown(&s.usage), Currency: currency.Code,
-			Paid: exact.Fixed(&s.paid, currency.Places), Saving: exact.Fixed(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
+			Account:  terms.Account.Name,
+			Usage:    exact.Shown(&s.usage),
+			Currency: currency.Code,
+			Paid: exact.Fixed(
+				&s.paid,
+				currency.Places,
+			),
+			Saving: exact.Fixed(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
 		})
 	}
 	return nil

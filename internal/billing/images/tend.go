@@ -47,8 +47,26 @@ func Tend(ctx context.Context, b *backend.Backend, account string, s maintenance
 			return c, err
 		}
 		c = c.looking(s)
-		event := Event{ID: id(b, account, s.Image, fmt.Sprint(position)), Type: kind, Time: now, Image: s.Image, Account: account, Contract: &c}
-		_, err = bus.Append(ctx, b.Bus, bus.Event[Event]{Subject: contractSubject(account, s.Image), Type: kind, ID: event.ID, Time: now, Data: event}, position)
+		event := Event{
+			ID:       id(b, account, s.Image, fmt.Sprint(position)),
+			Type:     kind,
+			Time:     now,
+			Image:    s.Image,
+			Account:  account,
+			Contract: &c,
+		}
+		_, err = bus.Append(
+			ctx,
+			b.Bus,
+			bus.Event[Event]{
+				Subject: contractSubject(account, s.Image),
+				Type:    kind,
+				ID:      event.ID,
+				Time:    now,
+				Data:    event,
+			},
+			position,
+		)
 		if err != nil && !errors.Is(err, bus.ErrConflict) {
 			return c, err
 		}
@@ -60,7 +78,12 @@ func id(b *backend.Backend, parts ...string) string {
 }
 
 // step makes the contract's next change, and returns its type of event, or none if nothing is due.
-func (c *Contract) step(ctx context.Context, b *backend.Backend, s maintenance.Schedule, now time.Time) (string, error) {
+func (c *Contract) step(
+	ctx context.Context,
+	b *backend.Backend,
+	s maintenance.Schedule,
+	now time.Time,
+) (string, error) {
 	if c.Migration != nil {
 		if kind, err := c.follow(ctx, b, now); kind != "" || err != nil {
 			return kind, err
@@ -74,7 +97,16 @@ func (c *Contract) step(ctx context.Context, b *backend.Backend, s maintenance.S
 				from = c.Migration.From
 			}
 			c.Migration = &Migration{
-				Command: "migrate-" + id(b, c.Account, c.Image, fmt.Sprint(p.Number)), From: from, To: p.Version.Name, State: command.Pending, Attempt: 1,
+				Command: "migrate-" + id(
+					b,
+					c.Account,
+					c.Image,
+					fmt.Sprint(p.Number),
+				),
+				From:    from,
+				To:      p.Version.Name,
+				State:   command.Pending,
+				Attempt: 1,
 			}
 		}
 		c.Period = p.Number
@@ -91,15 +123,26 @@ func (c *Contract) step(ctx context.Context, b *backend.Backend, s maintenance.S
 	return "", nil
 }
 
-// follow sends the migration's command and reads its outcomes. One that is done can still fail, on an agent that answers later.
+// follow sends the migration's command and reads its outcomes. One that is done can still fail, on an agent that
+// answers later.
 func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time) (string, error) {
 	m := c.Migration
 	if m.State == command.Pending {
 		release, err := registered(ctx, b, c.Image, m.To)
 		if err == nil {
 			err = command.Send(ctx, b.Bus, command.Command{
-				ID: m.Command, Attempt: m.Attempt, Kind: command.Migrate, Time: now, Account: c.Account,
-				Migration: &command.Migration{Image: c.Image, From: m.From, To: m.To, Digest: release.Digest, Location: release.Location},
+				ID:      m.Command,
+				Attempt: m.Attempt,
+				Kind:    command.Migrate,
+				Time:    now,
+				Account: c.Account,
+				Migration: &command.Migration{
+					Image:    c.Image,
+					From:     m.From,
+					To:       m.To,
+					Digest:   release.Digest,
+					Location: release.Location,
+				},
 			})
 		}
 		if err != nil {
@@ -132,7 +175,12 @@ func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time
 func cause(status command.Status) string {
 	for _, outcome := range status.Outcomes {
 		if outcome.State == command.Failed {
-			return fmt.Sprintf("on %s in %s: %.1000s", outcome.Agent, outcome.Cloud, cmp.Or(outcome.Detail, "the hook failed"))
+			return fmt.Sprintf(
+				"on %s in %s: %.1000s",
+				outcome.Agent,
+				outcome.Cloud,
+				cmp.Or(outcome.Detail, "the hook failed"),
+			)
 		}
 	}
 	return "no agent that answered has a migrate hook"

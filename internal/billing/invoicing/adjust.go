@@ -42,7 +42,12 @@ func (f *file) checkpointSubject() string {
 }
 
 func (f *file) saveCheckpoint(ctx context.Context, unpriced []int) error {
-	return bus.Put(ctx, f.backend.Bus, f.checkpointSubject(), checkpoint{len(f.book.Invoices), f.view.Through, f.terms.Revision(), unpriced})
+	return bus.Put(
+		ctx,
+		f.backend.Bus,
+		f.checkpointSubject(),
+		checkpoint{len(f.book.Invoices), f.view.Through, f.terms.Revision(), unpriced},
+	)
 }
 
 // rerate rates an issued cycle under its own catalog, with all that is known now.
@@ -103,13 +108,19 @@ func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*
 		all = all.Hull(invoice.Span())
 		oldest = min(oldest, invoice.Sequence)
 	}
-	changes, err := f.backend.Store.Changes(ctx, timeline.Span{End: all.End}, max(oldest, checked.Sequence), f.book.Account)
+	changes, err := f.backend.Store.Changes(
+		ctx,
+		timeline.Span{End: all.End},
+		max(oldest, checked.Sequence),
+		f.book.Account,
+	)
 	if err != nil {
 		return nil, err
 	}
 	for _, invoice := range standing {
 		last := f.book.LastRating(invoice)
-		changed := slices.Contains(checked.Unpriced, invoice.Number) || !valid && (len(last.Unpriced) > 0 || f.book.Reopened(invoice.Number))
+		changed := slices.Contains(checked.Unpriced, invoice.Number) ||
+			!valid && (len(last.Unpriced) > 0 || f.book.Reopened(invoice.Number))
 		if !changed && len(changes) > 0 {
 			changed, err = f.rewritten(ctx, invoice, last.Sequence, changes)
 			if err != nil {
@@ -131,7 +142,12 @@ func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*
 }
 
 // rewritten reports whether sums that bear on an invoice changed after a sequence.
-func (f *file) rewritten(ctx context.Context, invoice *ledger.Invoice, sequence uint64, changes []store.Change) (bool, error) {
+func (f *file) rewritten(
+	ctx context.Context,
+	invoice *ledger.Invoice,
+	sequence uint64,
+	changes []store.Change,
+) (bool, error) {
 	span := invoice.Span()
 	if invoice.CatalogVersion != f.terms.Version {
 		// The sums follow today's catalog. Under the invoice's, an earlier level may hold for longer.
@@ -144,6 +160,7 @@ func (f *file) rewritten(ctx context.Context, invoice *ledger.Invoice, sequence 
 		}
 	}
 	return slices.ContainsFunc(changes, func(change store.Change) bool {
-		return change.Version > sequence && span.Overlaps(timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day})
+		return change.Version > sequence &&
+			span.Overlaps(timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day})
 	}), nil
 }

@@ -111,8 +111,14 @@ func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) 
 		return Finding{}, err
 	}
 	finding := Finding{
-		Account: invoice.Account, Invoice: invoice.Number, Currency: invoice.Currency, Billed: exact.Fixed(sum, places), Rated: now.rated.Total,
-		Lines: now.lines, Verdict: Awaiting, Cause: "usage, leases or image versions have changed since it was rated",
+		Account:  invoice.Account,
+		Invoice:  invoice.Number,
+		Currency: invoice.Currency,
+		Billed:   exact.Fixed(sum, places),
+		Rated:    now.rated.Total,
+		Lines:    now.lines,
+		Verdict:  Awaiting,
+		Cause:    "usage, leases or image versions have changed since it was rated",
 	}
 	if len(ledger.Difference(coming, now.lines, places)) > 0 {
 		finding.Verdict = Differs

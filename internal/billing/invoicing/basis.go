@@ -134,7 +134,10 @@ func (f *file) termsOn(ctx context.Context, version int, b basis) (margin.Terms,
 		// A lease was made on the steps of its day's catalog, which may have been finer.
 		span := timeline.Span{Start: timeline.Floor(s.StartMs, c.StepMs), End: timeline.Floor(s.EndMs, c.StepMs)}
 		if !span.Empty() {
-			terms.Shifts = append(terms.Shifts, margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta, Lent: s.Lent})
+			terms.Shifts = append(
+				terms.Shifts,
+				margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta, Lent: s.Lent},
+			)
 		}
 	}
 	return terms, nil

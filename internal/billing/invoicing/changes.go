@@ -93,8 +93,14 @@ func portionChanges(before, after []rating.Portion, line ledger.Line) []rating.P
 		amount := minus(a.Amount, b.Amount)
 		share := quotient(amount, ledger.Decimal(line.Amount))
 		change := rating.Portion{
-			Name: name, Usage: shiftOf(a.Usage, b.Usage), Quantity: shiftOf(a.Quantity, b.Quantity),
-			Amount: exact.Fixed(amount, len(fraction)), Share: exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
+			Name:     name,
+			Usage:    shiftOf(a.Usage, b.Usage),
+			Quantity: shiftOf(a.Quantity, b.Quantity),
+			Amount: exact.Fixed(
+				amount,
+				len(fraction),
+			),
+			Share: exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
 		}
 		if amount.Sign() != 0 || change.Quantity != "0" {
 			changes = append(changes, change)

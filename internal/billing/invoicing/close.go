@@ -179,7 +179,13 @@ func numbered(book *ledger.Book, number int) (*ledger.Invoice, error) {
 }
 
 // amend appends the event that write makes of an invoice, unless it makes none.
-func amend(ctx context.Context, b *backend.Backend, account string, number int, write func(*ledger.Book, *ledger.Event) bool) (event ledger.Event, err error) {
+func amend(
+	ctx context.Context,
+	b *backend.Backend,
+	account string,
+	number int,
+	write func(*ledger.Book, *ledger.Event) bool,
+) (event ledger.Event, err error) {
 	err = untilWon(func() error {
 		book, err := ledger.Load(ctx, b, account)
 		if err != nil {
@@ -199,7 +205,13 @@ func amend(ctx context.Context, b *backend.Backend, account string, number int, 
 }
 
 // Void reverses an invoice, and returns the credit note. Its cycle stays unbilled until it is reissued.
-func Void(ctx context.Context, b *backend.Backend, account string, number int, reason, by string) (*ledger.Invoice, error) {
+func Void(
+	ctx context.Context,
+	b *backend.Backend,
+	account string,
+	number int,
+	reason, by string,
+) (*ledger.Invoice, error) {
 	if strings.TrimSpace(reason) == "" {
 		return nil, backend.Errorf(backend.ErrInvalid, "voiding an invoice needs a reason")
 	}
@@ -217,7 +229,13 @@ func Void(ctx context.Context, b *backend.Backend, account string, number int, r
 }
 
 // MarkPaid records that an invoice has been paid. Saying so again changes nothing.
-func MarkPaid(ctx context.Context, b *backend.Backend, account string, number int, reference, by string) (ledger.Invoice, error) {
+func MarkPaid(
+	ctx context.Context,
+	b *backend.Backend,
+	account string,
+	number int,
+	reference, by string,
+) (ledger.Invoice, error) {
 	event, err := amend(ctx, b, account, number, func(_ *ledger.Book, e *ledger.Event) bool {
 		news := e.Invoice.Status != ledger.Paid
 		e.Type = ledger.PaidEvent
@@ -231,7 +249,12 @@ func MarkPaid(ctx context.Context, b *backend.Backend, account string, number in
 
 // Reissue bills a voided invoice's time under the present catalog. That takes
 // more than one invoice if the catalog now cuts it into several cycles.
-func (d *Desk) Reissue(ctx context.Context, account string, number int, by string) (issued []ledger.Invoice, err error) {
+func (d *Desk) Reissue(
+	ctx context.Context,
+	account string,
+	number int,
+	by string,
+) (issued []ledger.Invoice, err error) {
 	err = untilWon(func() error {
 		f, err := d.open(ctx, account)
 		if err != nil {
@@ -242,7 +265,11 @@ func (d *Desk) Reissue(ctx context.Context, account string, number int, by strin
 		case err != nil:
 			return err
 		case voided.Kind != ledger.Cycle:
-			return backend.Errorf(backend.ErrConflict, "%s bills no cycle: what a voided supplement carried is billed again by itself", voided.Name())
+			return backend.Errorf(
+				backend.ErrConflict,
+				"%s bills no cycle: what a voided supplement carried is billed again by itself",
+				voided.Name(),
+			)
 		case voided.Status != ledger.Void:
 			return backend.Errorf(backend.ErrConflict, "%s stands: void it first", voided.Name())
 		case f.book.Replaced(number) && len(issued) == 0:
@@ -252,7 +279,11 @@ func (d *Desk) Reissue(ctx context.Context, account string, number int, by strin
 		within.Subscription = within.Subscription.Clip(voided.Span())
 		cycles := slices.Collect(Uninvoiced(within, f.book.Covered(number), 0))
 		if len(cycles)+len(issued) == 0 {
-			return backend.Errorf(backend.ErrConflict, "the catalog has no subscription for the time of %s", voided.Name())
+			return backend.Errorf(
+				backend.ErrConflict,
+				"the catalog has no subscription for the time of %s",
+				voided.Name(),
+			)
 		}
 		found, err := f.review(ctx, false)
 		if err != nil {

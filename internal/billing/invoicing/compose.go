@@ -64,9 +64,16 @@ type paper struct {
 
 func (f *file) newPaper(kind ledger.Kind, span timeline.Span, currency string, carried extras) *paper {
 	p := &paper{carried: carried, Invoice: ledger.Invoice{
-		Account: f.book.Account, Kind: kind, Status: ledger.Draft, Start: timeline.Time(span.Start), End: timeline.Time(span.End),
-		Timezone: f.account.Clock.String(), Currency: currency, Lines: []ledger.Line{},
-		CatalogVersion: f.terms.Version, Rating: ledger.Rating{Sequence: f.view.Through},
+		Account:        f.book.Account,
+		Kind:           kind,
+		Status:         ledger.Draft,
+		Start:          timeline.Time(span.Start),
+		End:            timeline.Time(span.End),
+		Timezone:       f.account.Clock.String(),
+		Currency:       currency,
+		Lines:          []ledger.Line{},
+		CatalogVersion: f.terms.Version,
+		Rating:         ledger.Rating{Sequence: f.view.Through},
 	}}
 	if f.account.Tax.Sign() != 0 {
 		p.TaxRate = exact.Shown(f.account.Tax)
@@ -121,7 +128,12 @@ func (f *file) composeSupplement(code string, carried extras) (*paper, error) {
 	if len(p.Lines) > 0 && p.TaxRate != "" {
 		tax := new(big.Rat).Mul(ledger.Total(p.Lines), f.account.Tax)
 		amount := exact.Fixed(tax.Quo(tax, big.NewRat(100, 1)), currency.Places)
-		p.Lines = append(p.Lines, ledger.Line{Line: rating.Line{Name: string(rating.TaxLine), Kind: rating.TaxLine, Quantity: "1", Amount: amount}})
+		p.Lines = append(
+			p.Lines,
+			ledger.Line{
+				Line: rating.Line{Name: string(rating.TaxLine), Kind: rating.TaxLine, Quantity: "1", Amount: amount},
+			},
+		)
 	}
 	return p, f.finish(p, currency, nil)
 }
@@ -139,9 +151,16 @@ func (f *file) finish(p *paper, currency catalog.Currency, accrued func(int64) (
 			adjusting.Kind = ledger.AdjustmentLine
 			p.Lines = append(p.Lines, adjusting)
 		}
-		p.Adjustments = append(p.Adjustments, ledger.Adjustment{Invoice: number, Start: a.invoice.Start, End: a.invoice.End, Rating: a.rated.rating()})
+		p.Adjustments = append(
+			p.Adjustments,
+			ledger.Adjustment{Invoice: number, Start: a.invoice.Start, End: a.invoice.End, Rating: a.rated.rating()},
+		)
 		claims = append(claims, ledger.Claim{
-			Adjusts: number, Span: a.invoice.Span(), Change: ledger.Total(p.Lines[first:]), Total: ledger.Decimal(a.rated.Total), Accrued: a.rated.accrued,
+			Adjusts: number,
+			Span:    a.invoice.Span(),
+			Change:  ledger.Total(p.Lines[first:]),
+			Total:   ledger.Decimal(a.rated.Total),
+			Accrued: a.rated.accrued,
 		})
 	}
 	var credits []catalog.Credit
@@ -175,5 +194,10 @@ func (f *file) issue(ctx context.Context, p *paper, by string) error {
 	p.Number = f.book.Next()
 	p.Status = ledger.Issued
 	p.IssuedAt = f.now
-	return ledger.Append(ctx, f.backend, f.book, ledger.Event{Type: ledger.IssuedEvent, Time: f.now, By: by, Invoice: p.Invoice})
+	return ledger.Append(
+		ctx,
+		f.backend,
+		f.book,
+		ledger.Event{Type: ledger.IssuedEvent, Time: f.now, By: by, Invoice: p.Invoice},
+	)
 }

@@ -88,7 +88,11 @@ func (d *Desk) exists(ctx context.Context, name string) error {
 	if first, err := d.backend.Store.FirstUses(ctx, name); err != nil || len(first) > 0 {
 		return err
 	}
-	return backend.Errorf(backend.ErrNotFound, "account %q is not in the catalog, and has no usage and no invoices", name)
+	return backend.Errorf(
+		backend.ErrNotFound,
+		"account %q is not in the catalog, and has no usage and no invoices",
+		name,
+	)
 }
 
 // file is one account on a desk.
@@ -119,7 +123,12 @@ func (d *Desk) open(ctx context.Context, name string) (f *file, err error) {
 		return nil, err
 	}
 	if f.view.Through < f.book.Sequence {
-		return nil, fmt.Errorf("%w: the meters are at message %d, and an invoice was rated at %d", ErrUnsettled, f.view.Through, f.book.Sequence)
+		return nil, fmt.Errorf(
+			"%w: the meters are at message %d, and an invoice was rated at %d",
+			ErrUnsettled,
+			f.view.Through,
+			f.book.Sequence,
+		)
 	}
 	f.terms, err = b.Refresh(ctx)
 	if err != nil {
@@ -178,7 +187,8 @@ func each[T any](ctx context.Context, names []string, work func(context.Context,
 	return results, group.Wait()
 }
 
-// blame sorts an error into an account's own, which is reported beside the other accounts' results, and one that stops all.
+// blame sorts an error into an account's own, which is reported beside the other accounts' results, and one that stops
+// all.
 func blame(ctx context.Context, err error) (own string, shared error) {
 	if err == nil || ctx.Err() != nil || errors.Is(err, ErrUnsettled) {
 		return "", err

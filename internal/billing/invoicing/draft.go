@@ -92,7 +92,11 @@ func (f *file) statement(p *paper) Statement {
 func (f *file) draft(ctx context.Context, reference string) (*paper, error) {
 	word, detail, _ := strings.Cut(reference, "@")
 	if word != "draft" {
-		return nil, backend.Errorf(backend.ErrInvalid, "%.100q is not an invoice's number, draft, or a draft such as draft@2026-03-01", reference)
+		return nil, backend.Errorf(
+			backend.ErrInvalid,
+			"%.100q is not an invoice's number, draft, or a draft such as draft@2026-03-01",
+			reference,
+		)
 	}
 	plans, err := f.plans(ctx)
 	if err != nil {
@@ -104,12 +108,20 @@ func (f *file) draft(ctx context.Context, reference string) (*paper, error) {
 	} else if detail != "" {
 		atMs = -timeline.Forever
 	}
-	i := slices.IndexFunc(plans, func(p plan) bool { return p.cycle.Contains(atMs) || p.cycle.Empty() && p.currency == detail })
+	i := slices.IndexFunc(
+		plans,
+		func(p plan) bool { return p.cycle.Contains(atMs) || p.cycle.Empty() && p.currency == detail },
+	)
 	if i < 0 && detail == "" {
 		i = len(plans) - 1
 	}
 	if i < 0 {
-		return nil, backend.Errorf(backend.ErrNotFound, "account %q has no %s: its subscription doesn't cover that time, or it is invoiced", f.book.Account, reference)
+		return nil, backend.Errorf(
+			backend.ErrNotFound,
+			"account %q has no %s: its subscription doesn't cover that time, or it is invoiced",
+			f.book.Account,
+			reference,
+		)
 	}
 	return f.compose(ctx, plans[i])
 }
@@ -172,7 +184,18 @@ func (d *Desk) List(ctx context.Context, accounts []string, status ledger.Status
 		drafts, err := d.drafts(ctx, account)
 		own, err := blame(ctx, err)
 		if own != "" {
-			drafts = append(drafts, Statement{Error: own, Invoice: ledger.Invoice{Account: account, Kind: ledger.Cycle, Status: ledger.Draft, Lines: []ledger.Line{}}})
+			drafts = append(
+				drafts,
+				Statement{
+					Error: own,
+					Invoice: ledger.Invoice{
+						Account: account,
+						Kind:    ledger.Cycle,
+						Status:  ledger.Draft,
+						Lines:   []ledger.Line{},
+					},
+				},
+			)
 		}
 		return append(list, drafts...), err
 	})
@@ -222,8 +245,13 @@ func Credits(ctx context.Context, b *backend.Backend, name string) ([]Credit, er
 	money := func(amount *big.Rat) string { return exact.Fixed(amount, account.Currency.Places) }
 	for _, c := range account.Credits {
 		credit := Credit{
-			Name: c.Name, Currency: account.Currency.Code, Amount: money(c.Amount), Spent: money(wallet.Spent(c.Name)), Left: money(wallet.Left(c)),
-			From: timeline.Time(c.Valid.Start), Expired: b.NowMs() >= c.Valid.End,
+			Name:     c.Name,
+			Currency: account.Currency.Code,
+			Amount:   money(c.Amount),
+			Spent:    money(wallet.Spent(c.Name)),
+			Left:     money(wallet.Left(c)),
+			From:     timeline.Time(c.Valid.Start),
+			Expired:  b.NowMs() >= c.Valid.End,
 		}
 		if c.Valid.End < timeline.Forever {
 			credit.Expires = timeline.Time(c.Valid.End)

@@ -65,8 +65,14 @@ func (d *Desk) Explain(ctx context.Context, q Question) (e Explanation, err erro
 		return e, err
 	}
 	e = Explanation{
-		Account: q.Account, Invoice: p.Reference(), Currency: p.Currency, Timezone: p.Timezone,
-		Periods: []rating.ExplainedPeriod{}, Clouds: []rating.Portion{}, Users: []rating.Portion{}, Records: []store.StoredRecord{},
+		Account:  q.Account,
+		Invoice:  p.Reference(),
+		Currency: p.Currency,
+		Timezone: p.Timezone,
+		Periods:  []rating.ExplainedPeriod{},
+		Clouds:   []rating.Portion{},
+		Users:    []rating.Portion{},
+		Records:  []store.StoredRecord{},
 	}
 	e.Line, err = findLine(&p.Invoice, q.Line)
 	if err != nil {
@@ -94,19 +100,33 @@ func findLine(invoice *ledger.Invoice, asked string) (ledger.Line, error) {
 	var found []ledger.Line
 	var choices []string
 	for i, line := range invoice.Lines {
-		if slices.Contains([]string{line.Name, line.Name + ":" + string(line.Kind), line.Name + ":" + line.Scope}, asked) {
+		if slices.Contains(
+			[]string{line.Name, line.Name + ":" + string(line.Kind), line.Name + ":" + line.Scope},
+			asked,
+		) {
 			found = append(found, line)
 			choices = append(choices, fmt.Sprintf("%d (%s, %s)", i+1, line.Title(), line.Kind))
 		}
 	}
 	switch len(found) {
 	case 0:
-		return ledger.Line{}, backend.Errorf(backend.ErrNotFound, "%s has no line %.100q: give a name, or a number from 1 to %d", invoice.Name(), asked, len(invoice.Lines))
+		return ledger.Line{}, backend.Errorf(
+			backend.ErrNotFound,
+			"%s has no line %.100q: give a name, or a number from 1 to %d",
+			invoice.Name(),
+			asked,
+			len(invoice.Lines),
+		)
 	case 1:
 		return found[0], nil
 	}
-	return ledger.Line{}, backend.Errorf(backend.ErrInvalid, "%d lines are called %q: give the number of one, such as %s",
-		len(found), asked, strings.Join(choices[:min(len(choices), 10)], ", "))
+	return ledger.Line{}, backend.Errorf(
+		backend.ErrInvalid,
+		"%d lines are called %q: give the number of one, such as %s",
+		len(found),
+		asked,
+		strings.Join(choices[:min(len(choices), 10)], ", "),
+	)
 }
 
 func (f *file) repeat(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (*rated, error) {
@@ -121,7 +141,9 @@ func (f *file) repeat(ctx context.Context, invoice *ledger.Invoice, as ledger.Ra
 func (r *rated) explain(key rating.Key) (rating.Explanation, error) {
 	e, err := rating.Explain(r.terms, r.cycle, r.source, r.options, key)
 	if errors.Is(err, rating.ErrNoSuchLine) {
-		return rating.Explanation{Line: rating.Line{Quantity: "0", Amount: exact.Fixed(new(big.Rat), r.terms.Account.Currency.Places)}}, nil
+		return rating.Explanation{
+			Line: rating.Line{Quantity: "0", Amount: exact.Fixed(new(big.Rat), r.terms.Account.Currency.Places)},
+		}, nil
 	}
 	return e, err
 }
@@ -138,7 +160,12 @@ func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explan
 		return err
 	}
 	if parts.Line.Amount != e.Line.Amount {
-		return backend.Errorf(backend.ErrConflict, "the line is %s, but what is stored for it comes to %s: run headroom audit", e.Line.Amount, parts.Line.Amount)
+		return backend.Errorf(
+			backend.ErrConflict,
+			"the line is %s, but what is stored for it comes to %s: run headroom audit",
+			e.Line.Amount,
+			parts.Line.Amount,
+		)
 	}
 	e.Note = parts.Note
 	e.Periods = append(e.Periods, parts.Periods...)
@@ -170,8 +197,16 @@ func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *E
 		return err
 	}
 	billed := minus(after.Line.Amount, e.Line.Amount)
-	e.Note = strings.TrimSpace(fmt.Sprintf("Invoice %d, rated again under its catalog version %d, has %s on this line, and %s had been billed. %s",
-		target.Number, target.CatalogVersion, after.Line.Amount, exact.Fixed(billed, p.Places()), cmp.Or(after.Note, before.Note)))
+	e.Note = strings.TrimSpace(
+		fmt.Sprintf(
+			"Invoice %d, rated again under its catalog version %d, has %s on this line, and %s had been billed. %s",
+			target.Number,
+			target.CatalogVersion,
+			after.Line.Amount,
+			exact.Fixed(billed, p.Places()),
+			cmp.Or(after.Note, before.Note),
+		),
+	)
 	// After a void, what had been billed may match no one rating, and has no parts to subtract.
 	if billed.Cmp(ledger.Decimal(before.Line.Amount)) == 0 {
 		e.Periods = periodChanges(before.Periods, after.Periods, p.Places())
@@ -181,7 +216,14 @@ func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *E
 	return f.listRecords(ctx, later, cmp.Or(after.Records, before.Records), earlier.view.Through, q, e)
 }
 
-func (f *file) listRecords(ctx context.Context, r *rated, asked *timeline.Query, since uint64, q Question, e *Explanation) error {
+func (f *file) listRecords(
+	ctx context.Context,
+	r *rated,
+	asked *timeline.Query,
+	since uint64,
+	q Question,
+	e *Explanation,
+) error {
 	if asked == nil || q.Limit == 0 {
 		return nil
 	}

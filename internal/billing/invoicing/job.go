@@ -56,8 +56,13 @@ func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
 	}
 	c := r.terms.Catalog
 	if j.span.Widen(c.StepMs) != j.span {
-		return nil, fmt.Errorf("what is left to invoice, %s to %s, is not whole steps of %s: go back to the finer resolution until it is closed",
-			timeline.Time(j.span.Start).Format(time.RFC3339), timeline.Time(j.span.End).Format(time.RFC3339), calendar.FormatDuration(c.StepMs))
+		return nil, fmt.Errorf(
+			"what is left to invoice, %s to %s, is not whole steps of %s: go back to the finer resolution until it is closed",
+			timeline.Time(j.span.Start).
+				Format(time.RFC3339),
+			timeline.Time(j.span.End).Format(time.RFC3339),
+			calendar.FormatDuration(c.StepMs),
+		)
 	}
 	r.cycle = r.terms.Account.Around(j.span.Start)
 	r.source = timeline.Remember(j.view.Under(c).Source(ctx, f.book.Account))

@@ -24,7 +24,12 @@ const shortestRetentionMs = 35 * timeline.Day
 func ParseRetention(text string) (int64, error) {
 	retentionMs, err := calendar.ParseDuration(text)
 	if err != nil || retentionMs < shortestRetentionMs {
-		return 0, backend.Errorf(backend.ErrInvalid, "the retention %q is not a length of %dd or more", text, shortestRetentionMs/timeline.Day)
+		return 0, backend.Errorf(
+			backend.ErrInvalid,
+			"the retention %q is not a length of %dd or more",
+			text,
+			shortestRetentionMs/timeline.Day,
+		)
 	}
 	return retentionMs, nil
 }
@@ -65,7 +70,11 @@ func Prune(ctx context.Context, b *backend.Backend, account string, retentionMs 
 	p.Final = timeline.Time(seal.FinalMs)
 	var serial []string
 	for name := range seal.Shapes {
-		if kind := query.Resource(f.terms.Catalog, name).Kind; kind != catalog.Amount || f.terms.Catalog.Resources[name] == nil {
+		if kind := query.Resource(
+			f.terms.Catalog,
+			name,
+		).Kind; kind != catalog.Amount ||
+			f.terms.Catalog.Resources[name] == nil {
 			serial = append(serial, name)
 		}
 	}
@@ -94,7 +103,12 @@ func (f *file) oldEnough(seal backend.Seal, beforeMs int64) (run timeline.Span, 
 	return run, ""
 }
 
-func finalize(ctx context.Context, b *backend.Backend, account string, old timeline.Span) (seal backend.Seal, held string, err error) {
+func finalize(
+	ctx context.Context,
+	b *backend.Backend,
+	account string,
+	old timeline.Span,
+) (seal backend.Seal, held string, err error) {
 	seal, err = b.UpdateSeal(ctx, account, func(s *backend.Seal) error {
 		if s.Account == "" {
 			s.Account = account
@@ -154,7 +168,8 @@ func (f *file) tallyFrozen(ctx context.Context, before backend.Seal, next *backe
 	names := summed.ResourceNames()
 	for _, holding := range holdings {
 		names = append(names, holding.Resource)
-		if holding.Shape == query.Shape(summed, holding.Resource) && query.Resource(summed, holding.Resource).Kind != catalog.Work {
+		if holding.Shape == query.Shape(summed, holding.Resource) &&
+			query.Resource(summed, holding.Resource).Kind != catalog.Work {
 			next.Records = next.Records + holding.Records
 			next.Superseded = next.Superseded + holding.Superseded
 		}
@@ -193,8 +208,15 @@ func checkVoidable(ctx context.Context, b *backend.Backend, account string, numb
 	}
 	closed := timeline.Span{Start: terms.Seal(account).StartMs, End: terms.Seal(account).ClosedMs}
 	if invoice.Kind == ledger.Cycle && closed.Overlaps(invoice.Span()) ||
-		slices.ContainsFunc(invoice.Adjustments, func(a ledger.Adjustment) bool { return closed.Contains(a.Start.UnixMilli()) }) {
-		return backend.Errorf(backend.ErrConflict, "%s bills time that is past retention, and could not be billed again", invoice.Name())
+		slices.ContainsFunc(
+			invoice.Adjustments,
+			func(a ledger.Adjustment) bool { return closed.Contains(a.Start.UnixMilli()) },
+		) {
+		return backend.Errorf(
+			backend.ErrConflict,
+			"%s bills time that is past retention, and could not be billed again",
+			invoice.Name(),
+		)
 	}
 	return nil
 }

@@ -112,7 +112,13 @@ func (d *Desk) history(account *catalog.Account, firstUses map[string]int64, ask
 func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span timeline.Span) (Comparison, error) {
 	was := cmp.Or(before.Account.Currency, after.Account.Currency)
 	is := cmp.Or(after.Account.Currency, before.Account.Currency)
-	c := Comparison{Account: before.Account.Name, Start: timeline.Time(span.Start), End: timeline.Time(min(span.End, d.now.UnixMilli())), Currency: was.Code, Lines: []ComparedLine{}}
+	c := Comparison{
+		Account:  before.Account.Name,
+		Start:    timeline.Time(span.Start),
+		End:      timeline.Time(min(span.End, d.now.UnixMilli())),
+		Currency: was.Code,
+		Lines:    []ComparedLine{},
+	}
 	if was != is {
 		c.NewCurrency = is.Code
 	}
@@ -127,7 +133,12 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 	for side, terms := range []margin.Terms{before, after} {
 		for _, cycle := range terms.Account.Overlapping(span) {
 			cycle.Span = cycle.Clip(span).Widen(terms.Catalog.StepMs)
-			invoice, err := rating.Rate(terms, cycle, view.Under(terms.Catalog).Source(ctx, c.Account), rating.Options{ThroughMs: d.now.UnixMilli()})
+			invoice, err := rating.Rate(
+				terms,
+				cycle,
+				view.Under(terms.Catalog).Source(ctx, c.Account),
+				rating.Options{ThroughMs: d.now.UnixMilli()},
+			)
 			if err != nil {
 				return c, err
 			}
@@ -157,7 +168,12 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 }
 
 // Recommend finds the limit on a resource that would have cost an account least. It fills in the question's cycles.
-func (d *Desk) Recommend(ctx context.Context, account, resource string, asked Range, q rating.Question) (r rating.Recommendation, err error) {
+func (d *Desk) Recommend(
+	ctx context.Context,
+	account, resource string,
+	asked Range,
+	q rating.Question,
+) (r rating.Recommendation, err error) {
 	view, err := d.views[d.backend.Bus.Partition(account)]()
 	if err != nil {
 		return r, err
@@ -186,7 +202,10 @@ func (d *Desk) Recommend(ctx context.Context, account, resource string, asked Ra
 		return r, backend.Errorf(backend.ErrInvalid, "%w", err)
 	}
 	if q.UnitPrice.Sign() < 0 || q.Increment != nil && q.Increment.Sign() <= 0 {
-		return r, backend.Errorf(backend.ErrInvalid, "the price must not be negative, and the increment must be above 0")
+		return r, backend.Errorf(
+			backend.ErrInvalid,
+			"the price must not be negative, and the increment must be above 0",
+		)
 	}
 	view.Live = true
 	q.ThroughMs = d.now.UnixMilli()

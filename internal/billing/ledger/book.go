@@ -161,7 +161,10 @@ func (b *Book) Reopened(number int) bool { return b.reopened[number] }
 
 // Standing returns the cycles' invoices that are not void.
 func (b *Book) Standing() []*Invoice {
-	return slices.DeleteFunc(slices.Clone(b.Invoices), func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void })
+	return slices.DeleteFunc(
+		slices.Clone(b.Invoices),
+		func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void },
+	)
 }
 
 // counts reports whether something on an invoice, which may be for another, is still billed.
@@ -202,7 +205,11 @@ func (b *Book) LastRating(invoice *Invoice) Rating {
 // RatingBefore returns the last rating of an invoice's cycle that stood when a number was issued.
 func (b *Book) RatingBefore(invoice *Invoice, number int) Rating {
 	return b.lastRating(invoice, func(carrier *Invoice) bool {
-		return carrier.Number < number && !slices.ContainsFunc(b.Invoices[:number-1], func(note *Invoice) bool { return note.Voids == carrier.Number })
+		return carrier.Number < number &&
+			!slices.ContainsFunc(
+				b.Invoices[:number-1],
+				func(note *Invoice) bool { return note.Voids == carrier.Number },
+			)
 	})
 }
 
@@ -235,9 +242,21 @@ func (b *Book) BilledPostings() map[string]bool {
 // adjustments of that invoice, so that its cycle nets to nothing.
 func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoice {
 	note := &Invoice{
-		Account: b.Account, Number: b.Next(), Kind: CreditNote, Status: Issued, Start: invoice.Start, End: invoice.End,
-		Timezone: invoice.Timezone, IssuedAt: now, Currency: invoice.Currency, Lines: []Line{}, TaxRate: invoice.TaxRate,
-		CatalogVersion: invoice.CatalogVersion, Rating: Rating{Sequence: invoice.Sequence}, Voids: invoice.Number, Reason: reason,
+		Account:        b.Account,
+		Number:         b.Next(),
+		Kind:           CreditNote,
+		Status:         Issued,
+		Start:          invoice.Start,
+		End:            invoice.End,
+		Timezone:       invoice.Timezone,
+		IssuedAt:       now,
+		Currency:       invoice.Currency,
+		Lines:          []Line{},
+		TaxRate:        invoice.TaxRate,
+		CatalogVersion: invoice.CatalogVersion,
+		Rating:         Rating{Sequence: invoice.Sequence},
+		Voids:          invoice.Number,
+		Reason:         reason,
 	}
 	for _, carrier := range append([]*Invoice{invoice}, b.carriers[invoice.Number]...) {
 		reversed := func(adjusts int) bool {

@@ -47,7 +47,14 @@ func Post(ctx context.Context, b *backend.Backend, posting Posting) error {
 	}
 	first, err := bus.Last[Posting](ctx, b.Bus, subject)
 	if was := first.Data; err == nil && (was.Amount != posting.Amount || was.Currency != posting.Currency) {
-		return backend.Errorf(backend.ErrConflict, "posting %q of account %q is already for %s %s", was.ID, was.Account, was.Amount, was.Currency)
+		return backend.Errorf(
+			backend.ErrConflict,
+			"posting %q of account %q is already for %s %s",
+			was.ID,
+			was.Account,
+			was.Amount,
+			was.Currency,
+		)
 	}
 	return err
 }
@@ -55,7 +62,10 @@ func Post(ctx context.Context, b *backend.Backend, posting Posting) error {
 func (p *Posting) normalize() error {
 	for _, name := range []string{p.ID, p.Account, p.Name, string(p.Kind)} {
 		if name == "" || max(len(name), len(p.Scope), len(p.Unit)) > catalog.MaxNameBytes {
-			return fmt.Errorf("it needs an id, an account, a name and a kind, of at most %d bytes each", catalog.MaxNameBytes)
+			return fmt.Errorf(
+				"it needs an id, an account, a name and a kind, of at most %d bytes each",
+				catalog.MaxNameBytes,
+			)
 		}
 	}
 	if p.Kind == rating.TaxLine || p.Kind == AdjustmentLine {
@@ -89,7 +99,17 @@ func (p *Posting) normalize() error {
 
 // Line returns the posting as an invoice shows it.
 func (p Posting) Line() Line {
-	return Line{Posting: p.ID, Line: rating.Line{Name: p.Name, Kind: p.Kind, Scope: p.Scope, Quantity: p.Quantity, Unit: p.Unit, Amount: p.Amount}}
+	return Line{
+		Posting: p.ID,
+		Line: rating.Line{
+			Name:     p.Name,
+			Kind:     p.Kind,
+			Scope:    p.Scope,
+			Quantity: p.Quantity,
+			Unit:     p.Unit,
+			Amount:   p.Amount,
+		},
+	}
 }
 
 // Unbilled returns an account's postings that are on no invoice that stands, oldest first.

@@ -22,7 +22,12 @@ type Wallet struct {
 
 // Wallet returns what is left of an account's credits, which are in a currency.
 func (b *Book) Wallet(credits []catalog.Credit, currency catalog.Currency) *Wallet {
-	w := &Wallet{credits: slices.Clone(credits), places: currency.Places, spent: map[string]*big.Rat{}, paid: map[int][]Draw{}}
+	w := &Wallet{
+		credits: slices.Clone(credits),
+		places:  currency.Places,
+		spent:   map[string]*big.Rat{},
+		paid:    map[int][]Draw{},
+	}
 	slices.SortStableFunc(w.credits, func(a, b catalog.Credit) int { return cmp.Compare(a.Valid.End, b.Valid.End) })
 	for _, invoice := range b.Invoices {
 		for _, draw := range invoice.Prepaid {

@@ -35,7 +35,9 @@ const eventRoom = 16 << 10
 // Append publishes an event, whose ID and Account it fills in, and folds it into
 // book. It fails with bus.ErrConflict if the ledger has moved on since it was read.
 func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) error {
-	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %d", b.Bus.Deployment, book.Account, event.Type, event.Invoice.Number))
+	digest := sha256.Sum256(
+		fmt.Appendf(nil, "%q %q %q %d", b.Bus.Deployment, book.Account, event.Type, event.Invoice.Number),
+	)
 	event.ID = hex.EncodeToString(digest[:16])
 	event.Account = book.Account
 	if err := book.Check(event); err != nil {
@@ -51,8 +53,13 @@ func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) er
 		needed = 2*needed + 2*int64(len(event.Invoice.Lines)) + eventRoom
 	}
 	if limit := b.Bus.Conn.MaxPayload(); needed > limit {
-		return backend.Errorf(backend.ErrConflict, "an invoice of %d lines needs messages of %d bytes, and NATS allows %d: raise its max_payload, or split the charges less finely",
-			len(event.Invoice.Lines), needed, limit)
+		return backend.Errorf(
+			backend.ErrConflict,
+			"an invoice of %d lines needs messages of %d bytes, and NATS allows %d: raise its max_payload, or split the charges less finely",
+			len(event.Invoice.Lines),
+			needed,
+			limit,
+		)
 	}
 	position, err := bus.Append(ctx, b.Bus, bus.Event[Event]{
 		Subject: bus.Invoices.Subject(book.Account), Type: event.Type, ID: event.ID, Time: event.Time, Data: event,
@@ -103,10 +110,18 @@ func Revenues(ctx context.Context, b *backend.Backend) ([]Revenue, error) {
 
 func (r *revenues) add(event Event) {
 	invoice := &event.Invoice
-	i, found := slices.BinarySearchFunc(r.Currencies, invoice.Currency, func(r Revenue, code string) int { return strings.Compare(r.Currency, code) })
+	i, found := slices.BinarySearchFunc(
+		r.Currencies,
+		invoice.Currency,
+		func(r Revenue, code string) int { return strings.Compare(r.Currency, code) },
+	)
 	if !found {
 		zero := exact.Fixed(new(big.Rat), invoice.Places())
-		r.Currencies = slices.Insert(r.Currencies, i, Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero})
+		r.Currencies = slices.Insert(
+			r.Currencies,
+			i,
+			Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero},
+		)
 	}
 	revenue := &r.Currencies[i]
 	switch event.Type {

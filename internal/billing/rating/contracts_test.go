@@ -48,14 +48,31 @@ func TestExampleContracts(t *testing.T) {
 			var expected struct {
 				Invoices []rating.Invoice `json:"invoices"`
 			}
-			if err := json.Unmarshal(must(os.ReadFile(path("expected.json"))), &expected); err != nil || len(expected.Invoices) == 0 {
+			if err := json.Unmarshal(
+				must(os.ReadFile(path("expected.json"))),
+				&expected,
+			); err != nil ||
+				len(expected.Invoices) == 0 {
 				t.Fatalf("no expected invoices: %v", err)
 			}
 			for _, want := range expected.Invoices {
 				terms := margin.NewTerms(c, want.Account)
-				got := must(rating.Rate(terms, terms.Account.Around(want.Start.UnixMilli()), sourceOf(c, want.Account, uses), rating.Options{}))
+				got := must(
+					rating.Rate(
+						terms,
+						terms.Account.Around(want.Start.UnixMilli()),
+						sourceOf(c, want.Account, uses),
+						rating.Options{},
+					),
+				)
 				for i, l := range got.Lines {
-					got.Lines[i] = rating.Line{Name: l.Name, Kind: l.Kind, Scope: l.Scope, Quantity: l.Quantity, Amount: l.Amount}
+					got.Lines[i] = rating.Line{
+						Name:     l.Name,
+						Kind:     l.Kind,
+						Scope:    l.Scope,
+						Quantity: l.Quantity,
+						Amount:   l.Amount,
+					}
 				}
 				if !reflect.DeepEqual(got, want) {
 					t.Errorf("got  %+v\nwant %+v", got, want)

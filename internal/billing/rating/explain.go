@@ -70,7 +70,13 @@ type Portion struct {
 }
 
 // Explain rates a cycle as Rate does, and breaks down the line that has key.
-func Explain(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options, key Key) (Explanation, error) {
+func Explain(
+	terms margin.Terms,
+	cycle calendar.Cycle,
+	source timeline.Source,
+	options Options,
+	key Key,
+) (Explanation, error) {
 	b, err := rate(terms, cycle, source, options)
 	if err != nil {
 		return Explanation{}, err
@@ -80,7 +86,13 @@ func Explain(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, o
 		return Explanation{}, fmt.Errorf("%s line %q: %w", key.Kind, key.Name, ErrNoSuchLine)
 	}
 	from := b.origins[index]
-	e := Explanation{Line: b.invoice.Lines[index], Note: from.note, Periods: []ExplainedPeriod{}, Clouds: []Portion{}, Users: []Portion{}}
+	e := Explanation{
+		Line:    b.invoice.Lines[index],
+		Note:    from.note,
+		Periods: []ExplainedPeriod{},
+		Clouds:  []Portion{},
+		Users:   []Portion{},
+	}
 	if from.rule != nil {
 		from.rule.explain(&e)
 	} else if from.meter != nil {
@@ -156,7 +168,10 @@ func (m *meter) join(entries []entry) []entry {
 				next.rules = append(next.rules, r.rule.Name)
 			}
 		}
-		if n := len(joined) - 1; stepwise && n >= 0 && joined[n].End == next.Start && slices.Equal(joined[n].rules, next.rules) {
+		if n := len(
+			joined,
+		) - 1; stepwise && n >= 0 && joined[n].End == next.Start &&
+			slices.Equal(joined[n].rules, next.rules) {
 			joined[n].End = next.End
 			joined[n].kept[0].End = next.End
 			joined[n].add(next.priced)

@@ -38,7 +38,10 @@ func at(text string) int64 { return int64(must(calendar.ParseLocal(text))) }
 func meter(c *catalog.Catalog, records []naive.Record) []naive.Use {
 	terms := naive.Terms{Resources: map[string]naive.Resource{}}
 	for name, resource := range c.Resources {
-		terms.Resources[name] = naive.Resource{Kind: string(resource.Kind), Hold: (time.Duration(resource.HoldMs) * time.Millisecond).String()}
+		terms.Resources[name] = naive.Resource{
+			Kind: string(resource.Kind),
+			Hold: (time.Duration(resource.HoldMs) * time.Millisecond).String(),
+		}
 	}
 	return terms.Meter(records)
 }
@@ -63,8 +66,14 @@ func sourceOf(c *catalog.Catalog, account string, uses []naive.Use) timeline.Sou
 			group := timeline.Group{Values: strings.Split(key, "\x00")[:len(query.By)]}
 			steps := terms.Steps(grouped[key])
 			for _, step := range slices.Sorted(maps.Keys(steps)) {
-				value := steps[step].Mul(steps[step], exact.IntFromBig(c.Resources[query.Resource].Scale()).Over(exact.Pow10(0)))
-				group.Steps = group.Steps.Append(timeline.Span{Start: step, End: step + c.StepMs}.Clip(query.Span), exact.IntFromBig(value.Num()))
+				value := steps[step].Mul(
+					steps[step],
+					exact.IntFromBig(c.Resources[query.Resource].Scale()).Over(exact.Pow10(0)),
+				)
+				group.Steps = group.Steps.Append(
+					timeline.Span{Start: step, End: step + c.StepMs}.Clip(query.Span),
+					exact.IntFromBig(value.Num()),
+				)
 			}
 			if len(group.Steps) > 0 {
 				groups = append(groups, group)
@@ -89,7 +98,14 @@ func newFixture(tb testing.TB, text string, records ...naive.Record) fixture {
 }
 
 func level(cloud, quantity, from, until string) naive.Record {
-	return naive.Record{Account: "acme", Resource: "vcpu", Cloud: cloud, Quantity: quantity, TimeMs: at(from), EndMs: at(until)}
+	return naive.Record{
+		Account:  "acme",
+		Resource: "vcpu",
+		Cloud:    cloud,
+		Quantity: quantity,
+		TimeMs:   at(from),
+		EndMs:    at(until),
+	}
 }
 
 func wantLines(t *testing.T, invoice rating.Invoice, want ...string) {

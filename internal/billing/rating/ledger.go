@@ -54,7 +54,11 @@ func (p *part) planLedger(resource *catalog.Resource, scope catalog.Scope, usage
 func (p *part) flatLedger(resource *catalog.Resource, level exact.Int, usage timeline.Steps) *ledger {
 	stepMs := p.terms.Catalog.StepMs
 	allowance := []margin.Stretch{{Span: p.rated(), Num: level.Mul(stepMs), Den: 1, Limit: level}}
-	return &ledger{margin.Gauge{Resource: resource, StepMs: stepMs, Usage: usage, Allowance: allowance}, 1, resource.Scale()}
+	return &ledger{
+		margin.Gauge{Resource: resource, StepMs: stepMs, Usage: usage, Allowance: allowance},
+		1,
+		resource.Scale(),
+	}
 }
 
 func (l *ledger) usage(kept spans) exact.Int {

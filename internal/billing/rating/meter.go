@@ -40,7 +40,8 @@ func (m *meter) crediting() *meter { return cmp.Or(m.lending, m) }
 func (m *meter) setLending(scope catalog.Scope, usage timeline.Steps) (err error) {
 	terms := m.part.terms
 	resource := m.charge.Resource
-	if m.charge.Credit == nil || !slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Lent && s.Resource == resource.Name }) {
+	if m.charge.Credit == nil ||
+		!slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Lent && s.Resource == resource.Name }) {
 		return nil
 	}
 	m.lending = new(*m)
@@ -107,7 +108,8 @@ func (p *part) newMeters(charge *catalog.Charge) ([]*meter, error) {
 	return meters, nil
 }
 
-// scopes returns the usage of the clouds or users that have some or that the limit names, or else the account's under "".
+// scopes returns the usage of the clouds or users that have some or that the limit names, or else the account's under
+// "".
 func (p *part) scopes(charge *catalog.Charge, groups []timeline.Group) map[string]timeline.Steps {
 	if charge.By == catalog.Total {
 		return map[string]timeline.Steps{"": timeline.Total(groups)}

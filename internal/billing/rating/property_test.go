@@ -37,7 +37,16 @@ func eachTrial(t *testing.T, count uint64, check func(trial)) {
 			c := parse(t, s.Terms.YAML())
 			uses := s.Terms.Meter(s.Records)
 			for _, name := range s.Accounts() {
-				check(trial{t, s, uses, timeline.Span{Start: s.FromMs, End: s.ToMs}, margin.NewTerms(c, name), sourceOf(c, name, uses)})
+				check(
+					trial{
+						t,
+						s,
+						uses,
+						timeline.Span{Start: s.FromMs, End: s.ToMs},
+						margin.NewTerms(c, name),
+						sourceOf(c, name, uses),
+					},
+				)
 			}
 			if t.Failed() {
 				t.Logf("%s", s.Terms.YAML())
@@ -52,14 +61,37 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 		var got []naive.Invoice
 		for _, cycle := range tr.terms.Account.Overlapping(tr.span) {
 			v := must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{}))
-			plain := naive.Invoice{Account: v.Account, StartMs: v.Start.UnixMilli(), EndMs: v.End.UnixMilli(), Currency: v.Currency, Total: v.Total}
+			plain := naive.Invoice{
+				Account:  v.Account,
+				StartMs:  v.Start.UnixMilli(),
+				EndMs:    v.End.UnixMilli(),
+				Currency: v.Currency,
+				Total:    v.Total,
+			}
 			for _, l := range v.Lines {
-				plain.Lines = append(plain.Lines, naive.Line{Name: l.Name, Kind: string(l.Kind), Scope: l.Scope, Quantity: l.Quantity, Amount: l.Amount})
+				plain.Lines = append(
+					plain.Lines,
+					naive.Line{
+						Name:     l.Name,
+						Kind:     string(l.Kind),
+						Scope:    l.Scope,
+						Quantity: l.Quantity,
+						Amount:   l.Amount,
+					},
+				)
 				kinds[l.Kind]++
 			}
 			got = append(got, plain)
 		}
-		if want := tr.Terms.Invoices(tr.uses, tr.terms.Account.Name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got, want) {
+		if want := tr.Terms.Invoices(
+			tr.uses,
+			tr.terms.Account.Name,
+			tr.FromMs,
+			tr.ToMs,
+		); !reflect.DeepEqual(
+			got,
+			want,
+		) {
 			tr.Errorf("got  %v\nwant %v", got, want)
 		}
 	})
@@ -74,9 +106,26 @@ func TestWindowsMatchTheNaiveBiller(t *testing.T) {
 			usage := timeline.Total(must(tr.source(timeline.Query{Resource: name, Span: timeline.Always})))
 			var got []naive.Window
 			for _, w := range window.Days(tr.terms, resource, tr.span, usage) {
-				got = append(got, naive.Window{StartMs: w.Start, EndMs: w.End, Usage: w.Usage.Decimal(window.Places), Margin: w.Margin.Decimal(window.Places)})
+				got = append(
+					got,
+					naive.Window{
+						StartMs: w.Start,
+						EndMs:   w.End,
+						Usage:   w.Usage.Decimal(window.Places),
+						Margin:  w.Margin.Decimal(window.Places),
+					},
+				)
 			}
-			if want := tr.Terms.Windows(tr.uses, tr.terms.Account.Name, name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got, want) {
+			if want := tr.Terms.Windows(
+				tr.uses,
+				tr.terms.Account.Name,
+				name,
+				tr.FromMs,
+				tr.ToMs,
+			); !reflect.DeepEqual(
+				got,
+				want,
+			) {
 				tr.Errorf("%s: got  %v\nwant %v", name, got, want)
 			}
 		}
@@ -127,11 +176,19 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 		costs := map[string]bool{}
 		for by, period := range map[catalog.Split]string{catalog.Total: "week", catalog.ByCloud: "8h", catalog.ByUser: "1h"} {
 			rollup := must(rating.RollUp(tr.terms, tr.source, rating.RollupQuery{
-				Resources: tr.terms.Catalog.ResourceNames(), Span: cycle.Span, By: by, Period: must(calendar.ParsePeriod(period, tr.terms.Catalog.StepMs)),
+				Resources: tr.terms.Catalog.ResourceNames(),
+				Span:      cycle.Span,
+				By:        by,
+				Period:    must(calendar.ParsePeriod(period, tr.terms.Catalog.StepMs)),
 			}))
 			costs[rollup.OffsetCost] = true
 			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), must(rating.Sum(lines)))
-			if rounding := big.NewRat(int64(len(lines)), 2*exact.Pow10(account.Currency.Places).Int64()); gap.Abs(gap).Cmp(rounding) > 0 {
+			if rounding := big.NewRat(
+				int64(len(lines)),
+				2*exact.Pow10(account.Currency.Places).Int64(),
+			); gap.Abs(gap).
+				Cmp(rounding) >
+				0 {
 				tr.Errorf("by %q: the offset cost is %s, and the lines %v", by, rollup.OffsetCost, lines)
 			}
 		}

@@ -32,10 +32,25 @@ accounts: {acme: {plan: p, start: 2026-04-01, tax: 10}}`
 // twoHours is 2 over the limit from 09:00, and 4 over from 10:00.
 func twoHours(t *testing.T) fixture {
 	t.Helper()
-	return newFixture(t, pooled,
-		level("aws", "8", "2026-04-01T09:00", "2026-04-01T10:00"), level("aws", "7", "2026-04-01T10:00", "2026-04-01T11:00"),
-		level("gcp", "4", "2026-04-01T09:00", "2026-04-01T10:00"), level("gcp", "5", "2026-04-01T10:00", "2026-04-01T11:00"),
-		level("oci", "2", "2026-04-01T10:00", "2026-04-01T11:00"))
+	return newFixture(
+		t,
+		pooled,
+		level(
+			"aws",
+			"8",
+			"2026-04-01T09:00",
+			"2026-04-01T10:00",
+		),
+		level("aws", "7", "2026-04-01T10:00", "2026-04-01T11:00"),
+		level(
+			"gcp",
+			"4",
+			"2026-04-01T09:00",
+			"2026-04-01T10:00",
+		),
+		level("gcp", "5", "2026-04-01T10:00", "2026-04-01T11:00"),
+		level("oci", "2", "2026-04-01T10:00", "2026-04-01T11:00"),
+	)
 }
 
 func TestADraftRatesOnlyFinishedSteps(t *testing.T) {
@@ -49,8 +64,16 @@ func TestADraftRatesOnlyFinishedSteps(t *testing.T) {
 func TestExtraLinesAreTaxed(t *testing.T) {
 	f := twoHours(t)
 	extra := []rating.Line{{Name: "lent", Kind: "market", Quantity: "2", Amount: "-8"}}
-	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra})),
-		"fee fee 1 30.00", "over overage 6 6.00", "steep rule 1 2.00", "lent market 2 -8.00", "tax tax 1 3.00", "total 33.00")
+	wantLines(
+		t,
+		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra})),
+		"fee fee 1 30.00",
+		"over overage 6 6.00",
+		"steep rule 1 2.00",
+		"lent market 2 -8.00",
+		"tax tax 1 3.00",
+		"total 33.00",
+	)
 	extra[0].Amount = "eight"
 	if _, err := rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra}); err == nil {
 		t.Error("an unreadable amount was accepted")
@@ -59,9 +82,13 @@ func TestExtraLinesAreTaxed(t *testing.T) {
 
 func TestALeaseRaisesTheLimit(t *testing.T) {
 	f := twoHours(t)
-	f.terms.Shifts = []margin.Shift{{
-		Resource: "vcpu", Span: timeline.Span{Start: at("2026-04-01T10:00"), End: at("2026-04-01T10:30")}, Delta: must(exact.ParseQuantity("6")),
-	}}
+	f.terms.Shifts = []margin.Shift{
+		{
+			Resource: "vcpu",
+			Span:     timeline.Span{Start: at("2026-04-01T10:00"), End: at("2026-04-01T10:30")},
+			Delta:    must(exact.ParseQuantity("6")),
+		},
+	}
 	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})),
 		"fee fee 1 30.00", "over overage 3 3.00", "tax tax 1 3.30", "total 36.30")
 }
@@ -69,7 +96,12 @@ func TestALeaseRaisesTheLimit(t *testing.T) {
 func TestAFailedReadGivesNoInvoice(t *testing.T) {
 	f := twoHours(t)
 	down := errors.New("store is down")
-	_, err := rating.Rate(f.terms, f.cycle, func(timeline.Query) ([]timeline.Group, error) { return nil, down }, rating.Options{})
+	_, err := rating.Rate(
+		f.terms,
+		f.cycle,
+		func(timeline.Query) ([]timeline.Group, error) { return nil, down },
+		rating.Options{},
+	)
 	if !errors.Is(err, down) {
 		t.Errorf("got %v", err)
 	}
@@ -120,22 +152,54 @@ plans: {p: {currency: USD, charges: [{name: vm, resource: vcpu, price: image}]}}
 accounts: {acme: {plan: p, start: 2026-04-01, timezone: Asia/Tokyo}}`, running("1.10"), running("2"))
 	invoice := must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{}))
 	wantLines(t, invoice, "vm usage os:1.10 5 13.00", "total 13.00")
-	if want := []rating.Unpriced{{Charge: "vm", Resource: "vcpu", Image: "os", Version: "2", Quantity: "5"}}; !slices.Equal(invoice.Unpriced, want) {
+	if want := []rating.Unpriced{
+		{Charge: "vm", Resource: "vcpu", Image: "os", Version: "2", Quantity: "5"},
+	}; !slices.Equal(
+		invoice.Unpriced,
+		want,
+	) {
 		t.Errorf("unpriced: %v", invoice.Unpriced)
 	}
-	if e := must(rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, invoice.Lines[0].Key())); len(e.Clouds) != 1 || e.Clouds[0].Amount != "13.00" {
+	if e := must(
+		rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, invoice.Lines[0].Key()),
+	); len(e.Clouds) != 1 ||
+		e.Clouds[0].Amount != "13.00" {
 		t.Errorf("clouds: %v", e.Clouds)
 	}
-	f.terms.Catalog = f.terms.Catalog.WithVersions(catalog.Version{Image: "os", Name: "2", ReleasedMs: at("2026-04-03")})
-	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})), "vm usage os:1.10 5 13.00", "vm usage os:2 5 5.00", "total 18.00")
+	f.terms.Catalog = f.terms.Catalog.WithVersions(
+		catalog.Version{Image: "os", Name: "2", ReleasedMs: at("2026-04-03")},
+	)
+	wantLines(
+		t,
+		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})),
+		"vm usage os:1.10 5 13.00",
+		"vm usage os:2 5 5.00",
+		"total 18.00",
+	)
 }
 
 func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 	f := twoHours(t)
-	e := must(rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, rating.Key{Name: "over", Kind: rating.OverageLine}))
+	e := must(
+		rating.Explain(
+			f.terms,
+			f.cycle,
+			f.source,
+			rating.Options{},
+			rating.Key{Name: "over", Kind: rating.OverageLine},
+		),
+	)
 	second := rating.ExplainedPeriod{
-		Start: timeline.Time(at("2026-04-01T10:00")), End: timeline.Time(at("2026-04-01T11:00")),
-		Usage: "14", Limit: "10", Margin: "4", Quantity: "4", Price: "1", Cost: "4", Amount: "4.00", Rules: []string{"steep"},
+		Start:    timeline.Time(at("2026-04-01T10:00")),
+		End:      timeline.Time(at("2026-04-01T11:00")),
+		Usage:    "14",
+		Limit:    "10",
+		Margin:   "4",
+		Quantity: "4",
+		Price:    "1",
+		Cost:     "4",
+		Amount:   "4.00",
+		Rules:    []string{"steep"},
 	}
 	if len(e.Periods) != 2 || e.Periods[0].Rules != nil || !reflect.DeepEqual(e.Periods[1], second) {
 		t.Errorf("periods: %+v", e.Periods)
@@ -148,7 +212,16 @@ func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 	if !slices.Equal(e.Clouds, clouds) {
 		t.Errorf("clouds: %+v", e.Clouds)
 	}
-	if _, err := rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, rating.Key{Name: "none"}); !errors.Is(err, rating.ErrNoSuchLine) {
+	if _, err := rating.Explain(
+		f.terms,
+		f.cycle,
+		f.source,
+		rating.Options{},
+		rating.Key{Name: "none"},
+	); !errors.Is(
+		err,
+		rating.ErrNoSuchLine,
+	) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -156,7 +229,15 @@ func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 func TestForecastRepeatsTheDailyPattern(t *testing.T) {
 	f := twoHours(t)
 	forecast := must(rating.Forecast(f.terms, f.cycle, f.source, rating.Options{ThroughMs: at("2026-04-02T06:00")}))
-	wantLines(t, forecast, "fee fee 1 30.00", "over overage 180 180.00", "steep rule 30 60.00", "tax tax 1 27.00", "total 297.00")
+	wantLines(
+		t,
+		forecast,
+		"fee fee 1 30.00",
+		"over overage 180 180.00",
+		"steep rule 30 60.00",
+		"tax tax 1 27.00",
+		"total 297.00",
+	)
 }
 
 func TestRecommendFindsTheCheapestLimit(t *testing.T) {
@@ -174,11 +255,25 @@ func TestRecommendFindsTheCheapestLimit(t *testing.T) {
 func TestSummary(t *testing.T) {
 	f := twoHours(t)
 	got := must(rating.Summarize(f.terms, f.cycle.Span, f.source, []string{"vcpu"}))
-	want := []rating.Summary{{
-		Resource: "vcpu", Unit: "vCPU-hours", Limited: true, Usage: "26", Allowance: "7200", Margin: "-7174", Peak: "14",
-		Bursts: 1, Overage: "6", OverMs: 2 * timeline.Hour,
-		Largest: &rating.Burst{Start: timeline.Time(at("2026-04-01T09:00")), End: timeline.Time(at("2026-04-01T11:00")), Overage: "6"},
-	}}
+	want := []rating.Summary{
+		{
+			Resource:  "vcpu",
+			Unit:      "vCPU-hours",
+			Limited:   true,
+			Usage:     "26",
+			Allowance: "7200",
+			Margin:    "-7174",
+			Peak:      "14",
+			Bursts:    1,
+			Overage:   "6",
+			OverMs:    2 * timeline.Hour,
+			Largest: &rating.Burst{
+				Start:   timeline.Time(at("2026-04-01T09:00")),
+				End:     timeline.Time(at("2026-04-01T11:00")),
+				Overage: "6",
+			},
+		},
+	}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v", got)
 	}
@@ -192,7 +287,9 @@ func TestRollUpByCloud(t *testing.T) {
 	}
 	rollup := must(rating.RollUp(f.terms, f.source, query))
 	rows := rollup.Resources[0].Rows
-	if want := (rating.Figures{Usage: "15", Allowance: "32", Margin: "-17", OffsetCost: "5"}); len(rows) != 9 || rows[3].Figures != want || rollup.OffsetCost != "6" {
+	if want := (rating.Figures{Usage: "15", Allowance: "32", Margin: "-17", OffsetCost: "5"}); len(rows) != 9 ||
+		rows[3].Figures != want ||
+		rollup.OffsetCost != "6" {
 		t.Errorf("got %+v", rollup)
 	}
 	query.Span = timeline.Always
@@ -215,7 +312,10 @@ plans:
 accounts: {acme: {plan: p, start: 2026-03-01, timezone: Europe/Berlin}}`)
 	var steps timeline.Steps
 	for i, step := int64(0), f.cycle.Start; step < f.cycle.End; i, step = i+1, step+timeline.Minute {
-		steps = steps.Append(timeline.Span{Start: step, End: step + timeline.Minute}, exact.NewInt(i*7919%600_000).Mul(1e9*timeline.Minute))
+		steps = steps.Append(
+			timeline.Span{Start: step, End: step + timeline.Minute},
+			exact.NewInt(i*7919%600_000).Mul(1e9*timeline.Minute),
+		)
 	}
 	source := func(timeline.Query) ([]timeline.Group, error) { return []timeline.Group{{Steps: steps}}, nil }
 	for b.Loop() {
@@ -224,7 +324,9 @@ accounts: {acme: {plan: p, start: 2026-03-01, timezone: Europe/Berlin}}`)
 }
 
 func TestLendingBringsNoOverageAndIsNotAlsoCredited(t *testing.T) {
-	f := newFixture(t, `
+	f := newFixture(
+		t,
+		`
 resources: {vcpu: {kind: level}}
 plans:
   p:
@@ -233,12 +335,39 @@ plans:
     charges: [{name: over, resource: vcpu, bill: overage, period: 1h, price: 1, credit: 0.1, during: "Wed 10:00-13:00", until: 2026-04-02}]
     rules: [{name: steep, period: 1h, when: {vcpu: {above: 2}}, fee: 5}]
 accounts: {acme: {plan: p, start: 2026-04-01}}`,
-		level("", "2", "2026-04-01T10:00", "2026-04-01T11:00"), level("", "9", "2026-04-01T11:00", "2026-04-01T12:00"), level("", "11", "2026-04-01T12:00", "2026-04-01T13:00"))
-	f.terms.Shifts = []margin.Shift{{
-		Resource: "vcpu", Span: timeline.Span{Start: at("2026-04-01T10:00"), End: at("2026-04-01T13:00")}, Delta: must(exact.ParseQuantity("-5")), Lent: true,
-	}}
-	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})), "over overage 1 1.00", "over credit 3 -0.30", "total 0.70")
-	credit := must(rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, rating.Line{Name: "over", Kind: rating.CreditLine}.Key()))
+		level(
+			"",
+			"2",
+			"2026-04-01T10:00",
+			"2026-04-01T11:00",
+		),
+		level("", "9", "2026-04-01T11:00", "2026-04-01T12:00"),
+		level("", "11", "2026-04-01T12:00", "2026-04-01T13:00"),
+	)
+	f.terms.Shifts = []margin.Shift{
+		{
+			Resource: "vcpu",
+			Span:     timeline.Span{Start: at("2026-04-01T10:00"), End: at("2026-04-01T13:00")},
+			Delta:    must(exact.ParseQuantity("-5")),
+			Lent:     true,
+		},
+	}
+	wantLines(
+		t,
+		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})),
+		"over overage 1 1.00",
+		"over credit 3 -0.30",
+		"total 0.70",
+	)
+	credit := must(
+		rating.Explain(
+			f.terms,
+			f.cycle,
+			f.source,
+			rating.Options{},
+			rating.Line{Name: "over", Kind: rating.CreditLine}.Key(),
+		),
+	)
 	if len(credit.Periods) != 1 || credit.Periods[0].Limit != "5" {
 		t.Errorf("the credit is explained as %+v", credit.Periods)
 	}

@@ -58,7 +58,9 @@ func Recommend(terms margin.Terms, source timeline.Source, q Question) (Recommen
 		q.Increment = one()
 	}
 	if len(q.Cycles) == 0 || q.UnitPrice == nil || q.UnitPrice.Sign() < 0 || q.Increment.Sign() <= 0 {
-		return Recommendation{}, errors.New("a recommendation needs a cycle, a price that isn't negative and an increment above 0")
+		return Recommendation{}, errors.New(
+			"a recommendation needs a cycle, a price that isn't negative and an increment above 0",
+		)
 	}
 	s := search{terms, timeline.Remember(source), q}
 	current, err := s.outcome(terms)

@@ -19,7 +19,10 @@ import (
 const MaxRollupRows = 200_000
 
 // ErrTooManyRows reports a roll-up of more than MaxRollupRows.
-var ErrTooManyRows = fmt.Errorf("the roll-up has more than %d rows; use a longer period or a shorter range", MaxRollupRows)
+var ErrTooManyRows = fmt.Errorf(
+	"the roll-up has more than %d rows; use a longer period or a shorter range",
+	MaxRollupRows,
+)
 
 // RollupQuery asks for margins period by period.
 type RollupQuery struct {
@@ -150,7 +153,11 @@ func (r *roller) roll(resource *catalog.Resource) (ResourceRollup, *big.Rat, err
 	if r.rows > MaxRollupRows {
 		return ResourceRollup{}, nil, ErrTooManyRows
 	}
-	rolled := ResourceRollup{Resource: resource.Name, Unit: resource.UsageUnit(), Rows: make([]RollupRow, len(usage)*len(r.periods))}
+	rolled := ResourceRollup{
+		Resource: resource.Name,
+		Unit:     resource.UsageUnit(),
+		Rows:     make([]RollupRow, len(usage)*len(r.periods)),
+	}
 	total := new(big.Rat)
 	all := []timeline.Group{}
 	for column, name := range slices.Sorted(maps.Keys(usage)) {

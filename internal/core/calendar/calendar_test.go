@@ -21,7 +21,12 @@ func must[T any](value T, err error) T {
 func local(text string) calendar.Local { return must(calendar.ParseLocal(text)) }
 
 func cycles(zone string, cadence calendar.Cadence, anchor string) calendar.Cycles {
-	return calendar.Cycles{Clock: must(calendar.LoadClock(zone)), Cadence: cadence, Anchor: local(anchor), Subscription: timeline.Always}
+	return calendar.Cycles{
+		Clock:        must(calendar.LoadClock(zone)),
+		Cadence:      cadence,
+		Anchor:       local(anchor),
+		Subscription: timeline.Always,
+	}
 }
 
 func TestSkippedTimesMoveForwardAndRepeatedOnesAreTheFirst(t *testing.T) {
@@ -57,7 +62,9 @@ func TestCyclesCountFromTheAnchor(t *testing.T) {
 	} {
 		series := cycles("Europe/Berlin", c.cadence, c.anchor)
 		cycle := series.Nth(c.index)
-		if got := series.Clock.Local(cycle.Start).String(); got != c.want || series.Around(cycle.Start) != cycle || series.Around(cycle.End-1) != cycle {
+		if got := series.Clock.Local(cycle.Start).
+			String(); got != c.want || series.Around(cycle.Start) != cycle ||
+			series.Around(cycle.End-1) != cycle {
 			t.Errorf("%+v: starts %s", c, got)
 		}
 	}
@@ -99,13 +106,30 @@ func TestPeriodsAcrossClockChanges(t *testing.T) {
 // Whole periods are compared, since a limit must accrue alike whichever span it is asked about.
 func TestPeriodsTileAnySpanAndDoNotDependOnIt(t *testing.T) {
 	changes := [][2]string{
-		{"Pacific/Apia", "2011-12-28"}, {"Pacific/Chatham", "2025-04-04"}, {"Pacific/Chatham", "2025-09-26"}, {"Antarctica/Troll", "2025-03-28"},
-		{"America/St_Johns", "2010-11-05"}, {"America/Havana", "2025-10-31"}, {"Europe/Berlin", "2040-12-29"}, {"Africa/Monrovia", "1972-01-05"},
+		{
+			"Pacific/Apia",
+			"2011-12-28",
+		},
+		{"Pacific/Chatham", "2025-04-04"},
+		{"Pacific/Chatham", "2025-09-26"},
+		{"Antarctica/Troll", "2025-03-28"},
+		{
+			"America/St_Johns",
+			"2010-11-05",
+		},
+		{"America/Havana", "2025-10-31"},
+		{"Europe/Berlin", "2040-12-29"},
+		{"Africa/Monrovia", "1972-01-05"},
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		change := rapid.SampledFrom(changes).Draw(t, "change")
-		series := cycles(change[0], rapid.SampledFrom([]calendar.Cadence{calendar.Daily, calendar.Monthly}).Draw(t, "cadence"), change[1])
-		name := rapid.SampledFrom([]string{"adaptive", "30m", "1h", "2h", "3h", "day", "2d", "week", "cycle"}).Draw(t, "period")
+		series := cycles(
+			change[0],
+			rapid.SampledFrom([]calendar.Cadence{calendar.Daily, calendar.Monthly}).Draw(t, "cadence"),
+			change[1],
+		)
+		name := rapid.SampledFrom([]string{"adaptive", "30m", "1h", "2h", "3h", "day", "2d", "week", "cycle"}).
+			Draw(t, "period")
 		period := must(calendar.ParsePeriod(name, calendar.Quarter))
 		span := timeline.Span{Start: series.Nth(0).Start, End: series.Nth(0).Start + 5*timeline.Day}
 		end := span.Start
@@ -171,7 +195,12 @@ func FuzzParseDuring(f *testing.F) {
 		if during, err := calendar.ParseDuring(text, calendar.Quarter); err == nil {
 			kept := during.Within(clock, week)
 			for step := week.Start; step < week.End; step += calendar.Quarter {
-				if during.Holds(clock.Local(step)) != slices.ContainsFunc(kept, func(s timeline.Span) bool { return s.Contains(step) }) {
+				if during.Holds(
+					clock.Local(step),
+				) != slices.ContainsFunc(
+					kept,
+					func(s timeline.Span) bool { return s.Contains(step) },
+				) {
 					t.Fatalf("%q: Holds and Within differ at %s", text, clock.Time(step))
 				}
 			}

@@ -35,7 +35,11 @@ func ParseDuring(text string, stepMs int64) (During, error) {
 		case from == until:
 			return During{}, fmt.Errorf("%.60q starts when it ends; a whole day is 00:00-24:00", text)
 		case from%stepMs != 0 || until%stepMs != 0:
-			return During{}, fmt.Errorf("%.60q is not on a step boundary; the resolution is %s", text, FormatDuration(stepMs))
+			return During{}, fmt.Errorf(
+				"%.60q is not on a step boundary; the resolution is %s",
+				text,
+				FormatDuration(stepMs),
+			)
 		}
 		during.fromMs = from
 		during.untilMs = until % timeline.Day
@@ -53,7 +57,10 @@ func ParseDuring(text string, stepMs int64) (During, error) {
 		first, firstOK := weekday(firstName)
 		last, lastOK := weekday(lastName)
 		if !firstOK || !lastOK {
-			return During{}, fmt.Errorf(`%.60q is not days, times or both, such as "Sat,Sun" or "Mon-Fri 09:00-18:00"`, text)
+			return During{}, fmt.Errorf(
+				`%.60q is not days, times or both, such as "Sat,Sun" or "Mon-Fri 09:00-18:00"`,
+				text,
+			)
 		}
 		for day := first; day != last; day = (day + 1) % 7 {
 			during.skipped &^= 1 << day
@@ -137,5 +144,11 @@ func (d During) String() string {
 	if d.fromMs == d.untilMs {
 		return strings.Join(days, ",")
 	}
-	return strings.Join(days, ",") + " " + timeline.Time(d.fromMs).Format(time.TimeOnly) + "-" + timeline.Time(d.untilMs).Format(time.TimeOnly)
+	return strings.Join(
+		days,
+		",",
+	) + " " + timeline.Time(d.fromMs).
+		Format(time.TimeOnly) +
+		"-" + timeline.Time(d.untilMs).
+		Format(time.TimeOnly)
 }

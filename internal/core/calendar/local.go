@@ -71,7 +71,12 @@ const maxDurationMs = 36600 * timeline.Day
 var (
 	durationPart  = regexp.MustCompile(`^(\d{1,15}(?:\.\d{1,9})?)(ms|s|m|h|d|w)`)
 	durationUnits = map[string]int64{
-		"ms": 1, "s": timeline.Second, "m": timeline.Minute, "h": timeline.Hour, "d": timeline.Day, "w": 7 * timeline.Day,
+		"ms": 1,
+		"s":  timeline.Second,
+		"m":  timeline.Minute,
+		"h":  timeline.Hour,
+		"d":  timeline.Day,
+		"w":  7 * timeline.Day,
 	}
 )
 

@@ -53,7 +53,11 @@ func ParsePeriod(text string, stepMs int64) (Period, error) {
 	switch {
 	case err != nil || length == 0:
 	case length%stepMs != 0:
-		return Period{}, fmt.Errorf("%q is not a whole number of steps; the resolution is %s", text, FormatDuration(stepMs))
+		return Period{}, fmt.Errorf(
+			"%q is not a whole number of steps; the resolution is %s",
+			text,
+			FormatDuration(stepMs),
+		)
 	case timeline.Hour%length == 0:
 		return Period{byHourPart, length}, nil
 	case length%timeline.Hour == 0 && timeline.Day%length == 0:

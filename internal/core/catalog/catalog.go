@@ -82,10 +82,16 @@ func Compatible(old, next *Catalog) error {
 			continue
 		}
 		if was.Kind != now.Kind {
-			problems = append(problems, fmt.Errorf("resource %q can't change kind from %s to %s; add a new resource", name, was.Kind, now.Kind))
+			problems = append(
+				problems,
+				fmt.Errorf("resource %q can't change kind from %s to %s; add a new resource", name, was.Kind, now.Kind),
+			)
 		}
 		if was.Unit != now.Unit {
-			problems = append(problems, fmt.Errorf("resource %q can't change unit from %q to %q; add a new resource", name, was.Unit, now.Unit))
+			problems = append(
+				problems,
+				fmt.Errorf("resource %q can't change unit from %q to %q; add a new resource", name, was.Unit, now.Unit),
+			)
 		}
 	}
 	return errors.Join(problems...)

@@ -168,7 +168,10 @@ func TestConvert(t *testing.T) {
 			t.Errorf("%v: got %s, %v", row, got, err)
 		}
 	}
-	if allocations := testing.AllocsPerRun(10, func() { must(c.Resources["vcpu"].Convert("12.5", "vCPU")) }); allocations > 0 {
+	if allocations := testing.AllocsPerRun(
+		10,
+		func() { must(c.Resources["vcpu"].Convert("12.5", "vCPU")) },
+	); allocations > 0 {
 		t.Errorf("a quantity in the resource's own unit takes %v allocations", allocations)
 	}
 }
@@ -176,7 +179,10 @@ func TestConvert(t *testing.T) {
 func TestCompatible(t *testing.T) {
 	old := must(parse(everything))
 	for edit, allowed := range map[[2]string]bool{{"hold: 2m", "hold: 3m"}: true, {"unit: GB", "unit: MB"}: false, {"kind: counter", "kind: amount"}: false} {
-		if err := Compatible(old, must(parse(strings.Replace(everything, edit[0], edit[1], 1)))); (err == nil) != allowed {
+		if err := Compatible(
+			old,
+			must(parse(strings.Replace(everything, edit[0], edit[1], 1))),
+		); (err == nil) != allowed {
 			t.Errorf("%q: got %v", edit, err)
 		}
 	}

@@ -73,7 +73,11 @@ func (c *Catalog) WithVersions(versions ...Version) *Catalog {
 	changed := *c
 	changed.Images = make(map[string]*Image, len(c.Images))
 	for name, image := range c.Images {
-		changed.Images[name] = &Image{Name: name, Versions: overlay(added[name], image.Versions), Pricing: image.Pricing}
+		changed.Images[name] = &Image{
+			Name:     name,
+			Versions: overlay(added[name], image.Versions),
+			Pricing:  image.Pricing,
+		}
 	}
 	return &changed
 }

@@ -50,7 +50,10 @@ func (p *parser) readPremium(o *object) Premium {
 		MinQuantity: p.quantity(o.get("min_quantity")),
 	}
 	for _, item := range p.list(o.get("resources")) {
-		premium.Resources = append(premium.Resources, p.tradable(item, lookup(p, p.filled(item), "resource", p.catalog.Resources)))
+		premium.Resources = append(
+			premium.Resources,
+			p.tradable(item, lookup(p, p.filled(item), "resource", p.catalog.Resources)),
+		)
 	}
 	return premium
 }
@@ -86,7 +89,13 @@ func (p *parser) readContributions(v value) []Contribution {
 			lenders[c.Resource] = users
 		}
 		if c.Resource != "" && (users[c.User] || users[""] || c.User == "" && len(users) > 0) {
-			p.fail(item, fmt.Sprintf("this headroom of %q is already offered; opt in the account, or each user once", c.Resource))
+			p.fail(
+				item,
+				fmt.Sprintf(
+					"this headroom of %q is already offered; opt in the account, or each user once",
+					c.Resource,
+				),
+			)
 		}
 		users[c.User] = true
 		contributions = append(contributions, c)

@@ -38,7 +38,10 @@ func (p *parser) readPlan(v value) *Plan {
 		if period, seen := groups[rule.Group]; !seen {
 			groups[rule.Group] = rule.Period
 		} else if rule.Group != "" && period != rule.Period {
-			p.fail(fields.get("group"), fmt.Sprintf("group %q mixes the periods %s and %s", rule.Group, period, rule.Period))
+			p.fail(
+				fields.get("group"),
+				fmt.Sprintf("group %q mixes the periods %s and %s", rule.Group, period, rule.Period),
+			)
 		}
 		plan.Rules = append(plan.Rules, rule)
 		bases[rule.Name] = &rule.Period
@@ -66,11 +69,22 @@ func (p *parser) readLimits(v value) map[string]*Limit {
 	limits := map[string]*Limit{}
 	for _, entry := range p.entries(v) {
 		o := p.object(p.filled(entry), "limit")
-		if resource := find(p, entry, "resource", entry.key, p.catalog.Resources); resource != nil && resource.Kind == Level {
+		if resource := find(
+			p,
+			entry,
+			"resource",
+			entry.key,
+			p.catalog.Resources,
+		); resource != nil &&
+			resource.Kind == Level {
 			p.forbid(o, "a level's limit holds at every moment; only an amount's has per", "per")
 		}
 		base := p.readFigures(o, figures{})
-		limit := &Limit{Quota: p.quota(entry, base), Per: p.period(o.get("per")), Tolerance: p.readTolerance(o.get("tolerance"))}
+		limit := &Limit{
+			Quota:     p.quota(entry, base),
+			Per:       p.period(o.get("per")),
+			Tolerance: p.readTolerance(o.get("tolerance")),
+		}
 		for _, item := range p.list(o.get("schedule")) {
 			scheduled := p.object(item, "schedule")
 			limit.Schedule = append(limit.Schedule, ScheduledQuota{

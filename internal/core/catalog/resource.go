@@ -67,7 +67,12 @@ func (r *Resource) Convert(quantity, unit string) (exact.Quantity, error) {
 	if !ok {
 		factor, ok = builtinFactor(unit, r.Unit)
 		if !ok {
-			return exact.Quantity{}, fmt.Errorf("unknown unit %.40q: resource %q is in %q, and its units table doesn't list that", unit, r.Name, r.Unit)
+			return exact.Quantity{}, fmt.Errorf(
+				"unknown unit %.40q: resource %q is in %q, and its units table doesn't list that",
+				unit,
+				r.Name,
+				r.Unit,
+			)
 		}
 	}
 	value, err := exact.ParseDecimal(quantity)

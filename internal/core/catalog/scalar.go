@@ -214,7 +214,11 @@ func (p *parser) local(v value) *calendar.Local {
 	return parsed(p, v, nil, func(text string) (*calendar.Local, error) {
 		local, err := calendar.ParseLocal(text)
 		if err == nil && int64(local)%p.catalog.StepMs != 0 {
-			err = fmt.Errorf("%s is not on a step boundary; the resolution is %s", text, calendar.FormatDuration(p.catalog.StepMs))
+			err = fmt.Errorf(
+				"%s is not on a step boundary; the resolution is %s",
+				text,
+				calendar.FormatDuration(p.catalog.StepMs),
+			)
 		}
 		return &local, err
 	})

@@ -56,7 +56,10 @@ func asJSON(node *yaml.Node) any {
 
 func TestSchemaAcceptsAFullCatalogAndRefusesMistakes(t *testing.T) {
 	compiler := jsonschema.NewCompiler()
-	if err := compiler.AddResource("urn:catalog", must(jsonschema.UnmarshalJSON(strings.NewReader(Schema)))); err != nil {
+	if err := compiler.AddResource(
+		"urn:catalog",
+		must(jsonschema.UnmarshalJSON(strings.NewReader(Schema))),
+	); err != nil {
 		t.Fatal(err)
 	}
 	schema := must(compiler.Compile("urn:catalog"))

@@ -55,7 +55,10 @@ func TestErrors(t *testing.T) {
 }
 
 func TestResources(t *testing.T) {
-	if f, err := parse("vcpu + max(vcpu, data_out)"); err != nil || !slices.Equal(f.Resources(), []string{"data-out", "vcpu"}) {
+	if f, err := parse(
+		"vcpu + max(vcpu, data_out)",
+	); err != nil ||
+		!slices.Equal(f.Resources(), []string{"data-out", "vcpu"}) {
 		t.Errorf("got %v, %v", f.Resources(), err)
 	}
 }

@@ -51,12 +51,24 @@ func TestCurveRisesAndMeetsBothEnds(t *testing.T) {
 		days := rapid.Int64Range(90, 4000).Draw(t, "days")
 		lowest := big.NewRat(rapid.Int64Range(1, 1e6).Draw(t, "min"), 1000)
 		highest := new(big.Rat).Mul(lowest, big.NewRat(rapid.Int64Range(101, 400).Draw(t, "percent"), 100))
-		curve, err := imageprice.NewCurve(lowest, highest, days, rapid.SampledFrom([]imageprice.Rise{imageprice.Late, imageprice.Early}).Draw(t, "rise"))
+		curve, err := imageprice.NewCurve(
+			lowest,
+			highest,
+			days,
+			rapid.SampledFrom([]imageprice.Rise{imageprice.Late, imageprice.Early}).Draw(t, "rise"),
+		)
 		if err != nil {
 			t.Fatal(err)
 		}
 		age := rapid.Int64Range(1, days-2).Draw(t, "age")
-		prices := []*big.Rat{lowest, curve.Price(1), curve.Price(age), curve.Price(age + 1), curve.Price(days - 1), highest}
+		prices := []*big.Rat{
+			lowest,
+			curve.Price(1),
+			curve.Price(age),
+			curve.Price(age + 1),
+			curve.Price(days - 1),
+			highest,
+		}
 		for i := 1; i < len(prices); i++ {
 			if prices[i].Cmp(prices[i-1]) < 0 {
 				t.Fatalf("the price falls: %v", prices)
@@ -64,7 +76,8 @@ func TestCurveRisesAndMeetsBothEnds(t *testing.T) {
 		}
 		// In a day the curve rises by under 4%, so the days next to the ends show that it meets them.
 		near := big.NewRat(104, 100)
-		if curve.Price(1).Cmp(new(big.Rat).Mul(lowest, near)) > 0 || highest.Cmp(new(big.Rat).Mul(curve.Price(days-1), near)) > 0 {
+		if curve.Price(1).Cmp(new(big.Rat).Mul(lowest, near)) > 0 ||
+			highest.Cmp(new(big.Rat).Mul(curve.Price(days-1), near)) > 0 {
 			t.Fatalf("the price jumps at an end: %v", prices)
 		}
 		if curve.Price(-3).Cmp(lowest) != 0 || curve.Price(days+3).Cmp(highest) != 0 {
@@ -90,7 +103,9 @@ func TestARefusalNamesTheHighestReachableMax(t *testing.T) {
 }
 
 func TestGraph(t *testing.T) {
-	graph, err := imageprice.NewGraph([]imageprice.Point{{10, big.NewRat(1, 1)}, {13, big.NewRat(2, 1)}, {23, big.NewRat(0, 1)}})
+	graph, err := imageprice.NewGraph(
+		[]imageprice.Point{{10, big.NewRat(1, 1)}, {13, big.NewRat(2, 1)}, {23, big.NewRat(0, 1)}},
+	)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -102,7 +117,8 @@ func TestGraph(t *testing.T) {
 }
 
 func TestAgeCountsDates(t *testing.T) {
-	if imageprice.Age(timeline.Day-1, timeline.Day) != 1 || imageprice.Age(0, timeline.Day-1) != 0 || imageprice.Age(5*timeline.Day, 0) != 0 {
+	if imageprice.Age(timeline.Day-1, timeline.Day) != 1 || imageprice.Age(0, timeline.Day-1) != 0 ||
+		imageprice.Age(5*timeline.Day, 0) != 0 {
 		t.Error("age is not whole UTC dates from 0")
 	}
 }

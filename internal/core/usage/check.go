@@ -62,7 +62,10 @@ func (c *Checker) Check(r *Record) (exact.Quantity, error) {
 		return exact.Quantity{}, err
 	}
 	if resource.Kind == catalog.Work {
-		return exact.Quantity{}, fmt.Errorf("resource %q is computed from units of work, and takes no records", r.Resource)
+		return exact.Quantity{}, fmt.Errorf(
+			"resource %q is computed from units of work, and takes no records",
+			r.Resource,
+		)
 	}
 	value, err := resource.Convert(r.Quantity, r.Unit)
 	switch {
@@ -118,7 +121,12 @@ func checkText(r *Record) error {
 	}
 	for _, a := range r.Attributes {
 		if len(a.Name) > MaxNameBytes || len(a.Value) > MaxAttributeBytes {
-			return fmt.Errorf("attribute %.40q has a name over %d bytes or a value over %d", a.Name, MaxNameBytes, MaxAttributeBytes)
+			return fmt.Errorf(
+				"attribute %.40q has a name over %d bytes or a value over %d",
+				a.Name,
+				MaxNameBytes,
+				MaxAttributeBytes,
+			)
 		}
 		if !utf8.ValidString(a.Name) || !utf8.ValidString(a.Value) {
 			return fmt.Errorf("attribute %.40q is not valid UTF-8", a.Name)

@@ -28,8 +28,18 @@ type Document struct {
 // Document returns the record's JSON form.
 func (r *Record) Document() Document {
 	d := Document{
-		Time: timeline.Time(r.TimeMs), Account: r.Account, Resource: r.Resource, Quantity: r.Quantity, Unit: r.Unit,
-		Cloud: r.Cloud, User: r.User, Instance: r.Instance, ID: r.ID, Source: r.Source, Work: r.Work, WorkClosed: r.WorkClosed,
+		Time:       timeline.Time(r.TimeMs),
+		Account:    r.Account,
+		Resource:   r.Resource,
+		Quantity:   r.Quantity,
+		Unit:       r.Unit,
+		Cloud:      r.Cloud,
+		User:       r.User,
+		Instance:   r.Instance,
+		ID:         r.ID,
+		Source:     r.Source,
+		Work:       r.Work,
+		WorkClosed: r.WorkClosed,
 	}
 	if r.EndMs != 0 {
 		d.End = timeline.Time(r.EndMs)
@@ -46,8 +56,18 @@ func (r *Record) Document() Document {
 // Record is the inverse of Record.Document.
 func (d *Document) Record() Record {
 	r := Record{
-		TimeMs: d.Time.UnixMilli(), Account: d.Account, Resource: d.Resource, Quantity: d.Quantity, Unit: d.Unit,
-		Cloud: d.Cloud, User: d.User, Instance: d.Instance, ID: d.ID, Source: d.Source, Work: d.Work, WorkClosed: d.WorkClosed,
+		TimeMs:     d.Time.UnixMilli(),
+		Account:    d.Account,
+		Resource:   d.Resource,
+		Quantity:   d.Quantity,
+		Unit:       d.Unit,
+		Cloud:      d.Cloud,
+		User:       d.User,
+		Instance:   d.Instance,
+		ID:         d.ID,
+		Source:     d.Source,
+		Work:       d.Work,
+		WorkClosed: d.WorkClosed,
 	}
 	if !d.End.IsZero() {
 		r.EndMs = d.End.UnixMilli()
@@ -66,5 +86,6 @@ func (r *Record) Showable() bool {
 	whole.Resource = cmp.Or(r.Resource, "-")
 	whole.Quantity = cmp.Or(r.Quantity, "-")
 	whole.WorkClosed = false
-	return checkText(&whole) == nil && len(r.Unit) <= MaxNameBytes && min(r.TimeMs, r.EndMs) >= 0 && max(r.TimeMs, r.EndMs) <= lastMs
+	return checkText(&whole) == nil && len(r.Unit) <= MaxNameBytes && min(r.TimeMs, r.EndMs) >= 0 &&
+		max(r.TimeMs, r.EndMs) <= lastMs
 }

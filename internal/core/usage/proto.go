@@ -10,8 +10,21 @@ import (
 func (r *Record) Proto() *headroomv1.UsageRecord {
 	d := r.Document()
 	message := &headroomv1.UsageRecord{
-		Time: timestamppb.New(d.Time), Account: r.Account, Resource: r.Resource, Quantity: r.Quantity, Cloud: r.Cloud, User: r.User,
-		Instance: r.Instance, Unit: r.Unit, Id: r.ID, Source: r.Source, Work: r.Work, WorkClosed: r.WorkClosed, Attributes: d.Attributes,
+		Time: timestamppb.New(
+			d.Time,
+		),
+		Account:    r.Account,
+		Resource:   r.Resource,
+		Quantity:   r.Quantity,
+		Cloud:      r.Cloud,
+		User:       r.User,
+		Instance:   r.Instance,
+		Unit:       r.Unit,
+		Id:         r.ID,
+		Source:     r.Source,
+		Work:       r.Work,
+		WorkClosed: r.WorkClosed,
+		Attributes: d.Attributes,
 	}
 	if r.EndMs != 0 {
 		message.End = timestamppb.New(d.End)

@@ -27,7 +27,11 @@ func TestWireAgreesWithTheGeneratedCode(t *testing.T) {
 		var ours []byte
 		want := &headroomv1.UsageBatch{}
 		for range rapid.IntRange(0, 3).Draw(t, "records") {
-			record := Record{TimeMs: rapid.Int64Range(-1e13, 1e14).Draw(t, "time"), EndMs: rapid.Int64Range(0, 1e14).Draw(t, "end"), WorkClosed: rapid.Bool().Draw(t, "closed")}
+			record := Record{
+				TimeMs:     rapid.Int64Range(-1e13, 1e14).Draw(t, "time"),
+				EndMs:      rapid.Int64Range(0, 1e14).Draw(t, "end"),
+				WorkClosed: rapid.Bool().Draw(t, "closed"),
+			}
 			for _, text := range record.texts() {
 				if text != nil {
 					*text = strings.Repeat(rapid.String().Draw(t, "text"), rapid.IntRange(0, 300).Draw(t, "times"))
@@ -51,12 +55,25 @@ func TestWireAgreesWithTheGeneratedCode(t *testing.T) {
 }
 
 func FuzzReadBatch(f *testing.F) {
-	f.Add(AppendBatch(nil, &Record{TimeMs: 1772442000123, EndMs: 1772442060000, Account: "acme", Quantity: "1", WorkClosed: true, Attributes: []Attribute{{"a", "b"}}}))
+	f.Add(
+		AppendBatch(
+			nil,
+			&Record{
+				TimeMs:     1772442000123,
+				EndMs:      1772442060000,
+				Account:    "acme",
+				Quantity:   "1",
+				WorkClosed: true,
+				Attributes: []Attribute{{"a", "b"}},
+			},
+		),
+	)
 	f.Add([]byte("\n[{}]"))
 	f.Fuzz(func(t *testing.T, batch []byte) {
 		var again []byte
 		first, sound := readAll(batch)
-		if !sound || ReadBatch(batch, func(_ int, record *Record, _ error) { again = AppendBatch(again, record) }) != nil {
+		if !sound ||
+			ReadBatch(batch, func(_ int, record *Record, _ error) { again = AppendBatch(again, record) }) != nil {
 			return
 		}
 		if second, sound := readAll(again); !sound || !proto.Equal(first, second) {
@@ -95,7 +112,11 @@ accounts: {acme: {plan: p, start: 2026-03-01}}`))
 		record := Record{TimeMs: now, Account: "acme", Resource: "memory", Quantity: "1"}
 		change(&record)
 		value, err := (&Checker{Catalog: c, NowMs: now}).Check(&record)
-		if isValue := !strings.ContainsAny(want, "aeiou"); isValue && (err != nil || value.String() != want) || !isValue && (err == nil || !strings.Contains(err.Error(), want)) {
+		if isValue := !strings.ContainsAny(
+			want,
+			"aeiou",
+		); isValue && (err != nil || value.String() != want) ||
+			!isValue && (err == nil || !strings.Contains(err.Error(), want)) {
 			t.Errorf("want %q, got %v and error %v", want, value, err)
 		}
 	}

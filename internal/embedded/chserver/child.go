@@ -67,7 +67,12 @@ func serve(libraryPath, dir string) error {
 	purego.RegisterFunc(&resultError, errorAddress)
 
 	arguments := []string{
-		"clickhouse", "-C", filepath.Join(dir, configFile), "--path=" + filepath.Join(dir, dataDir), "--query", serveQuery,
+		"clickhouse",
+		"-C",
+		filepath.Join(dir, configFile),
+		"--path=" + filepath.Join(dir, dataDir),
+		"--query",
+		serveQuery,
 	}
 	if pretendInteractive() {
 		arguments = append(arguments, "--interactive", "--progress=off", "--progress-table=off", "--disable_suggestion",

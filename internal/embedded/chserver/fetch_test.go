@@ -106,7 +106,8 @@ func TestInterruptedAndCutDownloadsLeaveNothing(t *testing.T) {
 		t.Fatalf("got %v, want it cancelled", err)
 	}
 	checkFetch(t, wanted, options)
-	if text := progress.String(); requests.Load() != 3 || !strings.Contains(text, "100%") || strings.Contains(text, "\r") {
+	if text := progress.String(); requests.Load() != 3 || !strings.Contains(text, "100%") ||
+		strings.Contains(text, "\r") {
 		t.Errorf("%d requests showed %q", requests.Load(), text)
 	}
 }
@@ -134,7 +135,11 @@ func TestUnpinnedReleaseTakesTheRegistrysDigest(t *testing.T) {
 			}
 			_, _ = fmt.Fprintf(w, `{"versions": {"1.0.0": {"dist": {"integrity": %q}}}}`, digest)
 		})
-		_, err := fetch(t.Context(), release{name: wanted.name, version: wanted.version}, FetchOptions{CacheDir: t.TempDir()})
+		_, err := fetch(
+			t.Context(),
+			release{name: wanted.name, version: wanted.version},
+			FetchOptions{CacheDir: t.TempDir()},
+		)
 		if !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)
 		}

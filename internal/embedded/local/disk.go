@@ -24,7 +24,13 @@ func (d *Deployment) GuardDisk(ctx context.Context, dir string, reserve uint64) 
 		case err != nil:
 			return err
 		case changed && free < reserve:
-			d.Log.Error("the disk is nearly full: usage is refused until there is room", "free_bytes", free, "reserve_bytes", reserve)
+			d.Log.Error(
+				"the disk is nearly full: usage is refused until there is room",
+				"free_bytes",
+				free,
+				"reserve_bytes",
+				reserve,
+			)
 		case changed:
 			d.Log.Info("the disk has room again: usage is accepted", "free_bytes", free)
 		}

@@ -73,7 +73,10 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 		group.Go(func() error {
 			library, err := chserver.Fetch(ctx, options.Engine)
 			if err == nil {
-				d.Engine, err = chserver.Start(ctx, chserver.Options{Library: library, Dir: filepath.Join(options.Dir, "clickhouse"), Log: connect.Log})
+				d.Engine, err = chserver.Start(
+					ctx,
+					chserver.Options{Library: library, Dir: filepath.Join(options.Dir, "clickhouse"), Log: connect.Log},
+				)
 			}
 			return err
 		})
@@ -81,7 +84,14 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 	if connect.Bus.URL == "" {
 		group.Go(func() (err error) {
 			d.Broker, err = natsserver.Start(ctx, natsserver.Options{
-				Dir: filepath.Join(options.Dir, "nats"), Listen: options.NATSListen, TLS: options.NATSTLS, Scratch: options.Scratch, Log: connect.Log,
+				Dir: filepath.Join(
+					options.Dir,
+					"nats",
+				),
+				Listen:  options.NATSListen,
+				TLS:     options.NATSTLS,
+				Scratch: options.Scratch,
+				Log:     connect.Log,
 			})
 			return err
 		})
@@ -115,7 +125,11 @@ const startPatience = 45 * time.Second
 
 // open waits for servers that may be starting at the same time, or electing a leader.
 func open(ctx context.Context, options backend.Options) (*backend.Backend, error) {
-	pauses := backoff.NewExponentialBackOff(backoff.WithInitialInterval(250*time.Millisecond), backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(startPatience))
+	pauses := backoff.NewExponentialBackOff(
+		backoff.WithInitialInterval(250*time.Millisecond),
+		backoff.WithMaxInterval(3*time.Second),
+		backoff.WithMaxElapsedTime(startPatience),
+	)
 	return backoff.RetryNotifyWithData(func() (*backend.Backend, error) {
 		b, err := backend.Open(ctx, options)
 		if err != nil && !mayPass(err) {
@@ -130,8 +144,18 @@ func mayPass(err error) bool {
 	refusal, refused := errors.AsType[*jetstream.APIError](err)
 	const noPeers = 10005
 	return network || refused && (refusal.Code == http.StatusServiceUnavailable || refusal.ErrorCode == noPeers) ||
-		slices.ContainsFunc([]error{io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded, nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled},
-			func(target error) bool { return errors.Is(err, target) })
+		slices.ContainsFunc(
+			[]error{
+				io.EOF,
+				nats.ErrNoServers,
+				nats.ErrNoResponders,
+				nats.ErrTimeout,
+				nats.ErrReconnectBufExceeded,
+				nats.ErrDisconnected,
+				jetstream.ErrJetStreamNotEnabled,
+			},
+			func(target error) bool { return errors.Is(err, target) },
+		)
 }
 
 // claim locks a directory, and checks that this release can read it before anything in it changes.
@@ -144,15 +168,25 @@ func (d *Deployment) claim(dir string) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if version, err := strconv.Atoi(strings.TrimSpace(string(text))); len(text) > 0 && (err != nil || version > formatVersion) {
-		return fmt.Errorf("the data directory %s has format %.20q, written by a newer Headroom: upgrade this binary", dir, strings.TrimSpace(string(text)))
+	if version, err := strconv.Atoi(
+		strings.TrimSpace(string(text)),
+	); len(text) > 0 &&
+		(err != nil || version > formatVersion) {
+		return fmt.Errorf(
+			"the data directory %s has format %.20q, written by a newer Headroom: upgrade this binary",
+			dir,
+			strings.TrimSpace(string(text)),
+		)
 	}
 	lock := flock.New(filepath.Join(dir, "lock"))
 	switch locked, err := lock.TryLock(); {
 	case err != nil:
 		return fmt.Errorf("lock the data directory: %w", err)
 	case !locked:
-		return fmt.Errorf("the data directory %s is in use by another headroom: stop that one, or choose another with --data", dir)
+		return fmt.Errorf(
+			"the data directory %s is in use by another headroom: stop that one, or choose another with --data",
+			dir,
+		)
 	}
 	d.stops = append(d.stops, func() { _ = lock.Unlock() }) // exiting unlocks it too
 	if len(text) > 0 {

@@ -98,7 +98,14 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 		TLSConfig: options.TLS, TLSTimeout: 5,
 	}
 	password := strconv.Quote(b.password)
-	filled := strings.NewReplacer("$HEADROOM_NATS_PASSWORD", password, "$HEADROOM_NATS_SYSTEM_PASSWORD", password, "$NATS_ISSUER_PUBLIC", issuer)
+	filled := strings.NewReplacer(
+		"$HEADROOM_NATS_PASSWORD",
+		password,
+		"$HEADROOM_NATS_SYSTEM_PASSWORD",
+		password,
+		"$NATS_ISSUER_PUBLIC",
+		issuer,
+	)
 	if err := config.ProcessConfigString(filled.Replace(accounts)); err != nil {
 		return nil, err
 	}

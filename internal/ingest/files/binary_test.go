@@ -59,15 +59,28 @@ func TestWorkbooks(t *testing.T) {
 		{name: "title and second sheet", content: workbook(t, "", notes, notes+`<row r="4"/>`+usage), rows: oneRow},
 		{name: "gzipped", content: gzipped(t, workbook(t, "", usage)), rows: oneRow},
 		{
-			name: "floats as they were typed", flags: "--zone Europe/Berlin",
-			content: workbook(t, "", sheetHeader+`<row><c s="1"><v>46083.388888888883</v></c>`+sheetNames+`<c s="4"><v>123456789.09999999</v></c></row>`),
-			rows:    "2026-03-02T08:20:00Z a r 123456789.1",
+			name:  "floats as they were typed",
+			flags: "--zone Europe/Berlin",
+			content: workbook(
+				t,
+				"",
+				sheetHeader+`<row><c s="1"><v>46083.388888888883</v></c>`+sheetNames+`<c s="4"><v>123456789.09999999</v></c></row>`,
+			),
+			rows: "2026-03-02T08:20:00Z a r 123456789.1",
 		},
-		{name: "1904", content: workbook(t, `<workbookPr date1904="1"/>`, strings.Replace(usage, "46083", "44621", 1)), rows: oneRow},
+		{
+			name:    "1904",
+			content: workbook(t, `<workbookPr date1904="1"/>`, strings.Replace(usage, "46083", "44621", 1)),
+			rows:    oneRow,
+		},
 		{name: "leading zeros", content: one(`<c><v>1</v></c><c s="2"><v>4200</v></c>`), rows: oneRow + " user=004200"},
 		{name: "trailing zeros", content: one(`<c><v>1</v></c><c s="3"><v>9.1</v></c>`), rows: oneRow + " user=9.10"},
 		{name: "gap", content: one(`<c r="E2"><v>1</v></c>`), rows: "2: quantity is missing"},
-		{name: "error", content: one(`<c t="e"><v>#DIV/0!</v></c>`), rows: "2: quantity is the spreadsheet error #DIV/0!"},
+		{
+			name:    "error",
+			content: one(`<c t="e"><v>#DIV/0!</v></c>`),
+			rows:    "2: quantity is the spreadsheet error #DIV/0!",
+		},
 		{
 			name: "formula", content: one(`<c><f>1+1</f><v/></c>`),
 			rows: "2: quantity is a formula with no saved result; open the workbook and save it again",
@@ -76,10 +89,23 @@ func TestWorkbooks(t *testing.T) {
 			name: "long name as a number", content: one(`<c><v>1</v></c><c><v>1.23456789012346E+17</v></c>`),
 			rows: "2: user 123456789012346000 was saved as a number too long to keep its digits; save it as text",
 		},
-		{name: "merged", content: workbook(t, "", usage+sheetRow+`<mergeCell ref="E2:E3"/>`), refused: ":2: the cells E2:E3 are merged"},
-		{name: "two sheets", content: workbook(t, "", usage, usage), refused: `["Sheet0" "Sheet1"] all hold usage; choose one with --sheet`},
+		{
+			name:    "merged",
+			content: workbook(t, "", usage+sheetRow+`<mergeCell ref="E2:E3"/>`),
+			refused: ":2: the cells E2:E3 are merged",
+		},
+		{
+			name:    "two sheets",
+			content: workbook(t, "", usage, usage),
+			refused: `["Sheet0" "Sheet1"] all hold usage; choose one with --sheet`,
+		},
 		{name: "chosen", content: workbook(t, "", usage+sheetRow, usage), flags: "--sheet sheet1", rows: oneRow},
-		{name: "no such sheet", content: workbook(t, "", usage), flags: "--sheet x", refused: `has the sheets ["Sheet0"]`},
+		{
+			name:    "no such sheet",
+			content: workbook(t, "", usage),
+			flags:   "--sheet x",
+			refused: `has the sheets ["Sheet0"]`,
+		},
 		{name: "cut", content: workbook(t, "", usage)[:300], refused: "damaged"},
 	})
 }
@@ -111,7 +137,13 @@ func parquetFile(tb testing.TB) string {
 	copy(full.Quantity[:], bytes.Repeat([]byte{0xff}, 11))
 	var out bytes.Buffer
 	writer := parquet.NewGenericWriter[parquetRow](&out, parquet.MaxRowsPerRowGroup(1))
-	_, err := writer.Write([]parquetRow{full, {Time: 1772409600000000, Account: "a", Resource: "r", Quantity: [12]byte{10: 3, 11: 232}}, {}})
+	_, err := writer.Write(
+		[]parquetRow{
+			full,
+			{Time: 1772409600000000, Account: "a", Resource: "r", Quantity: [12]byte{10: 3, 11: 232}},
+			{},
+		},
+	)
 	must(tb, errors.Join(err, writer.Close()))
 	return out.String()
 }
@@ -125,7 +157,11 @@ func TestParquet(t *testing.T) {
 		{name: "gzipped", content: gzipped(t, content), flags: "--zone Europe/Berlin", rows: want},
 		{name: "missing column", content: content, flags: "--column user=team", refused: `there is no column "team"`},
 		{name: "cut", content: content[:len(content)-20], refused: "damaged"},
-		{name: "a list of two billion", content: "PAR1\x15\x02\x19\xfc\xff\xff\xff\xff\x07\x09\x00\x00\x00PAR1", refused: "footer cannot be read"},
+		{
+			name:    "a list of two billion",
+			content: "PAR1\x15\x02\x19\xfc\xff\xff\xff\xff\x07\x09\x00\x00\x00PAR1",
+			refused: "footer cannot be read",
+		},
 		{name: "overwritten", content: content[:20] + strings.Repeat("\x07", 200) + content[220:], refused: "damaged"},
 	})
 }

@@ -44,7 +44,10 @@ func TestReadJSONJudgesEachRecordAlone(t *testing.T) {
 
 func TestReadCSVRefusesOnlyWhatIsInDoubt(t *testing.T) {
 	var rows []files.Row
-	must(t, files.ReadCSV([]byte(header+"03/04/2026,a,r,1\n2026-03-02,a,r,\"1,234\"\n2026-03-02,a,r,1"), collect(&rows)))
+	must(
+		t,
+		files.ReadCSV([]byte(header+"03/04/2026,a,r,1\n2026-03-02,a,r,\"1,234\"\n2026-03-02,a,r,1"), collect(&rows)),
+	)
 	if len(rows) != 3 || rows[0].Err == nil || rows[1].Err == nil || describe(t, rows[2:]) != oneRow {
 		t.Errorf("got\n%s", describe(t, rows))
 	}
@@ -57,7 +60,11 @@ func BenchmarkReadJSON(b *testing.B) {
 
 func BenchmarkReadCSV(b *testing.B) {
 	const row = "2026-03-02T09:00:00Z,acme,aws,i-0123,vcpu,12.5,e-123456\n"
-	benchmark(b, files.ReadCSV, "time,account,cloud,instance,resource,quantity,id\n"+strings.Repeat(row, benchmarkRecords))
+	benchmark(
+		b,
+		files.ReadCSV,
+		"time,account,cloud,instance,resource,quantity,id\n"+strings.Repeat(row, benchmarkRecords),
+	)
 }
 
 const benchmarkRecords = 5000

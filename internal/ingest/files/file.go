@@ -153,8 +153,10 @@ func (r *fileReader) openText(from encoding.Encoding, words *census) (_ *documen
 		}
 		if from != nil && r.options.Notice != nil {
 			sample, _ := from.NewDecoder().String(words.western.text)
-			r.options.Notice(fmt.Sprintf("%s:%d: read as Windows-1252, which gives %q; if that is wrong, use --encoding",
-				r.path, words.western.line, sample))
+			r.options.Notice(
+				fmt.Sprintf("%s:%d: read as Windows-1252, which gives %q; if that is wrong, use --encoding",
+					r.path, words.western.line, sample),
+			)
 		}
 	}
 	t, err := newText(r.file.content, from)

@@ -49,12 +49,15 @@ func TestEverySavedFormGivesTheCleanResult(t *testing.T) {
 		"ctrl-z":            cleanCSV + "\x1a",
 		"german":            "Time;Account;Resource;Quantity;User\n13.03.2026 08:00;Müller;calls;1.234,5;004200\n02.03.26 9:30;acme;calls;0,25;\n",
 		"american":          swap("2026-03-13T08:00:00Z", "3/13/2026 8:00 AM", "2026-03-02T09:30:00Z", "3/2/26 9:30"),
-		"joined":            swap("2026-03-02T09:30:00Z,acme,calls,0.25,", "\uFEFFresource,account,time,quantity\ncalls,acme,1772443800000,.25"),
-		"json lines":        cleanJSON,
-		"json array":        array,
-		"json indented":     strings.ReplaceAll(cleanJSON, `,"`, ",\n  \""),
-		"json escapes":      strings.ReplaceAll(array, "ü", `\u00fc`),
-		"json joined":       "[" + strings.Replace(cleanJSON, "\n", "]\n[][", 1) + "]",
+		"joined": swap(
+			"2026-03-02T09:30:00Z,acme,calls,0.25,",
+			"\uFEFFresource,account,time,quantity\ncalls,acme,1772443800000,.25",
+		),
+		"json lines":    cleanJSON,
+		"json array":    array,
+		"json indented": strings.ReplaceAll(cleanJSON, `,"`, ",\n  \""),
+		"json escapes":  strings.ReplaceAll(array, "ü", `\u00fc`),
+		"json joined":   "[" + strings.Replace(cleanJSON, "\n", "]\n[][", 1) + "]",
 	}
 	var examples []example
 	for name, content := range forms {
@@ -85,9 +88,15 @@ func TestCodePagesAreNotGuessedPastWesternText(t *testing.T) {
 		{name: "turkish", content: encoded(t, charmap.Windows1254, named("Doğan")), refused: "--encoding"},
 		{name: "mac", content: encoded(t, charmap.Macintosh, named("Müller")), refused: "--encoding"},
 		{name: "dos", content: encoded(t, charmap.CodePage850, named("Müller")), refused: "--encoding"},
-		{name: "named", content: encoded(t, japanese.ShiftJIS, named("東京")), flags: "--encoding shift_jis", rows: "2026-03-02T00:00:00Z 東京 r 1"},
 		{
-			name: "one damaged row", content: named("Café") + "2026-03-02,b\xe9,r,1\n2026-03-02,b\x00,r,1\n",
+			name:    "named",
+			content: encoded(t, japanese.ShiftJIS, named("東京")),
+			flags:   "--encoding shift_jis",
+			rows:    "2026-03-02T00:00:00Z 東京 r 1",
+		},
+		{
+			name:    "one damaged row",
+			content: named("Café") + "2026-03-02,b\xe9,r,1\n2026-03-02,b\x00,r,1\n",
 			rows: "2026-03-02T00:00:00Z Café r 1\n3: the row has a NUL byte, or bytes that are not text in the input's encoding\n" +
 				"4: the row has a NUL byte, or bytes that are not text in the input's encoding",
 		},
@@ -113,32 +122,62 @@ func TestFlagsMapColumns(t *testing.T) {
 	wide := "Stamp,In,Out,Place,id\n2026-03-02,1,2,eu,x\n2026-03-03,,4,us,y\n"
 	check(t, []example{
 		{
-			name: "measures", content: wide, flags: "--column time=stamp --measure in=IN --measure out=Out --set account=a --set cloud={file} --column region=place",
+			name:    "measures",
+			content: wide,
+			flags:   "--column time=stamp --measure in=IN --measure out=Out --set account=a --set cloud={file} --column region=place",
 			rows: "2026-03-02T00:00:00Z a in 1 cloud=usage id=x region:eu\n2026-03-02T00:00:00Z a out 2 cloud=usage id=x region:eu\n" +
 				"2026-03-03T00:00:00Z a out 4 cloud=usage id=y region:us",
 		},
 		{
-			name: "one resource twice", content: "time,account,id,in,out\n2026-03-02,a,x,1,2", flags: "--measure r=in --measure r=out",
-			rows: "2026-03-02T00:00:00Z a r 1 id=x#in\n2026-03-02T00:00:00Z a r 2 id=x#out",
+			name:    "one resource twice",
+			content: "time,account,id,in,out\n2026-03-02,a,x,1,2",
+			flags:   "--measure r=in --measure r=out",
+			rows:    "2026-03-02T00:00:00Z a r 1 id=x#in\n2026-03-02T00:00:00Z a r 2 id=x#out",
 		},
 		{
 			name: "json", content: `{"at":"2026-03-02","n":1,"account":"b","attributes":{"tier":"x","n":2}}`,
 			flags: "--column time=at --measure r=n --set account=a --set tier=gold", rows: oneRow + " tier:gold n:2",
 		},
-		{name: "counting rows", content: "time;account\n2026-03-02;a", flags: "--set resource=r --set quantity=1.000", rows: oneRow},
 		{
-			name: "attributes", content: "time,account,resource,quantity,Image Version,attributes.os,attributes,none\n" + `2026-03-02,a,r,1,9.10,bsd,"{""v"":1.50}",`,
-			rows: oneRow + " image_version:9.10 image version:9.10 Image Version:9.10 os:bsd v:1.50",
+			name:    "counting rows",
+			content: "time;account\n2026-03-02;a",
+			flags:   "--set resource=r --set quantity=1.000",
+			rows:    oneRow,
 		},
-		{name: "placeholder ids", content: "time,account,resource,quantity,id,end,user\n2026-03-02,a,r,1,N/A,NaT,NA", rows: oneRow + " user=NA"},
-		{name: "advice", content: "Report\n" + wide + "\n", flags: "--column time=stmp", refused: `:2: there is no column "stmp" (did you mean "Stamp"?)`},
 		{
-			name: "missing column", content: "Timestamp,account,resource,quantity\n",
+			name:    "attributes",
+			content: "time,account,resource,quantity,Image Version,attributes.os,attributes,none\n" + `2026-03-02,a,r,1,9.10,bsd,"{""v"":1.50}",`,
+			rows:    oneRow + " image_version:9.10 image version:9.10 Image Version:9.10 os:bsd v:1.50",
+		},
+		{
+			name:    "placeholder ids",
+			content: "time,account,resource,quantity,id,end,user\n2026-03-02,a,r,1,N/A,NaT,NA",
+			rows:    oneRow + " user=NA",
+		},
+		{
+			name:    "advice",
+			content: "Report\n" + wide + "\n",
+			flags:   "--column time=stmp",
+			refused: `:2: there is no column "stmp" (did you mean "Stamp"?)`,
+		},
+		{
+			name:    "missing column",
+			content: "Timestamp,account,resource,quantity\n",
 			refused: `(use --column time=Timestamp); the headers found are "Timestamp", "account", "resource", "quantity"`,
 		},
-		{name: "missing in all json", content: cleanJSON, flags: "--column cloud=provider", refused: `there is no column "provider"`},
+		{
+			name:    "missing in all json",
+			content: cleanJSON,
+			flags:   "--column cloud=provider",
+			refused: `there is no column "provider"`,
+		},
 		{name: "twice", content: "time,account,resource,quantity,Quantity\n", refused: `"Quantity" stands twice`},
-		{name: "flags at odds", content: cleanCSV, flags: "--measure r=quantity --set resource=x", refused: "--measure gives the resource"},
+		{
+			name:    "flags at odds",
+			content: cleanCSV,
+			flags:   "--measure r=quantity --set resource=x",
+			refused: "--measure gives the resource",
+		},
 		{name: "unknown zone", content: cleanCSV, flags: "--zone Berlin", refused: "--zone: unknown time zone"},
 	})
 }
@@ -147,7 +186,8 @@ func TestABadRowIsRefusedAlone(t *testing.T) {
 	good := `{"time":"2026-03-02","account":"a","resource":"r","quantity":1}`
 	check(t, []example{
 		{
-			name: "csv", content: header + "2026-03-02,a,r,1,5\n2026-03-02,a,1\n2026-03-02,\"a,r,1\n2026-03-02,a,r,1\n" +
+			name: "csv",
+			content: header + "2026-03-02,a,r,1,5\n2026-03-02,a,1\n2026-03-02,\"a,r,1\n2026-03-02,a,r,1\n" +
 				"2026-03-02,\"a\"b,r,1\n2026-03-02,\"two\nlines \"\"\",r,1\n2026-03-02,,r,1\nTotal,,,5\n",
 			rows: "2: the row has 5 cells, and the header has 4; a value that holds the delimiter needs quotes\n" +
 				"3: the row has 3 cells, and the header has 4\n" +
@@ -157,11 +197,13 @@ func TestABadRowIsRefusedAlone(t *testing.T) {
 				`10: time "Total" is not a date and time such as 2026-03-02T09:00:00Z`,
 		},
 		{
-			name: "a spilt comma before an empty cell", content: "time,account,resource,quantity,user\n2026-03-02,a,r,1,\n2026-03-02,a,r,1,5,\n",
-			rows: oneRow + "\n3: the row has 6 cells, and the header has 5; a value that holds the delimiter needs quotes",
+			name:    "a spilt comma before an empty cell",
+			content: "time,account,resource,quantity,user\n2026-03-02,a,r,1,\n2026-03-02,a,r,1,5,\n",
+			rows:    oneRow + "\n3: the row has 6 cells, and the header has 5; a value that holds the delimiter needs quotes",
 		},
 		{
-			name: "json lines", content: "// usage\n" + good[:20] + "\n\n" + good + "\n7\n" + good[:len(good)-1] + `,"quantity":2}` + "\n" +
+			name: "json lines",
+			content: "// usage\n" + good[:20] + "\n\n" + good + "\n7\n" + good[:len(good)-1] + `,"quantity":2}` + "\n" +
 				strings.Replace(good, `"a"`, `"\ud800"`, 1) + "\n" + strings.Replace(good, `"a"`, `["a"]`, 1),
 			rows: "1: invalid JSON: expected a value at \"// usage\"\n2: invalid JSON: it ends before a comma or }\n" + oneRow +
 				"\n5: expected an object, not a number\n6: \"quantity\" stands twice, and there is no telling which is meant\n" +
@@ -185,12 +227,36 @@ func TestAFileThatCannotBeTrustedYieldsNothing(t *testing.T) {
 		{name: "sorted with its header", content: "2026-03-02,a,r,1\n" + header, refused: ":1: this row is usage"},
 		{name: "old workbook", content: "\xd0\xcf\x11\xe0....", refused: "save it as plain .xlsx"},
 		{name: "binary", content: "\x7fELF\x02\x01\x01\x00", refused: "not CSV, JSON, xlsx or Parquet"},
-		{name: "long line", content: cleanCSV + strings.Repeat("x", files.MaxLineBytes+9), refused: ":4: the line is longer than the limit"},
-		{name: "long record", content: cleanJSON + strings.Repeat("x", files.MaxLineBytes+9), refused: ":3: a JSON record is longer"},
-		{name: "bomb", content: strings.Repeat(gzipped(t, strings.Repeat("\n", 8<<20)), 64), refused: "limit of 500 times"},
-		{name: "deep", content: record + `,"x":` + strings.Repeat("[", 40), rows: "1: the JSON nests more than 32 deep"},
-		{name: "attributes", content: record + attributes.String() + "}", rows: "1: there are more than the limit of 256 attributes"},
-		{name: "columns", content: header + strings.Repeat("x,", 5000), rows: "2: the row has more than the limit of 4096 columns"},
+		{
+			name:    "long line",
+			content: cleanCSV + strings.Repeat("x", files.MaxLineBytes+9),
+			refused: ":4: the line is longer than the limit",
+		},
+		{
+			name:    "long record",
+			content: cleanJSON + strings.Repeat("x", files.MaxLineBytes+9),
+			refused: ":3: a JSON record is longer",
+		},
+		{
+			name:    "bomb",
+			content: strings.Repeat(gzipped(t, strings.Repeat("\n", 8<<20)), 64),
+			refused: "limit of 500 times",
+		},
+		{
+			name:    "deep",
+			content: record + `,"x":` + strings.Repeat("[", 40),
+			rows:    "1: the JSON nests more than 32 deep",
+		},
+		{
+			name:    "attributes",
+			content: record + attributes.String() + "}",
+			rows:    "1: there are more than the limit of 256 attributes",
+		},
+		{
+			name:    "columns",
+			content: header + strings.Repeat("x,", 5000),
+			rows:    "2: the row has more than the limit of 4096 columns",
+		},
 	})
 }
 
@@ -203,14 +269,21 @@ func TestFOCUS(t *testing.T) {
 	check(t, []example{
 		{name: "1.0", content: export, rows: want},
 		{name: "1.4", content: strings.Replace(export, "ProviderName", "ServiceProviderName", 1), rows: want},
-		{name: "respelled", content: strings.NewReplacer("BilledCost", "billed_cost", "SubAccountId", "Sub Account Id").Replace(export), rows: want},
 		{
-			name: "json", content: `{"BilledCost":1,"ChargePeriodStart":"2026-03-02","SubAccountId":"a","Tags":{"env":"dev"}}`,
-			rows: "2026-03-02T00:00:00Z a cost 1 tags.env:dev",
+			name:    "respelled",
+			content: strings.NewReplacer("BilledCost", "billed_cost", "SubAccountId", "Sub Account Id").Replace(export),
+			rows:    want,
 		},
 		{
-			name: "not money", content: "BilledCost,ChargePeriodStart,SubAccountId,BillingCurrency,ConsumedQuantity\n5,2026-03-02,a,USD,1",
-			flags: "--measure r=ConsumedQuantity", rows: oneRow,
+			name:    "json",
+			content: `{"BilledCost":1,"ChargePeriodStart":"2026-03-02","SubAccountId":"a","Tags":{"env":"dev"}}`,
+			rows:    "2026-03-02T00:00:00Z a cost 1 tags.env:dev",
+		},
+		{
+			name:    "not money",
+			content: "BilledCost,ChargePeriodStart,SubAccountId,BillingCurrency,ConsumedQuantity\n5,2026-03-02,a,USD,1",
+			flags:   "--measure r=ConsumedQuantity",
+			rows:    oneRow,
 		},
 	})
 }
@@ -230,8 +303,18 @@ func TestFallbackIDsCountAFileOnceAndTwinsTwice(t *testing.T) {
 		t.Errorf("a copy has the ids %v, not %v", again, first)
 	}
 	object := `{"time":"2026-03-02","account":"a","resource":"r","quantity":1}`
-	all := slices.Concat(first, ids("a.csv", twins+"\n", ""), ids("a.csv", twins, "--set user=x"), ids("a.csv", twins, "--set instance=x"),
-		ids("a.json", "["+object+","+object+"]", ""), ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"))
+	all := slices.Concat(
+		first,
+		ids("a.csv", twins+"\n", ""),
+		ids("a.csv", twins, "--set user=x"),
+		ids("a.csv", twins, "--set instance=x"),
+		ids(
+			"a.json",
+			"["+object+","+object+"]",
+			"",
+		),
+		ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"),
+	)
 	slices.Sort(all)
 	if len(slices.Compact(slices.Clone(all))) != 12 || all[0] == "" {
 		t.Errorf("want 12 different ids, got %v", all)

@@ -70,7 +70,15 @@ func FuzzCells(f *testing.F) {
 	f.Fuzz(func(t *testing.T, at, account, quantity string) {
 		var body strings.Builder
 		must(t, csv.NewWriter(&body).WriteAll([][]string{
-			{"time", "account", "resource", "quantity"}, {at, "é", "r", "1"}, {"2026-03-02", "<" + account + ">", "r", "1"}, {"2026-03-02", "é", "r", quantity},
+			{
+				"time",
+				"account",
+				"resource",
+				"quantity",
+			},
+			{at, "é", "r", "1"},
+			{"2026-03-02", "<" + account + ">", "r", "1"},
+			{"2026-03-02", "é", "r", quantity},
 		}))
 		var rows []files.Row
 		_ = files.ReadCSV([]byte(body.String()), collect(&rows))
@@ -80,7 +88,11 @@ func FuzzCells(f *testing.F) {
 		if len(rows) != 3 || rows[1].Record.Account != "<"+account+">" {
 			t.Fatalf("%q gave %+v", body.String(), rows)
 		}
-		if want, err := time.Parse(time.RFC3339, at); err == nil && rows[0].Err == nil && rows[0].Record.TimeMs != want.UnixMilli() {
+		if want, err := time.Parse(
+			time.RFC3339,
+			at,
+		); err == nil && rows[0].Err == nil &&
+			rows[0].Record.TimeMs != want.UnixMilli() {
 			t.Errorf("%q gave %s", at, instant(rows[0].Record.TimeMs))
 		}
 		if want, err := strconv.ParseFloat(quantity, 64); err == nil && rows[2].Err == nil {

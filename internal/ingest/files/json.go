@@ -21,7 +21,8 @@ var cellKinds = [...]cellKind{
 func isJSON(head []byte) bool {
 	_, second, _ := bytes.Cut(bytes.TrimSpace(head), []byte{'\n'})
 	second = bytes.TrimSpace(second)
-	return startsJSON(head) || len(second) > 1 && startsJSON(second) && bytes.IndexByte([]byte("\"{ \r\n"), second[1]) >= 0
+	return startsJSON(head) ||
+		len(second) > 1 && startsJSON(second) && bytes.IndexByte([]byte("\"{ \r\n"), second[1]) >= 0
 }
 
 // startsJSON tells JSON from a table whose title starts with a bracket.
@@ -94,7 +95,11 @@ func (r *jsonReader) read() error {
 	at := slices.IndexFunc(r.layouts, func(l *layout) bool { return slices.Equal(l.headers, r.names) })
 	if at < 0 {
 		at = 0
-		r.layouts = slices.Insert(r.layouts[:min(len(r.layouts), keptLayouts-1)], 0, r.mapping.bind(slices.Clone(r.names)))
+		r.layouts = slices.Insert(
+			r.layouts[:min(len(r.layouts), keptLayouts-1)],
+			0,
+			r.mapping.bind(slices.Clone(r.names)),
+		)
 	}
 	r.raw.layout = r.layouts[at]
 	if r.raw.layout.repeated != "" {

@@ -29,7 +29,19 @@ const (
 )
 
 var fieldNames = [fieldCount]string{
-	"time", "account", "resource", "quantity", "end", "cloud", "user", "instance", "unit", "id", "source", "work", "work_closed",
+	"time",
+	"account",
+	"resource",
+	"quantity",
+	"end",
+	"cloud",
+	"user",
+	"instance",
+	"unit",
+	"id",
+	"source",
+	"work",
+	"work_closed",
 }
 
 func (f field) String() string { return fieldNames[f] }
@@ -73,7 +85,10 @@ func (m *mapping) conflicts() error {
 		named = append(named, name)
 	}
 	for i, p := range m.measures {
-		if slices.ContainsFunc(m.measures[:i], func(q pair) bool { return p.name == q.name && fold(p.value) == fold(q.value) }) {
+		if slices.ContainsFunc(
+			m.measures[:i],
+			func(q pair) bool { return p.name == q.name && fold(p.value) == fold(q.value) },
+		) {
 			errs = append(errs, fmt.Errorf("--measure %s=%s is given twice", p.name, p.value))
 		}
 	}
@@ -240,7 +255,10 @@ func (l *layout) bindByName() {
 			written = rest
 		}
 		lower := strings.ToLower(written)
-		if slices.ContainsFunc(flagged, func(a attributeSource) bool { return squeeze(fold(a.name)) == squeeze(lower) }) {
+		if slices.ContainsFunc(
+			flagged,
+			func(a attributeSource) bool { return squeeze(fold(a.name)) == squeeze(lower) },
+		) {
 			continue
 		}
 		// A catalog compares attribute names exactly, and may use any of these spellings.

@@ -48,7 +48,8 @@ func (mark decimalMark) read(c cell) (string, error) {
 	switch {
 	case byPoint == "" && byComma == "":
 		return "", fmt.Errorf("%.40q is not a decimal number", c.text)
-	case byPoint == byComma, byPoint != "" && (mark == markPoint || mark == markUnknown && !strings.Contains(c.text, ",")):
+	case byPoint == byComma,
+		byPoint != "" && (mark == markPoint || mark == markUnknown && !strings.Contains(c.text, ",")):
 		return byPoint, nil
 	case byComma != "" && mark == markComma:
 		return byComma, nil

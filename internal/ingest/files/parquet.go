@@ -81,7 +81,9 @@ func openParquet(source io.ReaderAt, size int64, m *mapping) (*document, error) 
 		}
 	}
 	header := heading{layout: m.bind(t.headers)}
-	return &document{walk: func(yield func(*rawRow) error) error { return t.walk(header.layout, yield) }}, header.check()
+	return &document{
+		walk: func(yield func(*rawRow) error) error { return t.walk(header.layout, yield) },
+	}, header.check()
 }
 
 // addColumn flattens a struct into dotted names. It leaves out a list of

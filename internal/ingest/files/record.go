@@ -24,7 +24,8 @@ type style struct {
 
 // isNull reports the words that databases and spreadsheets write for no value.
 func (c cell) isNull() bool {
-	return c.text == "" || c.kind == textCell && (c.text == "NULL" || c.text == "null" || c.text == `\N` || c.text == "#N/A")
+	return c.text == "" ||
+		c.kind == textCell && (c.text == "NULL" || c.text == "null" || c.text == `\N` || c.text == "#N/A")
 }
 
 // isPlaceholder adds the words that could be a name, such as the region NA,

@@ -40,7 +40,9 @@ func formatOf(id int, code string) cellFormat {
 		code = "0.00"
 	}
 	if code == "" {
-		return cellFormat{date: id >= 14 && id <= 22 || id >= 27 && id <= 36 || id >= 45 && id <= 47 || id >= 50 && id <= 58}
+		return cellFormat{
+			date: id >= 14 && id <= 22 || id >= 27 && id <= 36 || id >= 45 && id <= 47 || id >= 50 && id <= 58,
+		}
 	}
 	if whole, fraction, _ := strings.Cut(code, "."); len(code) < 64 && strings.Trim(whole+fraction, "0") == "" {
 		return cellFormat{digits: len(whole), places: len(fraction)}
@@ -157,7 +159,12 @@ func (r *sheetReader) start(e xml.StartElement) error {
 		from, to, _ := strings.Cut(attribute(e, "ref"), ":")
 		_, top := splitReference(from)
 		if _, bottom := splitReference(to); bottom > top && top > r.headerLine {
-			return errorAt(top, "the cells %.12s:%.12s are merged across rows; unmerge them and fill in each row", from, to)
+			return errorAt(
+				top,
+				"the cells %.12s:%.12s are merged across rows; unmerge them and fill in each row",
+				from,
+				to,
+			)
 		}
 	}
 	return nil

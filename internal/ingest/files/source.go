@@ -159,7 +159,10 @@ func sniff(head []byte) (format, error) {
 		return formatParquet, nil
 	case starts("\xd0\xcf\x11\xe0"):
 		return 0, errors.New("it is an .xls or a password-protected workbook; save it as plain .xlsx or CSV")
-	case starts("\x28\xb5\x2f\xfd"), starts("\xfd7zXZ"), starts("\x1f\x8b"), starts("BZh") && bytes.Contains(head, []byte("1AY&SY")):
+	case starts("\x28\xb5\x2f\xfd"),
+		starts("\xfd7zXZ"),
+		starts("\x1f\x8b"),
+		starts("BZh") && bytes.Contains(head, []byte("1AY&SY")):
 		return 0, errors.New("it is compressed, and only one layer of gzip is read; unpack it first")
 	case bytes.IndexByte(firstLine, 0) >= 0 && markedEncoding(head) == nil:
 		return 0, errors.New("it is not CSV, JSON, xlsx or Parquet")

@@ -57,7 +57,8 @@ var errGarbled = errors.New("the row has a NUL byte, or bytes that are not text 
 
 // isGarbled finds bytes that mean nothing in the encoding. A decoder turns them into U+FFFD.
 func (t *text) isGarbled(line string) bool {
-	return !utf8.ValidString(line) || strings.IndexByte(line, 0) >= 0 || t.transcoded && strings.Contains(line, "\uFFFD")
+	return !utf8.ValidString(line) || strings.IndexByte(line, 0) >= 0 ||
+		t.transcoded && strings.Contains(line, "\uFFFD")
 }
 
 func namedEncoding(name string) (encoding.Encoding, error) {
@@ -197,6 +198,9 @@ func (c *census) verdict() (encoding.Encoding, error) {
 	case c.foreign.count == 0:
 		doubt = c.western
 	}
-	return nil, errorAt(doubt.line,
-		"%.40q is not UTF-8, and the file does not settle its code page; name it, as in --encoding windows-1250", doubt.text)
+	return nil, errorAt(
+		doubt.line,
+		"%.40q is not UTF-8, and the file does not settle its code page; name it, as in --encoding windows-1250",
+		doubt.text,
+	)
 }

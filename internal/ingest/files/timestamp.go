@@ -68,7 +68,8 @@ func parseStamp(c cell) (stamp, error) {
 
 // parseISO is the fast way through the form that nearly all times have.
 func parseISO(text string) (stamp, bool) {
-	if len(text) < 19 || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' || text[16] != ':' {
+	if len(text) < 19 || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' ||
+		text[16] != ':' {
 		return stamp{}, false
 	}
 	hour := number(text[11:13])
@@ -149,7 +150,9 @@ func parseDigits(text string) (stamp, error) {
 	case 16, 19:
 		ms = whole[:13]
 	case 5:
-		return stamp{}, errors.New("looks like a spreadsheet's day number; format the column as a date and save it again")
+		return stamp{}, errors.New(
+			"looks like a spreadsheet's day number; format the column as a date and save it again",
+		)
 	}
 	sinceEpoch, err := strconv.ParseUint(ms, 10, 63)
 	if err != nil {
@@ -163,8 +166,10 @@ var (
 	compact     = regexp.MustCompile(`^(\d{4})-?(\d\d)-?(\d\d)t(\d\d)(\d\d)(\d\d)?((?:[.,]\d+)?(?:z|[+-][\d:]+)?)$`)
 	clockPart   = regexp.MustCompile(`(?:^|\D)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?`)
 	// An abbreviation or a zone's name may follow an offset, but not replace it.
-	zonePart = regexp.MustCompile(`^ ?(?:(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [a-z]{2,5}| [+-]\d{2,4}|\[.*\]| \(.*\))?|z|utc|gmt)( \d{4})?$`)
-	spaces   = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\t", " ", "−", "-")
+	zonePart = regexp.MustCompile(
+		`^ ?(?:(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [a-z]{2,5}| [+-]\d{2,4}|\[.*\]| \(.*\))?|z|utc|gmt)( \d{4})?$`,
+	)
+	spaces = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\t", " ", "−", "-")
 )
 
 // parseExponential refuses a spreadsheet's 1.77244E+09, which has lost its seconds.
@@ -238,8 +243,10 @@ func (s *stamp) readZone(text string) (year string, err error) {
 	}
 	parts := zonePart.FindStringSubmatch(text)
 	if parts == nil {
-		return "", fmt.Errorf("ends in %q, which is no offset such as +01:00; for a named zone, leave it out and use --zone",
-			strings.ToUpper(strings.TrimSpace(text)))
+		return "", fmt.Errorf(
+			"ends in %q, which is no offset such as +01:00; for a named zone, leave it out and use --zone",
+			strings.ToUpper(strings.TrimSpace(text)),
+		)
 	}
 	s.zoned = true
 	if parts[1] != "" {

@@ -61,24 +61,47 @@ func TestTimeSpellings(t *testing.T) {
 }
 
 func TestLocalTimes(t *testing.T) {
-	check(t, []example{{
-		name:    "skipped, repeated and fixed",
-		content: header + "2026-03-29 02:30,a,r,1\n2026-10-25 02:30:00,a,r,1\n2026-07-01,a,r,1\n2026-07-01T00:00:00Z,a,r,1\n1772443800,a,r,1",
-		flags:   "--zone Europe/Berlin",
-		rows: "2026-03-29T01:30:00Z a r 1\n2026-10-25T00:30:00Z a r 1\n2026-06-30T22:00:00Z a r 1\n" +
-			"2026-07-01T00:00:00Z a r 1\n2026-03-02T09:30:00Z a r 1",
-	}})
+	check(t, []example{
+		{
+			name:    "skipped, repeated and fixed",
+			content: header + "2026-03-29 02:30,a,r,1\n2026-10-25 02:30:00,a,r,1\n2026-07-01,a,r,1\n2026-07-01T00:00:00Z,a,r,1\n1772443800,a,r,1",
+			flags:   "--zone Europe/Berlin",
+			rows: "2026-03-29T01:30:00Z a r 1\n2026-10-25T00:30:00Z a r 1\n2026-06-30T22:00:00Z a r 1\n" +
+				"2026-07-01T00:00:00Z a r 1\n2026-03-02T09:30:00Z a r 1",
+		},
+	})
 }
 
 func TestDateOrderIsSettledOrRefused(t *testing.T) {
 	dates := func(dates ...string) string { return header + strings.Join(dates, ",a,r,1\n") + ",a,r,1\n" }
 	check(t, []example{
-		{name: "unsettled", content: dates("03/03/2026", "03/04/2026"), refused: `:3: the date "03/04/2026" could be 3 April 2026 or 4 March 2026`},
+		{
+			name:    "unsettled",
+			content: dates("03/03/2026", "03/04/2026"),
+			refused: `:3: the date "03/04/2026" could be 3 April 2026 or 4 March 2026`,
+		},
 		{name: "by a flag", content: dates("03/02/2026"), flags: "--date-order mdy", rows: oneRow},
-		{name: "by a later row", content: dates("02/03/2026", "13/03/2026"), rows: oneRow + "\n2026-03-13T00:00:00Z a r 1"},
-		{name: "by the end", content: "end," + header + "3/13/2026,3/2/2026,a,r,1", rows: oneRow + " end=2026-03-13T00:00:00Z"},
-		{name: "both", content: dates("13/03/2026", "03/13/2026"), refused: `"03/13/2026" is mdy, but "13/03/2026" on line 2 is dmy`},
-		{name: "against the flag", content: dates("13/03/2026"), flags: "--date-order mdy", rows: `2: time "13/03/2026" is no date in the order mdy`},
+		{
+			name:    "by a later row",
+			content: dates("02/03/2026", "13/03/2026"),
+			rows:    oneRow + "\n2026-03-13T00:00:00Z a r 1",
+		},
+		{
+			name:    "by the end",
+			content: "end," + header + "3/13/2026,3/2/2026,a,r,1",
+			rows:    oneRow + " end=2026-03-13T00:00:00Z",
+		},
+		{
+			name:    "both",
+			content: dates("13/03/2026", "03/13/2026"),
+			refused: `"03/13/2026" is mdy, but "13/03/2026" on line 2 is dmy`,
+		},
+		{
+			name:    "against the flag",
+			content: dates("13/03/2026"),
+			flags:   "--date-order mdy",
+			rows:    `2: time "13/03/2026" is no date in the order mdy`,
+		},
 		{name: "short year at either end", content: dates("26/03/02"), refused: "use --date-order dmy or ymd"},
 		{name: "short year first", content: dates("26/03/02"), flags: "--date-order ymd", rows: oneRow},
 	})

@@ -160,7 +160,10 @@ func (w *workbook) loadShared(part string) error {
 			w.sharedEnds = append(w.sharedEnds, uint32(len(w.shared)))
 		}
 		if len(w.shared)+4*len(w.sharedEnds) > maxSharedBytes {
-			return fmt.Errorf("the workbook has more than the limit of %d MiB of distinct text; save it as CSV", maxSharedBytes>>20)
+			return fmt.Errorf(
+				"the workbook has more than the limit of %d MiB of distinct text; save it as CSV",
+				maxSharedBytes>>20,
+			)
 		}
 		return nil
 	})

@@ -55,11 +55,25 @@ func TestAFailedReadGivesNoHalfRecord(t *testing.T) {
 
 func TestMembersKeepsNumbersAsWritten(t *testing.T) {
 	var got []string
-	err := jsonscan.Members(`{"a\n":1.50e+2, "b":"\ud83d\ude00", "b":[1, {}]}`, func(name string, value jsonscan.Value) error {
-		got = append(got, name, value.Kind.String(), value.Text)
-		return nil
-	})
-	if want := []string{"a\n", "a number", "1.50e+2", "b", "a string", "😀", "b", "an array", "[1, {}]"}; err != nil || !slices.Equal(got, want) {
+	err := jsonscan.Members(
+		`{"a\n":1.50e+2, "b":"\ud83d\ude00", "b":[1, {}]}`,
+		func(name string, value jsonscan.Value) error {
+			got = append(got, name, value.Kind.String(), value.Text)
+			return nil
+		},
+	)
+	if want := []string{
+		"a\n",
+		"a number",
+		"1.50e+2",
+		"b",
+		"a string",
+		"😀",
+		"b",
+		"an array",
+		"[1, {}]",
+	}; err != nil ||
+		!slices.Equal(got, want) {
 		t.Errorf("got %q, %v", got, err)
 	}
 }
@@ -79,7 +93,8 @@ func FuzzAgainstEncodingJSON(f *testing.F) {
 			t.Fatalf("Parse gave %v", err)
 		}
 		var content string
-		if err == nil && value.Kind == jsonscan.String && (json.Unmarshal([]byte(text), &content) != nil || content != value.Text) {
+		if err == nil && value.Kind == jsonscan.String &&
+			(json.Unmarshal([]byte(text), &content) != nil || content != value.Text) {
 			t.Fatalf("got %q, want %q", value.Text, content)
 		}
 		var want []json.RawMessage

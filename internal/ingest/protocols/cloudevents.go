@@ -25,8 +25,13 @@ var ErrMediaType = errors.New("unsupported Content-Type")
 // The body must never change afterwards.
 func (m *Mapper) CloudEvents(header http.Header, body []byte, nowMs int64, sink Sink) error {
 	reader := eventReader{Mapper: m, nowMs: nowMs, sink: sink}
-	text := strings.Trim(unsafe.String(unsafe.SliceData(body), len(body)), " \t\r\n\ufeff") //nolint:gosec // the body never changes
-	kind, _, _ := mime.ParseMediaType(header.Get("Content-Type"))                           // an unreadable one is as good as none
+	text := strings.Trim(
+		unsafe.String(unsafe.SliceData(body), len(body)),
+		" \t\r\n\ufeff",
+	) //nolint:gosec // the body never changes
+	kind, _, _ := mime.ParseMediaType(
+		header.Get("Content-Type"),
+	) // an unreadable one is as good as none
 	structured := strings.HasPrefix(kind, "application/cloudevents")
 	switch {
 	case structured && !strings.HasSuffix(kind, "+json"):
@@ -180,7 +185,14 @@ func (r *eventReader) meter(e *event) {
 		return
 	}
 	for _, resource := range resources {
-		r.record = usage.Record{TimeMs: timeMs, Account: e.subject, Resource: resource.Name, ID: e.id, Source: e.source, Attributes: r.record.Attributes[:0]}
+		r.record = usage.Record{
+			TimeMs:     timeMs,
+			Account:    e.subject,
+			Resource:   resource.Name,
+			ID:         e.id,
+			Source:     e.source,
+			Attributes: r.record.Attributes[:0],
+		}
 		err = r.fill(e, resource.Event)
 		if err == nil {
 			err = r.sink.Add(&r.record)
@@ -199,7 +211,10 @@ func (r *eventReader) fill(e *event, mapping *catalog.EventMapping) error {
 	if mapping.Value != nil {
 		value := r.find(e, mapping.Value)
 		if value.Kind != jsonscan.Number && value.Kind != jsonscan.String {
-			return fmt.Errorf("the data has no number at %s", strings.Join(append([]string{"$"}, mapping.Value...), "."))
+			return fmt.Errorf(
+				"the data has no number at %s",
+				strings.Join(append([]string{"$"}, mapping.Value...), "."),
+			)
 		}
 		r.record.Quantity = strings.TrimSpace(value.Text)
 	}

@@ -67,7 +67,13 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 			s.nature = "a sum that can fall"
 		}
 	}
-	others := len(metric.GetHistogram().GetDataPoints()) + len(metric.GetExponentialHistogram().GetDataPoints()) + len(metric.GetSummary().GetDataPoints())
+	others := len(
+		metric.GetHistogram().GetDataPoints(),
+	) + len(
+		metric.GetExponentialHistogram().GetDataPoints(),
+	) + len(
+		metric.GetSummary().GetDataPoints(),
+	)
 	if len(m.metrics[s.name]) == 0 {
 		sink.Unmapped(len(points) + others)
 		return
@@ -130,6 +136,9 @@ func OTLPAnswer(mediaType string, refused int, reason string) []byte {
 		return fmt.Appendf(nil, `{"partialSuccess":{"rejectedDataPoints":"%d","errorMessage":%s}}`, refused, quoted)
 	}
 	partial := protowire.AppendVarint(protowire.AppendTag(nil, 1, protowire.VarintType), uint64(refused))
-	partial = protowire.AppendString(protowire.AppendTag(partial, 2, protowire.BytesType), strings.ToValidUTF8(reason, "?"))
+	partial = protowire.AppendString(
+		protowire.AppendTag(partial, 2, protowire.BytesType),
+		strings.ToValidUTF8(reason, "?"),
+	)
 	return protowire.AppendBytes(protowire.AppendTag(nil, 1, protowire.BytesType), partial)
 }

@@ -42,7 +42,13 @@ func collect(m *Mapper, read func(Sink) error) (lines []string, records []usage.
 			value, err := checker.Check(r)
 			if err == nil {
 				records = append(records, *r)
-				lines = append(lines, strings.TrimSuffix(fmt.Sprint(r.Account, " ", r.Resource, " ", value, " @", r.TimeMs-now, " ", r.Attributes), " []"))
+				lines = append(
+					lines,
+					strings.TrimSuffix(
+						fmt.Sprint(r.Account, " ", r.Resource, " ", value, " @", r.TimeMs-now, " ", r.Attributes),
+						" []",
+					),
+				)
 			}
 			return err
 		},
@@ -59,28 +65,53 @@ const envelope = `"specversion":"1.0","id":"1","source":"app","type":"prompt","s
 
 var eventCases = map[string][]string{
 	`{` + envelope + `,"time":"2026-03-02T10:00:01.5+01:00","data":{"model":4.10,"usage":[0,{"n":"900000000000000001.5"}]}}`: {
-		"acme prompts 1 @1500", "acme tokens 900000000000000001.5 @1500 [{model 4.10}]",
+		"acme prompts 1 @1500",
+		"acme tokens 900000000000000001.5 @1500 [{model 4.10}]",
 	},
-	`[{` + envelope + `,"time":null,"data_base64":"eyJ1c2FnZSI6WzAseyJuIjoxZTJ9XX0="}]`: {"acme prompts 1 @0", "acme tokens 100 @0"},
-	`[7,{` + envelope + `}]`: {"refused: an event must be an object, not a number", "acme prompts 1 @0", "refused: tokens: the data has no number at $.usage.1.n"},
-	`{"specversion":"1.0","id":"1","source":"app","type":"other"}`:  {"unmapped 1"},
-	`{"specversion":"1.0","id":"1","source":"app","type":"prompt"}`: {"refused: subject, which names the account, is missing"},
-	`{"specversion":"1.0","source":"app","type":"prompt"}`:          {"refused: id, source and type are all required"},
-	`{` + envelope + `,"time":"yesterday"}`:                         {`refused: time "yesterday" is not RFC 3339`},
-	`[{` + envelope + `},`:                                          {"error"},
-	`{"data":` + strings.Repeat("[", 9999):                          {"error"},
-	`[]`:                                                            nil,
+	`[{` + envelope + `,"time":null,"data_base64":"eyJ1c2FnZSI6WzAseyJuIjoxZTJ9XX0="}]`: {
+		"acme prompts 1 @0",
+		"acme tokens 100 @0",
+	},
+	`[7,{` + envelope + `}]`: {
+		"refused: an event must be an object, not a number",
+		"acme prompts 1 @0",
+		"refused: tokens: the data has no number at $.usage.1.n",
+	},
+	`{"specversion":"1.0","id":"1","source":"app","type":"other"}`: {"unmapped 1"},
+	`{"specversion":"1.0","id":"1","source":"app","type":"prompt"}`: {
+		"refused: subject, which names the account, is missing",
+	},
+	`{"specversion":"1.0","source":"app","type":"prompt"}`: {"refused: id, source and type are all required"},
+	`{` + envelope + `,"time":"yesterday"}`:                {`refused: time "yesterday" is not RFC 3339`},
+	`[{` + envelope + `},`:                                 {"error"},
+	`{"data":` + strings.Repeat("[", 9999):                 {"error"},
+	`[]`:                                                   nil,
 }
 
 func TestCloudEvents(t *testing.T) {
 	m := newMapper(t)
 	for body, want := range eventCases {
-		if got, _ := collect(m, func(sink Sink) error { return m.CloudEvents(nil, []byte(body), now, sink) }); !slices.Equal(got, want) {
+		if got, _ := collect(
+			m,
+			func(sink Sink) error { return m.CloudEvents(nil, []byte(body), now, sink) },
+		); !slices.Equal(
+			got,
+			want,
+		) {
 			t.Errorf("%.200s:\n got %q\nwant %q", body, got, want)
 		}
 	}
-	header := http.Header{"Ce-Specversion": {"1.0"}, "Ce-Id": {"1"}, "Ce-Source": {"app"}, "Ce-Type": {"prompt"}, "Ce-Subject": {"M%C3%BCller"}}
-	got, _ := collect(m, func(sink Sink) error { return m.CloudEvents(header, []byte(`{"usage":[0,{"n":2}]}`), now, sink) })
+	header := http.Header{
+		"Ce-Specversion": {"1.0"},
+		"Ce-Id":          {"1"},
+		"Ce-Source":      {"app"},
+		"Ce-Type":        {"prompt"},
+		"Ce-Subject":     {"M%C3%BCller"},
+	}
+	got, _ := collect(
+		m,
+		func(sink Sink) error { return m.CloudEvents(header, []byte(`{"usage":[0,{"n":2}]}`), now, sink) },
+	)
 	if !slices.Equal(got, []string{"Müller prompts 1 @0", "Müller tokens 2 @0"}) {
 		t.Errorf("binary mode: %q", got)
 	}
@@ -96,11 +127,25 @@ func timeSeries(bits uint64, labels ...string) []byte {
 		parts = append(parts, nested(1, nested(1, []byte(pair[0])), nested(2, []byte(pair[1]))))
 	}
 	value := protowire.AppendFixed64(protowire.AppendTag(nil, 1, protowire.Fixed64Type), bits)
-	return nested(1, append(parts, nested(2, protowire.AppendVarint(protowire.AppendTag(value, 2, protowire.VarintType), now)))...)
+	return nested(
+		1,
+		append(parts, nested(2, protowire.AppendVarint(protowire.AppendTag(value, 2, protowire.VarintType), now)))...)
 }
 
 var writeRequest = slices.Concat(
-	timeSeries(math.Float64bits(1.5e9), "__name__", "memory", "account", "acme", "tier", "paid", "instance", "h", "container", "a"),
+	timeSeries(
+		math.Float64bits(1.5e9),
+		"__name__",
+		"memory",
+		"account",
+		"acme",
+		"tier",
+		"paid",
+		"instance",
+		"h",
+		"container",
+		"a",
+	),
 	timeSeries(staleMarker, "__name__", "memory", "account", "acme", "tier", "paid", "instance", "h", "container", "b"),
 	timeSeries(math.Float64bits(1), "__name__", "memory", "account", "acme", "tier", "free"),
 	timeSeries(math.Float64bits(1), "__name__", "memory", "tier", "paid"),
@@ -114,8 +159,12 @@ func TestRemoteWrite(t *testing.T) {
 	body := snappy.Encode(nil, writeRequest)
 	got, records := collect(m, func(sink Sink) error { return m.RemoteWrite(body, 1<<20, sink) })
 	want := []string{
-		"acme memory 1.5 @0", "acme memory 0 @0", "unmapped 1", `refused: the label "account", which names the account, is missing`,
-		"acme sent 0.1 @0", `refused: a Prometheus series can't feed "prompts", which is of kind amount`,
+		"acme memory 1.5 @0",
+		"acme memory 0 @0",
+		"unmapped 1",
+		`refused: the label "account", which names the account, is missing`,
+		"acme sent 0.1 @0",
+		`refused: a Prometheus series can't feed "prompts", which is of kind amount`,
 	}
 	if !slices.Equal(got, want) || records[0].Instance == records[1].Instance {
 		t.Errorf("\n got %q\nwant %q\n%+v", got, want, records)
@@ -137,8 +186,13 @@ func TestOTLP(t *testing.T) {
 	m := newMapper(t)
 	got, records := collect(m, func(sink Sink) error { return m.OTLP(OTLPJSON, []byte(otlpRequest), sink) })
 	want := []string{
-		"acme memory 2 @0", "acme memory 0 @1000", "acme sent 900000000000000001 @0", "acme prompts 1 @0", "acme prompts 2 @0",
-		`refused: a cumulative sum can't feed "prompts", which is of kind amount`, "unmapped 2",
+		"acme memory 2 @0",
+		"acme memory 0 @1000",
+		"acme sent 900000000000000001 @0",
+		"acme prompts 1 @0",
+		"acme prompts 2 @0",
+		`refused: a cumulative sum can't feed "prompts", which is of kind amount`,
+		"unmapped 2",
 	}
 	if !slices.Equal(got, want) || records[3].ID == records[4].ID {
 		t.Errorf("\n got %q\nwant %q", got, want)

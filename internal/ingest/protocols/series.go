@@ -66,7 +66,10 @@ func (m *Mapper) meterSeries(s *series, samples []sample, sink Sink) {
 	mapped := false
 	for _, resource := range m.metrics[s.name] {
 		mapping := resource.Metric
-		if slices.ContainsFunc(mapping.Match, func(match timeline.Match) bool { return s.value(match.Field) != match.Value }) {
+		if slices.ContainsFunc(
+			mapping.Match,
+			func(match timeline.Match) bool { return s.value(match.Field) != match.Value },
+		) {
 			continue
 		}
 		mapped = true
@@ -117,7 +120,11 @@ func (s *series) record(resource *catalog.Resource) (usage.Record, error) {
 	}
 	// Series that differ only in other labels must add up, not replace one another.
 	others := slices.DeleteFunc(slices.Clone(s.labels), func(l label) bool {
-		return l.value == "" || slices.Contains([]string{mapping.Account.Label, mapping.Cloud.Label, mapping.User.Label, mapping.Instance.Label}, l.name)
+		return l.value == "" ||
+			slices.Contains(
+				[]string{mapping.Account.Label, mapping.Cloud.Label, mapping.User.Label, mapping.Instance.Label},
+				l.name,
+			)
 	})
 	if len(others) > 0 {
 		record.Instance += "#" + fingerprint(others)[:20]
@@ -126,7 +133,10 @@ func (s *series) record(resource *catalog.Resource) (usage.Record, error) {
 }
 
 func fingerprint(labels []label) string {
-	slices.SortFunc(labels, func(a, b label) int { return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.value, b.value)) })
+	slices.SortFunc(
+		labels,
+		func(a, b label) int { return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.value, b.value)) },
+	)
 	var text []byte
 	for _, l := range labels {
 		text = strconv.AppendQuoteToASCII(strconv.AppendQuoteToASCII(text, l.name), l.value)

@@ -161,13 +161,25 @@ func (l Lease) Shifts(account string) (shifts []margin.Shift) {
 	for _, item := range l.Items {
 		for _, piece := range item.Delivered {
 			if account == l.Buyer {
-				shifts = append(shifts, margin.Shift{Resource: item.Resource, Span: piece.Span(), Delta: piece.Quantity.Exact()})
+				shifts = append(
+					shifts,
+					margin.Shift{Resource: item.Resource, Span: piece.Span(), Delta: piece.Quantity.Exact()},
+				)
 			}
 		}
 	}
 	for _, share := range l.Shares {
 		if share.lent() && share.Account == account {
-			shifts = append(shifts, margin.Shift{Resource: share.Resource, User: share.User, Span: share.Span(), Delta: (-share.Quantity).Exact(), Lent: true})
+			shifts = append(
+				shifts,
+				margin.Shift{
+					Resource: share.Resource,
+					User:     share.User,
+					Span:     share.Span(),
+					Delta:    (-share.Quantity).Exact(),
+					Lent:     true,
+				},
+			)
 		}
 	}
 	return shifts
@@ -204,13 +216,19 @@ const maxAheadMs = 366 * timeline.Day
 func (w World) checkInterval(interval Interval, account *catalog.Account) error {
 	switch step := Time(w.Catalog.StepMs); {
 	case interval.Start%step != 0 || interval.End%step != 0:
-		return refuse(Invalid, fmt.Sprintf("start and end must fall on steps of %d seconds", w.Catalog.StepMs/timeline.Second))
+		return refuse(
+			Invalid,
+			fmt.Sprintf("start and end must fall on steps of %d seconds", w.Catalog.StepMs/timeline.Second),
+		)
 	case interval.empty():
 		return refuse(Invalid, fmt.Sprintf("the end, %s, must come after %s", interval.End, interval.Start))
 	case interval.End > w.Now.Add(maxAheadMs):
 		return refuse(Invalid, "the end is more than 366 days ahead")
 	case interval.clip(intervalOf(account.Subscription)) != interval:
-		return refuse(Invalid, fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End))
+		return refuse(
+			Invalid,
+			fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End),
+		)
 	}
 	return nil
 }
@@ -232,7 +250,10 @@ func (w World) checkItem(item Item) error {
 	case err != nil:
 		return refuse(Invalid, err.Error())
 	case resource.Kind != catalog.Level:
-		return refuse(Invalid, fmt.Sprintf("the market trades levels, and %q is of kind %s", resource.Name, resource.Kind))
+		return refuse(
+			Invalid,
+			fmt.Sprintf("the market trades levels, and %q is of kind %s", resource.Name, resource.Kind),
+		)
 	case item.Quantity <= 0:
 		return refuse(Invalid, fmt.Sprintf("the quantity of %q must be above 0", resource.Name))
 	}

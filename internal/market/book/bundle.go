@@ -59,7 +59,10 @@ func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
 		s.release(&takes[i])
 	}
 	all := need.Hull()
-	slices.SortStableFunc(takes, func(a, b Take) int { return cmp.Compare(b.Taken.coveredMs(all), a.Taken.coveredMs(all)) })
+	slices.SortStableFunc(
+		takes,
+		func(a, b Take) int { return cmp.Compare(b.Taken.coveredMs(all), a.Taken.coveredMs(all)) },
+	)
 	s.spread(need, s.wanted)
 	for i := range takes {
 		first, end := s.spread(takes[i].Taken, s.levels)
@@ -69,7 +72,14 @@ func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
 		}
 		takes[i].Taken = s.gather(s.levels, first, end)
 	}
-	return slices.DeleteFunc(takes, func(t Take) bool { return len(t.Taken) == 0 }), s.gather(s.wanted, 0, len(s.wanted))
+	return slices.DeleteFunc(
+			takes,
+			func(t Take) bool { return len(t.Taken) == 0 },
+		), s.gather(
+			s.wanted,
+			0,
+			len(s.wanted),
+		)
 }
 
 // candidates returns all that each lot has in an interval, by what a usable
@@ -89,7 +99,11 @@ func candidates(lots []*Lot, interval Interval) []Take {
 		}
 	}
 	slices.SortFunc(all, func(a, b ranked) int {
-		if order := cmp.Or(a.cost.Cmp(b.cost), cmp.Compare(b.lengthMs, a.lengthMs), cmp.Compare(b.highest, a.highest)); order != 0 {
+		if order := cmp.Or(
+			a.cost.Cmp(b.cost),
+			cmp.Compare(b.lengthMs, a.lengthMs),
+			cmp.Compare(b.highest, a.highest),
+		); order != 0 {
 			return order
 		}
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.User, b.User), cmp.Compare(a.Pledge, b.Pledge))
@@ -112,7 +126,8 @@ type schedule struct {
 	levels    []Quantity
 }
 
-// maxPeriodEdges bounds the segments that are cut only because a period ends. They sharpen costs, and don't bear on feasibility.
+// maxPeriodEdges bounds the segments that are cut only because a period ends. They sharpen costs, and don't bear on
+// feasibility.
 const maxPeriodEdges = 4096
 
 func newSchedule(takes []Take, need Profile) *schedule {
@@ -199,7 +214,8 @@ func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) 
 	take.Taken = s.gather(s.levels, first, end)
 }
 
-// book takes, for each whole period, the most that any moment of it wants. The rest of the period then costs nothing more.
+// book takes, for each whole period, the most that any moment of it wants. The rest of the period then costs nothing
+// more.
 func (s *schedule) book(take *Take) {
 	s.byPeriod(take, func(levels, wanted []Quantity) {
 		var booked Quantity

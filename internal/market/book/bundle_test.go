@@ -25,13 +25,33 @@ func bundled(lots []*Lot, need Profile) (lines []string) {
 }
 
 func TestThreeContributorsHandOver(t *testing.T) {
-	lots := []*Lot{lot("A", 20, between("14:00", "14:30"), 1), lot("B", 30, between("14:00", "14:30"), 1), lot("C", 50, between("14:30", "15:00"), 1)}
-	expect(t, bundled(lots, Flat(between("14:00", "15:00"), 50*One)), "A 20@14:00-14:30", "B 30@14:00-14:30", "C 50@14:30-15:00")
-	expect(t, bundled(lots[1:], Flat(between("14:00", "15:10"), 50*One)), "B 30@14:00-14:30", "C 50@14:30-15:00", "short 20@14:00-14:30 50@15:00-15:10")
+	lots := []*Lot{
+		lot("A", 20, between("14:00", "14:30"), 1),
+		lot("B", 30, between("14:00", "14:30"), 1),
+		lot("C", 50, between("14:30", "15:00"), 1),
+	}
+	expect(
+		t,
+		bundled(lots, Flat(between("14:00", "15:00"), 50*One)),
+		"A 20@14:00-14:30",
+		"B 30@14:00-14:30",
+		"C 50@14:30-15:00",
+	)
+	expect(
+		t,
+		bundled(lots[1:], Flat(between("14:00", "15:10"), 50*One)),
+		"B 30@14:00-14:30",
+		"C 50@14:30-15:00",
+		"short 20@14:00-14:30 50@15:00-15:10",
+	)
 }
 
 func TestPeriodsOfDifferentLengthsAreStaggered(t *testing.T) {
-	lots := []*Lot{lot("D", 6, between("15:00", "15:20"), 1), lot("E", 2, between("15:15", "16:00"), 1), lot("F", 6, between("15:30", "16:00"), 1)}
+	lots := []*Lot{
+		lot("D", 6, between("15:00", "15:20"), 1),
+		lot("E", 2, between("15:15", "16:00"), 1),
+		lot("F", 6, between("15:30", "16:00"), 1),
+	}
 	for i := range 6 {
 		small := lot(fmt.Sprint("G", i), 1, between("14:00", "17:00"), 1)
 		small.PeriodMs, lots = timeline.Minute, append(lots, small)
@@ -55,14 +75,23 @@ func TestPeriodsOfDifferentLengthsAreStaggered(t *testing.T) {
 func TestBundlesAreCheapWithFewHandOvers(t *testing.T) {
 	hour := between("14:00", "15:00")
 	need := Flat(hour, 10*One)
-	expect(t, bundled([]*Lot{lot("dear", 10, hour, 3), lot("cheap", 4, hour, 1)}, need), "cheap 4@14:00-15:00", "dear 6@14:00-15:00")
+	expect(
+		t,
+		bundled([]*Lot{lot("dear", 10, hour, 3), lot("cheap", 4, hour, 1)}, need),
+		"cheap 4@14:00-15:00",
+		"dear 6@14:00-15:00",
+	)
 	// One that lasts is better than two at its price.
 	halves := []*Lot{lot("early", 10, between("14:00", "14:30"), 1), lot("late", 10, between("14:30", "15:00"), 1)}
 	expect(t, bundled(append(halves, lot("whole", 10, hour, 1)), need), "whole 10@14:00-15:00")
 	// The hour that must be paid anyway makes the cheap half needless.
 	expect(t, bundled([]*Lot{halves[0], lot("whole", 10, hour, 2)}, need), "whole 10@14:00-15:00")
 	// A low rate is no bargain if a whole day must be paid for one hour.
-	expect(t, bundled([]*Lot{lot("day", 10, between("00:00", "23:00"), 1), lot("hour", 10, hour, 5)}, need), "hour 10@14:00-15:00")
+	expect(
+		t,
+		bundled([]*Lot{lot("day", 10, between("00:00", "23:00"), 1), lot("hour", 10, hour, 5)}, need),
+		"hour 10@14:00-15:00",
+	)
 }
 
 func drawLevels(t *rapid.T, length, most int) (p Profile) {
@@ -75,8 +104,16 @@ func drawLevels(t *rapid.T, length, most int) (p Profile) {
 func drawLots(t *rapid.T, count, length, most int) (lots []*Lot) {
 	for i := range rapid.IntRange(0, count).Draw(t, "lots") {
 		lots = append(lots, &Lot{
-			Lender: Lender{Account: fmt.Sprint(i)}, Rate: big.NewRat(rapid.Int64Range(0, 5).Draw(t, "rate"), 1), Free: drawLevels(t, length, most),
-			Origin: minutes(rapid.IntRange(-3, 3).Draw(t, "origin"), 0).Start, PeriodMs: rapid.Int64Range(1, 7).Draw(t, "period") * timeline.Minute,
+			Lender: Lender{
+				Account: fmt.Sprint(i),
+			},
+			Rate: big.NewRat(rapid.Int64Range(0, 5).Draw(t, "rate"), 1),
+			Free: drawLevels(t, length, most),
+			Origin: minutes(
+				rapid.IntRange(-3, 3).Draw(t, "origin"),
+				0,
+			).Start,
+			PeriodMs: rapid.Int64Range(1, 7).Draw(t, "period") * timeline.Minute,
 		})
 	}
 	return lots
@@ -101,7 +138,14 @@ func TestABundleHoldsItsQuantityWithinWhatWasOffered(t *testing.T) {
 				}
 			}
 			if held != min(free, need.At(now)) || held+short.At(now) != need.At(now) {
-				t.Fatalf("minute %d holds %s and is short of %s, with %s free and %s needed", minute, held, short.At(now), free, need.At(now))
+				t.Fatalf(
+					"minute %d holds %s and is short of %s, with %s free and %s needed",
+					minute,
+					held,
+					short.At(now),
+					free,
+					need.At(now),
+				)
 			}
 		}
 	})
@@ -144,7 +188,13 @@ func TestAPeriodThatIsUsedAtAllIsPaidWhole(t *testing.T) {
 		for start := origin; start < 20; start += period {
 			want = want.with(minutes(start, start+period), used.Highest(minutes(start, start+period)))
 		}
-		if got := used.inWholePeriods(minutes(origin, 0).Start, int64(period)*timeline.Minute); !slices.Equal(got, want) {
+		if got := used.inWholePeriods(
+			minutes(origin, 0).Start,
+			int64(period)*timeline.Minute,
+		); !slices.Equal(
+			got,
+			want,
+		) {
 			t.Fatalf("got %s, want %s", describe(got), describe(want))
 		}
 	})
@@ -164,7 +214,12 @@ func BenchmarkBundle(b *testing.B) {
 				if length == day {
 					start = 0
 				}
-				lots[i] = lot(fmt.Sprint(i), Quantity(1+random.IntN(50)), minutes(start, start+length), int64(1+random.IntN(100)))
+				lots[i] = lot(
+					fmt.Sprint(i),
+					Quantity(1+random.IntN(50)),
+					minutes(start, start+length),
+					int64(1+random.IntN(100)),
+				)
 				lots[i].PeriodMs = []int64{1, 5, 15, 30, 60}[random.IntN(5)] * timeline.Minute
 				free[i] = lots[i].Free
 			}

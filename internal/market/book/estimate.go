@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// nearbyMs is how far to either side of the same time of day history counts. It also absorbs a change of the clocks.
+	// nearbyMs is how far to either side of the same time of day history counts. It also absorbs a change of the
+	// clocks.
 	nearbyMs = 2 * timeline.Hour
 	// leastCoverage is the percentage of that history that must have records.
 	leastCoverage = 95
@@ -79,7 +80,9 @@ func (o Outlook) alike(slot Interval) (windows []Interval) {
 		return []Interval{o.Past}
 	}
 	for backMs := timeline.Day; slot.End.Add(nearbyMs-backMs) > o.Past.Start; backMs += timeline.Day {
-		if window := (Interval{slot.Start.Add(-backMs - nearbyMs), slot.End.Add(nearbyMs - backMs)}).clip(o.Past); !window.empty() {
+		if window := (Interval{slot.Start.Add(-backMs - nearbyMs), slot.End.Add(nearbyMs - backMs)}).clip(
+			o.Past,
+		); !window.empty() {
 			windows = append(windows, window)
 		}
 	}
@@ -158,7 +161,13 @@ func LookBack(c *catalog.Catalog, now Time) Interval {
 
 // Estimates covers an account's opt-ins for one resource. Leased capacity is
 // never lent on, and its users together offer no more than the account can spare.
-func Estimates(c *catalog.Catalog, account *catalog.Account, resource *catalog.Resource, use Use, now Time) (estimates []Estimate) {
+func Estimates(
+	c *catalog.Catalog,
+	account *catalog.Account,
+	resource *catalog.Resource,
+	use Use,
+	now Time,
+) (estimates []Estimate) {
 	terms := margin.Terms{Catalog: c, Account: account}
 	past := LookBack(c, now)
 	ahead := Interval{past.End, past.End.Add(timeline.Ceil(c.Market.HorizonMs, c.StepMs))}

@@ -63,5 +63,10 @@ func TestEstimates(t *testing.T) {
 
 func TestUsersTogetherOfferNoMoreThanTheirAccountCanSpare(t *testing.T) {
 	use := Use{Total: steady(70), Users: map[string]Profile{"east": steady(35), "west": steady(35)}}
-	expect(t, estimated("market: [{resource: vcpu, user: east, share: 100}, {resource: vcpu, user: west, share: 100}]", use), "east 25@13:00-01:00", "west 5@13:00-01:00")
+	expect(
+		t,
+		estimated("market: [{resource: vcpu, user: east, share: 100}, {resource: vcpu, user: west, share: 100}]", use),
+		"east 25@13:00-01:00",
+		"west 5@13:00-01:00",
+	)
 }

@@ -19,7 +19,8 @@ func (b *Book) Watched(w World) map[Holder]Interval {
 	watched := map[Holder]Interval{}
 	for _, lease := range b.Leases {
 		for _, share := range lease.Shares {
-			if begun := (Interval{share.Start, min(share.End, w.nextStep())}); lease.State != Settled && share.lent() && !begun.empty() {
+			if begun := (Interval{share.Start, min(share.End, w.nextStep())}); lease.State != Settled && share.lent() &&
+				!begun.empty() {
 				watched[share.holder()] = watched[share.holder()].hull(begun)
 			}
 		}
@@ -112,7 +113,10 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 		return
 	}
 	gap := removed.Within(Interval{handOver, lease.End})
-	lease.Shares = slices.Concat(kept, Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}.over(removed.Minus(gap)))
+	lease.Shares = slices.Concat(
+		kept,
+		Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}.over(removed.Minus(gap)),
+	)
 	if lease.End > w.Now {
 		b.Rests = append(b.Rests, Rest{holder.Account, holder.Resource, lease.End})
 	}
@@ -139,19 +143,33 @@ func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (share
 	w.urgent = true
 	paid := quo(decimal(item.Amount), Flat(lease.Interval, item.Quantity).UnitHours())
 	net := mul(paid, afterCommission(decimal(lease.Commission)))
-	lots := slices.DeleteFunc(lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer), func(lot *Lot) bool { return lot.Floor.Cmp(paid) > 0 })
+	lots := slices.DeleteFunc(
+		lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer),
+		func(lot *Lot) bool { return lot.Floor.Cmp(paid) > 0 },
+	)
 	takes, short := Bundle(lots, gap)
 	for _, take := range takes {
-		shares = append(shares, take.shares(larger(take.Floor, slices.MinFunc([]*big.Rat{take.Rate, net}, (*big.Rat).Cmp)))...)
+		shares = append(
+			shares,
+			take.shares(larger(take.Floor, slices.MinFunc([]*big.Rat{take.Rate, net}, (*big.Rat).Cmp)))...)
 	}
 	pool := w.Catalog.Market.Failover[item.Resource]
-	if account, covered := w.Catalog.Account(pool.Account); pool.Account != "" && (!covered || account.Currency.Code != lease.Currency) {
+	if account, covered := w.Catalog.Account(
+		pool.Account,
+	); pool.Account != "" &&
+		(!covered || account.Currency.Code != lease.Currency) {
 		return shares, short
 	}
 	free := Flat(lease.Interval, quantityBelow(pool.Quantity.Int(), 1))
 	for _, other := range b.Leases {
-		free = free.Minus(total(other.Shares, func(s Share) bool { return s.Source == Pool && s.Resource == item.Resource }))
+		free = free.Minus(
+			total(other.Shares, func(s Share) bool { return s.Source == Pool && s.Resource == item.Resource }),
+		)
 	}
-	pooled := Share{Lender: Lender{Account: cmp.Or(pool.Account, lease.Broker), Resource: item.Resource}, Source: Pool, Rate: rateText(net)}
+	pooled := Share{
+		Lender: Lender{Account: cmp.Or(pool.Account, lease.Broker), Resource: item.Resource},
+		Source: Pool,
+		Rate:   rateText(net),
+	}
 	return append(shares, pooled.over(short.Min(free))...), short.Minus(free)
 }

@@ -53,8 +53,16 @@ func (s shop) intervalMs(lots []*Lot) int64 {
 // offer adds an offer for a quote.
 func (b *Book) offer(w World, q *quote, price *big.Rat, buyer, answers string) Offer {
 	offer := Offer{
-		ID: b.nextID("o"), Buyer: buyer, Answers: answers, Interval: q.Interval, Items: q.items, Price: q.money(price), Currency: q.currency.Code,
-		Expires: min(w.Now.Add(w.Catalog.Market.OfferLifetimeMs), q.End.Add(-w.Catalog.StepMs)),
+		ID: b.nextID(
+			"o",
+		),
+		Buyer:    buyer,
+		Answers:  answers,
+		Interval: q.Interval,
+		Items:    q.items,
+		Price:    q.money(price),
+		Currency: q.currency.Code,
+		Expires:  min(w.Now.Add(w.Catalog.Market.OfferLifetimeMs), q.End.Add(-w.Catalog.StepMs)),
 	}
 	b.Offers = append(b.Offers, offer)
 	b.recordOffer(w.Now, OfferMade, offer)
@@ -123,7 +131,8 @@ func (b *Book) restockLine(s shop, resource, currency string) {
 
 // open reports whether an account may take an offer now.
 func (o Offer) open(account *catalog.Account, now Time) bool {
-	return now < o.Expires && cmp.Or(o.Buyer, account.Name) == account.Name && o.Currency == account.Currency.Code && !slices.Contains(o.RejectedBy, account.Name)
+	return now < o.Expires && cmp.Or(o.Buyer, account.Name) == account.Name && o.Currency == account.Currency.Code &&
+		!slices.Contains(o.RejectedBy, account.Name)
 }
 
 // OffersTo returns the offers that an account may take, earliest first.

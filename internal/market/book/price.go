@@ -24,8 +24,22 @@ type quote struct {
 }
 
 // newQuote bundles items from the lots that supply gives for each resource.
-func newQuote(market catalog.Market, currency catalog.Currency, items []Item, interval Interval, supply func(resource string) []*Lot) *quote {
-	q := &quote{Interval: interval, items: items, market: market, currency: currency, asked: new(big.Rat), floors: new(big.Rat), hours: new(big.Rat)}
+func newQuote(
+	market catalog.Market,
+	currency catalog.Currency,
+	items []Item,
+	interval Interval,
+	supply func(resource string) []*Lot,
+) *quote {
+	q := &quote{
+		Interval: interval,
+		items:    items,
+		market:   market,
+		currency: currency,
+		asked:    new(big.Rat),
+		floors:   new(big.Rat),
+		hours:    new(big.Rat),
+	}
 	for _, item := range items {
 		takes, short := Bundle(supply(item.Resource), Flat(interval, item.Quantity))
 		for _, piece := range short {
@@ -72,9 +86,11 @@ func (q *quote) earns(premium catalog.Premium) bool {
 		if listed {
 			named++
 		}
-		large = large || (listed || len(premium.Resources) == 0) && item.Quantity.Exact().Int().Cmp(premium.MinQuantity.Int()) >= 0
+		large = large ||
+			(listed || len(premium.Resources) == 0) && item.Quantity.Exact().Int().Cmp(premium.MinQuantity.Int()) >= 0
 	}
-	return large && q.lengthMs() >= premium.MinLengthMs && named == len(slices.Compact(slices.Sorted(slices.Values(premium.Resources))))
+	return large && q.lengthMs() >= premium.MinLengthMs &&
+		named == len(slices.Compact(slices.Sorted(slices.Values(premium.Resources))))
 }
 
 // rates divides what a price leaves among the contributors. Each gets its floor
@@ -102,7 +118,14 @@ func (q *quote) shares(price *big.Rat) (shares []Share) {
 }
 
 func (t Take) shares(rate *big.Rat) []Share {
-	share := Share{Lender: t.Lender, Source: Estimated, Pledge: t.Pledge, Rate: rateText(rate), PeriodMs: t.PeriodMs, Origin: t.Origin}
+	share := Share{
+		Lender:   t.Lender,
+		Source:   Estimated,
+		Pledge:   t.Pledge,
+		Rate:     rateText(rate),
+		PeriodMs: t.PeriodMs,
+		Origin:   t.Origin,
+	}
 	if t.Pledge != "" {
 		share.Source = Pledged
 	}
@@ -132,7 +155,11 @@ func (q *quote) holdings(price *big.Rat) []Holding {
 		if i < len(q.items)-1 && net.Sign() > 0 {
 			through = exact.Round(mul(price, quo(paid, net)), q.currency.Places)
 		}
-		holdings[i] = Holding{Item: item, Amount: q.money(sub(through, given)), Delivered: Flat(q.Interval, item.Quantity)}
+		holdings[i] = Holding{
+			Item:      item,
+			Amount:    q.money(sub(through, given)),
+			Delivered: Flat(q.Interval, item.Quantity),
+		}
 		given = through
 	}
 	return holdings
@@ -147,7 +174,9 @@ func askingRate(account *catalog.Account, resource string, rate, floor *big.Rat,
 		return larger(rate, floor)
 	}
 	for _, charge := range account.PlanAt(int64(now)).Charges {
-		if charge.Resource.Name == resource && charge.Price != nil && charge.Measure == catalog.Sum && charge.Package == nil && len(charge.Where) == 0 {
+		if charge.Resource.Name == resource && charge.Price != nil && charge.Measure == catalog.Sum &&
+			charge.Package == nil &&
+			len(charge.Where) == 0 {
 			return larger(charge.Price, floor)
 		}
 	}

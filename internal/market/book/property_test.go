@@ -54,8 +54,16 @@ func (m *trading) try(change func(*Book) error) {
 func (m *trading) addPledge(t *rapid.T, resource string, interval Interval) {
 	p := Pledge{
 		Lender: Lender{Account: rapid.SampledFrom([]string{"a", "b", "c", "d"}).Draw(t, "lender"), Resource: resource},
-		Piece:  Piece{interval, Quantity(rapid.Int64Range(1, 40_000).Draw(t, "thousandths")) * 1000}, Floor: drawMoney(t, 3), Rate: drawMoney(t, 3),
-		PeriodMs: rapid.Int64Range(0, 5).Draw(t, "period") * timeline.Minute, Reserve: rapid.IntRange(0, 4).Draw(t, "reserve") == 4,
+		Piece: Piece{
+			interval,
+			Quantity(rapid.Int64Range(1, 40_000).Draw(t, "thousandths")) * 1000,
+		},
+		Floor: drawMoney(t, 3),
+		Rate:  drawMoney(t, 3),
+		PeriodMs: rapid.Int64Range(0, 5).
+			Draw(t, "period") *
+			timeline.Minute,
+		Reserve: rapid.IntRange(0, 4).Draw(t, "reserve") == 4,
 	}
 	m.try(func(b *Book) (err error) {
 		p, err = b.Pledge(m.World, p)
@@ -68,9 +76,16 @@ func (m *trading) addPledge(t *rapid.T, resource string, interval Interval) {
 
 func (m *trading) order(t *rapid.T) {
 	interval := drawInterval(t)
-	order := Order{Account: rapid.SampledFrom([]string{"x", "y", "a"}).Draw(t, "buyer"), Start: interval.Start, End: interval.End}
+	order := Order{
+		Account: rapid.SampledFrom([]string{"x", "y", "a"}).Draw(t, "buyer"),
+		Start:   interval.Start,
+		End:     interval.End,
+	}
 	for _, resource := range []string{"vcpu", "memory"}[:rapid.IntRange(1, 2).Draw(t, "items")] {
-		order.Items = append(order.Items, Item{resource, Quantity(rapid.Int64Range(1, 30_000).Draw(t, "thousandths")) * 1000})
+		order.Items = append(
+			order.Items,
+			Item{resource, Quantity(rapid.Int64Range(1, 30_000).Draw(t, "thousandths")) * 1000},
+		)
 	}
 	m.try(func(b *Book) error {
 		_, err := b.Request(m.World, order)
@@ -101,7 +116,13 @@ func (m *trading) check(t *rapid.T) {
 		for _, item := range lease.Items {
 			held := total(lease.Shares, func(s Share) bool { return s.Resource == item.Resource })
 			if describe(held) != describe(item.Delivered) || len(held.Minus(Flat(lease.Interval, item.Quantity))) > 0 {
-				t.Fatalf("%s holds %s, and delivers %s of %s", lease.ID, describe(held), describe(item.Delivered), item.Quantity)
+				t.Fatalf(
+					"%s holds %s, and delivers %s of %s",
+					lease.ID,
+					describe(held),
+					describe(item.Delivered),
+					item.Quantity,
+				)
 			}
 		}
 		for _, s := range lease.Shares {
@@ -137,7 +158,8 @@ func (m *trading) checkMoney(t *rapid.T, lease Lease) {
 		if e.Kind == LeaseEntry {
 			charged.Add(charged, amount)
 		}
-		if exact.Fixed(amount, 2) != e.Amount || credit && amount.Sign() > 0 || e.Kind == LeaseEntry && amount.Sign() < 0 {
+		if exact.Fixed(amount, 2) != e.Amount || credit && amount.Sign() > 0 ||
+			e.Kind == LeaseEntry && amount.Sign() < 0 {
 			t.Fatalf("entry %+v", e)
 		}
 	}
@@ -147,7 +169,12 @@ func (m *trading) checkMoney(t *rapid.T, lease Lease) {
 }
 
 func TestNothingIsSoldTwiceAndMoneyIsConserved(t *testing.T) {
-	w := world(fmt.Sprintf("commission: 12.5, horizon: 30m, premiums: [{percent: 7, min_quantity: 10}], failover: {vcpu: {quantity: %d}}", poolUnits))
+	w := world(
+		fmt.Sprintf(
+			"commission: 12.5, horizon: 30m, premiums: [{percent: 7, min_quantity: 10}], failover: {vcpu: {quantity: %d}}",
+			poolUnits,
+		),
+	)
 	w.Now = at("13:59")
 	seen := map[EventType]int{}
 	rapid.Check(t, func(t *rapid.T) {
@@ -167,7 +194,13 @@ func TestNothingIsSoldTwiceAndMoneyIsConserved(t *testing.T) {
 				account := rapid.SampledFrom([]string{"a", "b", "c", "d"}).Draw(t, "lender")
 				used := Flat(drawInterval(t), 100*One)
 				m.recall(account, Use{Total: used})
-				if still := total(m.lent()[Holder{account, "vcpu"}], Share.lent).Min(used).Within(Interval{End: m.nextStep()}); len(still) > 0 {
+				if still := total(
+					m.lent()[Holder{account, "vcpu"}],
+					Share.lent,
+				).Min(used).
+					Within(Interval{End: m.nextStep()}); len(
+					still,
+				) > 0 {
 					t.Fatalf("%s still lends %s", account, describe(still))
 				}
 			},

@@ -46,7 +46,10 @@ func (l Lease) settle() (entries []Entry) {
 	enter := func(kind EntryKind, party Lender, hours, amount *big.Rat) {
 		amount = exact.Round(amount, digits)
 		balance.Add(balance, amount)
-		entries = append(entries, Entry{kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits)})
+		entries = append(
+			entries,
+			Entry{kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits)},
+		)
 	}
 	for _, item := range l.Items {
 		buyer := Lender{Account: l.Buyer, Resource: item.Resource}

@@ -130,7 +130,14 @@ func (w World) estimated(e Estimate) []Stock {
 	}
 	for _, optIn := range account.Contributions {
 		if optIn.Resource == e.Resource && optIn.User == e.User {
-			stock := Stock{Lender: e.Lender, PeriodMs: optIn.PeriodMs, Reserve: optIn.Reserve, Spare: e.Spare, Reason: e.Reason, origin: originOf(account, w.Now)}
+			stock := Stock{
+				Lender:   e.Lender,
+				PeriodMs: optIn.PeriodMs,
+				Reserve:  optIn.Reserve,
+				Spare:    e.Spare,
+				Reason:   e.Reason,
+				origin:   originOf(account, w.Now),
+			}
 			return []Stock{w.priced(stock, account, optIn.Rate, optIn.Floor)}
 		}
 	}
@@ -144,7 +151,14 @@ func (w World) pledged(p Pledge) []Stock {
 	}
 	// The catalog may have changed since the pledge.
 	spare := Profile{p.Piece}.Min(w.limit(account, p.Lender, p.Interval)).Within(intervalOf(account.Subscription))
-	stock := Stock{Lender: p.Lender, Pledge: p.ID, PeriodMs: p.PeriodMs, Reserve: p.Reserve, Spare: spare, origin: p.Start}
+	stock := Stock{
+		Lender:   p.Lender,
+		Pledge:   p.ID,
+		PeriodMs: p.PeriodMs,
+		Reserve:  p.Reserve,
+		Spare:    spare,
+		origin:   p.Start,
+	}
 	return []Stock{w.priced(stock, account, decimal(p.Rate), decimal(p.Floor))}
 }
 
@@ -159,7 +173,12 @@ func (w World) priced(s Stock, account *catalog.Account, rate, floor *big.Rat) S
 
 // limit returns a lender's limit as its plan has it.
 func (w World) limit(account *catalog.Account, lender Lender, interval Interval) Profile {
-	return Limits(margin.Terms{Catalog: w.Catalog, Account: account}, w.Catalog.Resources[lender.Resource], lender.User, interval)
+	return Limits(
+		margin.Terms{Catalog: w.Catalog, Account: account},
+		w.Catalog.Resources[lender.Resource],
+		lender.User,
+		interval,
+	)
 }
 
 // lotsOf returns what is free of a resource in a currency, reserves included, but for a buyer's own.
@@ -232,9 +251,24 @@ func (b *Book) checkRoom(w World, account *catalog.Account, p Pledge, user strin
 			standing[other.ID] = true
 		}
 	}
-	spoken = spoken.Plus(total(b.lent()[p.holder()], func(s Share) bool { return !standing[s.Pledge] && (user == "" || s.User == user) }))
-	if over := spoken.Within(p.Interval).Minus(w.limit(account, Lender{p.Account, user, p.Resource}, p.Interval)); len(over) > 0 {
-		return refuse(Unavailable, fmt.Sprintf("with what is already pledged or lent, the limit of %q is %s", cmp.Or(user, p.Account), Shortfall{p.Resource, over[0]}))
+	spoken = spoken.Plus(
+		total(
+			b.lent()[p.holder()],
+			func(s Share) bool { return !standing[s.Pledge] && (user == "" || s.User == user) },
+		),
+	)
+	if over := spoken.Within(p.Interval).
+		Minus(w.limit(account, Lender{p.Account, user, p.Resource}, p.Interval)); len(
+		over,
+	) > 0 {
+		return refuse(
+			Unavailable,
+			fmt.Sprintf(
+				"with what is already pledged or lent, the limit of %q is %s",
+				cmp.Or(user, p.Account),
+				Shortfall{p.Resource, over[0]},
+			),
+		)
 	}
 	return nil
 }

@@ -24,7 +24,10 @@ func (b *Book) Request(w World, order Order) (Outcome, error) {
 		return Outcome{}, err
 	}
 	if len(order.Items) == 0 || order.Price != "" {
-		return Outcome{}, refuse(Invalid, "a request names at least one item, and no price: counter the offer that answers it")
+		return Outcome{}, refuse(
+			Invalid,
+			"a request names at least one item, and no price: counter the offer that answers it",
+		)
 	}
 	if err := w.checkItems(order.Items); err != nil {
 		return Outcome{}, err
@@ -32,7 +35,9 @@ func (b *Book) Request(w World, order Order) (Outcome, error) {
 	s := b.shop(w)
 	interval := Interval{max(order.Start, w.nextStep()), order.End}
 	if order.End == 0 {
-		interval.End = interval.Start.Add(s.intervalMs(forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))))
+		interval.End = interval.Start.Add(
+			s.intervalMs(forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))),
+		)
 	}
 	if err := w.checkInterval(interval, buyer); err != nil {
 		return Outcome{}, err
@@ -56,7 +61,10 @@ func (w World) checkItems(items []Item) error {
 	return nil
 }
 
-var errTooManyShares = refuse(Unavailable, "that takes more contributors than one lease can hold: ask for less, or for a shorter time, in several leases")
+var errTooManyShares = refuse(
+	Unavailable,
+	"that takes more contributors than one lease can hold: ask for less, or for a shorter time, in several leases",
+)
 
 // offerTo makes one buyer an offer. Its oldest gives way if it has too many.
 func (b *Book) offerTo(w World, q *quote, price *big.Rat, buyer, answers string) (Outcome, error) {
@@ -93,9 +101,21 @@ func (b *Book) find(w World, id, name string) (int, *catalog.Account, error) {
 	i := slices.IndexFunc(b.Offers, func(o Offer) bool { return o.ID == id && cmp.Or(o.Buyer, name) == name })
 	switch {
 	case i >= 0 && b.Offers[i].Currency != buyer.Currency.Code:
-		return 0, nil, refuse(Invalid, fmt.Sprintf("offer %s is in %s, and account %q pays in %s", id, b.Offers[i].Currency, name, buyer.Currency.Code))
+		return 0, nil, refuse(
+			Invalid,
+			fmt.Sprintf(
+				"offer %s is in %s, and account %q pays in %s",
+				id,
+				b.Offers[i].Currency,
+				name,
+				buyer.Currency.Code,
+			),
+		)
 	case i < 0 || !b.Offers[i].open(buyer, w.Now):
-		return 0, nil, refuse(Unknown, fmt.Sprintf("no offer %.40q is open: it may have been taken, rejected or withdrawn, or have expired", id))
+		return 0, nil, refuse(
+			Unknown,
+			fmt.Sprintf("no offer %.40q is open: it may have been taken, rejected or withdrawn, or have expired", id),
+		)
 	}
 	return i, buyer, nil
 }
@@ -148,13 +168,19 @@ func (b *Book) newDeal(w World, id string, order Order) (deal, error) {
 	for _, item := range items {
 		offered := d.offer.quantity(item.Resource)
 		if item.Quantity > offered {
-			return d, refuse(Unavailable, fmt.Sprintf("offer %s has %s %s left, not %s", id, offered, item.Resource, item.Quantity))
+			return d, refuse(
+				Unavailable,
+				fmt.Sprintf("offer %s has %s %s left, not %s", id, offered, item.Resource, item.Quantity),
+			)
 		}
 		d.fraction = larger(d.fraction, big.NewRat(int64(item.Quantity), int64(offered)))
 	}
 	d.quote = b.shop(w).quote(buyer.Name, d.offer.Currency, items, interval)
 	if len(d.short) > 0 {
-		return d, refuse(Unavailable, fmt.Sprintf("offer %s can't be met for account %q: it is %s", id, buyer.Name, d.short[0]))
+		return d, refuse(
+			Unavailable,
+			fmt.Sprintf("offer %s can't be met for account %q: it is %s", id, buyer.Name, d.short[0]),
+		)
 	}
 	return d, nil
 }
@@ -198,7 +224,10 @@ func (b *Book) Accept(w World, id string, order Order) (Outcome, error) {
 	}
 	full := mul(decimal(d.offer.Price), d.fraction)
 	if d.least().Cmp(roundUp(full, d.currency.Places)) > 0 {
-		return Outcome{}, refuse(Unavailable, fmt.Sprintf("what is left of offer %s costs more than its price: counter it, or post a request", id))
+		return Outcome{}, refuse(
+			Unavailable,
+			fmt.Sprintf("what is left of offer %s costs more than its price: counter it, or post a request", id),
+		)
 	}
 	price := roundUp(mul(full, big.NewRat(d.lengthMs(), d.offer.lengthMs())), d.currency.Places)
 	return b.lease(w, d, larger(price, d.least()))
@@ -218,7 +247,15 @@ func (b *Book) Counter(w World, id string, order Order) (Outcome, error) {
 	case err != nil:
 		return Outcome{}, err
 	case exact.Round(bid, d.currency.Places).Cmp(bid) != 0:
-		return Outcome{}, refuse(Invalid, fmt.Sprintf("the price %s has more than the %d decimal places of %s", order.Price, d.currency.Places, d.currency.Code))
+		return Outcome{}, refuse(
+			Invalid,
+			fmt.Sprintf(
+				"the price %s has more than the %d decimal places of %s",
+				order.Price,
+				d.currency.Places,
+				d.currency.Code,
+			),
+		)
 	case bid.Cmp(d.least()) >= 0:
 		return b.lease(w, d, bid)
 	case d.offer.Buyer != "":
@@ -229,9 +266,20 @@ func (b *Book) Counter(w World, id string, order Order) (Outcome, error) {
 
 func (b *Book) lease(w World, d deal, price *big.Rat) (Outcome, error) {
 	lease := Lease{
-		ID: b.nextID("l"), State: Scheduled, Offer: d.offer.ID, Buyer: d.order.Account, Key: d.order.Key, Interval: d.Interval,
-		Items: d.holdings(price), Price: d.money(price), Currency: d.currency.Code,
-		Commission: exact.Shown(d.market.Commission), Broker: d.market.Broker, Shares: d.shares(price),
+		ID: b.nextID(
+			"l",
+		),
+		State:      Scheduled,
+		Offer:      d.offer.ID,
+		Buyer:      d.order.Account,
+		Key:        d.order.Key,
+		Interval:   d.Interval,
+		Items:      d.holdings(price),
+		Price:      d.money(price),
+		Currency:   d.currency.Code,
+		Commission: exact.Shown(d.market.Commission),
+		Broker:     d.market.Broker,
+		Shares:     d.shares(price),
 	}
 	if weight(lease.Shares) > maxSoldWeight {
 		return Outcome{}, errTooManyShares

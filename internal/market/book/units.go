@@ -35,7 +35,11 @@ func ParseQuantity(text string) (Quantity, error) {
 	}
 	value.Mul(value, big.NewRat(int64(One), 1))
 	if !value.IsInt() || value.Sign() < 0 || value.Num().Cmp(big.NewInt(int64(MaxQuantity))) > 0 {
-		return 0, fmt.Errorf("the quantity %s is not from 0 to 1e12 with at most %d decimal places", text, quantityPlaces)
+		return 0, fmt.Errorf(
+			"the quantity %s is not from 0 to 1e12 with at most %d decimal places",
+			text,
+			quantityPlaces,
+		)
 	}
 	return Quantity(value.Num().Int64()), nil
 }

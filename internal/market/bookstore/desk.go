@@ -210,8 +210,12 @@ func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World)
 		leases := len(current.Leases)
 		pledges := len(current.Pledges)
 		answer, err = act(current, w)
-		if storedBytes > fullBytes && (len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
-			return backend.Errorf(backend.ErrConflict, "the market's book is full: try again when some leases have settled")
+		if storedBytes > fullBytes &&
+			(len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
+			return backend.Errorf(
+				backend.ErrConflict,
+				"the market's book is full: try again when some leases have settled",
+			)
 		}
 		return err
 	})

@@ -104,8 +104,19 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 		scope = lease.ID
 	}
 	p := ledger.Posting{
-		ID: fmt.Sprintf("market-%s-%d", lease.ID, index), Account: entry.Account, Name: "market", Kind: rating.Kind(entry.Kind), Scope: scope,
-		Quantity: entry.Quantity, Amount: entry.Amount, Currency: lease.Currency, Time: (lease.End - 1).Time(),
+		ID: fmt.Sprintf(
+			"market-%s-%d",
+			lease.ID,
+			index,
+		),
+		Account:  entry.Account,
+		Name:     "market",
+		Kind:     rating.Kind(entry.Kind),
+		Scope:    scope,
+		Quantity: entry.Quantity,
+		Amount:   entry.Amount,
+		Currency: lease.Currency,
+		Time:     (lease.End - 1).Time(),
 	}
 	if entry.Resource != "" {
 		p.Unit = "unit-hours"
@@ -116,14 +127,24 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 // instructAgents tells the buyer's agents each new level, and the end.
 func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 	lease := event.Lease
-	if lease.Grants == 0 || !slices.Contains([]book.EventType{book.LeaseStarted, book.LeaseResized, book.LeaseReturned}, event.Type) {
+	if lease.Grants == 0 ||
+		!slices.Contains([]book.EventType{book.LeaseStarted, book.LeaseResized, book.LeaseReturned}, event.Type) {
 		return nil
 	}
 	for _, item := range lease.Items {
 		id := func(number int) string { return d.EventID("market", lease.ID, item.Resource, strconv.Itoa(number)) }
 		c := command.Command{
-			ID: id(lease.Grants), Kind: command.Grant, Time: event.Time.Time(), Account: lease.Buyer,
-			Lease: &command.Lease{ID: lease.ID, Resource: item.Resource, Quantity: item.Granted.String(), Start: lease.Start.Time(), End: lease.End.Time()},
+			ID:      id(lease.Grants),
+			Kind:    command.Grant,
+			Time:    event.Time.Time(),
+			Account: lease.Buyer,
+			Lease: &command.Lease{
+				ID:       lease.ID,
+				Resource: item.Resource,
+				Quantity: item.Granted.String(),
+				Start:    lease.Start.Time(),
+				End:      lease.End.Time(),
+			},
 		}
 		if event.Type == book.LeaseReturned {
 			c.ID, c.Kind, c.Undoes = id(lease.Grants+1), command.Release, c.ID
@@ -148,7 +169,13 @@ func (d *Desk) publish(ctx context.Context, subject string, event book.Event) er
 		if err != nil || last.Data.Number >= event.Number {
 			return err
 		}
-		message := bus.Event[book.Event]{Subject: subject, Type: string(event.Type), ID: event.ID, Time: event.Time.Time(), Data: event}
+		message := bus.Event[book.Event]{
+			Subject: subject,
+			Type:    string(event.Type),
+			ID:      event.ID,
+			Time:    event.Time.Time(),
+			Data:    event,
+		}
 		_, err = bus.Append(ctx, d.Bus, message, last.Sequence)
 		if !errors.Is(err, bus.ErrConflict) {
 			return cmp.Or(err, ctx.Err())

@@ -69,7 +69,10 @@ func (d *Desk) Supply(ctx context.Context, account string) ([]book.Stock, error)
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(current.Stocks(w), func(s book.Stock) bool { return account != "" && s.Account != account }), nil
+	return slices.DeleteFunc(
+		current.Stocks(w),
+		func(s book.Stock) bool { return account != "" && s.Account != account },
+	), nil
 }
 
 // Leases returns the leases that are still in the book, oldest first.

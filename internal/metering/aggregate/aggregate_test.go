@@ -23,8 +23,13 @@ func TestPresentMatchesALookAtEveryRow(t *testing.T) {
 			// The names make keys that would collide if they were only joined.
 			name := rapid.SampledFrom([]string{"", "a", "aa"})
 			row := Row{
-				TimeMs: nowMs + rapid.Int64Range(-15, 8).Draw(t, "time"), Position: position + 1, Quantity: exact.Quantity{Low: rapid.Uint64Range(0, 9).Draw(t, "level")},
-				Cloud: name.Draw(t, "cloud"), User: name.Draw(t, "user"), Instance: name.Draw(t, "instance"),
+				TimeMs: nowMs + rapid.Int64Range(-15, 8).
+					Draw(t, "time"),
+				Position: position + 1,
+				Quantity: exact.Quantity{Low: rapid.Uint64Range(0, 9).Draw(t, "level")},
+				Cloud:    name.Draw(t, "cloud"),
+				User:     name.Draw(t, "user"),
+				Instance: name.Draw(t, "instance"),
 			}
 			// The meter reads a long level that is older than its hold from the store instead.
 			if rapid.Bool().Draw(t, "ends") && row.TimeMs+holdMs > nowMs {
@@ -37,7 +42,12 @@ func TestPresentMatchesALookAtEveryRow(t *testing.T) {
 			latest := map[[3]string]Row{}
 			want := map[string]exact.Int{}
 			for _, row := range rows {
-				if series := [3]string{row.Cloud, row.User, row.Instance}; row.TimeMs <= nowMs && row.TimeMs >= latest[series].TimeMs {
+				if series := [3]string{
+					row.Cloud,
+					row.User,
+					row.Instance,
+				}; row.TimeMs <= nowMs &&
+					row.TimeMs >= latest[series].TimeMs {
 					latest[series] = row
 				}
 			}
@@ -58,14 +68,21 @@ func TestBlocksKeepTheirSteps(t *testing.T) {
 		var steps timeline.Steps
 		for atMs := int64(0); atMs < 3*BlockMs; {
 			span := timeline.Span{Start: atMs, End: atMs + timeline.Minute*rapid.Int64Range(1, 20).Draw(t, "steps")}
-			value := exact.NewInt(rapid.Int64().Draw(t, "value")).Mul(rapid.Int64().Draw(t, "by")).Mul(rapid.Int64().Draw(t, "again"))
+			value := exact.NewInt(rapid.Int64().Draw(t, "value")).
+				Mul(rapid.Int64().Draw(t, "by")).
+				Mul(rapid.Int64().Draw(t, "again"))
 			steps = steps.Append(span, value)
 			atMs = span.End
 		}
 		groups := []timeline.Group{{Values: []string{"aws", ""}, Steps: steps}}
 		var parts Parts
 		for startMs := int64(0); startMs < 6*BlockMs; startMs += BlockMs {
-			if err := parts.Unpack(PackParts(nil, groups, startMs, timeline.Minute), startMs, timeline.Minute, timeline.Always); err != nil {
+			if err := parts.Unpack(
+				PackParts(nil, groups, startMs, timeline.Minute),
+				startMs,
+				timeline.Minute,
+				timeline.Always,
+			); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -81,7 +98,11 @@ func FuzzUnpack(f *testing.F) {
 	f.Fuzz(func(t *testing.T, packed []byte) {
 		block := timeline.Span{End: BlockMs}
 		steps, err := UnpackSteps(nil, packed, 0, timeline.Minute, block)
-		if err == nil && slices.ContainsFunc(steps, func(run timeline.Run) bool { return run.Clip(block) != run.Span || run.Value.IsZero() }) {
+		if err == nil &&
+			slices.ContainsFunc(
+				steps,
+				func(run timeline.Run) bool { return run.Clip(block) != run.Span || run.Value.IsZero() },
+			) {
 			t.Errorf("runs outside the block, or empty: %v", steps)
 		}
 	})

@@ -49,7 +49,12 @@ func PackSteps(packed []byte, steps timeline.Steps, startMs, stepMs int64) []byt
 }
 
 // UnpackSteps appends to steps the runs of a packed block that fall in span.
-func UnpackSteps(steps timeline.Steps, packed []byte, startMs, stepMs int64, span timeline.Span) (timeline.Steps, error) {
+func UnpackSteps(
+	steps timeline.Steps,
+	packed []byte,
+	startMs, stepMs int64,
+	span timeline.Span,
+) (timeline.Steps, error) {
 	reader := unpacker{rest: packed}
 	return reader.steps(steps, startMs, stepMs, span), reader.err
 }

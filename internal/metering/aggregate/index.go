@@ -26,14 +26,18 @@ func (x *seriesIndex) find(row *Row) (at int, known bool) {
 	if x.last < len(x.names) {
 		at = x.names[x.last].follower
 		if at < len(x.names) {
-			if guess := &x.names[at]; guess.instance == row.Instance && guess.cloud == row.Cloud && guess.user == row.User {
+			if guess := &x.names[at]; guess.instance == row.Instance && guess.cloud == row.Cloud &&
+				guess.user == row.User {
 				x.last = at
 				return at, true
 			}
 		}
 	}
 	x.key = append(append(append(x.key[:0], row.Cloud...), row.User...), row.Instance...)
-	x.key = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(x.key, uint32(len(row.Cloud))), uint32(len(row.User)))
+	x.key = binary.LittleEndian.AppendUint32(
+		binary.LittleEndian.AppendUint32(x.key, uint32(len(row.Cloud))),
+		uint32(len(row.User)),
+	)
 	at, known = x.byKey[string(x.key)]
 	if !known {
 		if x.byKey == nil {
@@ -44,7 +48,15 @@ func (x *seriesIndex) find(row *Row) (at int, known bool) {
 		instance := len(row.Cloud) + len(row.User)
 		at = len(x.names)
 		x.byKey[key] = len(x.names)
-		x.names = append(x.names, seriesName{cloud: key[:user], user: key[user:instance], instance: key[instance : instance+len(row.Instance)], key: key})
+		x.names = append(
+			x.names,
+			seriesName{
+				cloud:    key[:user],
+				user:     key[user:instance],
+				instance: key[instance : instance+len(row.Instance)],
+				key:      key,
+			},
+		)
 	}
 	if x.last < len(x.names) {
 		x.names[x.last].follower = at

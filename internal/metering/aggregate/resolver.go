@@ -95,7 +95,12 @@ func (r *Resolver) Add(row *Row, label int) {
 		r.sink.Supersede(row.TimeMs)
 		return
 	}
-	next := series{span: timeline.Span{Start: row.TimeMs, End: row.TimeMs}, position: row.Position, quantity: row.Quantity, label: label}
+	next := series{
+		span:     timeline.Span{Start: row.TimeMs, End: row.TimeMs},
+		position: row.Position,
+		quantity: row.Quantity,
+		label:    label,
+	}
 	if r.kind != catalog.Level && r.kind != catalog.Counter {
 		r.settle(&next)
 		return

@@ -20,14 +20,24 @@ type Gauge struct {
 
 // Gauge sets a scope's usage against its allowance over span, which is whole steps.
 func (t Terms) Gauge(resource *catalog.Resource, scope catalog.Scope, span timeline.Span, usage timeline.Steps) Gauge {
-	return Gauge{Resource: resource, StepMs: t.Catalog.StepMs, Usage: usage, Allowance: t.Allowance(resource, scope, span)}
+	return Gauge{
+		Resource:  resource,
+		StepMs:    t.Catalog.StepMs,
+		Usage:     usage,
+		Allowance: t.Allowance(resource, scope, span),
+	}
 }
 
 // Balance is exact usage, allowance and margin, in unit-hours of a level or units of an amount.
 type Balance struct{ Usage, Allowance, Margin *big.Rat }
 
 // Balance returns a scope's figures over span, which is whole steps.
-func (t Terms) Balance(resource *catalog.Resource, scope catalog.Scope, span timeline.Span, usage timeline.Steps) Balance {
+func (t Terms) Balance(
+	resource *catalog.Resource,
+	scope catalog.Scope,
+	span timeline.Span,
+	usage timeline.Steps,
+) Balance {
 	return t.Gauge(resource, scope, span, usage).Balance(span)
 }
 

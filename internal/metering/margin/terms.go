@@ -68,7 +68,16 @@ func (t Terms) LimitAt(resource *catalog.Resource, scope catalog.Scope, atMs int
 // resource. Prices and other accounts don't move it; the resource's Shifts do.
 func (t Terms) Fingerprint(resource *catalog.Resource) string {
 	a := t.Account
-	text := fmt.Appendln(nil, t.Catalog.StepMs, resource.Kind, resource.HoldMs, a.Clock, a.Cadence, a.Anchor, a.Subscription)
+	text := fmt.Appendln(
+		nil,
+		t.Catalog.StepMs,
+		resource.Kind,
+		resource.HoldMs,
+		a.Clock,
+		a.Cadence,
+		a.Anchor,
+		a.Subscription,
+	)
 	if resource.Formula != nil {
 		text = fmt.Appendf(text, "%q\n", resource.Formula)
 		for _, input := range resource.Formula.Resources() {

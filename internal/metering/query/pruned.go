@@ -21,8 +21,14 @@ type Pruned struct {
 func (r Records) checkKept(accounts []string, query timeline.Query, summed bool) error {
 	for i := 0; i < len(accounts) && r.Pruned != nil; i++ {
 		pruned := r.Pruned(accounts[i])
-		if pruned.Overlaps(query.Span) && (!summed || pruned.Shapes[query.Resource] != Shape(r.Catalog, query.Resource)) {
-			return fmt.Errorf("this needs records of %q from before %s, which are %w", accounts[i], timeline.Time(pruned.End).Format(time.RFC3339), ErrPruned)
+		if pruned.Overlaps(query.Span) &&
+			(!summed || pruned.Shapes[query.Resource] != Shape(r.Catalog, query.Resource)) {
+			return fmt.Errorf(
+				"this needs records of %q from before %s, which are %w",
+				accounts[i],
+				timeline.Time(pruned.End).Format(time.RFC3339),
+				ErrPruned,
+			)
 		}
 	}
 	return nil

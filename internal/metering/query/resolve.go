@@ -87,7 +87,13 @@ func (r Records) Resolve(ctx context.Context, scope Scope, listen func(account s
 	for _, account := range scope.Accounts {
 		pass.waiting[account] = nil
 	}
-	selection := store.Selection{Resource: scope.Resource, Accounts: scope.Accounts, Span: scope.Span, Through: r.Through, Fields: scope.Fields}
+	selection := store.Selection{
+		Resource: scope.Resource,
+		Accounts: scope.Accounts,
+		Span:     scope.Span,
+		Through:  r.Through,
+		Fields:   scope.Fields,
+	}
 	var err error
 	switch pass.resource.Kind {
 	case catalog.Level:
@@ -173,7 +179,13 @@ func (p *pass) finish() error {
 type GroupVisitor func(account string, groups []timeline.Group) error
 
 // Query answers a query for each of some accounts, in steps of a given length from the span's start.
-func (r Records) Query(ctx context.Context, accounts []string, query timeline.Query, stepMs int64, visit GroupVisitor) error {
+func (r Records) Query(
+	ctx context.Context,
+	accounts []string,
+	query timeline.Query,
+	stepMs int64,
+	visit GroupVisitor,
+) error {
 	if err := r.checkKept(accounts, query, false); err != nil {
 		return err
 	}
@@ -183,7 +195,12 @@ func (r Records) Query(ctx context.Context, accounts []string, query timeline.Qu
 	}
 	kind := Resource(r.Catalog, query.Resource).Kind
 	return r.Resolve(ctx, scope, func(account string) Listener {
-		return &grouper{Groups: aggregate.NewGroups(kind, query.Span, stepMs), query: &query, account: account, visit: visit}
+		return &grouper{
+			Groups:  aggregate.NewGroups(kind, query.Span, stepMs),
+			query:   &query,
+			account: account,
+			visit:   visit,
+		}
 	})
 }
 

@@ -136,23 +136,44 @@ func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query,
 
 // Totals returns each account's usage, in the units of timeline.Run, of a span
 // that need not start or end on a step. A cloud and user may have several parts, which add up.
-func (v View) Totals(ctx context.Context, resource string, accounts []string, span timeline.Span) (map[string][]aggregate.Part, error) {
+func (v View) Totals(
+	ctx context.Context,
+	resource string,
+	accounts []string,
+	span timeline.Span,
+) (map[string][]aggregate.Part, error) {
 	// The newest sums lag behind the records, and the edge that they cover is read anyway.
-	blocks := timeline.Span{Start: timeline.Ceil(span.Start, aggregate.BlockMs), End: timeline.Floor(span.End, aggregate.BlockMs)}
+	blocks := timeline.Span{
+		Start: timeline.Ceil(span.Start, aggregate.BlockMs),
+		End:   timeline.Floor(span.End, aggregate.BlockMs),
+	}
 	return v.totals(ctx, resource, accounts, span, blocks)
 }
 
 // StepTotals is Totals for whole steps, which it takes from the sums alone if it can.
-func (v View) StepTotals(ctx context.Context, resource string, accounts []string, span timeline.Span) (map[string][]aggregate.Part, error) {
+func (v View) StepTotals(
+	ctx context.Context,
+	resource string,
+	accounts []string,
+	span timeline.Span,
+) (map[string][]aggregate.Part, error) {
 	return v.totals(ctx, resource, accounts, span, span)
 }
 
-func (v View) totals(ctx context.Context, resource string, accounts []string, span, summed timeline.Span) (map[string][]aggregate.Part, error) {
+func (v View) totals(
+	ctx context.Context,
+	resource string,
+	accounts []string,
+	span, summed timeline.Span,
+) (map[string][]aggregate.Part, error) {
 	totals := map[string][]aggregate.Part{}
 	collect := func(span timeline.Span, stepMs int64) GroupVisitor {
 		return func(account string, groups []timeline.Group) error {
 			for _, group := range groups {
-				totals[account] = append(totals[account], aggregate.Part{Cloud: group.Values[0], User: group.Values[1], Value: group.Steps.Sum(span, stepMs)})
+				totals[account] = append(
+					totals[account],
+					aggregate.Part{Cloud: group.Values[0], User: group.Values[1], Value: group.Steps.Sum(span, stepMs)},
+				)
 			}
 			return nil
 		}

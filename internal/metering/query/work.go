@@ -46,7 +46,10 @@ func (r Records) Units(ctx context.Context, refs []store.WorkRef) ([]Unit, error
 		if err := r.gather(ctx, again); err != nil {
 			return nil, err
 		}
-		again = slices.DeleteFunc(slices.Clone(again), func(g *gathering) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs })
+		again = slices.DeleteFunc(
+			slices.Clone(again),
+			func(g *gathering) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs },
+		)
 		for _, g := range again {
 			g.untilMs = g.unit.ClosedMs
 			g.unit.Closed = false
@@ -119,9 +122,18 @@ func (r Records) gather(ctx context.Context, gatherings []*gathering) error {
 		}
 	}
 	for resource, w := range byResource {
-		scope := Scope{Resource: resource, Accounts: slices.Collect(maps.Keys(w.units)), Span: w.span, Fields: []string{"work", "work_closed"}}
+		scope := Scope{
+			Resource: resource,
+			Accounts: slices.Collect(maps.Keys(w.units)),
+			Span:     w.span,
+			Fields:   []string{"work", "work_closed"},
+		}
 		err := r.Resolve(ctx, scope, func(account string) Listener {
-			return &gatherer{resource: Resource(r.Catalog, resource), units: w.units[account], plain: map[*gathering]int{}}
+			return &gatherer{
+				resource: Resource(r.Catalog, resource),
+				units:    w.units[account],
+				plain:    map[*gathering]int{},
+			}
 		})
 		if err != nil {
 			return err
@@ -178,7 +190,11 @@ func (g *gatherer) Count(reading *aggregate.Reading) {
 	}
 	// Names break a tie between closes, since the order of arrival must not.
 	unit := label.unit
-	order := cmp.Or(cmp.Compare(label.closeMs, unit.ClosedMs), strings.Compare(label.cloud, unit.Cloud), strings.Compare(label.user, unit.User))
+	order := cmp.Or(
+		cmp.Compare(label.closeMs, unit.ClosedMs),
+		strings.Compare(label.cloud, unit.Cloud),
+		strings.Compare(label.user, unit.User),
+	)
 	if label.closes && (!unit.Closed || order < 0) {
 		unit.Closed = true
 		unit.ClosedMs = label.closeMs

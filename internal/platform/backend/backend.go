@@ -47,7 +47,12 @@ var RestoringSubject = bus.State.Subject("restoring")
 
 // Open connects to NATS and ClickHouse, and prepares both on first use.
 func Open(ctx context.Context, options Options) (*Backend, error) {
-	b := &Backend{Log: options.Log, Now: options.Now, Metrics: prometheus.NewRegistry(), commits: make(chan *commit, maxWaitingCommits)}
+	b := &Backend{
+		Log:     options.Log,
+		Now:     options.Now,
+		Metrics: prometheus.NewRegistry(),
+		commits: make(chan *commit, maxWaitingCommits),
+	}
 	if b.Now == nil {
 		b.Now = time.Now
 	}
@@ -60,7 +65,9 @@ func Open(ctx context.Context, options Options) (*Backend, error) {
 	options.Store.Deployment = b.Bus.Deployment
 	restoring, err := bus.Last[bool](ctx, b.Bus, RestoringSubject)
 	if restoring.Data {
-		err = errors.New("a restore into this deployment has not finished: wait for it, or empty the deployment and restore again")
+		err = errors.New(
+			"a restore into this deployment has not finished: wait for it, or empty the deployment and restore again",
+		)
 	}
 	if err == nil {
 		b.Store, err = store.Open(ctx, options.Store)

@@ -46,7 +46,12 @@ func Digest(source []byte) string {
 
 // Apply makes a file the next version of the catalog, unless it already is the
 // present one. name is what its errors call it.
-func (b *Backend) Apply(ctx context.Context, name string, source []byte, by string) (version CatalogVersion, changed bool, err error) {
+func (b *Backend) Apply(
+	ctx context.Context,
+	name string,
+	source []byte,
+	by string,
+) (version CatalogVersion, changed bool, err error) {
 	parsed, err := catalog.Parse(name, source)
 	if err != nil {
 		return version, false, Errorf(ErrInvalid, "%w", err)
@@ -108,7 +113,14 @@ func extendMeanings(before map[string]string, next *catalog.Catalog) (map[string
 		resource := next.Resources[name]
 		meanings[name] = fmt.Sprintf("kind %s and unit %q", resource.Kind, resource.Unit)
 		if was, known := before[name]; known && was != meanings[name] {
-			problems = append(problems, fmt.Errorf("resource %q has %s, which its stored records rely on: give the changed resource a new name", name, was))
+			problems = append(
+				problems,
+				fmt.Errorf(
+					"resource %q has %s, which its stored records rely on: give the changed resource a new name",
+					name,
+					was,
+				),
+			)
 		}
 	}
 	return meanings, errors.Join(problems...)

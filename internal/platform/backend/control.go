@@ -38,5 +38,8 @@ func (b *Backend) Instruct(ctx context.Context, account string, control Control)
 	if err != nil {
 		return err
 	}
-	return b.Bus.Submit(ctx, bus.Intake{Partition: b.Bus.Partition(account), Kind: bus.Control, Data: data, ID: rand.Text()})
+	return b.Bus.Submit(
+		ctx,
+		bus.Intake{Partition: b.Bus.Partition(account), Kind: bus.Control, Data: data, ID: rand.Text()},
+	)
 }

@@ -103,7 +103,12 @@ func (b *Backend) Correct(ctx context.Context, c Correction, amend func(*usage.D
 	}
 	for _, account := range accounts {
 		if seal := b.Terms().Seal(account.Account); account.FirstMs < seal.ClosedMs && account.LastMs >= seal.StartMs {
-			return c, Errorf(ErrConflict, "the usage of %q before %s is past retention, and final", account.Account, timeline.Time(seal.ClosedMs).Format(time.RFC3339))
+			return c, Errorf(
+				ErrConflict,
+				"the usage of %q before %s is past retention, and final",
+				account.Account,
+				timeline.Time(seal.ClosedMs).Format(time.RFC3339),
+			)
 		}
 		c.Voided += account.Records
 	}
@@ -139,14 +144,23 @@ func (b *Backend) replacement(ctx context.Context, c Correction, amend func(*usa
 	standing = slices.DeleteFunc(standing, func(r store.StoredRecord) bool { return r.VoidedBy != "" })
 	for _, id := range c.IDs {
 		if !slices.ContainsFunc(standing, func(r store.StoredRecord) bool { return r.ID == id }) {
-			return nil, Errorf(ErrNotFound, "account %q has no such record with the id %q, or it is already voided", c.Account, id)
+			return nil, Errorf(
+				ErrNotFound,
+				"account %q has no such record with the id %q, or it is already voided",
+				c.Account,
+				id,
+			)
 		}
 	}
 	if c.Kind == Void {
 		return nil, nil
 	}
 	if len(standing) > 1 {
-		return nil, Errorf(ErrConflict, "%d records have that id: name the resource, cloud or source of the one to amend", len(standing))
+		return nil, Errorf(
+			ErrConflict,
+			"%d records have that id: name the resource, cloud or source of the one to amend",
+			len(standing),
+		)
 	}
 	amend(&standing[0].Document)
 	record := standing[0].Record()

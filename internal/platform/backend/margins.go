@@ -51,7 +51,14 @@ type NamedStanding struct {
 
 // RollMargins returns the margins, by name, of each account that has an entry
 // in levels, which holds the present levels of a level resource.
-func RollMargins(ctx context.Context, view query.View, terms *Terms, resource *catalog.Resource, levels map[string][]aggregate.Part, nowMs int64) ([]Margins, error) {
+func RollMargins(
+	ctx context.Context,
+	view query.View,
+	terms *Terms,
+	resource *catalog.Resource,
+	levels map[string][]aggregate.Part,
+	nowMs int64,
+) ([]Margins, error) {
 	endMs := timeline.Ceil(nowMs+1, terms.Catalog.StepMs)
 	span := timeline.Span{Start: endMs - RollingMs, End: endMs}
 	accounts := slices.Sorted(maps.Keys(levels))
@@ -63,8 +70,15 @@ func RollMargins(ctx context.Context, view query.View, terms *Terms, resource *c
 	for i, account := range accounts {
 		r := roller{terms.Of(account), resource, span, nowMs, used[account], levels[account]}
 		all[i] = Margins{
-			Account: account, Resource: resource.Name, Time: timeline.Time(nowMs), Start: timeline.Time(span.Start), End: timeline.Time(span.End),
-			Unit: resource.Unit, Standing: r.split(catalog.Total)[0].Standing, Clouds: r.split(catalog.ByCloud), Users: r.split(catalog.ByUser),
+			Account:  account,
+			Resource: resource.Name,
+			Time:     timeline.Time(nowMs),
+			Start:    timeline.Time(span.Start),
+			End:      timeline.Time(span.End),
+			Unit:     resource.Unit,
+			Standing: r.split(catalog.Total)[0].Standing,
+			Clouds:   r.split(catalog.ByCloud),
+			Users:    r.split(catalog.ByUser),
 		}
 	}
 	return all, nil
@@ -84,7 +98,11 @@ func (r roller) split(by catalog.Split) []NamedStanding {
 	levels := aggregate.ByScope(r.levels, by)
 	names := []string{""}
 	if by != catalog.Total {
-		names = slices.Concat(r.terms.Account.PhaseAt(r.nowMs).Limit(r.resource.Name).Names(by), slices.Collect(maps.Keys(used)), slices.Collect(maps.Keys(levels)))
+		names = slices.Concat(
+			r.terms.Account.PhaseAt(r.nowMs).Limit(r.resource.Name).Names(by),
+			slices.Collect(maps.Keys(used)),
+			slices.Collect(maps.Keys(levels)),
+		)
 		slices.Sort(names)
 		names = slices.Compact(names)
 	}
@@ -93,7 +111,14 @@ func (r roller) split(by catalog.Split) []NamedStanding {
 		scope := catalog.Scope{By: by, Name: name}
 		usage := used[name].Over(r.resource.Scale())
 		allowance := r.terms.Allowed(r.resource, scope, r.span)
-		standings[i] = NamedStanding{name, Standing{Usage: exact.Shown(usage), Allowance: exact.Shown(allowance), Margin: exact.Shown(new(big.Rat).Sub(usage, allowance))}}
+		standings[i] = NamedStanding{
+			name,
+			Standing{
+				Usage:     exact.Shown(usage),
+				Allowance: exact.Shown(allowance),
+				Margin:    exact.Shown(new(big.Rat).Sub(usage, allowance)),
+			},
+		}
 		if r.resource.Kind == catalog.Level {
 			standings[i].Level = levels[name].Decimal(exact.QuantityPlaces)
 			standings[i].Limit = r.terms.LimitAt(r.resource, scope, r.nowMs).String()
@@ -117,13 +142,25 @@ func (b *Backend) MarginsNow(ctx context.Context, account string) ([]Margins, er
 		levels := map[string][]aggregate.Part{}
 		if resource.Kind == catalog.Level {
 			// A level's integral over one millisecond is the level.
-			levels, err = view.Totals(ctx, resource.Name, []string{account}, timeline.Span{Start: nowMs, End: nowMs + 1})
+			levels, err = view.Totals(
+				ctx,
+				resource.Name,
+				[]string{account},
+				timeline.Span{Start: nowMs, End: nowMs + 1},
+			)
 			if err != nil {
 				return nil, err
 			}
 		}
 		var rolled []Margins
-		rolled, err = RollMargins(ctx, view.Under(terms.Catalog), terms, resource, map[string][]aggregate.Part{account: levels[account]}, nowMs)
+		rolled, err = RollMargins(
+			ctx,
+			view.Under(terms.Catalog),
+			terms,
+			resource,
+			map[string][]aggregate.Part{account: levels[account]},
+			nowMs,
+		)
 		all = append(all, rolled...)
 	}
 	return all, err

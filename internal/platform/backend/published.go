@@ -75,8 +75,19 @@ type Rejection struct {
 // Rejection returns the event that refuses a record, which is nil if unreadable.
 func (b *Backend) Rejection(message *bus.Intake, index int, record *usage.Record, reason error) bus.Event[Rejection] {
 	rejection := Rejection{
-		ID: b.EventID("rejected", strconv.FormatUint(store.Position(message.Sequence, index), 10)), Time: message.Time.UTC(),
-		Reason: fmt.Sprintf("%.1000s", reason), Cloud: message.Cloud, Account: message.Account, Index: index, Backfill: message.History,
+		ID: b.EventID(
+			"rejected",
+			strconv.FormatUint(store.Position(message.Sequence, index), 10),
+		),
+		Time: message.Time.UTC(),
+		Reason: fmt.Sprintf(
+			"%.1000s",
+			reason,
+		),
+		Cloud:    message.Cloud,
+		Account:  message.Account,
+		Index:    index,
+		Backfill: message.History,
 	}
 	if record != nil {
 		rejection.Record = new(record.Document())

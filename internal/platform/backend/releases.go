@@ -27,7 +27,11 @@ type Release struct {
 var AllReleases = bus.State.Under("releases")
 
 // UpdateRelease changes a version's entry in the registry, as bus.Update does.
-func (b *Backend) UpdateRelease(ctx context.Context, image, version string, change func(*Release) error) (Release, error) {
+func (b *Backend) UpdateRelease(
+	ctx context.Context,
+	image, version string,
+	change func(*Release) error,
+) (Release, error) {
 	release, err := bus.Update(ctx, b.Bus, bus.State.Subject("releases", image, version), change)
 	if err != nil {
 		return release, err
@@ -42,7 +46,12 @@ func (b *Backend) readReleases(ctx context.Context, next *Terms) error {
 			next.releases = cloned(next.releases)
 		}
 		release := stored.Data
-		version := catalog.Version{Image: release.Image, Name: release.Version, ReleasedMs: release.Released.UnixMilli(), Patches: release.Patches}
+		version := catalog.Version{
+			Image:      release.Image,
+			Name:       release.Version,
+			ReleasedMs: release.Released.UnixMilli(),
+			Patches:    release.Patches,
+		}
 		if release.MaintenanceCost != "" {
 			version.MaintenanceCost, err = exact.ParseDecimal(release.MaintenanceCost)
 		}

@@ -34,7 +34,10 @@ func (s Seal) Final() timeline.Span { return timeline.Span{Start: s.StartMs, End
 
 // Frozen returns the whole blocks inside Final.
 func (s Seal) Frozen() timeline.Span {
-	return timeline.Span{Start: timeline.Ceil(s.StartMs, aggregate.BlockMs), End: timeline.Floor(s.FinalMs, aggregate.BlockMs)}
+	return timeline.Span{
+		Start: timeline.Ceil(s.StartMs, aggregate.BlockMs),
+		End:   timeline.Floor(s.FinalMs, aggregate.BlockMs),
+	}
 }
 
 // Seal returns an account's seal, which is zero if it has none.

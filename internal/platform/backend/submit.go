@@ -171,7 +171,8 @@ func (b *Backend) commitAll(ctx context.Context) {
 
 // join packs messages of a total size into few: one if they fit, and otherwise as few for each partition as do.
 func join(messages []bus.Intake, bytes int) []bus.Intake {
-	if len(messages) > 1 && bytes <= maxMessageBytes && !slices.ContainsFunc(messages, func(m bus.Intake) bool { return m.Kind != bus.Checked }) {
+	if len(messages) > 1 && bytes <= maxMessageBytes &&
+		!slices.ContainsFunc(messages, func(m bus.Intake) bool { return m.Kind != bus.Checked }) {
 		shared := bus.Intake{Partition: bus.Shared, Kind: bus.Checked, Data: make([]byte, 0, bytes)}
 		for _, message := range messages {
 			shared.Data = append(shared.Data, message.Data...)
@@ -182,7 +183,8 @@ func join(messages []bus.Intake, bytes int) []bus.Intake {
 	lastOf := map[int]int{}
 	for _, message := range messages {
 		if at, found := lastOf[message.Partition]; found {
-			if last := &joined[at]; last.Kind == message.Kind && last.Kind != bus.Control && len(last.Data)+len(message.Data) <= maxMessageBytes {
+			if last := &joined[at]; last.Kind == message.Kind && last.Kind != bus.Control &&
+				len(last.Data)+len(message.Data) <= maxMessageBytes {
 				last.Data = append(last.Data, message.Data...)
 				continue
 			}

@@ -75,7 +75,8 @@ func (b *Backend) Refresh(ctx context.Context) (*Terms, error) {
 	if err := b.readSeals(ctx, &next); err != nil {
 		return nil, err
 	}
-	if next.catalogSeen == before.catalogSeen && next.sealsSeen == before.sealsSeen && next.Revision() == before.Revision() {
+	if next.catalogSeen == before.catalogSeen && next.sealsSeen == before.sealsSeen &&
+		next.Revision() == before.Revision() {
 		return before, nil
 	}
 	terms := &next
@@ -157,20 +158,28 @@ func (s *storedShifts) touch(stretch Stretch) {
 // SetShifts replaces what one lease does to an account's limits, unless that revision, which
 // counts from 1, or a later one is stored. It has the meter mend the windows. Call it again until it succeeds.
 func (b *Backend) SetShifts(ctx context.Context, account, lease string, revision int64, shifts []margin.Shift) error {
-	document, err := bus.Update(ctx, b.Bus, bus.State.Subject("shifts", account, lease), func(document *storedShifts) error {
-		if document.Revision >= revision {
-			return bus.ErrStop
-		}
-		document.Account = account
-		document.Revision = revision
-		document.Shifts = nil
-		for _, shift := range shifts {
-			stretch := Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}
-			document.Shifts = append(document.Shifts, storedShift{stretch, shift.User, shift.Delta.String(), shift.Lent})
-			document.touch(stretch)
-		}
-		return nil
-	})
+	document, err := bus.Update(
+		ctx,
+		b.Bus,
+		bus.State.Subject("shifts", account, lease),
+		func(document *storedShifts) error {
+			if document.Revision >= revision {
+				return bus.ErrStop
+			}
+			document.Account = account
+			document.Revision = revision
+			document.Shifts = nil
+			for _, shift := range shifts {
+				stretch := Stretch{account, shift.Resource, shift.Span.Start, shift.Span.End}
+				document.Shifts = append(
+					document.Shifts,
+					storedShift{stretch, shift.User, shift.Delta.String(), shift.Lent},
+				)
+				document.touch(stretch)
+			}
+			return nil
+		},
+	)
 	if err != nil {
 		return err
 	}
@@ -182,27 +191,39 @@ func (b *Backend) SetShifts(ctx context.Context, account, lease string, revision
 
 func (b *Backend) readShifts(ctx context.Context, next *Terms) error {
 	copied := map[string]bool{}
-	return bus.Replay(ctx, b.Bus, bus.State.Under("shifts"), next.shiftsSeen, func(stored bus.Stored[storedShifts]) error {
-		account := stored.Data.Account
-		if len(copied) == 0 {
-			next.shifts = cloned(next.shifts)
-		}
-		if !copied[account] {
-			next.shifts[account] = cloned(next.shifts[account])
-			copied[account] = true
-		}
-		shifts := make([]margin.Shift, len(stored.Data.Shifts))
-		for i, shift := range stored.Data.Shifts {
-			delta, err := exact.ParseQuantity(shift.Delta)
-			if err != nil {
-				return err
+	return bus.Replay(
+		ctx,
+		b.Bus,
+		bus.State.Under("shifts"),
+		next.shiftsSeen,
+		func(stored bus.Stored[storedShifts]) error {
+			account := stored.Data.Account
+			if len(copied) == 0 {
+				next.shifts = cloned(next.shifts)
 			}
-			shifts[i] = margin.Shift{Resource: shift.Resource, Span: timeline.Span{Start: shift.StartMs, End: shift.EndMs}, User: shift.User, Delta: delta, Lent: shift.Lent}
-		}
-		next.shifts[account][stored.Subject] = shifts
-		next.shiftsSeen = stored.Sequence
-		return nil
-	})
+			if !copied[account] {
+				next.shifts[account] = cloned(next.shifts[account])
+				copied[account] = true
+			}
+			shifts := make([]margin.Shift, len(stored.Data.Shifts))
+			for i, shift := range stored.Data.Shifts {
+				delta, err := exact.ParseQuantity(shift.Delta)
+				if err != nil {
+					return err
+				}
+				shifts[i] = margin.Shift{
+					Resource: shift.Resource,
+					Span:     timeline.Span{Start: shift.StartMs, End: shift.EndMs},
+					User:     shift.User,
+					Delta:    delta,
+					Lent:     shift.Lent,
+				}
+			}
+			next.shifts[account][stored.Subject] = shifts
+			next.shiftsSeen = stored.Sequence
+			return nil
+		},
+	)
 }
 
 // cloned is maps.Clone that never returns nil.

@@ -41,7 +41,8 @@ func (b *Backend) census(ctx context.Context, terms *Terms, progress []Progress)
 		if view.Summed == nil {
 			view.Summed = terms.Catalog
 		}
-		if holding.Shape != query.Shape(view.Summed, holding.Resource) || query.Resource(view.Summed, holding.Resource).Kind == catalog.Work {
+		if holding.Shape != query.Shape(view.Summed, holding.Resource) ||
+			query.Resource(view.Summed, holding.Resource).Kind == catalog.Work {
 			continue
 		}
 		c.standing = c.standing + holding.Records
@@ -79,22 +80,47 @@ func (b *Backend) unbilled(ctx context.Context, view query.View, holding store.H
 	if err != nil {
 		return nil, err
 	}
-	after, err := b.countStanding(ctx, view, holding, held.Clip(timeline.Span{Start: account.Subscription.End, End: timeline.Forever}))
+	after, err := b.countStanding(
+		ctx,
+		view,
+		holding,
+		held.Clip(timeline.Span{Start: account.Subscription.End, End: timeline.Forever}),
+	)
 	if err != nil {
 		return nil, err
 	}
-	unbilled := []Unbilled{{Records: before, Reason: "before the subscription's start"}, {Records: after, Reason: "after the subscription's end"}}
+	unbilled := []Unbilled{
+		{Records: before, Reason: "before the subscription's start"},
+		{Records: after, Reason: "after the subscription's end"},
+	}
 	for _, phase := range account.PhasesIn(held.Clip(account.Subscription)) {
-		if !slices.ContainsFunc(phase.Plan.Charges, func(c *catalog.Charge) bool { return c.ByImage && c.Resource.Name == holding.Resource }) {
+		if !slices.ContainsFunc(
+			phase.Plan.Charges,
+			func(c *catalog.Charge) bool { return c.ByImage && c.Resource.Name == holding.Resource },
+		) {
 			continue
 		}
-		versions, err := b.Store.CountImages(ctx, store.RecordFilter{Account: holding.Account, Resource: holding.Resource, FromMs: phase.Start, ToMs: phase.End})
+		versions, err := b.Store.CountImages(
+			ctx,
+			store.RecordFilter{
+				Account:  holding.Account,
+				Resource: holding.Resource,
+				FromMs:   phase.Start,
+				ToMs:     phase.End,
+			},
+		)
 		if err != nil {
 			return nil, err
 		}
 		for _, used := range versions {
 			if image := view.Catalog.Images[used.Image]; image == nil || image.Versions[used.Version].Name == "" {
-				unbilled = append(unbilled, Unbilled{Records: used.Records, Reason: "no price for the image version " + used.Image + ":" + used.Version})
+				unbilled = append(
+					unbilled,
+					Unbilled{
+						Records: used.Records,
+						Reason:  "no price for the image version " + used.Image + ":" + used.Version,
+					},
+				)
 			}
 		}
 	}
@@ -102,7 +128,12 @@ func (b *Backend) unbilled(ctx context.Context, view query.View, holding store.H
 }
 
 // countStanding counts the standing records dated in a span, reading records only where it cuts a block.
-func (b *Backend) countStanding(ctx context.Context, view query.View, holding store.Holding, span timeline.Span) (uint64, error) {
+func (b *Backend) countStanding(
+	ctx context.Context,
+	view query.View,
+	holding store.Holding,
+	span timeline.Span,
+) (uint64, error) {
 	if span.Empty() {
 		return 0, nil
 	}

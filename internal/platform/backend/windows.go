@@ -25,15 +25,27 @@ type Window struct {
 // NewWindow returns the shown form of a window.
 func NewWindow(key store.Key, w window.Window) Window {
 	return Window{
-		Account: key.Account, Resource: key.Resource, Start: timeline.Time(w.Start), End: timeline.Time(w.End),
-		Usage: w.Usage.Decimal(window.Places), Allowance: w.Allowance.Decimal(window.Places), Margin: w.Margin.Decimal(window.Places),
+		Account:  key.Account,
+		Resource: key.Resource,
+		Start:    timeline.Time(w.Start),
+		End:      timeline.Time(w.End),
+		Usage: w.Usage.Decimal(
+			window.Places,
+		),
+		Allowance: w.Allowance.Decimal(window.Places),
+		Margin:    w.Margin.Decimal(window.Places),
 	}
 }
 
 // Windows returns a key's windows on the local days that overlap a span. It
 // cuts afresh any day that is not stored: one with no records, or one that the
 // meter has yet to mend after a change of catalog.
-func (b *Backend) Windows(ctx context.Context, view query.View, key store.Key, span timeline.Span) ([]window.Window, error) {
+func (b *Backend) Windows(
+	ctx context.Context,
+	view query.View,
+	key store.Key,
+	span timeline.Span,
+) ([]window.Window, error) {
 	terms := b.Terms()
 	own := terms.Of(key.Account)
 	fingerprint := terms.Fingerprint(key.Account, key.Resource)

@@ -38,8 +38,17 @@ type WorkUnit struct {
 // NewWorkUnit returns the shown form of a stored unit.
 func NewWorkUnit(row store.WorkUnit) WorkUnit {
 	unit := WorkUnit{
-		Account: row.Account, Work: row.Work, State: row.State, Revision: row.Revision, Opened: timeline.Time(row.OpenedMs),
-		Cloud: row.Cloud, User: row.User, Records: row.Records, Inputs: row.Inputs, Metrics: row.Metrics, Reason: row.Reason,
+		Account:  row.Account,
+		Work:     row.Work,
+		State:    row.State,
+		Revision: row.Revision,
+		Opened:   timeline.Time(row.OpenedMs),
+		Cloud:    row.Cloud,
+		User:     row.User,
+		Records:  row.Records,
+		Inputs:   row.Inputs,
+		Metrics:  row.Metrics,
+		Reason:   row.Reason,
 	}
 	if row.State != store.WorkOpen {
 		unit.Closed = timeline.Time(row.ClosedMs)
@@ -54,8 +63,16 @@ func (b *Backend) WorkEvent(row store.WorkUnit) bus.Event[WorkUnit] {
 		kind = "revised"
 	}
 	return bus.Event[WorkUnit]{
-		Subject: bus.Work.Subject(row.Account), Type: "headroom.work." + kind, Time: b.Now(), Data: NewWorkUnit(row),
+		Subject: bus.Work.Subject(row.Account),
+		Type:    "headroom.work." + kind,
+		Time:    b.Now(),
+		Data:    NewWorkUnit(row),
 		// The outcome is in the id because a meter that died before storing one may next find another.
-		ID: b.EventID("work", row.Account, row.Work, fmt.Sprint(row.Revision, row.State, row.ClosedMs, row.Inputs, row.Metrics)),
+		ID: b.EventID(
+			"work",
+			row.Account,
+			row.Work,
+			fmt.Sprint(row.Revision, row.State, row.ClosedMs, row.Inputs, row.Metrics),
+		),
 	}
 }

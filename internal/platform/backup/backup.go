@@ -98,7 +98,12 @@ func Write(ctx context.Context, b *backend.Backend, out io.Writer) error {
 		return err
 	}
 	for _, table := range slices.Sorted(maps.Keys(manifest.Tables)) {
-		if err := b.Store.Copy(ctx, table, end.Through, func(chunk []byte) error { return w.addPart("tables", table, chunk) }); err != nil {
+		if err := b.Store.Copy(
+			ctx,
+			table,
+			end.Through,
+			func(chunk []byte) error { return w.addPart("tables", table, chunk) },
+		); err != nil {
 			return err
 		}
 	}

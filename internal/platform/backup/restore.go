@@ -56,7 +56,8 @@ func read(in io.Reader, visit func(name string, data []byte) error) (manifest Ma
 		default:
 			err = visit(header.Name, data)
 		}
-		if manifest.Format > formatVersion || manifest.StreamFormat > bus.FormatVersion || manifest.Schema > store.SchemaVersion {
+		if manifest.Format > formatVersion || manifest.StreamFormat > bus.FormatVersion ||
+			manifest.Schema > store.SchemaVersion {
 			err = errors.New("the backup was written by a newer Headroom: upgrade this binary")
 		}
 		if err != nil {
@@ -75,7 +76,11 @@ func Verify(in io.Reader) (Manifest, error) {
 // Partitions of the backup's manifest, and on which no service runs.
 func Restore(ctx context.Context, b *backend.Backend, manifest Manifest, in io.Reader) error {
 	for _, family := range bus.Families {
-		if last, err := b.Bus.LastSequence(ctx, family); err != nil || last > 0 || b.Bus.Deployment != manifest.Deployment {
+		if last, err := b.Bus.LastSequence(
+			ctx,
+			family,
+		); err != nil || last > 0 ||
+			b.Bus.Deployment != manifest.Deployment {
 			return cmp.Or(err, errNotEmpty)
 		}
 	}
@@ -106,7 +111,9 @@ func Restore(ctx context.Context, b *backend.Backend, manifest Manifest, in io.R
 	return b.Bus.Delete(ctx, backend.RestoringSubject)
 }
 
-var errNotEmpty = errors.New("the deployment is not empty: restore into a new directory, or into new streams and a new database")
+var errNotEmpty = errors.New(
+	"the deployment is not empty: restore into a new directory, or into new streams and a new database",
+)
 
 func paste(ctx context.Context, b *backend.Backend, family bus.Family, lines []byte) error {
 	var messages []bus.Message
@@ -138,7 +145,12 @@ func resume(ctx context.Context, b *backend.Backend, end *closing) error {
 	counts := end.Counts
 	counts.Received = counts.Rejected + counts.Repeated + stored + standing + superseded
 	for partition := range b.Bus.Strays() + 1 {
-		if err := bus.Put(ctx, b.Bus, backend.ProgressSubject(partition), backend.Progress{Sequence: end.Through, Catalog: terms.Version, Counts: counts}); err != nil {
+		if err := bus.Put(
+			ctx,
+			b.Bus,
+			backend.ProgressSubject(partition),
+			backend.Progress{Sequence: end.Through, Catalog: terms.Version, Counts: counts},
+		); err != nil {
 			return err
 		}
 		counts = backend.Counts{} // only their sum matters

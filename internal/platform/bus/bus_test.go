@@ -13,7 +13,10 @@ import (
 
 func connect(t *testing.T) (*bus.Bus, bus.Options) {
 	t.Helper()
-	server, err := natsserver.Start(t.Context(), natsserver.Options{Dir: t.TempDir(), Scratch: true, Log: slog.New(slog.DiscardHandler)})
+	server, err := natsserver.Start(
+		t.Context(),
+		natsserver.Options{Dir: t.TempDir(), Scratch: true, Log: slog.New(slog.DiscardHandler)},
+	)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -33,7 +36,12 @@ func TestTheStreamFilesAnAccountWhereTheServicesLookForIt(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if filed, err := b.Next(t.Context(), b.Partition(account), ack.Sequence-1); err != nil || filed.Account != account || filed.Cloud != "" {
+		if filed, err := b.Next(
+			t.Context(),
+			b.Partition(account),
+			ack.Sequence-1,
+		); err != nil || filed.Account != account ||
+			filed.Cloud != "" {
 			t.Errorf("%q was filed as %+v, error %v", account, filed, err)
 		}
 	}
@@ -76,7 +84,14 @@ func TestPastedEventsKeepTheirSequences(t *testing.T) {
 	b, _ := connect(t)
 	var messages []bus.Message
 	for _, sequence := range []uint64{5, 6, 9} {
-		messages = append(messages, bus.Message{Sequence: sequence, Subject: bus.Alerts.Subject("acme"), Data: strconv.AppendUint(nil, sequence, 10)})
+		messages = append(
+			messages,
+			bus.Message{
+				Sequence: sequence,
+				Subject:  bus.Alerts.Subject("acme"),
+				Data:     strconv.AppendUint(nil, sequence, 10),
+			},
+		)
 	}
 	err := b.Paste(t.Context(), bus.Alerts, messages)
 	seen := 0

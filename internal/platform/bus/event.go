@@ -56,7 +56,13 @@ func (b *Bus) publishAll(ctx context.Context, messages []*nats.Msg) error {
 }
 
 // PublishAll stores messages in order, with up to window of them unacknowledged, and returns once all are stored.
-func PublishAll(ctx context.Context, js jetstream.Publisher, window int, messages []*nats.Msg, options ...jetstream.PublishOpt) error {
+func PublishAll(
+	ctx context.Context,
+	js jetstream.Publisher,
+	window int,
+	messages []*nats.Msg,
+	options ...jetstream.PublishOpt,
+) error {
 	futures := make([]jetstream.PubAckFuture, 0, min(window, len(messages)))
 	for i, message := range messages {
 		future, err := js.PublishMsgAsync(message, options...)

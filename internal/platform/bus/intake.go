@@ -85,7 +85,10 @@ func (b *Bus) filter(partition int) string {
 func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
 	messages := make([]*nats.Msg, len(intakes))
 	for i, intake := range intakes {
-		messages[i] = &nats.Msg{Subject: intakePrefix + strconv.Itoa(intake.Partition) + "." + string(intake.Kind), Data: intake.Data}
+		messages[i] = &nats.Msg{
+			Subject: intakePrefix + strconv.Itoa(intake.Partition) + "." + string(intake.Kind),
+			Data:    intake.Data,
+		}
 		if intake.ID != "" {
 			messages[i].Header = nats.Header{jetstream.MsgIDHeader: {intake.ID}}
 		}
@@ -138,11 +141,20 @@ func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit
 		filters = []string{"headroom.*.>"} // one filter is much cheaper for the server than many
 	}
 	ahead := jetstream.PullMaxBytes(2 * max(b.Conn.MaxPayload(), 4<<20))
-	return unlessStopped(b.consume(ctx, b.streams[string(Usage)], filters, after, ahead, func(raw *jetstream.RawStreamMsg, pending uint64) error {
-		intake := b.intake(raw)
-		intake.Pending = pending
-		return visit(intake)
-	}))
+	return unlessStopped(
+		b.consume(
+			ctx,
+			b.streams[string(Usage)],
+			filters,
+			after,
+			ahead,
+			func(raw *jetstream.RawStreamMsg, pending uint64) error {
+				intake := b.intake(raw)
+				intake.Pending = pending
+				return visit(intake)
+			},
+		),
+	)
 }
 
 // Next returns the first message after a sequence that is a partition's own or

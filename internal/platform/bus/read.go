@@ -105,7 +105,11 @@ func Latest[T any](ctx context.Context, b *Bus, filter string, visit func(Stored
 	return nil
 }
 
-func (b *Bus) info(ctx context.Context, name string, options ...jetstream.StreamInfoOpt) (*jetstream.StreamInfo, error) {
+func (b *Bus) info(
+	ctx context.Context,
+	name string,
+	options ...jetstream.StreamInfoOpt,
+) (*jetstream.StreamInfo, error) {
 	ctx, cancel := bounded(ctx)
 	defer cancel()
 	// A handle caches its info without a lock, so each call takes its own.
@@ -122,9 +126,18 @@ func (b *Bus) info(ctx context.Context, name string, options ...jetstream.Stream
 // Follow is Replay that goes on waiting for new messages, until ctx ends or
 // something fails. The caller resumes it after the last sequence that it saw.
 func Follow[T any](ctx context.Context, b *Bus, filter string, after uint64, visit func(Stored[T]) error) error {
-	return unlessStopped(b.consume(ctx, b.Stream(filter), []string{filter}, after, jetstream.PullMaxMessages(64), func(raw *jetstream.RawStreamMsg, _ uint64) error {
-		return deliver(raw, visit)
-	}))
+	return unlessStopped(
+		b.consume(
+			ctx,
+			b.Stream(filter),
+			[]string{filter},
+			after,
+			jetstream.PullMaxMessages(64),
+			func(raw *jetstream.RawStreamMsg, _ uint64) error {
+				return deliver(raw, visit)
+			},
+		),
+	)
 }
 
 func deliver[T any](raw *jetstream.RawStreamMsg, visit func(Stored[T]) error) error {
@@ -143,7 +156,12 @@ func unlessStopped(err error) error {
 }
 
 // consume reads through an ordered consumer, which never redelivers or reorders.
-func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []string, after uint64, ahead jetstream.PullMessagesOpt,
+func (b *Bus) consume(
+	ctx context.Context,
+	stream jetstream.Stream,
+	filters []string,
+	after uint64,
+	ahead jetstream.PullMessagesOpt,
 	visit func(raw *jetstream.RawStreamMsg, pending uint64) error,
 ) error {
 	opening, cancel := bounded(ctx)
@@ -155,7 +173,11 @@ func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []st
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}
-	messages, err := consumer.Messages(ahead, jetstream.PullExpiry(10*time.Second), jetstream.PullHeartbeat(time.Second))
+	messages, err := consumer.Messages(
+		ahead,
+		jetstream.PullExpiry(10*time.Second),
+		jetstream.PullHeartbeat(time.Second),
+	)
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}
@@ -178,7 +200,11 @@ func (b *Bus) consume(ctx context.Context, stream jetstream.Stream, filters []st
 		}
 		after = meta.Sequence.Stream
 		err = visit(&jetstream.RawStreamMsg{
-			Subject: message.Subject(), Sequence: after, Header: message.Headers(), Data: message.Data(), Time: meta.Timestamp,
+			Subject:  message.Subject(),
+			Sequence: after,
+			Header:   message.Headers(),
+			Data:     message.Data(),
+			Time:     meta.Timestamp,
 		}, meta.NumPending)
 		if err != nil {
 			return err

@@ -87,7 +87,9 @@ type figures struct{ proto.ColDecimal256 }
 func (figures) Type() proto.ColumnType { return "Decimal(76, 9)" }
 
 func (f *figures) Append(x exact.Int) {
-	f.ColDecimal256.Append(proto.Decimal256{Low: proto.UInt128{Low: x[0], High: x[1]}, High: proto.UInt128{Low: x[2], High: x[3]}})
+	f.ColDecimal256.Append(
+		proto.Decimal256{Low: proto.UInt128{Low: x[0], High: x[1]}, High: proto.UInt128{Low: x[2], High: x[3]}},
+	)
 }
 
 func (f *figures) AppendArr(list []exact.Int) {

@@ -13,8 +13,15 @@ import (
 
 // stamps has, for each table that a backup holds, what gives the stream sequence that a row dates from.
 var stamps = map[string]string{
-	"records": sequenceOf("position"), "ids": sequenceOf("position"), "work_records": sequenceOf("position"), "voids": sequenceOf("voided_at"),
-	"sums": "version", "window_days": sequenceOf("version"), "work_units": sequenceOf("version"),
+	"records": sequenceOf(
+		"position",
+	),
+	"ids":          sequenceOf("position"),
+	"work_records": sequenceOf("position"),
+	"voids":        sequenceOf("voided_at"),
+	"sums":         "version",
+	"window_days":  sequenceOf("version"),
+	"work_units":   sequenceOf("version"),
 }
 
 func sequenceOf(column string) string { return fmt.Sprintf("bitShiftRight(%s, %d)", column, indexBits) }
@@ -29,7 +36,13 @@ type Column struct {
 func (s *Store) Tables(ctx context.Context) (map[string][]Column, error) {
 	tables := map[string][]Column{}
 	for _, table := range slices.Sorted(maps.Keys(stamps)) {
-		columns, err := list[Column](ctx, s, "SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+text(table)+" ORDER BY position")
+		columns, err := list[Column](
+			ctx,
+			s,
+			"SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+text(
+				table,
+			)+" ORDER BY position",
+		)
 		if err != nil {
 			return nil, err
 		}
@@ -44,7 +57,12 @@ const copyBytes = 4 << 20
 func (s *Store) Copy(ctx context.Context, table string, through uint64, visit func(chunk []byte) error) error {
 	var rows proto.ColStr
 	var chunk []byte
-	sql := fmt.Sprintf("SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048", table, stamps[table], through)
+	sql := fmt.Sprintf(
+		"SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048",
+		table,
+		stamps[table],
+		through,
+	)
 	err := s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&rows}, func(count int) (err error) {
 		for i := 0; i < count && err == nil; i++ {
 			chunk = append(chunk, rows.RowBytes(i)...)
@@ -68,7 +86,8 @@ func (s *Store) Paste(ctx context.Context, table string, columns []Column, chunk
 		names[i] = column.Name
 		structure[i] = column.Name + " " + column.Type
 	}
-	if stamps[table] == "" || len(names) == 0 || slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
+	if stamps[table] == "" || len(names) == 0 ||
+		slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
 		return fmt.Errorf("%q is not a table of this release", table)
 	}
 	return s.exec(ctx, fmt.Sprintf("INSERT INTO %s (%s) SELECT * FROM format(RowBinary, %s, unhex('%x'))",

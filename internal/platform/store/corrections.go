@@ -62,13 +62,31 @@ func (f RecordFilter) sql() string {
 // message, and returns their extents. Doing so twice is harmless.
 func (s *Store) Void(ctx context.Context, filter RecordFilter, correction string, sequence uint64) ([]Extent, error) {
 	at := Position(sequence, 0)
-	err := s.exec(ctx, fmt.Sprintf("INSERT INTO voids SELECT account, resource, time, position, %d, %s FROM records WHERE %s AND position < %[1]d"+
-		" AND position NOT IN (SELECT position FROM voids WHERE %[4]s AND voided_at < %[1]d)", at, text(correction), filter.sql(), filter.keys()))
+	err := s.exec(
+		ctx,
+		fmt.Sprintf(
+			"INSERT INTO voids SELECT account, resource, time, position, %d, %s FROM records WHERE %s AND position < %[1]d"+
+				" AND position NOT IN (SELECT position FROM voids WHERE %[4]s AND voided_at < %[1]d)",
+			at,
+			text(correction),
+			filter.sql(),
+			filter.keys(),
+		),
+	)
 	if err != nil {
 		return nil, err
 	}
-	return list[Extent](ctx, s, fmt.Sprintf("SELECT account, resource, %s AS first_ms, %s AS last_ms FROM voids WHERE %s AND voided_at = %d GROUP BY account, resource",
-		millis("min(time)"), millis("max(time)"), filter.keys(), at))
+	return list[Extent](
+		ctx,
+		s,
+		fmt.Sprintf(
+			"SELECT account, resource, %s AS first_ms, %s AS last_ms FROM voids WHERE %s AND voided_at = %d GROUP BY account, resource",
+			millis("min(time)"),
+			millis("max(time)"),
+			filter.keys(),
+			at,
+		),
+	)
 }
 
 // StoredRecord is a record as it is kept, with its quantity in its resource's unit.
@@ -99,11 +117,15 @@ type recordRow struct {
 
 // ListRecords returns a page of the records that a filter picks, voided and restated ones too, oldest first.
 func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, limit int) ([]StoredRecord, error) {
-	rows, err := list[recordRow](ctx, s, fmt.Sprintf(`SELECT account, resource, %s AS time_ms, %s AS end_ms, position, toString(quantity) AS value,
+	rows, err := list[recordRow](
+		ctx,
+		s,
+		fmt.Sprintf(`SELECT account, resource, %s AS time_ms, %s AS end_ms, position, toString(quantity) AS value,
 			cloud, user, instance, id, source, work, work_closed, attributes, CAST(correction AS String) AS correction
 		FROM (SELECT * FROM records WHERE %s ORDER BY time, position LIMIT 1 BY position LIMIT %d OFFSET %d) AS r
 		LEFT ANY JOIN (SELECT position, correction FROM voids WHERE %s) AS v USING position ORDER BY time_ms, position`,
-		millis("time"), millis("end"), filter.sql(), limit, offset, filter.reach().keys()))
+			millis("time"), millis("end"), filter.sql(), limit, offset, filter.reach().keys()),
+	)
 	records := make([]StoredRecord, len(rows))
 	for i, row := range rows {
 		records[i] = StoredRecord{Position: row.Position, VoidedBy: row.VoidedBy, Document: usage.Document{
@@ -129,8 +151,12 @@ type Census struct {
 
 // CountRecords counts, for each account, the records that a filter picks and no correction has withdrawn.
 func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]Census, error) {
-	return list[Census](ctx, s, "SELECT account, uniqExact(position) AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
-		" AS last_ms FROM records WHERE "+filter.standing()+" GROUP BY account ORDER BY account")
+	return list[Census](
+		ctx,
+		s,
+		"SELECT account, uniqExact(position) AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
+			" AS last_ms FROM records WHERE "+filter.standing()+" GROUP BY account ORDER BY account",
+	)
 }
 
 // ImageCensus counts the records of one image version.
@@ -142,8 +168,12 @@ type ImageCensus struct {
 
 // CountImages is CountRecords by image version.
 func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCensus, error) {
-	return list[ImageCensus](ctx, s, "SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
-		" AS version, uniqExact(position) AS records FROM records WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version")
+	return list[ImageCensus](
+		ctx,
+		s,
+		"SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
+			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version",
+	)
 }
 
 func (f RecordFilter) standing() string {

@@ -77,7 +77,10 @@ func (s *Store) ScanIDs(ctx context.Context, partitions []int, visit func([]usag
 	}
 	var digest proto.ColUInt128
 	var block []usage.Digest
-	sql := fmt.Sprintf("SELECT digest FROM ids WHERE partition IN (%s) SETTINGS max_threads = 1", strings.Join(numbers, ","))
+	sql := fmt.Sprintf(
+		"SELECT digest FROM ids WHERE partition IN (%s) SETTINGS max_threads = 1",
+		strings.Join(numbers, ","),
+	)
 	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&digest}, func(int) error {
 		block = block[:0]
 		for _, d := range digest {

@@ -115,14 +115,20 @@ func (s *Store) migrate(ctx context.Context, l layout, deployment string) error 
 	}
 	if owner != deployment {
 		// New positions would start again from 1, and collide with the stored ones.
-		return fmt.Errorf("database %s belongs to other NATS streams than these: restore both from one backup, or name an empty database", s.database)
+		return fmt.Errorf(
+			"database %s belongs to other NATS streams than these: restore both from one backup, or name an empty database",
+			s.database,
+		)
 	}
 	for version++; version <= SchemaVersion; version++ {
 		statements, err := l.statements(version)
 		if err != nil {
 			return err
 		}
-		statements = append(statements, fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, text(deployment)))
+		statements = append(
+			statements,
+			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, text(deployment)),
+		)
 		for _, statement := range statements {
 			if err := s.exec(ctx, statement); err != nil {
 				return fmt.Errorf("migrate to schema %d: %w", version, err)

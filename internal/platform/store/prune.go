@@ -22,7 +22,11 @@ func (e Exclusions) outside(column string) string {
 		ends = append(ends, fmt.Sprint(span.End))
 	}
 	bound := func(values []string) string {
-		return fmt.Sprintf("transform(CAST(account AS String), [%s], CAST([%s] AS Array(Int64)), toInt64(0))", strings.Join(accounts, ","), strings.Join(values, ","))
+		return fmt.Sprintf(
+			"transform(CAST(account AS String), [%s], CAST([%s] AS Array(Int64)), toInt64(0))",
+			strings.Join(accounts, ","),
+			strings.Join(values, ","),
+		)
 	}
 	return fmt.Sprintf("NOT (%s >= %s AND %[1]s < %[3]s)", millis(column), bound(starts), bound(ends))
 }
@@ -33,9 +37,13 @@ func (e Exclusions) outside(column string) string {
 // It returns how many it deleted.
 func (s *Store) Prune(ctx context.Context, account string, span timeline.Span, serial []string) (uint64, error) {
 	own := "account = " + text(account)
-	unfinished, err := list[Moment](ctx, s, fmt.Sprintf(`SELECT account, %s AS ms FROM work_records WHERE %s AND time >= %s AND work NOT IN
+	unfinished, err := list[Moment](
+		ctx,
+		s,
+		fmt.Sprintf(`SELECT account, %s AS ms FROM work_records WHERE %s AND time >= %s AND work NOT IN
 		(SELECT work FROM work_units FINAL WHERE %[2]s AND state != 'open' AND closed < %[4]s) GROUP BY account`,
-		millis("min(time)"), own, moment(span.Start), moment(span.End)))
+			millis("min(time)"), own, moment(span.Start), moment(span.End)),
+	)
 	if err != nil {
 		return 0, err
 	}

@@ -4,7 +4,8 @@ import "fmt"
 
 // Rated narrows a RecordFilter to the records behind a rating.
 type Rated struct {
-	// Through is the sequence that was rated at. With After, only the records that arrived or were voided since then are kept.
+	// Through is the sequence that was rated at. With After, only the records that arrived or were voided since then
+	// are kept.
 	After, Through uint64
 	// HoldMs, for a level, also takes in the earlier records that may hold into the range.
 	HoldMs int64
@@ -21,12 +22,26 @@ func (f RecordFilter) reach() RecordFilter {
 func (r *Rated) sql(f RecordFilter) string {
 	keys := f.reach().keys()
 	voidedBy := func(sequence uint64) string {
-		return "position IN (SELECT position FROM voids WHERE " + keys + " AND " + arrivedBy("voided_at", sequence) + ")"
+		return "position IN (SELECT position FROM voids WHERE " + keys + " AND " + arrivedBy(
+			"voided_at",
+			sequence,
+		) + ")"
 	}
 	where := keys + " AND " + arrivedBy("position", r.Through)
 	if r.HoldMs > 0 {
-		where += fmt.Sprintf(" AND (time >= %s OR end > %[1]s OR end = %s AND time > %s)", moment(f.FromMs), moment(0), moment(f.FromMs-r.HoldMs))
+		where += fmt.Sprintf(
+			" AND (time >= %s OR end > %[1]s OR end = %s AND time > %s)",
+			moment(f.FromMs),
+			moment(0),
+			moment(f.FromMs-r.HoldMs),
+		)
 	}
 	// A record is behind a change if it stood at just one of the two points.
-	return fmt.Sprintf("%s AND (NOT %s) != (%s AND NOT %s)", where, voidedBy(r.Through), arrivedBy("position", r.After), voidedBy(r.After))
+	return fmt.Sprintf(
+		"%s AND (NOT %s) != (%s AND NOT %s)",
+		where,
+		voidedBy(r.Through),
+		arrivedBy("position", r.After),
+		voidedBy(r.After),
+	)
 }

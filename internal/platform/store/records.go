@@ -89,11 +89,26 @@ func (b *RecordBatch) Reset() {
 // InsertRecords stores a batch durably. Doing so twice is harmless.
 func (s *Store) InsertRecords(ctx context.Context, b *RecordBatch) error {
 	err := s.insert(ctx, "records", proto.Input{
-		{Name: "account", Data: b.account.column()}, {Name: "resource", Data: b.resource.column()},
-		{Name: "time", Data: &b.time}, {Name: "position", Data: &b.position}, {Name: "end", Data: &b.end},
-		{Name: "cloud", Data: b.cloud.column()}, {Name: "user", Data: b.user.column()}, {Name: "instance", Data: &b.instance},
-		{Name: "quantity", Data: &b.quantity}, {Name: "id", Data: &b.id}, {Name: "source", Data: b.source.column()},
-		{Name: "work", Data: &b.work}, {Name: "work_closed", Data: &b.workClosed}, {Name: "backfill", Data: &b.backfill},
+		{Name: "account", Data: b.account.column()},
+		{Name: "resource", Data: b.resource.column()},
+		{Name: "time", Data: &b.time},
+		{Name: "position", Data: &b.position},
+		{Name: "end", Data: &b.end},
+		{
+			Name: "cloud",
+			Data: b.cloud.column(),
+		},
+		{Name: "user", Data: b.user.column()},
+		{Name: "instance", Data: &b.instance},
+		{Name: "quantity", Data: &b.quantity},
+		{Name: "id", Data: &b.id},
+		{Name: "source", Data: b.source.column()},
+		{
+			Name: "work",
+			Data: &b.work,
+		},
+		{Name: "work_closed", Data: &b.workClosed},
+		{Name: "backfill", Data: &b.backfill},
 		{Name: "attributes", Data: b.attributes.column()},
 	})
 	if err != nil {
@@ -101,8 +116,15 @@ func (s *Store) InsertRecords(ctx context.Context, b *RecordBatch) error {
 	}
 	w := &b.ofWork
 	return s.insert(ctx, "work_records", proto.Input{
-		{Name: "account", Data: w.account.column()}, {Name: "work", Data: &w.work}, {Name: "position", Data: &w.position},
-		{Name: "resource", Data: w.resource.column()}, {Name: "time", Data: &w.time}, {Name: "end", Data: &w.end},
+		{
+			Name: "account",
+			Data: w.account.column(),
+		},
+		{Name: "work", Data: &w.work},
+		{Name: "position", Data: &w.position},
+		{Name: "resource", Data: w.resource.column()},
+		{Name: "time", Data: &w.time},
+		{Name: "end", Data: &w.end},
 		{Name: "closes", Data: &w.closes},
 	})
 }

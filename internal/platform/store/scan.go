@@ -70,11 +70,23 @@ func (s *Store) HeldInto(ctx context.Context, selection Selection, atMs int64, v
 // ReadBefore visits the last record before the selection of each series whose
 // first selected record is at or after atMs.
 func (s *Store) ReadBefore(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
-	return s.lastBefore(ctx, selection, 0, "SELECT "+seriesColumns+" FROM records WHERE "+selection.standingIn(selection.Span)+
-		" GROUP BY "+seriesColumns+" HAVING min(time) >= "+moment(atMs), visit)
+	return s.lastBefore(
+		ctx,
+		selection,
+		0,
+		"SELECT "+seriesColumns+" FROM records WHERE "+selection.standingIn(selection.Span)+
+			" GROUP BY "+seriesColumns+" HAVING min(time) >= "+moment(atMs),
+		visit,
+	)
 }
 
-func (s *Store) lastBefore(ctx context.Context, selection Selection, fromMs int64, series string, visit RowVisitor) error {
+func (s *Store) lastBefore(
+	ctx context.Context,
+	selection Selection,
+	fromMs int64,
+	series string,
+	visit RowVisitor,
+) error {
 	// Grouping keeps one row a series in memory, where a sort would keep all of history.
 	before := timeline.Span{Start: fromMs, End: selection.Span.Start}
 	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.standingIn(before) +
@@ -94,7 +106,11 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 	)
 	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, &void}
 	var sql strings.Builder
-	fmt.Fprintf(&sql, "SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void", voided)
+	fmt.Fprintf(
+		&sql,
+		"SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void",
+		voided,
+	)
 	for i, name := range selection.Fields {
 		fmt.Fprintf(&sql, ", %s AS field_%d", field(name), i)
 		columns = append(columns, &fields[i])
@@ -138,8 +154,14 @@ func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64
 		seriesColumns, selection.in(selection.Span), arrivedBy("position", since), selection.voidedIn(selection.Span))
 	return list[Moment](ctx, s, fmt.Sprintf(
 		"SELECT DISTINCT account, intDiv(%s, %d) * %[2]d AS ms FROM records WHERE %s AND (%s) IN (%s) GROUP BY %[4]s",
-		millis("min(time)"), aggregate.BlockMs, selection.standingIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
-		seriesColumns, changed))
+		millis(
+			"min(time)",
+		),
+		aggregate.BlockMs,
+		selection.standingIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
+		seriesColumns,
+		changed,
+	))
 }
 
 // Extent is the stretch of time that an account's records of a resource touch.
@@ -159,13 +181,33 @@ func (s *Store) Extents(ctx context.Context, afterMs int64, accounts ...string) 
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}
-	return list[Extent](ctx, s, "SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
-		millis("max(end)")+" AS end_ms FROM records WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
+	return list[Extent](
+		ctx,
+		s,
+		"SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
+			millis(
+				"max(end)",
+			)+" AS end_ms FROM records WHERE "+where+" GROUP BY account, resource ORDER BY account, resource",
+	)
 }
 
 // HasLive reports whether an account has a record in force during a span that was not sent as history.
 func (s *Store) HasLive(ctx context.Context, account string, resources []string, span timeline.Span) (bool, error) {
-	count, err := s.count(ctx, "SELECT count() FROM (SELECT 1 FROM records WHERE account = "+text(account)+" AND "+among("resource", resources)+
-		" AND NOT backfill AND (time >= "+moment(span.Start)+" OR end > "+moment(span.Start)+") AND time < "+moment(span.End)+" LIMIT 1)")
+	count, err := s.count(
+		ctx,
+		"SELECT count() FROM (SELECT 1 FROM records WHERE account = "+text(
+			account,
+		)+" AND "+among(
+			"resource",
+			resources,
+		)+
+			" AND NOT backfill AND (time >= "+moment(
+			span.Start,
+		)+" OR end > "+moment(
+			span.Start,
+		)+") AND time < "+moment(
+			span.End,
+		)+" LIMIT 1)",
+	)
 	return count > 0, err
 }

@@ -105,7 +105,12 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 func settings(cluster string) []ch.Setting {
 	list := []ch.Setting{
 		// Rows carry their own identity; ClickHouse's guess at a repeated insert would lose some.
-		{Key: "async_insert", Value: "0"}, {Key: "deduplicate_insert", Value: "disable"}, {Key: "insert_deduplicate", Value: "0"},
+		{
+			Key:   "async_insert",
+			Value: "0",
+		},
+		{Key: "deduplicate_insert", Value: "disable"},
+		{Key: "insert_deduplicate", Value: "0"},
 		{Key: "max_partitions_per_insert_block", Value: "0"},
 		{Key: "optimize_on_insert", Value: "0"},
 		{Key: "do_not_merge_across_partitions_select_final", Value: "1"},
@@ -117,7 +122,11 @@ func settings(cluster string) []ch.Setting {
 		list = append(list, ch.Setting{Key: "select_sequential_consistency", Value: "1"})
 	}
 	if cluster != "" && cluster != CloudCluster {
-		list = append(list, ch.Setting{Key: "insert_quorum", Value: "auto"}, ch.Setting{Key: "insert_quorum_parallel", Value: "0"})
+		list = append(
+			list,
+			ch.Setting{Key: "insert_quorum", Value: "auto"},
+			ch.Setting{Key: "insert_quorum_parallel", Value: "0"},
+		)
 	}
 	return list
 }
@@ -178,7 +187,12 @@ func list[T any](ctx context.Context, s *Store, sql string) ([]T, error) {
 }
 
 // stream runs a query, and calls block each time that it has refilled columns.
-func (s *Store) stream(ctx context.Context, query ch.Query, columns []proto.ColResult, block func(rows int) error) error {
+func (s *Store) stream(
+	ctx context.Context,
+	query ch.Query,
+	columns []proto.ColResult,
+	block func(rows int) error,
+) error {
 	results := make(proto.Results, len(columns))
 	for i, column := range columns {
 		results[i].Data = column

@@ -26,7 +26,11 @@ func open(t *testing.T, dsn string) *Store {
 func TestOpenRefusesAnotherDeploymentAndANewerSchema(t *testing.T) {
 	dsn := chtest.Database(t)
 	s := open(t, dsn)
-	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "two"}); err == nil || !strings.Contains(err.Error(), "other NATS streams") {
+	if _, err := Open(
+		t.Context(),
+		Options{DSN: dsn, Deployment: "two"},
+	); err == nil ||
+		!strings.Contains(err.Error(), "other NATS streams") {
 		t.Errorf("another deployment: %v", err)
 	}
 	if err := s.exec(t.Context(), "INSERT INTO meta VALUES ('schema', '99')"); err != nil {
@@ -42,16 +46,39 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 	s := open(t, chtest.Database(t))
 	var batch RecordBatch
 	for i := range count {
-		batch.Add(&Arrival{Position: Position(1, i), Record: usage.Record{TimeMs: int64(i / 7), Account: name, Resource: name, Attributes: []usage.Attribute{{Name: name, Value: name}}}})
+		batch.Add(
+			&Arrival{
+				Position: Position(1, i),
+				Record: usage.Record{
+					TimeMs:     int64(i / 7),
+					Account:    name,
+					Resource:   name,
+					Attributes: []usage.Attribute{{Name: name, Value: name}},
+				},
+			},
+		)
 	}
 	if err := errors.Join(s.InsertRecords(t.Context(), &batch), s.InsertRecords(t.Context(), &batch)); err != nil {
 		t.Fatal(err)
 	}
-	selection := Selection{Resource: name, Accounts: []string{name, "other"}, Span: timeline.Always, Through: 1, Fields: []string{name}}
+	selection := Selection{
+		Resource: name,
+		Accounts: []string{name, "other"},
+		Span:     timeline.Always,
+		Through:  1,
+		Fields:   []string{name},
+	}
 	stop := errors.New("enough")
 	for range 2 * maxConnections {
 		// The rest of a stopped answer must not reach the next query on its connection.
-		if err := s.Scan(t.Context(), selection, func(string, *aggregate.Row) error { return stop }); !errors.Is(err, stop) {
+		if err := s.Scan(
+			t.Context(),
+			selection,
+			func(string, *aggregate.Row) error { return stop },
+		); !errors.Is(
+			err,
+			stop,
+		) {
 			t.Fatal(err)
 		}
 	}
@@ -63,7 +90,11 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 		rows++
 		return nil
 	})
-	if stored, failure := s.CountStored(t.Context(), nil); rows != count || stored != count || err != nil || failure != nil {
+	if stored, failure := s.CountStored(
+		t.Context(),
+		nil,
+	); rows != count || stored != count || err != nil ||
+		failure != nil {
 		t.Errorf("%d rows scanned and %d counted; errors %v, %v", rows, stored, err, failure)
 	}
 }
@@ -72,7 +103,8 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 func TestReplicatedSchemaParses(t *testing.T) {
 	s := open(t, chtest.Database(t))
 	statements, err := layout{Database: "headroom", cluster: "main"}.statements(SchemaVersion)
-	if err != nil || !strings.Contains(statements[0], "ON CLUSTER main") || !strings.Contains(statements[0], "ReplicatedMergeTree") {
+	if err != nil || !strings.Contains(statements[0], "ON CLUSTER main") ||
+		!strings.Contains(statements[0], "ReplicatedMergeTree") {
 		t.Fatalf("%v, error %v", statements, err)
 	}
 	for _, statement := range statements {

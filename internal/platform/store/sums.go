@@ -83,20 +83,31 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 		column = "parts"
 		target = &block.Parts
 	}
-	sql := fmt.Sprintf("SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
-		column, among("account", selection.Accounts), text(selection.Resource), selection.Shape, within("start", selection.Span))
-	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, &start, &version, &packed}, func(rows int) error {
-		for i := range rows {
-			block.Account = account.at(i)
-			block.StartMs = start.ColInt64[i]
-			block.Version = version[i]
-			*target = packed.RowBytes(i)
-			if err := visit(&block); err != nil {
-				return err
+	sql := fmt.Sprintf(
+		"SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
+		column,
+		among("account", selection.Accounts),
+		text(selection.Resource),
+		selection.Shape,
+		within("start", selection.Span),
+	)
+	return s.stream(
+		ctx,
+		ch.Query{Body: sql},
+		[]proto.ColResult{account, &start, &version, &packed},
+		func(rows int) error {
+			for i := range rows {
+				block.Account = account.at(i)
+				block.StartMs = start.ColInt64[i]
+				block.Version = version[i]
+				*target = packed.RowBytes(i)
+				if err := visit(&block); err != nil {
+					return err
+				}
 			}
-		}
-		return nil
-	})
+			return nil
+		},
+	)
 }
 
 // Holding is what the step sums hold of an account's resource.
@@ -112,14 +123,25 @@ type Holding struct {
 }
 
 // Holdings sums up the blocks that start in a span, for some accounts or for all.
-func (s *Store) Holdings(ctx context.Context, span timeline.Span, except Exclusions, accounts ...string) ([]Holding, error) {
+func (s *Store) Holdings(
+	ctx context.Context,
+	span timeline.Span,
+	except Exclusions,
+	accounts ...string,
+) ([]Holding, error) {
 	where := within("start", span) + " AND " + except.outside("start")
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}
-	return list[Holding](ctx, s, "SELECT account, resource, shape, sum(records) AS standing, sum(superseded) AS fallen, "+
-		millis("minIf(start, records > 0)")+" AS first_ms, "+millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+
-		where+" GROUP BY account, resource, shape ORDER BY account, resource")
+	return list[Holding](
+		ctx,
+		s,
+		"SELECT account, resource, shape, sum(records) AS standing, sum(superseded) AS fallen, "+
+			millis(
+				"minIf(start, records > 0)",
+			)+" AS first_ms, "+millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+
+			where+" GROUP BY account, resource, shape ORDER BY account, resource",
+	)
 }
 
 // Key names an account's use of a resource.
@@ -134,7 +156,11 @@ func (s *Store) Keys(ctx context.Context, span timeline.Span, accounts ...string
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}
-	return list[Key](ctx, s, "SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
+	return list[Key](
+		ctx,
+		s,
+		"SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource",
+	)
 }
 
 // Change is a day, in UTC, on which some of an account's step sums were written.
@@ -151,6 +177,14 @@ func (s *Store) Changes(ctx context.Context, span timeline.Span, after uint64, a
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}
-	return list[Change](ctx, s, fmt.Sprintf("SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
-		millis("start"), timeline.Day, where))
+	return list[Change](
+		ctx,
+		s,
+		fmt.Sprintf(
+			"SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
+			millis("start"),
+			timeline.Day,
+			where,
+		),
+	)
 }

@@ -12,7 +12,11 @@ func (s *Store) FirstUses(ctx context.Context, accounts ...string) (map[string]i
 	if len(accounts) > 0 {
 		where += " AND " + among("account", accounts)
 	}
-	rows, err := list[Moment](ctx, s, "SELECT account, "+millis("min(start)")+" AS ms FROM sums WHERE "+where+" GROUP BY account")
+	rows, err := list[Moment](
+		ctx,
+		s,
+		"SELECT account, "+millis("min(start)")+" AS ms FROM sums WHERE "+where+" GROUP BY account",
+	)
 	first := make(map[string]int64, len(rows))
 	for _, row := range rows {
 		first[row.Account] = row.Ms
@@ -22,7 +26,11 @@ func (s *Store) FirstUses(ctx context.Context, accounts ...string) (map[string]i
 
 // ImageUses returns the extent of each account's records of an image version. It reads every record's attributes.
 func (s *Store) ImageUses(ctx context.Context, image, version string) ([]Extent, error) {
-	return list[Extent](ctx, s, "SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
-		millis("max(end)")+" AS end_ms FROM records WHERE "+field(catalog.ImageAttribute)+" = "+text(image)+
-		" AND "+field(catalog.VersionAttribute)+" = "+text(version)+" GROUP BY account, resource ORDER BY account, resource")
+	return list[Extent](
+		ctx,
+		s,
+		"SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
+			millis("max(end)")+" AS end_ms FROM records WHERE "+field(catalog.ImageAttribute)+" = "+text(image)+
+			" AND "+field(catalog.VersionAttribute)+" = "+text(version)+" GROUP BY account, resource ORDER BY account, resource",
+	)
 }

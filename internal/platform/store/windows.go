@@ -65,16 +65,28 @@ func (s *Store) InsertWindows(ctx context.Context, b *WindowBatch) error {
 	defer func() { *b = WindowBatch{} }()
 	array := func(values *figures) proto.ColInput { return &proto.ColArr[exact.Int]{Offsets: b.ends, Data: values} }
 	return s.insert(ctx, "window_days", proto.Input{
-		{Name: "account", Data: b.account.column()}, {Name: "resource", Data: b.resource.column()},
-		{Name: "day", Data: &b.day}, {Name: "version", Data: &b.version}, {Name: "terms", Data: b.terms.column()},
+		{Name: "account", Data: b.account.column()},
+		{Name: "resource", Data: b.resource.column()},
+		{Name: "day", Data: &b.day},
+		{Name: "version", Data: &b.version},
+		{Name: "terms", Data: b.terms.column()},
 		{Name: "bounds", Data: &proto.ColArr[int64]{Offsets: b.boundEnds, Data: &b.bounds}},
-		{Name: "usages", Data: array(&b.usages)}, {Name: "allowances", Data: array(&b.allowances)}, {Name: "margins", Data: array(&b.margins)},
+		{
+			Name: "usages",
+			Data: array(&b.usages),
+		},
+		{Name: "allowances", Data: array(&b.allowances)},
+		{Name: "margins", Data: array(&b.margins)},
 	})
 }
 
 // nearDays keeps the dates that, on some clock, overlap a span.
 func nearDays(span timeline.Span) string {
-	return fmt.Sprintf("day BETWEEN toDate32(%s) AND toDate32(%s)", moment(span.Start)+" - INTERVAL 1 DAY", moment(span.End+timeline.Day))
+	return fmt.Sprintf(
+		"day BETWEEN toDate32(%s) AND toDate32(%s)",
+		moment(span.Start)+" - INTERVAL 1 DAY",
+		moment(span.End+timeline.Day),
+	)
 }
 
 // ScanWindows visits, by key and date, the stored days that overlap a span.
@@ -97,31 +109,42 @@ func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, vi
 	)
 	sql := "SELECT account, resource, terms, day, bounds, usages, allowances, margins FROM window_days FINAL WHERE " + where +
 		" ORDER BY account, resource, day SETTINGS max_block_size = 256"
-	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{account, resource, terms, &day, bounds, usages, allowances, margins}, func(rows int) error {
-		for i := range rows {
-			edges := bounds.Row(i)
-			usage := usages.Row(i)
-			allowance := allowances.Row(i)
-			margin := margins.Row(i)
-			if len(edges) == 0 || !span.Overlaps(timeline.Span{Start: edges[0], End: edges[len(edges)-1]}) {
-				continue
-			}
-			found := WindowDay{
-				Key: Key{account.at(i), resource.at(i)}, DateMs: int64(day[i]) * timeline.Day,
-				Terms: terms.at(i), Windows: make([]window.Window, len(usage)),
-			}
-			for w := range found.Windows {
-				found.Windows[w] = window.Window{
-					Span: timeline.Span{Start: edges[w], End: edges[w+1]}, Usage: usage[w], Allowance: allowance[w], Margin: margin[w],
-					Over: margin[w].Sign() > 0, // as far as the rounded margin tells
+	return s.stream(
+		ctx,
+		ch.Query{Body: sql},
+		[]proto.ColResult{account, resource, terms, &day, bounds, usages, allowances, margins},
+		func(rows int) error {
+			for i := range rows {
+				edges := bounds.Row(i)
+				usage := usages.Row(i)
+				allowance := allowances.Row(i)
+				margin := margins.Row(i)
+				if len(edges) == 0 || !span.Overlaps(timeline.Span{Start: edges[0], End: edges[len(edges)-1]}) {
+					continue
+				}
+				found := WindowDay{
+					Key: Key{account.at(i), resource.at(i)}, DateMs: int64(day[i]) * timeline.Day,
+					Terms: terms.at(i), Windows: make([]window.Window, len(usage)),
+				}
+				for w := range found.Windows {
+					found.Windows[w] = window.Window{
+						Span: timeline.Span{
+							Start: edges[w],
+							End:   edges[w+1],
+						},
+						Usage:     usage[w],
+						Allowance: allowance[w],
+						Margin:    margin[w],
+						Over:      margin[w].Sign() > 0, // as far as the rounded margin tells
+					}
+				}
+				if err := visit(&found); err != nil {
+					return err
 				}
 			}
-			if err := visit(&found); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+			return nil
+		},
+	)
 }
 
 // WindowTerms is the range of dates on which a key's stored windows have one fingerprint.
@@ -135,6 +158,13 @@ type WindowTerms struct {
 
 // WindowTerms lists the fingerprints of all stored windows.
 func (s *Store) WindowTerms(ctx context.Context) ([]WindowTerms, error) {
-	return list[WindowTerms](ctx, s, fmt.Sprintf("SELECT account, resource, terms, toInt64(min(day)) * %d AS first_ms, toInt64(max(day)) * %[1]d AS last_ms"+
-		" FROM window_days FINAL GROUP BY account, resource, terms", timeline.Day))
+	return list[WindowTerms](
+		ctx,
+		s,
+		fmt.Sprintf(
+			"SELECT account, resource, terms, toInt64(min(day)) * %d AS first_ms, toInt64(max(day)) * %[1]d AS last_ms"+
+				" FROM window_days FINAL GROUP BY account, resource, terms",
+			timeline.Day,
+		),
+	)
 }

@@ -26,8 +26,14 @@ type WorkRef struct {
 
 const closeTime = "greatest(time, end)"
 
-var workRefColumns = "account, work, arraySort(groupUniqArray(CAST(resource AS String))) AS resources, " + millis("min(time)") + " AS first_ms, " +
-	millis("max(time)") + " AS last_ms, uniqExact(position) AS records, groupUniqArrayIf(" + millis(closeTime) + ", closes) AS closes_ms"
+var workRefColumns = "account, work, arraySort(groupUniqArray(CAST(resource AS String))) AS resources, " + millis(
+	"min(time)",
+) + " AS first_ms, " +
+	millis(
+		"max(time)",
+	) + " AS last_ms, uniqExact(position) AS records, groupUniqArrayIf(" + millis(
+	closeTime,
+) + ", closes) AS closes_ms"
 
 // WorkSelection picks the units that have a closing record.
 type WorkSelection struct {
@@ -140,10 +146,21 @@ func (s *Store) InsertWorkUnits(ctx context.Context, units []WorkUnit, version u
 		reason.Append(unit.Reason)
 	}
 	return s.insert(ctx, "work_units", proto.Input{
-		{Name: "account", Data: account.column()}, {Name: "work", Data: &work}, {Name: "version", Data: &versions},
-		{Name: "revision", Data: &revision}, {Name: "state", Data: state.column()}, {Name: "opened", Data: &opened},
-		{Name: "closed", Data: &closed}, {Name: "cloud", Data: cloud.column()}, {Name: "user", Data: user.column()},
-		{Name: "records", Data: &records}, {Name: "inputs", Data: inputs.column()}, {Name: "metrics", Data: metrics.column()},
+		{Name: "account", Data: account.column()},
+		{Name: "work", Data: &work},
+		{Name: "version", Data: &versions},
+		{Name: "revision", Data: &revision},
+		{Name: "state", Data: state.column()},
+		{Name: "opened", Data: &opened},
+		{Name: "closed", Data: &closed},
+		{Name: "cloud", Data: cloud.column()},
+		{Name: "user", Data: user.column()},
+		{
+			Name: "records",
+			Data: &records,
+		},
+		{Name: "inputs", Data: inputs.column()},
+		{Name: "metrics", Data: metrics.column()},
 		{Name: "reason", Data: &reason},
 	})
 }
@@ -176,10 +193,16 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	}
 	page := fmt.Sprintf(", account, work LIMIT %d OFFSET %d", filter.Limit, filter.Offset)
 	if filter.State == WorkOpen {
-		return list[WorkUnit](ctx, s, "SELECT account, work, 'open' AS state, "+millis("min(time)")+" AS opened_ms, uniqExact(position) AS records"+
-			" FROM work_records WHERE "+where+" GROUP BY account, work HAVING "+opened+" AND (NOT max(closes) OR (account, work) IN"+
-			" (SELECT account, work FROM work_units FINAL WHERE "+where+" AND state = 'open')) ORDER BY opened_ms"+page+
-			" SETTINGS optimize_aggregation_in_order = 1")
+		return list[WorkUnit](
+			ctx,
+			s,
+			"SELECT account, work, 'open' AS state, "+millis(
+				"min(time)",
+			)+" AS opened_ms, uniqExact(position) AS records"+
+				" FROM work_records WHERE "+where+" GROUP BY account, work HAVING "+opened+" AND (NOT max(closes) OR (account, work) IN"+
+				" (SELECT account, work FROM work_units FINAL WHERE "+where+" AND state = 'open')) ORDER BY opened_ms"+page+
+				" SETTINGS optimize_aggregation_in_order = 1",
+		)
 	}
 	state := "state != 'open'"
 	order := "closed DESC"
@@ -189,5 +212,9 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	if filter.Costliest != "" {
 		order = "toDecimal128OrNull(metrics[" + text(filter.Costliest) + "], 12) DESC NULLS LAST"
 	}
-	return list[WorkUnit](ctx, s, "SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+where+" AND "+state+" AND "+opened+" ORDER BY "+order+page)
+	return list[WorkUnit](
+		ctx,
+		s,
+		"SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+where+" AND "+state+" AND "+opened+" ORDER BY "+order+page,
+	)
 }

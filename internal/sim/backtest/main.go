@@ -48,7 +48,13 @@ func (s *score) walk(t trace, share int64) {
 	for now := book.Time(timeline.Ceil(int64(all.Start)+lookBackMs, periodMs)); now.Add(horizonMs) <= all.End; now = now.Add(horizonMs) {
 		past := book.Interval{Start: now.Add(-lookBackMs), End: now}
 		ahead := book.Interval{Start: now, End: now.Add(horizonMs)}
-		headroom, _ := book.Outlook{Used: t.used.Within(past), Limit: limit, Past: past, Ahead: ahead, PeriodMs: periodMs}.Headroom()
+		headroom, _ := book.Outlook{
+			Used:     t.used.Within(past),
+			Limit:    limit,
+			Past:     past,
+			Ahead:    ahead,
+			PeriodMs: periodMs,
+		}.Headroom()
 		offered := headroom.Part(big.NewRat(share, 1))
 		unused := limit.Within(ahead).Minus(t.used.Within(ahead))
 		s.headroom.Add(&s.headroom, unused.UnitHours())
@@ -81,7 +87,13 @@ func report(name string, traces ...trace) {
 		for _, t := range traces {
 			s.walk(t, share)
 		}
-		fmt.Printf("| %s | %s (%d of %d) ", percentage(&s.offered, &s.headroom, 1), percentage(big.NewRat(s.recalled, 1), big.NewRat(s.lent, 1), 2), s.recalled, s.lent)
+		fmt.Printf(
+			"| %s | %s (%d of %d) ",
+			percentage(&s.offered, &s.headroom, 1),
+			percentage(big.NewRat(s.recalled, 1), big.NewRat(s.lent, 1), 2),
+			s.recalled,
+			s.lent,
+		)
 	}
 	fmt.Println("|")
 }
@@ -137,7 +149,10 @@ func read(path string) (used book.Profile, err error) {
 		}
 		previous = at
 		if level > 0 {
-			used = append(used, book.Piece{Interval: book.Interval{Start: start, End: start.Add(holdMs)}, Quantity: level})
+			used = append(
+				used,
+				book.Piece{Interval: book.Interval{Start: start, End: start.Add(holdMs)}, Quantity: level},
+			)
 		}
 	}
 	return used, nil

@@ -70,7 +70,12 @@ func New(o Options) Fleet {
 		for i, cloud := range Clouds {
 			for _, user := range Users {
 				for n := range cmp.Or(o.PerGroup, 2) {
-					m := Machine{Account: account, Cloud: cloud, User: user, Instance: fmt.Sprintf("%s-%s-%d", cloud, user, n+1)}
+					m := Machine{
+						Account:  account,
+						Cloud:    cloud,
+						User:     user,
+						Instance: fmt.Sprintf("%s-%s-%d", cloud, user, n+1),
+					}
 					m.team = seedOf(o.Seed, account, user)
 					m.own = seedOf(o.Seed, account, m.Instance)
 					// The clouds serve different time zones, so one's quiet hours offset another's peak.
@@ -124,7 +129,12 @@ func (f Fleet) Records(span timeline.Span, everyMs int64) iter.Seq[usage.Record]
 		for atMs := timeline.Ceil(span.Start, everyMs); atMs < span.End; atMs += everyMs {
 			for _, m := range f.Machines {
 				if !yield(usage.Record{
-					TimeMs: atMs, Account: m.Account, Resource: Resource, Cloud: m.Cloud, User: m.User, Instance: m.Instance,
+					TimeMs:   atMs,
+					Account:  m.Account,
+					Resource: Resource,
+					Cloud:    m.Cloud,
+					User:     m.User,
+					Instance: m.Instance,
 					Quantity: exact.NewInt(m.MilliAt(atMs)).Decimal(3),
 				}) {
 					return

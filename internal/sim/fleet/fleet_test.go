@@ -11,7 +11,8 @@ import (
 func TestASeedSettlesTheRecords(t *testing.T) {
 	hour := timeline.Span{Start: 20_000 * timeline.Day, End: 20_000*timeline.Day + timeline.Hour}
 	first := slices.Collect(New(Options{Seed: 1}).Records(hour, timeline.Minute))
-	if len(first) != 60*36 || !reflect.DeepEqual(first, slices.Collect(New(Options{Seed: 1}).Records(hour, timeline.Minute))) {
+	if len(first) != 60*36 ||
+		!reflect.DeepEqual(first, slices.Collect(New(Options{Seed: 1}).Records(hour, timeline.Minute))) {
 		t.Errorf("one seed gave two fleets, or the wrong number of records: %d", len(first))
 	}
 	if reflect.DeepEqual(first, slices.Collect(New(Options{Seed: 2}).Records(hour, timeline.Minute))) {

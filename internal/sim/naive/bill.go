@@ -26,7 +26,9 @@ func (t Terms) Bill(records []Record) []Invoice {
 	var invoices []Invoice
 	uses := t.Meter(records)
 	for _, account := range sorted(times) {
-		invoices = append(invoices, t.Invoices(uses, account, slices.Min(times[account]), slices.Max(times[account])+1)...)
+		invoices = append(
+			invoices,
+			t.Invoices(uses, account, slices.Min(times[account]), slices.Max(times[account])+1)...)
 	}
 	return invoices
 }

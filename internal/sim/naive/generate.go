@@ -40,7 +40,9 @@ type generator struct {
 
 // Generate makes a small scenario around a clock change or a month's end. A seed always gives the same one.
 func Generate(seed uint64) Scenario {
-	g := generator{Rand: rand.New(rand.NewPCG(seed, seed))} //nolint:gosec // A seed must give the same scenario each time.
+	g := generator{
+		Rand: rand.New(rand.NewPCG(seed, seed)),
+	} //nolint:gosec // A seed must give the same scenario each time.
 	occasion := occasions[g.IntN(len(occasions))]
 	g.date = parseWall(occasion.date)
 	s := Scenario{FromMs: g.date.UnixMilli() - 2*dayMs, ToMs: g.date.UnixMilli() + 3*dayMs}
@@ -51,7 +53,11 @@ func Generate(seed uint64) Scenario {
 			"memory":    {Kind: "level", Unit: "GB", Hold: g.pick("7m", "3h")},
 			"calls":     {Kind: "amount", Unit: "call"},
 			"bytes-out": {Kind: "counter", Unit: "GB"},
-			"jobs":      {Kind: "work", Unit: "CU", Formula: Weights{"vcpu": "2", "memory": "0.25", "calls": "0.1", "bytes-out": "1"}},
+			"jobs": {
+				Kind:    "work",
+				Unit:    "CU",
+				Formula: Weights{"vcpu": "2", "memory": "0.25", "calls": "0.1", "bytes-out": "1"},
+			},
 		},
 		Plans: map[string]Plan{}, Accounts: map[string]Account{},
 	}
@@ -82,7 +88,18 @@ func (g generator) decimal(below int) string {
 
 // local returns a time on a day near the occasion, often in the small hours when clocks change.
 func (g generator) local(days int) string {
-	return g.date.AddDate(0, 0, days).Format(time.DateOnly) + g.pick("", "", "T00:30", "T01:45", "T02:15", "T02:30", "T16:00", "T23:30")
+	return g.date.AddDate(0, 0, days).
+		Format(time.DateOnly) +
+		g.pick(
+			"",
+			"",
+			"T00:30",
+			"T01:45",
+			"T02:15",
+			"T02:30",
+			"T16:00",
+			"T23:30",
+		)
 }
 
 func (g generator) account(plans map[string]Plan, name, zone string) Account {
@@ -90,8 +107,15 @@ func (g generator) account(plans map[string]Plan, name, zone string) Account {
 	cycle := g.pick("day", "day", "week", "month", "")
 	plans[name] = g.plan(currency, cycle)
 	account := Account{
-		Plan: name, Timezone: zone, Start: g.local(-1 - g.IntN(2)), End: g.local(1 + g.IntN(3)),
-		Anchor: g.sometimes(2, g.local([]int{-29, -28, -7, -1, 0, 1, 31}[g.IntN(7)])), Tax: g.sometimes(3, g.pick("19", "7.7")),
+		Plan:     name,
+		Timezone: zone,
+		Start:    g.local(-1 - g.IntN(2)),
+		End:      g.local(1 + g.IntN(3)),
+		Anchor: g.sometimes(
+			2,
+			g.local([]int{-29, -28, -7, -1, 0, 1, 31}[g.IntN(7)]),
+		),
+		Tax: g.sometimes(3, g.pick("19", "7.7")),
 	}
 	if cycle == "day" && g.oneIn(2) {
 		account.End = ""
@@ -110,8 +134,12 @@ func (g generator) records(account string, fromMs int64) []Record {
 	var records []Record
 	for i := range 30 + g.IntN(200) {
 		r := Record{
-			Account: account, Resource: g.pick("vcpu", "vcpu", "memory", "calls", "calls", "bytes-out"), Quantity: g.decimal(12),
-			Cloud: g.pick("aws", "azure", "gcp", ""), User: g.pick("east", "west", ""), Instance: g.pick("i-1", "i-2"),
+			Account:    account,
+			Resource:   g.pick("vcpu", "vcpu", "memory", "calls", "calls", "bytes-out"),
+			Quantity:   g.decimal(12),
+			Cloud:      g.pick("aws", "azure", "gcp", ""),
+			User:       g.pick("east", "west", ""),
+			Instance:   g.pick("i-1", "i-2"),
 			Attributes: map[string]string{"region": g.pick("eu", "us")},
 		}
 		grain := []int64{1, 1000, 300_000, hourMs}[g.IntN(4)]

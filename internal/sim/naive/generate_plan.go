@@ -64,7 +64,15 @@ func (g generator) limit(level bool) Limit {
 }
 
 func (g generator) during() string {
-	return g.pick("09:00-18:00", "Mon-Fri 09:15-17:45", "Sat,Sun", "22:00-02:30", "Sun 01:30-03:00", "Fri-Mon 23:15-00:45", "Thu,Sat-Sun 12:00-24:00")
+	return g.pick(
+		"09:00-18:00",
+		"Mon-Fri 09:15-17:45",
+		"Sat,Sun",
+		"22:00-02:30",
+		"Sun 01:30-03:00",
+		"Fri-Mon 23:15-00:45",
+		"Thu,Sat-Sun 12:00-24:00",
+	)
 }
 
 func (g generator) timing() Timing {

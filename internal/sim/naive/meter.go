@@ -133,7 +133,12 @@ func (t Terms) work(uses []Use) []Use {
 					sum = add(sum, mul(number(resource.Formula[use.Resource]), use.through(closer.closingMs())))
 				}
 				results = append(results, Use{Value: round(sum, 12), Record: Record{
-					TimeMs: closer.closingMs(), Account: closer.Account, Resource: name, Cloud: closer.Cloud, User: closer.User, Work: closer.Work,
+					TimeMs:   closer.closingMs(),
+					Account:  closer.Account,
+					Resource: name,
+					Cloud:    closer.Cloud,
+					User:     closer.User,
+					Work:     closer.Work,
 				}})
 			}
 		}

@@ -51,7 +51,8 @@ func (s *subscriber) window(resource string, usage Steps, steps []int64) Window 
 		margin := sub(usage.at(step), allowanceAt(step))
 		lowest = smaller(lowest, margin)
 		highest = larger(highest, margin)
-		if allowanceAt(step).Cmp(allowance) != 0 || (margin.Sign() > 0) != (first.Sign() > 0) || sub(highest, lowest).Cmp(slack) > 0 {
+		if allowanceAt(step).Cmp(allowance) != 0 || (margin.Sign() > 0) != (first.Sign() > 0) ||
+			sub(highest, lowest).Cmp(slack) > 0 {
 			break
 		}
 		used = add(used, usage.at(step))

@@ -58,12 +58,23 @@ func run(seed uint64, days int64, paths []string) error {
 		}
 		const m = timeline.Minute
 		accounts = []account{traced}
-		s = setting{m, catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m}, []int64{5 * m, 10 * m, 20 * m, 40 * m}, milli(1000)}
+		s = setting{
+			m,
+			catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m},
+			[]int64{5 * m, 10 * m, 20 * m, 40 * m},
+			milli(1000),
+		}
 	}
 	truth := make([][]exact.Int, len(accounts))
 	for i, a := range accounts {
 		truth[i] = a.steps(s.grainMs, a.total)
-		fmt.Printf("Account %d: %d series, %d days, limit %s\n", i+1, len(a.series), a.span.Length()/timeline.Day, a.limit.Decimal(exact.QuantityPlaces))
+		fmt.Printf(
+			"Account %d: %d series, %d days, limit %s\n",
+			i+1,
+			len(a.series),
+			a.span.Length()/timeline.Day,
+			a.limit.Decimal(exact.QuantityPlaces),
+		)
 	}
 	if err := printWindows(accounts, truth); err != nil {
 		return err
@@ -79,22 +90,36 @@ func generated(seed uint64, days int64) ([]account, setting) {
 	startMs := time.Date(2026, 3, 2, 0, 0, 0, 0, time.UTC).UnixMilli()
 	accounts := make([]account, len(f.Accounts))
 	for i, name := range f.Accounts {
-		accounts[i] = account{limit: milli(1000 * f.Limit(name)), span: timeline.Span{Start: startMs, End: startMs + max(1, days)*timeline.Day}}
+		accounts[i] = account{
+			limit: milli(1000 * f.Limit(name)),
+			span:  timeline.Span{Start: startMs, End: startMs + max(1, days)*timeline.Day},
+		}
 		for _, m := range f.Machines {
 			if m.Account == name {
-				accounts[i].series = append(accounts[i].series, func(atMs int64) exact.Int { return milli(m.MilliAt(atMs)) })
+				accounts[i].series = append(
+					accounts[i].series,
+					func(atMs int64) exact.Int { return milli(m.MilliAt(atMs)) },
+				)
 			}
 		}
 	}
 	const s = timeline.Second
-	return accounts, setting{s, catalog.Sampling{MinMs: 5 * s, MaxMs: 60 * s}, []int64{5 * s, 20 * s, 60 * s, 300 * s}, milli(100)}
+	return accounts, setting{
+		s,
+		catalog.Sampling{MinMs: 5 * s, MaxMs: 60 * s},
+		[]int64{5 * s, 20 * s, 60 * s, 300 * s},
+		milli(100),
+	}
 }
 
 // readTraces moves the readings onto one 5-minute grid, keeps the whole days
 // that every trace covers, and sets the limit at the 90th percentile of their sum.
 func readTraces(paths []string) (account, error) {
 	a := account{span: timeline.Always}
-	options := files.Options{Columns: []string{"time=timestamp", "quantity=value"}, Sets: []string{"account=a", "resource=r"}}
+	options := files.Options{
+		Columns: []string{"time=timestamp", "quantity=value"},
+		Sets:    []string{"account=a", "resource=r"},
+	}
 	for _, path := range paths {
 		levels := map[int64]exact.Int{}
 		err := files.ReadFile(context.Background(), path, options, func(row files.Row) error {
@@ -115,7 +140,12 @@ func readTraces(paths []string) (account, error) {
 		if len(times) == 0 {
 			return a, fmt.Errorf("%s has no rows", path)
 		}
-		a.span = a.span.Clip(timeline.Span{Start: timeline.Ceil(times[0], timeline.Day), End: timeline.Floor(times[len(times)-1], timeline.Day)})
+		a.span = a.span.Clip(
+			timeline.Span{
+				Start: timeline.Ceil(times[0], timeline.Day),
+				End:   timeline.Floor(times[len(times)-1], timeline.Day),
+			},
+		)
 		a.series = append(a.series, func(atMs int64) exact.Int {
 			return levels[times[sort.Search(len(times), func(i int) bool { return times[i] > atMs })-1]]
 		})

@@ -137,9 +137,16 @@ func printSampling(accounts []account, truth [][]exact.Int, s setting) {
 		policies = append(policies, policy{"fixed, " + spell(ms), catalog.Sampling{MinMs: ms, MaxMs: ms}, 100})
 	}
 	adaptive := fmt.Sprintf("adaptive, %s to %s", spell(s.bounds.MinMs), spell(s.bounds.MaxMs))
-	policies = append(policies,
-		policy{"fixed, " + spell(s.bounds.MaxMs) + ", with sharp pushes", catalog.Sampling{MinMs: s.bounds.MaxMs, MaxMs: s.bounds.MaxMs}, sampling.DefaultSharp},
-		policy{adaptive, s.bounds, 100}, policy{adaptive + ", with sharp pushes", s.bounds, sampling.DefaultSharp})
+	policies = append(
+		policies,
+		policy{
+			"fixed, " + spell(s.bounds.MaxMs) + ", with sharp pushes",
+			catalog.Sampling{MinMs: s.bounds.MaxMs, MaxMs: s.bounds.MaxMs},
+			sampling.DefaultSharp,
+		},
+		policy{adaptive, s.bounds, 100},
+		policy{adaptive + ", with sharp pushes", s.bounds, sampling.DefaultSharp},
+	)
 	_, all := fixedWindows(accounts, truth, 1)
 	fmt.Println("\n| sampling | samples sent | overage missed | overage invented |\n|---|--:|--:|--:|")
 	for _, p := range policies {

@@ -144,7 +144,10 @@ func (d *Demo) Run(ctx context.Context) {
 			if err := d.send(ctx, nowMs+1, livePace); err != nil {
 				return err
 			}
-			if err := bus.Sleep(ctx, time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.NowMs())*time.Millisecond); err != nil {
+			if err := bus.Sleep(
+				ctx,
+				time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.NowMs())*time.Millisecond,
+			); err != nil {
 				return err
 			}
 		}

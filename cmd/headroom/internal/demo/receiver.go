@@ -30,17 +30,25 @@ func Receive(ctx context.Context, dir string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("listen for the demo's alerts: %w", err)
 	}
-	server := &http.Server{ReadTimeout: 10 * time.Second, Handler: http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
-		body, err := io.ReadAll(http.MaxBytesReader(w, request.Body, maxEventBytes))
-		if err != nil || verifier.Verify(body, request.Header) != nil {
-			w.WriteHeader(http.StatusUnauthorized)
-		}
-	})}
+	server := &http.Server{
+		ReadTimeout: 10 * time.Second,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+			body, err := io.ReadAll(http.MaxBytesReader(w, request.Body, maxEventBytes))
+			if err != nil || verifier.Verify(body, request.Header) != nil {
+				w.WriteHeader(http.StatusUnauthorized)
+			}
+		}),
+	}
 	go func() { _ = server.Serve(listener) }() // a failure shows in the deliveries
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 
 	secretPath := filepath.Join(dir, "demo-webhook-secret")
 	path := filepath.Join(dir, "demo-notify.yaml")
-	settings := fmt.Appendf(nil, "receivers:\n  - {name: on-call, type: webhook, events: [alerts], url: \"http://%s\", secret: {file: %q}}\n", listener.Addr(), secretPath)
+	settings := fmt.Appendf(
+		nil,
+		"receivers:\n  - {name: on-call, type: webhook, events: [alerts], url: \"http://%s\", secret: {file: %q}}\n",
+		listener.Addr(),
+		secretPath,
+	)
 	return path, errors.Join(os.WriteFile(secretPath, []byte(secret), 0o600), os.WriteFile(path, settings, 0o600))
 }

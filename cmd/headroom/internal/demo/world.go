@@ -94,7 +94,12 @@ func (w world) records(span timeline.Span, p pace) (records []usage.Record) {
 	for atMs := range moments(span, p.levelsMs) {
 		for _, m := range w.fleet.Machines {
 			record := usage.Record{
-				TimeMs: atMs, Account: m.Account, Resource: fleet.Resource, Cloud: m.Cloud, User: m.User, Instance: m.Instance,
+				TimeMs:   atMs,
+				Account:  m.Account,
+				Resource: fleet.Resource,
+				Cloud:    m.Cloud,
+				User:     m.User,
+				Instance: m.Instance,
 				Quantity: thousandths(machinesEach * (m.MilliAt(atMs) + w.burst(m, atMs) + w.launch(m, atMs))),
 			}
 			if m.Account == buyer && outage.Contains(atMs) {
@@ -161,12 +166,22 @@ func (w world) slow(atMs int64) (records []usage.Record) {
 	for i, account := range w.fleet.Accounts {
 		image := images[i%len(images)]
 		records = append(records, usage.Record{
-			TimeMs: atMs, Account: account, Resource: "instances", Cloud: fleet.Clouds[i%len(fleet.Clouds)], Quantity: strconv.Itoa(24 - 2*i),
-			Attributes: []usage.Attribute{{Name: catalog.ImageAttribute, Value: image[0]}, {Name: catalog.VersionAttribute, Value: image[1]}},
+			TimeMs:   atMs,
+			Account:  account,
+			Resource: "instances",
+			Cloud:    fleet.Clouds[i%len(fleet.Clouds)],
+			Quantity: strconv.Itoa(24 - 2*i),
+			Attributes: []usage.Attribute{
+				{Name: catalog.ImageAttribute, Value: image[0]},
+				{Name: catalog.VersionAttribute, Value: image[1]},
+			},
 		})
 	}
 	if atMs > w.startMs+(historyDays-1)*timeline.Day {
-		records = append(records, usage.Record{TimeMs: atMs, Account: stranger, Resource: fleet.Resource, Cloud: "gcp", Quantity: "4"})
+		records = append(
+			records,
+			usage.Record{TimeMs: atMs, Account: stranger, Resource: fleet.Resource, Cloud: "gcp", Quantity: "4"},
+		)
 	}
 	return records
 }

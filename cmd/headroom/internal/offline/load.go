@@ -71,7 +71,10 @@ func Load(ctx context.Context, b *backend.Backend, inputs Files) error {
 		}
 	}
 	if invalid > 0 && !inputs.SkipInvalid {
-		unreadable = append(unreadable, fmt.Errorf("rows that can't be read: %d; mend them, or go on without them with --skip-invalid", invalid))
+		unreadable = append(
+			unreadable,
+			fmt.Errorf("rows that can't be read: %d; mend them, or go on without them with --skip-invalid", invalid),
+		)
 	}
 	if len(unreadable) > 0 {
 		return errors.Join(unreadable...)

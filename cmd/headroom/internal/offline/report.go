@@ -87,13 +87,20 @@ func Open(ctx context.Context, b *backend.Backend, asked httpapi.Range) (*Run, e
 	}
 	failed, err := b.Store.ListWork(ctx, store.WorkFilter{State: store.WorkFailed, Limit: shownFailures})
 	for _, unit := range failed {
-		run.Notes = append(run.Notes, fmt.Sprintf("%s: the unit of work %q is set aside: %s", unit.Account, unit.Work, unit.Reason))
+		run.Notes = append(
+			run.Notes,
+			fmt.Sprintf("%s: the unit of work %q is set aside: %s", unit.Account, unit.Work, unit.Reason),
+		)
 	}
 	return run, err
 }
 
 // each works on the accounts side by side, and joins their results in order.
-func each[T any](ctx context.Context, accounts []account, work func(context.Context, account) ([]T, error)) ([]T, error) {
+func each[T any](
+	ctx context.Context,
+	accounts []account,
+	work func(context.Context, account) ([]T, error),
+) ([]T, error) {
 	results := make([][]T, len(accounts))
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelAccounts)
@@ -123,8 +130,14 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	for _, a := range r.accounts {
 		endMs := a.Account.Around(a.span.End - 1).Whole.End
 		if a.openEnded && min(a.reachMs, a.Account.Subscription.End) > endMs {
-			r.Notes = append(r.Notes, fmt.Sprintf("%s: a record ends after %s, where the cycle of the last record does; use --to to bill further",
-				a.Account.Name, a.Account.Clock.Time(endMs).Format(time.DateOnly)))
+			r.Notes = append(
+				r.Notes,
+				fmt.Sprintf(
+					"%s: a record ends after %s, where the cycle of the last record does; use --to to bill further",
+					a.Account.Name,
+					a.Account.Clock.Time(endMs).Format(time.DateOnly),
+				),
+			)
 		}
 	}
 	return each(ctx, r.accounts, func(ctx context.Context, a account) (invoices []Invoice, err error) {

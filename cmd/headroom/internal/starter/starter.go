@@ -35,7 +35,9 @@ type resource struct {
 	Why string
 }
 
-var levelName = regexp.MustCompile(`(?i)cpu|core|gpu|mem|\bram\b|instance|machine|node|\bvms?\b|storage|disk|seat|replica|\bpods?\b|bandwidth`)
+var levelName = regexp.MustCompile(
+	`(?i)cpu|core|gpu|mem|\bram\b|instance|machine|node|\bvms?\b|storage|disk|seat|replica|\bpods?\b|bandwidth`,
+)
 
 // Add takes a record into account.
 func (s *Survey) Add(record *usage.Record) error {

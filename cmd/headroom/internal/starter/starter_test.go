@@ -11,10 +11,29 @@ import (
 func TestCatalogTakesTheRecordsThatItCameFrom(t *testing.T) {
 	const march = 1772442000000
 	records := []usage.Record{
-		{Resource: "vcpu", Quantity: "4"}, {Resource: "null", Quantity: "1", EndMs: march + 1}, {Resource: "a: b #c\n\"", Quantity: "1", Unit: "GB/s"},
-		{Resource: "cost", Quantity: "1", Unit: "EUR", EndMs: march + 1}, {Resource: "disk", Quantity: "-1"}, {Resource: "9.10", Quantity: "1"},
+		{
+			Resource: "vcpu",
+			Quantity: "4",
+		},
+		{Resource: "null", Quantity: "1", EndMs: march + 1},
+		{Resource: "a: b #c\n\"", Quantity: "1", Unit: "GB/s"},
+		{
+			Resource: "cost",
+			Quantity: "1",
+			Unit:     "EUR",
+			EndMs:    march + 1,
+		},
+		{Resource: "disk", Quantity: "-1"},
+		{Resource: "9.10", Quantity: "1"},
 	}
-	kinds := []catalog.Kind{catalog.Level, catalog.Level, catalog.Amount, catalog.Amount, catalog.Amount, catalog.Amount}
+	kinds := []catalog.Kind{
+		catalog.Level,
+		catalog.Level,
+		catalog.Amount,
+		catalog.Amount,
+		catalog.Amount,
+		catalog.Amount,
+	}
 	var survey Survey
 	for seen := 0; ; seen++ {
 		text, err := survey.Catalog(time.UnixMilli(march).AddDate(1, 0, 0))
@@ -27,7 +46,10 @@ func TestCatalogTakesTheRecordsThatItCameFrom(t *testing.T) {
 		}
 		for i, record := range records[:seen] {
 			account, _ := c.Account("acme")
-			if _, err := (&usage.Checker{Catalog: c}).Check(&record); err != nil || c.Resources[record.Resource].Kind != kinds[i] || !account.Subscription.Contains(march) {
+			if _, err := (&usage.Checker{Catalog: c}).Check(
+				&record,
+			); err != nil || c.Resources[record.Resource].Kind != kinds[i] ||
+				!account.Subscription.Contains(march) {
 				t.Fatalf("%+v: %v under\n%s", record, err, text)
 			}
 		}

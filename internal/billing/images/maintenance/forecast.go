@@ -57,7 +57,10 @@ func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, r
 	s.Releases = slices.Clone(s.Releases)
 	gapMs := releaseDays * timeline.Day
 	for n, atMs := 1, timeline.Floor(max(last.ReleasedMs+gapMs, span.Start+timeline.Day), timeline.Day); atMs < span.End; n, atMs = n+1, atMs+gapMs {
-		s.Releases = append(s.Releases, catalog.Version{Name: fmt.Sprintf("%s+%d", last.Name, n), ReleasedMs: atMs, Patches: last.Patches})
+		s.Releases = append(
+			s.Releases,
+			catalog.Version{Name: fmt.Sprintf("%s+%d", last.Name, n), ReleasedMs: atMs, Patches: last.Patches},
+		)
 	}
 	f := Forecast{ReleaseDays: releaseDays, Stretches: []Stretch{}, Days: []Day{}}
 	var all, current []*big.Rat
@@ -98,7 +101,10 @@ func summarize(prices []*big.Rat) Prices {
 		sum.Add(sum, price)
 	}
 	return Prices{
-		Lowest: exact.Shown(slices.MinFunc(prices, (*big.Rat).Cmp)), Highest: exact.Shown(slices.MaxFunc(prices, (*big.Rat).Cmp)),
-		Mean: exact.Shown(sum.Quo(sum, big.NewRat(int64(len(prices)), 1))),
+		Lowest: exact.Shown(
+			slices.MinFunc(prices, (*big.Rat).Cmp),
+		),
+		Highest: exact.Shown(slices.MaxFunc(prices, (*big.Rat).Cmp)),
+		Mean:    exact.Shown(sum.Quo(sum, big.NewRat(int64(len(prices)), 1))),
 	}
 }

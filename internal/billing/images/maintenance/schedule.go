@@ -98,7 +98,11 @@ func (s Schedule) Next(p Period, atMs int64) Period {
 	next := p
 	next.Number = p.Number + 1
 	next.StartMs = atMs
-	known, _ := slices.BinarySearchFunc(s.Releases, atMs+1, func(v catalog.Version, ms int64) int { return cmp.Compare(v.ReleasedMs, ms) })
+	known, _ := slices.BinarySearchFunc(
+		s.Releases,
+		atMs+1,
+		func(v catalog.Version, ms int64) int { return cmp.Compare(v.ReleasedMs, ms) },
+	)
 	if known > 0 {
 		next.Newest = s.Releases[known-1]
 		if target := s.Releases[max(0, known-1-s.Behind)]; p.Number == 0 || compare(target, p.Version) > 0 {

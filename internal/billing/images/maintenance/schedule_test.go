@@ -75,7 +75,14 @@ func TestForecastsRiseWithThePeriod(t *testing.T) {
 		s, image := schedule(t, terms)
 		f := s.Forecast(image, maintenance.Period{}, timeline.Span{Start: ms("2025-05-01"), End: ms("2029-05-01")}, 0)
 		if len(f.Days) != 1461 || f.ReleaseDays != 33 || f.Mean <= before.Mean || f.Highest <= before.Highest {
-			t.Errorf("%s: %d days, a release every %d, and %+v after %+v", terms, len(f.Days), f.ReleaseDays, f.Prices, before.Prices)
+			t.Errorf(
+				"%s: %d days, a release every %d, and %+v after %+v",
+				terms,
+				len(f.Days),
+				f.ReleaseDays,
+				f.Prices,
+				before.Prices,
+			)
 		}
 		before = f
 	}

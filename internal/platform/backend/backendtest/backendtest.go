@@ -37,7 +37,10 @@ func New(tb testing.TB, catalog string) *Deployment {
 	tb.Helper()
 	d := &Deployment{tb: tb, dsn: chtest.Database(tb)}
 	var err error
-	d.Broker, err = natsserver.Start(tb.Context(), natsserver.Options{Dir: tb.TempDir(), Listen: "127.0.0.1:0", Scratch: true, Log: d.logger()})
+	d.Broker, err = natsserver.Start(
+		tb.Context(),
+		natsserver.Options{Dir: tb.TempDir(), Listen: "127.0.0.1:0", Scratch: true, Log: d.logger()},
+	)
 	if err != nil {
 		tb.Fatal(err)
 	}

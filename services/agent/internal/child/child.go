@@ -23,7 +23,10 @@ func Command(ctx context.Context, argv []string) *exec.Cmd {
 
 // Environment returns this process's variables without its token.
 func Environment() []string {
-	return slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_TOKEN=") })
+	return slices.DeleteFunc(
+		os.Environ(),
+		func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_TOKEN=") },
+	)
 }
 
 const tailBytes = 1024

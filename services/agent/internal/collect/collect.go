@@ -106,10 +106,21 @@ var (
 
 	builtin = map[string]map[string]Measure{
 		"host": {
-			"cpu": cpuMetric, "cpus": {Kind: Level}, "memory": sizeMetric, "memory_total": sizeMetric, "disk": sizeMetric,
-			"network_sent": trafficMetric, "network_received": trafficMetric,
+			"cpu":              cpuMetric,
+			"cpus":             {Kind: Level},
+			"memory":           sizeMetric,
+			"memory_total":     sizeMetric,
+			"disk":             sizeMetric,
+			"network_sent":     trafficMetric,
+			"network_received": trafficMetric,
 		},
-		"cgroup": {"cpu": cpuMetric, "memory": sizeMetric, "pids": {Kind: Level, Noise: "8"}, "io_read": trafficMetric, "io_written": trafficMetric},
+		"cgroup": {
+			"cpu":        cpuMetric,
+			"memory":     sizeMetric,
+			"pids":       {Kind: Level, Noise: "8"},
+			"io_read":    trafficMetric,
+			"io_written": trafficMetric,
+		},
 	}
 )
 

@@ -32,7 +32,17 @@ func read(t *testing.T, yaml string) (text string) {
 		ctx, cancel := context.WithTimeout(t.Context(), cmp.Or(c.Timeout, time.Minute))
 		defer cancel()
 		err = collector(ctx, func(r *Reading) error {
-			text += fmt.Sprintf("%s %s %q %q %s %s%s %v\n", r.Account, r.Resource, r.User, r.Instance, r.Kind, r.Value, r.Unit, r.Attributes)
+			text += fmt.Sprintf(
+				"%s %s %q %q %s %s%s %v\n",
+				r.Account,
+				r.Resource,
+				r.User,
+				r.Instance,
+				r.Kind,
+				r.Value,
+				r.Unit,
+				r.Attributes,
+			)
 			return nil
 		})
 	}
@@ -87,7 +97,10 @@ func TestCgroups(t *testing.T) {
 		"t/acme/app-web.scope/io.stat": "8:0 rbytes=10 wbytes=20\n8:16 rbytes=30 wbytes=40\n",
 	} {
 		path := filepath.Join(root, name)
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)); err != nil {
+		if err := errors.Join(
+			os.MkdirAll(filepath.Dir(path), 0o700),
+			os.WriteFile(path, []byte(text), 0o600),
+		); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -116,16 +129,31 @@ func TestCommand(t *testing.T) {
 	run := func(script string) string {
 		return read(t, fmt.Sprintf("{type: command, account: acme, run: [sh, -c, %q]}", script))
 	}
-	expect(t, run(`echo '{"resource": "seats", "quantity": 0.1}'; echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`),
-		`acme seats "" "box" level 0.1`, `b calls "" "box" verbatim 7`)
+	expect(
+		t,
+		run(
+			`echo '{"resource": "seats", "quantity": 0.1}'; echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
+		),
+		`acme seats "" "box" level 0.1`,
+		`b calls "" "box" verbatim 7`,
+	)
 	expect(t, run(`echo no licence >&2; exit 2`), "exit status 2: no licence")
 	expect(t, run(`yes '{"resorce": "seats"}'`), `line 1: json: unknown field "resorce"`)
 	expect(t, read(t, "{type: command, timeout: 100ms, run: [sh, -c, 'sleep 600; true']}"), "deadline exceeded")
 }
 
 func TestCheckReportsEveryProblem(t *testing.T) {
-	expect(t, read(t, `{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r}, {metric: memory, resource: r, unit: GB}]}`),
-		"url is only for the type prometheus", "has a brace", `metric "gpu" is none of cpu,`, "its own kind and unit")
+	expect(
+		t,
+		read(
+			t,
+			`{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r}, {metric: memory, resource: r, unit: GB}]}`,
+		),
+		"url is only for the type prometheus",
+		"has a brace",
+		`metric "gpu" is none of cpu,`,
+		"its own kind and unit",
+	)
 }
 
 func FuzzExposition(f *testing.F) {
@@ -135,7 +163,11 @@ func FuzzExposition(f *testing.F) {
 		all := func(string) bool { return true }
 		_ = readExposition(strings.NewReader(text), all, func(*sample) error { return nil })
 		var got string
-		err := readExposition(strings.NewReader(`m{l="`+escape.Replace(value)+`"} 1`), all, func(s *sample) error { got = s.labels[0].Value; return nil })
+		err := readExposition(
+			strings.NewReader(`m{l="`+escape.Replace(value)+`"} 1`),
+			all,
+			func(s *sample) error { got = s.labels[0].Value; return nil },
+		)
 		if len(value) < maxLineBytes/4 && (err != nil || got != value) {
 			t.Errorf("%q was read as %q, %v", value, got, err)
 		}

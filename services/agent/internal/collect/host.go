@@ -65,7 +65,10 @@ func readMemory(ctx context.Context, emit emit) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(emit("memory", whole(memory.Total-min(memory.Available, memory.Total)), label{}), emit("memory_total", whole(memory.Total), label{}))
+	return errors.Join(
+		emit("memory", whole(memory.Total-min(memory.Available, memory.Total)), label{}),
+		emit("memory_total", whole(memory.Total), label{}),
+	)
 }
 
 func (c *Config) readDisks(ctx context.Context, emit emit) error {
@@ -92,7 +95,10 @@ func (c *Config) readNetwork(ctx context.Context, emit emit) error {
 		one := interfaces[i]
 		if slices.Contains(c.Interfaces, one.Name) || c.Interfaces == nil && one.Name != "lo" && one.Name != "lo0" {
 			part := label{Name: "interface", Value: one.Name}
-			err = errors.Join(emit("network_sent", whole(one.BytesSent), part), emit("network_received", whole(one.BytesRecv), part))
+			err = errors.Join(
+				emit("network_sent", whole(one.BytesSent), part),
+				emit("network_received", whole(one.BytesRecv), part),
+			)
 		}
 	}
 	return err

@@ -119,7 +119,11 @@ func (s *Spool) Add(messages []Message, now time.Time) error {
 
 // Drain hands each waiting push to send, oldest first, under a name that no
 // other has, and removes it if that succeeds. A damaged one is set aside, and told to damaged.
-func (s *Spool) Drain(ctx context.Context, send func(name string, messages []Message) error, damaged func(error)) error {
+func (s *Spool) Drain(
+	ctx context.Context,
+	send func(name string, messages []Message) error,
+	damaged func(error),
+) error {
 	lock := flock.New(filepath.Join(s.dir, "lock"))
 	if _, err := lock.TryLockContext(ctx, 20*time.Millisecond); err != nil {
 		return err

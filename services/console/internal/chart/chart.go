@@ -62,7 +62,9 @@ func NewScale(lowest, highest float64) Scale {
 			break
 		}
 	}
-	step := new(big.Rat).SetFrac(new(big.Int).Mul(big.NewInt(mantissa), exact.Pow10(max(exponent, 0))), exact.Pow10(max(-exponent, 0)))
+	step := new(
+		big.Rat,
+	).SetFrac(new(big.Int).Mul(big.NewInt(mantissa), exact.Pow10(max(exponent, 0))), exact.Pow10(max(-exponent, 0)))
 	size := Float(step)
 	first := int64(math.Floor(lowest / size))
 	last := int64(math.Ceil(highest / size))
@@ -137,7 +139,13 @@ func (p *Path) add(command byte, x, y Percent) {
 // Box adds a closed rectangle.
 func (p *Path) Box(across Band, top, bottom Percent) {
 	p.Move(across.X, top)
-	fmt.Fprintf(&p.text, "H%.1fV%.0fH%.1fZ", float64(across.X+across.Width)*Width/100, float64(bottom)*Height/100, float64(across.X)*Width/100)
+	fmt.Fprintf(
+		&p.text,
+		"H%.1fV%.0fH%.1fZ",
+		float64(across.X+across.Width)*Width/100,
+		float64(bottom)*Height/100,
+		float64(across.X)*Width/100,
+	)
 }
 
 func (p *Path) String() string { return p.text.String() }

@@ -50,13 +50,35 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 	var over []string
 	for _, c := range columns {
 		if c.Over() {
-			over = append(over, fmt.Sprintf("%d: %s+%s of %s", (c.StepMs-march)/timeline.Minute, exact.Shown(c.Parts[0]), exact.Shown(c.Parts[1]), exact.Shown(c.Limit)))
+			over = append(
+				over,
+				fmt.Sprintf(
+					"%d: %s+%s of %s",
+					(c.StepMs-march)/timeline.Minute,
+					exact.Shown(c.Parts[0]),
+					exact.Shown(c.Parts[1]),
+					exact.Shown(c.Limit),
+				),
+			)
 		}
 	}
-	if want := []string{"1000: 60+41 of 100", "20000: 60+200 of 100", "30060: 60+0 of 50"}; len(columns) != 360 || !slices.Equal(over, want) {
+	if want := []string{
+		"1000: 60+41 of 100",
+		"20000: 60+200 of 100",
+		"30060: 60+0 of 50",
+	}; len(columns) != 360 ||
+		!slices.Equal(over, want) {
 		t.Errorf("%d columns, of which these are over: %q", len(columns), over)
 	}
-	panes := chart.Panes(window.Cut(margin.NewTerms(&catalog.Catalog{StepMs: timeline.Minute}, "none"), g.Resource, minutes(1000, 1001), g.Usage), span)
+	panes := chart.Panes(
+		window.Cut(
+			margin.NewTerms(&catalog.Catalog{StepMs: timeline.Minute}, "none"),
+			g.Resource,
+			minutes(1000, 1001),
+			g.Usage,
+		),
+		span,
+	)
 	if len(panes) != 1 || !panes[0].Over || !panes[0].Joined {
 		t.Errorf("a minute's burst in a month became %+v", panes)
 	}
@@ -65,7 +87,16 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 func TestGapsAreNotDrawnOver(t *testing.T) {
 	span := minutes(0, 100)
 	usage := level(10, 40, 5).Plus(level(60, 100, 5))
-	if gaps, want := chart.Gaps(usage, span), []chart.Band{{X: 0, Width: 10}, {X: 40, Width: 20}}; !slices.Equal(gaps, want) {
+	if gaps, want := chart.Gaps(
+		usage,
+		span,
+	), []chart.Band{
+		{X: 0, Width: 10},
+		{X: 40, Width: 20},
+	}; !slices.Equal(
+		gaps,
+		want,
+	) {
 		t.Errorf("gaps are %v", gaps)
 	}
 	for _, c := range chart.Thin(gauge(t, span, usage), nil, span, 10) {
@@ -81,7 +112,8 @@ func TestSmallLayersAreJoined(t *testing.T) {
 		groups = append(groups, timeline.Group{Values: []string{name}, Steps: level(0, 1, int64(i+1))})
 	}
 	layers := chart.Layers(groups, minutes(0, 1), timeline.Minute, 3)
-	if len(layers) != 3 || layers[0].Name != "c" || layers[1].Name != "d" || layers[2].Others != 2 || !slices.Equal(layers[2].Steps, level(0, 1, 3)) {
+	if len(layers) != 3 || layers[0].Name != "c" || layers[1].Name != "d" || layers[2].Others != 2 ||
+		!slices.Equal(layers[2].Steps, level(0, 1, 3)) {
 		t.Errorf("layers are %+v", layers)
 	}
 }

@@ -75,7 +75,12 @@ func Thin(gauge margin.Gauge, layers []Layer, span timeline.Span, most int64) (c
 	}
 	// Columns keep to fixed bounds, so that they don't shimmer as a live span slides.
 	for startMs := timeline.Floor(span.Start, widthMs); startMs < span.End; startMs += widthMs {
-		c := Column{Span: span.Clip(timeline.Span{Start: startMs, End: startMs + widthMs}), Total: new(big.Rat), Limit: new(big.Rat), Idle: true}
+		c := Column{
+			Span:  span.Clip(timeline.Span{Start: startMs, End: startMs + widthMs}),
+			Total: new(big.Rat),
+			Limit: new(big.Rat),
+			Idle:  true,
+		}
 		var worst margin.Piece
 		for piece := range gauge.Pieces(c.Span) {
 			if worst.Stretch == nil || !piece.Usage.IsZero() && (worst.Usage.IsZero() || exceeds(piece, &worst)) {
@@ -90,7 +95,10 @@ func Thin(gauge margin.Gauge, layers []Layer, span timeline.Span, most int64) (c
 			c.Limit = worst.Stretch.Num.Over(new(big.Int).Mul(unit, big.NewInt(worst.Stretch.Den)))
 		}
 		for _, layer := range layers {
-			c.Parts = append(c.Parts, layer.Steps.Sum(timeline.Span{Start: c.StepMs, End: c.StepMs + gauge.StepMs}, gauge.StepMs).Over(unit))
+			c.Parts = append(
+				c.Parts,
+				layer.Steps.Sum(timeline.Span{Start: c.StepMs, End: c.StepMs + gauge.StepMs}, gauge.StepMs).Over(unit),
+			)
 		}
 		columns = append(columns, c)
 	}
@@ -132,7 +140,10 @@ func Panes(windows []window.Window, span timeline.Span) (panes []Pane) {
 		}
 		pane := Pane{Band: NewBand(span, w.Span), Over: w.Over}
 		pane.Joined = pane.Width < narrow
-		if n := len(panes) - 1; n >= 0 && pane.Joined && panes[n].Joined && (panes[n].Over == pane.Over || panes[n].Width < narrow) {
+		if n := len(
+			panes,
+		) - 1; n >= 0 && pane.Joined && panes[n].Joined &&
+			(panes[n].Over == pane.Over || panes[n].Width < narrow) {
 			panes[n].Width = panes[n].Width + pane.Width
 			panes[n].Over = panes[n].Over || pane.Over
 			continue
