@@ -20,7 +20,7 @@ demo: build
 test:
 	go test $(PACKAGES)
 
-# These also need git, Node with npm, Prometheus, systemd-analyze and Chromium on the PATH.
+# These also need git, Node with npm, Prometheus, jq, systemd-analyze and Chromium on the PATH.
 test-peers:
 	go test -tags peers -run Peer ./e2e/...
 

@@ -214,7 +214,7 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	// An answer goes wherever its request says, which must not be a way into a stream.
 	sly := server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()
 	must(0, sly.PublishRequest(subject.Usage("aws", "acme"), "headroom.invoices.acme", []byte("[]")))
-	must(sly.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Patience))
+	must(sly.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Timeout))
 	defer func() {
 		if invoices := must(
 			must(jetstream.New(server.NATS())).Stream(t.Context(), bus.Invoices.Stream()),
@@ -234,7 +234,7 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	consumer := must(
 		subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(), jetstream.ConsumerConfig{Durable: "mine"}),
 	)
-	message := must(consumer.Next(jetstream.FetchMaxWait(harness.Patience)))
+	message := must(consumer.Next(jetstream.FetchMaxWait(harness.Timeout)))
 	if err := message.DoubleAck(t.Context()); err != nil || !strings.Contains(string(message.Data()), `"value":"400"`) {
 		t.Errorf("alert %s, error %v", message.Data(), err)
 	}

@@ -74,7 +74,7 @@ func TestKilledInTheMiddleOfACloseGivesEachInvoiceOnce(t *testing.T) {
 	}
 	closing := s.Command("invoices", "close")
 	for range 20 {
-		if _, err := events.NextMsg(harness.Patience); err != nil {
+		if _, err := events.NextMsg(harness.Timeout); err != nil {
 			t.Fatal(err)
 		}
 	}

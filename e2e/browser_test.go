@@ -40,7 +40,7 @@ func newBrowser(t *testing.T) *browser {
 		chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0),
 	)
-	ctx, giveUp := context.WithTimeout(context.WithoutCancel(t.Context()), 2*harness.Patience)
+	ctx, giveUp := context.WithTimeout(context.WithoutCancel(t.Context()), 2*harness.Timeout)
 	ctx, quit := chromedp.NewExecAllocator(ctx, options...)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	b := &browser{t: t, ctx: ctx}

@@ -86,7 +86,7 @@ func TestAgentTokenIsHeldToItsCloud(t *testing.T) {
 		if err == nil {
 			select {
 			case err = <-refusals:
-			case <-time.After(harness.Patience):
+			case <-time.After(harness.Timeout):
 			}
 		}
 		if !errors.Is(err, nats.ErrPermissionViolation) || !strings.Contains(err.Error(), subject) {
@@ -99,35 +99,5 @@ func TestAgentTokenIsHeldToItsCloud(t *testing.T) {
 	for _, subject := range []string{checkin.Notices("gcp"), checkin.Subject("aws"), bus.Commands.Under()} {
 		_, err := conn.SubscribeSync(subject)
 		refused(subject, err)
-	}
-}
-
-func TestCapCPUHookWritesTheQuota(t *testing.T) {
-	parent := t.TempDir()
-	quota := filepath.Join(parent, "acme", "cpu.max")
-	if err := errors.Join(os.Mkdir(filepath.Dir(quota), 0o700), os.WriteFile(quota, nil, 0o600)); err != nil {
-		t.Fatal(err)
-	}
-	for _, c := range []struct {
-		input, want string
-		status      int
-	}{
-		{`{"kind": "throttle", "account": "acme", "alert": {"limit": "2.5", "unit": "vCPU"}}`, "125000 100000\n", 0},
-		{`{"kind": "lift", "account": "acme/../acme"}`, "125000 100000\n", 1},
-		{`{"kind": "lift", "account": "acme"}`, "max 100000\n", 0},
-	} {
-		hook := harness.StartProgram(
-			t,
-			harness.Root(),
-			"sh",
-			nil,
-			"-c",
-			`examples/hooks/cap-cpu "$0" 50 <"$1"`,
-			parent,
-			harness.File(t, "input", c.input),
-		)
-		if status := hook.Wait(); status != c.status || strings.Join(fileLines(quota), "") != c.want {
-			t.Errorf("%s gave the status %d and the quota %q", c.input, status, fileLines(quota))
-		}
 	}
 }

@@ -49,7 +49,7 @@ type visitor struct {
 
 func newVisitor(tb testing.TB, server string) visitor {
 	tb.Helper()
-	return visitor{tb, server, &http.Client{Jar: must(cookiejar.New(nil)), Timeout: harness.Patience}}
+	return visitor{tb, server, &http.Client{Jar: must(cookiejar.New(nil)), Timeout: harness.Timeout}}
 }
 
 // visit gets a page, or posts a form to it, with pairs of headers.

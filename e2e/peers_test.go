@@ -1,13 +1,15 @@
 //go:build peers
 
-// These tests need programs that Go can't build: Node with npm, and Prometheus.
+// These tests need programs that Go can't build: Node with npm, Prometheus and jq.
 
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -85,4 +87,34 @@ remote_write: [{url: %q, authorization: {credentials: %q}, queue_config: {batch_
 	expose(170, "a")
 	server.Restart()
 	expect("2 70")
+}
+
+func TestPeerCapCPUHookWritesTheQuota(t *testing.T) {
+	parent := t.TempDir()
+	quota := filepath.Join(parent, "acme", "cpu.max")
+	if err := errors.Join(os.Mkdir(filepath.Dir(quota), 0o700), os.WriteFile(quota, nil, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		input, want string
+		status      int
+	}{
+		{`{"kind": "throttle", "account": "acme", "alert": {"limit": "2.5", "unit": "vCPU"}}`, "125000 100000\n", 0},
+		{`{"kind": "lift", "account": "acme/../acme"}`, "125000 100000\n", 1},
+		{`{"kind": "lift", "account": "acme"}`, "max 100000\n", 0},
+	} {
+		hook := harness.StartProgram(
+			t,
+			harness.Root(),
+			"sh",
+			nil,
+			"-c",
+			`examples/hooks/cap-cpu "$0" 50 <"$1"`,
+			parent,
+			harness.File(t, "input", c.input),
+		)
+		if status := hook.Wait(); status != c.status || strings.Join(fileLines(quota), "") != c.want {
+			t.Errorf("%s gave the status %d and the quota %q", c.input, status, fileLines(quota))
+		}
+	}
 }

@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -46,18 +45,6 @@ func usageOf(c harness.Client, account, resource string) string {
 	).Usage
 }
 
-// children returns the processes that a process has started, on Linux and macOS alike.
-func children(t *testing.T, parent int) (pids []int) {
-	t.Helper()
-	for line := range strings.Lines(harness.StartProgram(t, "", "ps", nil, "-A", "-o", "pid=", "-o", "ppid=").Succeed()) {
-		if fields := strings.Fields(line); fields[1] == strconv.Itoa(parent) {
-			pid, _ := strconv.Atoi(fields[0])
-			pids = append(pids, pid)
-		}
-	}
-	return pids
-}
-
 func awaitGone(t *testing.T, pids []int) {
 	t.Helper()
 	if len(pids) == 0 {
@@ -65,8 +52,7 @@ func awaitGone(t *testing.T, pids []int) {
 	}
 	harness.Eventually(t, func() error {
 		for _, pid := range pids {
-			state := harness.StartProgram(t, "", "ps", nil, "-o", "stat=", "-p", strconv.Itoa(pid))
-			if state.Wait() == 0 && !strings.HasPrefix(strings.TrimSpace(state.Stdout()), "Z") {
+			if harness.Running(pid) {
 				return fmt.Errorf("child %d is still there", pid)
 			}
 		}
@@ -116,7 +102,7 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 			}
 			return nil
 		})
-		engine := children(t, server.Pid())
+		engine := server.Children()
 		server.Kill()
 		awaitGone(t, engine)
 		server.Restart()
@@ -149,7 +135,7 @@ func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 		"/v1/usage",
 		`[{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"calls","quantity":"7","id":"1"}]`,
 	)
-	engine := children(t, server.Pid())
+	engine := server.Children()
 	server.Signal(syscall.SIGINT)
 	server.Succeed()
 	awaitGone(t, engine)
@@ -211,7 +197,7 @@ func TestStockNATSClient(t *testing.T) {
 			t.Fatal(err)
 		}
 		return func() *nats.Msg {
-			message, err := subscription.NextMsg(harness.Patience)
+			message, err := subscription.NextMsg(harness.Timeout)
 			if err != nil {
 				t.Fatalf("%s: %v", subject, err)
 			}
@@ -225,7 +211,7 @@ func TestStockNATSClient(t *testing.T) {
 		if ack, err := conn.Request(
 			subject,
 			[]byte(body),
-			harness.Patience,
+			harness.Timeout,
 		); err != nil ||
 			!strings.Contains(string(ack.Data), `"seq"`) {
 			t.Fatalf("%s: %v %v", subject, ack, err)

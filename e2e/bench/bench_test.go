@@ -207,7 +207,7 @@ func measureAlerts(b *testing.B, perSecond float64) {
 				fmt.Appendf(nil, `[{"time":%d,"resource":"vcpu","quantity":%d}]`, sent.UnixMilli(), level),
 			),
 		)
-		must(alerts.NextMsg(harness.Patience))
+		must(alerts.NextMsg(harness.Timeout))
 		times = append(times, time.Since(sent))
 	}
 }

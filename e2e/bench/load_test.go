@@ -110,7 +110,7 @@ func (l *levels) usage(account int) string {
 // publish sends messages with some in flight, and waits for every acknowledgement. It returns the number of records.
 func publish(tb testing.TB, conn *nats.Conn, messages func(func(message) bool), perSecond float64) int {
 	tb.Helper()
-	js := must(jetstream.New(conn, jetstream.WithPublishAsyncTimeout(harness.Patience)))
+	js := must(jetstream.New(conn, jetstream.WithPublishAsyncTimeout(harness.Timeout)))
 	type flight struct {
 		message
 		jetstream.PubAckFuture

@@ -243,7 +243,7 @@ func (r *run) recover(senders *sync.WaitGroup) {
 	go func() { senders.Wait(); close(done) }()
 	select {
 	case <-done:
-	case <-time.After(harness.Patience):
+	case <-time.After(harness.Timeout):
 		r.t.Fatal("a record was never acknowledged, or an alert never changed")
 	}
 }

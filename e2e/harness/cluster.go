@@ -44,11 +44,11 @@ type Cluster struct {
 	Secrets []string
 }
 
-var natsServer = sync.OnceValues(
-	func() (string, error) { return build("e2e", "github.com/nats-io/nats-server/v2", "nats-server") },
-)
+var natsServer = sync.OnceValues(func() (string, error) {
+	return build("e2e", "github.com/nats-io/nats-server/v2", "nats-server")
+})
 
-// NATSServer returns the path of the stock server.
+// NATSServer returns the path of a stock nats-server, which it builds on first use.
 func NATSServer(tb testing.TB) string {
 	tb.Helper()
 	path, err := natsServer()
@@ -58,7 +58,7 @@ func NATSServer(tb testing.TB) string {
 	return path
 }
 
-// Secrets returns a new environment file's lines.
+// Secrets runs deploy/secrets.sh, and returns the NAME=VALUE lines that it prints.
 func Secrets(tb testing.TB) []string {
 	tb.Helper()
 	return strings.Fields(StartProgram(tb, Root(), "deploy/secrets.sh", nil, binary).Succeed())
@@ -74,17 +74,21 @@ func Lookup(env []string, name string) string {
 	return ""
 }
 
-// StartEngine starts a ClickHouse that stands for a server elsewhere.
-func StartEngine(tb testing.TB) *chserver.Engine {
+// EngineLibrary returns the path of the embedded ClickHouse, which it downloads if need be.
+func EngineLibrary(tb testing.TB) string {
 	tb.Helper()
 	library, err := chserver.Fetch(tb.Context(), chserver.FetchOptions{})
 	if err != nil {
 		tb.Fatal(err)
 	}
-	running, err := chserver.Start(
-		tb.Context(),
-		chserver.Options{Library: library, Dir: tb.TempDir(), Listen: FreeAddress(tb)},
-	)
+	return library
+}
+
+// StartEngine starts a ClickHouse that plays the part of an external server.
+func StartEngine(tb testing.TB) *chserver.Engine {
+	tb.Helper()
+	options := chserver.Options{Library: EngineLibrary(tb), Dir: tb.TempDir(), Listen: FreeAddress(tb)}
+	running, err := chserver.Start(tb.Context(), options)
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -114,29 +118,18 @@ func NewCluster(tb testing.TB) *Cluster {
 		for route := 1; route < len(peers); route++ {
 			other := (i + route) % len(peers)
 			link := NewLink(tb, peers[other])
-			links[i], links[other] = append(links[i], link), append(links[other], link)
-			env = append(
-				env,
-				fmt.Sprintf(
-					"NATS_ROUTE_%d=nats://route:%s@%s",
-					route,
-					Lookup(c.Secrets, "NATS_ROUTE_PASSWORD"),
-					link.Address,
-				),
-			)
+			links[i] = append(links[i], link)
+			links[other] = append(links[other], link)
+			password := Lookup(c.Secrets, "NATS_ROUTE_PASSWORD")
+			env = append(env, fmt.Sprintf("NATS_ROUTE_%d=nats://route:%s@%s", route, password, link.Address))
 		}
 		node := NewMember(name, nil, func() *Process {
-			return StartProgram(
-				tb,
-				"",
-				NATSServer(tb),
-				env,
-				"--config",
-				filepath.Join(Root(), "deploy", "nats.conf"),
-				"--no_advertise",
-			)
+			config := filepath.Join(Root(), "deploy", "nats.conf")
+			return StartProgram(tb, "", NATSServer(tb), env, "--config", config, "--no_advertise")
 		})
-		node.URL, c.Nodes, urls = "nats://"+listen, append(c.Nodes, node), append(urls, "nats://"+listen)
+		node.URL = "nats://" + listen
+		c.Nodes = append(c.Nodes, node)
+		urls = append(urls, node.URL)
 	}
 	for i, node := range c.Nodes {
 		node.Links = links[i]
@@ -176,11 +169,9 @@ func (c *Cluster) Serve(args ...string) *Member {
 		"HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address,
 		"HEADROOM_CLICKHOUSE_PASSWORD="+password,
 	)
-	member := NewMember(
-		args[0],
-		append(links, database),
-		func() *Process { return Start(c.TB, env, append([]string{"serve"}, args...)...) },
-	)
+	member := NewMember(args[0], append(links, database), func() *Process {
+		return Start(c.TB, env, append([]string{"serve"}, args...)...)
+	})
 	member.URL = "http://" + listen
 	c.EngineLinks = append(c.EngineLinks, database)
 	if c.URL == "" && slices.Contains(args, "gateway") {

@@ -14,9 +14,9 @@ type Link struct {
 	// Address is where to connect.
 	Address string
 
-	mutex sync.Mutex
-	mend  *sync.Cond
-	cuts  int
+	mutex   sync.Mutex
+	changed *sync.Cond
+	cuts    int
 }
 
 // NewLink returns a link to an address, which lasts until the test ends.
@@ -25,11 +25,11 @@ func NewLink(tb testing.TB, target string) *Link {
 	return NewTLSLink(tb, target, nil)
 }
 
-// NewTLSLink is NewLink that takes TLS, if it is given a configuration, and passes on plain TCP.
+// NewTLSLink is NewLink that terminates TLS, unless config is nil.
 func NewTLSLink(tb testing.TB, target string, config *tls.Config) *Link {
 	tb.Helper()
 	l := &Link{Address: FreeAddress(tb)}
-	l.mend = sync.NewCond(&l.mutex)
+	l.changed = sync.NewCond(&l.mutex)
 	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", l.Address)
 	if err != nil {
 		tb.Fatal(err)
@@ -42,7 +42,7 @@ func NewTLSLink(tb testing.TB, target string, config *tls.Config) *Link {
 		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
 			go func() {
 				defer near.Close()
-				l.pass()
+				l.waitUntilOpen()
 				if far, err := new(net.Dialer).DialContext(tb.Context(), "tcp", target); err == nil {
 					go l.carry(far, near)
 					l.carry(near, far)
@@ -55,35 +55,36 @@ func NewTLSLink(tb testing.TB, target string, config *tls.Config) *Link {
 
 func (l *Link) carry(to, from net.Conn) {
 	defer to.Close()
-	defer l.pass()
-	_, _ = io.Copy(gate{l, to}, from) // either end may go
+	defer l.waitUntilOpen()
+	_, _ = io.Copy(gate{l, to}, from) // an error only means that one end has closed
 }
 
+// gate is a writer that blocks while its link is cut.
 type gate struct {
 	link *Link
 	to   io.Writer
 }
 
 func (g gate) Write(data []byte) (int, error) {
-	g.link.pass()
+	g.link.waitUntilOpen()
 	return g.to.Write(data)
 }
 
-func (l *Link) pass() {
+func (l *Link) waitUntilOpen() {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	for l.cuts > 0 {
-		l.mend.Wait()
+		l.changed.Wait()
 	}
 }
 
-// Cut stops the link until mend is called.
-func (l *Link) Cut() (mend func()) {
+// Cut stops the link until restore is called.
+func (l *Link) Cut() (restore func()) {
 	change := func(by int) {
 		l.mutex.Lock()
 		defer l.mutex.Unlock()
 		l.cuts += by
-		l.mend.Broadcast()
+		l.changed.Broadcast()
 	}
 	change(1)
 	return func() { change(-1) }

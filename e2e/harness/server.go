@@ -33,15 +33,21 @@ type Server struct {
 // Up starts a server with a catalog, given as text, and waits until it is ready.
 func Up(tb testing.TB, catalog string, args ...string) *Server {
 	tb.Helper()
+	if catalog != "" {
+		args = append(args, "--catalog", File(tb, "catalog.yaml", catalog))
+	}
+	return UpOn(tb, tb.TempDir(), args...)
+}
+
+// UpOn is Up on a data directory that may hold data already.
+func UpOn(tb testing.TB, dir string, args ...string) *Server {
+	tb.Helper()
 	web := FreeAddress(tb)
 	broker := FreeAddress(tb)
 	s := &Server{
 		Client: Client{TB: tb, URL: "http://" + web, NATSURL: "nats://" + broker, Token: rand.Text()},
-		Dir:    tb.TempDir(),
-	}
-	s.args = append([]string{"up", "--data", s.Dir, "--listen", web, "--nats-listen", broker}, args...)
-	if catalog != "" {
-		s.args = append(s.args, "--catalog", File(tb, "catalog.yaml", catalog))
+		Dir:    dir,
+		args:   append([]string{"up", "--data", dir, "--listen", web, "--nats-listen", broker}, args...),
 	}
 	s.Restart()
 	return s
@@ -103,7 +109,7 @@ type Answer struct {
 	Body   string
 }
 
-// Try makes a request.
+// Try makes a request that may fail.
 func (c Client) Try(method, path, contentType, body string) (Answer, error) {
 	request, err := http.NewRequestWithContext(c.TB.Context(), method, c.URL+path, strings.NewReader(body))
 	if err != nil {
@@ -111,7 +117,7 @@ func (c Client) Try(method, path, contentType, body string) (Answer, error) {
 	}
 	request.Header.Set("Authorization", "Bearer "+c.Token)
 	request.Header.Set("Content-Type", contentType)
-	response, err := (&http.Client{Timeout: Patience}).Do(request)
+	response, err := (&http.Client{Timeout: Timeout}).Do(request)
 	if err != nil {
 		return Answer{}, err
 	}
@@ -120,7 +126,7 @@ func (c Client) Try(method, path, contentType, body string) (Answer, error) {
 	return Answer{response.StatusCode, response.Header, string(text)}, err
 }
 
-// Must makes a request with a JSON body that must succeed, and returns the answer's.
+// Must makes a request with a JSON body that must succeed, and returns the response's body.
 func (c Client) Must(method, path, body string) string {
 	c.TB.Helper()
 	answer, err := c.Try(method, path, "application/json", body)
@@ -148,11 +154,12 @@ func Decode[T any](tb testing.TB, text string) (value T) {
 // NATS connects a stock client, until the test ends.
 func (c Client) NATS(options ...nats.Option) *nats.Conn {
 	c.TB.Helper()
-	conn, err := nats.Connect(
-		c.NATSURL,
-		append(
-			[]nats.Option{nats.Token(c.Token), nats.CustomInboxPrefix(subject.Inbox(c.Token)), nats.MaxReconnects(-1)},
-			options...)...)
+	defaults := []nats.Option{
+		nats.Token(c.Token),
+		nats.CustomInboxPrefix(subject.Inbox(c.Token)),
+		nats.MaxReconnects(-1),
+	}
+	conn, err := nats.Connect(c.NATSURL, append(defaults, options...)...)
 	if err != nil {
 		c.TB.Fatal(err)
 	}

@@ -15,7 +15,7 @@ import (
 	"time"
 )
 
-// Certificate makes a self-signed one for 127.0.0.1, and returns its file and its key's.
+// Certificate makes a self-signed certificate for 127.0.0.1, and returns the paths of it and its key.
 func Certificate(tb testing.TB) (certFile, keyFile string) {
 	tb.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
