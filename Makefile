@@ -4,9 +4,11 @@ VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo de
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST_FLAGS ?= -trimpath
 PACKAGES  := ./... ./e2e/...
+CHECKOUT  ?= .
+COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-peers bench chaos lint generate dist clean
+.PHONY: build run demo test test-peers compat baseline bench chaos lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -24,6 +26,16 @@ test:
 test-peers:
 	go test -tags peers -run Peer ./e2e/...
 
+# Compares the messages, routes and Go packages with each release's. make test does so for the rest.
+compat: $(COMPAT_TOOLS)
+	go test -count 1 -tags compat -run 'Released(Messages|Routes|GoPackages)' ./e2e/compat
+
+# Records what a release offers and stores, as in: make baseline RELEASE=v1.1.0 CHECKOUT=../headroom-v1.1.0
+baseline: $(COMPAT_TOOLS)
+	$(MAKE) -C $(CHECKOUT) build
+	E2E_BINARY=$(abspath $(CHECKOUT))/headroom go test -count 1 -tags record -run TestRecord ./e2e/compat \
+		-args -release=$(RELEASE) -checkout=$(abspath $(CHECKOUT))
+
 lint: bin/golangci-lint bin/buf
 	bin/golangci-lint run $(PACKAGES)
 	bin/buf lint proto
@@ -39,7 +51,7 @@ dist:
 		os=$${platform%/*}; arch=$${platform#*/}; name=headroom_$(VERSION)_$${os}_$${arch}; \
 		GOWORK=off GOOS=$$os GOARCH=$$arch go build $(DIST_FLAGS) -ldflags "-s -w -X main.version=$(VERSION)" \
 			-o dist/$$name/headroom ./cmd/headroom; \
-		cp -R $(wildcard README.md deploy docs examples) dist/$$name; \
+		cp -R $(wildcard README.md CHANGELOG.md SECURITY.md deploy docs examples) dist/$$name; \
 		tar -C dist -czf dist/$$name.tar.gz $$name; \
 		rm -r dist/$$name; \
 	done
@@ -53,6 +65,12 @@ bin/golangci-lint: tools/go.mod
 
 bin/buf: tools/go.mod
 	GOWORK=off go -C tools build -o ../$@ github.com/bufbuild/buf/cmd/buf
+
+bin/oasdiff: tools/compat/go.mod
+	GOWORK=off go -C tools/compat build -o ../../$@ github.com/oasdiff/oasdiff
+
+bin/apidiff: tools/compat/go.mod
+	GOWORK=off go -C tools/compat build -o ../../$@ golang.org/x/exp/cmd/apidiff
 
 # Built from the product's module, so that the generator matches the runtime.
 bin/protoc-gen-go: go.mod
