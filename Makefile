@@ -38,6 +38,7 @@ baseline: $(COMPAT_TOOLS)
 
 lint: bin/golangci-lint bin/buf
 	bin/golangci-lint run $(PACKAGES)
+	cd tools && GOWORK=off ../bin/golangci-lint run ./...
 	bin/buf lint proto
 	bin/buf format --diff --exit-code proto
 
@@ -51,6 +52,8 @@ dist:
 		os=$${platform%/*}; arch=$${platform#*/}; name=headroom_$(VERSION)_$${os}_$${arch}; \
 		GOWORK=off GOOS=$$os GOARCH=$$arch go build $(DIST_FLAGS) -ldflags "-s -w -X main.version=$(VERSION)" \
 			-o dist/$$name/headroom ./cmd/headroom; \
+		GOWORK=off go -C tools run ./notices -goos $$os -goarch $$arch ../cmd/headroom \
+			> dist/$$name/THIRD-PARTY-NOTICES.txt; \
 		cp -R $(wildcard README.md CHANGELOG.md SECURITY.md deploy docs examples) dist/$$name; \
 		tar -C dist -czf dist/$$name.tar.gz $$name; \
 		rm -r dist/$$name; \

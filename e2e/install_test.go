@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"crypto/sha256"
+	"debug/buildinfo"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -53,6 +54,16 @@ func TestPeerInstall(t *testing.T) {
 			!strings.Contains(readme, bill) {
 			t.Errorf("the README doesn't show what is printed:\n%s", bill)
 		}
+	}
+	notices := string(must(os.ReadFile(filepath.Join(unpacked, "THIRD-PARTY-NOTICES.txt"))))
+	linked := must(buildinfo.ReadFile(filepath.Join(unpacked, "headroom"))).Deps
+	for _, module := range linked {
+		if !strings.Contains(notices, "\n"+module.Path+" "+module.Version+": ") {
+			t.Errorf("the notices have no licence of %s", module.Path)
+		}
+	}
+	if len(linked) == 0 || !strings.Contains(notices, "Bigelow & Holmes") {
+		t.Errorf("the binary lists %d modules, or the notices lack the fonts' licence", len(linked))
 	}
 	if version := run("", nil, filepath.Join(unpacked, "headroom"), "--version"); !strings.Contains(version, "v9.9.9") {
 		t.Errorf("the version is %s", version)
