@@ -23,7 +23,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -97,8 +97,8 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	awaitEqual(t, "the hook's runs", 1, func() int { return len(fileLines(hooked)) })
 	awaitEqual(t, "the host's load being seen", true, func() bool {
 		return slices.ContainsFunc(
-			harness.Get[httpapi.Page[backend.Margins]](server.Client, "/v1/accounts/acme/margins").Items,
-			func(m backend.Margins) bool {
+			harness.Get[httpapi.Page[query.Margins]](server.Client, "/v1/accounts/acme/margins").Items,
+			func(m query.Margins) bool {
 				return m.Resource == "host-cpu" && m.Level != "0"
 			},
 		)
@@ -166,7 +166,7 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 		t.Fatal(err)
 	}
 	harness.Eventually(t, func() error {
-		used := harness.Get[backend.Standing](
+		used := harness.Get[query.Figures](
 			server.Client,
 			"/v1/accounts/acme/usage?resource=requests&from=2020-01-01&to="+time.Now().
 				AddDate(0, 0, 2).
@@ -191,10 +191,10 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	awaitEqual(t, "the alert on a forgotten agent", false, silent)
 }
 
-func awaitWork(t *testing.T, server *harness.Server, work string) (unit backend.WorkUnit) {
+func awaitWork(t *testing.T, server *harness.Server, work string) (unit query.WorkUnit) {
 	t.Helper()
 	harness.Eventually(t, func() error {
-		for _, stored := range harness.Get[httpapi.Page[backend.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
+		for _, stored := range harness.Get[httpapi.Page[query.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
 			unit = stored
 			if unit.Work == work && unit.State == "closed" {
 				return nil

@@ -22,7 +22,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
@@ -298,7 +298,7 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 		"busy",
 		"calls",
 	); got != fmt.Sprint(acknowledged.Load()) ||
-		!harness.Get[backend.Status](server.Client, "/v1/status").Balanced {
+		!harness.Get[status.Status](server.Client, "/v1/status").Balanced {
 		t.Errorf(
 			"%d were sent, and %s counted: %s",
 			acknowledged.Load(),

@@ -22,7 +22,7 @@ import (
 
 	"github.com/headroom-metering/headroom/e2e/harness"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/pkg/client"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 	"github.com/headroom-metering/headroom/services/gateway"
@@ -47,7 +47,7 @@ func must[T any](value T, err error) T {
 
 func levelOf(c harness.Client, account, resource string) string {
 	c.TB.Helper()
-	for _, margins := range harness.Get[httpapi.Page[backend.Margins]](c, "/v1/accounts/"+account+"/margins").Items {
+	for _, margins := range harness.Get[httpapi.Page[query.Margins]](c, "/v1/accounts/"+account+"/margins").Items {
 		if margins.Resource == resource {
 			return margins.Level
 		}

@@ -17,8 +17,10 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -120,7 +122,7 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 			t.Errorf("account a%d has %s calls, and %s were acknowledged", account, got, want)
 		}
 	}
-	status := harness.Decode[backend.Status](t, server.Run("status", "--json"))
+	status := harness.Decode[status.Status](t, server.Run("status", "--json"))
 	if !status.Balanced || status.Counted != uint64(acknowledged.Load()) ||
 		status.Received != status.Counted+status.Duplicate {
 		t.Errorf("%d acknowledged, and the status is %+v", acknowledged.Load(), status)
@@ -230,7 +232,7 @@ func TestStockNATSClient(t *testing.T) {
 		t.Errorf("alert: %+v", event)
 	}
 	for {
-		if rolling := harness.Decode[backend.Margins](
+		if rolling := harness.Decode[query.Margins](
 			t,
 			string(margins().Data),
 		); rolling.Level == "360" &&
@@ -243,7 +245,7 @@ func TestStockNATSClient(t *testing.T) {
 		"headroom.usage.aws.acme",
 		`[{"time":"`+now+`","resource":"gpus","quantity":1,"id":"g"},{"time":"`+now+`","resource":"calls","quantity":2,"id":"c"}]`,
 	)
-	if refusal := harness.Decode[backend.Rejection](
+	if refusal := harness.Decode[submit.Rejection](
 		t,
 		string(rejected().Data),
 	); !strings.Contains(refusal.Reason, "gpus") ||

@@ -70,20 +70,20 @@ func restoreCommand() *cobra.Command {
 			if _, err := file.Seek(0, io.SeekStart); err != nil {
 				return err
 			}
-			options.Backend, err = to.options(slog.Default())
+			options.Connect, err = to.options(slog.Default())
 			if err != nil {
 				return err
 			}
 			if to.bus.URL != "" && to.store.DSN != "" {
 				options.Dir = ""
 			}
-			options.Backend.Bus.Deployment, options.Backend.Bus.Partitions = manifest.Deployment, manifest.Partitions
-			deployment, err := local.Start(command.Context(), options)
+			options.Connect.Bus.Deployment, options.Connect.Bus.Partitions = manifest.Deployment, manifest.Partitions
+			servers, err := local.Start(command.Context(), options)
 			if err != nil {
 				return err
 			}
-			defer deployment.Close()
-			if err := backup.Restore(command.Context(), deployment.Backend, manifest, file); err != nil {
+			defer servers.Close()
+			if err := servers.Deployment.Backups.Restore(command.Context(), manifest, file); err != nil {
 				return err
 			}
 			fmt.Fprintf(

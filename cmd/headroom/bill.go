@@ -10,7 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 )
 
 func billCommand() *cobra.Command {
@@ -29,8 +29,8 @@ func billCommand() *cobra.Command {
 				}
 				if asJSON {
 					return printJSON(command.OutOrStdout(), struct {
-						Invoices []offline.Invoice  `json:"invoices"`
-						Unbilled []backend.Unbilled `json:"unbilled"`
+						Invoices []offline.Invoice `json:"invoices"`
+						Unbilled []status.Unbilled `json:"unbilled"`
 					}{invoices, run.Unbilled})
 				}
 				printBill(command.OutOrStdout(), invoices)
@@ -98,9 +98,9 @@ func printLines(w io.Writer, invoice rating.Invoice) {
 				name += " (" + detail + ")"
 			}
 		}
-		t.row(name, string(line.Kind), brief(line.Quantity), line.Amount)
+		t.row(name, string(line.Kind), brief(line.Quantity), line.Amount.String())
 	}
-	t.row("Total", "", "", invoice.Total)
+	t.row("Total", "", "", invoice.Total.String())
 	t.indent = "  "
 	t.print(w, "")
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -99,7 +99,7 @@ func catalogCommand() *cobra.Command {
 		),
 		remoteCommand(&cobra.Command{Use: "versions", Short: "List the versions", Args: cobra.NoArgs},
 			func(ctx context.Context, r *remote, _ []string) error {
-				versions, err := getAll[backend.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
+				versions, err := getAll[terms.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
 				t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
 				return showList(
 					r,
@@ -108,7 +108,7 @@ func catalogCommand() *cobra.Command {
 					err,
 					t,
 					"No catalog yet: run headroom apply FILE.",
-					func(v backend.CatalogVersion) {
+					func(v terms.CatalogVersion) {
 						t.row(number(v.Version), moment(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
 					},
 				)

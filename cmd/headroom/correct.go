@@ -19,8 +19,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -58,7 +58,7 @@ func timeFlag(name, text string) (time.Time, error) {
 }
 
 func correct(ctx context.Context, r *remote, request gateway.CorrectionRequest) error {
-	done, err := call[backend.Correction](ctx, r, http.MethodPost, "/v1/corrections", request)
+	done, err := call[corrections.Correction](ctx, r, http.MethodPost, "/v1/corrections", request)
 	return show(r, done, err, func() {
 		fmt.Fprintf(r.out, "Correction %s (%s) applies to %d records.\n", done.ID, done.Kind, done.Voided)
 	})
@@ -70,7 +70,7 @@ func voidCommand() *cobra.Command {
 		Short: "Withdraw records by their ids",
 		Args:  cobra.MinimumNArgs(2),
 	}
-	flags := correctionFlags(command, backend.Void)
+	flags := correctionFlags(command, corrections.Void)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		request := flags()
 		request.Account = args[0]
@@ -85,7 +85,7 @@ func amendCommand() *cobra.Command {
 		Short: "Replace a record with a changed copy",
 		Args:  cobra.ExactArgs(2),
 	}
-	flags := correctionFlags(command, backend.Amend)
+	flags := correctionFlags(command, corrections.Amend)
 	var set gateway.Amendment
 	var at, end string
 	command.Flags().StringVar(&set.Quantity, "quantity", "", "the new quantity")
@@ -120,7 +120,7 @@ func restateCommand() *cobra.Command {
 		Long: "Restate withdraws every record of a source in a range (UTC unless it has an offset), and stores the file's instead.\n" +
 			"It checks the whole file first. If it is interrupted, run it again.",
 	}
-	flags := correctionFlags(command, backend.Restate)
+	flags := correctionFlags(command, corrections.Restate)
 	var options files.Options
 	var account, from, to string
 	options.AddFlags(command.Flags())
@@ -168,12 +168,12 @@ func (s *restatement) run(ctx context.Context) error {
 	if err := s.read(ctx, func([]byte) error { return nil }); err != nil {
 		return fmt.Errorf("nothing was changed: %w", err)
 	}
-	done, err := call[backend.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
+	done, err := call[corrections.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
 	if err != nil {
 		return err
 	}
 	result := struct {
-		backend.Correction
+		corrections.Correction
 		Stored int `json:"stored"`
 	}{Correction: done}
 	err = s.read(ctx, func(batch []byte) error {
@@ -243,18 +243,18 @@ func correctionsCommand() *cobra.Command {
 	return remoteCommand(
 		&cobra.Command{Use: "corrections", Short: "List who changed which records, and why", Args: cobra.NoArgs},
 		func(ctx context.Context, r *remote, _ []string) error {
-			corrections, err := getAll[backend.Correction](ctx, r, "/v1/corrections", nil)
+			all, err := getAll[corrections.Correction](ctx, r, "/v1/corrections", nil)
 			t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
 			return showList(
 				r,
 				"corrections",
-				corrections,
+				all,
 				err,
 				t,
 				"No record has been corrected.",
-				func(c backend.Correction) {
+				func(c corrections.Correction) {
 					of := strings.Join(c.IDs, ", ")
-					if c.Kind == backend.Restate {
+					if c.Kind == corrections.Restate {
 						of = fmt.Sprintf("source %q, %s to %s", *c.Source, day(c.From), day(c.To))
 					}
 					t.row(c.ID, moment(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)

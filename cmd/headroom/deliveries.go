@@ -23,7 +23,7 @@ func startNotifier(ctx context.Context, s *server) (task, error) {
 	if err != nil {
 		return nil, err
 	}
-	n, err := notifier.New(ctx, s.deployment.Backend, config)
+	n, err := notifier.New(ctx, s.servers.Deployment, config)
 	if err != nil {
 		return nil, err
 	}

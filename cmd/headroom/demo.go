@@ -71,7 +71,7 @@ func demoCommand() *cobra.Command {
 }
 
 func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
-	b := s.deployment.Backend
+	b := s.servers.Deployment
 	tokens := s.router.Tokens
 	fmt.Fprintln(w, "Loading three weeks of usage…")
 	d, err := demo.Load(ctx, b)
@@ -82,7 +82,7 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		Name:    demo.Machine,
 		Account: demo.Machine,
 		Cloud:   "on-prem",
-		NATS:    s.deployment.Broker.URL(),
+		NATS:    s.servers.Broker.URL(),
 		State:   filepath.Join(s.options.Dir, "agent"),
 	})
 	if err != nil {

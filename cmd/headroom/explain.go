@@ -74,7 +74,7 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 				signed(p.Margin),
 				brief(p.Quantity),
 				p.Price,
-				p.Amount,
+				p.Amount.String(),
 				strings.Join(p.Rules, ", "),
 			)
 			continue
@@ -83,14 +83,14 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 		for _, condition := range p.Conditions {
 			margins = append(margins, condition.Resource+" "+signed(condition.Margin))
 		}
-		rules.row(from, to, strings.Join(margins, ", "), brief(p.Base), p.Amount)
+		rules.row(from, to, strings.Join(margins, ", "), brief(p.Base), p.Amount.String())
 	}
 	section(charges)
 	section(rules)
 	portions := func(heading string, list []rating.Portion) {
 		t := newTable(heading, ">USAGE", ">QUANTITY", ">"+e.Currency, ">SHARE")
 		for _, p := range list {
-			t.row(cmp.Or(p.Name, "(none)"), brief(p.Usage), brief(p.Quantity), p.Amount, brief(p.Share)+"%")
+			t.row(cmp.Or(p.Name, "(none)"), brief(p.Usage), brief(p.Quantity), p.Amount.String(), brief(p.Share)+"%")
 		}
 		section(t)
 	}
@@ -119,8 +119,8 @@ func auditCommand() *cobra.Command {
 				t.row(
 					strings.TrimSuffix(f.Account+"/"+number(f.Invoice), "/0"),
 					strings.ReplaceAll(string(f.Verdict), "_", " "),
-					f.Billed,
-					f.Rated,
+					f.Billed.String(),
+					f.Rated.String(),
 					f.Currency,
 					f.Cause,
 				)

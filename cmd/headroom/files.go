@@ -15,10 +15,10 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -85,30 +85,30 @@ func (f *fileFlags) run(
 	ctx, cancel := context.WithCancelCause(command.Context())
 	defer cancel(nil)
 	log := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	deployment, err := local.Start(
+	servers, err := local.Start(
 		ctx,
-		local.Options{Dir: dir, Engine: f.engine, Scratch: true, Backend: backend.Options{Log: log}},
+		local.Options{Dir: dir, Engine: f.engine, Scratch: true, Connect: deployment.Options{Log: log}},
 	)
 	if err != nil {
 		return err
 	}
-	defer deployment.Close()
-	if _, _, err := deployment.Apply(ctx, f.catalog, source, "local"); err != nil {
+	defer servers.Close()
+	if _, _, err := servers.Deployment.Terms.Apply(ctx, f.catalog, source, "local"); err != nil {
 		return err
 	}
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
-		cancel(meter.Once(ctx, deployment.Backend))
+		cancel(meter.Once(ctx, servers.Deployment))
 	}()
 	defer func() { cancel(nil); <-stopped }()
 
 	f.files.Paths, f.files.Invalid = paths, newRowReporter(stderr).report
 	f.files.Options.Notice = func(message string) { fmt.Fprintln(stderr, "note:", message) }
 	var run *offline.Run
-	err = offline.Load(ctx, deployment.Backend, f.files)
+	err = offline.Load(ctx, servers.Deployment, f.files)
 	if err == nil {
-		run, err = offline.Open(ctx, deployment.Backend, f.span)
+		run, err = offline.Open(ctx, servers.Deployment, f.span)
 	}
 	if err == nil {
 		err = report(ctx, run)

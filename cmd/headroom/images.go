@@ -13,7 +13,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -85,7 +85,7 @@ func removeImageCommand() *cobra.Command {
 	}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		release, err := decoded[backend.Release](
+		release, err := decoded[terms.Release](
 			r.do(
 				ctx,
 				http.MethodDelete,
@@ -204,13 +204,13 @@ func printImageReport(w io.Writer, report images.Report) {
 	for _, e := range report.Versions {
 		var earned []string
 		for _, money := range e.Earned {
-			earned = append(earned, money.Amount+" "+money.Currency)
+			earned = append(earned, money.Amount.String()+" "+money.Currency)
 		}
 		versions.row(
 			e.Image+":"+e.Version,
 			number(len(e.Accounts)),
 			cmp.Or(strings.Join(earned, ", "), "0"),
-			e.Cost,
+			e.Cost.String(),
 			e.BreakEven,
 		)
 		for _, runner := range e.Accounts {
@@ -218,8 +218,8 @@ func printImageReport(w io.Writer, report images.Report) {
 				e.Image+":"+e.Version,
 				runner.Account,
 				brief(runner.Usage),
-				runner.Paid,
-				runner.Saving,
+				runner.Paid.String(),
+				runner.Saving.String(),
 				runner.Currency,
 				e.Latest,
 			)

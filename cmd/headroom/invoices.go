@@ -107,7 +107,7 @@ func printStatements(w io.Writer, list []invoicing.Statement, empty string) {
 			string(s.Status),
 			day(s.Start.In(s.Zone())),
 			day(s.End.In(s.Zone())),
-			s.Total,
+			s.Total.String(),
 			s.Currency,
 			strings.Join(remarks(s), "; "),
 		)
@@ -173,23 +173,23 @@ func printStatement(w io.Writer, s invoicing.Statement) {
 	lines := func(lines []ledger.Line, total string) *table {
 		t := newTable(">#", "LINE", "KIND", ">QUANTITY", "UNIT", ">"+s.Currency)
 		for i, line := range lines {
-			t.row(number(i+1), line.Title(), string(line.Kind), brief(line.Quantity), line.Unit, line.Amount)
+			t.row(number(i+1), line.Title(), string(line.Kind), brief(line.Quantity), line.Unit, line.Amount.String())
 		}
 		t.row("", "Total", "", "", "", total)
 		t.indent = "  "
 		return t
 	}
-	t := lines(s.Lines, s.Total)
+	t := lines(s.Lines, s.Total.String())
 	for _, draw := range s.Prepaid {
-		t.row("", "Paid from "+draw.Credit, "", "", "", draw.Amount)
+		t.row("", "Paid from "+draw.Credit, "", "", "", draw.Amount.String())
 	}
 	if len(s.Prepaid) > 0 {
-		t.row("", "Due", "", "", "", s.Due)
+		t.row("", "Due", "", "", "", s.Due.String())
 	}
 	t.print(w, "")
 	if s.Forecast != nil {
 		fmt.Fprint(w, "\nForecast to the cycle's end, if usage goes on as it has:\n\n")
-		lines(s.Forecast.Lines, s.Forecast.Total).print(w, "")
+		lines(s.Forecast.Lines, s.Forecast.Total.String()).print(w, "")
 	}
 }
 
@@ -231,7 +231,7 @@ func creditsCommand() *cobra.Command {
 				if c.Expired {
 					expires += " (expired)"
 				}
-				t.row(c.Name, c.Amount, c.Spent, c.Left, c.Currency, expires)
+				t.row(c.Name, c.Amount.String(), c.Spent.String(), c.Left.String(), c.Currency, expires)
 			})
 		},
 	)
@@ -244,7 +244,7 @@ func revenueCommand() *cobra.Command {
 			revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
 			t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")
 			return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
-				t.row(v.Currency, number(v.Invoices), v.Total, v.Tax, v.Paid)
+				t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String())
 			})
 		},
 	)

@@ -13,7 +13,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
@@ -89,8 +89,8 @@ func (l *links) addFlags(command *cobra.Command) {
 
 const maxPartitions = 1024
 
-func (l *links) options(log *slog.Logger) (options backend.Options, err error) {
-	options = backend.Options{Bus: l.bus, Store: l.store, Log: log}
+func (l *links) options(log *slog.Logger) (options deployment.Options, err error) {
+	options = deployment.Options{Bus: l.bus, Store: l.store, Log: log}
 	if l.bus.Partitions < 0 || l.bus.Partitions > maxPartitions || l.bus.Replicas < 0 || l.bus.Replicas > 5 {
 		return options, fmt.Errorf("--partitions must be from 1 to %d, and --replicas from 1 to 5", maxPartitions)
 	}

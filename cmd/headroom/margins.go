@@ -9,7 +9,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -28,17 +28,17 @@ func marginsCommand() *cobra.Command {
 				accounts = append(accounts, account.Name)
 			}
 		}
-		all := []backend.Margins{}
+		all := []query.Margins{}
 		for _, account := range accounts {
-			margins, err := getAll[backend.Margins](ctx, r, route("/v1/accounts/{}/margins", account), nil)
+			margins, err := getAll[query.Margins](ctx, r, route("/v1/accounts/{}/margins", account), nil)
 			if err != nil {
 				return err
 			}
 			all = append(all, margins...)
 		}
 		t := newTable("ACCOUNT", "RESOURCE", "SCOPE", ">NOW", ">LIMIT", ">USAGE (15m)", ">ALLOWANCE", ">MARGIN")
-		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m backend.Margins) {
-			row := func(account, resource, scope string, s backend.Standing) {
+		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m query.Margins) {
+			row := func(account, resource, scope string, s query.Figures) {
 				t.row(
 					account,
 					resource,
@@ -50,11 +50,11 @@ func marginsCommand() *cobra.Command {
 					signed(s.Margin),
 				)
 			}
-			row(m.Account, m.Resource, "total", m.Standing)
-			for i, parts := range [][]backend.NamedStanding{m.Clouds, m.Users} {
+			row(m.Account, m.Resource, "total", m.Figures)
+			for i, parts := range [][]query.NamedFigures{m.Clouds, m.Users} {
 				for _, part := range parts {
 					if len(parts) > 1 || part.Name != "" {
-						row("", "", []string{"cloud ", "user "}[i]+cmp.Or(part.Name, "(none)"), part.Standing)
+						row("", "", []string{"cloud ", "user "}[i]+cmp.Or(part.Name, "(none)"), part.Figures)
 					}
 				}
 			}

@@ -269,7 +269,14 @@ func earningsCommand() *cobra.Command {
 			all, err := getAll[bookstore.Earnings](ctx, r, "/v1/market/earnings", queryOf("account", account))
 			t := newTable("ACCOUNT", "CURRENCY", ">EARNED", ">SPENT", ">STILL TO EARN", ">STILL TO SPEND")
 			return showList(r, "earnings", all, err, t, "Nothing has been leased yet.", func(e bookstore.Earnings) {
-				t.row(cmp.Or(e.Account, "(broker)"), e.Currency, e.Earned, e.Spent, e.Earning, e.Spending)
+				t.row(
+					cmp.Or(e.Account, "(broker)"),
+					e.Currency,
+					e.Earned.String(),
+					e.Spent.String(),
+					e.Earning.String(),
+					e.Spending.String(),
+				)
 			})
 		},
 	)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 )
 
 func rejectedCommand() *cobra.Command {
@@ -18,9 +18,9 @@ func rejectedCommand() *cobra.Command {
 			Args:  cobra.NoArgs,
 		},
 		func(ctx context.Context, r *remote, _ []string) error {
-			rejections, err := getAll[backend.Rejection](ctx, r, "/v1/rejected", nil)
+			rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
 			t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
-			return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e backend.Rejection) {
+			return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e submit.Rejection) {
 				t.row(moment(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
 			})
 		},
@@ -29,7 +29,7 @@ func rejectedCommand() *cobra.Command {
 		remoteCommand(
 			&cobra.Command{Use: "replay", Short: "Store those that the catalog now accepts", Args: cobra.NoArgs},
 			func(ctx context.Context, r *remote, _ []string) error {
-				result, err := decoded[backend.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
+				result, err := decoded[submit.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
 				return show(r, result, err, func() {
 					fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
 				})

@@ -20,7 +20,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
@@ -56,7 +56,7 @@ func releaseCommand() *cobra.Command {
 				return err
 			}
 		}
-		stored, err := call[backend.Release](ctx, r, http.MethodPut, route(versionRoute, image, version), release)
+		stored, err := call[terms.Release](ctx, r, http.MethodPut, route(versionRoute, image, version), release)
 		return show(
 			r,
 			stored,

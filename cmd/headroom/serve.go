@@ -21,7 +21,7 @@ func serveCommand() *cobra.Command {
 		Args:      cobra.MatchAll(cobra.MinimumNArgs(1), cobra.OnlyValidArgs),
 		RunE: func(command *cobra.Command, names []string) error {
 			return s.run(command.Context(), names, func(context.Context) error {
-				s.deployment.Log.Info(
+				s.servers.Deployment.Log.Info(
 					"serving",
 					"services",
 					strings.Join(names, ","),

@@ -18,7 +18,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/headroom-metering/headroom/internal/auth"
-	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -39,11 +38,11 @@ type server struct {
 	settings serviceFlags
 
 	// These are set as it starts.
-	deployment *local.Deployment
-	router     *httpapi.Router
-	token      string
-	url        string
-	draining   atomic.Bool
+	servers  *local.Servers
+	router   *httpapi.Router
+	token    string
+	url      string
+	draining atomic.Bool
 }
 
 func (s *server) addFlags(command *cobra.Command) {
@@ -96,7 +95,7 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 	if err != nil {
 		return nil, err
 	}
-	s.options.Backend, err = s.links.options(log)
+	s.options.Connect, err = s.links.options(log)
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +104,7 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 		return nil, err
 	}
 	secure := s.options.NATSTLS != nil
-	embedded := s.options.Backend.Bus.URL == ""
+	embedded := s.options.Connect.Bus.URL == ""
 	if !secure && !s.insecure {
 		err = checkExposure("listen", s.listen)
 		if err == nil && embedded {
@@ -152,11 +151,11 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		(slices.Contains(names, "gateway") || slices.Contains(names, "console")) {
 		return errors.New("the gateway and the console need the admin token: set HEADROOM_TOKEN or --token-file")
 	}
-	s.deployment, err = local.Start(ctx, s.options)
+	s.servers, err = local.Start(ctx, s.options)
 	if err != nil {
 		return err
 	}
-	defer s.deployment.Close()
+	defer s.servers.Close()
 	// The services outlive ctx, to finish what has been acknowledged.
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	group, running := errgroup.WithContext(running)
@@ -171,7 +170,7 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		ReadTimeout:       2 * time.Minute,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
-		ErrorLog:          slog.NewLogLogger(s.deployment.Log.Handler(), slog.LevelDebug),
+		ErrorLog:          slog.NewLogLogger(s.servers.Deployment.Log.Handler(), slog.LevelDebug),
 	}
 	web.RegisterOnShutdown(s.router.Drain)
 	group.Go(func() error {
@@ -210,39 +209,48 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 			return err
 		}
 	}
-	b := s.deployment.Backend
+	b := s.servers.Deployment
 	if s.catalog != "" {
 		source, _, err := readCatalog(s.catalog)
 		if err == nil {
-			err = b.ApplyAtStart(
+			err = b.Terms.ApplyAtStart(
 				ctx,
 				s.catalog,
 				source,
-				func() error { return images.CheckCatalog(ctx, b, s.catalog, source) },
+				func() error { return b.Images.CheckCatalog(ctx, s.catalog, source) },
 			)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	tokens, err := auth.NewTokens(ctx, b, s.token)
+	tokens, err := auth.NewTokens(ctx, b.Bus, b.Log, b.Now, s.token)
 	if err != nil {
 		return err
 	}
-	s.router = httpapi.NewRouter(b, tokens, httpapi.Options{Version: productVersion(), Rate: s.rate})
+	parts := httpapi.Parts{
+		Bus:     b.Bus,
+		Store:   b.Store,
+		Terms:   b.Terms,
+		Status:  b.Status,
+		Log:     b.Log,
+		Now:     b.Now,
+		Metrics: b.Metrics,
+	}
+	s.router = httpapi.NewRouter(parts, tokens, httpapi.Options{Version: productVersion(), Rate: s.rate})
 	s.router.MountHealth(func() error {
 		if s.draining.Load() {
 			return errors.New("the process is stopping")
 		}
 		return nil
 	})
-	if s.deployment.Broker != nil {
+	if s.servers.Broker != nil {
 		group.Go(func() error {
-			bus.Keep(
+			bus.KeepRunning(
 				ctx,
 				b.Log,
 				"disk",
-				func(ctx context.Context) error { return s.deployment.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) },
+				func(ctx context.Context) error { return s.servers.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) },
 			)
 			return nil
 		})
@@ -265,17 +273,17 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 // drain finishes the requests in flight, and lets an embedded stream's meter store what it holds.
 func (s *server) drain(ctx context.Context, web *http.Server) {
 	s.draining.Store(true)
-	log := s.deployment.Log
+	log := s.servers.Deployment.Log
 	log.Info("draining")
 	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
 	defer cancel()
 	if web.Shutdown(ctx) != nil {
 		_ = web.Close() // their senders will retry
 	}
-	if s.deployment.Broker == nil {
+	if s.servers.Broker == nil {
 		return
 	}
-	if _, err := s.deployment.SettleAll(ctx); err != nil {
+	if _, err := s.servers.Deployment.Usage.WaitAll(ctx); err != nil {
 		log.Warn("some usage is still in the stream, and will be stored at the next start", "error", err)
 	}
 }

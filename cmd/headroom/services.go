@@ -32,16 +32,18 @@ var services = []struct {
 	start func(context.Context, *server) (task, error)
 }{
 	{"gateway", startGateway},
-	{"console", func(ctx context.Context, s *server) (task, error) { return nil, console.Mount(ctx, s.router) }},
+	{"console", func(ctx context.Context, s *server) (task, error) {
+		return nil, console.Mount(ctx, s.router, s.servers.Deployment)
+	}},
 	{"meter", func(_ context.Context, s *server) (task, error) {
-		return func(ctx context.Context) error { return meter.Run(ctx, s.deployment.Backend) }, nil
+		return func(ctx context.Context) error { return meter.Run(ctx, s.servers.Deployment) }, nil
 	}},
 	{"billing", startBilling},
 	{"market", func(_ context.Context, s *server) (task, error) {
-		return func(ctx context.Context) error { return market.Run(ctx, s.deployment.Backend) }, nil
+		return func(ctx context.Context) error { return market.Run(ctx, s.servers.Deployment) }, nil
 	}},
 	{"dispatcher", func(_ context.Context, s *server) (task, error) {
-		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.deployment.Backend) }, nil
+		return func(ctx context.Context) error { return dispatcher.Run(ctx, s.servers.Deployment) }, nil
 	}},
 	{"notifier", startNotifier},
 }
@@ -67,7 +69,7 @@ func serviceNames() []string {
 }
 
 func startBilling(_ context.Context, s *server) (task, error) {
-	b := s.deployment.Backend
+	b := s.servers.Deployment
 	if s.settings.retention == "" {
 		return func(ctx context.Context) error { return billing.Run(ctx, b) }, nil
 	}
@@ -82,10 +84,10 @@ func startBilling(_ context.Context, s *server) (task, error) {
 
 // startGateway also admits NATS clients, where it has the key for that.
 func startGateway(ctx context.Context, s *server) (task, error) {
-	gateway.Mount(s.router)
+	gateway.Mount(s.router, s.servers.Deployment)
 	callout := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}
-	system := s.options.Backend.Bus
-	if embedded := s.deployment.Broker; embedded != nil {
+	system := s.options.Connect.Bus
+	if embedded := s.servers.Broker; embedded != nil {
 		callout.Issuer = embedded.Issuer()
 		callout.Account = natsserver.Account
 		system = embedded.System()
@@ -102,7 +104,7 @@ func startGateway(ctx context.Context, s *server) (task, error) {
 		system.Credentials = ""
 		system.User = s.systemUser
 		system.Password = os.Getenv("HEADROOM_NATS_SYSTEM_PASSWORD")
-		system.Log = s.deployment.Log
+		system.Log = s.servers.Deployment.Log
 	}
 	var err error
 	callout.System, err = bus.Dial(system)
@@ -111,7 +113,7 @@ func startGateway(ctx context.Context, s *server) (task, error) {
 	}
 	context.AfterFunc(ctx, callout.System.Close)
 	return func(ctx context.Context) error {
-		bus.Keep(ctx, s.deployment.Log, "revocations", callout.Enforce)
+		bus.KeepRunning(ctx, s.servers.Deployment.Log, "revocations", callout.Enforce)
 		return nil
 	}, callout.Listen(ctx)
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 )
 
 func statusCommand() *cobra.Command {
@@ -20,7 +20,7 @@ func statusCommand() *cobra.Command {
 			Args:  cobra.NoArgs,
 		},
 		func(ctx context.Context, r *remote, _ []string) error {
-			s, err := get[backend.Status](ctx, r, "/v1/status", nil)
+			s, err := get[status.Status](ctx, r, "/v1/status", nil)
 			if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
 				return err
 			}
@@ -29,7 +29,7 @@ func statusCommand() *cobra.Command {
 	)
 }
 
-func printStatus(r *remote, s backend.Status) {
+func printStatus(r *remote, s status.Status) {
 	fmt.Fprintf(
 		r.out,
 		"Catalog version %d. Lag %v. Buffer %s of %s.\n\n",

@@ -41,13 +41,13 @@ func (s *server) addEmbeddedFlags(command *cobra.Command) {
 
 func (s *server) announce(w io.Writer) {
 	text := fmt.Sprintf("Headroom is up. Ctrl-C stops it.\n  HTTP     %s\n  Console  %[1]s%s\n", s.url, console.Root)
-	if s.deployment.Broker != nil {
-		text += fmt.Sprintf("  NATS     %s\n", s.deployment.Broker.URL())
+	if s.servers.Broker != nil {
+		text += fmt.Sprintf("  NATS     %s\n", s.servers.Broker.URL())
 	}
 	if os.Getenv("HEADROOM_TOKEN") == "" && s.tokenFile == "" {
 		text += fmt.Sprintf("  Token    in %s\n", local.TokenPath(s.options.Dir))
 	}
-	if version := s.deployment.Terms().Version; version > 0 {
+	if version := s.servers.Deployment.Terms.Current().Version; version > 0 {
 		text += fmt.Sprintf("  Catalog  version %d\n", version)
 	} else {
 		text += "  Catalog  none yet: run headroom apply FILE\n"

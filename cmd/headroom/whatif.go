@@ -12,6 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
@@ -46,13 +47,29 @@ func simulateCommand() *cobra.Command {
 			for _, c := range simulation.Accounts {
 				for _, line := range c.Lines {
 					title := ledger.Line{Line: rating.Line{Name: line.Name, Scope: line.Scope}}.Title()
-					t.row(c.Account, title, string(line.Kind), line.Before, line.After, plus(line.Change), "")
+					t.row(
+						c.Account,
+						title,
+						string(line.Kind),
+						line.Before.String(),
+						line.After.String(),
+						plus(line.Change),
+						"",
+					)
 				}
 				note := c.Currency
 				if c.NewCurrency != "" {
 					note += ", then " + c.NewCurrency
 				}
-				t.row(c.Account, "Total", "", c.Before, c.After, plus(c.Change), cmp.Or(c.Error, note))
+				t.row(
+					c.Account,
+					"Total",
+					"",
+					c.Before.String(),
+					c.After.String(),
+					plus(c.Change),
+					cmp.Or(c.Error, note),
+				)
 			}
 			t.print(r.out, "Neither catalog has a subscription in that range.")
 		})
@@ -65,11 +82,11 @@ func simulateCommand() *cobra.Command {
 }
 
 // plus marks an amount that is a rise.
-func plus(amount string) string {
-	if ledger.Decimal(amount).Sign() > 0 {
-		return "+" + amount
+func plus(amount exact.Money) string {
+	if amount.Sign() > 0 {
+		return "+" + amount.String()
 	}
-	return amount
+	return amount.String()
 }
 
 func recommendCommand() *cobra.Command {
@@ -93,11 +110,17 @@ func recommendCommand() *cobra.Command {
 			t.row(
 				"Now",
 				brief(found.Current.Limit),
-				found.Current.LimitCost,
-				found.Current.Invoiced,
-				found.Current.Total,
+				found.Current.LimitCost.String(),
+				found.Current.Invoiced.String(),
+				found.Current.Total.String(),
 			)
-			t.row("Best", brief(found.Best.Limit), found.Best.LimitCost, found.Best.Invoiced, found.Best.Total)
+			t.row(
+				"Best",
+				brief(found.Best.Limit),
+				found.Best.LimitCost.String(),
+				found.Best.Invoiced.String(),
+				found.Best.Total.String(),
+			)
 			t.print(r.out, "")
 			fmt.Fprintf(r.out, "\nSaving: %s %s before tax (cycles: %d).\n", found.Saving, found.Currency, found.Cycles)
 		})

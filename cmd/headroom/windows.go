@@ -8,7 +8,7 @@ import (
 
 	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
 func windowsCommand() *cobra.Command {
@@ -36,14 +36,14 @@ func windowsCommand() *cobra.Command {
 		if err := r.open(command); err != nil {
 			return err
 		}
-		windows, err := getAll[backend.Window](command.Context(), r, route("/v1/accounts/{}/windows", account),
+		windows, err := getAll[query.Window](command.Context(), r, route("/v1/accounts/{}/windows", account),
 			queryOf("resource", resource, "from", flags.span.From, "to", flags.span.To))
 		return showWindows(r, windows, err)
 	}
 	return command
 }
 
-func showWindows(r *remote, windows []backend.Window, err error) error {
+func showWindows(r *remote, windows []query.Window, err error) error {
 	t := newTable("ACCOUNT", "RESOURCE", "START (UTC)", ">LENGTH", ">USAGE", ">ALLOWANCE", ">MARGIN")
 	return showList(
 		r,
@@ -52,7 +52,7 @@ func showWindows(r *remote, windows []backend.Window, err error) error {
 		err,
 		t,
 		"No windows: there is no limit or usage in the range.",
-		func(w backend.Window) {
+		func(w query.Window) {
 			t.row(
 				w.Account,
 				w.Resource,

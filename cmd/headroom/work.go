@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -36,7 +36,7 @@ func listWorkCommand() *cobra.Command {
 		Use: "list", Short: "List units of work: the latest, the costliest, or those left open", Args: cobra.NoArgs,
 		Example: "  headroom work list --costliest compute-units\n  headroom work list --state open --older-than 6h",
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		page, err := get[httpapi.Page[backend.WorkUnit]](
+		page, err := get[httpapi.Page[query.WorkUnit]](
 			ctx,
 			r,
 			"/v1/work",
@@ -61,7 +61,7 @@ func listWorkCommand() *cobra.Command {
 			err,
 			t,
 			"No such units. Open ones are listed by --state open.",
-			func(u backend.WorkUnit) {
+			func(u query.WorkUnit) {
 				t.row(
 					u.Account,
 					u.Work,
@@ -84,7 +84,7 @@ func listWorkCommand() *cobra.Command {
 }
 
 func showWork(ctx context.Context, r *remote, args []string) error {
-	unit, err := get[backend.WorkUnit](ctx, r, route("/v1/accounts/{}/work/{}", args...), nil)
+	unit, err := get[query.WorkUnit](ctx, r, route("/v1/accounts/{}/work/{}", args...), nil)
 	if err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func showWork(ctx context.Context, r *remote, args []string) error {
 		queryOf("where", "work="+args[1]),
 	)
 	return show(r, struct {
-		Unit    backend.WorkUnit     `json:"unit"`
+		Unit    query.WorkUnit       `json:"unit"`
 		Records []store.StoredRecord `json:"records"`
 	}{unit, records}, err, func() {
 		t := newTable("Work", unit.Work)

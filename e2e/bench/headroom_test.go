@@ -18,7 +18,7 @@ import (
 	"github.com/headroom-metering/headroom/e2e/harness"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
@@ -73,7 +73,7 @@ func (d deployment) settle(accounts int) {
 // check holds the count of records, and twenty accounts' usage, to what was sent.
 func (d deployment) check(records, accounts int, resource string, endMs int64, want func(account int) string) {
 	d.TB.Helper()
-	if status := harness.Get[backend.Status](
+	if status := harness.Get[status.Status](
 		d.Client,
 		"/v1/status",
 	); !status.Balanced ||

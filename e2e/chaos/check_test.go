@@ -10,10 +10,11 @@ import (
 	"github.com/headroom-metering/headroom/e2e/harness"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
 
@@ -40,7 +41,7 @@ func read[T any](r *run, path string) (value T) {
 func (r *run) checkRecords(records []naive.Record) {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {
-		s := read[backend.Status](r, "/v1/status")
+		s := read[status.Status](r, "/v1/status")
 		if s.Counted+s.Unbilled > uint64(len(records)) {
 			r.t.Fatalf("%d records were sent, but more are counted: %+v", len(records), s)
 		}
@@ -61,7 +62,7 @@ func (r *run) checkInvoices(records []naive.Record) {
 		want := r.terms.Invoices(uses, account, records[0].TimeMs-timeline.Hour, records[0].TimeMs+timeline.Hour)
 		harness.Eventually(r.t, func() error {
 			book := r.ledger(account)
-			standing := book.Standing()
+			standing := book.InEffect()
 			if len(standing) != len(want) {
 				return fmt.Errorf("%s has %d invoices, want %d", account, len(standing), len(want))
 			}
@@ -75,7 +76,7 @@ func (r *run) checkInvoices(records []naive.Record) {
 							Kind:     rating.Kind(line.Kind),
 							Scope:    line.Scope,
 							Quantity: line.Quantity,
-							Amount:   line.Amount,
+							Amount:   exact.NewMoney(exact.ReadShown(line.Amount), 2),
 						},
 					)
 				}

@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 	"github.com/headroom-metering/headroom/pkg/subject"
@@ -43,7 +43,7 @@ func (l *load) list(records ...naive.Record) {
 
 func lines(records []naive.Record) string {
 	var text strings.Builder
-	for _, record := range backendtest.Records(records) {
+	for _, record := range deploymenttest.Records(records) {
 		text.Write(must(json.Marshal(record.Document())))
 		text.WriteByte('\n')
 	}
@@ -131,7 +131,7 @@ func (l *load) overNATS(stop context.Context, random *rand.Rand) {
 	for round := 0; bus.Sleep(stop, 60*time.Millisecond) == nil; round++ {
 		account := l.anyAccount(random)()
 		var batch []byte
-		for _, record := range backendtest.Records(l.make(random, "bus", round, func() string { return account })) {
+		for _, record := range deploymenttest.Records(l.make(random, "bus", round, func() string { return account })) {
 			batch = usage.AppendBatch(batch, &record)
 		}
 		for range 1 + random.IntN(6)/5 {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/market/book"
 )
@@ -43,7 +42,7 @@ func (r *run) checkLeases() {
 		for _, account := range parties {
 			for _, invoice := range r.ledger(account).Invoices {
 				for _, line := range invoice.Lines {
-					sum.Add(sum, ledger.Decimal(line.Amount))
+					sum.Add(sum, line.Amount.Rat())
 					if line.Posting != "" {
 						lines++
 					}

@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 )
 
 // Callout admits NATS clients by their Headroom tokens, through the server's auth callout.
@@ -35,8 +35,7 @@ const (
 
 // Listen starts to answer the server, until ctx ends.
 func (c *Callout) Listen(ctx context.Context) error {
-	b := c.Tokens.backend
-	subscription, err := b.Bus.Conn.QueueSubscribe("$SYS.REQ.USER.AUTH", "headroom", func(m *nats.Msg) {
+	subscription, err := c.Tokens.bus.Conn.QueueSubscribe("$SYS.REQ.USER.AUTH", "headroom", func(m *nats.Msg) {
 		ctx, cancel := context.WithTimeout(ctx, calloutTimeout)
 		defer cancel()
 		answer, err := c.answer(ctx, string(m.Data))
@@ -44,14 +43,14 @@ func (c *Callout) Listen(ctx context.Context) error {
 			err = m.Respond([]byte(answer))
 		}
 		if err != nil {
-			b.Log.Warn("could not answer a NATS sign-in", "error", err)
+			c.Tokens.log.Warn("could not answer a NATS sign-in", "error", err)
 		}
 	})
 	if err != nil {
 		return err
 	}
 	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return b.Bus.Conn.Flush()
+	return c.Tokens.bus.Conn.Flush()
 }
 
 func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
@@ -95,10 +94,10 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 func (c *Callout) Enforce(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	revoked := backend.NewWakeup()
-	err := c.Tokens.backend.Bus.OnSignal(ctx, revokedSignal, func(id []byte) {
+	revoked := wakeup.New()
+	err := c.Tokens.bus.OnSignal(ctx, revokedSignal, func(id []byte) {
 		c.Tokens.forget(string(id))
-		revoked.Call()
+		revoked.Notify()
 	})
 	for err == nil {
 		err = revoked.Wait(ctx, sweepEvery)
@@ -162,7 +161,7 @@ func (c *Callout) drop(ctx context.Context, list clientList) error {
 			continue
 		}
 		token, err := c.Tokens.find(ctx, id)
-		if err == nil && !token.Valid(c.Tokens.backend.Now()) {
+		if err == nil && !token.Valid(c.Tokens.now()) {
 			_, err = c.System.Request(
 				"$SYS.REQ.SERVER."+list.Server.ID+".KICK",
 				fmt.Appendf(nil, `{"cid":%d}`, client.ID),

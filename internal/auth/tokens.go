@@ -6,14 +6,15 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
+	"log/slog"
 	"regexp"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // ErrBadToken reports a token that is unknown, expired or revoked.
@@ -32,8 +33,10 @@ var tokenForm = regexp.MustCompile(`^hr_([a-z2-7]{12})_[A-Z2-7]{26}$`)
 // Tokens issues and checks tokens. Only a hash of each is stored; they are
 // random enough that a fast one is safe.
 type Tokens struct {
-	backend *backend.Backend
-	root    [sha256.Size]byte
+	bus  *bus.Bus
+	log  *slog.Logger
+	now  func() time.Time
+	root [sha256.Size]byte
 
 	mutex sync.Mutex
 	cache map[string]cached
@@ -50,9 +53,9 @@ type cached struct {
 }
 
 // NewTokens returns a deployment's tokens, beside which root is an admin's. It listens for revocations until ctx ends.
-func NewTokens(ctx context.Context, b *backend.Backend, root string) (*Tokens, error) {
-	t := &Tokens{backend: b, root: sha256.Sum256([]byte(root)), cache: map[string]cached{}}
-	return t, b.Bus.OnSignal(ctx, revokedSignal, func(id []byte) { t.forget(string(id)) })
+func NewTokens(ctx context.Context, b *bus.Bus, log *slog.Logger, now func() time.Time, root string) (*Tokens, error) {
+	t := &Tokens{bus: b, log: log, now: now, root: sha256.Sum256([]byte(root)), cache: map[string]cached{}}
+	return t, b.OnSignal(ctx, revokedSignal, func(id []byte) { t.forget(string(id)) })
 }
 
 func (t *Tokens) forget(id string) {
@@ -61,7 +64,7 @@ func (t *Tokens) forget(id string) {
 	delete(t.cache, id)
 }
 
-func tokenSubject(id string) string { return bus.State.Subject("tokens", id) }
+func tokenSubject(id string) string { return bus.TokenKey.Subject(id) }
 
 // Check returns what a token allows. Any error but ErrBadToken is worth a retry.
 func (t *Tokens) Check(ctx context.Context, token string) (Grant, error) {
@@ -77,7 +80,7 @@ func (t *Tokens) Check(ctx context.Context, token string) (Grant, error) {
 	if err != nil {
 		return Grant{}, err
 	}
-	if subtle.ConstantTimeCompare(hash[:], found.Hash) != 1 || !found.Valid(t.backend.Now()) {
+	if subtle.ConstantTimeCompare(hash[:], found.Hash) != 1 || !found.Valid(t.now()) {
 		return Grant{}, ErrBadToken
 	}
 	return found.Grant, nil
@@ -91,7 +94,7 @@ func (t *Tokens) find(ctx context.Context, id string) (stored, error) {
 		return entry.stored, nil
 	}
 	asked := time.Now()
-	document, err := bus.Last[stored](ctx, t.backend.Bus, tokenSubject(id))
+	document, err := bus.Last[stored](ctx, t.bus, tokenSubject(id))
 	if document.Sequence != 0 && err == nil {
 		t.mutex.Lock()
 		defer t.mutex.Unlock()
@@ -108,33 +111,30 @@ func (t *Tokens) Issue(ctx context.Context, grant Grant) (string, Grant, error) 
 	tied := grant.Role == Reader || grant.Role == Buyer
 	switch {
 	case !slices.Contains(Roles, grant.Role):
-		return "", grant, backend.Errorf(backend.ErrInvalid, "role %q is none of %v", grant.Role, Roles)
+		return "", grant, errs.Invalid("role %q is none of %v", grant.Role, Roles)
 	case (grant.Role == Agent) != (grant.Cloud != ""):
-		return "", grant, backend.Errorf(backend.ErrInvalid, "an agent's token needs a cloud, and no other takes one")
+		return "", grant, errs.Invalid("an agent's token needs a cloud, and no other takes one")
 	case tied != (grant.Account != ""):
-		return "", grant, backend.Errorf(
-			backend.ErrInvalid,
-			"a reader's or buyer's token needs an account, and no other takes one",
-		)
-	case !grant.Expires.IsZero() && !grant.Expires.After(t.backend.Now()):
-		return "", grant, backend.Errorf(backend.ErrInvalid, "the token would already have expired")
+		return "", grant, errs.Invalid("a reader's or buyer's token needs an account, and no other takes one")
+	case !grant.Expires.IsZero() && !grant.Expires.After(t.now()):
+		return "", grant, errs.Invalid("the token would already have expired")
 	}
 	grant.ID = strings.ToLower(rand.Text()[:12])
-	grant.Created = t.backend.Now().UTC()
+	grant.Created = t.now().UTC()
 	token := "hr_" + grant.ID + "_" + rand.Text()[:26]
 	hash := sha256.Sum256([]byte(token))
-	_, err := bus.Swap(ctx, t.backend.Bus, tokenSubject(grant.ID), stored{grant, hash[:]}, 0)
+	_, err := bus.Swap(ctx, t.bus, tokenSubject(grant.ID), stored{grant, hash[:]}, 0)
 	return token, grant, err
 }
 
 // Revoke ends a token for good.
 func (t *Tokens) Revoke(ctx context.Context, id string) (Grant, error) {
-	after, err := bus.Update(ctx, t.backend.Bus, tokenSubject(id), func(s *stored) error {
+	after, err := bus.Update(ctx, t.bus, tokenSubject(id), func(s *stored) error {
 		if s.ID == "" {
-			return backend.Errorf(backend.ErrNotFound, "there is no token %q", id)
+			return errs.NotFound("there is no token %q", id)
 		}
 		if s.Revoked.IsZero() {
-			s.Revoked = t.backend.Now().UTC()
+			s.Revoked = t.now().UTC()
 		}
 		return nil
 	})
@@ -142,13 +142,13 @@ func (t *Tokens) Revoke(ctx context.Context, id string) (Grant, error) {
 		return Grant{}, err
 	}
 	t.forget(id)
-	return after.Grant, t.backend.Bus.Signal(revokedSignal, []byte(id))
+	return after.Grant, t.bus.Signal(revokedSignal, []byte(id))
 }
 
 // List returns every token's grant, oldest first.
 func (t *Tokens) List(ctx context.Context) ([]Grant, error) {
 	grants := []Grant{}
-	err := bus.Replay(ctx, t.backend.Bus, bus.State.Under("tokens"), 0, func(s bus.Stored[stored]) error {
+	err := bus.Replay(ctx, t.bus, bus.TokenKey.Under(), 0, func(s bus.Stored[stored]) error {
 		grants = append(grants, s.Data.Grant)
 		return nil
 	})

@@ -111,7 +111,7 @@ type Act struct {
 }
 
 func (r *Router) logAct(ctx context.Context, act Act) {
-	b := r.Backend
+	b := r.parts
 	act.Time = b.Now().UTC()
 	b.Log.Info("administrative act", "who", act.Who, "operation", act.Operation, "path", act.Path, "status", act.Status)
 	event := bus.Event[Act]{

@@ -13,7 +13,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/headroom-metering/headroom/internal/auth"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -27,7 +26,7 @@ type Health struct {
 // MountHealth adds the routes that every process serves. ready, if it returns
 // an error, is one more reason not to be ready.
 func (r *Router) MountHealth(ready func() error) {
-	b := r.Backend
+	b := r.parts
 	Handle(
 		r,
 		Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
@@ -103,12 +102,12 @@ func (r *Router) probe(ctx context.Context, part string, ping func(context.Conte
 	if err == nil || errors.Is(err, bus.ErrFull) {
 		return err
 	}
-	r.Backend.Log.Warn("not ready", "error", err)
+	r.parts.Log.Warn("not ready", "error", err)
 	return fmt.Errorf("%s does not answer", part)
 }
 
 // pipeline measures the deployment as this process sees it, at each scrape.
-type pipeline struct{ backend *backend.Backend }
+type pipeline struct{ parts Parts }
 
 var (
 	upMetric  = prometheus.NewDesc("headroom_up", "Whether a part answers.", []string{"part"}, nil)
@@ -147,13 +146,13 @@ func (p pipeline) Collect(metrics chan<- prometheus.Metric) {
 			gauge(upMetric, 1, part)
 		}
 	}
-	gauge(catalogMetric, float64(p.backend.Terms().Version))
-	backlog, err := p.backend.Backlog(ctx)
+	gauge(catalogMetric, float64(p.parts.Terms.Current().Version))
+	backlog, err := p.parts.Status.Backlog(ctx)
 	up("nats", err)
 	if err == nil {
 		gauge(lagMetric, float64(backlog.LagMs)/1000)
 		gauge(bufferMetric, float64(backlog.BufferBytes))
 		gauge(limitMetric, float64(backlog.BufferLimitBytes))
 	}
-	up("clickhouse", p.backend.Store.Ping(ctx))
+	up("clickhouse", p.parts.Store.Ping(ctx))
 }

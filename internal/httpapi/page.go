@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // Paging is the query parameters of every list. Embed it in a route's input.
@@ -28,7 +28,7 @@ type Page[T any] struct {
 func (p Paging) Offset() (int, error) {
 	offset, err := strconv.ParseUint(cmp.Or(p.Cursor, "0"), 10, 62)
 	if err != nil {
-		return 0, backend.Errorf(backend.ErrInvalid, "cursor %q is not one that this list gave", p.Cursor)
+		return 0, errs.Invalid("cursor %q is not one that this list gave", p.Cursor)
 	}
 	return int(offset), nil
 }

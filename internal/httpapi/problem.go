@@ -10,8 +10,8 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 const problemType = "application/problem+json"
@@ -28,18 +28,18 @@ func (r *Router) problem(route Route, err error) error {
 		switch {
 		case errors.Is(err, auth.ErrBadToken):
 			code = http.StatusUnauthorized
-		case errors.Is(err, backend.ErrInvalid):
+		case errors.Is(err, errs.ErrInvalid):
 			code = http.StatusBadRequest
-		case errors.Is(err, backend.ErrNotFound):
+		case errors.Is(err, errs.ErrNotFound):
 			code = http.StatusNotFound
-		case errors.Is(err, backend.ErrConflict), errors.Is(err, bus.ErrConflict):
+		case errors.Is(err, errs.ErrConflict), errors.Is(err, bus.ErrConflict):
 			code = http.StatusConflict
 		case errors.Is(err, query.ErrPruned):
 			code = http.StatusGone
 		default:
 			// The caller has left, or a wait was ended on purpose.
 			if !errors.Is(err, context.Canceled) {
-				r.Backend.Log.Warn("could not answer a request", "operation", route.ID, "error", err)
+				r.parts.Log.Warn("could not answer a request", "operation", route.ID, "error", err)
 			}
 		}
 		problem = huma.NewError(code, err.Error())

@@ -5,6 +5,7 @@ package httpapi
 import (
 	"cmp"
 	"context"
+	"log/slog"
 	"mime"
 	"net/http"
 	"reflect"
@@ -14,9 +15,13 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/headroom-metering/headroom/internal/auth"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // MaxBodyBytes bounds a request as it is sent.
@@ -46,11 +51,22 @@ type Route struct {
 	Timeout time.Duration
 }
 
+// Parts is what a router needs of a deployment, for its audit log, its health checks and its metrics.
+type Parts struct {
+	Bus     *bus.Bus
+	Store   *store.Store
+	Terms   *terms.Registry
+	Status  *status.Reporter
+	Log     *slog.Logger
+	Now     func() time.Time
+	Metrics *prometheus.Registry
+}
+
 // Router serves routes.
 type Router struct {
-	Backend *backend.Backend
-	Tokens  *auth.Tokens
+	Tokens *auth.Tokens
 
+	parts       Parts
 	mux         *http.ServeMux
 	huma        huma.API
 	routes      []Route
@@ -71,12 +87,12 @@ type Options struct {
 }
 
 // NewRouter returns a router that has only its OpenAPI document, at /openapi.json and /openapi.yaml.
-func NewRouter(b *backend.Backend, tokens *auth.Tokens, options Options) *Router {
+func NewRouter(parts Parts, tokens *auth.Tokens, options Options) *Router {
 	r := &Router{
-		Backend: b,
+		parts:   parts,
 		Tokens:  tokens,
 		mux:     http.NewServeMux(),
-		metrics: newMetrics(b.Metrics),
+		metrics: newMetrics(parts.Metrics),
 		limiter: newLimiter(options.Rate),
 	}
 	r.draining, r.drain = context.WithCancel(context.Background())

@@ -6,7 +6,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // Range is the query parameters of a half-open range. Embed it in a route's input.
@@ -23,7 +23,7 @@ func (r Range) On(clock calendar.Clock, fallback timeline.Span) (span timeline.S
 	}
 	span.End, err = Moment("to", r.To, clock, fallback.End)
 	if err == nil && r.From != "" && r.To != "" && span.End < span.Start {
-		err = backend.Errorf(backend.ErrInvalid, "to (%s) is before from (%s)", r.To, r.From)
+		err = errs.Invalid("to (%s) is before from (%s)", r.To, r.From)
 	}
 	span.End = max(span.Start, span.End)
 	return span, err
@@ -42,9 +42,7 @@ func Moment(name, text string, clock calendar.Clock, fallbackMs int64) (int64, e
 	} else if local, err := calendar.ParseLocal(text); err == nil {
 		atMs = clock.At(local)
 	} else {
-		return 0, backend.Errorf(
-			backend.ErrInvalid,
-			"%s: %q is neither a date such as 2026-03-01 nor a time such as 2026-03-01T09:00:00Z",
+		return 0, errs.Invalid("%s: %q is neither a date such as 2026-03-01 nor a time such as 2026-03-01T09:00:00Z",
 			name,
 			text,
 		)

@@ -19,7 +19,7 @@ import (
 	"github.com/gofrs/flock"
 
 	"github.com/headroom-metering/headroom/internal/agents/checkin"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 )
 
 // unadvisedMs is the interval of an account until there is advice for it.
@@ -33,7 +33,7 @@ type agent struct {
 	memory  *memory
 	sources []*source
 	// These wake the goroutines that send the spool, check in, and run hooks.
-	spooled, checkIn, commanded backend.Wakeup
+	spooled, checkIn, commanded wakeup.Signal
 
 	mutex     sync.Mutex
 	intervals map[string]advice
@@ -46,7 +46,7 @@ func Run(ctx context.Context, config *Config, options Options) error {
 	a := &agent{
 		config: config, version: options.Version, intervals: map[string]advice{},
 		dir:     filepath.Join(config.State, "agents", fileName(config.Cloud), fileName(config.Name)),
-		spooled: backend.NewWakeup(), checkIn: backend.NewWakeup(), commanded: backend.NewWakeup(),
+		spooled: wakeup.New(), checkIn: wakeup.New(), commanded: wakeup.New(),
 	}
 	if err := os.MkdirAll(a.dir, 0o700); err != nil {
 		return err
@@ -62,7 +62,7 @@ func Run(ctx context.Context, config *Config, options Options) error {
 		return err
 	}
 	var err error
-	a.link, err = dial(config, options, func() { a.spooled.Call(); a.checkIn.Call() })
+	a.link, err = dial(config, options, func() { a.spooled.Notify(); a.checkIn.Notify() })
 	if err != nil {
 		return err
 	}
@@ -129,7 +129,7 @@ func (a *agent) part(ctx context.Context) {
 func (a *agent) serve(accounts iter.Seq[string]) error {
 	added, err := a.memory.serve(accounts)
 	if added {
-		a.checkIn.Call()
+		a.checkIn.Notify()
 	}
 	return err
 }
@@ -140,7 +140,7 @@ func (a *agent) store(out *push) error {
 		return nil
 	}
 	err := a.spool.Add(out.messages, time.Now())
-	a.spooled.Call()
+	a.spooled.Notify()
 	if err != nil {
 		a.log.Error("USAGE IS BEING LOST: it can't be spooled", "records", out.records, "error", err)
 		a.memory.drop(out.records, time.Now())
@@ -170,7 +170,7 @@ func (a *agent) send(ctx context.Context) {
 		a.mutex.Lock()
 		if collectedMs > a.collectedMs {
 			a.collectedMs = collectedMs
-			a.checkIn.Call()
+			a.checkIn.Notify()
 		}
 		a.mutex.Unlock()
 	}

@@ -43,7 +43,7 @@ func (a *agent) advise(given checkin.Advice, asOf time.Time) {
 
 func (a *agent) wakeSources() {
 	for _, s := range a.sources {
-		s.wake.Call()
+		s.wake.Notify()
 	}
 }
 
@@ -55,13 +55,13 @@ func (a *agent) hear(message *nats.Msg) {
 	case notice.Advice != nil && a.memory.serves(notice.Advice.Account):
 		a.advise(*notice.Advice, time.Now())
 	case a.memory.serves(notice.CommandFor):
-		a.checkIn.Call()
+		a.checkIn.Notify()
 	case notice.Agent == a.config.Name:
 		a.mutex.Lock()
 		a.collectMs = max(a.collectMs, notice.CollectMs)
 		a.mutex.Unlock()
 		a.wakeSources()
-		a.spooled.Call()
+		a.spooled.Notify()
 	}
 }
 
@@ -129,6 +129,6 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 	for _, given := range answer.Advice {
 		a.advise(given, asked)
 	}
-	defer a.commanded.Call()
+	defer a.commanded.Notify()
 	return answer.More, a.memory.answered(request, answer)
 }

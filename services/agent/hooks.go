@@ -22,7 +22,7 @@ func (a *agent) runHooks(ctx context.Context) {
 			state, detail := a.runHook(context.WithoutCancel(ctx), *c)
 			a.log.Info("command", "kind", c.Kind, "account", c.Account, "id", c.ID, "outcome", state, "detail", detail)
 			err = a.memory.finish(state, detail, time.Now())
-			a.checkIn.Call()
+			a.checkIn.Notify()
 		}
 		if err != nil {
 			a.log.Error("can't record a command's progress", "error", err)

@@ -16,7 +16,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/checkin"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 	"github.com/headroom-metering/headroom/pkg/subject"
 	"github.com/headroom-metering/headroom/services/agent/internal/collect"
 	"github.com/headroom-metering/headroom/services/agent/internal/spool"
@@ -38,7 +38,7 @@ type source struct {
 	config  *collect.Config
 	collect collect.Collector
 	tracker *tracker
-	wake    backend.Wakeup
+	wake    wakeup.Signal
 	path    string
 
 	// readMs is when it was last read whole, and accounts are those that it had then.
@@ -58,7 +58,7 @@ type sourceStatus struct {
 }
 
 func newSource(a *agent, config *collect.Config) (s *source, err error) {
-	s = &source{agent: a, config: config, tracker: newTracker(a.config.Sharp), wake: backend.NewWakeup()}
+	s = &source{agent: a, config: config, tracker: newTracker(a.config.Sharp), wake: wakeup.New()}
 	s.collect, err = config.Collector(a.config.Name)
 	if err != nil {
 		return nil, err
@@ -191,7 +191,7 @@ func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, a
 		status.problem = fmt.Sprintf("collector %s: %.500s", s.config.Name, err)
 	}
 	if (status.problem == "") != (s.status.problem == "") {
-		s.checkIn.Call()
+		s.checkIn.Notify()
 		if err != nil {
 			s.log.Error("a collector is failing", "collector", s.config.Name, "error", err)
 		} else {
@@ -200,6 +200,6 @@ func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, a
 	}
 	s.status = status
 	if askedMs != 0 {
-		s.spooled.Call()
+		s.spooled.Notify()
 	}
 }

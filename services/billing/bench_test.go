@@ -7,7 +7,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -16,7 +16,7 @@ func BenchmarkCloseAMonth(b *testing.B) {
 	const accounts = 1000
 	for range b.N {
 		b.StopTimer()
-		d := backendtest.New(b, `
+		d := deploymenttest.New(b, `
 resources: {vcpu: {kind: level, unit: vCPU, hold: 1h}}
 plans:
   p:
@@ -40,10 +40,10 @@ accounts: {"*": {plan: p, start: 2025-01-01, end: 2025-02-01}}`)
 			}
 			d.Send(records...)
 		}
-		must(d.SettleAll(b.Context()))
+		must(d.Usage.WaitAll(b.Context()))
 		b.StartTimer()
 		closed := must(
-			invoicing.NewDesk(b.Context(), d.Backend).CloseAll(b.Context(), "", invoicing.Order{By: "benchmark"}),
+			d.Invoicing.NewSession(b.Context()).CloseAll(b.Context(), "", invoicing.CloseOptions{By: "benchmark"}),
 		)
 		b.StopTimer()
 		if len(closed.Invoices) != accounts {

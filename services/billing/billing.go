@@ -11,7 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -23,7 +23,7 @@ type metrics struct {
 }
 
 // Run bills until ctx ends.
-func Run(ctx context.Context, b *backend.Backend) error {
+func Run(ctx context.Context, b *deployment.Deployment) error {
 	factory := promauto.With(b.Metrics)
 	m := &metrics{
 		issued: factory.NewCounter(
@@ -39,11 +39,11 @@ func Run(ctx context.Context, b *backend.Backend) error {
 			},
 		),
 	}
-	return b.Bus.Divide(ctx, "billing", func(ctx context.Context, share bus.Share) error {
+	return b.Bus.RunShare(ctx, "billing", func(ctx context.Context, share bus.Share) error {
 		var group errgroup.Group
 		repeat := func(name string, step func(context.Context) error) {
 			group.Go(func() error {
-				bus.Keep(ctx, b.Log, name, func(ctx context.Context) (err error) {
+				bus.KeepRunning(ctx, b.Log, name, func(ctx context.Context) (err error) {
 					for err == nil {
 						err = step(ctx)
 						if err == nil {
@@ -56,7 +56,7 @@ func Run(ctx context.Context, b *backend.Backend) error {
 			})
 		}
 		repeat("closing", newCloser(b, share, m).step)
-		repeat("contracts", newKeeper(b, share).step)
+		repeat("contracts", newContractRunner(b, share).step)
 		return group.Wait()
 	})
 }

@@ -11,10 +11,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/billing"
 )
@@ -29,7 +30,7 @@ func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
 	w.Start(billing.Run)
 	w.call("acme", "2025-01-05", "5")
 	w.call("walk-in", "2025-01-06", "2")
-	backendtest.Eventually(t, func() error {
+	deploymenttest.Eventually(t, func() error {
 		if !known(w, "walk-in") {
 			return errors.New("walk-in is not known yet")
 		}
@@ -37,7 +38,7 @@ func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
 	})
 
 	w.SetClock(at("2025-03-01T00:30"))
-	if closing := must(w.desk().Close(t.Context(), "acme", invoicing.Order{})); len(closing.Issued) > 0 {
+	if closing := must(w.desk().Close(t.Context(), "acme", invoicing.CloseOptions{})); len(closing.Issued) > 0 {
 		t.Fatalf("closed inside the grace period: %+v", closing.Issued)
 	}
 	w.call("acme", "2025-02-28T23:59", "7")
@@ -46,7 +47,7 @@ func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
 	w.expect("acme", february+" calls=7.00")
 	w.expect("walk-in", february)
 
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.expect("acme", february+" calls=7.00", "cycle issued 01-01..02-01 fee=31.00 calls=5.00")
 	w.expect("walk-in", february, "cycle issued 01-01..02-01 fee=31.00 calls=2.00")
 }
@@ -54,7 +55,7 @@ func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
 func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 	w := newWorld(t, "2025-02-02", contract("1", `acme: {plan: p, start: 2025-01-01, tax: 10}`))
 	wrong := w.call("acme", "2025-01-05", "100")
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.ApplyCatalog(contract("5", `acme: {plan: p, start: 2025-01-01, end: 2025-03-01, tax: 20}`))
 	w.call("acme", "2025-01-06", "10")
 	w.expectAudit(invoicing.Awaiting)
@@ -70,12 +71,12 @@ func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 
 	// The account has ended, so this gets an invoice of its own.
 	w.SetClock(at("2025-03-03"))
-	amendment := backend.Correction{
-		Kind:   backend.Amend,
+	amendment := corrections.Correction{
+		Kind:   corrections.Amend,
 		Reason: "misread",
-		Target: backend.Target{Account: "acme", IDs: []string{wrong}},
+		Target: corrections.Target{Account: "acme", IDs: []string{wrong}},
 	}
-	must(w.Correct(t.Context(), amendment, func(record *usage.Document) { record.Quantity = "40" }))
+	must(w.Corrections.Correct(t.Context(), amendment, func(record *usage.Document) { record.Quantity = "40" }))
 	w.expect("acme", append(ledgerSoFar, "supplement issued 01-01..02-01 calls#1=-60.00 tax#1=-6.00")...)
 	w.expectAudit()
 
@@ -93,7 +94,7 @@ func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 	const account = `acme: {plan: p, start: 2025-01-01, credits: [{name: gift, amount: 50}]}`
 	w := newWorld(t, "2025-02-02", contract("1", account))
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.call("acme", "2025-01-06", "10")
 	w.call("acme", "2025-02-01", "3")
 	posting := ledger.Posting{
@@ -101,28 +102,28 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 		Account:  "acme",
 		Name:     "lease",
 		Kind:     "market",
-		Amount:   "-4",
+		Amount:   money("-4"),
 		Currency: "USD",
 		Time:     at("2025-02-02"),
 	}
 	for range 2 {
-		if err := ledger.Post(t.Context(), w.Backend, posting); err != nil {
+		if err := ledger.Post(t.Context(), w.Bus, posting); err != nil {
 			t.Fatal(err)
 		}
 	}
-	posting.Amount = "5"
-	if !errors.Is(ledger.Post(t.Context(), w.Backend, posting), backend.ErrConflict) {
+	posting.Amount = money("5")
+	if !errors.Is(ledger.Post(t.Context(), w.Bus, posting), errs.ErrConflict) {
 		t.Error("a posting's amount was changed")
 	}
 	w.SetClock(at("2025-03-02"))
-	w.close(invoicing.Order{})
-	must(invoicing.Void(t.Context(), w.Backend, "acme", 2, "wrong price", "test"))
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
+	must(w.Invoicing.Void(t.Context(), "acme", 2, "wrong price", "test"))
+	w.close(invoicing.CloseOptions{})
 	w.ApplyCatalog(contract("2", account))
 	must(w.desk().Reissue(t.Context(), "acme", 2, "test"))
-	must(invoicing.MarkPaid(t.Context(), w.Backend, "acme", 4, "", "test"))
-	must(invoicing.Void(t.Context(), w.Backend, "acme", 1, "a free month", "test"))
-	w.close(invoicing.Order{Adjust: true})
+	must(w.Invoicing.MarkPaid(t.Context(), "acme", 4, "", "test"))
+	must(w.Invoicing.Void(t.Context(), "acme", 1, "a free month", "test"))
+	w.close(invoicing.CloseOptions{Adjust: true})
 	w.expect("acme",
 		"cycle void 01-01..02-01 fee=31.00 [gift 31.00]",
 		"cycle void 02-01..03-01 fee=31.00 calls=3.00 lease=-4.00 calls#1=10.00 [gift 10.00] [gift 9.00]",
@@ -130,15 +131,15 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 		"cycle paid 02-01..03-01 fee=31.00 calls=6.00 lease=-4.00 calls#1=10.00 [gift 10.00] [gift 9.00]",
 		"credit_note issued 01-01..02-01 fee=-31.00 calls#1=-10.00 [gift -31.00] [gift -10.00]")
 	w.expectAudit()
-	if got := fmt.Sprint(must(ledger.Revenues(t.Context(), w.Backend))); got != "[{USD 1 33.00 0.00 24.00}]" {
+	if got := fmt.Sprint(must(ledger.Revenues(t.Context(), w.Bus))); got != "[{USD 1 33.00 0.00 24.00}]" {
 		t.Errorf("the revenue is %s", got)
 	}
 	_, again := w.desk().Reissue(t.Context(), "acme", 2, "test")
-	_, twice := invoicing.Void(t.Context(), w.Backend, "acme", 2, "again", "test")
-	_, note := invoicing.Void(t.Context(), w.Backend, "acme", 3, "a credit note", "test")
-	_, paid := invoicing.MarkPaid(t.Context(), w.Backend, "acme", 1, "", "test")
+	_, twice := w.Invoicing.Void(t.Context(), "acme", 2, "again", "test")
+	_, note := w.Invoicing.Void(t.Context(), "acme", 3, "a credit note", "test")
+	_, paid := w.Invoicing.MarkPaid(t.Context(), "acme", 1, "", "test")
 	for i, err := range []error{again, twice, note, paid} {
-		if !errors.Is(err, backend.ErrConflict) {
+		if !errors.Is(err, errs.ErrConflict) {
 			t.Errorf("step %d gave %v, want a conflict", i, err)
 		}
 	}
@@ -152,19 +153,19 @@ func TestPrepaidCreditExpiresAndIsNeverPaidOut(t *testing.T) {
 	)
 	early := w.call("acme", "2025-01-10", "20")
 	w.call("acme", "2025-01-20", "7")
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	must(
-		w.Correct(
+		w.Corrections.Correct(
 			t.Context(),
-			backend.Correction{
-				Kind:   backend.Void,
+			corrections.Correction{
+				Kind:   corrections.Void,
 				Reason: "a test",
-				Target: backend.Target{Account: "acme", IDs: []string{early}},
+				Target: corrections.Target{Account: "acme", IDs: []string{early}},
 			},
 			nil,
 		),
 	)
-	w.close(invoicing.Order{Adjust: true})
+	w.close(invoicing.CloseOptions{Adjust: true})
 	w.expect(
 		"acme",
 		"cycle issued 01-01..02-01 fee=31.00 calls=27.00 [trial 51.00]",
@@ -182,11 +183,11 @@ func TestPostingsReachAccountsWithNoCycleOrAnotherCurrency(t *testing.T) {
 			Account:  account,
 			Name:     "lease",
 			Kind:     "market",
-			Amount:   "25",
+			Amount:   money("25"),
 			Currency: currency,
 			Time:     at("2025-01-10"),
 		}
-		if err := ledger.Post(t.Context(), w.Backend, posting); err != nil {
+		if err := ledger.Post(t.Context(), w.Bus, posting); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -204,11 +205,11 @@ func TestMovingACyclesBoundsBillsEachMomentOnce(t *testing.T) {
 	for day := at("2025-01-01T12:00"); day.Before(at("2025-04-15")); day = day.AddDate(0, 0, 1) {
 		w.call("acme", day.Format("2006-01-02T15:04"), "1")
 	}
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.ApplyCatalog(contract("1", `acme: {plan: p, start: 2025-01-01, anchor: 2025-01-15, end: 2025-03-15}`))
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.ApplyCatalog(contract("1", `acme: {plan: p, start: 2025-01-02, anchor: 2025-01-15, timezone: Asia/Tokyo}`))
-	w.close(invoicing.Order{Adjust: true})
+	w.close(invoicing.CloseOptions{Adjust: true})
 	w.expect("acme",
 		"cycle issued 01-10..02-01 fee=22.00 calls=22.00",
 		"cycle issued 01-01..01-10 fee=9.00 calls=9.00",
@@ -225,16 +226,16 @@ func TestALeaseRecordedLateAdjustsItsCycle(t *testing.T) {
 	lease := func(delta string) {
 		revision++
 		shifts := []margin.Shift{{Resource: "vcpu", Span: hour, Delta: must(exact.ParseQuantity(delta))}}
-		if err := w.SetShifts(t.Context(), "acme", "lease", revision, shifts); err != nil {
+		if _, err := w.Terms.SetShifts(t.Context(), "acme", "lease", revision, shifts); err != nil {
 			t.Fatal(err)
 		}
 	}
 	lease("5")
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	lease("12")
 	w.expectAudit(invoicing.Awaiting)
 	w.SetClock(at("2025-03-02"))
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.expect(
 		"acme",
 		"cycle issued 01-01..02-01 fee=31.00 over=15.00",
@@ -253,15 +254,15 @@ func TestAFailingAccountIsFlaggedAndStopsNoOther(t *testing.T) {
 		"2025-01-10",
 		contract("1", `acme: {plan: p, start: 2025-01-01}, odd: {plan: p, start: 2025-01-01, end: 2025-01-05T10:07}`),
 	)
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	extended := contract("1", `acme: {plan: p, start: 2025-01-01}, odd: {plan: p, start: 2025-01-01}`)
 	w.ApplyCatalog("resolution: 15m" + extended)
 	w.Start(billing.Run)
 	w.SetClock(at("2025-02-02"))
 	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00")
 	flagged := func(want int) {
-		backendtest.Eventually(t, func() error {
-			failures := must(invoicing.Failures(t.Context(), w.Backend))
+		deploymenttest.Eventually(t, func() error {
+			failures := must(w.Invoicing.Failures(t.Context()))
 			if len(failures) != want ||
 				want > 0 && (failures[0].Account != "odd" || !strings.Contains(failures[0].Error, "whole steps")) {
 				return fmt.Errorf("the failures are %v", failures)
@@ -289,7 +290,7 @@ func TestAnInvoiceTooLargeForAMessageIsRefusedWhole(t *testing.T) {
 		}
 	}
 	w.Send(records...)
-	closed := must(w.desk().CloseAll(t.Context(), "", invoicing.Order{By: "test"}))
+	closed := must(w.desk().CloseAll(t.Context(), "", invoicing.CloseOptions{By: "test"}))
 	if len(closed.Invoices) > 0 || len(closed.Failures) != 1 ||
 		!strings.Contains(closed.Failures[0].Error, "4501 lines") {
 		t.Fatalf("%d invoices, and the failures %v", len(closed.Invoices), closed.Failures)
@@ -301,11 +302,11 @@ func TestAuditCatchesSumsThatAreWrong(t *testing.T) {
 	w.call("acme", "2025-01-05", "100")
 	w.call("acme", "2025-02-01", "1")
 	w.call("acme", "2025-02-01", "1")
-	view := must(w.Settle(t.Context(), w.Bus.Partition("acme")))
+	view := must(w.Usage.Wait(t.Context(), w.Bus.Partition("acme")))
 	// February's sums take the place of January's.
 	var batch store.BlockBatch
 	february := store.BlockSelection{
-		Resource: "calls", Shape: query.Shape(view.Catalog, "calls"), Accounts: []string{"acme"},
+		Resource: "calls", ConfigHash: query.ConfigHash(view.Catalog, "calls"), Accounts: []string{"acme"},
 		Span: timeline.Span{Start: at("2025-02-01").UnixMilli(), End: at("2025-02-01T00:15").UnixMilli()},
 	}
 	err := w.Store.ScanBlocks(t.Context(), february, func(block *store.Block) error {
@@ -316,7 +317,7 @@ func TestAuditCatchesSumsThatAreWrong(t *testing.T) {
 	if err := errors.Join(err, w.Store.InsertBlocks(t.Context(), &batch)); err != nil {
 		t.Fatal(err)
 	}
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00 calls=2.00")
 	w.expectAudit(invoicing.Differs)
 }

@@ -3,6 +3,7 @@ package billing
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -10,8 +11,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -24,12 +28,17 @@ const (
 // closer remembers when each account next needs a visit, so that an idle step reads no account.
 // All that it holds is a hint: a visit reads the ledger anew.
 type closer struct {
-	*backend.Backend
-	share    bus.Share
-	metrics  *metrics
-	accounts map[string]*account
+	Bus       *bus.Bus
+	Store     *store.Store
+	Terms     *terms.Registry
+	Invoicing *invoicing.Service
+	Log       *slog.Logger
+	Now       func() time.Time
+	share     bus.Share
+	metrics   *metrics
+	accounts  map[string]*account
 	// terms are those that the accounts' times were worked out under.
-	terms *backend.Terms
+	terms *terms.Snapshot
 	// These are the last sequences read of each kind of news.
 	knownSeen, postingsSeen, eventsSeen uint64
 	started                             bool
@@ -49,20 +58,31 @@ type account struct {
 	retryMs int64
 }
 
-func newCloser(b *backend.Backend, share bus.Share, m *metrics) *closer {
-	return &closer{Backend: b, share: share, metrics: m, accounts: map[string]*account{}, scanned: map[int]uint64{}}
+func newCloser(b *deployment.Deployment, share bus.Share, m *metrics) *closer {
+	return &closer{
+		Bus:       b.Bus,
+		Store:     b.Store,
+		Terms:     b.Terms,
+		Invoicing: b.Invoicing,
+		Log:       b.Log,
+		Now:       b.Now,
+		share:     share,
+		metrics:   m,
+		accounts:  map[string]*account{},
+		scanned:   map[int]uint64{},
+	}
 }
 
 func (c *closer) step(ctx context.Context) error {
-	for _, hear := range []func(context.Context) error{c.hearEvents, c.hearTerms, c.hearAccounts, c.scan} {
-		if err := hear(ctx); err != nil {
+	for _, read := range []func(context.Context) error{c.readInvoiceEvents, c.readTerms, c.readAccounts, c.scan} {
+		if err := read(ctx); err != nil {
 			return err
 		}
 	}
-	var desk *invoicing.Desk
+	var session *invoicing.Session
 	var group errgroup.Group
 	group.SetLimit(invoicing.Parallel)
-	nowMs := c.NowMs()
+	nowMs := c.Now().UnixMilli()
 	failing := 0
 	for name, a := range c.accounts {
 		if a.retryMs > 0 {
@@ -71,36 +91,36 @@ func (c *closer) step(ctx context.Context) error {
 		if a.dueMs > nowMs || ctx.Err() != nil {
 			continue
 		}
-		if desk == nil {
-			desk = invoicing.NewDesk(ctx, c.Backend)
+		if session == nil {
+			session = c.Invoicing.NewSession(ctx)
 		}
-		group.Go(func() error { return c.visit(ctx, desk, name, a) })
+		group.Go(func() error { return c.closeAccount(ctx, session, name, a) })
 	}
 	c.metrics.failing.Set(float64(failing))
 	return group.Wait()
 }
 
-// visit returns only the errors that are not the account's own.
-func (c *closer) visit(ctx context.Context, desk *invoicing.Desk, name string, a *account) (err error) {
+// closeAccount returns only the errors that are not the account's own.
+func (c *closer) closeAccount(ctx context.Context, session *invoicing.Session, name string, a *account) (err error) {
 	if a.knownMs == 0 {
-		knownMs, err := invoicing.Know(ctx, c.Backend, name)
+		knownMs, err := c.Invoicing.MarkKnown(ctx, name)
 		if err != nil {
 			return err
 		}
 		a.knownMs = knownMs
 	}
-	closing, outcome := desk.Close(ctx, name, invoicing.Order{})
+	closing, outcome := session.Close(ctx, name, invoicing.CloseOptions{})
 	c.metrics.issued.Add(float64(len(closing.Issued)))
-	if ctx.Err() != nil || errors.Is(outcome, invoicing.ErrUnsettled) {
+	if ctx.Err() != nil || errors.Is(outcome, invoicing.ErrMeterBehind) {
 		return outcome
 	}
-	if err := invoicing.Flag(ctx, c.Backend, name, outcome); err != nil {
+	if err := c.Invoicing.RecordOutcome(ctx, name, outcome); err != nil {
 		return err
 	}
 	if outcome != nil {
 		c.Log.Error("could not bill an account", "account", name, "error", outcome)
 		a.retryMs = min(max(2*a.retryMs, firstRetryMs), lastRetryMs)
-		a.dueMs = c.NowMs() + a.retryMs
+		a.dueMs = c.Now().UnixMilli() + a.retryMs
 		return nil
 	}
 	closing.Issued = nil
@@ -122,24 +142,24 @@ func (c *closer) schedule(name string, a *account) {
 	}
 }
 
-// note makes sure that an account in the share is on the list, and returns it, or nil for another replica's.
-func (c *closer) note(name string) *account {
+// track makes sure that an account in the share is on the list, and returns it, or nil for another replica's.
+func (c *closer) track(name string) *account {
 	if c.accounts[name] == nil && c.share.Owns(c.Bus.Partition(name)) {
 		c.accounts[name] = &account{}
 	}
 	return c.accounts[name]
 }
 
-// noteLate has an account visited if no cycle will come to carry what has changed.
-func (c *closer) noteLate(name string) {
-	if a := c.note(name); a != nil && a.ended && a.retryMs == 0 && a.AgainMs == 0 {
+// trackLate has an account visited if no cycle will come to carry what has changed.
+func (c *closer) trackLate(name string) {
+	if a := c.track(name); a != nil && a.ended && a.retryMs == 0 && a.AgainMs == 0 {
 		a.dueMs = 0
 	}
 }
 
-func (c *closer) hearTerms(context.Context) error {
+func (c *closer) readTerms(context.Context) error {
 	before := c.terms
-	terms := c.Terms()
+	terms := c.Terms.Current()
 	if terms == before {
 		return nil
 	}
@@ -156,7 +176,7 @@ func (c *closer) hearTerms(context.Context) error {
 	}
 	if applied {
 		for _, name := range terms.Catalog.AccountNames() {
-			c.note(name)
+			c.track(name)
 		}
 		// A new wildcard covers accounts whose usage has been passed over.
 		clear(c.scanned)
@@ -165,39 +185,39 @@ func (c *closer) hearTerms(context.Context) error {
 	return nil
 }
 
-// named is as much of a document or event as says whose it is.
-type named struct {
+// accountField is as much of a document or event as says whose it is.
+type accountField struct {
 	Account string `json:"account"`
 }
 
-func (c *closer) hearAccounts(ctx context.Context) error {
-	err := bus.Replay(ctx, c.Bus, invoicing.AllKnown, c.knownSeen, func(stored bus.Stored[named]) error {
-		c.note(stored.Data.Account)
+func (c *closer) readAccounts(ctx context.Context) error {
+	err := bus.Replay(ctx, c.Bus, invoicing.AllKnown, c.knownSeen, func(stored bus.Stored[accountField]) error {
+		c.track(stored.Data.Account)
 		c.knownSeen = stored.Sequence
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return bus.Replay(ctx, c.Bus, ledger.AllPostings, c.postingsSeen, func(stored bus.Stored[named]) error {
-		c.noteLate(stored.Data.Account)
+	return bus.Replay(ctx, c.Bus, ledger.AllPostings, c.postingsSeen, func(stored bus.Stored[accountField]) error {
+		c.trackLate(stored.Data.Account)
 		c.postingsSeen = stored.Sequence
 		return nil
 	})
 }
 
-// hearEvents has an account visited when someone else has changed its ledger.
-func (c *closer) hearEvents(ctx context.Context) error {
+// readInvoiceEvents has an account visited when someone else has changed its ledger.
+func (c *closer) readInvoiceEvents(ctx context.Context) error {
 	if !c.started {
 		// Every account gets a first visit, so only what happens from here on is news.
-		last, err := bus.Last[named](ctx, c.Bus, bus.Invoices.Under())
+		last, err := bus.Last[accountField](ctx, c.Bus, bus.Invoices.Under())
 		c.eventsSeen = last.Sequence
 		c.started = err == nil
 		return err
 	}
 	before := c.eventsSeen
-	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), before, func(stored bus.Stored[named]) error {
-		if a := c.note(
+	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), before, func(stored bus.Stored[accountField]) error {
+		if a := c.track(
 			stored.Data.Account,
 		); a != nil && stored.Sequence > a.Position &&
 			stored.Type != ledger.PaidEvent {
@@ -207,7 +227,7 @@ func (c *closer) hearEvents(ctx context.Context) error {
 		return nil
 	})
 	if err == nil && c.eventsSeen != before && c.share.Rank == 0 {
-		_, err = ledger.Revenues(ctx, c.Backend) // keeps the running sum near, for its readers
+		_, err = ledger.Revenues(ctx, c.Bus) // keeps the running sum near, for its readers
 	}
 	return err
 }
@@ -224,7 +244,7 @@ func (c *closer) scan(ctx context.Context) error {
 		if !c.share.Owns(partition) {
 			continue
 		}
-		progress, err := c.Progress(ctx, partition)
+		progress, err := query.ReadCheckpoint(ctx, c.Bus, partition)
 		if err != nil {
 			return err
 		}
@@ -244,7 +264,7 @@ func (c *closer) scan(ctx context.Context) error {
 			late := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)] &&
 				!a.Covered.Within(day).Empty()
 			if late || a == nil && c.terms.Catalog.Covers(change.Account) {
-				c.noteLate(change.Account)
+				c.trackLate(change.Account)
 			}
 		}
 	}

@@ -8,9 +8,10 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/meter"
 )
@@ -47,7 +48,7 @@ accounts: {` + accounts + `}`
 
 // world is a deployment with a meter running, whose catalog was applied at a chosen time.
 type world struct {
-	*backendtest.Deployment
+	*deploymenttest.Fixture
 	t     *testing.T
 	calls int
 }
@@ -55,7 +56,7 @@ type world struct {
 func newWorld(t *testing.T, now, catalog string) *world {
 	t.Helper()
 	t.Parallel()
-	w := &world{Deployment: backendtest.New(t, ""), t: t}
+	w := &world{Fixture: deploymenttest.New(t, ""), t: t}
 	w.SetClock(at(now))
 	w.ApplyCatalog(catalog)
 	w.Start(meter.Run)
@@ -69,13 +70,13 @@ func (w *world) call(account, when, quantity string) (id string) {
 	return id
 }
 
-func (w *world) desk() *invoicing.Desk { return invoicing.NewDesk(w.t.Context(), w.Backend) }
+func (w *world) desk() *invoicing.Session { return w.Invoicing.NewSession(w.t.Context()) }
 
 func (w *world) book(account string) *ledger.Book {
-	return must(ledger.Load(w.t.Context(), w.Backend, account))
+	return must(ledger.Load(w.t.Context(), w.Bus, account))
 }
 
-func (w *world) close(order invoicing.Order) {
+func (w *world) close(order invoicing.CloseOptions) {
 	w.t.Helper()
 	order.By = "test"
 	if closed := must(w.desk().CloseAll(w.t.Context(), "", order)); len(closed.Failures) > 0 {
@@ -103,7 +104,7 @@ func describe(invoice *ledger.Invoice) string {
 // expect waits until an account's ledger is just these documents.
 func (w *world) expect(account string, want ...string) {
 	w.t.Helper()
-	backendtest.Eventually(w.t, func() error {
+	deploymenttest.Eventually(w.t, func() error {
 		var got []string
 		for _, invoice := range w.book(account).Invoices {
 			got = append(got, describe(invoice))
@@ -129,6 +130,8 @@ func (w *world) expectAudit(want ...invoicing.Verdict) {
 
 func known(w *world, account string) bool {
 	return must(
-		bus.Last[invoicing.Known](w.t.Context(), w.Bus, bus.State.Subject("billing", "known", account)),
+		bus.Last[invoicing.Known](w.t.Context(), w.Bus, bus.KnownAccountKey.Subject(account)),
 	).Sequence != 0
 }
+
+func money(text string) exact.Money { return must(exact.ParseMoney(text)) }

@@ -13,9 +13,10 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/services/billing"
 )
 
@@ -30,10 +31,8 @@ accounts: {` + accounts + `}`
 
 func (w *world) release(version, date string) {
 	must(
-		images.Release(
-			w.t.Context(),
-			w.Backend,
-			backend.Release{Image: "os", Version: version, Released: at(date), Patches: 1, Digest: "sha256:" + version},
+		w.Images.Release(w.t.Context(),
+			terms.Release{Image: "os", Version: version, Released: at(date), Patches: 1, Digest: "sha256:" + version},
 		),
 	)
 }
@@ -51,8 +50,8 @@ func (w *world) run(account, version string, from time.Time) {
 
 func (w *world) awaitContract(account, what string, holds func(images.Contract) bool) (c images.Contract) {
 	w.t.Helper()
-	backendtest.Eventually(w.t, func() error {
-		c = must(images.Contracts(w.t.Context(), w.Backend, account))[0]
+	deploymenttest.Eventually(w.t, func() error {
+		c = must(w.Images.Contracts(w.t.Context(), account))[0]
 		if !holds(c) {
 			return fmt.Errorf("the contract has not %s: %+v, %+v", what, c, c.Migration)
 		}
@@ -96,7 +95,7 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 				"begun its period",
 				func(c images.Contract) bool { return c.Period == 1+quarter/quarters[account] },
 			)
-			backendtest.Eventually(t, func() error {
+			deploymenttest.Eventually(t, func() error {
 				commands := stored[command.Command](w, command.Of(account))
 				if len(commands) != quarter/quarters[account] {
 					return fmt.Errorf("%s has had %d commands by quarter %d", account, len(commands), quarter)
@@ -110,7 +109,7 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 		}
 	}
 	w.SetClock(at("2024-02-02"))
-	w.close(invoicing.Order{Adjust: true})
+	w.close(invoicing.CloseOptions{Adjust: true})
 	for account, want := range map[string]string{
 		"latest": "1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00 1.00",
 		"yearly": "1.00 1.90 2.81 3.73 1.00 1.90 2.81 3.73 1.00 1.90 2.81 3.73 1.00",
@@ -119,7 +118,7 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 		var prices []string
 		for _, invoice := range w.book(account).Invoices {
 			if len(invoice.Lines) > 0 {
-				prices = append(prices, invoice.Total)
+				prices = append(prices, invoice.Total.String())
 			}
 		}
 		if got := strings.Join(prices, " "); got != want {
@@ -147,7 +146,7 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 		func(c images.Contract) bool { return c.Migration != nil },
 	).Migration
 	attempts := func(want int) {
-		backendtest.Eventually(t, func() error {
+		deploymenttest.Eventually(t, func() error {
 			if sent := stored[command.Command](
 				w,
 				command.Of("acme"),
@@ -191,13 +190,11 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	)
 	attempts(1)
 	for _, version := range []string{"1", "2"} {
-		if _, err := images.Remove(
-			t.Context(),
-			w.Backend,
+		if _, err := w.Images.Remove(t.Context(),
 			images.Removal{Image: "os", Version: version},
 		); !errors.Is(
 			err,
-			backend.ErrConflict,
+			errs.ErrConflict,
 		) {
 			t.Errorf("removing the covered version %s gave %v", version, err)
 		}
@@ -207,7 +204,7 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	answer(2, command.Done)
 	w.awaitContract("acme", "finished", func(c images.Contract) bool { return c.Migration.State == command.Done })
 	attempts(2)
-	must(images.Remove(t.Context(), w.Backend, images.Removal{Image: "os", Version: "1"}))
+	must(w.Images.Remove(t.Context(), images.Removal{Image: "os", Version: "1"}))
 	var types []string
 	for _, event := range stored[images.Event](w, bus.Images.Under("contracts")) {
 		types = append(types, strings.TrimPrefix(event.Type, "headroom.image."))
@@ -239,9 +236,7 @@ func TestAnUnknownVersionIsBilledOnceItIsKnownAndKeepsItsPrice(t *testing.T) {
 	w.expect("acme", want...)
 
 	report := must(
-		images.NewReport(
-			t.Context(),
-			w.Backend,
+		w.Images.NewReport(t.Context(),
 			"",
 			timeline.Span{Start: at("2025-01-01").UnixMilli(), End: at("2025-01-20").UnixMilli()},
 		),
@@ -252,12 +247,12 @@ func TestAnUnknownVersionIsBilledOnceItIsKnownAndKeepsItsPrice(t *testing.T) {
 		t.Errorf("the report is %s", got)
 	}
 
-	must(images.Remove(t.Context(), w.Backend, images.Removal{Image: "os", Version: "1"}))
+	must(w.Images.Remove(t.Context(), images.Removal{Image: "os", Version: "1"}))
 	w.ApplyCatalog(imageCatalog(``, account))
-	w.close(invoicing.Order{Adjust: true})
+	w.close(invoicing.CloseOptions{Adjust: true})
 	w.expect("acme", want...)
 	w.expectAudit()
-	if total := must(ledger.Revenues(t.Context(), w.Backend))[0].Total; total != "2.12" {
+	if total := must(ledger.Revenues(t.Context(), w.Bus))[0].Total; total.String() != "2.12" {
 		t.Errorf("the revenue is %s", total)
 	}
 }

@@ -15,8 +15,9 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 	"github.com/headroom-metering/headroom/services/meter"
 )
@@ -34,7 +35,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 			t.Parallel()
 			scenario := naive.Generate(seed)
 			random := rand.New(rand.NewPCG(seed, 1))
-			w := &world{Deployment: backendtest.New(t, ""), t: t}
+			w := &world{Fixture: deploymenttest.New(t, ""), t: t}
 			w.SetClock(timeline.Time(scenario.FromMs))
 			w.ApplyCatalog(string(scenario.Terms.YAML()))
 			w.Start(meter.Run)
@@ -42,9 +43,9 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 			race := func(adjust bool) {
 				var group errgroup.Group
 				for _, account := range slices.Concat(scenario.Accounts(), scenario.Accounts()) {
-					order := invoicing.Order{}
+					order := invoicing.CloseOptions{}
 					order.Through = func(calendar.Clock) (int64, error) {
-						return w.Terms().Of(account).Account.Around(scenario.ToMs).Whole.End, nil
+						return w.Terms.Current().Of(account).Account.Around(scenario.ToMs).Whole.End, nil
 					}
 					if adjust {
 						order.By = "test"
@@ -59,7 +60,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 			w.SetClock(timeline.Time(scenario.ToMs + 400*timeline.Day))
 			for rest, first := scenario.Records, true; len(rest) > 0; first = false {
 				size := 1 + random.IntN(min(len(rest), 1+len(scenario.Records)/2))
-				w.Send(backendtest.Records(rest[:size])...)
+				w.Send(deploymenttest.Records(rest[:size])...)
 				rest = rest[size:]
 				race(!first && random.IntN(2) == 0)
 				book := w.book(scenario.Accounts()[0])
@@ -67,7 +68,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 					book.Next() - 1,
 				); last != nil && last.Kind == ledger.Supplement &&
 					random.IntN(3) == 0 {
-					must(invoicing.Void(t.Context(), w.Backend, book.Account, last.Number, "at random", "test"))
+					must(w.Invoicing.Void(t.Context(), book.Account, last.Number, "at random", "test"))
 				}
 			}
 			// What billing has coming, by its own search for stale cycles, must be all that the records say is owed.
@@ -90,14 +91,14 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 	billed := new(big.Rat)
 	owed := new(big.Rat)
 	for _, invoice := range book.Invoices {
-		billed.Add(billed, ledger.Decimal(invoice.Total))
+		billed.Add(billed, invoice.Total.Rat())
 	}
-	for _, invoice := range book.Standing() {
+	for _, invoice := range book.InEffect() {
 		want := scenario.Terms.Invoices(uses, account, invoice.Span().Start, invoice.Span().End)
 		if len(want) != 1 || want[0].StartMs != invoice.Span().Start || want[0].EndMs != invoice.Span().End {
 			w.t.Fatalf("%s is not one of the naive cycles %v", describe(invoice), want)
 		}
-		owed.Add(owed, ledger.Decimal(want[0].Total))
+		owed.Add(owed, exact.ReadShown(want[0].Total))
 		var got, wanted []rating.Line
 		for _, line := range book.Billed(invoice) {
 			got = append(
@@ -119,7 +120,7 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 					Kind:     rating.Kind(line.Kind),
 					Scope:    line.Scope,
 					Quantity: line.Quantity,
-					Amount:   line.Amount,
+					Amount:   money(line.Amount),
 				},
 			)
 		}
@@ -140,11 +141,11 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 // checkExplanations takes the lines of the last documents, which carry adjustments.
 func checkExplanations(w *world, account string) {
 	invoices := w.book(account).Invoices
-	desk := w.desk()
+	session := w.desk()
 	for _, invoice := range invoices[max(0, len(invoices)-2):] {
 		for i, line := range invoice.Lines[:min(len(invoice.Lines), 4)] {
 			e := must(
-				desk.Explain(
+				session.Explain(
 					w.t.Context(),
 					invoicing.Question{
 						Account: account,
@@ -154,13 +155,13 @@ func checkExplanations(w *world, account string) {
 					},
 				),
 			)
-			sums := map[string]string{}
+			sums := map[string]exact.Money{}
 			for _, period := range e.Periods {
-				sums["periods"] = ledger.Add(sums["periods"], period.Amount)
+				sums["periods"] = sums["periods"].Add(period.Amount)
 			}
 			for name, portions := range map[string][]rating.Portion{"clouds": e.Clouds, "users": e.Users} {
 				for _, portion := range portions {
-					sums[name] = ledger.Add(sums[name], portion.Amount)
+					sums[name] = sums[name].Add(portion.Amount)
 				}
 			}
 			for name, sum := range sums {

@@ -4,17 +4,16 @@ import (
 	"context"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 const retainEvery = 24 * time.Hour
 
 // Retain prunes every account once a day, until ctx ends.
-func Retain(ctx context.Context, b *backend.Backend, retentionMs int64) error {
-	return b.Bus.Divide(ctx, "retention", func(ctx context.Context, share bus.Share) error {
-		accounts, err := invoicing.Accounts(ctx, b)
+func Retain(ctx context.Context, b *deployment.Deployment, retentionMs int64) error {
+	return b.Bus.RunShare(ctx, "retention", func(ctx context.Context, share bus.Share) error {
+		accounts, err := b.Invoicing.Accounts(ctx)
 		if err != nil {
 			return err
 		}
@@ -22,7 +21,7 @@ func Retain(ctx context.Context, b *backend.Backend, retentionMs int64) error {
 			if !share.Owns(b.Bus.Partition(account)) {
 				continue
 			}
-			switch pruning, err := invoicing.Prune(ctx, b, account, retentionMs); {
+			switch pruning, err := b.Invoicing.Prune(ctx, account, retentionMs); {
 			case ctx.Err() != nil:
 				return ctx.Err()
 			case err != nil:

@@ -10,9 +10,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/billing"
 )
@@ -28,7 +30,7 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	prune := func(wantDeleted uint64, wantHeld string) {
 		t.Helper()
 		if p := must(
-			invoicing.Prune(t.Context(), w.Backend, "acme", retentionMs),
+			w.Invoicing.Prune(t.Context(), "acme", retentionMs),
 		); p.Deleted != wantDeleted ||
 			!strings.Contains(p.Held, wantHeld) {
 			t.Fatalf("pruning gave %+v, want %d deleted and %q", p, wantDeleted, wantHeld)
@@ -47,19 +49,19 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 			Quantity: "12",
 		},
 	)
-	w.close(invoicing.Order{})
+	w.close(invoicing.CloseOptions{})
 	prune(0, "")
 
 	w.SetClock(at("2026-03-20"))
 	w.call("acme", "2026-01-11", "2")
 	prune(0, "awaits an adjustment")
-	if err := w.NewSubmission().
+	if err := w.Submitter.NewSubmission().
 		Add(t.Context(), &usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: "x"}); err == nil {
 		t.Error("a record was accepted for sealed time")
 	}
-	w.close(invoicing.Order{})
-	w.Start(func(ctx context.Context, b *backend.Backend) error { return billing.Retain(ctx, b, retentionMs) })
-	backendtest.Eventually(t, func() error {
+	w.close(invoicing.CloseOptions{})
+	w.Start(func(ctx context.Context, b *deployment.Deployment) error { return billing.Retain(ctx, b, retentionMs) })
+	deploymenttest.Eventually(t, func() error {
 		// What stays: the unbilled call, the counter's last reading, and the level that holds into February.
 		if left := must(w.Store.ListRecords(t.Context(), store.RecordFilter{Account: "acme"}, 0, 10)); len(left) != 3 {
 			return fmt.Errorf("%d records are left", len(left))
@@ -71,35 +73,35 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	// Later usage still builds on what was kept, and a new shape of sums refunds nothing.
 	reading("2026-02-10", "117")
 	w.ApplyCatalog("resolution: 5m" + catalog)
-	w.close(invoicing.Order{Adjust: true})
+	w.close(invoicing.CloseOptions{Adjust: true})
 	w.expect("acme",
 		"cycle issued 01-01..02-01 fee=31.00 sent=10.00 calls=5.00 over=2.00",
 		"cycle issued 02-01..03-01 fee=31.00 over=2.00 calls#1=2.00",
 		"supplement issued 02-01..03-01 sent#2=7.00")
 	w.expectAudit()
-	backendtest.Eventually(t, func() error {
-		if s := must(w.Status(t.Context())); !s.Balanced || s.Counted != 6 || s.Unbilled != 1 {
+	deploymenttest.Eventually(t, func() error {
+		if s := must(w.Status.Read(t.Context())); !s.Balanced || s.Counted != 6 || s.Unbilled != 1 {
 			return fmt.Errorf("the status is %+v", s)
 		}
 		return nil
 	})
 
-	_, voiding := invoicing.Void(t.Context(), w.Backend, "acme", 1, "a test", "test")
-	_, correcting := w.Correct(
+	_, voiding := w.Invoicing.Void(t.Context(), "acme", 1, "a test", "test")
+	_, correcting := w.Corrections.Correct(
 		t.Context(),
-		backend.Correction{
-			Kind:   backend.Void,
+		corrections.Correction{
+			Kind:   corrections.Void,
 			Reason: "a test",
-			Target: backend.Target{Account: "acme", IDs: []string{first}},
+			Target: corrections.Target{Account: "acme", IDs: []string{first}},
 		},
 		nil,
 	)
 	_, asking := must(
-		w.Read(t.Context(), "acme"),
+		w.Usage.Read(t.Context(), "acme"),
 	).Source(t.Context(), "acme")(
 		timeline.Query{Resource: "calls", Span: w.book("acme").Invoices[0].Span()},
 	)
-	if !errors.Is(voiding, backend.ErrConflict) || correcting == nil || !errors.Is(asking, query.ErrPruned) {
+	if !errors.Is(voiding, errs.ErrConflict) || correcting == nil || !errors.Is(asking, query.ErrPruned) {
 		t.Errorf("voiding: %v; correcting: %v; asking: %v", voiding, correcting, asking)
 	}
 }

@@ -11,7 +11,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/alert"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const longestRangeMs = 400 * timeline.Day
@@ -49,26 +50,28 @@ func (c *console) account(v *visit) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
-	view, err := c.Read(v.ctx, v.Account)
+	view, err := c.Usage.Read(v.ctx, v.Account)
 	if err != nil {
 		return err
 	}
-	all := c.Terms()
+	all := c.Terms.Current()
 	terms, view := all.Of(v.Account), view.Under(all.Catalog)
 	p := accountPage{Plan: terms.Account.PlanAt(v.nowMs).Name, By: catalog.ByCloud}
 	span, err := v.span(&p, terms)
 	if err != nil {
 		return err
 	}
-	names, err := c.Resources(v.ctx, terms, span.Hull(timeline.Span{Start: v.nowMs - 35*timeline.Day, End: v.nowMs}))
+	names, err := c.Usage.Resources(
+		v.ctx,
+		terms,
+		span.Hull(timeline.Span{Start: v.nowMs - 35*timeline.Day, End: v.nowMs}),
+	)
 	if err != nil {
 		return err
 	}
 	if len(names) == 0 {
 		if !terms.Catalog.Covers(v.Account) {
-			return backend.Errorf(
-				backend.ErrNotFound,
-				"account %q is not in the catalog and has no recent usage",
+			return errs.NotFound("account %q is not in the catalog and has no recent usage",
 				v.Account,
 			)
 		}
@@ -76,7 +79,7 @@ func (c *console) account(v *visit) error {
 	}
 	p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), chiefResource(terms, names, span, v.nowMs)))
 	if err != nil {
-		return backend.Errorf(backend.ErrNotFound, "there is no resource %q", v.Query("resource"))
+		return errs.NotFound("there is no resource %q", v.Query("resource"))
 	}
 	for _, name := range names {
 		p.Resources = append(p.Resources, tab{name, v.With("resource", name, "page", ""), name == p.Resource.Name})
@@ -140,7 +143,7 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 		choice("Cycle", cycle.Start)
 	}
 	if span.Empty() {
-		return span, backend.Errorf(backend.ErrInvalid, "range %q is not one that this page offers", name)
+		return span, errs.Invalid("range %q is not one that this page offers", name)
 	}
 	span, err := asked.On(v.Clock, span)
 	if err != nil {
@@ -148,9 +151,9 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 	}
 	switch span = span.Widen(stepMs).Clip(timeline.Span{End: endMs}); {
 	case span.Empty():
-		return span, backend.Errorf(backend.ErrInvalid, "the range must start before its end, and before now")
+		return span, errs.Invalid("the range must start before its end, and before now")
 	case span.Length() > longestRangeMs:
-		return span, backend.Errorf(backend.ErrInvalid, "the range is longer than %d days", longestRangeMs/timeline.Day)
+		return span, errs.Invalid("the range is longer than %d days", longestRangeMs/timeline.Day)
 	case span.End == endMs && span.Length() <= 6*timeline.Hour:
 		v.Refresh = 2
 	case span.End == endMs:
@@ -163,7 +166,7 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 }
 
 // present fills in how the page's resource stands now.
-func (c *console) present(v *visit, p *accountPage, view query.View, terms *backend.Terms) (err error) {
+func (c *console) present(v *visit, p *accountPage, view query.View, terms *terms.Snapshot) (err error) {
 	var levels map[string][]aggregate.Part
 	if p.Resource.Kind == catalog.Level {
 		// A level's integral over one millisecond is the level.
@@ -177,7 +180,7 @@ func (c *console) present(v *visit, p *accountPage, view query.View, terms *back
 			return err
 		}
 	}
-	rolled, err := backend.RollMargins(
+	rolled, err := query.RollingMargins(
 		v.ctx,
 		view,
 		terms,
@@ -189,13 +192,13 @@ func (c *console) present(v *visit, p *accountPage, view query.View, terms *back
 		return err
 	}
 	scopes := rolled[0].Clouds
-	p.Now = (standing{Standing: rolled[0].Standing})
+	p.Now = (standing{Figures: rolled[0].Figures})
 	if p.By == catalog.ByUser {
 		scopes = rolled[0].Users
 	}
 	scopes, p.Pager = paged(v, "page", 10, scopes)
 	for _, scope := range scopes {
-		p.Parts = append(p.Parts, part{scope.Name, standing{Standing: scope.Standing}})
+		p.Parts = append(p.Parts, part{scope.Name, standing{Figures: scope.Figures}})
 	}
 	return nil
 }

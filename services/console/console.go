@@ -12,14 +12,23 @@ import (
 	"fmt"
 	"html/template"
 	"io/fs"
+	"log/slog"
 	"net/http"
 	"path"
 	"strings"
+	"time"
 
 	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // Root is the path that every page is under.
@@ -36,7 +45,15 @@ const (
 var files embed.FS
 
 type console struct {
-	*backend.Backend
+	Bus       *bus.Bus
+	Store     *store.Store
+	Log       *slog.Logger
+	Now       func() time.Time
+	Terms     *terms.Registry
+	Usage     *query.Reader
+	Invoicing *invoicing.Service
+	Images    *images.Service
+
 	tokens    *auth.Tokens
 	templates map[string]*template.Template
 	board     *board
@@ -46,12 +63,19 @@ type console struct {
 }
 
 // Mount adds the console to a router. What it reads in the background ends with ctx.
-func Mount(ctx context.Context, router *httpapi.Router) error {
+func Mount(ctx context.Context, router *httpapi.Router, d *deployment.Deployment) error {
 	c := &console{
-		Backend:    router.Backend,
+		Bus:        d.Bus,
+		Store:      d.Store,
+		Log:        d.Log,
+		Now:        d.Now,
+		Terms:      d.Terms,
+		Usage:      d.Usage,
+		Invoicing:  d.Invoicing,
+		Images:     d.Images,
 		tokens:     router.Tokens,
-		board:      newBoard(ctx, router.Backend),
-		exchange:   bookstore.NewDesk(router.Backend),
+		board:      newBoard(ctx, d),
+		exchange:   d.Market,
 		drawing:    make(chan struct{}, pagesAtOnce),
 		simulating: make(chan struct{}, 1),
 	}
@@ -62,7 +86,7 @@ func Mount(ctx context.Context, router *httpapi.Router) error {
 	for name, show := range map[string]page{
 		"{$}": c.overview, "account": c.account, "invoices": c.invoices, "invoice": c.invoice, "line": c.line, "download": c.download,
 		"market": c.market, "images": c.images, "work": c.work, "unit": c.unit, "alerts": c.alerts, "what-if": c.whatIf,
-		"": func(*visit) error { return backend.Errorf(backend.ErrNotFound, "there is no such page") },
+		"": func(*visit) error { return errs.NotFound("there is no such page") },
 	} {
 		mux.Handle("GET "+Root+name, c.guard(show, pageTimeout))
 	}
@@ -109,6 +133,6 @@ func serveAsset(w http.ResponseWriter, request *http.Request) {
 		return
 	}
 	w.Header().Set("Cache-Control", "no-cache")
-	w.Header().Set("ETag", `"`+backend.Digest(data)+`"`)
+	w.Header().Set("ETag", `"`+terms.Digest(data)+`"`)
 	http.ServeFileFS(w, request, files, name)
 }

@@ -18,6 +18,7 @@ func formats() template.FuncMap {
 	return template.FuncMap{
 		"link":     link,
 		"exact":    grouped,
+		"money":    money,
 		"brief":    brief,
 		"length":   length,
 		"stamp":    stamp,
@@ -48,21 +49,15 @@ func grouped(decimal string) string {
 	return whole
 }
 
-// number reads a decimal that a service wrote. An absent one is 0.
-func number(decimal string) *big.Rat {
-	value, err := exact.ParseDecimal(decimal)
-	if err != nil {
-		return new(big.Rat)
-	}
-	return value
-}
+// money writes an amount in full.
+func money(amount exact.Money) string { return grouped(amount.String()) }
 
 // brief rounds a decimal for a glance. What is not 0 never becomes 0.
 func brief(decimal string) string {
 	if decimal == "" {
 		return ""
 	}
-	return briefly(number(decimal))
+	return briefly(exact.ReadShown(decimal))
 }
 
 func briefly(value *big.Rat) string {
@@ -84,11 +79,11 @@ func price(decimal string) string {
 func unsigned(decimal string) string { return strings.TrimPrefix(decimal, "-") }
 
 // signed writes a change in full, with its sign.
-func signed(decimal string) string {
-	if number(decimal).Sign() > 0 {
-		return "+" + grouped(decimal)
+func signed(change exact.Money) string {
+	if change.Sign() > 0 {
+		return "+" + money(change)
 	}
-	return grouped(decimal)
+	return money(change)
 }
 
 func count[T int | uint64](n T) string { return grouped(fmt.Sprint(n)) }
@@ -104,10 +99,12 @@ func percent(part, whole *big.Rat) string {
 
 // share places a part of a whole, for a bar.
 func share(part, whole string) chart.Percent {
-	if number(whole).Sign() == 0 {
+	if exact.ReadShown(whole).Sign() == 0 {
 		return 0
 	}
-	return chart.Percent(min(max(100*chart.Float(new(big.Rat).Quo(number(part), number(whole))), 0), 100))
+	return chart.Percent(
+		min(max(100*chart.Float(new(big.Rat).Quo(exact.ReadShown(part), exact.ReadShown(whole))), 0), 100),
+	)
 }
 
 // length writes a duration in its two largest units.

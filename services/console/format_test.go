@@ -3,6 +3,8 @@ package console
 import (
 	"math/big"
 	"testing"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 func TestFiguresAndAddresses(t *testing.T) {
@@ -12,7 +14,7 @@ func TestFiguresAndAddresses(t *testing.T) {
 		{brief("2.345"), "2.35"},
 		{brief("0.000000001"), "0.000000001"},
 		{brief("0"), "0"},
-		{signed("1200.50"), "+1,200.50"},
+		{signed(exact.NewMoney(big.NewRat(2401, 2), 2)), "+1,200.50"},
 		{price("0.3"), "0.30"},
 		{percent(big.NewRat(100_001, 1000), big.NewRat(100, 1)), ">100%"},
 		{length(90_000), "1\u00a0min 30\u00a0s"},

@@ -9,6 +9,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/services/console/internal/chart"
 )
@@ -57,23 +58,23 @@ func (c *curve) mark(x chart.Percent, price, label, title string) {
 	if slices.ContainsFunc(c.Points, func(p point) bool { return p.Label != "" && max(p.X-x, x-p.X) < 7 }) {
 		label = ""
 	}
-	c.Points = append(c.Points, point{x, c.At(chart.Float(number(price))), label, title})
+	c.Points = append(c.Points, point{x, c.At(chart.Float(exact.ReadShown(price))), label, title})
 }
 
 func (c *console) images(v *visit) (err error) {
 	var p imagesPage
-	all := c.Terms().Catalog.Images
+	all := c.Terms.Current().Catalog.Images
 	var names []string
 	names, p.Pager = paged(v, "page", imagesPerPage, slices.Sorted(maps.Keys(all)))
 	for _, name := range names {
-		versions, err := images.Versions(v.ctx, c.Backend, name)
+		versions, err := c.Images.Versions(v.ctx, name)
 		if err != nil {
 			return err
 		}
 		slices.Reverse(versions)
 		p.Images = append(p.Images, imageView{name, versions, priceCurve(all[name], versions)})
 	}
-	contracts, err := images.Contracts(v.ctx, c.Backend, v.Account)
+	contracts, err := c.Images.Contracts(v.ctx, v.Account)
 	if err != nil {
 		return err
 	}
@@ -86,7 +87,7 @@ func (c *console) images(v *visit) (err error) {
 	slices.SortStableFunc(contracts, func(a, b images.Contract) int { return cmp.Compare(due(a), due(b)) })
 	p.Contracts, p.ContractPager = paged(v, "contracts", 15, contracts)
 	if v.Account != "" && len(contracts) > 0 {
-		forecasts, err := images.Forecasts(v.ctx, c.Backend, v.Account, "", forecastYears, 0)
+		forecasts, err := c.Images.Forecasts(v.ctx, v.Account, "", forecastYears, 0)
 		if err != nil {
 			return err
 		}
@@ -141,13 +142,13 @@ func priceCurve(image *catalog.Image, versions []images.Version) curve {
 func forecastCurve(f images.Forecast) curve {
 	span := timeline.Span{Start: f.Days[0].Date.UnixMilli(), End: f.Days[len(f.Days)-1].Date.UnixMilli() + timeline.Day}
 	c := curve{
-		Scale: chart.NewScale(0, chart.Float(number(f.Highest))),
+		Scale: chart.NewScale(0, chart.Float(exact.ReadShown(f.Highest))),
 		Label: "The price of " + f.Image + " under the contract",
 		Times: chart.TimeTicks(utc, span),
 	}
 	var line chart.Path
 	for _, day := range f.Days {
-		line.Line(chart.Across(span, day.Date.UnixMilli()), c.At(chart.Float(number(day.Price))))
+		line.Line(chart.Across(span, day.Date.UnixMilli()), c.At(chart.Float(exact.ReadShown(day.Price))))
 	}
 	c.Line = line.String()
 	return c

@@ -10,9 +10,10 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -53,7 +54,7 @@ type bookPage struct {
 }
 
 func (c *console) invoices(v *visit) error {
-	desk := invoicing.NewDesk(v.ctx, c.Backend)
+	desk := c.Invoicing.NewSession(v.ctx)
 	names, err := desk.Accounts(v.ctx, v.Account)
 	if err != nil {
 		return err
@@ -87,8 +88,8 @@ func (c *console) invoices(v *visit) error {
 	}
 	p := bookPage{ledgerView: all.Books[0]}
 	p.Issued, p.Pager = paged(v, "page", 24, p.Issued)
-	if c.Terms().Catalog.Covers(v.Account) {
-		p.Credits, err = invoicing.Credits(v.ctx, c.Backend, v.Account)
+	if c.Terms.Current().Catalog.Covers(v.Account) {
+		p.Credits, err = c.Invoicing.Credits(v.ctx, v.Account)
 		if err != nil {
 			return err
 		}
@@ -104,7 +105,8 @@ type invoicePage struct {
 type invoiceRow struct {
 	ledger.Line
 	// Link is empty for a line that is only in the forecast.
-	Link, Forecast string
+	Link string
+Forecast exact.Money
 }
 
 func invoiceTitle(reference string) string {
@@ -118,7 +120,7 @@ func (c *console) invoice(v *visit) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
-	statement, err := invoicing.NewDesk(v.ctx, c.Backend).Show(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"))
+	statement, err := c.Invoicing.NewSession(v.ctx).Show(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"))
 	if err != nil {
 		return err
 	}
@@ -143,7 +145,7 @@ func (c *console) invoice(v *visit) error {
 				at = next
 				p.Rows = slices.Insert(p.Rows, next, invoiceRow{Line: line})
 				p.Rows[at].Quantity = ""
-				p.Rows[at].Amount = ""
+				p.Rows[at].Amount = exact.Money{}
 			}
 			p.Rows[at].Forecast = line.Amount
 			next = at + 1
@@ -194,7 +196,7 @@ func (c *console) line(v *visit) error {
 		return err
 	}
 	within := httpapi.Range{From: v.Query("from"), To: v.Query("to")}
-	e, err := invoicing.NewDesk(v.ctx, c.Backend).Explain(v.ctx, invoicing.Question{
+	e, err := c.Invoicing.NewSession(v.ctx).Explain(v.ctx, invoicing.Question{
 		Account: v.Account, Invoice: cmp.Or(v.Query("invoice"), "draft"), Line: v.Query("line"),
 		Offset: v.offset("records", recordsPerPage), Limit: recordsPerPage,
 		Within: func(clock calendar.Clock) (timeline.Span, error) { return within.On(clock, timeline.Always) },
@@ -208,7 +210,7 @@ func (c *console) line(v *visit) error {
 		Narrowed:     within != httpapi.Range{},
 		Limited: slices.ContainsFunc(
 			e.Periods,
-			func(period rating.ExplainedPeriod) bool { return number(period.Limit).Sign() != 0 },
+			func(period rating.ExplainedPeriod) bool { return exact.ReadShown(period.Limit).Sign() != 0 },
 		),
 		List: recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
 	}
@@ -227,9 +229,9 @@ func (c *console) download(v *visit) error {
 	}
 	format := export.Format(v.Query("format"))
 	if !slices.Contains([]export.Format{export.PDF, export.CSV, export.FOCUS}, format) {
-		return backend.Errorf(backend.ErrInvalid, "format %q is not pdf, csv or focus", format)
+		return errs.Invalid("format %q is not pdf, csv or focus", format)
 	}
-	file, err := invoicing.NewDesk(v.ctx, c.Backend).
+	file, err := c.Invoicing.NewSession(v.ctx).
 		Export(v.ctx, v.Account, cmp.Or(v.Query("invoice"), "draft"), format)
 	if err != nil {
 		return err

@@ -156,7 +156,7 @@ func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string 
 	if len(names) == 0 {
 		return nil
 	}
-	terms := c.Terms().Catalog
+	terms := c.Terms.Current().Catalog
 	resource := names[max(0, slices.Index(names, v.Query("resource")))]
 	for _, name := range names {
 		p.Resources = append(p.Resources, tab{name, v.With("resource", name), name == resource})

@@ -9,8 +9,10 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/agents/checkin"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/outbox"
 	"github.com/headroom-metering/headroom/internal/platform/store"
@@ -31,15 +33,15 @@ type board struct {
 	firing     *cache[[]alert.Event]
 	agents     *cache[[]checkin.Agent]
 	revenue    *cache[[]ledger.Revenue]
-	backlog    *cache[backend.Backlog]
-	status     *cache[backend.Status]
+	backlog    *cache[status.Backlog]
+	status     *cache[status.Status]
 	deliveries *cache[[]outbox.Delivery]
 }
 
-func newBoard(ctx context.Context, b *backend.Backend) *board {
-	margins := &mirror{Backend: b, latest: map[store.Key]standing{}}
+func newBoard(ctx context.Context, b *deployment.Deployment) *board {
+	margins := &mirror{Bus: b.Bus, Terms: b.Terms, Now: b.Now, latest: map[store.Key]standing{}}
 	return &board{
-		names:    newCache(ctx, 10*time.Second, b.Accounts),
+		names:    newCache(ctx, 10*time.Second, b.Usage.Accounts),
 		tightest: newCache(ctx, 2*time.Second, margins.tightest),
 		firing: newCache(
 			ctx,
@@ -54,10 +56,10 @@ func newBoard(ctx context.Context, b *backend.Backend) *board {
 		revenue: newCache(
 			ctx,
 			5*time.Second,
-			func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b) },
+			func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b.Bus) },
 		),
-		backlog: newCache(ctx, 2*time.Second, b.Backlog),
-		status:  newCache(ctx, 15*time.Second, b.Status),
+		backlog: newCache(ctx, 2*time.Second, b.Status.Backlog),
+		status:  newCache(ctx, 15*time.Second, b.Status.Read),
 		deliveries: newCache(
 			ctx,
 			2*time.Second,
@@ -86,9 +88,9 @@ type overviewPage struct {
 	Silent      []checkin.Agent
 	SilentCount int
 	Revenue     reading[[]ledger.Revenue]
-	Backlog     reading[backend.Backlog]
-	Status      reading[backend.Status]
-	Rejections  []backend.Rejection
+	Backlog     reading[status.Backlog]
+	Status      reading[status.Status]
+	Rejections  []submit.Rejection
 	// Problem is why some of the readings are old or missing.
 	Problem error
 }
@@ -112,7 +114,7 @@ func (c *console) overview(v *visit) error {
 	names := askedNames()
 	tightest := askedTightest()
 	p := overviewPage{
-		HasCatalog: c.Terms().Version > 0, Ranked: names.Known && tightest.Known,
+		HasCatalog: c.Terms.Current().Version > 0, Ranked: names.Known && tightest.Known,
 		Firing: firing(), Agents: agents(), Revenue: revenue(), Backlog: backlog(), Status: status(),
 	}
 	p.Revenue.Value = slices.SortedStableFunc(
@@ -130,7 +132,7 @@ func (c *console) overview(v *visit) error {
 	p.SilentCount = len(p.Silent)
 	p.Silent = first(p.Silent, briefList)
 	p.Status.Value.UnbilledUsage = first(p.Status.Value.UnbilledUsage, briefList)
-	rejections, err := newest[backend.Rejection](v.ctx, c.Bus, bus.Rejected.Under(), 0, briefList)
+	rejections, err := newest[submit.Rejection](v.ctx, c.Bus, bus.Rejected.Under(), 0, briefList)
 	for _, stored := range rejections {
 		p.Rejections = append(p.Rejections, stored.Data)
 	}
@@ -189,7 +191,7 @@ func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[s
 	for _, entry := range found {
 		row := accountRow{
 			Name:   entry.name,
-			Plan:   c.Terms().Of(entry.name).Account.PlanAt(v.nowMs).Name,
+			Plan:   c.Terms.Current().Of(entry.name).Account.PlanAt(v.nowMs).Name,
 			Firing: alerts[entry.name],
 		}
 		row.Standing, row.Active = tightest[entry.name]

@@ -24,7 +24,7 @@ const (
 type page func(*visit) error
 
 // cookieName is a deployment's own, because browsers share cookies between a host's ports.
-func (c *console) cookieName() string { return "headroom_" + c.EventID("console")[:8] }
+func (c *console) cookieName() string { return "headroom_" + c.Bus.EventID("console")[:8] }
 
 func (c *console) setCookie(w http.ResponseWriter, request *http.Request, token string, seconds int) {
 	http.SetCookie(w, &http.Cookie{ //nolint:gosec // Secure is set wherever there is TLS
@@ -82,7 +82,7 @@ func (c *console) guard(show page, timeout time.Duration) http.Handler {
 			v.Account, err = httpapi.Account(auth.With(ctx, v.Grant), v.Query("account"))
 		}
 		if err == nil {
-			v.Clock = c.Terms().Of(v.Account).Account.Clock
+			v.Clock = c.Terms.Current().Of(v.Account).Account.Clock
 			if v.Account == "" {
 				v.Clock = utc
 			}

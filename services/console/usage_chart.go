@@ -95,7 +95,7 @@ func (c *console) usageChart(
 	if err != nil {
 		return nil, err
 	}
-	windows, err := c.Windows(v.ctx, view, store.Key{Account: v.Account, Resource: resource.Name}, span)
+	windows, err := c.Usage.Windows(v.ctx, view, store.Key{Account: v.Account, Resource: resource.Name}, span)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 var utc calendar.Clock
@@ -48,7 +48,7 @@ func (c *console) newVisit(w http.ResponseWriter, request *http.Request) *visit 
 		w:       w,
 		request: request,
 		query:   request.URL.Query(),
-		nowMs:   c.NowMs(),
+		nowMs:   c.Now().UnixMilli(),
 		status:  http.StatusOK,
 	}
 }
@@ -198,7 +198,7 @@ func (v *visit) matches(name string) bool {
 // needAccount refuses a page that is about one account when none is named.
 func (v *visit) needAccount() error {
 	if v.Account == "" {
-		return backend.Errorf(backend.ErrInvalid, "this page needs an account: choose one on the overview")
+		return errs.Invalid("this page needs an account: choose one on the overview")
 	}
 	return nil
 }
@@ -227,11 +227,11 @@ func statusOf(err error) int {
 	switch {
 	case errors.Is(err, auth.ErrBadToken):
 		return http.StatusUnauthorized
-	case errors.Is(err, backend.ErrInvalid):
+	case errors.Is(err, errs.ErrInvalid):
 		return http.StatusBadRequest
-	case errors.Is(err, backend.ErrNotFound):
+	case errors.Is(err, errs.ErrNotFound):
 		return http.StatusNotFound
-	case errors.Is(err, backend.ErrConflict):
+	case errors.Is(err, errs.ErrConflict):
 		return http.StatusConflict
 	}
 	return http.StatusServiceUnavailable

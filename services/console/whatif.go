@@ -9,10 +9,9 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 const (
@@ -41,8 +40,8 @@ func (c *console) whatIf(v *visit) error {
 		return errAdminOnly
 	}
 	var p whatIfPage
-	if version := c.Terms().Version; version > 0 {
-		_, source, err := c.CatalogSource(v.ctx, version)
+	if version := c.Terms.Current().Version; version > 0 {
+		_, source, err := c.Terms.CatalogSource(v.ctx, version)
 		if err != nil {
 			return err
 		}
@@ -57,9 +56,7 @@ func (c *console) simulate(v *visit) error {
 	}
 	v.request.Body = http.MaxBytesReader(v.w, v.request.Body, httpapi.MaxBodyBytes)
 	if err := v.request.ParseForm(); err != nil {
-		return backend.Errorf(
-			backend.ErrInvalid,
-			"the form, which may be up to %d MiB, can't be read: %w",
+		return errs.Invalid("the form, which may be up to %d MiB, can't be read: %w",
 			httpapi.MaxBodyBytes>>20,
 			err,
 		)
@@ -80,13 +77,13 @@ func (c *console) compare(v *visit, p whatIfPage) ([]invoicing.Comparison, error
 	case c.simulating <- struct{}{}:
 		defer func() { <-c.simulating }()
 	default:
-		return nil, backend.Errorf(backend.ErrConflict, "another comparison is running: try again when it has finished")
+		return nil, errs.Conflict("another comparison is running: try again when it has finished")
 	}
 	next, err := catalog.Parse("catalog.yaml", []byte(p.Source))
 	if err != nil {
 		return nil, err
 	}
-	return invoicing.NewDesk(v.ctx, c.Backend).
+	return c.Invoicing.NewSession(v.ctx).
 		Simulate(v.ctx, next, v.Account, httpapi.Range{From: p.From, To: p.To}.On)
 }
 
@@ -97,7 +94,7 @@ func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
 		}
 		c.Lines = slices.DeleteFunc(
 			c.Lines,
-			func(line invoicing.ComparedLine) bool { return line.Change != "" && number(line.Change).Sign() == 0 },
+			func(line invoicing.ComparedLine) bool { return !line.Change.Absent() && line.Change.Sign() == 0 },
 		)
 		if len(c.Lines) == 0 && c.Error == "" {
 			p.Unchanged++
@@ -105,7 +102,7 @@ func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
 			p.Changed = append(p.Changed, c)
 		}
 	}
-	size := func(c invoicing.Comparison) *big.Rat { return new(big.Rat).Abs(number(c.Change)) }
+	size := func(c invoicing.Comparison) *big.Rat { return new(big.Rat).Abs(c.Change.Rat()) }
 	slices.SortStableFunc(p.Changed, func(a, b invoicing.Comparison) int {
 		return cmp.Or(cmp.Compare(b.Error, a.Error), size(b).Cmp(size(a)))
 	})
@@ -121,7 +118,7 @@ func (p *whatIfPage) add(c invoicing.Comparison) {
 		return
 	}
 	t := &p.Totals[at]
-	t.Before = ledger.Add(t.Before, c.Before)
-	t.After = ledger.Add(t.After, c.After)
-	t.Change = ledger.Add(t.Change, c.Change)
+	t.Before = t.Before.Add(c.Before)
+	t.After = t.After.Add(c.After)
+	t.Change = t.Change.Add(c.Change)
 }

@@ -5,7 +5,9 @@ import (
 	"slices"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -22,13 +24,13 @@ type workPage struct {
 }
 
 type workRow struct {
-	backend.WorkUnit
+	query.WorkUnit
 	Result   string
 	LengthMs int64
 }
 
 func newWorkRow(stored store.WorkUnit, resource string, nowMs int64) workRow {
-	row := workRow{backend.NewWorkUnit(stored), stored.Metrics[resource], stored.ClosedMs - stored.OpenedMs}
+	row := workRow{query.NewWorkUnit(stored), stored.Metrics[resource], stored.ClosedMs - stored.OpenedMs}
 	if stored.State == store.WorkOpen {
 		row.LengthMs = nowMs - stored.OpenedMs
 	}
@@ -37,7 +39,7 @@ func newWorkRow(stored store.WorkUnit, resource string, nowMs int64) workRow {
 
 func (c *console) work(v *visit) error {
 	var p workPage
-	terms := c.Terms().Catalog
+	terms := c.Terms.Current().Catalog
 	names := slices.DeleteFunc(
 		terms.ResourceNames(),
 		func(name string) bool { return terms.Resources[name].Kind != catalog.Work },
@@ -70,7 +72,7 @@ func (c *console) work(v *visit) error {
 	for _, stored := range first(rows, unitsPerPage) {
 		row := newWorkRow(stored, p.Resource.Name, v.nowMs)
 		p.Units = append(p.Units, row)
-		if number(row.Result).Cmp(number(p.Most)) > 0 {
+		if exact.ReadShown(row.Result).Cmp(exact.ReadShown(p.Most)) > 0 {
 			p.Most = row.Result
 		}
 	}
@@ -104,7 +106,7 @@ func (c *console) unit(v *visit) error {
 		}
 	}
 	if len(rows) == 0 {
-		return backend.Errorf(backend.ErrNotFound, "account %q has no unit of work %q", v.Account, id)
+		return errs.NotFound("account %q has no unit of work %q", v.Account, id)
 	}
 	filter := store.RecordFilter{
 		Account: v.Account,
@@ -123,7 +125,7 @@ func (c *console) unit(v *visit) error {
 			v.pager("records", recordsPerPage, len(records) > recordsPerPage),
 		},
 	}
-	terms := c.Terms().Catalog
+	terms := c.Terms.Current().Catalog
 	for _, figures := range []map[string]string{p.Metrics, p.Inputs} {
 		for _, name := range terms.ResourceNames() {
 			if value, used := figures[name]; used {

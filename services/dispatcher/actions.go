@@ -7,32 +7,31 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // act sends a command for each change of an alert that has an action. Progress
 // is recorded after sending, and an event that is read again gives the same id.
-func act(ctx context.Context, b *backend.Backend) error {
-	progress := bus.State.Subject("actions")
-	done, err := bus.Last[uint64](ctx, b.Bus, progress)
+func act(ctx context.Context, b *bus.Bus) error {
+	progress := bus.DispatchedKey.Subject()
+	done, err := bus.Last[uint64](ctx, b, progress)
 	if err != nil {
 		return err
 	}
-	return bus.Follow(ctx, b.Bus, bus.Alerts.Under(), done.Data, func(stored bus.Stored[alert.Event]) error {
+	return bus.Follow(ctx, b, bus.Alerts.Under(), done.Data, func(stored bus.Stored[alert.Event]) error {
 		event := stored.Data
 		// Usage that names no cloud comes from no agent.
 		if event.Action == catalog.NoAction || event.By == catalog.ByCloud && event.Scope == "" {
 			return nil
 		}
-		if err := command.Send(ctx, b.Bus, commandFor(b, event)); err != nil {
+		if err := command.Send(ctx, b, commandFor(b, event)); err != nil {
 			return err
 		}
-		return bus.Put(ctx, b.Bus, progress, stored.Sequence)
+		return bus.Put(ctx, b, progress, stored.Sequence)
 	})
 }
 
-func commandFor(b *backend.Backend, event alert.Event) command.Command {
+func commandFor(b *bus.Bus, event alert.Event) command.Command {
 	action := command.Kind(event.Action)
 	c := command.Command{
 		ID: b.EventID(

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"time"
@@ -18,8 +19,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/sampling"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
@@ -35,7 +36,12 @@ const (
 )
 
 // desk answers check-ins.
-type desk struct{ *backend.Backend }
+type desk struct {
+	Bus   *bus.Bus
+	Terms *terms.Registry
+	Log   *slog.Logger
+	Now   func() time.Time
+}
 
 func (d *desk) serve(ctx context.Context) error {
 	// NATS drops what doesn't fit, and those agents ask again.
@@ -150,7 +156,7 @@ func (d *desk) enrol(ctx context.Context, cloud string, request checkin.Request)
 // mismatches finds readings that the meter would refuse or, worse, take for another kind.
 func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
 	for _, reported := range resources[:min(len(resources), 1000)] {
-		resource, err := d.Terms().Catalog.Resource(reported.Name)
+		resource, err := d.Terms.Current().Catalog.Resource(reported.Name)
 		if err == nil && resource.Kind != reported.Kind {
 			err = fmt.Errorf(
 				"resource %q is reported as a %s, but the catalog has it as a %s",
@@ -170,7 +176,7 @@ func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
 }
 
 func (d *desk) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {
-	bounds := d.Terms().Catalog.Sampling
+	bounds := d.Terms.Current().Catalog.Sampling
 	all := make([]checkin.Advice, len(accounts))
 	for i, account := range accounts {
 		stored, err := bus.Last[checkin.Advice](ctx, d.Bus, checkin.AdviceSubject(account))

@@ -10,16 +10,16 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // Run dispatches until ctx ends.
-func Run(ctx context.Context, b *backend.Backend) error {
+func Run(ctx context.Context, b *deployment.Deployment) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return (&desk{b}).serve(ctx) })
+	group.Go(func() error { return (&desk{b.Bus, b.Terms, b.Log, b.Now}).serve(ctx) })
 	group.Go(func() error {
-		return b.Bus.Divide(ctx, "dispatcher", func(ctx context.Context, share bus.Share) error {
+		return b.Bus.RunShare(ctx, "dispatcher", func(ctx context.Context, share bus.Share) error {
 			if !share.Owns(0) {
 				<-ctx.Done()
 				return nil
@@ -30,12 +30,12 @@ func Run(ctx context.Context, b *backend.Backend) error {
 	return group.Wait()
 }
 
-func lead(ctx context.Context, b *backend.Backend) error {
+func lead(ctx context.Context, b *deployment.Deployment) error {
 	r := newRoster(b)
 	group, ctx := errgroup.WithContext(ctx)
 	for _, task := range []func(context.Context) error{r.followAgents, r.followAlerts, r.relayAdvice, r.relayCommands, r.watch} {
 		group.Go(func() error { return task(ctx) })
 	}
-	group.Go(func() error { return act(ctx, b) })
+	group.Go(func() error { return act(ctx, b.Bus) })
 	return group.Wait()
 }

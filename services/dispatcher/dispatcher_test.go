@@ -13,9 +13,9 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/dispatcher"
 	"github.com/headroom-metering/headroom/services/meter"
@@ -39,11 +39,11 @@ func beat(account string) checkin.Heartbeat {
 	return checkin.Heartbeat{Name: "one", SilentAfterMs: 600_000, Accounts: []string{account}}
 }
 
-func ask(t *testing.T, d *backendtest.Deployment, cloud string, request checkin.Request) (answer checkin.Answer) {
+func ask(t *testing.T, d *deploymenttest.Fixture, cloud string, request checkin.Request) (answer checkin.Answer) {
 	t.Helper()
 	data, err := json.Marshal(request)
 	must(t, err)
-	backendtest.Eventually(t, func() error {
+	deploymenttest.Eventually(t, func() error {
 		reply, err := d.Bus.Conn.Request(checkin.Subject(cloud), data, 5*time.Second)
 		if err != nil {
 			return err
@@ -61,7 +61,7 @@ func kinds(commands []command.Command) (text string) {
 }
 
 func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
-	d := backendtest.New(t, plan)
+	d := deploymenttest.New(t, plan)
 	change := func(n int64, state string) {
 		event := alert.Event{
 			Account:     "acme",
@@ -91,7 +91,7 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 	change(1, alert.Resolved)
 	away := checkin.Request{Heartbeat: beat("acme"), Ready: true, Cursor: new(uint64(0))}
 	await := func(want string) {
-		backendtest.Eventually(t, func() error {
+		deploymenttest.Eventually(t, func() error {
 			if got := kinds(ask(t, d, "aws", away).Commands); got != want {
 				return fmt.Errorf("the commands are %q, not %q", got, want)
 			}
@@ -101,7 +101,7 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 	await("rollover lift")
 	stop()
 	// As if it had died before recording any progress.
-	must(t, d.Bus.Delete(t.Context(), bus.State.Subject("actions")))
+	must(t, d.Bus.Delete(t.Context(), bus.DispatchedKey.Subject()))
 	change(2, alert.Firing)
 	d.Start(dispatcher.Run)
 	d.Start(dispatcher.Run)
@@ -116,7 +116,7 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 }
 
 func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
-	d := backendtest.New(t, plan)
+	d := deploymenttest.New(t, plan)
 	d.Start(dispatcher.Run)
 	move := command.Command{
 		ID:        "m",
@@ -163,7 +163,7 @@ func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
 }
 
 func TestAdviceReachesEveryCloudOfTheAccount(t *testing.T) {
-	d := backendtest.New(t, plan)
+	d := deploymenttest.New(t, plan)
 	d.Start(dispatcher.Run)
 	d.Start(meter.Run)
 	for account, resource := range map[string]string{"levels": "vcpu", "amounts": "calls"} {
@@ -176,10 +176,10 @@ func TestAdviceReachesEveryCloudOfTheAccount(t *testing.T) {
 				t.Error("an idle account is not advised the longest interval")
 			}
 		}
-		d.Send(usage.Record{TimeMs: d.NowMs(), Account: account, Resource: resource, Quantity: "10", ID: "1"})
+		d.Send(usage.Record{TimeMs: d.Now().UnixMilli(), Account: account, Resource: resource, Quantity: "10", ID: "1"})
 		sent := time.Now()
 		for _, notices := range heard {
-			notice, err := notices.NextMsg(backendtest.Patience)
+			notice, err := notices.NextMsg(deploymenttest.Timeout)
 			must(t, err)
 			if string(notice.Data) != `{"advice":{"account":"`+account+`","interval_ms":5000}}` {
 				t.Errorf("heard %s", notice.Data)
@@ -193,12 +193,12 @@ func TestAdviceReachesEveryCloudOfTheAccount(t *testing.T) {
 }
 
 func TestAlertsAboutAnAgentChangeOnce(t *testing.T) {
-	d := backendtest.New(t, plan)
+	d := deploymenttest.New(t, plan)
 	d.Start(dispatcher.Run)
 	d.Start(dispatcher.Run)
 	await := func(want string) {
 		t.Helper()
-		backendtest.Eventually(t, func() error {
+		deploymenttest.Eventually(t, func() error {
 			got := ""
 			must(t, bus.Replay(t.Context(), d.Bus, bus.Alerts.Under(), 0, func(s bus.Stored[alert.Event]) error {
 				got += s.Data.Name + " " + s.Data.State + "; "
@@ -227,7 +227,7 @@ func TestAlertsAboutAnAgentChangeOnce(t *testing.T) {
 }
 
 func TestAnAnswerGoesOnlyToAnInbox(t *testing.T) {
-	d := backendtest.New(t, plan)
+	d := deploymenttest.New(t, plan)
 	d.Start(dispatcher.Run)
 	if answer := ask(t, d, "aws", checkin.Request{}); answer.Error == "" {
 		t.Error("a check-in with no name was taken")

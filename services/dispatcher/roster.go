@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strconv"
@@ -12,10 +13,11 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/agents/checkin"
 	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
 	"github.com/headroom-metering/headroom/internal/metering/sampling"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -27,7 +29,10 @@ const (
 
 // roster follows the agents, and the alerts about them.
 type roster struct {
-	*backend.Backend
+	Bus   *bus.Bus
+	Terms *terms.Registry
+	Log   *slog.Logger
+	Now   func() time.Time
 
 	mutex  sync.Mutex
 	agents map[string]checkin.Agent
@@ -36,12 +41,12 @@ type roster struct {
 	firing map[string]bool
 }
 
-func newRoster(b *backend.Backend) *roster {
+func newRoster(b *deployment.Deployment) *roster {
 	return &roster{
-		Backend: b,
-		agents:  map[string]checkin.Agent{},
-		clouds:  map[string][]string{},
-		firing:  map[string]bool{},
+		Bus: b.Bus, Terms: b.Terms, Log: b.Log, Now: b.Now,
+		agents: map[string]checkin.Agent{},
+		clouds: map[string][]string{},
+		firing: map[string]bool{},
 	}
 }
 
@@ -70,7 +75,7 @@ func (r *roster) enrol(place string, agent checkin.Agent) (joined []string) {
 		return nil
 	}
 	for _, account := range agent.Accounts {
-		if !slices.Contains(r.clouds[account], agent.Cloud) && r.Terms().Catalog.Covers(account) {
+		if !slices.Contains(r.clouds[account], agent.Cloud) && r.Terms.Current().Catalog.Covers(account) {
 			r.clouds[account] = append(r.clouds[account], agent.Cloud)
 			joined = append(joined, account)
 		}
@@ -106,7 +111,7 @@ func (r *roster) notify(account, only string, notice checkin.Notice) (err error)
 }
 
 func (r *roster) advise(advice checkin.Advice) error {
-	advice.IntervalMs = sampling.Within(r.Terms().Catalog.Sampling, advice.IntervalMs)
+	advice.IntervalMs = sampling.Within(r.Terms.Current().Catalog.Sampling, advice.IntervalMs)
 	return r.notify(advice.Account, "", checkin.Notice{Advice: &advice})
 }
 
@@ -233,7 +238,7 @@ func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now t
 		return err
 	}
 	event := alert.Event{
-		ID: r.EventID(
+		ID: r.Bus.EventID(
 			subject,
 			strconv.FormatUint(last.Sequence, 10),
 		),

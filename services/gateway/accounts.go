@@ -17,7 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -50,18 +50,16 @@ type reading struct {
 }
 
 func (g *gateway) read(ctx context.Context, account string) (reading, error) {
-	view, err := g.Read(ctx, account)
+	view, err := g.Usage.Read(ctx, account)
 	if err != nil {
 		return reading{}, err
 	}
-	terms := g.Terms()
+	terms := g.Terms.Current()
 	if !terms.Catalog.Covers(account) {
 		if keys, err := g.Store.Keys(ctx, timeline.Always, account); err != nil {
 			return reading{}, err
 		} else if len(keys) == 0 {
-			return reading{}, backend.Errorf(
-				backend.ErrNotFound,
-				"account %q is not in the catalog and has no usage",
+			return reading{}, errs.NotFound("account %q is not in the catalog and has no usage",
 				account,
 			)
 		}
@@ -80,7 +78,7 @@ func (r reading) cycleSoFar(nowMs int64) timeline.Span {
 func (r reading) resource(name string) (*catalog.Resource, error) {
 	resource, err := r.Catalog.Resource(name)
 	if err != nil {
-		return nil, backend.Errorf(backend.ErrInvalid, "%w", err)
+		return nil, errs.Invalid("%w", err)
 	}
 	return resource, nil
 }
@@ -88,7 +86,7 @@ func (r reading) resource(name string) (*catalog.Resource, error) {
 // resources returns the one asked for, or else all that the account has in a span.
 func (g *gateway) resources(ctx context.Context, r reading, asked string, span timeline.Span) ([]string, error) {
 	if asked == "" {
-		return g.Resources(ctx, r.Terms, span)
+		return g.Usage.Resources(ctx, r.Terms, span)
 	}
 	_, err := r.resource(asked)
 	return []string{asked}, err
@@ -120,7 +118,7 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 	if err != nil {
 		return Usage{}, err
 	}
-	span, err := in.On(r.Account.Clock, r.cycleSoFar(g.NowMs()))
+	span, err := in.On(r.Account.Clock, r.cycleSoFar(g.Now().UnixMilli()))
 	if err != nil {
 		return Usage{}, err
 	}
@@ -146,11 +144,11 @@ func (g *gateway) listMargins(ctx context.Context, in *struct {
 	AccountPath
 	httpapi.Paging
 },
-) (page httpapi.Page[backend.Margins], err error) {
+) (page httpapi.Page[query.Margins], err error) {
 	if _, err := g.read(ctx, in.Account); err != nil {
 		return page, err
 	}
-	margins, err := g.MarginsNow(ctx, in.Account)
+	margins, err := g.Usage.MarginsAt(ctx, in.Account, g.Now().UnixMilli())
 	if err != nil {
 		return page, err
 	}
@@ -160,9 +158,7 @@ func (g *gateway) listMargins(ctx context.Context, in *struct {
 // longestRangeMs bounds the routes whose work grows with their range.
 const longestRangeMs = 400 * timeline.Day
 
-var errLongRange = backend.Errorf(
-	backend.ErrInvalid,
-	"the range is longer than %d days: ask for it in parts",
+var errLongRange = errs.Invalid("the range is longer than %d days: ask for it in parts",
 	longestRangeMs/timeline.Day,
 )
 
@@ -172,12 +168,12 @@ func (g *gateway) listWindows(ctx context.Context, in *struct {
 	httpapi.Range
 	httpapi.Paging
 },
-) (page httpapi.Page[backend.Window], err error) {
+) (page httpapi.Page[query.Window], err error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
-	span, err := in.On(r.Account.Clock, r.Account.Clock.Day(g.NowMs()))
+	span, err := in.On(r.Account.Clock, r.Account.Clock.Day(g.Now().UnixMilli()))
 	if err != nil {
 		return page, err
 	}
@@ -188,17 +184,17 @@ func (g *gateway) listWindows(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	return httpapi.Fetch(in.Paging, func(offset, limit int) (found []backend.Window, err error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) (found []query.Window, err error) {
 		for _, resource := range resources {
 			key := store.Key{Account: in.Account, Resource: resource}
-			windows, err := g.Windows(ctx, r.view, key, span)
+			windows, err := g.Usage.Windows(ctx, r.view, key, span)
 			if err != nil {
 				return nil, err
 			}
 			for _, w := range windows {
 				offset--
 				if offset < 0 && len(found) < limit {
-					found = append(found, backend.NewWindow(key, w))
+					found = append(found, query.NewWindow(key, w))
 				}
 			}
 		}
@@ -218,10 +214,10 @@ func (g *gateway) getRollup(ctx context.Context, in *struct {
 	if err != nil {
 		return rating.Rollup{}, err
 	}
-	query := rating.RollupQuery{By: in.By, ThroughMs: g.NowMs()}
+	query := rating.RollupQuery{By: in.By, ThroughMs: g.Now().UnixMilli()}
 	query.Period, err = calendar.ParsePeriod(in.Period, r.Catalog.StepMs)
 	if err != nil {
-		return rating.Rollup{}, backend.Errorf(backend.ErrInvalid, "period: %w", err)
+		return rating.Rollup{}, errs.Invalid("period: %w", err)
 	}
 	query.Span, err = in.On(r.Account.Clock, r.cycleSoFar(query.ThroughMs))
 	if err != nil {
@@ -236,7 +232,7 @@ func (g *gateway) getRollup(ctx context.Context, in *struct {
 	}
 	rollup, err := rating.RollUp(r.Terms, r.view.Source(ctx, in.Account), query)
 	if errors.Is(err, rating.ErrTooManyRows) {
-		err = backend.Errorf(backend.ErrInvalid, "%w", err)
+		err = errs.Invalid("%w", err)
 	}
 	return rollup, err
 }
@@ -261,7 +257,7 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 	for _, pair := range in.Where {
 		field, value, paired := strings.Cut(pair, "=")
 		if !paired {
-			return page, backend.Errorf(backend.ErrInvalid, "where: %q is not FIELD=VALUE", pair)
+			return page, errs.Invalid("where: %q is not FIELD=VALUE", pair)
 		}
 		filter.Where = append(filter.Where, store.Match{Field: field, Value: value})
 	}
@@ -283,16 +279,16 @@ func (g *gateway) listAccounts(
 	ctx context.Context,
 	in *struct{ httpapi.Paging },
 ) (page httpapi.Page[Account], err error) {
-	names, err := g.Accounts(ctx)
+	names, err := g.Usage.Accounts(ctx)
 	if err != nil {
 		return page, err
 	}
-	terms := g.Terms()
+	terms := g.Terms.Current()
 	accounts := []Account{}
 	for _, name := range names {
 		account := Account{Name: name}
 		if own, covered := terms.Catalog.Account(name); covered {
-			account.Plan = own.PlanAt(g.NowMs()).Name
+			account.Plan = own.PlanAt(g.Now().UnixMilli()).Name
 			account.Currency = own.Currency.Code
 			account.Timezone = own.Clock.String()
 		}

@@ -10,8 +10,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/metering/sampling"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 const (
@@ -104,7 +104,7 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 		return page, err
 	}
 	advised := map[string]int64{}
-	bounds := g.Terms().Catalog.Sampling
+	bounds := g.Terms.Current().Catalog.Sampling
 	err = bus.Replay(ctx, g.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error {
 		advised[stored.Data.Account] = stored.Data.IntervalMs
 		return nil
@@ -130,7 +130,7 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (Collection, error) {
 	agents, err := g.findAgents(ctx, in.Body)
 	collection := Collection{Agents: make([]Collected, len(agents))}
-	askedMs := g.NowMs()
+	askedMs := g.Now().UnixMilli()
 	awaited := map[string]*Collected{}
 	for i := 0; i < len(agents) && err == nil; i++ {
 		agent := agents[i]
@@ -168,7 +168,7 @@ func (g *gateway) forgetAgent(ctx context.Context, in *struct {
 ) (checkin.Agent, error) {
 	return bus.Update(ctx, g.Bus, checkin.AgentSubject(in.Cloud, in.Name), func(agent *checkin.Agent) error {
 		if agent.Name == "" {
-			return backend.Errorf(backend.ErrNotFound, "cloud %q has no agent %q", in.Cloud, in.Name)
+			return errs.NotFound("cloud %q has no agent %q", in.Cloud, in.Name)
 		}
 		agent.Forgotten = true
 		return nil
@@ -233,9 +233,7 @@ func (g *gateway) retryCommand(ctx context.Context, in *struct {
 		if later.ID == in.ID {
 			c = later
 		} else if c.ID != "" && (later.Ends(c) || refired) {
-			return backend.Errorf(
-				backend.ErrConflict,
-				"command %s has been overtaken by the %s %s",
+			return errs.Conflict("command %s has been overtaken by the %s %s",
 				c.ID,
 				later.Kind,
 				later.ID,
@@ -244,7 +242,7 @@ func (g *gateway) retryCommand(ctx context.Context, in *struct {
 		return nil
 	})
 	if err == nil && c.ID == "" {
-		err = backend.Errorf(backend.ErrNotFound, "account %q has no command %q", in.Account, in.ID)
+		err = errs.NotFound("account %q has no command %q", in.Account, in.ID)
 	}
 	if err != nil {
 		return c, err

@@ -11,7 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // WhatIf is a catalog to try on stored usage.
@@ -77,7 +77,7 @@ func (g *gateway) explain(ctx context.Context, in *struct {
 func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simulation, error) {
 	next, err := catalog.Parse(cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML))
 	if err != nil {
-		return Simulation{}, backend.Errorf(backend.ErrInvalid, "%w", err)
+		return Simulation{}, errs.Invalid("%w", err)
 	}
 	accounts, err := g.desk(ctx).
 		Simulate(ctx, next, in.Body.Account, httpapi.Range{From: in.Body.From, To: in.Body.To}.On)
@@ -95,11 +95,11 @@ func (g *gateway) recommend(ctx context.Context, in *struct {
 	var q rating.Question
 	q.UnitPrice, err = exact.ParseDecimal(in.Price)
 	if err != nil {
-		return r, backend.Errorf(backend.ErrInvalid, "price: %w", err)
+		return r, errs.Invalid("price: %w", err)
 	}
 	q.Increment, err = exact.ParseDecimal(in.Increment)
 	if err != nil {
-		return r, backend.Errorf(backend.ErrInvalid, "increment: %w", err)
+		return r, errs.Invalid("increment: %w", err)
 	}
 	return g.desk(ctx).Recommend(ctx, in.Account, in.Resource, in.On, q)
 }

@@ -6,10 +6,9 @@ import (
 	"net/http"
 
 	"github.com/headroom-metering/headroom/internal/auth"
-	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // CatalogFile is a catalog to apply.
@@ -20,14 +19,14 @@ type CatalogFile struct {
 
 // Applied answers a catalog that was accepted.
 type Applied struct {
-	backend.CatalogVersion
+	terms.CatalogVersion
 	// Changed is false if the file already was the present version.
 	Changed bool `json:"changed"`
 }
 
 // CatalogText is a version of the catalog with its file.
 type CatalogText struct {
-	backend.CatalogVersion
+	terms.CatalogVersion
 	YAML string `json:"yaml"`
 }
 
@@ -62,9 +61,9 @@ func (g *gateway) catalogRoutes() {
 			Pattern: "GET /v1/catalog/versions",
 			Summary: "List the catalog's versions",
 		},
-		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[backend.CatalogVersion], error) {
-			return httpapi.Fetch(in.Paging, func(offset, _ int) ([]backend.CatalogVersion, error) {
-				versions, err := g.CatalogVersions(ctx)
+		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[terms.CatalogVersion], error) {
+			return httpapi.Fetch(in.Paging, func(offset, _ int) ([]terms.CatalogVersion, error) {
+				versions, err := g.Terms.CatalogVersions(ctx)
 				return versions[min(offset, len(versions)):], err
 			})
 		},
@@ -98,10 +97,10 @@ func (g *gateway) catalogRoutes() {
 func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
 	name := cmp.Or(in.Body.Name, "catalog.yaml")
 	source := []byte(in.Body.YAML)
-	if err := images.CheckCatalog(ctx, g.Backend, name, source); err != nil {
+	if err := g.Images.CheckCatalog(ctx, name, source); err != nil {
 		return Applied{}, err
 	}
-	version, changed, err := g.Apply(ctx, name, source, auth.From(ctx).Who())
+	version, changed, err := g.Terms.Apply(ctx, name, source, auth.From(ctx).Who())
 	return Applied{version, changed}, err
 }
 
@@ -109,16 +108,16 @@ func (g *gateway) getCatalog(ctx context.Context, in *struct {
 	Version int `query:"version" minimum:"0" doc:"The default is the present one"`
 },
 ) (CatalogText, error) {
-	terms, err := g.Refresh(ctx)
+	terms, err := g.Terms.Refresh(ctx)
 	if err != nil {
 		return CatalogText{}, err
 	}
-	version, source, err := g.CatalogSource(ctx, cmp.Or(in.Version, terms.Version))
+	version, source, err := g.Terms.CatalogSource(ctx, cmp.Or(in.Version, terms.Version))
 	return CatalogText{version, string(source)}, err
 }
 
 func (g *gateway) listResources(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[Resource], error) {
-	terms, err := g.Refresh(ctx)
+	terms, err := g.Terms.Refresh(ctx)
 	if err != nil {
 		return httpapi.Page[Resource]{}, err
 	}

@@ -9,13 +9,15 @@ import (
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // CorrectionRequest withdraws stored records.
 type CorrectionRequest struct {
 	Kind string `json:"kind" enum:"void,amend,restate" doc:"After restate, send the new records to /v1/corrections/{id}/usage"`
-	backend.Target
+	corrections.Target
 	Reason string    `json:"reason" maxLength:"2000"`
 	Set    Amendment `json:"set,omitzero"`
 }
@@ -61,25 +63,29 @@ func (g *gateway) correctionRoutes() {
 		Summary: "Void or amend records, or begin a restatement",
 		Logged:  true,
 		Status:  http.StatusCreated,
-	}, func(ctx context.Context, in *struct{ Body CorrectionRequest }) (backend.Correction, error) {
+	}, func(ctx context.Context, in *struct{ Body CorrectionRequest }) (corrections.Correction, error) {
 		asked := in.Body
-		if (asked.Kind == backend.Amend) == asked.Set.empty() {
-			return backend.Correction{}, backend.Errorf(
-				backend.ErrInvalid,
+		if (asked.Kind == corrections.Amend) == asked.Set.empty() {
+			return corrections.Correction{}, errs.Invalid(
 				"an amendment needs something to set, and no other correction takes it",
 			)
 		}
-		return g.Correct(
+		return g.Corrections.Correct(
 			ctx,
-			backend.Correction{Kind: asked.Kind, Target: asked.Target, Reason: asked.Reason, By: auth.From(ctx).Who()},
+			corrections.Correction{
+				Kind:   asked.Kind,
+				Target: asked.Target,
+				Reason: asked.Reason,
+				By:     auth.From(ctx).Who(),
+			},
 			asked.Set.apply,
 		)
 	})
 	httpapi.Handle(
 		g.router,
 		httpapi.Route{ID: "list-corrections", Pattern: "GET /v1/corrections", Summary: "List the corrections"},
-		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[backend.Correction], error) {
-			return httpapi.Events[backend.Correction](ctx, g.Bus, backend.AllCorrections, in.Following)
+		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[corrections.Correction], error) {
+			return httpapi.Events[corrections.Correction](ctx, g.Bus, bus.CorrectionKey.Under(), in.Following)
 		},
 	)
 	g.router.HandleRaw(
@@ -90,12 +96,12 @@ func (g *gateway) correctionRoutes() {
 		},
 		usageBody,
 		func(w http.ResponseWriter, request *http.Request) error {
-			correction, err := g.Correction(request.Context(), request.PathValue("id"))
+			correction, err := g.Corrections.Get(request.Context(), request.PathValue("id"))
 			if err != nil {
 				return err
 			}
-			if correction.Kind != backend.Restate {
-				return backend.Errorf(backend.ErrConflict, "correction %s is not a restatement", correction.ID)
+			if correction.Kind != corrections.Restate {
+				return errs.Conflict("correction %s is not a restatement", correction.ID)
 			}
 			return g.takeUsage(w, request, correction.ID, correction.Admit)
 		},

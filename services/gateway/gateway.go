@@ -3,22 +3,65 @@
 package gateway
 
 import (
+	"log/slog"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/market/bookstore"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/status"
+	"github.com/headroom-metering/headroom/internal/platform/backup"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 type gateway struct {
-	*backend.Backend
+	Bus         *bus.Bus
+	Store       *store.Store
+	Log         *slog.Logger
+	Now         func() time.Time
+	Terms       *terms.Registry
+	Usage       *query.Reader
+	Status      *status.Reporter
+	Corrections *corrections.Service
+	Submitter   *submit.Submitter
+	Invoicing   *invoicing.Service
+	Images      *images.Service
+	Market      *bookstore.Desk
+	Backups     *backup.Service
+
 	router *httpapi.Router
 	intake *intake
 }
 
 // Mount adds the API's routes to a router.
-func Mount(router *httpapi.Router) {
-	g := &gateway{Backend: router.Backend, router: router, intake: newIntake(router.Backend)}
+func Mount(router *httpapi.Router, d *deployment.Deployment) {
+	g := &gateway{
+		Bus:         d.Bus,
+		Store:       d.Store,
+		Log:         d.Log,
+		Now:         d.Now,
+		Terms:       d.Terms,
+		Usage:       d.Usage,
+		Status:      d.Status,
+		Corrections: d.Corrections,
+		Submitter:   d.Submitter,
+		Invoicing:   d.Invoicing,
+		Images:      d.Images,
+		Market:      d.Market,
+		Backups:     d.Backups,
+		router:      router,
+		intake:      newIntake(d.Submitter, d.Metrics),
+	}
 	router.NameSchemas(schemaNames)
 	g.usageRoutes()
-	g.telemetryRoutes()
+	g.telemetryRoutes(d.Metrics)
 	g.catalogRoutes()
 	g.accountRoutes()
 	g.alertRoutes()

@@ -8,8 +8,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // ImageFilter is a list's optional image.
@@ -55,7 +55,7 @@ func (g *gateway) imageRoutes() {
 			httpapi.Paging
 		},
 		) (httpapi.Page[images.Version], error) {
-			versions, err := images.Versions(ctx, g.Backend, in.Image)
+			versions, err := g.Images.Versions(ctx, in.Image)
 			return paged(in.Paging, versions, err)
 		},
 	)
@@ -82,8 +82,8 @@ func (g *gateway) imageRoutes() {
 			VersionPath
 			Force bool `query:"force" doc:"Even if usage that is not yet invoiced would lose its price"`
 		},
-		) (backend.Release, error) {
-			return images.Remove(ctx, g.Backend, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
+		) (terms.Release, error) {
+			return g.Images.Remove(ctx, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
 		},
 	)
 	httpapi.Handle(
@@ -131,7 +131,7 @@ func (g *gateway) imageRoutes() {
 			ReleaseDays int64 `query:"release_days" minimum:"0" maximum:"3650" doc:"Days between future releases. The default is the mean so far."`
 		},
 		) (ImageForecasts, error) {
-			forecasts, err := images.Forecasts(ctx, g.Backend, in.Account, in.Image, in.Years, in.ReleaseDays)
+			forecasts, err := g.Images.Forecasts(ctx, in.Account, in.Image, in.Years, in.ReleaseDays)
 			return ImageForecasts{forecasts}, err
 		},
 	)
@@ -141,8 +141,8 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 	VersionPath
 	Body NewRelease
 },
-) (backend.Release, error) {
-	release := backend.Release{
+) (terms.Release, error) {
+	release := terms.Release{
 		Image:           in.Image,
 		Version:         in.Version,
 		Patches:         1,
@@ -160,7 +160,7 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 		}
 		release.Released = timeline.Time(releasedMs)
 	}
-	return images.Release(ctx, g.Backend, release)
+	return g.Images.Release(ctx, release)
 }
 
 func (g *gateway) listContracts(ctx context.Context, in *struct {
@@ -172,7 +172,7 @@ func (g *gateway) listContracts(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	contracts, err := images.Contracts(ctx, g.Backend, account)
+	contracts, err := g.Images.Contracts(ctx, account)
 	return paged(in.Paging, contracts, err)
 }
 
@@ -198,7 +198,7 @@ func (g *gateway) reportImages(ctx context.Context, in *struct {
 },
 ) (images.Report, error) {
 	const usualMs = 30 * timeline.Day
-	endMs, err := httpapi.Moment("to", in.To, calendar.Clock{}, g.NowMs())
+	endMs, err := httpapi.Moment("to", in.To, calendar.Clock{}, g.Now().UnixMilli())
 	if err != nil {
 		return images.Report{}, err
 	}
@@ -209,5 +209,5 @@ func (g *gateway) reportImages(ctx context.Context, in *struct {
 	if span.Length() > longestRangeMs {
 		return images.Report{}, errLongRange
 	}
-	return images.NewReport(ctx, g.Backend, in.Image, span)
+	return g.Images.NewReport(ctx, in.Image, span)
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 )
 
 const (
@@ -24,24 +24,24 @@ const (
 
 // intake is what all the routes that take usage share.
 type intake struct {
-	backend            *backend.Backend
+	submitter          *submit.Submitter
 	inFlight           *semaphore.Weighted
 	accepted, rejected prometheus.Counter
 }
 
-func newIntake(b *backend.Backend) *intake {
-	records := promauto.With(b.Metrics).NewCounterVec(prometheus.CounterOpts{
+func newIntake(submitter *submit.Submitter, metrics prometheus.Registerer) *intake {
+	records := promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "headroom_gateway_records_total", Help: "Records sent over HTTP, by outcome.",
 	}, []string{"outcome"})
 	return &intake{
-		backend: b, inFlight: semaphore.NewWeighted(inFlightBytes),
+		submitter: submitter, inFlight: semaphore.NewWeighted(inFlightBytes),
 		accepted: records.WithLabelValues("accepted"), rejected: records.WithLabelValues("rejected"),
 	}
 }
 
 // delivery is one request's records on their way to the stream.
 type delivery struct {
-	*backend.Submission
+	*submit.Submission
 	intake *intake
 	grant  auth.Grant
 	body   []byte
@@ -71,7 +71,12 @@ func (in *intake) receive(
 	if err != nil {
 		return err
 	}
-	d := &delivery{Submission: in.backend.NewSubmission(), intake: in, grant: auth.From(request.Context()), body: body}
+	d := &delivery{
+		Submission: in.submitter.NewSubmission(),
+		intake:     in,
+		grant:      auth.From(request.Context()),
+		body:       body,
+	}
 	d.ExpectBytes = len(body)
 	return handle(d)
 }

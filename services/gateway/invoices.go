@@ -99,7 +99,7 @@ func (g *gateway) invoiceRoutes() {
 			httpapi.Paging
 		},
 		) (httpapi.Page[invoicing.Credit], error) {
-			credits, err := invoicing.Credits(ctx, g.Backend, in.Account)
+			credits, err := g.Invoicing.Credits(ctx, in.Account)
 			return paged(in.Paging, credits, err)
 		})
 	httpapi.Handle(
@@ -110,7 +110,7 @@ func (g *gateway) invoiceRoutes() {
 			Summary: "List the accounts that could not be billed",
 		},
 		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[invoicing.Failure], error) {
-			failures, err := invoicing.Failures(ctx, g.Backend)
+			failures, err := g.Invoicing.Failures(ctx)
 			return paged(in.Paging, failures, err)
 		},
 	)
@@ -122,7 +122,7 @@ func (g *gateway) invoiceRoutes() {
 			Summary: "Sum what has been invoiced, by currency",
 		},
 		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[ledger.Revenue], error) {
-			revenues, err := ledger.Revenues(ctx, g.Backend)
+			revenues, err := ledger.Revenues(ctx, g.Bus)
 			return paged(in.Paging, revenues, err)
 		},
 	)
@@ -137,7 +137,7 @@ func (g *gateway) invoiceRoutes() {
 			Body VoidOrder
 		},
 		) (*ledger.Invoice, error) {
-			return invoicing.Void(ctx, g.Backend, in.Account, in.Number, in.Body.Reason, auth.From(ctx).Who())
+			return g.Invoicing.Void(ctx, in.Account, in.Number, in.Body.Reason, auth.From(ctx).Who())
 		})
 	httpapi.Handle(
 		g.router,
@@ -150,7 +150,9 @@ func (g *gateway) invoiceRoutes() {
 	httpapi.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", auth.Invoices), g.markPaid)
 }
 
-func (g *gateway) desk(ctx context.Context) *invoicing.Desk { return invoicing.NewDesk(ctx, g.Backend) }
+func (g *gateway) desk(ctx context.Context) *invoicing.Session {
+	return g.Invoicing.NewSession(ctx)
+}
 
 // paged is api.Slice for a list that may have failed.
 func paged[T any](paging httpapi.Paging, all []T, err error) (httpapi.Page[T], error) {
@@ -246,7 +248,7 @@ func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrde
 	if in.Body != nil {
 		asked = *in.Body
 	}
-	return g.desk(ctx).CloseAll(ctx, asked.Account, invoicing.Order{
+	return g.desk(ctx).CloseAll(ctx, asked.Account, invoicing.CloseOptions{
 		By: auth.From(ctx).Who(), Adjust: asked.Adjust,
 		Through: func(clock calendar.Clock) (int64, error) {
 			return httpapi.Moment("through", asked.Through, clock, timeline.Forever)
@@ -263,5 +265,5 @@ func (g *gateway) markPaid(ctx context.Context, in *struct {
 	if in.Body != nil {
 		payment = *in.Body
 	}
-	return invoicing.MarkPaid(ctx, g.Backend, in.Account, in.Number, payment.Reference, auth.From(ctx).Who())
+	return g.Invoicing.MarkPaid(ctx, in.Account, in.Number, payment.Reference, auth.From(ctx).Who())
 }

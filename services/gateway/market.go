@@ -25,7 +25,7 @@ var (
 )
 
 func (g *gateway) marketRoutes() {
-	m := marketRoutes{g.router, bookstore.NewDesk(g.Backend)}
+	m := marketRoutes{g.router, g.Market}
 	marketList(
 		m,
 		httpapi.Route{

@@ -29,6 +29,6 @@ func (g *gateway) retentionRoutes() {
 		if err != nil {
 			return invoicing.Pruning{}, err
 		}
-		return invoicing.Prune(ctx, g.Backend, in.Account, retentionMs)
+		return g.Invoicing.Prune(ctx, in.Account, retentionMs)
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/outbox"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
@@ -101,4 +102,5 @@ var schemaNames = map[reflect.Type]string{
 	reflect.TypeFor[rating.Unpriced]():                   "RatingUnpriced",
 	reflect.TypeFor[httpapi.Page[store.StoredRecord]]():  "StorePageStoredRecord",
 	reflect.TypeFor[usage.Document]():                    "UsageDocument",
+	reflect.TypeFor[query.NamedFigures]():                "NamedStanding",
 }

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backup"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -15,7 +15,7 @@ func (g *gateway) statusRoutes() {
 	httpapi.Handle(
 		g.router,
 		httpapi.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
-		func(ctx context.Context, _ *struct{}) (backend.Status, error) { return g.Status(ctx) },
+		func(ctx context.Context, _ *struct{}) (status.Status, error) { return g.Status.Read(ctx) },
 	)
 	httpapi.Handle(
 		g.router,
@@ -24,8 +24,8 @@ func (g *gateway) statusRoutes() {
 			Pattern: "GET /v1/rejected",
 			Summary: "List the records that were published to NATS and refused",
 		},
-		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[backend.Rejection], error) {
-			return httpapi.Events[backend.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
+		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[submit.Rejection], error) {
+			return httpapi.Events[submit.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
 		},
 	)
 	httpapi.Handle(g.router, httpapi.Route{
@@ -34,8 +34,8 @@ func (g *gateway) statusRoutes() {
 		Summary: "Try the refused records again",
 		Logged:  true,
 		Timeout: 10 * time.Minute,
-	}, func(ctx context.Context, _ *struct{}) (backend.Replayed, error) {
-		return g.ReplayRejected(ctx, bus.Rejected.Under())
+	}, func(ctx context.Context, _ *struct{}) (submit.Replayed, error) {
+		return g.Submitter.ReplayRejected(ctx, bus.Rejected.Under())
 	})
 	g.router.HandleRaw(
 		httpapi.Route{
@@ -49,7 +49,7 @@ func (g *gateway) statusRoutes() {
 		func(w http.ResponseWriter, request *http.Request) error {
 			w.Header().Set("Content-Type", "application/gzip")
 			w.WriteHeader(http.StatusOK)
-			if err := backup.Write(request.Context(), g.Backend, w); err != nil {
+			if err := g.Backups.Write(request.Context(), w); err != nil {
 				g.Log.Error("a backup failed", "error", err)
 				panic(http.ErrAbortHandler) // the status has gone, so break the connection
 			}

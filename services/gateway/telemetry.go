@@ -29,8 +29,8 @@ type translator struct {
 	unmapped *prometheus.CounterVec
 }
 
-func (g *gateway) telemetryRoutes() {
-	t := &translator{gateway: g, unmapped: promauto.With(g.Metrics).NewCounterVec(prometheus.CounterOpts{
+func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
+	t := &translator{gateway: g, unmapped: promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "headroom_gateway_unmapped_total",
 		Help: "Events and samples that no resource asks for, and that were dropped.",
 	}, []string{"protocol"})}
@@ -122,12 +122,12 @@ func (t *translator) translate(
 		}
 		if unmapped > 0 && !fresh {
 			// Dropping is final, so be sure of the catalog first.
-			terms, err := t.Refresh(ctx)
+			terms, err := t.Terms.Refresh(ctx)
 			if err != nil {
 				return o, err
 			}
 			if terms.Catalog != mapper.Catalog {
-				d.Submission = t.NewSubmission()
+				d.Submission = t.Submitter.NewSubmission()
 				d.added = 0
 				o = outcome{}
 				continue
@@ -156,7 +156,7 @@ func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) e
 			d,
 			"cloudevents",
 			func(mapper *protocols.Mapper, sink protocols.Sink) error {
-				return mapper.CloudEvents(request.Header, d.body, t.NowMs(), sink)
+				return mapper.CloudEvents(request.Header, d.body, t.Now().UnixMilli(), sink)
 			},
 		)
 		if err != nil {

@@ -6,7 +6,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -27,9 +28,9 @@ func (g *gateway) workRoutes() {
 // settle waits for the meters of one account, or of all.
 func (g *gateway) settle(ctx context.Context, account string) (err error) {
 	if account == "" {
-		_, err = g.SettleAll(ctx)
+		_, err = g.Usage.WaitAll(ctx)
 	} else {
-		_, err = g.Read(ctx, account)
+		_, err = g.Usage.Read(ctx, account)
 	}
 	return err
 }
@@ -41,33 +42,33 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 	Costliest string `query:"costliest" doc:"A resource of kind work to sort by, largest first"`
 	httpapi.Paging
 },
-) (page httpapi.Page[backend.WorkUnit], err error) {
+) (page httpapi.Page[query.WorkUnit], err error) {
 	filter := store.WorkFilter{State: in.State, Costliest: in.Costliest}
 	filter.Account, err = httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
-	if resource := g.Terms().Catalog.Resources[in.Costliest]; in.Costliest != "" &&
+	if resource := g.Terms.Current().Catalog.Resources[in.Costliest]; in.Costliest != "" &&
 		(resource == nil || resource.Kind != catalog.Work) {
-		return page, backend.Errorf(backend.ErrInvalid, "costliest: %q is not a resource of kind work", in.Costliest)
+		return page, errs.Invalid("costliest: %q is not a resource of kind work", in.Costliest)
 	}
 	if in.OlderThan != "" {
 		ageMs, err := calendar.ParseDuration(in.OlderThan)
 		if err != nil {
-			return page, backend.Errorf(backend.ErrInvalid, "older_than: %w", err)
+			return page, errs.Invalid("older_than: %w", err)
 		}
-		filter.OpenedBeforeMs = g.NowMs() - ageMs
+		filter.OpenedBeforeMs = g.Now().UnixMilli() - ageMs
 	}
 	if err := g.settle(ctx, filter.Account); err != nil {
 		return page, err
 	}
-	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]backend.WorkUnit, error) {
+	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]query.WorkUnit, error) {
 		filter.Offset = offset
 		filter.Limit = limit
 		rows, err := g.Store.ListWork(ctx, filter)
-		units := make([]backend.WorkUnit, len(rows))
+		units := make([]query.WorkUnit, len(rows))
 		for i, row := range rows {
-			units[i] = backend.NewWorkUnit(row)
+			units[i] = query.NewWorkUnit(row)
 		}
 		return units, err
 	})
@@ -77,22 +78,20 @@ func (g *gateway) getWork(ctx context.Context, in *struct {
 	AccountPath
 	Work string `path:"work" maxLength:"1024"`
 },
-) (backend.WorkUnit, error) {
+) (query.WorkUnit, error) {
 	if err := g.settle(ctx, in.Account); err != nil {
-		return backend.WorkUnit{}, err
+		return query.WorkUnit{}, err
 	}
 	for _, state := range []string{"", store.WorkOpen} {
 		rows, err := g.Store.ListWork(ctx, store.WorkFilter{Account: in.Account, Work: in.Work, State: state, Limit: 1})
 		if err != nil {
-			return backend.WorkUnit{}, err
+			return query.WorkUnit{}, err
 		}
 		if len(rows) > 0 {
-			return backend.NewWorkUnit(rows[0]), nil
+			return query.NewWorkUnit(rows[0]), nil
 		}
 	}
-	return backend.WorkUnit{}, backend.Errorf(
-		backend.ErrNotFound,
-		"account %q has no unit of work %q",
+	return query.WorkUnit{}, errs.NotFound("account %q has no unit of work %q",
 		in.Account,
 		in.Work,
 	)

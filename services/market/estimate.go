@@ -17,8 +17,8 @@ import (
 const estimateEveryMs = 10 * timeline.Second
 
 func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
-	terms := r.Terms()
-	now := book.Time(r.NowMs())
+	terms := r.Terms.Current()
+	now := book.Time(r.Now().UnixMilli())
 	c := terms.Catalog
 	if terms.Version == r.estimatedUnder && now >= r.estimatedAt &&
 		now < r.estimatedAt.Add(min(estimateEveryMs, c.Market.LookBackMs/10)) {
@@ -34,7 +34,7 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 		partition := r.Bus.Partition(account.Name)
 		if _, seen := views[partition]; !seen {
 			// Usage that has arrived and is not yet summed could be the peak that matters.
-			views[partition], err = r.Read(ctx, account.Name)
+			views[partition], err = r.usage.Read(ctx, account.Name)
 			if err != nil {
 				return 0, err
 			}
@@ -63,7 +63,7 @@ const maxFailures = 3
 func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (accounts []*catalog.Account, err error) {
 	names := c.AccountNames()
 	if others, covered := c.Account(catalog.Wildcard); covered && len(others.Contributions) > 0 {
-		names, err = r.Accounts(ctx)
+		names, err = r.usage.Accounts(ctx)
 		if err != nil {
 			return nil, err
 		}

@@ -12,10 +12,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 const (
@@ -27,6 +29,8 @@ const (
 
 type replica struct {
 	*bookstore.Desk
+	usage  *query.Reader
+	store  *store.Store
 	share  bus.Share
 	gauges *gauges
 	// estimatedAt and estimatedUnder are the time and the catalog's version of the last estimates.
@@ -37,7 +41,7 @@ type replica struct {
 type gauges struct{ offers, leases, outbox prometheus.Gauge }
 
 // Run runs the market until ctx ends.
-func Run(ctx context.Context, b *backend.Backend) error {
+func Run(ctx context.Context, b *deployment.Deployment) error {
 	gauge := func(name, help string) prometheus.Gauge {
 		return promauto.With(b.Metrics).
 			NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
@@ -47,9 +51,8 @@ func Run(ctx context.Context, b *backend.Backend) error {
 		gauge("leases", "Leases not yet settled."),
 		gauge("waiting_events", "Events whose effects are not yet carried out."),
 	}
-	desk := bookstore.NewDesk(b)
-	return b.Bus.Divide(ctx, "market", func(ctx context.Context, share bus.Share) error {
-		r := &replica{Desk: desk, share: share, gauges: g}
+	return b.Bus.RunShare(ctx, "market", func(ctx context.Context, share bus.Share) error {
+		r := &replica{Desk: b.Market, usage: b.Usage, store: b.Store, share: share, gauges: g}
 		g.set(&book.Book{})
 		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
 		var jobs sync.WaitGroup
@@ -75,7 +78,7 @@ func (g *gauges) set(book *book.Book) {
 type job func(context.Context) (time.Duration, error)
 
 func (r *replica) repeat(ctx context.Context, name string, round job) {
-	bus.Keep(ctx, r.Log, name, func(ctx context.Context) error {
+	bus.KeepRunning(ctx, r.Log, name, func(ctx context.Context) error {
 		for {
 			started := time.Now()
 			longest, err := round(ctx)

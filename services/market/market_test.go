@@ -15,12 +15,12 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/services/market"
 	"github.com/headroom-metering/headroom/services/meter"
 )
@@ -53,7 +53,7 @@ func at(clock string) time.Time { return must(time.Parse(time.DateTime, "2025-03
 
 // world is a market at 13:00, where acme can spare 10 and the reserve 5.
 type world struct {
-	*backendtest.Deployment
+	*deploymenttest.Fixture
 	t    *testing.T
 	desk *bookstore.Desk
 }
@@ -61,11 +61,11 @@ type world struct {
 func newWorld(t *testing.T) *world {
 	t.Helper()
 	t.Parallel()
-	w := &world{Deployment: backendtest.New(t, ""), t: t}
+	w := &world{Fixture: deploymenttest.New(t, ""), t: t}
 	w.SetClock(at("13:00"))
 	w.ApplyCatalog(terms)
 	w.Start(meter.Run)
-	w.desk = bookstore.NewDesk(w.Backend)
+	w.desk = w.Market
 	w.use("acme", "", "80", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	w.use("spare", "", "90", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	return w
@@ -86,7 +86,7 @@ func (w *world) use(account, instance, quantity string, from, to time.Time) {
 
 func (w *world) expect(want string, get func() string) {
 	w.t.Helper()
-	backendtest.Eventually(w.t, func() error {
+	deploymenttest.Eventually(w.t, func() error {
 		if got := get(); got != want {
 			return fmt.Errorf("got %q, want %q", got, want)
 		}
@@ -122,7 +122,7 @@ func (w *world) accept(desk *bookstore.Desk, offer string, units book.Quantity) 
 func (w *world) expectLimits(clock, want string) {
 	w.t.Helper()
 	w.expect(want, func() string {
-		terms := must(w.Refresh(w.t.Context()))
+		terms := must(w.Terms.Refresh(w.t.Context()))
 		limits := []string{}
 		for _, account := range []string{"acme", "spare", "buyer"} {
 			limits = append(
@@ -163,8 +163,8 @@ func (w *world) expectInvoices(want string) {
 	w.t.Helper()
 	w.SetClock(at("00:00").AddDate(0, 1, 0))
 	if closed := must(
-		invoicing.NewDesk(w.t.Context(), w.Backend).
-			CloseAll(w.t.Context(), "", invoicing.Order{By: "test", Adjust: true}),
+		w.Invoicing.NewSession(w.t.Context()).
+			CloseAll(w.t.Context(), "", invoicing.CloseOptions{By: "test", Adjust: true}),
 	); len(
 		closed.Failures,
 	) > 0 {
@@ -172,7 +172,7 @@ func (w *world) expectInvoices(want string) {
 	}
 	var lines []string
 	for _, account := range []string{"buyer", "acme", "spare", "broker"} {
-		for _, invoice := range must(ledger.Load(w.t.Context(), w.Backend, account)).Invoices {
+		for _, invoice := range must(ledger.Load(w.t.Context(), w.Bus, account)).Invoices {
 			for _, line := range invoice.Lines {
 				if line.Kind != "fee" {
 					lines = append(lines, fmt.Sprint(account, " ", line.Kind, " ", line.Amount))
@@ -227,7 +227,7 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 			t.Errorf("a buyer can read %s", seen)
 		}
 	}
-	if _, err := w.desk.Lease(t.Context(), "other", id); !errors.Is(err, backend.ErrNotFound) {
+	if _, err := w.desk.Lease(t.Context(), "other", id); !errors.Is(err, errs.ErrNotFound) {
 		t.Errorf("a stranger asked for the lease: %v", err)
 	}
 	if got := fmt.Sprint(
@@ -250,16 +250,16 @@ func TestRacingBuyersShareWhatThereIs(t *testing.T) {
 	w := newWorld(t)
 	w.Start(market.Run)
 	offer := w.offer()
-	errs := make([]error, 8)
+	outcomes := make([]error, 8)
 	var racers sync.WaitGroup
-	for i := range errs {
-		desk := bookstore.NewDesk(w.Connect())
-		racers.Go(func() { _, errs[i] = w.accept(desk, offer, 3) })
+	for i := range outcomes {
+		desk := w.Connect().Market
+		racers.Go(func() { _, outcomes[i] = w.accept(desk, offer, 3) })
 	}
 	racers.Wait()
 	if won := slices.DeleteFunc(
-		errs,
-		func(err error) bool { return errors.Is(err, backend.ErrConflict) },
+		outcomes,
+		func(err error) bool { return errors.Is(err, errs.ErrConflict) },
 	); len(won) != 3 ||
 		errors.Join(won...) != nil {
 		t.Errorf("those not refused ended with %v", won)
@@ -311,14 +311,14 @@ func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 	first := must(bookstore.Trade(t.Context(), w.desk, pledge))
 	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) {
 		for i := range 12_000 {
-			current.Rests = append(current.Rests, book.Rest{Account: w.EventID(fmt.Sprint(i)), Until: first.End})
+			current.Rests = append(current.Rests, book.Rest{Account: w.Bus.EventID(fmt.Sprint(i)), Until: first.End})
 		}
 	}))
 	if _, err := bookstore.Trade(
 		t.Context(),
 		w.desk,
 		pledge,
-	); !errors.Is(err, backend.ErrConflict) ||
+	); !errors.Is(err, errs.ErrConflict) ||
 		!strings.Contains(err.Error(), "full") {
 		t.Errorf("a pledge to a full book: %v", err)
 	}

@@ -31,7 +31,7 @@ func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(boo
 		}
 		partition := r.Bus.Partition(holder.Account)
 		if _, read := views[partition]; !read {
-			views[partition], err = r.Read(ctx, holder.Account)
+			views[partition], err = r.usage.Read(ctx, holder.Account)
 			if err != nil {
 				return err
 			}
@@ -65,7 +65,7 @@ func (r *replica) recall(
 		return err
 	}
 	// The book as it was read tells whether the stored one needs to be touched at all.
-	terms := r.Terms().Of(holder.Account)
+	terms := r.Terms.Current().Of(holder.Account)
 	if !current.Needs(terms, holder.Resource, use, seen) {
 		return nil
 	}

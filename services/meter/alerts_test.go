@@ -10,16 +10,16 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
 // watch is a deployment with one alert, and the events expected of it so far.
 type watch struct {
-	*backendtest.Deployment
+	*deploymenttest.Fixture
 	t    *testing.T
 	want []string
 	sent int
@@ -39,7 +39,7 @@ accounts: {acme: {plan: p, start: 2024-03-01}}`
 func newWatch(t *testing.T, rule string) *watch {
 	t.Helper()
 	t.Parallel()
-	w := &watch{Deployment: backendtest.New(t, alertCatalog(rule)), t: t}
+	w := &watch{Fixture: deploymenttest.New(t, alertCatalog(rule)), t: t}
 	w.SetClock(timeline.Time(at("2024-03-02T09:00")))
 	return w
 }
@@ -49,7 +49,7 @@ func (w *watch) pass(duration time.Duration) { w.SetClock(w.Now().Add(duration))
 func (w *watch) record(resource, cloud, quantity string) usage.Record {
 	w.sent++
 	return usage.Record{
-		TimeMs:   w.NowMs(),
+		TimeMs:   w.Now().UnixMilli(),
 		Account:  "acme",
 		Resource: resource,
 		Cloud:    cloud,
@@ -61,14 +61,14 @@ func (w *watch) record(resource, cloud, quantity string) usage.Record {
 // report sends a record, and waits until the meter has it.
 func (w *watch) report(resource, cloud, quantity string) {
 	w.Send(w.record(resource, cloud, quantity))
-	settle(w.t, w.Deployment, "acme")
+	waitFor(w.t, w.Fixture, "acme")
 }
 
 // expect waits until the events are those expected before, and these.
 func (w *watch) expect(more ...string) {
 	w.t.Helper()
 	w.want = append(w.want, more...)
-	backendtest.Eventually(w.t, func() error {
+	deploymenttest.Eventually(w.t, func() error {
 		var got []string
 		err := bus.Replay(w.t.Context(), w.Bus, bus.Alerts.Under(), 0, func(stored bus.Stored[alert.Event]) error {
 			got = append(
@@ -130,8 +130,8 @@ func TestAlertWaitsAcrossARestart(t *testing.T) {
 	w := newWatch(t, "{name: long, resource: vcpu, above: 80, for: 10m}")
 	stop := w.Start(meter.Run)
 	w.report("vcpu", "aws", "81")
-	backendtest.Eventually(t, func() error {
-		if waiting, err := bus.Last[struct{}](t.Context(), w.Bus, bus.State.Under("waits")); waiting.Sequence == 0 {
+	deploymenttest.Eventually(t, func() error {
+		if waiting, err := bus.Last[struct{}](t.Context(), w.Bus, bus.PendingAlertKey.Under()); waiting.Sequence == 0 {
 			return errors.Join(errors.New("no wait is stored"), err)
 		}
 		return nil
@@ -180,7 +180,7 @@ func TestCycleWindowResolvesWithTheCycle(t *testing.T) {
 
 func TestBackfillRaisesNoAlert(t *testing.T) {
 	w := newWatch(t, "{name: burst, resource: vcpu, above: 100}, {name: rate, resource: calls, above: 100, window: 1h}")
-	history := w.NewSubmission()
+	history := w.Submitter.NewSubmission()
 	history.Backfill = true
 	for _, r := range []usage.Record{w.record("vcpu", "aws", "500"), w.record("calls", "aws", "9000")} {
 		if err := errors.Join(history.Add(t.Context(), &r), history.Commit(t.Context())); err != nil {
@@ -189,8 +189,8 @@ func TestBackfillRaisesNoAlert(t *testing.T) {
 	}
 	w.Start(meter.Run)
 	// Margins are published after the alerts of the same round are judged.
-	backendtest.Eventually(t, func() error {
-		if last, err := bus.Last[backend.Margins](
+	deploymenttest.Eventually(t, func() error {
+		if last, err := bus.Last[query.Margins](
 			t.Context(),
 			w.Bus,
 			bus.Margins.Subject("acme", "calls"),
@@ -206,23 +206,23 @@ func TestBackfillRaisesNoAlert(t *testing.T) {
 func TestWindowsArePublishedAsTheyClose(t *testing.T) {
 	w := newWatch(t, "")
 	w.Start(meter.Run)
-	backendtest.Eventually(t, func() error {
-		if mark, err := bus.Last[int64](t.Context(), w.Bus, bus.Notes.Subject("windows", "16")); mark.Sequence == 0 {
+	deploymenttest.Eventually(t, func() error {
+		if mark, err := bus.Last[int64](t.Context(), w.Bus, bus.PublishedWindowsKey.Subject("16")); mark.Sequence == 0 {
 			return errors.Join(errors.New("the meter has not reported yet"), err)
 		}
 		return nil
 	})
 	w.Send(with(record("vcpu", "2024-03-02T09:00", "160"), func(r *usage.Record) { r.EndMs = at("2024-03-02T09:02") }))
-	settle(t, w.Deployment, "acme")
+	waitFor(t, w.Fixture, "acme")
 	w.pass(3 * time.Minute)
-	backendtest.Eventually(t, func() error {
+	deploymenttest.Eventually(t, func() error {
 		var got []string
 		err := bus.Replay(
 			t.Context(),
 			w.Bus,
 			bus.Margins.Subject("acme", "vcpu", "window"),
 			0,
-			func(stored bus.Stored[backend.Window]) error {
+			func(stored bus.Stored[query.Window]) error {
 				got = append(got, stored.Data.Margin)
 				return nil
 			},

@@ -8,101 +8,112 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/exact"
-	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// decode adds a message's acceptable records to the round, and publishes why any others are not.
+// maxHeldRejections is how many rejections of one message may wait to be published together.
+const maxHeldRejections = 1000
+
+// decoder reads one message into the intake's round.
+type decoder struct {
+	intake  *intake
+	message *bus.Intake
+	checker usage.Checker
+	// refreshed is set once an unknown resource has made the decoder read the terms again.
+	refreshed bool
+	// correction is the id of the correction that the records come with, if any.
+	correction string
+
+	// counts are of the latest run of records, which all belong to partition.
+	partition int
+	counts    query.Counts
+
+	rejections []bus.Event[submit.Rejection]
+	// attached is set once a rejection carries the whole message.
+	attached bool
+	// forwarded holds the records of accounts that belong to other partitions.
+	forwarded *submit.Submission
+	// failure is an error of the services' own, and no fault of the message.
+	failure error
+}
+
+// decode adds a message's acceptable records to the round, and publishes why any others are not acceptable.
 func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 	in.round.arrivedMs = message.Time.UnixMilli()
 	d := decoder{intake: in, message: message, partition: message.Partition}
 	if message.Partition == bus.Shared {
-		d.partition = in.partitions[0]
+		d.partition = in.assignment.Numbers[0]
 	}
-	var unreadable error
-	switch message.Kind {
-	case bus.Published:
-		// Judged by when it arrived, on the services' clock, so that reading it again decides alike.
-		d.checker = usage.Checker{
-			Catalog: in.Terms().Catalog,
-			NowMs:   message.Time.Add(time.Until(in.Now())).UnixMilli(),
-		}
-		unreadable = backend.ReadPublished(
-			message.Data,
-			func(index int, record *usage.Record, err error) { d.published(ctx, index, record, err) },
-		)
-	case bus.Checked, bus.Backfill:
-		unreadable = usage.ReadBatch(message.Data, d.checked)
-	case bus.Control:
-		unreadable = d.control(ctx)
-	default:
-		unreadable = fmt.Errorf("a message of the unknown kind %q", message.Kind)
-	}
-	if unreadable != nil {
+	if unreadable := d.read(ctx); unreadable != nil {
 		d.reject(store.MaxIndex, nil, unreadable)
-	}
-	if d.failure == nil {
-		d.failure = d.forward(ctx)
 	}
 	if d.failure != nil {
 		return d.failure
 	}
-	d.turnTo(d.partition)
-	for i := 0; i < len(in.partitions) && message.Partition == bus.Shared; i++ {
-		in.open.count(in.partitions[i], backend.Counts{}) // each must be seen to pass it
+	if err := d.forward(ctx); err != nil {
+		return fmt.Errorf("forward records to their own partitions: %w", err)
+	}
+	d.countFor(d.partition)
+	if message.Partition == bus.Shared {
+		// Every partition's checkpoint must pass a shared message, even one with no record for it.
+		for _, partition := range in.assignment.Numbers {
+			in.batches.open.count(partition, query.Counts{})
+		}
 	}
 	return d.publishRejections(ctx)
 }
 
-type decoder struct {
-	*intake
-	message   *bus.Intake
-	checker   usage.Checker
-	refreshed bool
-	salt      string
-	// counts are of the latest records, which are of partition.
-	partition  int
-	counts     backend.Counts
-	rejections []bus.Event[backend.Rejection]
-	// attached is set once a rejection carries the whole message.
-	attached bool
-	// misfiled holds records of accounts that belong to other partitions.
-	misfiled *backend.Submission
-	// failure is the services' own, and no fault of the message.
-	failure error
+// read returns an error if the rest of the message is unreadable.
+func (d *decoder) read(ctx context.Context) error {
+	switch d.message.Kind {
+	case bus.Published:
+		// Times are checked against the message's arrival, on the services' clock, so that a replay decides alike.
+		arrived := d.message.Time.Add(time.Until(d.intake.now()))
+		d.checker = usage.Checker{Catalog: d.intake.terms.Current().Catalog, NowMs: arrived.UnixMilli()}
+		return submit.ReadPublished(d.message.Data, func(index int, record *usage.Record, err error) {
+			d.addPublished(ctx, index, record, err)
+		})
+	case bus.Checked, bus.Backfill:
+		return usage.ReadBatch(d.message.Data, d.addChecked)
+	case bus.Control:
+		return d.readControl(ctx)
+	}
+	return fmt.Errorf("a message of the unknown kind %q", d.message.Kind)
 }
 
-// turnTo books the counts so far, and has the next go to a partition.
-func (d *decoder) turnTo(partition int) {
-	d.open.count(d.partition, d.counts)
+// countFor adds the counts so far to the open batch, and starts counting for a partition.
+func (d *decoder) countFor(partition int) {
+	d.intake.batches.open.count(d.partition, d.counts)
 	d.partition = partition
-	d.counts = backend.Counts{}
+	d.counts = query.Counts{}
 }
 
 func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
-	if err := d.Terms().Unsealed(record); err != nil {
+	if err := d.intake.terms.Current().CheckRetention(record); err != nil {
 		d.reject(index, record, err)
 		return
 	}
 	d.counts.Received++
-	e := d.round.add(record, d.salt)
+	e := d.intake.round.add(record, d.correction)
 	e.Value = value
 	e.Position = store.Position(d.message.Sequence, index)
-	e.partition = d.partition
 	e.Backfill = d.message.History
+	e.partition = d.partition
 }
 
-func (d *decoder) checked(index int, record *usage.Record, err error) {
+// addChecked takes a record that a service has already checked and converted.
+func (d *decoder) addChecked(index int, record *usage.Record, err error) {
 	if d.message.Partition == bus.Shared {
-		partition := d.Bus.Partition(record.Account)
-		if !d.unread(partition, d.message.Sequence) {
+		partition := d.intake.bus.Partition(record.Account)
+		if !d.intake.assignment.Unread(partition, d.message.Sequence) {
 			return
 		}
 		if partition != d.partition {
-			d.turnTo(partition)
+			d.countFor(partition)
 		}
 	}
 	var value exact.Quantity
@@ -116,31 +127,36 @@ func (d *decoder) checked(index int, record *usage.Record, err error) {
 	d.accept(index, record, value)
 }
 
-func (d *decoder) published(ctx context.Context, index int, record *usage.Record, err error) {
-	var value exact.Quantity
-	if err != nil {
-		record = nil
-	} else if err = backend.Address(record, d.message.Cloud, d.message.Account); err == nil {
-		value, err = d.check(ctx, record)
-	}
-	if err == nil && d.Bus.Partition(record.Account) != d.message.Partition {
-		if d.misfiled == nil {
-			d.misfiled = d.NewSubmission()
-			d.misfiled.Backfill = d.message.History
-		}
-		err = d.misfiled.Add(ctx, record)
-		if err == nil {
-			return
-		}
-	}
-	if err != nil {
+// addPublished takes a record that any NATS client may have sent.
+func (d *decoder) addPublished(ctx context.Context, index int, record *usage.Record, unreadable error) {
+	if unreadable != nil {
+		d.reject(index, nil, unreadable)
+	} else if err := d.route(ctx, index, record); err != nil {
 		d.reject(index, record, err)
-		if len(d.rejections) >= maxHeldRejections && d.failure == nil {
-			d.failure = d.publishRejections(ctx)
-		}
-		return
 	}
-	d.accept(index, record, value)
+	if len(d.rejections) >= maxHeldRejections && d.failure == nil {
+		d.failure = d.publishRejections(ctx)
+	}
+}
+
+// route checks a published record, and accepts it or sets it aside for another partition.
+func (d *decoder) route(ctx context.Context, index int, record *usage.Record) error {
+	if err := submit.Address(record, d.message.Cloud, d.message.Account); err != nil {
+		return err
+	}
+	value, err := d.check(ctx, record)
+	if err != nil {
+		return err
+	}
+	if d.intake.bus.Partition(record.Account) == d.message.Partition {
+		d.accept(index, record, value)
+		return nil
+	}
+	if d.forwarded == nil {
+		d.forwarded = d.intake.submitter.NewSubmission()
+		d.forwarded.Backfill = d.message.History
+	}
+	return d.forwarded.Add(ctx, record)
 }
 
 func (d *decoder) check(ctx context.Context, record *usage.Record) (exact.Quantity, error) {
@@ -150,57 +166,53 @@ func (d *decoder) check(ctx context.Context, record *usage.Record) (exact.Quanti
 	}
 	// The catalog may have been applied a moment before the record was sent.
 	d.refreshed = true
-	terms, failure := d.Refresh(ctx)
-	d.failure = errors.Join(d.failure, failure)
+	fresh, failure := d.intake.terms.Refresh(ctx)
 	if failure != nil {
+		d.failure = errors.Join(d.failure, failure)
 		return value, err
 	}
-	d.checker = usage.Checker{Catalog: terms.Catalog, NowMs: d.checker.NowMs}
+	d.checker = usage.Checker{Catalog: fresh.Catalog, NowMs: d.checker.NowMs}
 	return d.checker.Check(record)
 }
 
 // forward passes on the records whose subject named another account than they do.
 func (d *decoder) forward(ctx context.Context) error {
-	if d.misfiled == nil {
+	if d.forwarded == nil {
 		return nil
 	}
-	messages, err := d.misfiled.Take()
+	messages, err := d.forwarded.Take()
 	if err != nil {
 		return err
 	}
 	for i := range messages {
 		messages[i].ID = fmt.Sprintf("forward-%d-%d", d.message.Sequence, i)
 	}
-	return d.Bus.Submit(ctx, messages...)
+	return d.intake.bus.Submit(ctx, messages...)
 }
 
-func (d *decoder) control(ctx context.Context) error {
-	var control backend.Control
+func (d *decoder) readControl(ctx context.Context) error {
+	var control submit.Control
 	if err := json.Unmarshal(d.message.Data, &control); err != nil {
 		return err
 	}
-	if control.Refresh || len(control.Mend) > 0 {
-		_, d.failure = d.Refresh(ctx)
+	if control.Refresh || len(control.Recompute) > 0 {
+		_, d.failure = d.intake.terms.Refresh(ctx)
 	}
-	for _, stretch := range control.Mend {
-		d.open.stale.mark(
-			store.Key{Account: stretch.Account, Resource: stretch.Resource},
-			timeline.Span{Start: stretch.StartMs, End: stretch.EndMs},
-		)
+	open := d.intake.batches.open
+	for _, span := range control.Recompute {
+		open.stale.mark(store.Key{Account: span.Account, Resource: span.Resource}, span.Span())
 	}
 	if control.Void != nil {
-		d.open.voids = append(d.open.voids, void{*control.Void, control.Correction, d.message.Sequence})
+		open.voids = append(open.voids, void{*control.Void, control.Correction, d.message.Sequence})
 	}
-	d.salt = control.Correction
-	return usage.ReadBatch(control.Batch, d.checked)
+	d.correction = control.Correction
+	return usage.ReadBatch(control.Batch, d.addChecked)
 }
-
-const maxHeldRejections = 1000
 
 // reject refuses a record, or with none, whatever is left of the message.
 func (d *decoder) reject(index int, record *usage.Record, reason error) {
-	d.counts = d.counts.Plus(backend.Counts{Received: 1, Rejected: 1})
-	d.metrics.rejected.Inc()
+	d.counts = d.counts.Plus(query.Counts{Received: 1, Rejected: 1})
+	d.intake.metrics.rejected.Inc()
 	if d.failure != nil {
 		return
 	}
@@ -208,10 +220,10 @@ func (d *decoder) reject(index int, record *usage.Record, reason error) {
 	if record != nil && !record.Showable() {
 		record = nil
 	}
-	event := d.Rejection(d.message, index, record, reason)
+	event := submit.RejectionEvent(d.intake.bus, d.message, index, record, reason)
 	if record == nil && !d.attached {
 		d.attached = true
-		d.Attach(&event.Data, d.message.Data)
+		event.Data.Attach(d.message.Data, d.intake.bus.Conn.MaxPayload())
 	}
 	d.rejections = append(d.rejections, event)
 }
@@ -220,6 +232,7 @@ func (d *decoder) publishRejections(ctx context.Context) error {
 	if len(d.rejections) == 0 {
 		return nil
 	}
-	defer func() { d.rejections = nil }()
-	return bus.Publish(ctx, d.Bus, d.rejections...)
+	events := d.rejections
+	d.rejections = nil
+	return bus.Publish(ctx, d.intake.bus, events...)
 }

@@ -2,121 +2,149 @@ package meter
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"sync"
 
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 	"github.com/headroom-metering/headroom/services/meter/internal/bloom"
+	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
 )
 
+// minFilterIDs is the capacity of the smallest Bloom filter.
 const minFilterIDs = 4 << 20
 
-// ids finds where ids first arrived. ClickHouse knows, but digests are random,
-// so a look-up of many reads the whole table. A filter in memory rules out
-// nearly all new ids; until one is loaded, every id is looked up.
-type ids struct {
-	*shift
-	// load asks for growing to be filled. That waits for the first id, as levels often have none.
-	load backend.Wakeup
+// idIndex finds where ids first arrived. ClickHouse knows, but digests are random,
+// so a look-up of many reads the whole table. A Bloom filter in memory rules out
+// nearly all new ids. Until one is loaded, every id is looked up.
+type idIndex struct {
+	store      *store.Store
+	assignment *partitions.Assignment
+	// minCapacity is that of the smallest filter.
+	minCapacity uint64
+	// rebuild tells the background task to fill the new Bloom filter from ClickHouse.
+	// The first rebuild waits for the first id, since levels often have none.
+	rebuild wakeup.Signal
 
 	mutex sync.Mutex
-	// complete knows every id of the shift's partitions. growing will, once it is loaded.
-	complete, growing *bloom.Filter
+	// complete knows every id of the session's partitions. next will too, once the background task has filled it.
+	complete, next *bloom.Filter
 
-	suspects []usage.Digest
+	// toLookUp is a buffer that find reuses.
+	toLookUp []usage.Digest
 }
 
-func newIDs(s *shift) *ids { return &ids{shift: s, load: backend.NewWakeup()} }
+func newIDIndex(s *store.Store, assignment *partitions.Assignment) *idIndex {
+	return &idIndex{store: s, assignment: assignment, minCapacity: minFilterIDs, rebuild: wakeup.New()}
+}
 
-// find returns an entry for each digest that may have arrived before: the
-// first position that is stored or about to be, or the highest if there is none.
-func (d *ids) find(ctx context.Context, digests []usage.Digest, unstored ...*seen) (map[usage.Digest]uint64, error) {
+// never is the first arrival of an id that the filter suspected, but that turned out to be new.
+const never = math.MaxUint64
+
+// find adds digests to the index. It returns an entry for each that may have arrived before: its first
+// position, in ClickHouse or in the batches that are not stored yet, or else never.
+func (x *idIndex) find(
+	ctx context.Context,
+	digests []usage.Digest,
+	unstored ...*seenIDs,
+) (map[usage.Digest]uint64, error) {
+	first := map[usage.Digest]uint64{}
 	if len(digests) == 0 {
-		return map[usage.Digest]uint64{}, nil
+		return first, nil
 	}
-	if err := d.loadIfNeeded(ctx, unstored); err != nil {
+	if err := x.rebuildIfNeeded(ctx, unstored); err != nil {
 		return nil, err
 	}
-	first := map[usage.Digest]uint64{}
-	d.suspects = d.suspects[:0]
-	d.mutex.Lock()
+	x.toLookUp = x.toLookUp[:0]
+	x.mutex.Lock()
 	for _, digest := range digests {
-		if !d.addLocked(digest) {
+		if !x.addLocked(digest) {
 			continue
 		}
-		position := uint64(math.MaxUint64)
+		position := uint64(never)
 		for _, batch := range unstored {
 			if at, found := batch.find(digest); found {
 				position = min(position, at)
 			}
 		}
 		first[digest] = position
-		if position == math.MaxUint64 {
-			d.suspects = append(d.suspects, digest)
+		if position == never {
+			x.toLookUp = append(x.toLookUp, digest)
 		}
 	}
-	d.mutex.Unlock()
-	return first, d.Store.FindIDs(ctx, d.suspects, func(digest usage.Digest, position uint64) {
+	x.mutex.Unlock()
+	return first, x.store.FindIDs(ctx, x.toLookUp, func(digest usage.Digest, position uint64) {
 		first[digest] = min(first[digest], position)
 	})
 }
 
-func (d *ids) add(digest usage.Digest) {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	d.addLocked(digest)
+func (x *idIndex) add(digest usage.Digest) {
+	x.mutex.Lock()
+	defer x.mutex.Unlock()
+	x.addLocked(digest)
 }
 
-func (d *ids) addLocked(digest usage.Digest) (suspect bool) {
-	if d.growing != nil {
-		d.growing.Add(digest)
+// addLocked reports whether the digest may have been added before.
+func (x *idIndex) addLocked(digest usage.Digest) bool {
+	if x.next != nil {
+		x.next.Add(digest)
 	}
-	return d.complete == nil || d.complete.Add(digest)
+	return x.complete == nil || x.complete.Add(digest)
 }
 
-// loadIfNeeded starts a filter with the ids that a scan of the table could miss, and has run add the rest.
-func (d *ids) loadIfNeeded(ctx context.Context, unstored []*seen) error {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	if d.growing != nil || d.complete != nil && !d.complete.Outgrown() {
+// rebuildIfNeeded starts a new filter if there is none, or if the present one is too full. It adds the ids that
+// are not stored yet, which a scan of the table could miss, and leaves the rest to the background task.
+func (x *idIndex) rebuildIfNeeded(ctx context.Context, unstored []*seenIDs) error {
+	x.mutex.Lock()
+	defer x.mutex.Unlock()
+	if x.next != nil || x.complete != nil && !x.complete.Outgrown() {
 		return nil
 	}
-	count, err := d.Store.CountIDs(ctx)
+	count, err := x.store.CountIDs(ctx)
 	if err != nil {
 		return err
 	}
-	filter := bloom.New(max(minFilterIDs, 2*count/uint64(d.share.Of)))
+	x.next = bloom.New(max(x.minCapacity, 2*count/uint64(x.assignment.Replicas)))
 	for _, batch := range unstored {
 		for _, digest := range batch.digests {
-			filter.Add(digest)
+			x.next.Add(digest)
 		}
 	}
-	d.growing = filter
-	d.load.Call()
+	x.rebuild.Notify()
 	return nil
 }
 
-func (d *ids) run(ctx context.Context) error {
+// run is the background task that fills each new filter.
+func (x *idIndex) run(ctx context.Context) error {
 	for {
 		select {
-		case <-d.load:
+		case <-x.rebuild:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		err := d.Store.ScanIDs(ctx, d.partitions, func(digests []usage.Digest) {
-			d.mutex.Lock()
-			defer d.mutex.Unlock()
-			for _, digest := range digests {
-				d.growing.Add(digest)
-			}
-		})
-		if err != nil {
-			return err
+		if err := x.fillNext(ctx); err != nil {
+			return fmt.Errorf("load the stored ids: %w", err)
 		}
-		d.mutex.Lock()
-		d.complete = d.growing
-		d.growing = nil
-		d.mutex.Unlock()
 	}
+}
+
+// fillNext adds the stored ids to the new filter, which then replaces the old one.
+func (x *idIndex) fillNext(ctx context.Context) error {
+	err := x.store.ScanIDs(ctx, x.assignment.Numbers, func(digests []usage.Digest) {
+		x.mutex.Lock()
+		defer x.mutex.Unlock()
+		for _, digest := range digests {
+			x.next.Add(digest)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	x.mutex.Lock()
+	defer x.mutex.Unlock()
+	x.complete = x.next
+	x.next = nil
+	return nil
 }

@@ -1,146 +1,225 @@
 // Package meter stores usage, keeps its step sums and windows, and watches it live.
 //
-// A meter holds only caches. It reads its partitions in the stream's order
-// through three stages, each a goroutine:
+// A meter holds only caches. It reads its partitions in the stream's order, through stages that are each a goroutine:
 //
-//	intake  checks records, drops repeated ids, and shows the rest to the watcher
-//	writer  inserts them, and notes which stretches they made stale
-//	folder  computes those stretches again from the stored records, then records progress
+//	intake      checks records, drops repeated ids, and gathers the rest into batches
+//	writer      inserts a batch, and tells the aggregator which blocks it made stale
+//	aggregator  recomputes those blocks from the stored records, and then moves the checkpoint
 //
-// Whatever fails, it starts again from the recorded progress. Every write is a
-// function of the stream up to some sequence and is versioned by it, so doing
-// the work twice, or in two meters at once, comes to the same.
+// Two more stages work beside those. The watcher evaluates alerts on present levels, which the intake shows it
+// before they are stored. The reporter evaluates alerts that have a window, and publishes margins.
+//
+// Whatever fails, the meter starts a new session from the checkpoint. Every write is a function of the stream up to
+// some sequence and is versioned by it, so doing the work twice, or in two meters at once, comes to the same.
 package meter
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
+	"log/slog"
 	"strconv"
-	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
+	"github.com/headroom-metering/headroom/services/meter/internal/alerting"
+	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
 )
 
+type meter struct {
+	bus       *bus.Bus
+	store     *store.Store
+	terms     *terms.Registry
+	submitter *submit.Submitter
+	log       *slog.Logger
+	now       func() time.Time
+	metrics   *metrics
+	// offline is set for a run over files, which publishes no alerts, margins or outcomes of work.
+	offline bool
+}
+
+func newMeter(d *deployment.Deployment) *meter {
+	return &meter{
+		bus:       d.Bus,
+		store:     d.Store,
+		terms:     d.Terms,
+		submitter: d.Submitter,
+		log:       d.Log,
+		now:       d.Now,
+		metrics:   newMetrics(d.Metrics),
+	}
+}
+
 // Run meters this replica's share of the partitions until ctx ends.
-func Run(ctx context.Context, b *backend.Backend) error {
-	counters := newMetrics(b.Metrics)
-	return b.Bus.Divide(ctx, "meter", func(ctx context.Context, share bus.Share) error {
-		return (&shift{Backend: b, share: share, metrics: counters}).run(ctx)
-	})
+func Run(ctx context.Context, d *deployment.Deployment) error {
+	m := newMeter(d)
+	return m.bus.RunShare(ctx, "meter", m.runSession)
 }
 
 // Once meters every partition until ctx ends or something fails. It is for a
 // run over files, and publishes no alerts, margins or outcomes of work.
-func Once(ctx context.Context, b *backend.Backend) error {
-	return (&shift{Backend: b, quiet: true, share: bus.Share{Of: 1}, metrics: newMetrics(b.Metrics)}).run(ctx)
+func Once(ctx context.Context, d *deployment.Deployment) error {
+	m := newMeter(d)
+	m.offline = true
+	return m.runSession(ctx, bus.Share{Of: 1})
 }
 
-// shift is one spell of work on a fixed set of partitions.
-type shift struct {
-	*backend.Backend
-	quiet   bool
-	share   bus.Share
-	metrics *metrics
+// task is a goroutine of a session. If one fails, the session ends.
+type task = func(context.Context) error
 
-	partitions []int
-	// began is each partition's progress when the shift did.
-	began map[int]bus.Stored[backend.Progress]
-	// stored is the sequence up to which the records are in ClickHouse.
-	stored atomic.Uint64
-	// awaited is the highest sequence that some reader is waiting for.
-	awaited atomic.Uint64
-
-	folder  *folder
-	watcher *watcher
-}
-
-func (s *shift) run(ctx context.Context) error {
-	s.began = map[int]bus.Stored[backend.Progress]{}
-	var sequences []uint64
-	for partition := range s.Bus.Strays() + 1 {
-		if !s.share.Owns(partition) {
-			continue
-		}
-		progress, err := s.Progress(ctx, partition)
-		if err != nil {
-			return err
-		}
-		s.partitions = append(s.partitions, partition)
-		s.began[partition] = progress
-		sequences = append(sequences, progress.Data.Sequence)
+// runSession works on a fixed set of partitions until ctx ends or something fails.
+func (m *meter) runSession(ctx context.Context, share bus.Share) error {
+	assignment, err := partitions.Assign(ctx, m.bus, share)
+	if err != nil {
+		return err
 	}
-	s.metrics.partitions.Set(float64(len(s.partitions)))
-	if len(s.partitions) == 0 {
+	m.metrics.partitions.Set(float64(len(assignment.Numbers)))
+	if len(assignment.Numbers) == 0 {
 		<-ctx.Done()
 		return nil
 	}
-	from, err := s.firstUnread(ctx, slices.Max(sequences))
+	after, err := assignment.ResumeAfter(ctx)
 	if err != nil {
 		return err
 	}
-	s.Log.Debug("metering", "partitions", s.partitions, "after", from)
-	s.stored.Store(from)
-	s.folder, err = newFolder(ctx, s, from)
-	if err != nil {
-		return err
-	}
-	s.watcher = newWatcher(s, from)
-	intake := newIntake(s, from)
+	m.log.Debug("metering", "partitions", assignment.Numbers, "after", after)
+	watermarks := &partitions.Watermarks{}
+	watermarks.Observed.Store(after)
+	watermarks.Stored.Store(after)
 
 	group, ctx := errgroup.WithContext(ctx)
-	err = s.Bus.OnSignal(ctx, backend.HurrySignal, func(data []byte) {
-		if sequence, err := strconv.ParseUint(string(data), 10, 64); err == nil && sequence > s.awaited.Load() {
-			s.awaited.Store(sequence)
-			intake.hurry.Call()
-			s.folder.wake.Call()
-		}
-	})
+	active := newActiveKeys(m.now, m.offline)
+	tasks, err := m.storingStages(ctx, assignment, watermarks, active)
 	if err != nil {
 		return err
 	}
-	tasks := []func(context.Context) error{intake.read, intake.run, intake.write, intake.ids.run, s.folder.run}
-	if !s.quiet {
-		tasks = append(tasks, s.watcher.run, s.watcher.report, s.watcher.advise)
+	if !m.offline {
+		tasks = append(tasks, m.watchingStages(assignment, watermarks, active)...)
 	}
-	if s.share.Owns(0) {
-		tasks = append(tasks, s.trim)
+	if share.Owns(0) {
+		tasks = append(tasks, func(ctx context.Context) error { return trimStream(ctx, m.bus, m.log) })
 	}
-	for _, task := range tasks {
-		group.Go(func() error { return task(ctx) })
+	for _, run := range tasks {
+		group.Go(func() error { return run(ctx) })
 	}
 	return group.Wait()
 }
 
-// firstUnread returns the highest sequence, up to a limit, before which no partition has anything left to do.
-func (s *shift) firstUnread(ctx context.Context, limit uint64) (uint64, error) {
-	for partition, progress := range s.began {
-		next, err := s.Bus.Next(ctx, partition, progress.Data.Sequence)
-		if err != nil {
-			return 0, err
-		}
-		if next.Sequence != 0 {
-			limit = min(limit, next.Sequence-1)
-		}
+// storingStages connects the stages that take records from the stream to the checkpoint.
+func (m *meter) storingStages(
+	ctx context.Context,
+	assignment *partitions.Assignment,
+	watermarks *partitions.Watermarks,
+	active *activeKeys,
+) ([]task, error) {
+	after := watermarks.Stored.Load()
+	batches := newBatchExchange(after)
+	backlog := newBacklog(after, after < assignment.Furthest())
+	ids := newIDIndex(m.store, assignment)
+	intake := &intake{
+		bus:        m.bus,
+		terms:      m.terms,
+		submitter:  m.submitter,
+		now:        m.now,
+		metrics:    m.metrics,
+		assignment: assignment,
+		watermarks: watermarks,
+		queue:      newMessageQueue(),
+		flush:      wakeup.New(),
+		ids:        ids,
+		active:     active,
+		batches:    batches,
 	}
-	return limit, nil
+	writer := &writer{
+		bus:        m.bus,
+		store:      m.store,
+		terms:      m.terms,
+		metrics:    m.metrics,
+		assignment: assignment,
+		watermarks: watermarks,
+		batches:    batches,
+		backlog:    backlog,
+		active:     active,
+	}
+	aggregator := &aggregator{
+		bus:         m.bus,
+		store:       m.store,
+		terms:       m.terms,
+		now:         m.now,
+		metrics:     m.metrics,
+		assignment:  assignment,
+		watermarks:  watermarks,
+		backlog:     backlog,
+		active:      active,
+		publishWork: !m.offline,
+		through:     after,
+	}
+	err := m.bus.OnSignal(ctx, query.FlushSignal, func(data []byte) {
+		sequence, err := strconv.ParseUint(string(data), 10, 64)
+		if err == nil && sequence > watermarks.Awaited.Load() {
+			watermarks.Awaited.Store(sequence)
+			intake.flush.Notify()
+			backlog.changed.Notify()
+		}
+	})
+	consume := func(ctx context.Context) error {
+		return m.bus.Consume(ctx, assignment.Numbers, after, func(message bus.Intake) error {
+			return intake.queue.push(ctx, message)
+		})
+	}
+	return []task{consume, intake.run, ids.run, writer.run, aggregator.run}, err
 }
 
-func (s *shift) owns(account string) bool { return s.share.Owns(s.Bus.Partition(account)) }
-
-var errOvertaken = errors.New("another meter has overtaken this one")
-
-// checkLead fails if another meter has taken a partition past what this one
-// has read (asked last, since its own progress moves too).
-// The messages between may then be trimmed, and this meter's caches wrong.
-func (s *shift) checkLead(ctx context.Context, partition int, read func() uint64) error {
-	progress, err := s.Progress(ctx, partition)
-	if err == nil && progress.Data.Sequence > max(read(), s.began[partition].Data.Sequence) {
-		return fmt.Errorf("partition %d: %w", partition, errOvertaken)
+// watchingStages connects the stages that follow the active accounts live.
+func (m *meter) watchingStages(
+	assignment *partitions.Assignment,
+	watermarks *partitions.Watermarks,
+	active *activeKeys,
+) []task {
+	alerts := &alerting.Engine{
+		Bus:        m.bus,
+		Store:      m.store,
+		Terms:      m.terms,
+		Assignment: assignment,
+		Watermarks: watermarks,
+		Changes:    m.metrics.alerts,
 	}
-	return err
+	advisor := &advisor{
+		bus:        m.bus,
+		terms:      m.terms,
+		now:        m.now,
+		assignment: assignment,
+		accounts:   map[string]*advisedAccount{},
+	}
+	loaded := make(chan struct{})
+	watcher := &watcher{
+		store:      m.store,
+		terms:      m.terms,
+		now:        m.now,
+		assignment: assignment,
+		watermarks: watermarks,
+		active:     active,
+		alerts:     alerts,
+		advisor:    advisor,
+		loaded:     loaded,
+	}
+	reporter := &reporter{
+		bus:        m.bus,
+		store:      m.store,
+		terms:      m.terms,
+		now:        m.now,
+		assignment: assignment,
+		watermarks: watermarks,
+		active:     active,
+		alerts:     alerts,
+		advisor:    advisor,
+		loaded:     loaded,
+	}
+	return []task{watcher.run, reporter.run, advisor.run}
 }

@@ -13,11 +13,12 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/meter"
@@ -55,11 +56,11 @@ func withID(r usage.Record, id string) usage.Record {
 	return with(r, func(r *usage.Record) { r.ID = id })
 }
 
-func settle(t *testing.T, d *backendtest.Deployment, account string) query.View {
+func waitFor(t *testing.T, d *deploymenttest.Fixture, account string) query.View {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), backendtest.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), deploymenttest.Timeout)
 	defer cancel()
-	view, err := d.Settle(ctx, d.Bus.Partition(account))
+	view, err := d.Usage.Wait(ctx, d.Bus.Partition(account))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -67,9 +68,9 @@ func settle(t *testing.T, d *backendtest.Deployment, account string) query.View 
 }
 
 // expectUsage checks acme's usage of all time, from the sums and from the records.
-func expectUsage(t *testing.T, d *backendtest.Deployment, resource, want string) {
+func expectUsage(t *testing.T, d *deploymenttest.Fixture, resource, want string) {
 	t.Helper()
-	view := settle(t, d, "acme")
+	view := waitFor(t, d, "acme")
 	for name, source := range map[string]timeline.Source{"sums": view.Source(t.Context(), "acme"), "records": view.Records.Source(t.Context(), "acme")} {
 		groups, err := source(timeline.Query{Resource: resource, Span: timeline.Always})
 		if err != nil {
@@ -85,12 +86,12 @@ func expectUsage(t *testing.T, d *backendtest.Deployment, resource, want string)
 	}
 }
 
-func status(t *testing.T, d *backendtest.Deployment) backend.Status {
+func readStatus(t *testing.T, d *deploymenttest.Fixture) status.Status {
 	t.Helper()
-	if _, err := d.SettleAll(t.Context()); err != nil {
+	if _, err := d.Usage.WaitAll(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	s, err := d.Status(t.Context())
+	s, err := d.Status.Read(t.Context())
 	if err != nil || !s.Balanced || s.Received != s.Counted+s.Duplicate+s.Rejected+s.Unbilled+s.Pending {
 		t.Fatalf("status %+v, error %v", s, err)
 	}
@@ -98,39 +99,39 @@ func status(t *testing.T, d *backendtest.Deployment) backend.Status {
 }
 
 func TestLateRecordEndsALongLevel(t *testing.T) {
-	d := backendtest.New(t, plainCatalog)
+	d := deploymenttest.New(t, plainCatalog)
 	d.Start(meter.Run)
 	d.Send(with(record("vcpu", "2024-03-01T00:00", "1"), func(r *usage.Record) { r.EndMs = at("2024-06-09T00:00") }))
 	expectUsage(t, d, "vcpu", "2400")
 	d.Send(withID(record("vcpu", "2024-03-02T00:00", "4"), "stop"))
 	expectUsage(t, d, "vcpu", "25")
-	void := backend.Correction{
-		Kind:   backend.Void,
+	void := corrections.Correction{
+		Kind:   corrections.Void,
 		Reason: "a test",
-		Target: backend.Target{Account: "acme", IDs: []string{"stop"}},
+		Target: corrections.Target{Account: "acme", IDs: []string{"stop"}},
 	}
-	if _, err := d.Correct(t.Context(), void, nil); err != nil {
+	if _, err := d.Corrections.Correct(t.Context(), void, nil); err != nil {
 		t.Fatal(err)
 	}
 	expectUsage(t, d, "vcpu", "2400")
-	if s := status(t, d); s.Counted != 1 || s.Duplicate != 1 {
+	if s := readStatus(t, d); s.Counted != 1 || s.Duplicate != 1 {
 		t.Errorf("status %+v", s)
 	}
 }
 
 func TestLateReadingChangesTheNextRise(t *testing.T) {
-	d := backendtest.New(t, plainCatalog)
+	d := deploymenttest.New(t, plainCatalog)
 	d.Start(meter.Run)
 	d.Send(record("sent", "2024-03-01T00:00", "100"), record("sent", "2024-05-01T00:00", "500"))
 	expectUsage(t, d, "sent", "400")
 	d.Send(withID(record("sent", "2024-04-01T00:00", "900"), "spike"))
 	expectUsage(t, d, "sent", "1300")
-	amend := backend.Correction{
-		Kind:   backend.Amend,
+	amend := corrections.Correction{
+		Kind:   corrections.Amend,
 		Reason: "a test",
-		Target: backend.Target{Account: "acme", IDs: []string{"spike"}},
+		Target: corrections.Target{Account: "acme", IDs: []string{"spike"}},
 	}
-	if _, err := d.Correct(t.Context(), amend, func(r *usage.Document) { r.Quantity = "600" }); err != nil {
+	if _, err := d.Corrections.Correct(t.Context(), amend, func(r *usage.Document) { r.Quantity = "600" }); err != nil {
 		t.Fatal(err)
 	}
 	d.Send(withID(record("sent", "2024-04-01T00:00", "900"), "spike"))
@@ -138,7 +139,7 @@ func TestLateReadingChangesTheNextRise(t *testing.T) {
 }
 
 func TestRetryDoesNotUndoARestatedLevel(t *testing.T) {
-	d := backendtest.New(t, plainCatalog)
+	d := deploymenttest.New(t, plainCatalog)
 	first := withID(record("vcpu", "2024-03-01T00:00", "4"), "a")
 	stop := d.Start(meter.Run)
 	d.Send(first, withID(record("vcpu", "2024-03-01T00:00", "8"), "b"))
@@ -150,15 +151,15 @@ func TestRetryDoesNotUndoARestatedLevel(t *testing.T) {
 }
 
 func TestEndlessLevelIsSummedAsTimePasses(t *testing.T) {
-	d := backendtest.New(t, plainCatalog)
+	d := deploymenttest.New(t, plainCatalog)
 	d.SetClock(timeline.Time(at("2024-03-01T12:00")))
 	d.Start(meter.Run)
 	d.Send(with(record("vcpu", "2024-03-01T00:00", "1"), func(r *usage.Record) { r.EndMs = 253402300799000 }))
 	march := timeline.Span{Start: at("2024-03-01T00:00"), End: at("2024-04-01T00:00")}
 	for _, now := range []string{"2024-03-01T12:00", "2024-04-02T00:00"} {
 		d.SetClock(timeline.Time(at(now)))
-		backendtest.Eventually(t, func() error {
-			view := settle(t, d, "acme")
+		deploymenttest.Eventually(t, func() error {
+			view := waitFor(t, d, "acme")
 			totals, err := view.Totals(t.Context(), "vcpu", []string{"acme"}, march)
 			got := exact.Shown(
 				aggregate.ByScope(totals["acme"], catalog.Total)[""].Over(view.Catalog.Resources["vcpu"].Scale()),
@@ -174,11 +175,11 @@ func TestEndlessLevelIsSummedAsTimePasses(t *testing.T) {
 	}
 }
 
-func storedWindows(t *testing.T, d *backendtest.Deployment, key store.Key, span timeline.Span) (shown []string) {
+func storedWindows(t *testing.T, d *deploymenttest.Fixture, key store.Key, span timeline.Span) (shown []string) {
 	t.Helper()
 	err := d.Store.ScanWindows(t.Context(), key, span, func(day *store.WindowDay) error {
 		for _, w := range day.Windows {
-			shown = append(shown, backend.NewWindow(key, w).Margin)
+			shown = append(shown, query.NewWindow(key, w).Margin)
 		}
 		return nil
 	})
@@ -189,13 +190,13 @@ func storedWindows(t *testing.T, d *backendtest.Deployment, key store.Key, span 
 }
 
 func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
-	d := backendtest.New(t, plainCatalog)
+	d := deploymenttest.New(t, plainCatalog)
 	stop := d.Start(meter.Run)
 	d.Send(record("vcpu", "2024-03-01T00:00", "12"))
 	expectUsage(t, d, "vcpu", "3")
 	expectWindows := func(want ...string) {
 		t.Helper()
-		backendtest.Eventually(t, func() error {
+		deploymenttest.Eventually(t, func() error {
 			if got := storedWindows(
 				t,
 				d,
@@ -222,7 +223,7 @@ func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
 	expectWindows("2", "-230")
 	expectUsage(t, d, "vcpu", "12")
 
-	if _, _, err := d.Apply(
+	if _, _, err := d.Terms.Apply(
 		t.Context(),
 		"c.yaml",
 		[]byte(strings.Replace(plainCatalog, "kind: counter", "kind: amount", 1)),
@@ -233,7 +234,7 @@ func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
 }
 
 func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
-	d := backendtest.New(t, strings.Replace(plainCatalog, "start: 2024-03-01", "start: 2024-03-01T00:07", 1))
+	d := deploymenttest.New(t, strings.Replace(plainCatalog, "start: 2024-03-01", "start: 2024-03-01T00:07", 1))
 	d.Send(
 		withID(record("calls", "2024-03-01T00:06", "1"), "early"),
 		withID(record("calls", "2024-03-01T00:07", "1"), "in"),
@@ -242,21 +243,21 @@ func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
 			func(r *usage.Record) { r.Account = "o'brien\\ ?$1 @x {y:String}" },
 		),
 	)
-	if s, err := d.Status(t.Context()); err != nil || s.Pending != 3 || s.Received != 3 {
+	if s, err := d.Status.Read(t.Context()); err != nil || s.Pending != 3 || s.Received != 3 {
 		t.Fatalf("with no meter: status %+v, error %v", s, err)
 	}
 	d.Start(meter.Run)
-	if s := status(t, d); s.Counted != 1 || s.Unbilled != 2 {
+	if s := readStatus(t, d); s.Counted != 1 || s.Unbilled != 2 {
 		t.Fatalf("status %+v", s)
 	}
 	d.ApplyCatalog(strings.Replace(plainCatalog, "acme:", `"*":`, 1))
-	if s := status(t, d); s.Counted != 3 {
+	if s := readStatus(t, d); s.Counted != 3 {
 		t.Fatalf("status %+v", s)
 	}
 }
 
 func TestUnitsOfWork(t *testing.T) {
-	d := backendtest.New(
+	d := deploymenttest.New(
 		t,
 		strings.Replace(
 			plainCatalog,
@@ -274,7 +275,7 @@ func TestUnitsOfWork(t *testing.T) {
 	}
 	expect := func(want map[string]string) {
 		t.Helper()
-		settle(t, d, "acme")
+		waitFor(t, d, "acme")
 		got := map[string]string{}
 		for _, state := range []string{"", store.WorkOpen} {
 			units, err := d.Store.ListWork(t.Context(), store.WorkFilter{State: state, Costliest: "jobs", Limit: 10})
@@ -312,7 +313,7 @@ func TestUnitsOfWork(t *testing.T) {
 	expect(map[string]string{"a": "closed 2 2", "b": "open 0 ", "c": "open 0 "})
 	expectUsage(t, d, "jobs", "2")
 	var types []string
-	err := bus.Replay(t.Context(), d.Bus, bus.Work.Under(), 0, func(event bus.Stored[backend.WorkUnit]) error {
+	err := bus.Replay(t.Context(), d.Bus, bus.Work.Under(), 0, func(event bus.Stored[query.WorkUnit]) error {
 		types = append(types, strings.TrimPrefix(event.Type, "headroom.work."))
 		return nil
 	})

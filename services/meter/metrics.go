@@ -8,7 +8,7 @@ import (
 type metrics struct {
 	stored, repeated, rejected prometheus.Counter
 	partitions                 prometheus.Gauge
-	inserts, folds             prometheus.Observer
+	inserts, passes            prometheus.Observer
 	alerts                     *prometheus.CounterVec
 }
 
@@ -27,7 +27,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		repeated: records.WithLabelValues("repeated"),
 		rejected: records.WithLabelValues("rejected"),
 		inserts:  stages.WithLabelValues("insert"),
-		folds:    stages.WithLabelValues("fold"),
+		passes:   stages.WithLabelValues("fold"),
 		partitions: factory.NewGauge(
 			prometheus.GaugeOpts{Name: "headroom_meter_partitions", Help: "Partitions that this meter holds."},
 		),

@@ -9,8 +9,8 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 	"github.com/headroom-metering/headroom/services/meter"
@@ -29,7 +29,7 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 			t.Parallel()
 			scenario := naive.Generate(seed)
 			random := rand.New(rand.NewPCG(seed, 0))
-			d := backendtest.New(t, string(scenario.Terms.YAML()))
+			d := deploymenttest.New(t, string(scenario.Terms.YAML()))
 			d.SetClock(timeline.Time(scenario.ToMs))
 			delivered := slices.Clone(scenario.Records)
 			for range len(delivered) / 3 {
@@ -40,7 +40,7 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 			stops := []func(){d.Start(meter.Run)}
 			for rest := delivered; len(rest) > 0; {
 				size := 1 + random.IntN(min(len(rest), 1+len(delivered)/3))
-				d.Send(backendtest.Records(rest[:size])...)
+				d.Send(deploymenttest.Records(rest[:size])...)
 				switch rest = rest[size:]; random.IntN(6) {
 				case 0:
 					stops[0]()
@@ -49,10 +49,10 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 					stops = append(stops, d.Start(meter.Run))
 				case 2:
 				default:
-					settle(t, d, scenario.Records[0].Account)
+					waitFor(t, d, scenario.Records[0].Account)
 				}
 			}
-			if s := status(
+			if s := readStatus(
 				t,
 				d,
 			); s.Received != uint64(len(delivered)) ||
@@ -75,14 +75,14 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 
 func compareInvoices(
 	t *testing.T,
-	d *backendtest.Deployment,
+	d *deploymenttest.Fixture,
 	scenario naive.Scenario,
 	uses []naive.Use,
 	account string,
 ) {
 	t.Helper()
-	view := settle(t, d, account)
-	terms := d.Terms().Of(account)
+	view := waitFor(t, d, account)
+	terms := d.Terms.Current().Of(account)
 	want := scenario.Terms.Invoices(uses, account, scenario.FromMs, scenario.ToMs)
 	for name, source := range map[string]timeline.Source{"sums": view.Source(t.Context(), account), "records": view.Records.Source(t.Context(), account)} {
 		var got []naive.Invoice
@@ -91,7 +91,7 @@ func compareInvoices(
 			if err != nil {
 				t.Fatal(err)
 			}
-			got = append(got, backendtest.Invoice(invoice))
+			got = append(got, deploymenttest.Invoice(invoice))
 		}
 		if fmt.Sprint(got) != fmt.Sprint(want) {
 			t.Errorf("from the %s:\n got %v\nwant %v", name, got, want)
@@ -101,7 +101,7 @@ func compareInvoices(
 
 func compareWindows(
 	t *testing.T,
-	d *backendtest.Deployment,
+	d *deploymenttest.Fixture,
 	scenario naive.Scenario,
 	uses []naive.Use,
 	account string,
@@ -112,7 +112,7 @@ func compareWindows(
 		stored := map[int64]naive.Window{}
 		err := d.Store.ScanWindows(t.Context(), key, timeline.Always, func(day *store.WindowDay) error {
 			for _, w := range day.Windows {
-				shown := backend.NewWindow(key, w)
+				shown := query.NewWindow(key, w)
 				stored[w.Start] = naive.Window{StartMs: w.Start, EndMs: w.End, Usage: shown.Usage, Margin: shown.Margin}
 			}
 			return nil

@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"fmt"
 	"strings"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
@@ -9,16 +10,15 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// round is the checked records of a few messages, before their ids are looked up.
+// round is the checked records of a few messages, whose ids are looked up together.
 type round struct {
 	entries []entry
-	// attributes backs the entries' own.
+	// attributes is the storage behind the entries' attributes.
 	attributes []usage.Attribute
-	// digests holds the identity of each entry that has an id.
+	// digests holds the identity of each entry that has an id, in the entries' order.
 	digests []usage.Digest
 	// arrivedMs is when the last of the messages reached the stream.
 	arrivedMs int64
@@ -27,118 +27,135 @@ type round struct {
 type entry struct {
 	store.Arrival
 	partition int
-	// salt is the correction that the record came with, if any.
-	salt string
+	// correction is the id of the correction that the record came with, if any. It is part of
+	// the record's identity, so that a replacement is no repeat of the record that it replaces.
+	correction string
 }
 
 func (r *round) reset() {
-	clear(r.entries) // lets go of the messages
+	// Clearing lets the messages that the entries point into be collected.
+	clear(r.entries)
 	clear(r.attributes)
 	r.entries = r.entries[:0]
 	r.attributes = r.attributes[:0]
 	r.digests = r.digests[:0]
 }
 
-// add keeps a record, which its reader will reuse, and returns its entry to be filled in.
-func (r *round) add(record *usage.Record, salt string) *entry {
-	r.entries = append(r.entries, entry{salt: salt})
+// add copies a record, which its reader will reuse, and returns its entry to be filled in.
+func (r *round) add(record *usage.Record, correction string) *entry {
+	r.entries = append(r.entries, entry{correction: correction})
 	e := &r.entries[len(r.entries)-1]
 	e.Record = *record
 	start := len(r.attributes)
 	r.attributes = append(r.attributes, record.Attributes...)
 	e.Attributes = r.attributes[start:]
 	if record.ID != "" {
-		r.digests = append(r.digests, record.Digest(salt))
+		r.digests = append(r.digests, record.Digest(correction))
 	}
 	return e
 }
 
 // finishRound drops the repeats, and moves the rest into the open batch.
 func (in *intake) finishRound(ctx context.Context) error {
-	round := &in.round
-	open := in.open
-	stored, err := in.ids.find(ctx, round.digests, &open.seen, &in.other.seen)
+	fresh, err := in.dropRepeats(ctx)
 	if err != nil {
 		return err
 	}
-	fresh := round.entries[:0]
-	digests := round.digests
-	for i := range round.entries {
-		e := &round.entries[i]
-		if e.ID != "" {
-			digest := digests[0]
-			digests = digests[1:]
-			if in.repeats(e, digest, stored) {
-				open.count(e.partition, backend.Counts{Repeated: 1})
-				in.metrics.repeated.Inc()
-				continue
-			}
-		}
-		open.records.Add(&e.Arrival)
-		fresh = fresh[:len(fresh)+1]
-		if len(fresh) <= i {
-			fresh[len(fresh)-1] = *e
-		}
-	}
-	c := in.Terms().Catalog
+	c := in.terms.Current().Catalog
 	for len(fresh) > 0 {
+		// Senders list an account's records together, so handling each run at once saves look-ups.
 		run := 1
 		for run < len(fresh) && fresh[run].Account == fresh[0].Account && fresh[run].Resource == fresh[0].Resource {
 			run++
 		}
-		in.note(query.Resource(c, fresh[0].Resource), fresh[:run])
+		in.addRun(query.Resource(c, fresh[0].Resource), fresh[:run])
 		fresh = fresh[run:]
 	}
-	in.watcher.advance(open.through)
+	in.watermarks.Observed.Store(in.batches.open.through)
+	in.active.changed.Notify()
 	return nil
 }
 
-// repeats reports whether a record's id arrived before it did, and notes the id if not.
-// Only an earlier position counts, so a record read twice is no repeat of itself.
-func (in *intake) repeats(e *entry, digest usage.Digest, stored map[usage.Digest]uint64) bool {
-	if first, suspect := stored[digest]; suspect {
-		_, inOpen := in.open.seen.find(digest)
-		if first < e.Position || inOpen {
-			return true
-		}
+// dropRepeats returns the round's entries that repeat no id. It compacts them in place.
+func (in *intake) dropRepeats(ctx context.Context) ([]entry, error) {
+	open := in.batches.open
+	entries := in.round.entries
+	digests := in.round.digests
+	firstArrivals, err := in.ids.find(ctx, digests, &open.seen, &in.batches.previous.seen)
+	if err != nil {
+		return nil, fmt.Errorf("look up ids: %w", err)
 	}
-	in.remember(e, digest)
-	if e.salt != "" {
+	kept := 0
+	for i := range entries {
+		e := &entries[i]
+		if e.ID != "" {
+			digest := digests[0]
+			digests = digests[1:]
+			if in.isRepeat(e, digest, firstArrivals) {
+				open.count(e.partition, query.Counts{Repeated: 1})
+				in.metrics.repeated.Inc()
+				continue
+			}
+			in.rememberID(e, digest)
+		}
+		if kept < i {
+			entries[kept] = *e
+		}
+		kept++
+	}
+	return entries[:kept], nil
+}
+
+// isRepeat reports whether a record's id arrived before it did.
+// Only an earlier position counts, so a record that is read twice is no repeat of itself.
+func (in *intake) isRepeat(e *entry, digest usage.Digest, firstArrivals map[usage.Digest]uint64) bool {
+	first, possible := firstArrivals[digest]
+	if !possible {
+		return false
+	}
+	_, inOpenBatch := in.batches.open.seen.find(digest)
+	return first < e.Position || inOpenBatch
+}
+
+func (in *intake) rememberID(e *entry, digest usage.Digest) {
+	open := in.batches.open
+	keepMs := max(e.TimeMs, in.round.arrivedMs)
+	open.seen.add(digest, e.Position)
+	open.ids.Add(digest, e.Position, e.partition, keepMs)
+	if e.correction != "" {
 		// A later ordinary retry of a replacement is a repeat too.
 		plain := e.Digest("")
 		in.ids.add(plain)
-		in.remember(e, plain)
+		open.seen.add(plain, e.Position)
+		open.ids.Add(plain, e.Position, e.partition, keepMs)
 	}
-	return false
 }
 
-func (in *intake) remember(e *entry, digest usage.Digest) {
-	in.open.seen.add(digest, e.Position)
-	in.open.ids.Add(digest, e.Position, e.partition, max(e.TimeMs, in.round.arrivedMs))
-}
-
-// note marks what records of one key make stale, and shows them to the watcher.
-func (in *intake) note(resource *catalog.Resource, run []entry) {
+// addRun adds records of one key to the open batch, marks the blocks that they make stale, and shows them to the
+// watcher.
+func (in *intake) addRun(resource *catalog.Resource, run []entry) {
+	open := in.batches.open
 	key := store.Key{Account: run[0].Account, Resource: run[0].Resource}
-	var last timeline.Span
+	var marked timeline.Span
 	for i := range run {
 		e := &run[i]
+		open.records.Add(&e.Arrival)
 		span := timeline.Span{Start: e.TimeMs, End: e.TimeMs + 1}
 		if resource.Kind == catalog.Level {
 			span.End = max(e.TimeMs+resource.HoldMs, e.EndMs)
 		}
-		if span.Start < last.Start || span.End > last.End {
-			last = span.Widen(aggregate.BlockMs)
-			in.open.stale.mark(key, last)
-			in.open.latestMs = max(in.open.latestMs, e.TimeMs)
+		if span.Start < marked.Start || span.End > marked.End {
+			marked = span.Widen(aggregate.BlockMs)
+			open.stale.mark(key, marked)
+			open.latestMs = max(open.latestMs, e.TimeMs)
 		}
 	}
-	if !in.quiet && in.watcher.observe(key, resource, run) {
-		in.open.reread[cloneKey(key)] = true
+	if in.active.observe(key, resource, run) {
+		open.reload[cloneKey(key)] = true
 	}
 }
 
-// cloneKey frees a key from the message that its text is a part of.
+// cloneKey copies a key's text, so that keeping the key doesn't keep the whole message that it is a slice of.
 func cloneKey(key store.Key) store.Key {
 	return store.Key{Account: strings.Clone(key.Account), Resource: strings.Clone(key.Resource)}
 }

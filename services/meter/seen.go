@@ -2,17 +2,17 @@ package meter
 
 import "github.com/headroom-metering/headroom/internal/core/usage"
 
-// seen is where each id of one batch first arrived. Digests are already
+// seenIDs is where each id of one batch first arrived. Digests are already
 // random, and a table of their indexes stays in the processor's cache, which
 // makes this several times faster than a map.
-type seen struct {
+type seenIDs struct {
 	digests   []usage.Digest
 	positions []uint64
 	// slots holds an index plus one, by open addressing. Its length is a power of two.
 	slots []uint32
 }
 
-func (s *seen) slot(digest usage.Digest) *uint32 {
+func (s *seenIDs) slot(digest usage.Digest) *uint32 {
 	for at := digest.Low; ; at++ {
 		if slot := &s.slots[at&uint64(len(s.slots)-1)]; *slot == 0 || s.digests[*slot-1] == digest {
 			return slot
@@ -20,7 +20,7 @@ func (s *seen) slot(digest usage.Digest) *uint32 {
 	}
 }
 
-func (s *seen) find(digest usage.Digest) (position uint64, found bool) {
+func (s *seenIDs) find(digest usage.Digest) (position uint64, found bool) {
 	if len(s.digests) == 0 {
 		return 0, false
 	}
@@ -30,7 +30,7 @@ func (s *seen) find(digest usage.Digest) (position uint64, found bool) {
 	return 0, false
 }
 
-func (s *seen) add(digest usage.Digest, position uint64) {
+func (s *seenIDs) add(digest usage.Digest, position uint64) {
 	if 3*len(s.digests) >= len(s.slots) {
 		s.slots = make([]uint32, max(1024, 2*len(s.slots)))
 		for i, old := range s.digests {
@@ -44,7 +44,7 @@ func (s *seen) add(digest usage.Digest, position uint64) {
 	}
 }
 
-func (s *seen) reset() {
+func (s *seenIDs) reset() {
 	if len(s.digests) > 0 {
 		clear(s.slots)
 	}

@@ -6,56 +6,13 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// changes is what some messages, once stored, leave for the folder to do.
-type changes struct {
-	// through is the last of the messages, and behind whether more were waiting.
-	through uint64
-	behind  bool
-	// busy is set if they came so fast that a fold would slow their intake.
-	busy  bool
-	stale stale
-	// counts has an entry for each partition that had a message.
-	counts map[int]backend.Counts
-	// catalogs holds the versions that stale may have been marked under.
-	catalogs map[int]bool
-	// latestMs is the time of the latest record, give or take a block.
-	latestMs int64
-	hasWork  bool
-}
+// staleBlocks holds, for each key, the blocks that must be computed again.
+type staleBlocks map[store.Key]*timeline.Set
 
-func newChanges(through uint64) changes {
-	return changes{through: through, stale: stale{}, counts: map[int]backend.Counts{}, catalogs: map[int]bool{}}
-}
-
-func (c *changes) count(partition int, counts backend.Counts) {
-	c.counts[partition] = c.counts[partition].Plus(counts)
-}
-
-func (c *changes) absorb(later changes) {
-	c.through = later.through
-	c.behind = later.behind
-	c.busy = later.busy
-	c.latestMs = max(c.latestMs, later.latestMs)
-	c.hasWork = c.hasWork || later.hasWork
-	maps.Copy(c.catalogs, later.catalogs)
-	for partition, counts := range later.counts {
-		c.count(partition, counts)
-	}
-	for key, blocks := range later.stale {
-		for _, span := range *blocks {
-			c.stale.mark(key, span)
-		}
-	}
-}
-
-// stale holds, for each key, the blocks that must be computed again.
-type stale map[store.Key]*timeline.Set
-
-func (s stale) mark(key store.Key, span timeline.Span) {
+func (s staleBlocks) mark(key store.Key, span timeline.Span) {
 	if span.Empty() {
 		return
 	}
@@ -67,7 +24,7 @@ func (s stale) mark(key store.Key, span timeline.Span) {
 	*blocks = blocks.Add(span.Widen(aggregate.BlockMs))
 }
 
-// job is one pass over a resource's records, or its sums, for many accounts at once.
+// job is one query of a resource's records, or its sums, for many accounts at once.
 type job struct {
 	resource string
 	// spans holds each account's own part of span.
@@ -83,10 +40,9 @@ const (
 	jobAccounts = 2000
 )
 
-// jobs covers the stale blocks before a horizon. A query costs as much as
-// reading many thousand records, so it covers them with
-// only a few, each of which may take in the clean blocks between its stale ones.
-func (s stale) jobs(horizonMs int64) []job {
+// jobs covers the stale blocks before a horizon. Starting a query costs as much as reading many thousand
+// records, so it makes few jobs, even though a job then also reads the clean blocks between its stale ones.
+func (s staleBlocks) jobs(horizonMs int64) []job {
 	byResource := map[string]map[string]timeline.Set{}
 	for key, blocks := range s {
 		if byResource[key.Resource] == nil {
@@ -104,11 +60,11 @@ func (s stale) jobs(horizonMs int64) []job {
 			}
 		}
 		names := slices.Sorted(maps.Keys(accounts))
-		for _, cell := range cells(all) {
+		for _, stretch := range coarsen(all) {
 			for some := range slices.Chunk(names, jobAccounts) {
 				j := job{resource: resource, spans: map[string]timeline.Span{}}
 				for _, account := range some {
-					if span := accounts[account].Within(cell); !span.Empty() {
+					if span := accounts[account].Within(stretch); !span.Empty() {
 						j.spans[account] = span
 						j.span = j.span.Hull(span)
 					}
@@ -122,8 +78,8 @@ func (s stale) jobs(horizonMs int64) []job {
 	return jobs
 }
 
-// cells groups a set into spans of at most longestJob, bridging ever wider gaps until they are few.
-func cells(set timeline.Set) []timeline.Span {
+// coarsen groups a set into spans of at most longestJob, bridging ever wider gaps until they are few.
+func coarsen(set timeline.Set) []timeline.Span {
 	for gap := timeline.Hour; ; gap *= 4 {
 		var spans []timeline.Span
 		for _, span := range set {

@@ -2,44 +2,46 @@ package meter
 
 import (
 	"context"
+	"log/slog"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-const trimEvery = 2 * time.Second
+const trimInterval = 2 * time.Second
 
-// trim drops from the stream what every partition's progress has passed.
-func (s *shift) trim(ctx context.Context) error {
-	for bus.Sleep(ctx, trimEvery) == nil {
-		if err := s.trimOnce(ctx); err != nil && ctx.Err() == nil {
-			s.Log.Warn("could not trim the usage stream", "error", err)
+// trimStream keeps dropping from the usage stream what every partition's checkpoint has passed.
+func trimStream(ctx context.Context, b *bus.Bus, log *slog.Logger) error {
+	for bus.Sleep(ctx, trimInterval) == nil {
+		if err := trimOnce(ctx, b); err != nil && ctx.Err() == nil {
+			log.Warn("could not trim the usage stream", "error", err)
 		}
 	}
 	return ctx.Err()
 }
 
-func (s *shift) trimOnce(ctx context.Context) error {
-	stream, err := s.Bus.UsageState(ctx)
+func trimOnce(ctx context.Context, b *bus.Bus) error {
+	stream, err := b.UsageState(ctx)
 	if err != nil || stream.State.Msgs == 0 {
 		return err
 	}
-	keep := stream.State.LastSeq + 1
-	for partition := range s.Bus.Strays() + 1 {
-		progress, err := s.Progress(ctx, partition)
+	keepFrom := stream.State.LastSeq + 1
+	for partition := range b.OverflowPartition() + 1 {
+		checkpoint, err := query.ReadCheckpoint(ctx, b, partition)
 		if err != nil {
 			return err
 		}
-		next, err := s.Bus.Next(ctx, partition, progress.Data.Sequence)
+		next, err := b.Next(ctx, partition, checkpoint.Data.Sequence)
 		if err != nil {
 			return err
 		}
 		if next.Sequence != 0 {
-			keep = min(keep, next.Sequence)
+			keepFrom = min(keepFrom, next.Sequence)
 		}
 	}
-	if keep <= stream.State.FirstSeq {
+	if keepFrom <= stream.State.FirstSeq {
 		return nil
 	}
-	return s.Bus.Trim(ctx, keep)
+	return b.Trim(ctx, keepFrom)
 }

@@ -9,32 +9,30 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// settleUnits works out again each closed unit of work that has a record in
-// force in a changed block, and marks where its metrics count, or once did.
-func (f *fold) settleUnits(ctx context.Context, metrics stale, changed ...stale) error {
-	if !f.hasWork {
+// recomputeUnits works out again each closed unit of work that has a record in
+// force in a changed block, and marks the blocks in which its metrics count, or once did.
+func (p *pass) recomputeUnits(ctx context.Context, metrics staleBlocks, changed ...staleBlocks) error {
+	if !p.hasWork {
 		return nil
 	}
 	// A unit spans resources, so they are taken together.
-	touched := stale{}
+	touched := staleBlocks{}
 	for _, marked := range changed {
 		for key, blocks := range marked {
 			for _, span := range *blocks {
-				span.Start -= query.Resource(f.terms.Catalog, key.Resource).HoldMs
+				span.Start -= query.Resource(p.terms.Catalog, key.Resource).HoldMs
 				touched.mark(store.Key{Account: key.Account}, span)
 			}
 		}
 	}
-	for _, j := range touched.jobs(f.view.HorizonMs) {
-		selection := store.WorkSelection{Accounts: j.accounts(), Through: f.view.Through, Span: j.span, Touching: true}
-		err := f.Store.ScanWork(ctx, selection, func(refs []store.WorkRef) error {
-			f.markMetrics(metrics, refs)
-			return f.revise(ctx, refs)
+	for _, j := range touched.jobs(p.view.HorizonMs) {
+		selection := store.WorkSelection{Accounts: j.accounts(), Through: p.view.Through, Span: j.span, Touching: true}
+		err := p.store.ScanWork(ctx, selection, func(refs []store.WorkRef) error {
+			p.markMetrics(metrics, refs)
+			return p.revise(ctx, refs)
 		})
 		if err != nil {
 			return err
@@ -43,8 +41,8 @@ func (f *fold) settleUnits(ctx context.Context, metrics stale, changed ...stale)
 	return nil
 }
 
-func (f *fold) markMetrics(metrics stale, refs []store.WorkRef) {
-	for name, resource := range f.terms.Catalog.Resources {
+func (p *pass) markMetrics(metrics staleBlocks, refs []store.WorkRef) {
+	for name, resource := range p.terms.Catalog.Resources {
 		if resource.Kind != catalog.Work {
 			continue
 		}
@@ -60,12 +58,12 @@ func (f *fold) markMetrics(metrics stale, refs []store.WorkRef) {
 }
 
 // revise publishes, and then stores, each outcome that differs from the stored one.
-func (f *fold) revise(ctx context.Context, refs []store.WorkRef) error {
-	units, err := f.view.Units(ctx, refs)
+func (p *pass) revise(ctx context.Context, refs []store.WorkRef) error {
+	units, err := p.view.Units(ctx, refs)
 	if err != nil {
 		return err
 	}
-	stored, err := f.Store.WorkUnits(ctx, refs)
+	stored, err := p.store.WorkUnits(ctx, refs)
 	if err != nil {
 		return err
 	}
@@ -75,28 +73,27 @@ func (f *fold) revise(ctx context.Context, refs []store.WorkRef) error {
 		before[name{unit.Account, unit.Work}] = unit
 	}
 	var rows []store.WorkUnit
-	var events []bus.Event[backend.WorkUnit]
+	var revised []store.WorkUnit
 	for _, unit := range units {
 		was, known := before[name{unit.Account, unit.Work}]
-		if known && was.State != store.WorkOpen && f.terms.Seal(unit.Account).Frozen().Contains(was.ClosedMs) {
+		if known && was.State != store.WorkOpen && p.terms.RetentionMark(unit.Account).Pruned().Contains(was.ClosedMs) {
 			continue // its records may be gone
 		}
 		row := outcome(unit)
-		switch row.Revision = was.Revision; {
+		row.Revision = was.Revision
+		switch {
 		case !sameOutcome(was, row) && (known || unit.Closed):
 			row.Revision++
-			events = append(events, f.WorkEvent(row))
+			revised = append(revised, row)
 		case known && was.Records == row.Records && was.OpenedMs == row.OpenedMs:
 			continue
 		}
 		rows = append(rows, row)
 	}
-	if !f.quiet {
-		if err := bus.Publish(ctx, f.Bus, events...); err != nil {
-			return err
-		}
+	if err := p.publish(ctx, revised); err != nil {
+		return err
 	}
-	return f.Store.InsertWorkUnits(ctx, rows, store.Revision(f.view.Through, f.terms.Version))
+	return p.store.InsertWorkUnits(ctx, rows, store.Revision(p.view.Through, p.terms.Version))
 }
 
 func outcome(unit query.Unit) store.WorkUnit {
@@ -130,7 +127,8 @@ func outcome(unit query.Unit) store.WorkUnit {
 }
 
 func sameOutcome(a, b store.WorkUnit) bool {
-	return a.State == b.State && a.ClosedMs == b.ClosedMs && a.Cloud == b.Cloud && a.User == b.User && a.Reason == b.Reason &&
+	return a.State == b.State && a.ClosedMs == b.ClosedMs && a.Cloud == b.Cloud && a.User == b.User &&
+		a.Reason == b.Reason &&
 		maps.Equal(a.Inputs, b.Inputs) &&
 		maps.Equal(a.Metrics, b.Metrics)
 }

@@ -10,12 +10,12 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
 func TestTheDocumentedSQLReadsMendedWindows(t *testing.T) {
-	d := backendtest.New(t, `
+	d := deploymenttest.New(t, `
 resources: {vcpu: {kind: level}}
 plans: {p: {currency: USD, limits: {vcpu: {total: 10}}}}
 accounts: {acme: {plan: p, start: 2020-01-01}}`)
@@ -31,7 +31,7 @@ accounts: {acme: {plan: p, start: 2020-01-01}}`)
 				Quantity: level,
 			},
 		)
-		if _, err := d.SettleAll(t.Context()); err != nil {
+		if _, err := d.Usage.WaitAll(t.Context()); err != nil {
 			t.Fatal(err)
 		}
 	}

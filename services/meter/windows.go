@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/query"
@@ -9,50 +10,49 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// windows cuts again, from the stored sums, every local day that is stale.
-func (f *fold) windows(ctx context.Context) error {
+// recomputeWindows computes, from the stored sums, the windows of every local day that is stale.
+func (p *pass) recomputeWindows(ctx context.Context) error {
 	var batch store.WindowBatch
-	for _, j := range f.days.jobs(f.view.HorizonMs) {
-		query := timeline.Query{Resource: j.resource}
+	for _, j := range p.days.jobs(p.view.HorizonMs) {
+		wanted := timeline.Query{Resource: j.resource}
 		for account, span := range j.spans {
-			clock := f.terms.Of(account).Account.Clock
-			query.Span = query.Span.Hull(clock.Day(span.Start)).Hull(clock.Day(span.End - 1))
+			clock := p.terms.Of(account).Account.Clock
+			wanted.Span = wanted.Span.Hull(clock.Day(span.Start)).Hull(clock.Day(span.End - 1))
 		}
-		cut := func(account string, groups []timeline.Group) error {
-			f.cutDays(
-				&batch,
-				store.Key{Account: account, Resource: j.resource},
-				j.spans[account],
-				timeline.Total(groups),
-			)
+		addAccount := func(account string, groups []timeline.Group) error {
+			key := store.Key{Account: account, Resource: j.resource}
+			p.addDays(&batch, key, j.spans[account], timeline.Total(groups))
 			delete(j.spans, account)
 			if batch.Bytes() < flushBytes {
 				return nil
 			}
-			return f.Store.InsertWindows(ctx, &batch)
+			return p.store.InsertWindows(ctx, &batch)
 		}
-		if err := f.view.Sums(ctx, j.accounts(), query, cut); err != nil {
-			return err
+		if err := p.view.Sums(ctx, j.accounts(), wanted, addAccount); err != nil {
+			return fmt.Errorf("compute the windows of %q: %w", j.resource, err)
 		}
+		// The accounts that are left have no sums there, and get windows with no usage.
 		for _, idle := range j.accounts() {
-			if err := cut(idle, nil); err != nil {
+			if err := addAccount(idle, nil); err != nil {
 				return err
 			}
 		}
 	}
-	return f.Store.InsertWindows(ctx, &batch)
+	return p.store.InsertWindows(ctx, &batch)
 }
 
-func (f *fold) cutDays(batch *store.WindowBatch, key store.Key, span timeline.Span, usage timeline.Steps) {
-	terms := f.terms.Of(key.Account)
-	resource := query.Resource(f.terms.Catalog, key.Resource)
-	row := store.WindowDay{Key: key, Terms: f.terms.Fingerprint(key.Account, key.Resource)}
-	for day := range terms.Account.Clock.Days(span) {
-		if day.End <= f.view.HorizonMs && day.Clip(f.terms.Seal(key.Account).Frozen()) != day &&
-			!f.days[key].Within(day).Empty() {
-			row.DateMs = int64(terms.Account.Clock.Local(day.Start).Midnight())
-			row.Windows = window.Days(terms, resource, day, usage)
-			batch.Add(&row, store.Revision(f.view.Through, f.terms.Version))
+// addDays adds the windows of a key's stale days in a span to a batch.
+func (p *pass) addDays(batch *store.WindowBatch, key store.Key, span timeline.Span, usage timeline.Steps) {
+	own := p.terms.Of(key.Account)
+	resource := query.Resource(p.terms.Catalog, key.Resource)
+	pruned := p.terms.RetentionMark(key.Account).Pruned()
+	row := store.WindowDay{Key: key, Terms: query.Fingerprint(p.terms.Catalog, key)}
+	for day := range own.Account.Clock.Days(span) {
+		if day.End > p.view.HorizonMs || day.Clip(pruned) == day || p.days[key].Within(day).Empty() {
+			continue
 		}
+		row.DateMs = int64(own.Account.Clock.Local(day.Start).Midnight())
+		row.Windows = window.Days(own, resource, day, usage)
+		batch.Add(&row, store.Revision(p.view.Through, p.terms.Version))
 	}
 }

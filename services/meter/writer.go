@@ -2,76 +2,100 @@ package meter
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
+	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
 )
 
-func (in *intake) write(ctx context.Context) error {
+// busyRecords is the size of batch that shows a heavy load.
+const busyRecords = 20_000
+
+// writer is the stage that stores batches.
+type writer struct {
+	bus        *bus.Bus
+	store      *store.Store
+	terms      *terms.Registry
+	metrics    *metrics
+	assignment *partitions.Assignment
+	watermarks *partitions.Watermarks
+
+	batches *batchExchange
+	backlog *backlog
+	active  *activeKeys
+}
+
+func (w *writer) run(ctx context.Context) error {
 	for {
 		select {
-		case b := <-in.toWrite:
-			if err := in.store(ctx, b); err != nil {
+		case b := <-w.batches.filled:
+			if err := w.write(ctx, b); err != nil {
 				return err
 			}
-			in.written <- b
+			w.batches.stored <- b
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
-func (in *intake) store(ctx context.Context, b *batch) error {
+func (w *writer) write(ctx context.Context, b *batch) error {
 	started := time.Now()
-	if err := in.checkGap(ctx, b.from); err != nil {
+	if err := w.checkGap(ctx, b.after); err != nil {
 		return err
 	}
-	if err := in.Store.InsertRecords(ctx, &b.records); err != nil {
-		return err
+	if err := w.store.InsertRecords(ctx, &b.records); err != nil {
+		return fmt.Errorf("store records: %w", err)
 	}
-	if err := in.Store.InsertIDs(ctx, &b.ids); err != nil {
-		return err
+	if err := w.store.InsertIDs(ctx, &b.ids); err != nil {
+		return fmt.Errorf("store ids: %w", err)
 	}
 	for _, v := range b.voids {
-		if err := in.void(ctx, b, v); err != nil {
-			return err
+		if err := w.void(ctx, b, v); err != nil {
+			return fmt.Errorf("carry out correction %s: %w", v.correction, err)
 		}
 	}
 	b.hasWork = b.records.HasWork()
 	b.busy = b.records.Len() >= busyRecords
-	in.stored.Store(b.through)
-	in.folder.add(b.changes)
-	in.watcher.reread(b.reread)
-	in.metrics.stored.Add(float64(b.records.Len()))
-	in.metrics.inserts.Observe(time.Since(started).Seconds())
+	w.watermarks.Stored.Store(b.through)
+	w.backlog.add(b.changes)
+	w.active.requestReload(b.reload)
+	w.metrics.stored.Add(float64(b.records.Len()))
+	w.metrics.inserts.Observe(time.Since(started).Seconds())
 	return nil
 }
 
-// checkGap fails if messages after a sequence were trimmed before this meter,
-// paused or cut off, could read them. It would take their ids for new ones.
-func (s *shift) checkGap(ctx context.Context, after uint64) error {
-	stream, err := s.Bus.UsageState(ctx)
+// checkGap fails if messages after a sequence were trimmed before this meter could read them, as can
+// happen while it is paused or cut off. It would take their ids for new ones.
+func (w *writer) checkGap(ctx context.Context, after uint64) error {
+	stream, err := w.bus.UsageState(ctx)
 	if err != nil || stream.State.FirstSeq <= after+1 {
 		return err
 	}
-	for _, partition := range s.partitions {
-		if err := s.checkLead(ctx, partition, func() uint64 { return after }); err != nil {
+	for _, partition := range w.assignment.Numbers {
+		if err := w.assignment.CheckLead(ctx, partition, func() uint64 { return after }); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (in *intake) void(ctx context.Context, b *batch, v void) error {
-	voided, err := in.Store.Void(ctx, v.filter, v.correction, v.sequence)
+func (w *writer) void(ctx context.Context, b *batch, v void) error {
+	voided, err := w.store.Void(ctx, v.filter, v.correction, v.sequence)
+	if err != nil {
+		return err
+	}
 	for _, extent := range voided {
 		key := store.Key{Account: extent.Account, Resource: extent.Resource}
-		resource := query.Resource(in.Terms().Catalog, key.Resource)
+		resource := query.Resource(w.terms.Current().Catalog, key.Resource)
 		if resource.Kind == catalog.Level {
 			// A voided level may have been long itself, or have cut a long one short.
-			others, err := in.Store.Extents(ctx, extent.FirstMs, key.Account)
+			others, err := w.store.Extents(ctx, extent.FirstMs, key.Account)
 			if err != nil {
 				return err
 			}
@@ -80,9 +104,9 @@ func (in *intake) void(ctx context.Context, b *batch, v void) error {
 					extent.EndMs = other.EndMs
 				}
 			}
-			b.reread[key] = true
+			b.reload[key] = true
 		}
-		b.stale.mark(key, query.Reach(resource, extent))
+		b.stale.mark(key, query.Affected(resource, extent))
 	}
-	return err
+	return nil
 }

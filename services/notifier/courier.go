@@ -54,7 +54,7 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
 		if m := newMessage(family, stored); c.receiver.wants(m.account) {
 			d := outbox.Delivery{
-				ID:       c.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16],
+				ID:       c.Bus.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16],
 				Receiver: c.receiver.Name,
 				State:    outbox.Retrying,
 				Event:    m.id,

@@ -9,18 +9,22 @@ import (
 	"context"
 	"encoding/json"
 	"hash/crc32"
+	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
 // Notifier serves the receivers of one Config.
 type Notifier struct {
-	*backend.Backend
+	Bus      *bus.Bus
+	Log      *slog.Logger
+	Now      func() time.Time
 	config   *Config
 	attempts *prometheus.CounterVec
 }
@@ -32,11 +36,11 @@ type progress struct {
 }
 
 func progressSubject(r *Receiver, family bus.Family) string {
-	return bus.State.Subject("notified", r.Name, string(family))
+	return bus.NotifiedKey.Subject(r.Name, string(family))
 }
 
 // New enrols the receivers. One that is new gets every event from now on, and none of the past.
-func New(ctx context.Context, b *backend.Backend, config *Config) (*Notifier, error) {
+func New(ctx context.Context, b *deployment.Deployment, config *Config) (*Notifier, error) {
 	for _, r := range config.Receivers {
 		for _, family := range r.Events {
 			_, err := bus.Update(ctx, b.Bus, progressSubject(r, family), func(p *progress) error {
@@ -53,8 +57,8 @@ func New(ctx context.Context, b *backend.Backend, config *Config) (*Notifier, er
 		}
 	}
 	return &Notifier{
-		Backend: b,
-		config:  config,
+		Bus: b.Bus, Log: b.Log, Now: b.Now,
+		config: config,
 		attempts: promauto.With(b.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "headroom_notifier_attempts_total",
 			Help: "Attempts to deliver an event, by the state that they left it in.",
@@ -67,14 +71,14 @@ func (n *Notifier) Run(ctx context.Context) error {
 	if len(n.config.Receivers) == 0 {
 		return nil // to join the replicas would take a share from those that have the file
 	}
-	return n.Bus.Divide(ctx, "notifier", func(ctx context.Context, share bus.Share) error {
+	return n.Bus.RunShare(ctx, "notifier", func(ctx context.Context, share bus.Share) error {
 		var tasks sync.WaitGroup
 		for _, r := range n.config.Receivers {
 			if !share.Owns(int(crc32.ChecksumIEEE([]byte(r.Name)) >> 1)) {
 				continue
 			}
 			for _, task := range (&courier{Notifier: n, receiver: r}).tasks() {
-				tasks.Go(func() { bus.Keep(ctx, n.Log, "notify "+r.Name, task) })
+				tasks.Go(func() { bus.KeepRunning(ctx, n.Log, "notify "+r.Name, task) })
 			}
 		}
 		<-ctx.Done()

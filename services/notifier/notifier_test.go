@@ -20,10 +20,10 @@ import (
 
 	"github.com/emersion/go-smtp"
 
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
-	"github.com/headroom-metering/headroom/internal/platform/backend/backendtest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/outbox"
 	"github.com/headroom-metering/headroom/services/notifier"
@@ -61,7 +61,7 @@ func (in *inbox) Data(r io.Reader) error {
 
 func (in *inbox) await(t *testing.T, count int) (bodies []string) {
 	t.Helper()
-	backendtest.Eventually(t, func() error {
+	deploymenttest.Eventually(t, func() error {
 		in.mutex.Lock()
 		defer in.mutex.Unlock()
 		bodies = in.bodies
@@ -91,7 +91,7 @@ func load(t *testing.T, receivers string) (*notifier.Config, error) {
 	return notifier.Load(path)
 }
 
-func start(t *testing.T, d *backendtest.Deployment, receivers string) (stop func()) {
+func start(t *testing.T, d *deploymenttest.Fixture, receivers string) (stop func()) {
 	t.Helper()
 	config, err := load(t, receivers)
 	if err != nil {
@@ -101,10 +101,10 @@ func start(t *testing.T, d *backendtest.Deployment, receivers string) (stop func
 	if err != nil {
 		t.Fatal(err)
 	}
-	return d.Start(func(ctx context.Context, _ *backend.Backend) error { return n.Run(ctx) })
+	return d.Start(func(ctx context.Context, _ *deployment.Deployment) error { return n.Run(ctx) })
 }
 
-func raise(t *testing.T, d *backendtest.Deployment, id, state, summary string) {
+func raise(t *testing.T, d *deploymenttest.Fixture, id, state, summary string) {
 	t.Helper()
 	event := alert.Event{
 		ID:      id,
@@ -131,12 +131,12 @@ func raise(t *testing.T, d *backendtest.Deployment, id, state, summary string) {
 
 func awaitState(
 	t *testing.T,
-	d *backendtest.Deployment,
+	d *deploymenttest.Fixture,
 	receiver, event string,
 	state outbox.State,
 ) (found outbox.Delivery) {
 	t.Helper()
-	backendtest.Eventually(t, func() error {
+	deploymenttest.Eventually(t, func() error {
 		listed, err := outbox.List(t.Context(), d.Bus, receiver)
 		for _, found = range listed {
 			if found.Event == event && found.State == state {
@@ -149,7 +149,7 @@ func awaitState(
 }
 
 func TestADeadReceiverDelaysNoOtherAndLosesNothing(t *testing.T) {
-	d := backendtest.New(t, "")
+	d := deploymenttest.New(t, "")
 	raise(t, d, "past", alert.Resolved, "")
 	live, liveURL := web(t)
 	dead, deadURL := web(t)
@@ -187,7 +187,7 @@ func TestADeadReceiverDelaysNoOtherAndLosesNothing(t *testing.T) {
 }
 
 func TestFailedDeliveriesAreResentByWhicheverReplicaIsLeft(t *testing.T) {
-	d := backendtest.New(t, "")
+	d := deploymenttest.New(t, "")
 	in, url := web(t)
 	in.status.Store(http.StatusNotFound)
 	receivers := fmt.Sprintf("{name: chat, type: slack, url: %q, give_up: 1ms}", url)
@@ -212,7 +212,7 @@ func TestFailedDeliveriesAreResentByWhicheverReplicaIsLeft(t *testing.T) {
 }
 
 func TestAlertmanagerIsRemindedOfWhatFires(t *testing.T) {
-	d := backendtest.New(t, "")
+	d := deploymenttest.New(t, "")
 	in, url := web(t)
 	raise(t, d, "e1", alert.Firing, "")
 	start(t, d, fmt.Sprintf("{name: am, type: alertmanager, url: %q}", url))
@@ -234,7 +234,7 @@ func TestAlertmanagerIsRemindedOfWhatFires(t *testing.T) {
 }
 
 func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
-	d := backendtest.New(t, "")
+	d := deploymenttest.New(t, "")
 	mailbox := &inbox{}
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	if err != nil {

@@ -23,15 +23,15 @@ type Agent struct {
 
 // The filters for every Agent, and for the Advice of each account that has had any.
 var (
-	AllAgents = bus.Notes.Under("agents")
-	AllAdvice = bus.Notes.Under("advice")
+	AllAgents = bus.AgentKey.Under()
+	AllAdvice = bus.AdviceKey.Under()
 )
 
 // AgentSubject is where an Agent is kept.
-func AgentSubject(cloud, name string) string { return bus.Notes.Subject("agents", cloud, name) }
+func AgentSubject(cloud, name string) string { return bus.AgentKey.Subject(cloud, name) }
 
 // AdviceSubject is where an account's Advice is kept.
-func AdviceSubject(account string) string { return bus.Notes.Subject("advice", account) }
+func AdviceSubject(account string) string { return bus.AdviceKey.Subject(account) }
 
 // Patience is how long the agent may go unheard, or have problems, before that is an alert.
 func (a Agent) Patience() time.Duration { return time.Duration(a.SilentAfterMs) * time.Millisecond }

@@ -121,7 +121,7 @@ func lineRows(invoice *ledger.Invoice) [][]string {
 			adjusts,
 			line.Quantity,
 			inert(line.Unit),
-			line.Amount,
+			line.Amount.String(),
 			invoice.Currency,
 		})
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/export"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 func sample(users int) *ledger.Invoice {
@@ -27,9 +28,14 @@ func sample(users int) *ledger.Invoice {
 		Currency:    "EUR",
 		Adjustments: []ledger.Adjustment{{Invoice: 1, Start: start.AddDate(0, -1, 0), End: start}},
 		Lines: []ledger.Line{
-			{Line: rating.Line{Name: "tax", Kind: rating.TaxLine, Quantity: "1", Amount: "1.00"}},
+			{Line: rating.Line{Name: "tax", Kind: rating.TaxLine, Quantity: "1", Amount: money("1.00")}},
 			{
-				Line:    rating.Line{Name: "@calls", Kind: ledger.AdjustmentLine, Quantity: "-2", Amount: "-2.50"},
+				Line: rating.Line{
+					Name:     "@calls",
+					Kind:     ledger.AdjustmentLine,
+					Quantity: "-2",
+					Amount:   money("-2.50"),
+				},
 				Adjusts: 1,
 				Of:      rating.UsageLine,
 			},
@@ -44,7 +50,7 @@ func sample(users int) *ledger.Invoice {
 					Kind:     rating.UsageLine,
 					Scope:    fmt.Sprint(" +user", i),
 					Quantity: "1",
-					Amount:   "1.00",
+					Amount:   money("1.00"),
 				},
 			},
 		)
@@ -70,16 +76,16 @@ func TestSpreadsheetsFindNoFormulaAndTheAmountsSum(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		sum := ""
+		var sum exact.Money
 		for _, row := range rows[1:] {
-			sum = ledger.Add(sum, row[slices.Index(rows[0], column)])
+			sum = sum.Add(money(row[slices.Index(rows[0], column)]))
 			for _, cell := range row {
 				if formula.MatchString(cell) && !number.MatchString(cell) {
 					t.Errorf("%s: %q would run as a formula", format, cell)
 				}
 			}
 		}
-		if sum != "1.50" {
+		if sum.String() != "1.50" {
 			t.Errorf("%s sums to %s", format, sum)
 		}
 	}
@@ -119,3 +125,5 @@ func TestPDFsPageAndRepeat(t *testing.T) {
 		}
 	}
 }
+
+func money(text string) exact.Money { return exact.NewMoney(exact.ReadShown(text), 2) }

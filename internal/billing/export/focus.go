@@ -70,7 +70,7 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 			consumedUnit = unit
 		}
 		rows = append(rows, []string{
-			line.Amount,
+			line.Amount.String(),
 			account,
 			account,
 			invoice.Currency,
@@ -84,11 +84,11 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 			stamp(end),
 			consumed,
 			consumedUnit,
-			line.Amount,
-			line.Amount,
+			line.Amount.String(),
+			line.Amount.String(),
 			id,
 			issuer,
-			line.Amount,
+			line.Amount.String(),
 			quantity,
 			unit,
 			issuer,
@@ -104,7 +104,7 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 
 func categorize(line ledger.Line, reversed bool) (category, frequency string) {
 	switch kind := line.Rated().Kind; {
-	case line.Posting != "" && (ledger.Decimal(line.Amount).Sign() < 0) != reversed:
+	case line.Posting != "" && (line.Amount.Sign() < 0) != reversed:
 		return "Credit", "One-Time"
 	case line.Posting != "":
 		return "Purchase", "One-Time"

@@ -144,7 +144,7 @@ func (p invoicePage) table() {
 			},
 			{bodyStyle, descriptionAt, quantityAt, "L", name},
 			{bodyStyle, quantityAt, amountAt, "R", quantity},
-			{bodyStyle, amountAt, rightMM, "R", grouped(line.Amount)},
+			{bodyStyle, amountAt, rightMM, "R", grouped(line.Amount.String())},
 		}
 		details := []cell{
 			{smallStyle, descriptionAt, quantityAt, "L", p.detail(line)},
@@ -195,13 +195,13 @@ func (p invoicePage) totals() {
 		p.row(cells...)
 	}
 	p.Ln(1)
-	sum(strongStyle, "Total", invoice.Currency+" "+grouped(invoice.Total))
+	sum(strongStyle, "Total", invoice.Currency+" "+grouped(invoice.Total.String()))
 	for _, draw := range invoice.Prepaid {
-		sum(bodyStyle, "Prepaid: "+draw.Credit, grouped(strings.TrimPrefix("-"+draw.Amount, "--")))
+		sum(bodyStyle, "Prepaid: "+draw.Credit, grouped(draw.Amount.Neg().String()))
 	}
 	if len(invoice.Prepaid) > 0 {
 		p.rule(totalsAt, ink)
-		sum(strongStyle, "Due", invoice.Currency+" "+grouped(invoice.Due))
+		sum(strongStyle, "Due", invoice.Currency+" "+grouped(invoice.Due.String()))
 	}
 }
 

@@ -12,8 +12,9 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/images/maintenance"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // The types of event, which are also their CloudEvents types.
@@ -30,13 +31,13 @@ const (
 // Event is news of a version, on headroom.images.versions.<image>.<version>, or of a contract,
 // on headroom.images.contracts.<account>.<image>. A contract's last event is its whole state.
 type Event struct {
-	ID       string           `json:"id"`
-	Type     string           `json:"type"`
-	Time     time.Time        `json:"time"`
-	Image    string           `json:"image"`
-	Account  string           `json:"account,omitempty"`
-	Release  *backend.Release `json:"release,omitempty"`
-	Contract *Contract        `json:"contract,omitempty"`
+	ID       string         `json:"id"`
+	Type     string         `json:"type"`
+	Time     time.Time      `json:"time"`
+	Image    string         `json:"image"`
+	Account  string         `json:"account,omitempty"`
+	Release  *terms.Release `json:"release,omitempty"`
+	Contract *Contract      `json:"contract,omitempty"`
 }
 
 // Contract is where an account's contract for an image stands.
@@ -130,8 +131,8 @@ func contractSubject(account, image string) string {
 }
 
 // load returns a contract's state, and the sequence of the event that holds it.
-func load(ctx context.Context, b *backend.Backend, account, image string) (Contract, uint64, error) {
-	last, err := bus.Last[Event](ctx, b.Bus, contractSubject(account, image))
+func (svc *Service) load(ctx context.Context, account, image string) (Contract, uint64, error) {
+	last, err := bus.Last[Event](ctx, svc.Bus, contractSubject(account, image))
 	if last.Data.Contract == nil {
 		return Contract{Account: account, Image: image}, last.Sequence, err
 	}
@@ -139,39 +140,37 @@ func load(ctx context.Context, b *backend.Backend, account, image string) (Contr
 }
 
 // Contracts lists the contracts in force of one account, or with no name, of all.
-func Contracts(ctx context.Context, b *backend.Backend, account string) ([]Contract, error) {
+func (svc *Service) Contracts(ctx context.Context, account string) ([]Contract, error) {
 	contracts := []Contract{}
-	err := eachContract(ctx, b, account, func(c Contract, s maintenance.Schedule) error {
+	err := svc.eachContract(ctx, account, func(c Contract, s maintenance.Schedule) error {
 		contracts = append(contracts, c.looking(s))
 		return nil
 	})
 	return contracts, err
 }
 
-func accounts(ctx context.Context, b *backend.Backend, asked string) ([]string, error) {
+func (svc *Service) accounts(ctx context.Context, asked string) ([]string, error) {
 	if asked != "" {
 		return []string{asked}, nil
 	}
-	return b.Accounts(ctx)
+	return svc.Usage.Accounts(ctx)
 }
 
-func eachContract(
-	ctx context.Context,
-	b *backend.Backend,
+func (svc *Service) eachContract(ctx context.Context,
 	account string,
 	visit func(Contract, maintenance.Schedule) error,
 ) error {
-	terms, err := b.Refresh(ctx)
+	terms, err := svc.Terms.Refresh(ctx)
 	if err != nil || len(terms.Catalog.Images) == 0 {
 		return err
 	}
-	names, err := accounts(ctx, b, account)
+	names, err := svc.accounts(ctx, account)
 	if err != nil {
 		return err
 	}
 	for _, name := range names {
-		for _, s := range Schedules(terms.Catalog, name, b.NowMs()) {
-			c, _, err := load(ctx, b, name, s.Image)
+		for _, s := range Schedules(terms.Catalog, name, svc.Now().UnixMilli()) {
+			c, _, err := svc.load(ctx, name, s.Image)
 			if err == nil {
 				err = visit(c, s)
 			}
@@ -194,24 +193,24 @@ func (c Contract) covering(s maintenance.Schedule, nowMs int64) []string {
 }
 
 // CheckCatalog refuses a catalog that keeps a contract, but drops a version that the contract covers.
-func CheckCatalog(ctx context.Context, b *backend.Backend, name string, source []byte) error {
-	present, err := b.Refresh(ctx)
+func (svc *Service) CheckCatalog(ctx context.Context, name string, source []byte) error {
+	present, err := svc.Terms.Refresh(ctx)
 	if err != nil || len(present.Catalog.Images) == 0 {
 		return err
 	}
 	parsed, err := catalog.Parse(name, source)
 	if err != nil {
-		return backend.Errorf(backend.ErrInvalid, "%w", err)
+		return errs.Invalid("%w", err)
 	}
 	next := present.Under(parsed).Catalog
-	return eachContract(ctx, b, "", func(c Contract, s maintenance.Schedule) error {
+	return svc.eachContract(ctx, "", func(c Contract, s maintenance.Schedule) error {
 		if !slices.ContainsFunc(
-			Schedules(next, c.Account, b.NowMs()),
+			Schedules(next, c.Account, svc.Now().UnixMilli()),
 			func(kept maintenance.Schedule) bool { return kept.Image == c.Image },
 		) {
 			return nil
 		}
-		for _, version := range c.covering(s, b.NowMs()) {
+		for _, version := range c.covering(s, svc.Now().UnixMilli()) {
 			if _, kept := next.Images[c.Image].Versions[version]; !kept {
 				return fmt.Errorf("%s: %w", name, errCovered(c, version))
 			}
@@ -221,9 +220,7 @@ func CheckCatalog(ctx context.Context, b *backend.Backend, name string, source [
 }
 
 func errCovered(c Contract, version string) error {
-	return backend.Errorf(
-		backend.ErrConflict,
-		"%s:%s can't be removed: the contract of account %q still covers it",
+	return errs.Conflict("%s:%s can't be removed: the contract of account %q still covers it",
 		c.Image,
 		version,
 		c.Account,
@@ -239,16 +236,14 @@ type Forecast struct {
 }
 
 // Forecasts projects an account's contracts, or its contract for one image. A releaseDays of 0 is the mean gap so far.
-func Forecasts(
-	ctx context.Context,
-	b *backend.Backend,
+func (svc *Service) Forecasts(ctx context.Context,
 	account, image string,
 	years int,
 	releaseDays int64,
 ) (forecasts []Forecast, err error) {
-	span := timeline.Span{Start: b.NowMs(), End: b.Now().AddDate(years, 0, 0).UnixMilli()}
-	err = eachContract(ctx, b, account, func(c Contract, s maintenance.Schedule) error {
-		terms := b.Terms().Of(account)
+	span := timeline.Span{Start: svc.Now().UnixMilli(), End: svc.Now().AddDate(years, 0, 0).UnixMilli()}
+	err = svc.eachContract(ctx, account, func(c Contract, s maintenance.Schedule) error {
+		terms := svc.Terms.Current().Of(account)
 		if priced := terms.Catalog.Images[c.Image]; priced != nil && len(s.Releases) > 0 &&
 			(image == "" || image == c.Image) {
 			forecasts = append(
@@ -264,9 +259,7 @@ func Forecasts(
 		return nil
 	})
 	if err == nil && len(forecasts) == 0 {
-		err = backend.Errorf(
-			backend.ErrNotFound,
-			"account %q has no such contract in force, or its image has no release",
+		err = errs.NotFound("account %q has no such contract in force, or its image has no release",
 			account,
 		)
 	}

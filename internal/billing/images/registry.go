@@ -12,9 +12,21 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/imageprice"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
+
+// Service works on the images of a deployment.
+type Service struct {
+	Bus   *bus.Bus
+	Store *store.Store
+	Terms *terms.Registry
+	Usage *query.Reader
+	Now   func() time.Time
+}
 
 // Version is a release, from the catalog's file or from the registry, with its price today.
 type Version struct {
@@ -31,24 +43,24 @@ type Version struct {
 }
 
 // registered returns a version's entry, which is empty if it has none.
-func registered(ctx context.Context, b *backend.Backend, image, version string) (backend.Release, error) {
-	stored, err := bus.Last[backend.Release](ctx, b.Bus, bus.State.Subject("releases", image, version))
+func (svc *Service) registered(ctx context.Context, image, version string) (terms.Release, error) {
+	stored, err := bus.Last[terms.Release](ctx, svc.Bus, bus.ReleaseKey.Subject(image, version))
 	if stored.Data.Removed {
-		return backend.Release{}, err
+		return terms.Release{}, err
 	}
 	return stored.Data, err
 }
 
 // catalogs returns the present catalog as its file has it, and with the registered versions.
-func catalogs(ctx context.Context, b *backend.Backend) (file, whole *catalog.Catalog, err error) {
-	terms, err := b.Refresh(ctx)
+func (svc *Service) catalogs(ctx context.Context) (file, whole *catalog.Catalog, err error) {
+	terms, err := svc.Terms.Refresh(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
 	if terms.Version == 0 {
 		return terms.Catalog, terms.Catalog, nil
 	}
-	file, err = b.Catalog(ctx, terms.Version)
+	file, err = svc.Terms.Catalog(ctx, terms.Version)
 	return file, terms.Catalog, err
 }
 
@@ -59,9 +71,7 @@ func names(c *catalog.Catalog, asked string) ([]string, error) {
 		return all, nil
 	}
 	if c.Images[asked] == nil {
-		return nil, backend.Errorf(
-			backend.ErrNotFound,
-			"the catalog has no image %.100q, only %q: give it a curve or points there first",
+		return nil, errs.NotFound("the catalog has no image %.100q, only %q: give it a curve or points there first",
 			asked,
 			all,
 		)
@@ -70,17 +80,17 @@ func names(c *catalog.Catalog, asked string) ([]string, error) {
 }
 
 // Versions lists the versions of one image, or with no name, of all, oldest first.
-func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version, error) {
-	file, whole, err := catalogs(ctx, b)
+func (svc *Service) Versions(ctx context.Context, asked string) ([]Version, error) {
+	file, whole, err := svc.catalogs(ctx)
 	if err != nil {
 		return nil, err
 	}
 	list, err := names(whole, asked)
 	versions := []Version{}
-	nowMs := b.NowMs()
+	nowMs := svc.Now().UnixMilli()
 	for _, name := range list {
 		for _, v := range whole.Images[name].Releases() {
-			entry, err := registered(ctx, b, name, v.Name)
+			entry, err := svc.registered(ctx, name, v.Name)
 			if err != nil {
 				return nil, err
 			}
@@ -108,15 +118,13 @@ func Versions(ctx context.Context, b *backend.Backend, asked string) ([]Version,
 }
 
 // changeable refuses a version that the registry has no say over.
-func changeable(ctx context.Context, b *backend.Backend, image, version string) error {
+func (svc *Service) changeable(ctx context.Context, image, version string) error {
 	if image == "" || version == "" || len(version) > catalog.MaxNameBytes {
-		return backend.Errorf(
-			backend.ErrInvalid,
-			"an image and a version of 1 to %d bytes are needed",
+		return errs.Invalid("an image and a version of 1 to %d bytes are needed",
 			catalog.MaxNameBytes,
 		)
 	}
-	file, _, err := catalogs(ctx, b)
+	file, _, err := svc.catalogs(ctx)
 	if err == nil {
 		_, err = names(file, image)
 	}
@@ -124,9 +132,7 @@ func changeable(ctx context.Context, b *backend.Backend, image, version string) 
 		return err
 	}
 	if _, listed := file.Images[image].Versions[version]; listed {
-		return backend.Errorf(
-			backend.ErrConflict,
-			"%s:%s is listed in the catalog's file: change it there",
+		return errs.Conflict("%s:%s is listed in the catalog's file: change it there",
 			image,
 			version,
 		)
@@ -136,27 +142,25 @@ func changeable(ctx context.Context, b *backend.Backend, image, version string) 
 
 // Release registers a version, by default as of now. Repeating it changes nothing,
 // and changing it is refused, since its date sets prices.
-func Release(ctx context.Context, b *backend.Backend, release backend.Release) (backend.Release, error) {
-	if err := changeable(ctx, b, release.Image, release.Version); err != nil {
+func (svc *Service) Release(ctx context.Context, release terms.Release) (terms.Release, error) {
+	if err := svc.changeable(ctx, release.Image, release.Version); err != nil {
 		return release, err
 	}
 	if release.MaintenanceCost != "" {
 		cost, err := exact.ParseDecimal(release.MaintenanceCost)
 		if err != nil || cost.Sign() < 0 {
-			return release, backend.Errorf(
-				backend.ErrInvalid,
-				"the maintenance cost %.60q is not a decimal of 0 or more",
+			return release, errs.Invalid("the maintenance cost %.60q is not a decimal of 0 or more",
 				release.MaintenanceCost,
 			)
 		}
 		release.MaintenanceCost = exact.Shown(cost)
 	}
-	stored, err := b.UpdateRelease(ctx, release.Image, release.Version, func(entry *backend.Release) error {
+	stored, err := svc.Terms.UpdateRelease(ctx, release.Image, release.Version, func(entry *terms.Release) error {
 		asked := release
 		if entry.Version == "" || entry.Removed {
 			*entry = asked
 			if asked.Released.IsZero() {
-				entry.Released = timeline.Time(b.NowMs())
+				entry.Released = timeline.Time(svc.Now().UnixMilli())
 			}
 			return nil
 		}
@@ -164,8 +168,7 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 			asked.Released = entry.Released
 		}
 		if asked != *entry {
-			return backend.Errorf(
-				backend.ErrConflict,
+			return errs.Conflict(
 				"%s:%s is already released, with other details: remove it first, or choose another name",
 				entry.Image,
 				entry.Version,
@@ -176,27 +179,27 @@ func Release(ctx context.Context, b *backend.Backend, release backend.Release) (
 	if err != nil {
 		return stored, err
 	}
-	return stored, announce(ctx, b, Released, stored)
+	return stored, svc.announce(ctx, Released, stored)
 }
 
 // announce publishes a change of the registry unless that is its last word on the version, so a retry mends a lost
 // event.
-func announce(ctx context.Context, b *backend.Backend, kind string, release backend.Release) error {
+func (svc *Service) announce(ctx context.Context, kind string, release terms.Release) error {
 	subject := bus.Images.Subject("versions", release.Image, release.Version)
-	last, err := bus.Last[Event](ctx, b.Bus, subject)
+	last, err := bus.Last[Event](ctx, svc.Bus, subject)
 	if err != nil || last.Type == kind {
 		return err
 	}
 	event := Event{
-		ID:      id(b, subject, last.ID),
+		ID:      svc.id(subject, last.ID),
 		Type:    kind,
-		Time:    b.Now().UTC(),
+		Time:    svc.Now().UTC(),
 		Image:   release.Image,
 		Release: &release,
 	}
 	return bus.Publish(
 		ctx,
-		b.Bus,
+		svc.Bus,
 		bus.Event[Event]{Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event},
 	)
 }
@@ -209,17 +212,17 @@ type Removal struct {
 }
 
 // Remove withdraws a version that no contract covers. Issued invoices keep its price.
-func Remove(ctx context.Context, b *backend.Backend, removal Removal) (release backend.Release, err error) {
-	if err := changeable(ctx, b, removal.Image, removal.Version); err != nil {
+func (svc *Service) Remove(ctx context.Context, removal Removal) (release terms.Release, err error) {
+	if err := svc.changeable(ctx, removal.Image, removal.Version); err != nil {
 		return release, err
 	}
 	if !removal.Force {
-		if err := checkInvoiced(ctx, b, removal); err != nil {
+		if err := svc.checkInvoiced(ctx, removal); err != nil {
 			return release, err
 		}
 	}
-	err = eachContract(ctx, b, "", func(c Contract, s maintenance.Schedule) error {
-		if c.Image == removal.Image && slices.Contains(c.covering(s, b.NowMs()), removal.Version) {
+	err = svc.eachContract(ctx, "", func(c Contract, s maintenance.Schedule) error {
+		if c.Image == removal.Image && slices.Contains(c.covering(s, svc.Now().UnixMilli()), removal.Version) {
 			return errCovered(c, removal.Version)
 		}
 		return nil
@@ -227,29 +230,29 @@ func Remove(ctx context.Context, b *backend.Backend, removal Removal) (release b
 	if err != nil {
 		return release, err
 	}
-	release, err = b.UpdateRelease(ctx, removal.Image, removal.Version, func(entry *backend.Release) error {
+	release, err = svc.Terms.UpdateRelease(ctx, removal.Image, removal.Version, func(entry *terms.Release) error {
 		entry.Removed = true
 		if entry.Version == "" {
-			return backend.Errorf(backend.ErrNotFound, "the image %s has no version %q", removal.Image, removal.Version)
+			return errs.NotFound("the image %s has no version %q", removal.Image, removal.Version)
 		}
 		return nil
 	})
 	if err != nil {
 		return release, err
 	}
-	return release, announce(ctx, b, Removed, release)
+	return release, svc.announce(ctx, Removed, release)
 }
 
-func checkInvoiced(ctx context.Context, b *backend.Backend, removal Removal) error {
-	if _, err := b.SettleAll(ctx); err != nil {
+func (svc *Service) checkInvoiced(ctx context.Context, removal Removal) error {
+	if _, err := svc.Usage.WaitAll(ctx); err != nil {
 		return err
 	}
-	uses, err := b.Store.ImageUses(ctx, removal.Image, removal.Version)
+	uses, err := svc.Store.ImageUses(ctx, removal.Image, removal.Version)
 	if err != nil {
 		return err
 	}
 	for _, use := range uses {
-		book, err := ledger.Load(ctx, b, use.Account)
+		book, err := ledger.Load(ctx, svc.Bus, use.Account)
 		if err != nil {
 			return err
 		}
@@ -257,11 +260,10 @@ func checkInvoiced(ctx context.Context, b *backend.Backend, removal Removal) err
 			Start: use.FirstMs,
 			End:   max(use.LastMs+1, use.EndMs),
 		}.Clip(
-			b.Terms().Of(use.Account).Account.Subscription,
+			svc.Terms.Current().Of(use.Account).Account.Subscription,
 		)
 		if !span.Empty() && !book.Covered(0).Covers(span) {
-			return backend.Errorf(
-				backend.ErrConflict,
+			return errs.Conflict(
 				"account %q has used %s:%s in a cycle that is not invoiced yet, and would not be billed for it: wait, or force the removal",
 				use.Account,
 				removal.Image,

@@ -7,13 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // Report is what each version earned over a range, under the present catalog and before tax.
@@ -33,49 +31,49 @@ type Earnings struct {
 	// Earned has an entry for each currency.
 	Earned []Money `json:"earned"`
 	// Cost is the stated maintenance cost of the part of the range since the release.
-	Cost string `json:"cost,omitempty"`
+	Cost exact.Money `json:"cost,omitzero"`
 	// BreakEven is the factor on its price at which it would earn Cost. It needs earnings in just one currency.
 	BreakEven string `json:"break_even,omitempty"`
 }
 
 // Money is an amount in a currency.
 type Money struct {
-	Amount   string `json:"amount"`
-	Currency string `json:"currency"`
+	Amount   exact.Money `json:"amount"`
+	Currency string      `json:"currency"`
 }
 
 // Runner is an account that ran a version.
 type Runner struct {
-	Account  string `json:"account"`
-	Usage    string `json:"usage" doc:"The unit-hours billed"`
-	Currency string `json:"currency"`
-	Paid     string `json:"paid"`
-	Saving   string `json:"saving" doc:"What the same usage would have cost less on the latest version"`
+	Account  string      `json:"account"`
+	Usage    string      `json:"usage" doc:"The unit-hours billed"`
+	Currency string      `json:"currency"`
+	Paid     exact.Money `json:"paid"`
+	Saving   exact.Money `json:"saving" doc:"What the same usage would have cost less on the latest version"`
 }
 
 // NewReport covers one image, or with no name, all.
-func NewReport(ctx context.Context, b *backend.Backend, asked string, span timeline.Span) (report Report, err error) {
-	views, err := b.SettleAll(ctx)
+func (svc *Service) NewReport(ctx context.Context, asked string, span timeline.Span) (report Report, err error) {
+	views, err := svc.Usage.WaitAll(ctx)
 	if err != nil {
 		return report, err
 	}
-	c := b.Terms().Catalog
+	c := svc.Terms.Current().Catalog
 	list, err := names(c, asked)
 	if err != nil {
 		return report, err
 	}
-	all, err := b.Accounts(ctx)
+	all, err := svc.Usage.Accounts(ctx)
 	if err != nil {
 		return report, err
 	}
 	span = timeline.Span{
 		Start: timeline.Floor(span.Start, c.StepMs),
-		End:   timeline.Floor(min(span.End, b.NowMs()), c.StepMs),
+		End:   timeline.Floor(min(span.End, svc.Now().UnixMilli()), c.StepMs),
 	}
-	renewed := allLatest(c, b.NowMs())
+	renewed := allLatest(c, svc.Now().UnixMilli())
 	runners := map[string][]Runner{}
 	for _, name := range all {
-		source := timeline.Remember(views[b.Bus.Partition(name)].Under(c).Source(ctx, name))
+		source := timeline.Remember(views[svc.Bus.Partition(name)].Under(c).Source(ctx, name))
 		if err := addRunners(runners, margin.NewTerms(c, name), renewed, span, source); err != nil {
 			return report, err
 		}
@@ -86,7 +84,7 @@ func NewReport(ctx context.Context, b *backend.Backend, asked string, span timel
 			e := Earnings{
 				Image:    name,
 				Version:  version.Name,
-				Latest:   latest(c.Images[name], b.NowMs()).Name,
+				Latest:   latest(c.Images[name], svc.Now().UnixMilli()).Name,
 				Accounts: append([]Runner{}, runners[name+":"+version.Name]...),
 			}
 			e.sum(version, span)
@@ -161,10 +159,10 @@ func addRunners(
 					scopes[line.Scope] = &sums{}
 				}
 				if s := scopes[line.Scope]; c == renewed {
-					s.otherwise.Add(&s.otherwise, ledger.Decimal(line.Amount))
+					s.otherwise.Add(&s.otherwise, line.Amount.Rat())
 				} else {
-					s.usage.Add(&s.usage, ledger.Decimal(line.Quantity))
-					s.paid.Add(&s.paid, ledger.Decimal(line.Amount))
+					s.usage.Add(&s.usage, exact.ReadShown(line.Quantity))
+					s.paid.Add(&s.paid, line.Amount.Rat())
 				}
 			}
 		}
@@ -175,11 +173,11 @@ func addRunners(
 			Account:  terms.Account.Name,
 			Usage:    exact.Shown(&s.usage),
 			Currency: currency.Code,
-			Paid: exact.Fixed(
+			Paid: exact.NewMoney(
 				&s.paid,
 				currency.Places,
 			),
-			Saving: exact.Fixed(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
+			Saving: exact.NewMoney(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
 		})
 	}
 	return nil
@@ -190,7 +188,7 @@ func (e *Earnings) sum(version catalog.Version, span timeline.Span) {
 	e.Earned = []Money{}
 	for _, runner := range e.Accounts {
 		if i := slices.IndexFunc(e.Earned, func(m Money) bool { return m.Currency == runner.Currency }); i >= 0 {
-			e.Earned[i].Amount = ledger.Add(e.Earned[i].Amount, runner.Paid)
+			e.Earned[i].Amount = e.Earned[i].Amount.Add(runner.Paid)
 		} else {
 			e.Earned = append(e.Earned, Money{runner.Paid, runner.Currency})
 		}
@@ -200,9 +198,9 @@ func (e *Earnings) sum(version catalog.Version, span timeline.Span) {
 	}
 	kept := span.Clip(timeline.Span{Start: version.ReleasedMs, End: timeline.Forever})
 	cost := new(big.Rat).Mul(version.MaintenanceCost, big.NewRat(kept.Length(), 30*timeline.Day))
-	e.Cost = exact.Fixed(cost, costPlaces)
+	e.Cost = exact.NewMoney(cost, costPlaces)
 	if len(e.Earned) == 1 {
-		if earned := ledger.Decimal(e.Earned[0].Amount); earned.Sign() > 0 {
+		if earned := e.Earned[0].Amount.Rat(); earned.Sign() > 0 {
 			e.BreakEven = exact.Shown(exact.Round(cost.Quo(cost, earned), scalePlaces))
 		}
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/billing/images/maintenance"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -35,20 +35,20 @@ func (c Contract) Due(s maintenance.Schedule) int64 {
 //
 // A migration is written into the contract before its command is sent, and the
 // command has a fixed id. So after a crash it is sent again, and changes nothing if it already was.
-func Tend(ctx context.Context, b *backend.Backend, account string, s maintenance.Schedule) (Contract, error) {
+func (svc *Service) Tend(ctx context.Context, account string, s maintenance.Schedule) (Contract, error) {
 	for {
-		c, position, err := load(ctx, b, account, s.Image)
+		c, position, err := svc.load(ctx, account, s.Image)
 		if err != nil {
 			return c, err
 		}
-		now := b.Now().UTC()
-		kind, err := c.step(ctx, b, s, now)
+		now := svc.Now().UTC()
+		kind, err := c.step(ctx, svc, s, now)
 		if kind == "" || err != nil {
 			return c, err
 		}
 		c = c.looking(s)
 		event := Event{
-			ID:       id(b, account, s.Image, fmt.Sprint(position)),
+			ID:       svc.id(account, s.Image, fmt.Sprint(position)),
 			Type:     kind,
 			Time:     now,
 			Image:    s.Image,
@@ -57,7 +57,7 @@ func Tend(ctx context.Context, b *backend.Backend, account string, s maintenance
 		}
 		_, err = bus.Append(
 			ctx,
-			b.Bus,
+			svc.Bus,
 			bus.Event[Event]{
 				Subject: contractSubject(account, s.Image),
 				Type:    kind,
@@ -73,19 +73,19 @@ func Tend(ctx context.Context, b *backend.Backend, account string, s maintenance
 	}
 }
 
-func id(b *backend.Backend, parts ...string) string {
-	return backend.Digest(fmt.Appendf(nil, "%q %q", b.Bus.Deployment, parts))[:32]
+func (svc *Service) id(parts ...string) string {
+	return terms.Digest(fmt.Appendf(nil, "%q %q", svc.Bus.Deployment, parts))[:32]
 }
 
 // step makes the contract's next change, and returns its type of event, or none if nothing is due.
 func (c *Contract) step(
 	ctx context.Context,
-	b *backend.Backend,
+	svc *Service,
 	s maintenance.Schedule,
 	now time.Time,
 ) (string, error) {
 	if c.Migration != nil {
-		if kind, err := c.follow(ctx, b, now); kind != "" || err != nil {
+		if kind, err := c.follow(ctx, svc, now); kind != "" || err != nil {
 			return kind, err
 		}
 	}
@@ -97,9 +97,7 @@ func (c *Contract) step(
 				from = c.Migration.From
 			}
 			c.Migration = &Migration{
-				Command: "migrate-" + id(
-					b,
-					c.Account,
+				Command: "migrate-" + svc.id(c.Account,
 					c.Image,
 					fmt.Sprint(p.Number),
 				),
@@ -125,12 +123,12 @@ func (c *Contract) step(
 
 // follow sends the migration's command and reads its outcomes. One that is done can still fail, on an agent that
 // answers later.
-func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time) (string, error) {
+func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (string, error) {
 	m := c.Migration
 	if m.State == command.Pending {
-		release, err := registered(ctx, b, c.Image, m.To)
+		release, err := svc.registered(ctx, c.Image, m.To)
 		if err == nil {
-			err = command.Send(ctx, b.Bus, command.Command{
+			err = command.Send(ctx, svc.Bus, command.Command{
 				ID:      m.Command,
 				Attempt: m.Attempt,
 				Kind:    command.Migrate,
@@ -149,7 +147,7 @@ func (c *Contract) follow(ctx context.Context, b *backend.Backend, now time.Time
 			return "", err
 		}
 	}
-	status, err := command.Read(ctx, b.Bus, c.Account, m.Command)
+	status, err := command.Read(ctx, svc.Bus, c.Account, m.Command)
 	switch {
 	case err != nil:
 		return "", err

@@ -27,9 +27,9 @@ type review struct {
 	unpriced []int
 }
 
-// checkpoint says that no invoice needed adjusting at some point. It only saves
+// reviewMark says that no invoice needed adjusting at some point. It only saves
 // work: without one that matches the ledger, each invoice is checked from its own rating on.
-type checkpoint struct {
+type reviewMark struct {
 	// Documents is how many the ledger held.
 	Documents int    `json:"documents"`
 	Sequence  uint64 `json:"sequence"`
@@ -37,48 +37,52 @@ type checkpoint struct {
 	Unpriced  []int  `json:"unpriced,omitempty"`
 }
 
-func (f *file) checkpointSubject() string {
-	return bus.State.Subject("billing", "checked", f.book.Account)
+func (state *accountState) reviewMarkSubject() string {
+	return bus.ReviewMarkKey.Subject(state.book.Account)
 }
 
-func (f *file) saveCheckpoint(ctx context.Context, unpriced []int) error {
+func (state *accountState) saveReviewMark(ctx context.Context, unpriced []int) error {
 	return bus.Put(
 		ctx,
-		f.backend.Bus,
-		f.checkpointSubject(),
-		checkpoint{len(f.book.Invoices), f.view.Through, f.terms.Revision(), unpriced},
+		state.service.Bus,
+		state.reviewMarkSubject(),
+		reviewMark{len(state.book.Invoices), state.view.Through, state.terms.Revision(), unpriced},
 	)
 }
 
 // rerate rates an issued cycle under its own catalog, with all that is known now.
-func (f *file) rerate(ctx context.Context, invoice *ledger.Invoice, change func(job) job) (adjustment, error) {
+func (state *accountState) rerate(
+	ctx context.Context,
+	invoice *ledger.Invoice,
+	change func(job) job,
+) (adjustment, error) {
 	a := adjustment{invoice: invoice}
-	j, err := f.jobOf(ctx, invoice, f.book.LastRating(invoice))
-	j.view = f.view
+	j, err := state.jobOf(ctx, invoice, state.book.LastRating(invoice))
+	j.view = state.view
 	if change != nil {
 		j = change(j)
 	}
 	if err == nil {
-		a.rated, err = f.runNow(ctx, j)
+		a.rated, err = state.runNow(ctx, j)
 	}
 	if err != nil {
 		return a, fmt.Errorf("rate invoice %d again: %w", invoice.Number, err)
 	}
-	a.lines = ledger.Difference(f.book.Billed(invoice), a.rated.Lines, invoice.Places())
+	a.lines = ledger.Difference(state.book.Billed(invoice), a.rated.Lines, invoice.Places())
 	return a, nil
 }
 
 // review rates again the issued cycles that may have changed, or if thorough, all of them.
-func (f *file) review(ctx context.Context, thorough bool) (r review, err error) {
-	suspects := f.adjustable()
+func (state *accountState) review(ctx context.Context, thorough bool) (r review, err error) {
+	suspects := state.adjustable()
 	if !thorough && len(suspects) > 0 {
-		suspects, err = f.stale(ctx, suspects)
+		suspects, err = state.stale(ctx, suspects)
 		if err != nil {
 			return r, err
 		}
 	}
 	for _, invoice := range suspects {
-		a, err := f.rerate(ctx, invoice, nil)
+		a, err := state.rerate(ctx, invoice, nil)
 		if err != nil {
 			return r, err
 		}
@@ -92,47 +96,47 @@ func (f *file) review(ctx context.Context, thorough bool) (r review, err error) 
 	return r, nil
 }
 
-func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*ledger.Invoice, err error) {
-	stored, err := bus.Last[checkpoint](ctx, f.backend.Bus, f.checkpointSubject())
+func (state *accountState) stale(ctx context.Context, inEffect []*ledger.Invoice) (stale []*ledger.Invoice, err error) {
+	stored, err := bus.Last[reviewMark](ctx, state.service.Bus, state.reviewMarkSubject())
 	if err != nil {
 		return nil, err
 	}
 	checked := stored.Data
-	valid := stored.Data.Documents == len(f.book.Invoices)
+	valid := stored.Data.Documents == len(state.book.Invoices)
 	if !valid {
-		checked = checkpoint{}
+		checked = reviewMark{}
 	}
 	var all timeline.Span
-	oldest := f.view.Through
-	for _, invoice := range standing {
+	oldest := state.view.Through
+	for _, invoice := range inEffect {
 		all = all.Hull(invoice.Span())
 		oldest = min(oldest, invoice.Sequence)
 	}
-	changes, err := f.backend.Store.Changes(
+	changes, err := state.service.Store.Changes(
 		ctx,
 		timeline.Span{End: all.End},
 		max(oldest, checked.Sequence),
-		f.book.Account,
+		state.book.Account,
 	)
 	if err != nil {
 		return nil, err
 	}
-	for _, invoice := range standing {
-		last := f.book.LastRating(invoice)
+	for _, invoice := range inEffect {
+		last := state.book.LastRating(invoice)
 		changed := slices.Contains(checked.Unpriced, invoice.Number) ||
-			!valid && (len(last.Unpriced) > 0 || f.book.Reopened(invoice.Number))
+			!valid && (len(last.Unpriced) > 0 || state.book.Reopened(invoice.Number))
 		if !changed && len(changes) > 0 {
-			changed, err = f.rewritten(ctx, invoice, last.Sequence, changes)
+			changed, err = state.sumsChanged(ctx, invoice, last.Sequence, changes)
 			if err != nil {
 				return nil, err
 			}
 		}
-		if !changed && (!valid || checked.Revision != f.terms.Revision()) {
-			was, err := f.loadBasis(ctx, last.Basis)
+		if !changed && (!valid || checked.Revision != state.terms.Revision()) {
+			was, err := state.loadBasis(ctx, last.Basis)
 			if err != nil {
 				return nil, fmt.Errorf("invoice %d: %w", invoice.Number, err)
 			}
-			changed = !slices.Equal(was.Shifts, f.shiftsIn(invoice.Span()))
+			changed = !slices.Equal(was.Shifts, state.shiftsIn(invoice.Span()))
 		}
 		if changed {
 			stale = append(stale, invoice)
@@ -141,17 +145,17 @@ func (f *file) stale(ctx context.Context, standing []*ledger.Invoice) (stale []*
 	return stale, nil
 }
 
-// rewritten reports whether sums that bear on an invoice changed after a sequence.
-func (f *file) rewritten(
+// sumsChanged reports whether sums that bear on an invoice changed after a sequence.
+func (state *accountState) sumsChanged(
 	ctx context.Context,
 	invoice *ledger.Invoice,
 	sequence uint64,
 	changes []store.Change,
 ) (bool, error) {
 	span := invoice.Span()
-	if invoice.CatalogVersion != f.terms.Version {
+	if invoice.CatalogVersion != state.terms.Version {
 		// The sums follow today's catalog. Under the invoice's, an earlier level may hold for longer.
-		c, err := f.backend.Catalog(ctx, invoice.CatalogVersion)
+		c, err := state.service.Terms.Catalog(ctx, invoice.CatalogVersion)
 		if err != nil {
 			return false, err
 		}

@@ -30,8 +30,8 @@ type Finding struct {
 	Cause    string  `json:"cause"`
 	Currency string  `json:"currency,omitempty"`
 	// Billed includes adjustments. Lines are Rated less Billed.
-	Billed string        `json:"billed,omitempty"`
-	Rated  string        `json:"rated,omitempty"`
+	Billed exact.Money   `json:"billed,omitzero"`
+	Rated  exact.Money   `json:"rated,omitzero"`
 	Lines  []rating.Line `json:"lines,omitempty"`
 }
 
@@ -44,15 +44,15 @@ type Audit struct {
 }
 
 // Audit checks the standing invoices of one account, or with no name, of all. It changes nothing.
-func (d *Desk) Audit(ctx context.Context, account string) (Audit, error) {
+func (s *Session) Audit(ctx context.Context, account string) (Audit, error) {
 	all := Audit{Findings: []Finding{}}
-	names, err := d.Accounts(ctx, account)
+	names, err := s.Accounts(ctx, account)
 	if err != nil {
 		return all, err
 	}
-	audits, err := each(ctx, names, func(ctx context.Context, name string) (Audit, error) {
-		audit, err := d.audit(ctx, name)
-		own, err := blame(ctx, err)
+	audits, err := eachAccount(ctx, names, func(ctx context.Context, name string) (Audit, error) {
+		audit, err := s.audit(ctx, name)
+		own, err := splitAccountError(ctx, err)
 		if own != "" {
 			audit.Findings = append(audit.Findings, Finding{Account: name, Verdict: Failed, Cause: own})
 		}
@@ -70,17 +70,17 @@ func (d *Desk) Audit(ctx context.Context, account string) (Audit, error) {
 	return all, err
 }
 
-func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) {
-	f, err := d.open(ctx, name)
+func (s *Session) audit(ctx context.Context, name string) (audit Audit, err error) {
+	state, err := s.open(ctx, name)
 	if err != nil {
 		return audit, err
 	}
-	pending, err := f.review(ctx, false)
+	pending, err := state.review(ctx, false)
 	if err != nil {
 		return audit, err
 	}
-	for _, invoice := range f.adjustable() {
-		now, err := f.rerate(ctx, invoice, job.fromRecords)
+	for _, invoice := range state.adjustable() {
+		now, err := state.rerate(ctx, invoice, job.fromRecords)
 		if err != nil {
 			return audit, err
 		}
@@ -92,7 +92,7 @@ func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) 
 		if len(now.lines)+len(coming) == 0 {
 			continue
 		}
-		finding, err := f.judge(ctx, now, coming)
+		finding, err := state.classify(ctx, now, coming)
 		if err != nil {
 			return audit, err
 		}
@@ -101,20 +101,17 @@ func (d *Desk) audit(ctx context.Context, name string) (audit Audit, err error) 
 	return audit, nil
 }
 
-// judge sets what the records say is owed against the adjustment that billing has coming.
-func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) (Finding, error) {
+// classify sets what the records say is owed against the adjustment that billing has coming.
+func (state *accountState) classify(ctx context.Context, now adjustment, coming []rating.Line) (Finding, error) {
 	invoice := now.invoice
-	billed := f.book.Billed(invoice)
+	billed := state.book.Billed(invoice)
 	places := invoice.Places()
-	sum, err := rating.Sum(billed)
-	if err != nil {
-		return Finding{}, err
-	}
+	sum := rating.Sum(billed)
 	finding := Finding{
 		Account:  invoice.Account,
 		Invoice:  invoice.Number,
 		Currency: invoice.Currency,
-		Billed:   exact.Fixed(sum, places),
+		Billed:   exact.NewMoney(sum, places),
 		Rated:    now.rated.Total,
 		Lines:    now.lines,
 		Verdict:  Awaiting,
@@ -125,18 +122,18 @@ func (f *file) judge(ctx context.Context, now adjustment, coming []rating.Line) 
 		finding.Cause = "the stored sums disagree with the records"
 		return finding, nil
 	}
-	if f.book.Reopened(invoice.Number) {
+	if state.book.Reopened(invoice.Number) {
 		finding.Cause = "an invoice that carried its adjustment was voided"
 		return finding, nil
 	}
-	j, err := f.jobOf(ctx, invoice, f.book.LastRating(invoice))
+	j, err := state.jobOf(ctx, invoice, state.book.LastRating(invoice))
 	if err != nil {
 		return finding, err
 	}
-	then, err := f.run(ctx, j.fromRecords())
+	then, err := state.run(ctx, j.fromRecords())
 	if err == nil && len(ledger.Difference(billed, then.Lines, places)) > 0 {
 		finding.Verdict = Differs
-		finding.Cause = "the records that had arrived when it was rated come to " + then.Total
+		finding.Cause = "the records that had arrived when it was rated come to " + then.Total.String()
 	}
 	return finding, err
 }

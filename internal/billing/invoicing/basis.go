@@ -14,8 +14,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // basis is what a rating used that can change later and is not in its catalog's
@@ -48,25 +48,25 @@ func (b basis) digest() string {
 		return ""
 	}
 	data, _ := json.Marshal(b) // text and integers can't fail
-	return backend.Digest(data)[:32]
+	return terms.Digest(data)[:32]
 }
 
-func basisSubject(digest string) string { return bus.State.Subject("billing", "basis", digest) }
+func basisSubject(digest string) string { return bus.BasisKey.Subject(digest) }
 
-func (d *Desk) saveBasis(ctx context.Context, b basis) error {
+func (s *Session) saveBasis(ctx context.Context, b basis) error {
 	if digest := b.digest(); digest != "" {
-		if err := bus.Put(ctx, d.backend.Bus, basisSubject(digest), b); err != nil {
+		if err := bus.Put(ctx, s.service.Bus, basisSubject(digest), b); err != nil {
 			return fmt.Errorf("store the cycle's %d changes of limit by leases: %w", len(b.Shifts), err)
 		}
 	}
 	return nil
 }
 
-func (d *Desk) loadBasis(ctx context.Context, digest string) (basis, error) {
+func (s *Session) loadBasis(ctx context.Context, digest string) (basis, error) {
 	if digest == "" {
 		return basis{}, nil
 	}
-	stored, err := bus.Last[basis](ctx, d.backend.Bus, basisSubject(digest))
+	stored, err := bus.Last[basis](ctx, s.service.Bus, basisSubject(digest))
 	if err == nil && stored.Data.digest() != digest {
 		err = fmt.Errorf("the leases and image versions that it was rated with (%s) are missing", digest)
 	}
@@ -74,8 +74,8 @@ func (d *Desk) loadBasis(ctx context.Context, digest string) (basis, error) {
 }
 
 // shiftsIn returns what leases do now to the account's limits in a span, in a fixed order.
-func (f *file) shiftsIn(span timeline.Span) (shifts []shift) {
-	for _, s := range f.terms.Of(f.book.Account).Shifts {
+func (state *accountState) shiftsIn(span timeline.Span) (shifts []shift) {
+	for _, s := range state.terms.Of(state.book.Account).Shifts {
 		if part := s.Span.Clip(span); !part.Empty() {
 			shifts = append(shifts, shift{s.Resource, s.User, part.Start, part.End, s.Delta.String(), s.Lent})
 		}
@@ -88,14 +88,14 @@ func (f *file) shiftsIn(span timeline.Span) (shifts []shift) {
 }
 
 // pinsFor returns pins for the unpriced versions that the catalog or the registry knows by now.
-func (f *file) pinsFor(unpriced []rating.Unpriced, pinned []pin) (pins []pin) {
+func (state *accountState) pinsFor(unpriced []rating.Unpriced, pinned []pin) (pins []pin) {
 	for _, u := range unpriced {
-		image := f.terms.Catalog.Images[u.Image]
+		image := state.terms.Catalog.Images[u.Image]
 		if image == nil {
 			continue
 		}
 		version, known := image.Versions[u.Version]
-		next := pin{u.Image, u.Version, version.ReleasedMs, f.terms.Version}
+		next := pin{u.Image, u.Version, version.ReleasedMs, state.terms.Version}
 		if known && !slices.Contains(pins, next) && !slices.Contains(pinned, next) {
 			pins = append(pins, next)
 		}
@@ -104,8 +104,8 @@ func (f *file) pinsFor(unpriced []rating.Unpriced, pinned []pin) (pins []pin) {
 }
 
 // termsOn returns the account's terms under a catalog's version and a basis, and nothing else.
-func (f *file) termsOn(ctx context.Context, version int, b basis) (margin.Terms, error) {
-	c, err := f.backend.Catalog(ctx, version)
+func (state *accountState) termsOn(ctx context.Context, version int, b basis) (margin.Terms, error) {
+	c, err := state.service.Terms.Catalog(ctx, version)
 	if err != nil {
 		return margin.Terms{}, err
 	}
@@ -115,7 +115,7 @@ func (f *file) termsOn(ctx context.Context, version int, b basis) (margin.Terms,
 	for _, p := range b.Pins {
 		image := c.Images[p.Image]
 		if image == nil {
-			later, err := f.backend.Catalog(ctx, p.Catalog)
+			later, err := state.service.Terms.Catalog(ctx, p.Catalog)
 			if err != nil {
 				return margin.Terms{}, err
 			}
@@ -125,7 +125,7 @@ func (f *file) termsOn(ctx context.Context, version int, b basis) (margin.Terms,
 		maps.Copy(versions, image.Versions)
 		image.Versions, c.Images[p.Image] = versions, image
 	}
-	terms := margin.NewTerms(c, f.book.Account)
+	terms := margin.NewTerms(c, state.book.Account)
 	for _, s := range b.Shifts {
 		delta, err := exact.ParseQuantity(s.Delta)
 		if err != nil {

@@ -3,17 +3,16 @@ package invoicing
 import (
 	"math/big"
 	"slices"
-	"strings"
 
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
-func minus(a, b string) *big.Rat { return new(big.Rat).Sub(ledger.Decimal(a), ledger.Decimal(b)) }
+func minus(a, b string) *big.Rat { return new(big.Rat).Sub(exact.ReadShown(a), exact.ReadShown(b)) }
 
-// shiftOf subtracts figures that may both be absent.
-func shiftOf(after, before string) string {
+// optionalDifference subtracts figures that may both be absent.
+func optionalDifference(after, before string) string {
 	if after == "" && before == "" {
 		return ""
 	}
@@ -41,7 +40,7 @@ func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.
 	add := func(is, was rating.ExplainedPeriod) {
 		quantity := minus(is.Quantity, was.Quantity)
 		cost := minus(is.Cost, was.Cost)
-		amount := minus(is.Amount, was.Amount)
+		amount := is.Amount.Sub(was.Amount).Rat()
 		if quantity.Sign() == 0 && cost.Sign() == 0 {
 			left.Add(left, amount) // only the rounding has moved
 			return
@@ -49,7 +48,7 @@ func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.
 		is.Quantity = exact.Shown(quantity)
 		is.Cost = exact.Shown(cost)
 		is.Price = exact.Shown(quotient(cost, quantity))
-		is.Amount = exact.Fixed(amount, places)
+		is.Amount = exact.NewMoney(amount, places)
 		changes = append(changes, is)
 	}
 	for _, p := range after {
@@ -66,7 +65,7 @@ func periodChanges(before, after []rating.ExplainedPeriod, places int) []rating.
 		return a.Start.Compare(b.Start)
 	})
 	if n := len(changes); n > 0 {
-		changes[n-1].Amount = exact.Fixed(left.Add(left, ledger.Decimal(changes[n-1].Amount)), places)
+		changes[n-1].Amount = exact.NewMoney(left.Add(left, changes[n-1].Amount.Rat()), places)
 	}
 	return changes
 }
@@ -85,20 +84,20 @@ func portionChanges(before, after []rating.Portion, line ledger.Line) []rating.P
 		names = append(names, p.Name)
 	}
 	slices.Sort(names)
-	_, fraction, _ := strings.Cut(line.Amount, ".")
+
 	changes := []rating.Portion{}
 	for _, name := range slices.Compact(names) {
 		a := is[name]
 		b := was[name]
-		amount := minus(a.Amount, b.Amount)
-		share := quotient(amount, ledger.Decimal(line.Amount))
+		amount := a.Amount.Sub(b.Amount).Rat()
+		share := quotient(amount, line.Amount.Rat())
 		change := rating.Portion{
 			Name:     name,
-			Usage:    shiftOf(a.Usage, b.Usage),
-			Quantity: shiftOf(a.Quantity, b.Quantity),
-			Amount: exact.Fixed(
+			Usage:    optionalDifference(a.Usage, b.Usage),
+			Quantity: optionalDifference(a.Quantity, b.Quantity),
+			Amount: exact.NewMoney(
 				amount,
-				len(fraction),
+				line.Amount.Places(),
 			),
 			Share: exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
 		}

@@ -11,12 +11,12 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
-// Order says what to close. The zero Order is the billing service's: the cycles
+// CloseOptions says what to close. The zero Order is the billing service's: the cycles
 // whose grace has passed, of those that ended after the account became known.
-type Order struct {
+type CloseOptions struct {
 	// By, if set, is who asks for every cycle that has ended: history too, and without grace.
 	By string
 	// Through, if set, leaves open the cycles that end after the moment that it gives on the account's clock.
@@ -40,36 +40,36 @@ type Closing struct {
 const automatic = "billing"
 
 // Close issues an account's invoices that are due. It is safe to repeat, to race and to interrupt.
-func (d *Desk) Close(ctx context.Context, account string, order Order) (closing Closing, err error) {
-	err = untilWon(func() error {
-		f, err := d.open(ctx, account)
+func (s *Session) Close(ctx context.Context, account string, options CloseOptions) (closing Closing, err error) {
+	err = retryOnConflict(func() error {
+		state, err := s.open(ctx, account)
 		if err != nil {
 			return err
 		}
-		return f.close(ctx, order, &closing)
+		return state.close(ctx, options, &closing)
 	})
 	return closing, err
 }
 
 // due returns the cycles that an order closes.
-func (f *file) due(ctx context.Context, order Order) (cycles []calendar.Cycle, err error) {
-	afterMs := f.knownMs
-	throughMs := f.nowMs() - f.terms.Catalog.GraceMs
-	if order.By != "" {
-		throughMs = f.nowMs()
-		afterMs, err = f.beginsMs(ctx)
+func (state *accountState) due(ctx context.Context, options CloseOptions) (cycles []calendar.Cycle, err error) {
+	afterMs := state.knownMs
+	throughMs := state.nowMs() - state.terms.Catalog.GraceMs
+	if options.By != "" {
+		throughMs = state.nowMs()
+		afterMs, err = state.beginsMs(ctx)
 		if err != nil {
 			return nil, err
 		}
 	}
-	if order.Through != nil {
-		askedMs, err := order.Through(f.account.Clock)
+	if options.Through != nil {
+		askedMs, err := options.Through(state.account.Clock)
 		if err != nil {
 			return nil, err
 		}
 		throughMs = min(throughMs, askedMs)
 	}
-	for cycle := range Uninvoiced(f.account.Cycles, f.book.Covered(0), afterMs) {
+	for cycle := range Uninvoiced(state.account.Cycles, state.book.Covered(0), afterMs) {
 		if cycle.End > throughMs {
 			break
 		}
@@ -79,28 +79,31 @@ func (f *file) due(ctx context.Context, order Order) (cycles []calendar.Cycle, e
 }
 
 // ended reports whether no cycle is left that will close by itself.
-func (f *file) ended() bool {
-	_, more := NextCycle(f.account.Cycles, f.book.Covered(0), f.knownMs)
+func (state *accountState) ended() bool {
+	_, more := NextCycle(state.account.Cycles, state.book.Covered(0), state.knownMs)
 	return !more
 }
 
-func (f *file) close(ctx context.Context, order Order, closing *Closing) error {
-	defer func() { closing.Covered, closing.Position = f.book.Covered(0), f.book.Position }()
-	cycles, err := f.due(ctx, order)
-	if err != nil || len(cycles) == 0 && !order.Adjust && !f.ended() {
+func (state *accountState) close(ctx context.Context, options CloseOptions, closing *Closing) error {
+	defer func() { closing.Covered, closing.Position = state.book.Covered(0), state.book.Position }()
+	cycles, err := state.due(ctx, options)
+	if err != nil || len(cycles) == 0 && !options.Adjust && !state.ended() {
 		return err
 	}
-	found, err := f.review(ctx, order.Adjust)
+	found, err := state.review(ctx, options.Adjust)
 	if err != nil {
 		return err
 	}
-	waiting := extras{found.adjustments, f.postings}
-	issue := func(p *paper, err error) error {
-		if err == nil && len(f.book.Invoices) == 0 {
-			_, err = Know(ctx, f.backend, f.book.Account) // so that it stays listed if it leaves the catalog
+	waiting := pending{found.adjustments, state.postings}
+	issue := func(p *prepared, err error) error {
+		if err == nil && len(state.book.Invoices) == 0 {
+			_, err = state.service.MarkKnown(
+				ctx,
+				state.book.Account,
+			) // so that it stays listed if it leaves the catalog
 		}
 		if err == nil {
-			err = f.issue(ctx, p, cmp.Or(order.By, automatic))
+			err = state.issue(ctx, p, cmp.Or(options.By, automatic))
 		}
 		if err != nil {
 			return err
@@ -112,31 +115,33 @@ func (f *file) close(ctx context.Context, order Order, closing *Closing) error {
 		return nil
 	}
 	for _, cycle := range cycles {
-		if err := issue(f.composeCycle(ctx, cycle, waiting.take(f.account.Currency.Code, cycle.End))); err != nil {
+		if err := issue(
+			state.composeCycle(ctx, cycle, waiting.take(state.account.Currency.Code, cycle.End)),
+		); err != nil {
 			return err
 		}
 	}
 	closing.AgainMs = 0
 	closing.Unpriced = len(found.unpriced) > 0
 	// Late data comes in bursts, and each should not be an invoice of its own.
-	if n := len(f.book.Invoices); n > 0 && len(cycles) == 0 && order.By == "" && !waiting.empty() {
-		if quietMs := f.book.Invoices[n-1].IssuedAt.UnixMilli() + f.terms.Catalog.GraceMs; f.nowMs() < quietMs {
+	if n := len(state.book.Invoices); n > 0 && len(cycles) == 0 && options.By == "" && !waiting.empty() {
+		if quietMs := state.book.Invoices[n-1].IssuedAt.UnixMilli() + state.terms.Catalog.GraceMs; state.nowMs() < quietMs {
 			closing.AgainMs = quietMs
 			return nil
 		}
 	}
 	for _, code := range waiting.currencies() {
-		if code == f.account.Currency.Code && !order.Adjust && !f.ended() {
+		if code == state.account.Currency.Code && !options.Adjust && !state.ended() {
 			continue
 		}
-		if err := issue(f.composeSupplement(code, waiting.take(code, timeline.Forever))); err != nil {
+		if err := issue(state.composeSupplement(code, waiting.take(code, timeline.Forever))); err != nil {
 			return err
 		}
 	}
-	if len(waiting.adjustments) > 0 || len(f.book.Invoices) == 0 {
+	if len(waiting.adjustments) > 0 || len(state.book.Invoices) == 0 {
 		return nil
 	}
-	return f.saveCheckpoint(ctx, found.unpriced)
+	return state.saveReviewMark(ctx, found.unpriced)
 }
 
 // Closed is the outcome of closing many accounts.
@@ -146,23 +151,23 @@ type Closed struct {
 }
 
 // CloseAll closes one account, or with no name, all. One that fails is flagged and stops no other.
-func (d *Desk) CloseAll(ctx context.Context, account string, order Order) (Closed, error) {
+func (s *Session) CloseAll(ctx context.Context, account string, options CloseOptions) (Closed, error) {
 	all := Closed{Invoices: []ledger.Invoice{}, Failures: []Failure{}}
-	names, err := d.Accounts(ctx, account)
+	names, err := s.Accounts(ctx, account)
 	if err != nil {
 		return all, err
 	}
-	results, err := each(ctx, names, func(ctx context.Context, name string) (Closed, error) {
-		closing, outcome := d.Close(ctx, name, order)
+	results, err := eachAccount(ctx, names, func(ctx context.Context, name string) (Closed, error) {
+		closing, outcome := s.Close(ctx, name, options)
 		one := Closed{Invoices: closing.Issued}
-		own, err := blame(ctx, outcome)
-		if err != nil || errors.Is(outcome, backend.ErrInvalid) {
+		own, err := splitAccountError(ctx, outcome)
+		if err != nil || errors.Is(outcome, errs.ErrInvalid) {
 			return one, outcome
 		}
 		if own != "" {
-			one.Failures = []Failure{{name, own, d.now}}
+			one.Failures = []Failure{{name, own, s.now}}
 		}
-		return one, Flag(ctx, d.backend, name, outcome)
+		return one, s.service.RecordOutcome(ctx, name, outcome)
 	})
 	for _, one := range results {
 		all.Invoices = append(all.Invoices, one.Invoices...)
@@ -175,19 +180,17 @@ func numbered(book *ledger.Book, number int) (*ledger.Invoice, error) {
 	if invoice := book.Invoice(number); invoice != nil {
 		return invoice, nil
 	}
-	return nil, backend.Errorf(backend.ErrNotFound, "account %q has no invoice %d", book.Account, number)
+	return nil, errs.NotFound("account %q has no invoice %d", book.Account, number)
 }
 
-// amend appends the event that write makes of an invoice, unless it makes none.
-func amend(
-	ctx context.Context,
-	b *backend.Backend,
+// updateInvoice appends the event that write makes of an invoice, unless it makes none.
+func (svc *Service) updateInvoice(ctx context.Context,
 	account string,
 	number int,
 	write func(*ledger.Book, *ledger.Event) bool,
 ) (event ledger.Event, err error) {
-	err = untilWon(func() error {
-		book, err := ledger.Load(ctx, b, account)
+	err = retryOnConflict(func() error {
+		book, err := ledger.Load(ctx, svc.Bus, account)
 		if err != nil {
 			return err
 		}
@@ -195,30 +198,28 @@ func amend(
 		if err != nil {
 			return err
 		}
-		event = (ledger.Event{Time: b.Now().UTC().Truncate(time.Millisecond), Invoice: *invoice})
+		event = (ledger.Event{Time: svc.Now().UTC().Truncate(time.Millisecond), Invoice: *invoice})
 		if !write(book, &event) {
 			return nil
 		}
-		return ledger.Append(ctx, b, book, event)
+		return ledger.Append(ctx, svc.Bus, book, event)
 	})
 	return event, err
 }
 
 // Void reverses an invoice, and returns the credit note. Its cycle stays unbilled until it is reissued.
-func Void(
-	ctx context.Context,
-	b *backend.Backend,
+func (svc *Service) Void(ctx context.Context,
 	account string,
 	number int,
 	reason, by string,
 ) (*ledger.Invoice, error) {
 	if strings.TrimSpace(reason) == "" {
-		return nil, backend.Errorf(backend.ErrInvalid, "voiding an invoice needs a reason")
+		return nil, errs.Invalid("voiding an invoice needs a reason")
 	}
-	if err := checkVoidable(ctx, b, account, number); err != nil {
+	if err := svc.checkVoidable(ctx, account, number); err != nil {
 		return nil, err
 	}
-	event, err := amend(ctx, b, account, number, func(book *ledger.Book, e *ledger.Event) bool {
+	event, err := svc.updateInvoice(ctx, account, number, func(book *ledger.Book, e *ledger.Event) bool {
 		e.Type = ledger.VoidedEvent
 		e.By = by
 		e.Invoice.Status = ledger.Void
@@ -229,14 +230,12 @@ func Void(
 }
 
 // MarkPaid records that an invoice has been paid. Saying so again changes nothing.
-func MarkPaid(
-	ctx context.Context,
-	b *backend.Backend,
+func (svc *Service) MarkPaid(ctx context.Context,
 	account string,
 	number int,
 	reference, by string,
 ) (ledger.Invoice, error) {
-	event, err := amend(ctx, b, account, number, func(_ *ledger.Book, e *ledger.Event) bool {
+	event, err := svc.updateInvoice(ctx, account, number, func(_ *ledger.Book, e *ledger.Event) bool {
 		news := e.Invoice.Status != ledger.Paid
 		e.Type = ledger.PaidEvent
 		e.By = by
@@ -249,54 +248,50 @@ func MarkPaid(
 
 // Reissue bills a voided invoice's time under the present catalog. That takes
 // more than one invoice if the catalog now cuts it into several cycles.
-func (d *Desk) Reissue(
+func (s *Session) Reissue(
 	ctx context.Context,
 	account string,
 	number int,
 	by string,
 ) (issued []ledger.Invoice, err error) {
-	err = untilWon(func() error {
-		f, err := d.open(ctx, account)
+	err = retryOnConflict(func() error {
+		state, err := s.open(ctx, account)
 		if err != nil {
 			return err
 		}
-		voided, err := numbered(f.book, number)
+		voided, err := numbered(state.book, number)
 		switch {
 		case err != nil:
 			return err
 		case voided.Kind != ledger.Cycle:
-			return backend.Errorf(
-				backend.ErrConflict,
-				"%s bills no cycle: what a voided supplement carried is billed again by itself",
+			return errs.Conflict("%s bills no cycle: what a voided supplement carried is billed again by itself",
 				voided.Name(),
 			)
 		case voided.Status != ledger.Void:
-			return backend.Errorf(backend.ErrConflict, "%s stands: void it first", voided.Name())
-		case f.book.Replaced(number) && len(issued) == 0:
-			return backend.Errorf(backend.ErrConflict, "%s has been reissued already", voided.Name())
+			return errs.Conflict("%s stands: void it first", voided.Name())
+		case state.book.Replaced(number) && len(issued) == 0:
+			return errs.Conflict("%s has been reissued already", voided.Name())
 		}
-		within := f.account.Cycles
+		within := state.account.Cycles
 		within.Subscription = within.Subscription.Clip(voided.Span())
-		cycles := slices.Collect(Uninvoiced(within, f.book.Covered(number), 0))
+		cycles := slices.Collect(Uninvoiced(within, state.book.Covered(number), 0))
 		if len(cycles)+len(issued) == 0 {
-			return backend.Errorf(
-				backend.ErrConflict,
-				"the catalog has no subscription for the time of %s",
+			return errs.Conflict("the catalog has no subscription for the time of %s",
 				voided.Name(),
 			)
 		}
-		found, err := f.review(ctx, false)
+		found, err := state.review(ctx, false)
 		if err != nil {
 			return err
 		}
-		waiting := extras{found.adjustments, f.postings}
+		waiting := pending{found.adjustments, state.postings}
 		for _, cycle := range cycles {
-			p, err := f.composeCycle(ctx, cycle, waiting.take(f.account.Currency.Code, cycle.End))
+			p, err := state.composeCycle(ctx, cycle, waiting.take(state.account.Currency.Code, cycle.End))
 			if err != nil {
 				return err
 			}
 			p.Replaces = number
-			if err := f.issue(ctx, p, by); err != nil {
+			if err := state.issue(ctx, p, by); err != nil {
 				return err
 			}
 			issued = append(issued, p.Invoice)

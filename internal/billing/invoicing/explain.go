@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,7 +16,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -48,15 +47,15 @@ type Explanation struct {
 }
 
 // Explain breaks a line down. An issued one is rated just as it was then.
-func (d *Desk) Explain(ctx context.Context, q Question) (e Explanation, err error) {
-	f, err := d.open(ctx, q.Account)
+func (s *Session) Explain(ctx context.Context, q Question) (e Explanation, err error) {
+	state, err := s.open(ctx, q.Account)
 	if err != nil {
 		return e, err
 	}
-	p := &paper{}
+	p := &prepared{}
 	if number, bad := strconv.Atoi(q.Invoice); bad != nil {
-		p, err = f.draft(ctx, q.Invoice)
-	} else if invoice, missing := numbered(f.book, number); missing != nil {
+		p, err = state.draft(ctx, q.Invoice)
+	} else if invoice, missing := numbered(state.book, number); missing != nil {
 		err = missing
 	} else {
 		p.Invoice = *invoice
@@ -84,11 +83,11 @@ func (d *Desk) Explain(ctx context.Context, q Question) (e Explanation, err erro
 	case e.Line.Posting != "":
 		e.Note = fmt.Sprintf("Posted to the account as %s, and not rated from its usage.", e.Line.Posting)
 	case e.Line.Adjusts != 0:
-		err = f.explainAdjustment(ctx, p, q, &e)
+		err = state.explainAdjustment(ctx, p, q, &e)
 	case p.Kind == ledger.Supplement:
 		e.Note = p.TaxRate + "% of the postings above."
 	default:
-		err = f.explainRated(ctx, p, q, &e)
+		err = state.explainRated(ctx, p, q, &e)
 	}
 	return e, err
 }
@@ -110,9 +109,7 @@ func findLine(invoice *ledger.Invoice, asked string) (ledger.Line, error) {
 	}
 	switch len(found) {
 	case 0:
-		return ledger.Line{}, backend.Errorf(
-			backend.ErrNotFound,
-			"%s has no line %.100q: give a name, or a number from 1 to %d",
+		return ledger.Line{}, errs.NotFound("%s has no line %.100q: give a name, or a number from 1 to %d",
 			invoice.Name(),
 			asked,
 			len(invoice.Lines),
@@ -120,21 +117,19 @@ func findLine(invoice *ledger.Invoice, asked string) (ledger.Line, error) {
 	case 1:
 		return found[0], nil
 	}
-	return ledger.Line{}, backend.Errorf(
-		backend.ErrInvalid,
-		"%d lines are called %q: give the number of one, such as %s",
+	return ledger.Line{}, errs.Invalid("%d lines are called %q: give the number of one, such as %s",
 		len(found),
 		asked,
 		strings.Join(choices[:min(len(choices), 10)], ", "),
 	)
 }
 
-func (f *file) repeat(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (*rated, error) {
-	j, err := f.jobOf(ctx, invoice, as)
+func (state *accountState) repeat(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (*rated, error) {
+	j, err := state.jobOf(ctx, invoice, as)
 	if err != nil {
 		return nil, err
 	}
-	return f.run(ctx, j)
+	return state.run(ctx, j)
 }
 
 // explain takes a line that the rating lacks as one of nothing.
@@ -142,15 +137,15 @@ func (r *rated) explain(key rating.Key) (rating.Explanation, error) {
 	e, err := rating.Explain(r.terms, r.cycle, r.source, r.options, key)
 	if errors.Is(err, rating.ErrNoSuchLine) {
 		return rating.Explanation{
-			Line: rating.Line{Quantity: "0", Amount: exact.Fixed(new(big.Rat), r.terms.Account.Currency.Places)},
+			Line: rating.Line{Quantity: "0", Amount: exact.ZeroMoney(r.terms.Account.Currency.Places)},
 		}, nil
 	}
 	return e, err
 }
 
-func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explanation) (err error) {
+func (state *accountState) explainRated(ctx context.Context, p *prepared, q Question, e *Explanation) (err error) {
 	if p.own == nil {
-		p.own, err = f.repeat(ctx, &p.Invoice, p.Rating)
+		p.own, err = state.repeat(ctx, &p.Invoice, p.Rating)
 		if err != nil {
 			return err
 		}
@@ -160,9 +155,7 @@ func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explan
 		return err
 	}
 	if parts.Line.Amount != e.Line.Amount {
-		return backend.Errorf(
-			backend.ErrConflict,
-			"the line is %s, but what is stored for it comes to %s: run headroom audit",
+		return errs.Conflict("the line is %s, but what is stored for it comes to %s: run headroom audit",
 			e.Line.Amount,
 			parts.Line.Amount,
 		)
@@ -171,22 +164,25 @@ func (f *file) explainRated(ctx context.Context, p *paper, q Question, e *Explan
 	e.Periods = append(e.Periods, parts.Periods...)
 	e.Clouds = append(e.Clouds, parts.Clouds...)
 	e.Users = append(e.Users, parts.Users...)
-	return f.listRecords(ctx, p.own, parts.Records, 0, q, e)
+	return state.listRecords(ctx, p.own, parts.Records, 0, q, e)
 }
 
-func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *Explanation) error {
-	target := f.book.Invoice(e.Line.Adjusts)
+func (state *accountState) explainAdjustment(ctx context.Context, p *prepared, q Question, e *Explanation) error {
+	target := state.book.Invoice(e.Line.Adjusts)
 	key := e.Line.Rated().Key()
 	i := slices.IndexFunc(p.Adjustments, func(a ledger.Adjustment) bool { return a.Invoice == target.Number })
-	earlier, err := f.repeat(ctx, target, f.book.RatingBefore(target, cmp.Or(p.Number, f.book.Next())))
+	earlier, err := state.repeat(ctx, target, state.book.RatingBefore(target, cmp.Or(p.Number, state.book.Next())))
 	if err != nil {
 		return err
 	}
 	var later *rated
 	if p.Status == ledger.Draft {
 		later = p.carried.adjustments[i].rated
-	} else if later, err = f.repeat(ctx, target, p.Adjustments[i].Rating); err != nil {
-		return err
+	} else {
+		later, err = state.repeat(ctx, target, p.Adjustments[i].Rating)
+		if err != nil {
+			return err
+		}
 	}
 	before, err := earlier.explain(key)
 	if err != nil {
@@ -196,27 +192,27 @@ func (f *file) explainAdjustment(ctx context.Context, p *paper, q Question, e *E
 	if err != nil {
 		return err
 	}
-	billed := minus(after.Line.Amount, e.Line.Amount)
+	billed := after.Line.Amount.Sub(e.Line.Amount)
 	e.Note = strings.TrimSpace(
 		fmt.Sprintf(
 			"Invoice %d, rated again under its catalog version %d, has %s on this line, and %s had been billed. %s",
 			target.Number,
 			target.CatalogVersion,
 			after.Line.Amount,
-			exact.Fixed(billed, p.Places()),
+			billed,
 			cmp.Or(after.Note, before.Note),
 		),
 	)
 	// After a void, what had been billed may match no one rating, and has no parts to subtract.
-	if billed.Cmp(ledger.Decimal(before.Line.Amount)) == 0 {
+	if billed.Cmp(before.Line.Amount) == 0 {
 		e.Periods = periodChanges(before.Periods, after.Periods, p.Places())
 		e.Clouds = portionChanges(before.Clouds, after.Clouds, e.Line)
 		e.Users = portionChanges(before.Users, after.Users, e.Line)
 	}
-	return f.listRecords(ctx, later, cmp.Or(after.Records, before.Records), earlier.view.Through, q, e)
+	return state.listRecords(ctx, later, cmp.Or(after.Records, before.Records), earlier.view.Through, q, e)
 }
 
-func (f *file) listRecords(
+func (state *accountState) listRecords(
 	ctx context.Context,
 	r *rated,
 	asked *timeline.Query,
@@ -249,7 +245,7 @@ func (f *file) listRecords(
 		filter.Where = append(filter.Where, store.Match{Field: "work_closed", Value: "true"})
 	}
 	filter.Rated = &store.Rated{After: since, Through: r.view.Through, HoldMs: resource.HoldMs}
-	records, err := f.backend.Store.ListRecords(ctx, filter, q.Offset, q.Limit+1)
+	records, err := state.service.Store.ListRecords(ctx, filter, q.Offset, q.Limit+1)
 	e.Records = append(e.Records, records[:min(len(records), q.Limit)]...)
 	e.MoreRecords = len(records) > q.Limit
 	return err

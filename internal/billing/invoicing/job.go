@@ -44,13 +44,13 @@ func (r *rated) accrued(atMs int64) (*big.Rat, error) {
 		options.ThroughMs = atMs
 	}
 	invoice, err := rating.Rate(r.terms, r.cycle, r.source, options)
-	return ledger.Decimal(invoice.Total), err
+	return invoice.Total.Rat(), err
 }
 
 // run rates a job just as it is given.
-func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
+func (state *accountState) run(ctx context.Context, j job) (r *rated, err error) {
 	r = &rated{job: j}
-	r.terms, err = f.termsOn(ctx, j.version, j.basis)
+	r.terms, err = state.termsOn(ctx, j.version, j.basis)
 	if err != nil {
 		return nil, err
 	}
@@ -65,29 +65,29 @@ func (f *file) run(ctx context.Context, j job) (r *rated, err error) {
 		)
 	}
 	r.cycle = r.terms.Account.Around(j.span.Start)
-	r.source = timeline.Remember(j.view.Under(c).Source(ctx, f.book.Account))
+	r.source = timeline.Remember(j.view.Under(c).Source(ctx, state.book.Account))
 	r.cycle.Span = j.span
 	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options)
 	return r, err
 }
 
 // runNow rates a job with the leases as they are now, and a price for every image version that has one by now.
-func (f *file) runNow(ctx context.Context, j job) (*rated, error) {
-	j.basis.Shifts = f.shiftsIn(j.span)
-	r, err := f.run(ctx, j)
+func (state *accountState) runNow(ctx context.Context, j job) (*rated, error) {
+	j.basis.Shifts = state.shiftsIn(j.span)
+	r, err := state.run(ctx, j)
 	if err != nil {
 		return nil, err
 	}
-	if pins := f.pinsFor(r.Unpriced, j.basis.Pins); len(pins) > 0 {
+	if pins := state.pinsFor(r.Unpriced, j.basis.Pins); len(pins) > 0 {
 		j.basis.Pins = slices.Concat(j.basis.Pins, pins)
-		return f.run(ctx, j)
+		return state.run(ctx, j)
 	}
 	return r, nil
 }
 
 // jobOf returns the job that repeats one rating of an issued invoice's cycle.
-func (f *file) jobOf(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (j job, err error) {
-	j = job{version: invoice.CatalogVersion, span: invoice.Span(), view: f.view}
+func (state *accountState) jobOf(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (j job, err error) {
+	j = job{version: invoice.CatalogVersion, span: invoice.Span(), view: state.view}
 	j.view.Through, j.view.Live = as.Sequence, false
 	// Its postings were taxed with it, so they decide how its tax rounds.
 	for _, line := range invoice.Lines {
@@ -95,7 +95,7 @@ func (f *file) jobOf(ctx context.Context, invoice *ledger.Invoice, as ledger.Rat
 			j.options.Extra = append(j.options.Extra, line.Line)
 		}
 	}
-	j.basis, err = f.loadBasis(ctx, as.Basis)
+	j.basis, err = state.loadBasis(ctx, as.Basis)
 	return j, err
 }
 

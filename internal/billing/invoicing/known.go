@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -18,44 +17,44 @@ type Known struct {
 }
 
 // AllKnown is the filter for every Known.
-var AllKnown = bus.State.Under("billing", "known")
+var AllKnown = bus.KnownAccountKey.Under()
 
-func knownSubject(account string) string { return bus.State.Subject("billing", "known", account) }
+func knownSubject(account string) string { return bus.KnownAccountKey.Subject(account) }
 
-// Know returns since when an account is known, and records it the first time:
+// MarkKnown returns since when an account is known, and records it the first time:
 // from when the catalog began to name it, or else from now.
-func Know(ctx context.Context, b *backend.Backend, account string) (int64, error) {
+func (svc *Service) MarkKnown(ctx context.Context, account string) (int64, error) {
 	for {
-		sinceMs, stored, err := knownSince(ctx, b, account)
+		sinceMs, stored, err := svc.knownSince(ctx, account)
 		if stored || err != nil {
 			return sinceMs, err
 		}
-		_, err = bus.Swap(ctx, b.Bus, knownSubject(account), Known{account, time.UnixMilli(sinceMs).UTC()}, 0)
+		_, err = bus.Swap(ctx, svc.Bus, knownSubject(account), Known{account, time.UnixMilli(sinceMs).UTC()}, 0)
 		if !errors.Is(err, bus.ErrConflict) {
 			return sinceMs, err
 		}
 	}
 }
 
-func knownSince(ctx context.Context, b *backend.Backend, account string) (sinceMs int64, stored bool, err error) {
-	known, err := bus.Last[Known](ctx, b.Bus, knownSubject(account))
+func (svc *Service) knownSince(ctx context.Context, account string) (sinceMs int64, stored bool, err error) {
+	known, err := bus.Last[Known](ctx, svc.Bus, knownSubject(account))
 	if known.Sequence != 0 || err != nil {
 		return known.Data.Since.UnixMilli(), true, err
 	}
-	terms := b.Terms()
+	terms := svc.Terms.Current()
 	if !terms.Catalog.Names(account) {
-		return b.NowMs(), false, nil
+		return svc.Now().UnixMilli(), false, nil
 	}
 	first := terms.CatalogVersion
 	for first.Version > 1 {
-		earlier, err := b.Catalog(ctx, first.Version-1)
+		earlier, err := svc.Terms.Catalog(ctx, first.Version-1)
 		if err != nil {
 			return 0, false, err
 		}
 		if !earlier.Names(account) {
 			break
 		}
-		first, _, err = b.CatalogSource(ctx, first.Version-1)
+		first, _, err = svc.Terms.CatalogSource(ctx, first.Version-1)
 		if err != nil {
 			return 0, false, err
 		}
@@ -65,12 +64,12 @@ func knownSince(ctx context.Context, b *backend.Backend, account string) (sinceM
 
 // Accounts lists, sorted, every account that may have an invoice: those that
 // the catalog names, that have usage, or that have a ledger or a posting.
-func Accounts(ctx context.Context, b *backend.Backend) ([]string, error) {
-	names, err := b.Accounts(ctx)
+func (svc *Service) Accounts(ctx context.Context) ([]string, error) {
+	names, err := svc.Usage.Accounts(ctx)
 	if err != nil {
 		return nil, err
 	}
-	err = bus.Replay(ctx, b.Bus, AllKnown, 0, func(stored bus.Stored[Known]) error {
+	err = bus.Replay(ctx, svc.Bus, AllKnown, 0, func(stored bus.Stored[Known]) error {
 		names = append(names, stored.Data.Account)
 		return nil
 	})
@@ -85,25 +84,25 @@ type Failure struct {
 	Since   time.Time `json:"since"`
 }
 
-// Flag records how an attempt to bill an account went, where nil clears its failure.
-func Flag(ctx context.Context, b *backend.Backend, account string, outcome error) error {
-	subject := bus.State.Subject("billing", "failures", account)
-	last, err := bus.Last[Failure](ctx, b.Bus, subject)
+// RecordOutcome records how an attempt to bill an account went, where nil clears its failure.
+func (svc *Service) RecordOutcome(ctx context.Context, account string, outcome error) error {
+	subject := bus.BillingFailureKey.Subject(account)
+	last, err := bus.Last[Failure](ctx, svc.Bus, subject)
 	switch {
 	case err != nil, outcome == nil && last.Sequence == 0, outcome != nil && outcome.Error() == last.Data.Error:
 		return err
 	case outcome == nil:
-		return b.Bus.Delete(ctx, subject)
+		return svc.Bus.Delete(ctx, subject)
 	case last.Sequence == 0:
-		last.Data.Since = b.Now().UTC()
+		last.Data.Since = svc.Now().UTC()
 	}
-	return bus.Put(ctx, b.Bus, subject, Failure{account, outcome.Error(), last.Data.Since})
+	return bus.Put(ctx, svc.Bus, subject, Failure{account, outcome.Error(), last.Data.Since})
 }
 
 // Failures lists the flagged accounts.
-func Failures(ctx context.Context, b *backend.Backend) ([]Failure, error) {
+func (svc *Service) Failures(ctx context.Context) ([]Failure, error) {
 	failures := []Failure{}
-	err := bus.Latest(ctx, b.Bus, bus.State.Under("billing", "failures"), func(stored bus.Stored[Failure]) error {
+	err := bus.Latest(ctx, svc.Bus, bus.BillingFailureKey.Under(), func(stored bus.Stored[Failure]) error {
 		failures = append(failures, stored.Data)
 		return nil
 	})

@@ -7,14 +7,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // Range gives the span asked for on an account's clock, taking what was left out from fallback.
@@ -35,9 +34,9 @@ type Comparison struct {
 
 // Figures are an amount under each catalog.
 type Figures struct {
-	Before string `json:"before"`
-	After  string `json:"after"`
-	Change string `json:"change,omitempty"`
+	Before exact.Money `json:"before"`
+	After  exact.Money `json:"after"`
+	Change exact.Money `json:"change,omitzero"`
 }
 
 // ComparedLine is a line, summed over the cycles.
@@ -50,29 +49,34 @@ type ComparedLine struct {
 
 // Simulate rates stored usage under the present catalog and under next, and changes nothing.
 // By default it covers the cycles from each account's first usage to now.
-func (d *Desk) Simulate(ctx context.Context, next *catalog.Catalog, account string, asked Range) ([]Comparison, error) {
-	names, err := d.Accounts(ctx, account)
+func (s *Session) Simulate(
+	ctx context.Context,
+	next *catalog.Catalog,
+	account string,
+	asked Range,
+) ([]Comparison, error) {
+	names, err := s.Accounts(ctx, account)
 	if err != nil {
 		return nil, err
 	}
-	present := d.backend.Terms()
-	if err := catalog.Compatible(present.Catalog, next); err != nil {
-		return nil, backend.Errorf(backend.ErrInvalid, "%w", err)
+	present := s.service.Terms.Current()
+	if err := s.service.Terms.CheckMeanings(ctx, next); err != nil {
+		return nil, err
 	}
 	if account == "" {
 		names = slices.Compact(slices.Sorted(slices.Values(slices.Concat(names, next.AccountNames()))))
 	}
-	firstUses, err := d.firstUses(ctx, account)
+	firstUses, err := s.firstUses(ctx, account)
 	if err != nil {
 		return nil, err
 	}
 	other := present.Under(next)
-	comparisons, err := each(ctx, names, func(ctx context.Context, name string) (Comparison, error) {
+	comparisons, err := eachAccount(ctx, names, func(ctx context.Context, name string) (Comparison, error) {
 		before := present.Of(name)
 		after := other.Of(name)
 		var span timeline.Span
 		for _, side := range []margin.Terms{before, after} {
-			cycles, err := d.history(side.Account, firstUses, asked)
+			cycles, err := s.history(side.Account, firstUses, asked)
 			if err != nil {
 				return Comparison{}, err
 			}
@@ -83,23 +87,23 @@ func (d *Desk) Simulate(ctx context.Context, next *catalog.Catalog, account stri
 		if span.Empty() {
 			return Comparison{}, nil
 		}
-		c, err := d.compare(ctx, before, after, span)
-		c.Error, err = blame(ctx, err)
+		c, err := s.compare(ctx, before, after, span)
+		c.Error, err = splitAccountError(ctx, err)
 		return c, err
 	})
 	return slices.DeleteFunc(comparisons, func(c Comparison) bool { return c.Account == "" }), err
 }
 
-func (d *Desk) firstUses(ctx context.Context, account string) (map[string]int64, error) {
+func (s *Session) firstUses(ctx context.Context, account string) (map[string]int64, error) {
 	if account == "" {
-		return d.backend.Store.FirstUses(ctx)
+		return s.service.Store.FirstUses(ctx)
 	}
-	return d.backend.Store.FirstUses(ctx, account)
+	return s.service.Store.FirstUses(ctx, account)
 }
 
 // history returns the cycles that overlap a range and have begun.
-func (d *Desk) history(account *catalog.Account, firstUses map[string]int64, asked Range) ([]calendar.Cycle, error) {
-	nowMs := d.now.UnixMilli()
+func (s *Session) history(account *catalog.Account, firstUses map[string]int64, asked Range) ([]calendar.Cycle, error) {
+	nowMs := s.now.UnixMilli()
 	firstMs, used := firstUses[account.Name]
 	if !used {
 		firstMs = nowMs
@@ -109,20 +113,20 @@ func (d *Desk) history(account *catalog.Account, firstUses map[string]int64, ask
 }
 
 // compare rates both catalogs over the same time, so that moving a cycle's bounds is not taken for a change of price.
-func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span timeline.Span) (Comparison, error) {
+func (s *Session) compare(ctx context.Context, before, after margin.Terms, span timeline.Span) (Comparison, error) {
 	was := cmp.Or(before.Account.Currency, after.Account.Currency)
 	is := cmp.Or(after.Account.Currency, before.Account.Currency)
 	c := Comparison{
 		Account:  before.Account.Name,
 		Start:    timeline.Time(span.Start),
-		End:      timeline.Time(min(span.End, d.now.UnixMilli())),
+		End:      timeline.Time(min(span.End, s.now.UnixMilli())),
 		Currency: was.Code,
 		Lines:    []ComparedLine{},
 	}
 	if was != is {
 		c.NewCurrency = is.Code
 	}
-	view, err := d.views[d.backend.Bus.Partition(c.Account)]()
+	view, err := s.views[s.service.Bus.Partition(c.Account)]()
 	if err != nil {
 		return c, err
 	}
@@ -137,7 +141,7 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 				terms,
 				cycle,
 				view.Under(terms.Catalog).Source(ctx, c.Account),
-				rating.Options{ThroughMs: d.now.UnixMilli()},
+				rating.Options{ThroughMs: s.now.UnixMilli()},
 			)
 			if err != nil {
 				return c, err
@@ -148,15 +152,15 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 					sums[key] = new([2]big.Rat)
 					keys = append(keys, key)
 				}
-				sums[key][side].Add(&sums[key][side], ledger.Decimal(line.Amount))
+				sums[key][side].Add(&sums[key][side], line.Amount.Rat())
 			}
-			totals[side].Add(&totals[side], ledger.Decimal(invoice.Total))
+			totals[side].Add(&totals[side], invoice.Total.Rat())
 		}
 	}
 	figures := func(sum *[2]big.Rat) Figures {
-		f := Figures{Before: exact.Fixed(&sum[0], was.Places), After: exact.Fixed(&sum[1], is.Places)}
+		f := Figures{Before: exact.NewMoney(&sum[0], was.Places), After: exact.NewMoney(&sum[1], is.Places)}
 		if was == is {
-			f.Change = exact.Fixed(minus(f.After, f.Before), is.Places)
+			f.Change = f.After.Sub(f.Before)
 		}
 		return f
 	}
@@ -168,46 +172,43 @@ func (d *Desk) compare(ctx context.Context, before, after margin.Terms, span tim
 }
 
 // Recommend finds the limit on a resource that would have cost an account least. It fills in the question's cycles.
-func (d *Desk) Recommend(
+func (s *Session) Recommend(
 	ctx context.Context,
 	account, resource string,
 	asked Range,
 	q rating.Question,
 ) (r rating.Recommendation, err error) {
-	view, err := d.views[d.backend.Bus.Partition(account)]()
+	view, err := s.views[s.service.Bus.Partition(account)]()
 	if err != nil {
 		return r, err
 	}
-	firstUses, err := d.firstUses(ctx, account)
+	firstUses, err := s.firstUses(ctx, account)
 	if err != nil {
 		return r, err
 	}
-	terms := d.backend.Terms().Of(account)
-	q.Cycles, err = d.history(terms.Account, firstUses, asked)
+	terms := s.service.Terms.Current().Of(account)
+	q.Cycles, err = s.history(terms.Account, firstUses, asked)
 	if err != nil {
 		return r, err
 	}
 	if len(q.Cycles) == 0 {
-		return r, backend.Errorf(backend.ErrNotFound, "account %q has no subscription in that range", account)
+		return r, errs.NotFound("account %q has no subscription in that range", account)
 	}
 	if resource == "" {
 		limited := terms.Account.LimitedResources(q.Cycles[0].Hull(q.Cycles[len(q.Cycles)-1].Span))
 		if len(limited) != 1 {
-			return r, backend.Errorf(backend.ErrInvalid, "name the resource: the account has limits on %q", limited)
+			return r, errs.Invalid("name the resource: the account has limits on %q", limited)
 		}
 		resource = limited[0]
 	}
 	q.Resource, err = terms.Catalog.Resource(resource)
 	if err != nil {
-		return r, backend.Errorf(backend.ErrInvalid, "%w", err)
+		return r, errs.Invalid("%w", err)
 	}
 	if q.UnitPrice.Sign() < 0 || q.Increment != nil && q.Increment.Sign() <= 0 {
-		return r, backend.Errorf(
-			backend.ErrInvalid,
-			"the price must not be negative, and the increment must be above 0",
-		)
+		return r, errs.Invalid("the price must not be negative, and the increment must be above 0")
 	}
 	view.Live = true
-	q.ThroughMs = d.now.UnixMilli()
+	q.ThroughMs = s.now.UnixMilli()
 	return rating.Recommend(terms, view.Under(terms.Catalog).Source(ctx, account), q)
 }

@@ -2,11 +2,11 @@ package ledger
 
 import (
 	"fmt"
-	"math/big"
 	"slices"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/rating"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
@@ -104,11 +104,12 @@ func (b *Book) checkDocument(invoice *Invoice) error {
 		return fmt.Errorf("%s is out of turn: the next number is %d", invoice.Name(), b.Next())
 	}
 	for _, line := range invoice.Lines {
-		if _, ok := new(big.Rat).SetString(line.Amount); !ok {
-			return fmt.Errorf("%s: line %q has the amount %q", invoice.Name(), line.Name, line.Amount)
+		if _, err := exact.ParseDecimal(line.Quantity); err != nil || line.Amount.Absent() {
+			return fmt.Errorf("%s: line %q has the quantity %q and the amount %q",
+				invoice.Name(), line.Name, line.Quantity, line.Amount)
 		}
 	}
-	if Total(invoice.Lines).Cmp(Decimal(invoice.Total)) != 0 {
+	if Total(invoice.Lines).Cmp(invoice.Total.Rat()) != 0 {
 		return fmt.Errorf("%s: the lines don't sum to the total, %s", invoice.Name(), invoice.Total)
 	}
 	return nil
@@ -159,16 +160,16 @@ func (b *Book) Replaced(number int) bool { return b.replaced[number] }
 // Reopened reports whether an adjustment of an invoice was voided with its carrier, and so is owed again.
 func (b *Book) Reopened(number int) bool { return b.reopened[number] }
 
-// Standing returns the cycles' invoices that are not void.
-func (b *Book) Standing() []*Invoice {
+// InEffect returns the cycles' invoices that are not void.
+func (b *Book) InEffect() []*Invoice {
 	return slices.DeleteFunc(
 		slices.Clone(b.Invoices),
 		func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void },
 	)
 }
 
-// counts reports whether something on an invoice, which may be for another, is still billed.
-func (b *Book) counts(carrier *Invoice, adjusts int) bool {
+// inEffect reports whether something on an invoice, which may be for another, is still billed.
+func (b *Book) inEffect(carrier *Invoice, adjusts int) bool {
 	return carrier.Kind != CreditNote && carrier.Status != Void && (adjusts == 0 || b.Invoice(adjusts).Status != Void)
 }
 
@@ -189,7 +190,7 @@ func (b *Book) Billed(invoice *Invoice) []rating.Line {
 func (b *Book) adjustmentsOf(number int) (lines []Line) {
 	for _, carrier := range b.carriers[number] {
 		for _, line := range carrier.Lines {
-			if line.Adjusts == number && b.counts(carrier, number) {
+			if line.Adjusts == number && b.inEffect(carrier, number) {
 				lines = append(lines, line)
 			}
 		}
@@ -230,7 +231,7 @@ func (b *Book) BilledPostings() map[string]bool {
 	billed := map[string]bool{}
 	for _, invoice := range b.Invoices {
 		for _, line := range invoice.Lines {
-			if line.Posting != "" && b.counts(invoice, 0) {
+			if line.Posting != "" && b.inEffect(invoice, 0) {
 				billed[line.Posting] = true
 			}
 		}
@@ -260,7 +261,7 @@ func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoi
 	}
 	for _, carrier := range append([]*Invoice{invoice}, b.carriers[invoice.Number]...) {
 		reversed := func(adjusts int) bool {
-			return b.counts(carrier, adjusts) && (carrier == invoice || adjusts == invoice.Number)
+			return b.inEffect(carrier, adjusts) && (carrier == invoice || adjusts == invoice.Number)
 		}
 		for _, line := range carrier.Lines {
 			if reversed(line.Adjusts) {
@@ -268,7 +269,7 @@ func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoi
 			}
 		}
 		for _, draw := range carrier.Prepaid {
-			draw.Amount = negated(draw.Amount)
+			draw.Amount = draw.Amount.Neg()
 			if reversed(draw.Adjusts) {
 				note.Prepaid = append(note.Prepaid, draw)
 			}

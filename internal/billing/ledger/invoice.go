@@ -56,10 +56,10 @@ type Invoice struct {
 	IssuedAt time.Time `json:"issued_at,omitzero"`
 	Currency string    `json:"currency"`
 	// Total is the sum of the lines, and Due what is left of it after Prepaid.
-	Total   string `json:"total"`
-	Due     string `json:"due"`
-	Lines   []Line `json:"lines"`
-	Prepaid []Draw `json:"prepaid,omitempty"`
+	Total   exact.Money `json:"total"`
+	Due     exact.Money `json:"due"`
+	Lines   []Line      `json:"lines"`
+	Prepaid []Draw      `json:"prepaid,omitempty"`
 	// TaxRate is a percentage.
 	TaxRate        string `json:"tax_rate,omitempty"`
 	CatalogVersion int    `json:"catalog_version"`
@@ -100,8 +100,8 @@ type Line struct {
 
 // Draw is prepaid credit spent, or if negative, given back.
 type Draw struct {
-	Credit string `json:"credit"`
-	Amount string `json:"amount"`
+	Credit string      `json:"credit"`
+	Amount exact.Money `json:"amount"`
 	// Adjusts is set if it pays for an adjustment of that invoice.
 	Adjusts int `json:"adjusts,omitempty"`
 }
@@ -136,15 +136,15 @@ func (i *Invoice) Zone() *time.Location {
 // Sum sets Total and Due from the lines and draws.
 func (i *Invoice) Sum(places int) {
 	total := Total(i.Lines)
-	i.Total = exact.Fixed(total, places)
+	i.Total = exact.NewMoney(total, places)
 	for _, draw := range i.Prepaid {
-		total.Sub(total, Decimal(draw.Amount))
+		total.Sub(total, draw.Amount.Rat())
 	}
-	i.Due = exact.Fixed(total, places)
+	i.Due = exact.NewMoney(total, places)
 }
 
 // Places returns the decimal places of the document's currency.
-func (i *Invoice) Places() int { return places(i.Total) }
+func (i *Invoice) Places() int { return i.Total.Places() }
 
 // Rated returns the line as rating knows it, which for an adjustment is the line that it corrects.
 func (l Line) Rated() rating.Line {
@@ -170,8 +170,8 @@ func (l Line) Title() string {
 }
 
 func (l Line) negated() Line {
-	l.Quantity = negated(l.Quantity)
-	l.Amount = negated(l.Amount)
+	l.Quantity = exact.Shown(new(big.Rat).Neg(exact.ReadShown(l.Quantity)))
+	l.Amount = l.Amount.Neg()
 	return l
 }
 
@@ -179,33 +179,9 @@ func (l Line) negated() Line {
 func Total(lines []Line) *big.Rat {
 	sum := new(big.Rat)
 	for _, line := range lines {
-		sum.Add(sum, Decimal(line.Amount))
+		sum.Add(sum, line.Amount.Rat())
 	}
 	return sum
-}
-
-// Decimal reads a figure that rating wrote, or that Book.Apply has checked. An absent one is 0.
-func Decimal(text string) *big.Rat {
-	if value, ok := new(big.Rat).SetString(text); ok {
-		return value
-	}
-	return new(big.Rat)
-}
-
-// Add returns the sum of two amounts in one currency.
-func Add(a, b string) string {
-	sum := Decimal(a)
-	return exact.Fixed(sum.Add(sum, Decimal(b)), max(places(a), places(b)))
-}
-
-func places(decimal string) int {
-	_, fraction, _ := strings.Cut(decimal, ".")
-	return len(fraction)
-}
-
-func negated(decimal string) string {
-	value := Decimal(decimal)
-	return exact.Fixed(value.Neg(value), places(decimal))
 }
 
 // Difference returns, for each line that differs, what must be added to before to reach after.
@@ -224,8 +200,8 @@ func Difference(before, after []rating.Line, places int) []rating.Line {
 				index[line.Key()] = c
 				changes = append(changes, c)
 			}
-			operation(&c.quantity, &c.quantity, Decimal(line.Quantity))
-			operation(&c.amount, &c.amount, Decimal(line.Amount))
+			operation(&c.quantity, &c.quantity, exact.ReadShown(line.Quantity))
+			operation(&c.amount, &c.amount, line.Amount.Rat())
 		}
 	}
 	apply(after, (*big.Rat).Add)
@@ -234,7 +210,7 @@ func Difference(before, after []rating.Line, places int) []rating.Line {
 	for _, c := range changes {
 		if c.quantity.Sign() != 0 || c.amount.Sign() != 0 {
 			c.Quantity = exact.Shown(&c.quantity)
-			c.Amount = exact.Fixed(&c.amount, places)
+			c.Amount = exact.NewMoney(&c.amount, places)
 			lines = append(lines, c.Line)
 		}
 	}

@@ -5,14 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/big"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // Posting is a charge or, if negative, a credit that is not rated from usage, such as a lease's.
@@ -28,28 +27,26 @@ type Posting struct {
 	Quantity string      `json:"quantity"`
 	Unit     string      `json:"unit,omitempty"`
 	// Amount is in whole minor units of Currency, and is never rounded.
-	Amount   string    `json:"amount"`
-	Currency string    `json:"currency"`
-	Time     time.Time `json:"time"`
+	Amount   exact.Money `json:"amount"`
+	Currency string      `json:"currency"`
+	Time     time.Time   `json:"time"`
 }
 
 // AllPostings is the filter for every Posting.
-var AllPostings = bus.State.Under("postings")
+var AllPostings = bus.PostingKey.Under()
 
 // Post stores a posting. Repeating it changes nothing; another amount under the same ID is an ErrConflict.
-func Post(ctx context.Context, b *backend.Backend, posting Posting) error {
+func Post(ctx context.Context, b *bus.Bus, posting Posting) error {
 	if err := posting.normalize(); err != nil {
-		return backend.Errorf(backend.ErrInvalid, "posting %.100q: %w", posting.ID, err)
+		return errs.Invalid("posting %.100q: %w", posting.ID, err)
 	}
-	subject := bus.State.Subject("postings", posting.Account, posting.ID)
-	if _, err := bus.Swap(ctx, b.Bus, subject, posting, 0); !errors.Is(err, bus.ErrConflict) {
+	subject := bus.PostingKey.Subject(posting.Account, posting.ID)
+	if _, err := bus.Swap(ctx, b, subject, posting, 0); !errors.Is(err, bus.ErrConflict) {
 		return err
 	}
-	first, err := bus.Last[Posting](ctx, b.Bus, subject)
+	first, err := bus.Last[Posting](ctx, b, subject)
 	if was := first.Data; err == nil && (was.Amount != posting.Amount || was.Currency != posting.Currency) {
-		return backend.Errorf(
-			backend.ErrConflict,
-			"posting %q of account %q is already for %s %s",
+		return errs.Conflict("posting %q of account %q is already for %s %s",
 			was.ID,
 			was.Account,
 			was.Amount,
@@ -78,20 +75,19 @@ func (p *Posting) normalize() error {
 	if err != nil {
 		return err
 	}
-	var amount, quantity *big.Rat
-	amount, err = exact.ParseDecimal(p.Amount)
-	if err != nil {
-		return fmt.Errorf("amount: %w", err)
+	if p.Amount.Absent() {
+		return errors.New("it needs an amount")
 	}
+	amount := p.Amount.Rat()
 	if exact.Round(amount, currency.Places).Cmp(amount) != 0 {
 		return fmt.Errorf("amount %s: %s has %d decimal places", p.Amount, currency.Code, currency.Places)
 	}
-	quantity, err = exact.ParseDecimal(cmp.Or(p.Quantity, "1"))
+	quantity, err := exact.ParseDecimal(cmp.Or(p.Quantity, "1"))
 	if err != nil {
 		return fmt.Errorf("quantity: %w", err)
 	}
 	p.Currency = currency.Code
-	p.Amount = exact.Fixed(amount, currency.Places)
+	p.Amount = exact.NewMoney(amount, currency.Places)
 	p.Quantity = exact.Shown(quantity)
 	p.Time = p.Time.UTC()
 	return nil
@@ -113,9 +109,9 @@ func (p Posting) Line() Line {
 }
 
 // Unbilled returns an account's postings that are on no invoice that stands, oldest first.
-func Unbilled(ctx context.Context, b *backend.Backend, book *Book) (postings []Posting, err error) {
+func Unbilled(ctx context.Context, b *bus.Bus, book *Book) (postings []Posting, err error) {
 	billed := book.BilledPostings()
-	err = bus.Replay(ctx, b.Bus, bus.State.Under("postings", book.Account), 0, func(stored bus.Stored[Posting]) error {
+	err = bus.Replay(ctx, b, bus.PostingKey.Under(book.Account), 0, func(stored bus.Stored[Posting]) error {
 		if !billed[stored.Data.ID] {
 			postings = append(postings, stored.Data)
 		}

@@ -31,7 +31,7 @@ func (b *Book) Wallet(credits []catalog.Credit, currency catalog.Currency) *Wall
 	slices.SortStableFunc(w.credits, func(a, b catalog.Credit) int { return cmp.Compare(a.Valid.End, b.Valid.End) })
 	for _, invoice := range b.Invoices {
 		for _, draw := range invoice.Prepaid {
-			if invoice.Currency == currency.Code && b.counts(invoice, draw.Adjusts) {
+			if invoice.Currency == currency.Code && b.inEffect(invoice, draw.Adjusts) {
 				w.note(cmp.Or(draw.Adjusts, invoice.Number), draw)
 			}
 		}
@@ -40,7 +40,7 @@ func (b *Book) Wallet(credits []catalog.Credit, currency catalog.Currency) *Wall
 }
 
 func (w *Wallet) note(number int, draw Draw) {
-	w.spent[draw.Credit] = new(big.Rat).Add(w.Spent(draw.Credit), Decimal(draw.Amount))
+	w.spent[draw.Credit] = new(big.Rat).Add(w.Spent(draw.Credit), draw.Amount.Rat())
 	w.paid[number] = append(w.paid[number], draw)
 }
 
@@ -71,7 +71,10 @@ func (w *Wallet) Pay(claim Claim) ([]Draw, error) {
 	paid := w.paidFor(claim.Adjusts, "")
 	draw := func(credit string, amount *big.Rat) {
 		if amount.Sign() != 0 {
-			w.note(claim.Adjusts, Draw{Credit: credit, Amount: exact.Fixed(amount, w.places), Adjusts: claim.Adjusts})
+			w.note(
+				claim.Adjusts,
+				Draw{Credit: credit, Amount: exact.NewMoney(amount, w.places), Adjusts: claim.Adjusts},
+			)
 		}
 	}
 	excess := new(big.Rat).Sub(paid, positive(claim.Total))
@@ -104,7 +107,7 @@ func (w *Wallet) paidFor(number int, credit string) *big.Rat {
 	sum := new(big.Rat)
 	for _, draw := range w.paid[number] {
 		if credit == "" || draw.Credit == credit {
-			sum.Add(sum, Decimal(draw.Amount))
+			sum.Add(sum, draw.Amount.Rat())
 		}
 	}
 	return sum

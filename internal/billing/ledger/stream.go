@@ -7,20 +7,19 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 	"strings"
 
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/exact"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // Load reads an account's ledger.
-func Load(ctx context.Context, b *backend.Backend, account string) (*Book, error) {
+func Load(ctx context.Context, b *bus.Bus, account string) (*Book, error) {
 	book := NewBook(account)
-	return book, bus.Replay(ctx, b.Bus, bus.Invoices.Subject(account), 0, func(stored bus.Stored[Event]) error {
+	return book, bus.Replay(ctx, b, bus.Invoices.Subject(account), 0, func(stored bus.Stored[Event]) error {
 		if err := book.Apply(stored.Data); err != nil {
 			return fmt.Errorf("message %d on %s: %w", stored.Sequence, stored.Subject, err)
 		}
@@ -34,14 +33,14 @@ const eventRoom = 16 << 10
 
 // Append publishes an event, whose ID and Account it fills in, and folds it into
 // book. It fails with bus.ErrConflict if the ledger has moved on since it was read.
-func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) error {
+func Append(ctx context.Context, b *bus.Bus, book *Book, event Event) error {
 	digest := sha256.Sum256(
-		fmt.Appendf(nil, "%q %q %q %d", b.Bus.Deployment, book.Account, event.Type, event.Invoice.Number),
+		fmt.Appendf(nil, "%q %q %q %d", b.Deployment, book.Account, event.Type, event.Invoice.Number),
 	)
 	event.ID = hex.EncodeToString(digest[:16])
 	event.Account = book.Account
 	if err := book.Check(event); err != nil {
-		return backend.Errorf(backend.ErrConflict, "%w", err)
+		return errs.Conflict("%w", err)
 	}
 	data, err := json.Marshal(event)
 	if err != nil {
@@ -52,16 +51,15 @@ func Append(ctx context.Context, b *backend.Backend, book *Book, event Event) er
 		// Voiding it will take the invoice and its credit note in one message.
 		needed = 2*needed + 2*int64(len(event.Invoice.Lines)) + eventRoom
 	}
-	if limit := b.Bus.Conn.MaxPayload(); needed > limit {
-		return backend.Errorf(
-			backend.ErrConflict,
+	if limit := b.Conn.MaxPayload(); needed > limit {
+		return errs.Conflict(
 			"an invoice of %d lines needs messages of %d bytes, and NATS allows %d: raise its max_payload, or split the charges less finely",
 			len(event.Invoice.Lines),
 			needed,
 			limit,
 		)
 	}
-	position, err := bus.Append(ctx, b.Bus, bus.Event[Event]{
+	position, err := bus.Append(ctx, b, bus.Event[Event]{
 		Subject: bus.Invoices.Subject(book.Account), Type: event.Type, ID: event.ID, Time: event.Time, Data: event,
 	}, book.Position)
 	if err != nil {
@@ -76,9 +74,9 @@ type Revenue struct {
 	Currency string `json:"currency"`
 	Invoices int    `json:"invoices" doc:"Those that are not void"`
 	// Total includes Tax. Paid is what was due on the invoices marked paid.
-	Total string `json:"total"`
-	Tax   string `json:"tax"`
-	Paid  string `json:"paid"`
+	Total exact.Money `json:"total"`
+	Tax   exact.Money `json:"tax"`
+	Paid  exact.Money `json:"paid"`
 }
 
 type revenues struct {
@@ -87,20 +85,20 @@ type revenues struct {
 }
 
 // Revenues returns the deployment's revenue so far. It keeps a running sum, and so reads only new events.
-func Revenues(ctx context.Context, b *backend.Backend) ([]Revenue, error) {
-	subject := bus.State.Subject("billing", "revenue")
-	stored, err := bus.Last[revenues](ctx, b.Bus, subject)
+func Revenues(ctx context.Context, b *bus.Bus) ([]Revenue, error) {
+	subject := bus.RevenueKey.Subject()
+	stored, err := bus.Last[revenues](ctx, b, subject)
 	if err != nil {
 		return nil, err
 	}
 	sums := stored.Data
-	err = bus.Replay(ctx, b.Bus, bus.Invoices.Under(), sums.Position, func(event bus.Stored[Event]) error {
+	err = bus.Replay(ctx, b, bus.Invoices.Under(), sums.Position, func(event bus.Stored[Event]) error {
 		sums.add(event.Data)
 		sums.Position = event.Sequence
 		return nil
 	})
 	if err == nil && sums.Position != stored.Data.Position {
-		_, err = bus.Swap(ctx, b.Bus, subject, sums, stored.Sequence)
+		_, err = bus.Swap(ctx, b, subject, sums, stored.Sequence)
 		if errors.Is(err, bus.ErrConflict) {
 			err = nil // another reader has saved the same sum
 		}
@@ -116,7 +114,7 @@ func (r *revenues) add(event Event) {
 		func(r Revenue, code string) int { return strings.Compare(r.Currency, code) },
 	)
 	if !found {
-		zero := exact.Fixed(new(big.Rat), invoice.Places())
+		zero := exact.ZeroMoney(invoice.Places())
 		r.Currencies = slices.Insert(
 			r.Currencies,
 			i,
@@ -126,7 +124,7 @@ func (r *revenues) add(event Event) {
 	revenue := &r.Currencies[i]
 	switch event.Type {
 	case PaidEvent:
-		revenue.Paid = Add(revenue.Paid, invoice.Due)
+		revenue.Paid = revenue.Paid.Add(invoice.Due)
 		return
 	case VoidedEvent:
 		invoice = event.CreditNote
@@ -134,10 +132,10 @@ func (r *revenues) add(event Event) {
 	default:
 		revenue.Invoices++
 	}
-	revenue.Total = Add(revenue.Total, invoice.Total)
+	revenue.Total = revenue.Total.Add(invoice.Total)
 	for _, line := range invoice.Lines {
 		if line.Rated().Kind == rating.TaxLine {
-			revenue.Tax = Add(revenue.Tax, line.Amount)
+			revenue.Tax = revenue.Tax.Add(line.Amount)
 		}
 	}
 }

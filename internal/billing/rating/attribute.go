@@ -117,4 +117,4 @@ func (a *allocator) next(part *big.Rat) *big.Rat {
 	return before.Sub(exact.Round(a.total.Add(&a.total, part), a.places), before)
 }
 
-func (a *allocator) money(part *big.Rat) string { return exact.Fixed(a.next(part), a.places) }
+func (a *allocator) money(part *big.Rat) exact.Money { return exact.NewMoney(a.next(part), a.places) }

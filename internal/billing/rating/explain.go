@@ -46,8 +46,8 @@ type ExplainedPeriod struct {
 	// Price is the mean cost of a unit of Quantity.
 	Price string `json:"price"`
 	// Cost is to 9 places, and Amount in whole minor units.
-	Cost   string `json:"cost"`
-	Amount string `json:"amount"`
+	Cost   string      `json:"cost"`
+	Amount exact.Money `json:"amount"`
 	// Rules names the rules that held and took a percentage of this period's cost.
 	Rules []string `json:"rules,omitempty"`
 }
@@ -62,9 +62,9 @@ type TestedMargin struct {
 type Portion struct {
 	Name string `json:"name"`
 	// Usage is over the periods listed.
-	Usage    string `json:"usage"`
-	Quantity string `json:"quantity"`
-	Amount   string `json:"amount"`
+	Usage    string      `json:"usage"`
+	Quantity string      `json:"quantity"`
+	Amount   exact.Money `json:"amount"`
 	// Share is the percentage of the line's cost.
 	Share string `json:"share"`
 }

@@ -113,10 +113,21 @@ func wantLines(t *testing.T, invoice rating.Invoice, want ...string) {
 	var got []string
 	for _, line := range invoice.Lines {
 		got = append(got, strings.Join(strings.Fields(strings.Join(
-			[]string{line.Plan, line.Name, string(line.Kind), line.Scope, line.Quantity, line.Amount}, " ")), " "))
+			[]string{
+				line.Plan,
+				line.Name,
+				string(line.Kind),
+				line.Scope,
+				line.Quantity,
+				line.Amount.String(),
+			},
+			" ",
+		)), " "))
 	}
-	got = append(got, "total "+invoice.Total)
+	got = append(got, "total "+invoice.Total.String())
 	if !slices.Equal(got, want) {
 		t.Errorf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
 }
+
+func money(text string) exact.Money { return must(exact.ParseMoney(text)) }

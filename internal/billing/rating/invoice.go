@@ -3,7 +3,6 @@
 package rating
 
 import (
-	"fmt"
 	"math/big"
 	"time"
 
@@ -26,12 +25,12 @@ const (
 
 // Invoice is one cycle, rated. Decimals are strings and times are UTC.
 type Invoice struct {
-	Account  string    `json:"account"`
-	Start    time.Time `json:"start"`
-	End      time.Time `json:"end"`
-	Currency string    `json:"currency"`
-	Total    string    `json:"total"`
-	Lines    []Line    `json:"lines"`
+	Account  string      `json:"account"`
+	Start    time.Time   `json:"start"`
+	End      time.Time   `json:"end"`
+	Currency string      `json:"currency"`
+	Total    exact.Money `json:"total"`
+	Lines    []Line      `json:"lines"`
 	// Unpriced is usage that a charge would bill if the catalog knew its price.
 	Unpriced []Unpriced `json:"unpriced,omitempty"`
 }
@@ -41,9 +40,9 @@ type Line struct {
 	Name string `json:"name"`
 	Kind Kind   `json:"kind"`
 	// Scope is the cloud or user of a `by` charge, or IMAGE:VERSION.
-	Scope    string `json:"scope"`
-	Quantity string `json:"quantity"`
-	Amount   string `json:"amount"`
+	Scope    string      `json:"scope"`
+	Quantity string      `json:"quantity"`
+	Amount   exact.Money `json:"amount"`
 	// Resource and Unit are set on a charge's lines.
 	Resource string `json:"resource,omitempty"`
 	Unit     string `json:"unit,omitempty"`
@@ -79,16 +78,12 @@ func (l Line) Key() Key {
 }
 
 // Sum adds up the amounts of lines.
-func Sum(lines []Line) (*big.Rat, error) {
+func Sum(lines []Line) *big.Rat {
 	sum := new(big.Rat)
 	for _, line := range lines {
-		amount, err := exact.ParseDecimal(line.Amount)
-		if err != nil {
-			return nil, fmt.Errorf("amount of line %q: %w", line.Name, err)
-		}
-		sum.Add(sum, amount)
+		sum.Add(sum, line.Amount.Rat())
 	}
-	return sum, nil
+	return sum
 }
 
 func one() *big.Rat                { return big.NewRat(1, 1) }

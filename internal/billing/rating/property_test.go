@@ -66,7 +66,7 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 				StartMs:  v.Start.UnixMilli(),
 				EndMs:    v.End.UnixMilli(),
 				Currency: v.Currency,
-				Total:    v.Total,
+				Total:    v.Total.String(),
 			}
 			for _, l := range v.Lines {
 				plain.Lines = append(
@@ -76,7 +76,7 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 						Kind:     string(l.Kind),
 						Scope:    l.Scope,
 						Quantity: l.Quantity,
-						Amount:   l.Amount,
+						Amount:   l.Amount.String(),
 					},
 				)
 				kinds[l.Kind]++
@@ -148,14 +148,14 @@ func TestExplainedPartsSumToTheLine(t *testing.T) {
 			e := must(rating.Explain(tr.terms, cycle, tr.source, rating.Options{}, line.Key()))
 			sums := map[string]*big.Rat{}
 			if line.Resource != "" || line.Kind == rating.RuleLine {
-				sums["periods"] = sumOf(e.Periods, func(p rating.ExplainedPeriod) string { return p.Amount })
+				sums["periods"] = sumOf(e.Periods, func(p rating.ExplainedPeriod) string { return p.Amount.String() })
 			}
 			if line.Resource != "" {
-				sums["clouds"] = sumOf(e.Clouds, func(p rating.Portion) string { return p.Amount })
-				sums["users"] = sumOf(e.Users, func(p rating.Portion) string { return p.Amount })
+				sums["clouds"] = sumOf(e.Clouds, func(p rating.Portion) string { return p.Amount.String() })
+				sums["users"] = sumOf(e.Users, func(p rating.Portion) string { return p.Amount.String() })
 			}
 			for parts, sum := range sums {
-				if sum.Cmp(must(exact.ParseDecimal(line.Amount))) != 0 {
+				if sum.Cmp(must(exact.ParseDecimal(line.Amount.String()))) != 0 {
 					tr.Errorf("the %s of %+v sum to %s", parts, line, exact.Shown(sum))
 				}
 			}
@@ -182,7 +182,7 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 				Period:    must(calendar.ParsePeriod(period, tr.terms.Catalog.StepMs)),
 			}))
 			costs[rollup.OffsetCost] = true
-			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), must(rating.Sum(lines)))
+			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), rating.Sum(lines))
 			if rounding := big.NewRat(
 				int64(len(lines)),
 				2*exact.Pow10(account.Currency.Places).Int64(),

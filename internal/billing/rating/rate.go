@@ -114,11 +114,7 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 		}
 	}
 	for _, line := range options.Extra {
-		amount, err := exact.ParseDecimal(line.Amount)
-		if err != nil {
-			return nil, fmt.Errorf("account %q: amount of line %q: %w", account.Name, line.Name, err)
-		}
-		b.add(line, amount, origin{note: "Added to the invoice, not rated from this cycle's usage."})
+		b.add(line, line.Amount.Rat(), origin{note: "Added to the invoice, not rated from this cycle's usage."})
 	}
 	b.untaxed = new(big.Rat).Set(b.sum)
 	if account.Tax.Sign() != 0 {
@@ -131,8 +127,8 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 
 func fixedLine(kind Kind) Line { return Line{Name: string(kind), Kind: kind, Quantity: "1"} }
 
-func (b *bill) money(amount *big.Rat) string {
-	return exact.Fixed(amount, b.terms.Account.Currency.Places)
+func (b *bill) money(amount *big.Rat) exact.Money {
+	return exact.NewMoney(amount, b.terms.Account.Currency.Places)
 }
 
 func (b *bill) round(amount *big.Rat) *big.Rat {

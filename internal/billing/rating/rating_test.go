@@ -63,7 +63,7 @@ func TestADraftRatesOnlyFinishedSteps(t *testing.T) {
 
 func TestExtraLinesAreTaxed(t *testing.T) {
 	f := twoHours(t)
-	extra := []rating.Line{{Name: "lent", Kind: "market", Quantity: "2", Amount: "-8"}}
+	extra := []rating.Line{{Name: "lent", Kind: "market", Quantity: "2", Amount: money("-8")}}
 	wantLines(
 		t,
 		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra})),
@@ -74,10 +74,6 @@ func TestExtraLinesAreTaxed(t *testing.T) {
 		"tax tax 1 3.00",
 		"total 33.00",
 	)
-	extra[0].Amount = "eight"
-	if _, err := rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra}); err == nil {
-		t.Error("an unreadable amount was accepted")
-	}
 }
 
 func TestALeaseRaisesTheLimit(t *testing.T) {
@@ -163,7 +159,7 @@ accounts: {acme: {plan: p, start: 2026-04-01, timezone: Asia/Tokyo}}`, running("
 	if e := must(
 		rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, invoice.Lines[0].Key()),
 	); len(e.Clouds) != 1 ||
-		e.Clouds[0].Amount != "13.00" {
+		e.Clouds[0].Amount.String() != "13.00" {
 		t.Errorf("clouds: %v", e.Clouds)
 	}
 	f.terms.Catalog = f.terms.Catalog.WithVersions(
@@ -198,16 +194,16 @@ func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 		Quantity: "4",
 		Price:    "1",
 		Cost:     "4",
-		Amount:   "4.00",
+		Amount:   money("4.00"),
 		Rules:    []string{"steep"},
 	}
 	if len(e.Periods) != 2 || e.Periods[0].Rules != nil || !reflect.DeepEqual(e.Periods[1], second) {
 		t.Errorf("periods: %+v", e.Periods)
 	}
 	clouds := []rating.Portion{
-		{Name: "aws", Usage: "15", Quantity: "5", Amount: "5.00", Share: "83.3333"},
-		{Name: "gcp", Usage: "9", Quantity: "1", Amount: "1.00", Share: "16.6667"},
-		{Name: "oci", Usage: "2", Quantity: "0", Amount: "0.00", Share: "0"},
+		{Name: "aws", Usage: "15", Quantity: "5", Amount: money("5.00"), Share: "83.3333"},
+		{Name: "gcp", Usage: "9", Quantity: "1", Amount: money("1.00"), Share: "16.6667"},
+		{Name: "oci", Usage: "2", Quantity: "0", Amount: money("0.00"), Share: "0"},
 	}
 	if !slices.Equal(e.Clouds, clouds) {
 		t.Errorf("clouds: %+v", e.Clouds)
@@ -247,7 +243,8 @@ func TestRecommendFindsTheCheapestLimit(t *testing.T) {
 	got := must(rating.Recommend(f.terms, f.source, rating.Question{
 		Resource: f.terms.Catalog.Resources["vcpu"], Cycles: []calendar.Cycle{f.cycle}, UnitPrice: big.NewRat(40, 1),
 	}))
-	if got.Current.Limit != "10" || got.Best.Limit != "137" || got.Best.Total != "55510.00" || got.Saving != "7620.00" {
+	if got.Current.Limit != "10" || got.Best.Limit != "137" || got.Best.Total.String() != "55510.00" ||
+		got.Saving.String() != "7620.00" {
 		t.Errorf("got %+v", got)
 	}
 }

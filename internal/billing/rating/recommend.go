@@ -31,17 +31,17 @@ type Recommendation struct {
 	Cycles   int     `json:"cycles"`
 	Current  Outcome `json:"current"`
 	// Best is Current if no other limit costs less.
-	Best   Outcome `json:"best"`
-	Saving string  `json:"saving"`
+	Best   Outcome     `json:"best"`
+	Saving exact.Money `json:"saving"`
 }
 
 // Outcome is what the cycles cost, before tax, under one limit.
 type Outcome struct {
 	// Limit is the mean over time, where a schedule or a change of plan moves it.
-	Limit     string `json:"limit"`
-	LimitCost string `json:"limit_cost"`
-	Invoiced  string `json:"invoiced"`
-	Total     string `json:"total"`
+	Limit     string      `json:"limit"`
+	LimitCost exact.Money `json:"limit_cost"`
+	Invoiced  exact.Money `json:"invoiced"`
+	Total     exact.Money `json:"total"`
 
 	total *big.Rat
 }
@@ -76,8 +76,13 @@ func Recommend(terms margin.Terms, source timeline.Source, q Question) (Recommen
 	}
 	currency := terms.Account.Currency
 	return Recommendation{
-		Account: terms.Account.Name, Resource: q.Resource.Name, Currency: currency.Code, Cycles: len(q.Cycles),
-		Current: current, Best: best, Saving: exact.Fixed(new(big.Rat).Sub(current.total, best.total), currency.Places),
+		Account:  terms.Account.Name,
+		Resource: q.Resource.Name,
+		Currency: currency.Code,
+		Cycles:   len(q.Cycles),
+		Current:  current,
+		Best:     best,
+		Saving:   exact.NewMoney(new(big.Rat).Sub(current.total, best.total), currency.Places),
 	}, nil
 }
 
@@ -174,7 +179,7 @@ func (s search) outcome(terms margin.Terms) (Outcome, error) {
 	limitCost := exact.Round(times(limitCycles, s.UnitPrice), places)
 	total := new(big.Rat).Add(invoiced, limitCost)
 	return Outcome{
-		Limit: exact.Shown(ratio(limitCycles, cycles)), LimitCost: exact.Fixed(limitCost, places),
-		Invoiced: exact.Fixed(invoiced, places), Total: exact.Fixed(total, places), total: total,
+		Limit: exact.Shown(ratio(limitCycles, cycles)), LimitCost: exact.NewMoney(limitCost, places),
+		Invoiced: exact.NewMoney(invoiced, places), Total: exact.NewMoney(total, places), total: total,
 	}, nil
 }

@@ -3,8 +3,6 @@
 package catalog
 
 import (
-	"errors"
-	"fmt"
 	"maps"
 	"slices"
 )
@@ -70,31 +68,6 @@ func (c *Catalog) Resource(name string) (*Resource, error) {
 		return resource, nil
 	}
 	return nil, unknown("resource", name, maps.Keys(c.Resources))
-}
-
-// Compatible refuses a next version under which stored records would mean something else.
-func Compatible(old, next *Catalog) error {
-	var problems []error
-	for _, name := range old.ResourceNames() {
-		was := old.Resources[name]
-		now := next.Resources[name]
-		if now == nil {
-			continue
-		}
-		if was.Kind != now.Kind {
-			problems = append(
-				problems,
-				fmt.Errorf("resource %q can't change kind from %s to %s; add a new resource", name, was.Kind, now.Kind),
-			)
-		}
-		if was.Unit != now.Unit {
-			problems = append(
-				problems,
-				fmt.Errorf("resource %q can't change unit from %q to %q; add a new resource", name, was.Unit, now.Unit),
-			)
-		}
-	}
-	return errors.Join(problems...)
 }
 
 func sortedKeys[V any](entries map[string]V) []string { return slices.Sorted(maps.Keys(entries)) }

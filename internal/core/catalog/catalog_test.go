@@ -176,14 +176,20 @@ func TestConvert(t *testing.T) {
 	}
 }
 
-func TestCompatible(t *testing.T) {
-	old := must(parse(everything))
-	for edit, allowed := range map[[2]string]bool{{"hold: 2m", "hold: 3m"}: true, {"unit: GB", "unit: MB"}: false, {"kind: counter", "kind: amount"}: false} {
-		if err := Compatible(
-			old,
-			must(parse(strings.Replace(everything, edit[0], edit[1], 1))),
-		); (err == nil) != allowed {
-			t.Errorf("%q: got %v", edit, err)
+func TestAResourceKeepsItsKindAndUnit(t *testing.T) {
+	first := must(Meanings(nil).Extend(must(parse(everything))))
+	// A version that has no resources at all must not make the meanings forget them.
+	emptied := must(first.Extend(&Catalog{}))
+	for edit, allowed := range map[[2]string]bool{
+		{"hold: 2m", "hold: 3m"}:          true,
+		{"unit: GB", "unit: MB"}:          false,
+		{"kind: counter", "kind: amount"}: false,
+	} {
+		edited := must(parse(strings.Replace(everything, edit[0], edit[1], 1)))
+		for _, before := range []Meanings{first, emptied} {
+			if _, err := before.Extend(edited); (err == nil) != allowed {
+				t.Errorf("%q: got %v", edit, err)
+			}
 		}
 	}
 }

@@ -93,3 +93,16 @@ func trimZeros(text string) string {
 	}
 	return strings.TrimSuffix(strings.TrimRight(text, "0"), ".")
 }
+
+// ReadShown reads back a figure that this program wrote with Shown, or has already checked. An absent one is 0.
+// It panics on anything else, which would be a bug: text from outside goes through ParseDecimal.
+func ReadShown(text string) *big.Rat {
+	if text == "" {
+		return new(big.Rat)
+	}
+	value, err := ParseDecimal(text)
+	if err != nil {
+		panic(fmt.Sprintf("exact: a figure was used before it was checked: %v", err))
+	}
+	return value
+}

@@ -13,18 +13,18 @@ const diskCheckEvery = 500 * time.Millisecond
 // GuardDisk refuses new usage while less than reserve is free under the
 // embedded NATS, until ctx ends. A disk that filled up would stop JetStream
 // for good, and leave ClickHouse no room to take what is waiting.
-func (d *Deployment) GuardDisk(ctx context.Context, dir string, reserve uint64) error {
+func (d *Servers) GuardDisk(ctx context.Context, dir string, reserve uint64) error {
 	for {
 		var disk syscall.Statfs_t
 		if err := syscall.Statfs(dir, &disk); err != nil {
 			return err
 		}
 		free := disk.Bavail * uint64(disk.Bsize)
-		switch changed, err := d.Bus.Admit(ctx, free >= reserve); {
+		switch changed, err := d.Deployment.Bus.SetOpen(ctx, free >= reserve); {
 		case err != nil:
 			return err
 		case changed && free < reserve:
-			d.Log.Error(
+			d.Deployment.Log.Error(
 				"the disk is nearly full: usage is refused until there is room",
 				"free_bytes",
 				free,
@@ -32,7 +32,7 @@ func (d *Deployment) GuardDisk(ctx context.Context, dir string, reserve uint64) 
 				reserve,
 			)
 		case changed:
-			d.Log.Info("the disk has room again: usage is accepted", "free_bytes", free)
+			d.Deployment.Log.Info("the disk has room again: usage is accepted", "free_bytes", free)
 		}
 		if err := bus.Sleep(ctx, diskCheckEvery); err != nil {
 			return err

@@ -24,18 +24,18 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 	"github.com/headroom-metering/headroom/internal/embedded/natsserver"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 // formatVersion is the version of the directory's layout and of all that is in it.
 const formatVersion = 1
 
-// Options say what to start. NATS is embedded unless Backend names a URL, and ClickHouse unless it names a DSN.
+// Options say what to start. NATS is embedded unless Connect names a URL, and ClickHouse unless it names a DSN.
 type Options struct {
 	Dir     string
-	Backend backend.Options
+	Connect deployment.Options
 	Engine  chserver.FetchOptions
 	// NATSListen and NATSTLS are for the embedded NATS, which with no address takes no clients.
 	NATSListen string
@@ -44,9 +44,9 @@ type Options struct {
 	Scratch bool
 }
 
-// Deployment is an open backend and whatever had to be started for it.
-type Deployment struct {
-	*backend.Backend
+// Servers is an open deployment, and whatever had to be started for it.
+type Servers struct {
+	Deployment *deployment.Deployment
 	// Broker and Engine are nil where the server is elsewhere.
 	Broker *natsserver.Broker
 	Engine *chserver.Engine
@@ -55,8 +55,8 @@ type Deployment struct {
 }
 
 // Start returns once NATS and ClickHouse are ready.
-func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
-	d := &Deployment{}
+func Start(ctx context.Context, options Options) (_ *Servers, err error) {
+	d := &Servers{}
 	defer func() {
 		if err != nil {
 			d.Close()
@@ -67,7 +67,7 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 			return nil, err
 		}
 	}
-	connect := &options.Backend
+	connect := &options.Connect
 	var group errgroup.Group
 	if connect.Store.DSN == "" {
 		group.Go(func() error {
@@ -112,11 +112,11 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 	if err != nil {
 		return nil, err
 	}
-	d.Backend, err = open(ctx, *connect)
+	d.Deployment, err = open(ctx, *connect)
 	if err != nil {
 		return nil, err
 	}
-	d.stops = append(d.stops, d.Backend.Close)
+	d.stops = append(d.stops, d.Deployment.Close)
 	return d, nil
 }
 
@@ -124,14 +124,14 @@ func Start(ctx context.Context, options Options) (_ *Deployment, err error) {
 const startPatience = 45 * time.Second
 
 // open waits for servers that may be starting at the same time, or electing a leader.
-func open(ctx context.Context, options backend.Options) (*backend.Backend, error) {
+func open(ctx context.Context, options deployment.Options) (*deployment.Deployment, error) {
 	pauses := backoff.NewExponentialBackOff(
 		backoff.WithInitialInterval(250*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second),
 		backoff.WithMaxElapsedTime(startPatience),
 	)
-	return backoff.RetryNotifyWithData(func() (*backend.Backend, error) {
-		b, err := backend.Open(ctx, options)
+	return backoff.RetryNotifyWithData(func() (*deployment.Deployment, error) {
+		b, err := deployment.Open(ctx, options)
 		if err != nil && !mayPass(err) {
 			err = backoff.Permanent(err)
 		}
@@ -159,7 +159,7 @@ func mayPass(err error) bool {
 }
 
 // claim locks a directory, and checks that this release can read it before anything in it changes.
-func (d *Deployment) claim(dir string) error {
+func (d *Servers) claim(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return fmt.Errorf("make the data directory: %w", err)
 	}
@@ -196,7 +196,7 @@ func (d *Deployment) claim(dir string) error {
 }
 
 // Close stops everything, in the reverse of the order that it started in.
-func (d *Deployment) Close() {
+func (d *Servers) Close() {
 	for _, stop := range slices.Backward(d.stops) {
 		stop()
 	}

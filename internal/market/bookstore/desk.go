@@ -13,13 +13,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/market/book"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // The book is one message, of at most 1 MB once in base64. New business stops
@@ -30,13 +34,17 @@ const (
 )
 
 var (
-	bookSubject  = bus.State.Subject("market", "book")
-	allEstimates = bus.Notes.Under("market", "estimates")
+	bookSubject  = bus.MarketBookKey.Subject()
+	allEstimates = bus.EstimatesKey.Under()
 )
 
 // Desk is one process's way to the market. It is safe for concurrent use.
 type Desk struct {
-	*backend.Backend
+	Bus       *bus.Bus
+	Terms     *terms.Registry
+	Submitter *submit.Submitter
+	Log       *slog.Logger
+	Now       func() time.Time
 
 	mutex sync.Mutex
 	// estimates is by account, and listed all of them.
@@ -46,9 +54,6 @@ type Desk struct {
 
 	earned earned
 }
-
-// NewDesk returns a desk that has read nothing yet.
-func NewDesk(b *backend.Backend) *Desk { return &Desk{Backend: b} }
 
 // packed is the book as gzipped JSON.
 type packed struct {
@@ -94,7 +99,7 @@ func (d *Desk) Book(ctx context.Context) (*book.Book, error) {
 
 // Moment returns the catalog and the time, without the estimates.
 func (d *Desk) Moment() book.World {
-	return book.World{Catalog: d.Terms().Catalog, Now: book.Time(d.NowMs())}
+	return book.World{Catalog: d.Terms.Current().Catalog, Now: book.Time(d.Now().UnixMilli())}
 }
 
 // World is Moment with the latest estimates.
@@ -131,7 +136,7 @@ func (d *Desk) readEstimates(ctx context.Context) error {
 
 // PutEstimates replaces an account's estimates.
 func (d *Desk) PutEstimates(ctx context.Context, account string, estimates []book.Estimate) error {
-	return bus.Put(ctx, d.Bus, bus.Notes.Subject("market", "estimates", account), estimates)
+	return bus.Put(ctx, d.Bus, bus.EstimatesKey.Subject(account), estimates)
 }
 
 // edit applies a change to the book, again if another writer gets in first, and stores it if it differs.
@@ -161,15 +166,14 @@ func (d *Desk) edit(ctx context.Context, change func(current *book.Book, storedB
 }
 
 func classify(refusal *book.RefusalError) error {
-	class := backend.ErrInvalid
 	switch refusal.Cause {
 	case book.Unknown:
-		class = backend.ErrNotFound
+		return errs.NotFound("%w", refusal)
 	case book.Unavailable:
-		class = backend.ErrConflict
-	case book.Invalid:
+		return errs.Conflict("%w", refusal)
+	default:
+		return errs.Invalid("%w", refusal)
 	}
-	return backend.Errorf(class, "%w", refusal)
 }
 
 // Change is the service's way to change the book. The effects wait for Flush.
@@ -212,10 +216,7 @@ func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World)
 		answer, err = act(current, w)
 		if storedBytes > fullBytes &&
 			(len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
-			return backend.Errorf(
-				backend.ErrConflict,
-				"the market's book is full: try again when some leases have settled",
-			)
+			return errs.Conflict("the market's book is full: try again when some leases have settled")
 		}
 		return err
 	})

@@ -15,6 +15,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
@@ -84,11 +86,15 @@ func (d *Desk) enact(ctx context.Context, event book.Event, account string) erro
 	switch lease := event.Lease; event.Type {
 	case book.LeaseAgreed, book.LeaseFailedOver, book.LeaseShrunk:
 		// Shifts carry their own times, so limits move on the dot even if no service is running then.
-		return d.SetShifts(ctx, account, lease.ID, event.Number, lease.Shifts(account))
+		touched, err := d.Terms.SetShifts(ctx, account, lease.ID, event.Number, lease.Shifts(account))
+		if err != nil {
+			return err
+		}
+		return d.Submitter.Instruct(ctx, account, submit.Control{Recompute: touched})
 	case book.LeaseSettled:
 		for i, entry := range lease.Entries {
 			if entry.Account == account {
-				if err := ledger.Post(ctx, d.Backend, posting(lease, i)); err != nil {
+				if err := ledger.Post(ctx, d.Bus, posting(lease, i)); err != nil {
 					return err
 				}
 			}
@@ -103,6 +109,7 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 	if len(scope) > catalog.MaxNameBytes {
 		scope = lease.ID
 	}
+	currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
 	p := ledger.Posting{
 		ID: fmt.Sprintf(
 			"market-%s-%d",
@@ -114,7 +121,7 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 		Kind:     rating.Kind(entry.Kind),
 		Scope:    scope,
 		Quantity: entry.Quantity,
-		Amount:   entry.Amount,
+		Amount:   exact.NewMoney(exact.ReadShown(entry.Amount), currency.Places),
 		Currency: lease.Currency,
 		Time:     (lease.End - 1).Time(),
 	}
@@ -132,7 +139,7 @@ func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 		return nil
 	}
 	for _, item := range lease.Items {
-		id := func(number int) string { return d.EventID("market", lease.ID, item.Resource, strconv.Itoa(number)) }
+		id := func(number int) string { return d.Bus.EventID("market", lease.ID, item.Resource, strconv.Itoa(number)) }
 		c := command.Command{
 			ID:      id(lease.Grants),
 			Kind:    command.Grant,
@@ -163,7 +170,7 @@ func (d *Desk) publish(ctx context.Context, subject string, event book.Event) er
 	type numbered struct {
 		Number int64 `json:"number"`
 	}
-	event.ID = d.EventID("market", subject, strconv.FormatInt(event.Number, 10))
+	event.ID = d.Bus.EventID("market", subject, strconv.FormatInt(event.Number, 10))
 	for {
 		last, err := bus.Last[numbered](ctx, d.Bus, subject)
 		if err != nil || last.Data.Number >= event.Number {

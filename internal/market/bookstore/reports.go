@@ -8,12 +8,11 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/market/book"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
 // In this file an account narrows an answer to what it may know. With none, the answer is an admin's.
@@ -105,7 +104,7 @@ func (d *Desk) Lease(ctx context.Context, account, id string) (book.Lease, error
 	}
 	report, err := bus.Last[book.Event](ctx, d.Bus, bus.Market.Subject(append(under(account), "settlements", id)...))
 	if err != nil || report.Data.Lease == nil {
-		return book.Lease{}, cmp.Or(err, backend.Errorf(backend.ErrNotFound, "there is no lease %.40q", id))
+		return book.Lease{}, cmp.Or(err, errs.NotFound("there is no lease %.40q", id))
 	}
 	return *report.Data.Lease, nil
 }
@@ -116,11 +115,11 @@ type Earnings struct {
 	Account  string `json:"account"`
 	Currency string `json:"currency"`
 	// Earned and Spent are from settled leases, the latter less refunds.
-	Earned string `json:"earned"`
-	Spent  string `json:"spent"`
+	Earned exact.Money `json:"earned"`
+	Spent  exact.Money `json:"spent"`
 	// Earning and Spending are from the other leases, if they run as they now stand.
-	Earning  string `json:"earning"`
-	Spending string `json:"spending"`
+	Earning  exact.Money `json:"earning"`
+	Spending exact.Money `json:"spending"`
 }
 
 type purse struct{ account, currency string }
@@ -137,11 +136,11 @@ type earned struct {
 func (p purses) add(lease book.Lease) {
 	for _, entry := range lease.Entries {
 		key := purse{entry.Account, lease.Currency}
-		amount := ledger.Decimal(entry.Amount)
 		currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
+		amount := exact.NewMoney(exact.ReadShown(entry.Amount), currency.Places)
 		e, known := p[key]
 		if !known {
-			zero := exact.Fixed(ledger.Decimal("0"), currency.Places)
+			zero := exact.ZeroMoney(currency.Places)
 			e = Earnings{entry.Account, lease.Currency, zero, zero, zero, zero}
 		}
 		in := &e.Earning
@@ -151,9 +150,9 @@ func (p purses) add(lease book.Lease) {
 			out = &e.Spent
 		}
 		if entry.Kind == book.LeaseEntry || entry.Kind == book.RefundEntry {
-			*out = exact.Fixed(amount.Add(ledger.Decimal(*out), amount), currency.Places)
+			*out = out.Add(amount)
 		} else {
-			*in = exact.Fixed(amount.Sub(ledger.Decimal(*in), amount), currency.Places)
+			*in = in.Sub(amount)
 		}
 		p[key] = e
 	}

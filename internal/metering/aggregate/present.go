@@ -58,12 +58,12 @@ func (p *Present) Observe(row *Row, holdMs, nowMs int64) bool {
 			s.ahead = s.ahead[:min(len(s.ahead), maxAhead)]
 		}
 	} else {
-		s.take(next)
+		s.keepLater(next)
 	}
 	return true
 }
 
-func (s *presentSeries) take(next point) {
+func (s *presentSeries) keepLater(next point) {
 	if comparePoints(next, s.current) > 0 {
 		s.current = next
 	}
@@ -94,7 +94,7 @@ func (p *Present) At(nowMs, holdMs int64) (parts []Part, changesMs int64) {
 	for i := 0; i < len(p.series); i++ {
 		s := &p.series[i]
 		for ; len(s.ahead) > 0 && s.ahead[0].Start <= nowMs; s.ahead = s.ahead[1:] {
-			s.take(s.ahead[0])
+			s.keepLater(s.ahead[0])
 		}
 		if len(s.ahead) > 0 {
 			changesMs = min(changesMs, s.ahead[0].Start)

@@ -102,7 +102,7 @@ func (r *Resolver) Add(row *Row, label int) {
 		label:    label,
 	}
 	if r.kind != catalog.Level && r.kind != catalog.Counter {
-		r.settle(&next)
+		r.emit(&next)
 		return
 	}
 	if r.kind == catalog.Level {
@@ -123,7 +123,7 @@ func (r *Resolver) Add(row *Row, label int) {
 		next.previous = last.previous
 		next.hasPrevious = last.hasPrevious
 	} else {
-		r.settle(last)
+		r.emit(last)
 		next.previous = last.quantity
 		next.hasPrevious = true
 	}
@@ -133,13 +133,13 @@ func (r *Resolver) Add(row *Row, label int) {
 // Finish counts each series' last row, and readies the Resolver for another account.
 func (r *Resolver) Finish() {
 	for i := range r.series {
-		r.settle(&r.series[i])
+		r.emit(&r.series[i])
 	}
 	r.index.reset()
 	r.series = r.series[:0]
 }
 
-func (r *Resolver) settle(s *series) {
+func (r *Resolver) emit(s *series) {
 	r.reading = Reading{Span: s.span, Quantity: s.quantity.Int(), Label: s.label, Position: s.position}
 	if r.kind == catalog.Counter {
 		switch rise := r.reading.Quantity.Sub(s.previous.Int()); {

@@ -50,11 +50,11 @@ func (s *Summer) AddLevel(span timeline.Span, level exact.Int) {
 		c.within = c.within.Add(level.Mul(span.Length()))
 		return
 	}
-	s.shift(span.Start, level)
-	s.shift(span.End, level.Neg())
+	s.changeLevel(span.Start, level)
+	s.changeLevel(span.End, level.Neg())
 }
 
-func (s *Summer) shift(atMs int64, rise exact.Int) {
+func (s *Summer) changeLevel(atMs int64, rise exact.Int) {
 	c := s.at(atMs)
 	c.within = c.within.Add(rise.Mul(c.startMs + s.stepMs - atMs))
 	c.rise = c.rise.Add(rise)

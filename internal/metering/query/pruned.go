@@ -14,15 +14,15 @@ var ErrPruned = errors.New("past retention")
 // Pruned is where an account's records may be gone, and the shapes of the sums that are left there.
 type Pruned struct {
 	timeline.Span
-	Shapes map[string]uint64
+	ConfigHashes map[string]uint64
 }
 
-// checkKept fails unless all that a query needs is still there: sums of its shape if summed, and otherwise records.
-func (r Records) checkKept(accounts []string, query timeline.Query, summed bool) error {
+// checkNotPruned fails unless all that a query needs is still there: sums of its shape if summed, and otherwise records.
+func (r Records) checkNotPruned(accounts []string, query timeline.Query, summed bool) error {
 	for i := 0; i < len(accounts) && r.Pruned != nil; i++ {
 		pruned := r.Pruned(accounts[i])
 		if pruned.Overlaps(query.Span) &&
-			(!summed || pruned.Shapes[query.Resource] != Shape(r.Catalog, query.Resource)) {
+			(!summed || pruned.ConfigHashes[query.Resource] != ConfigHash(r.Catalog, query.Resource)) {
 			return fmt.Errorf(
 				"this needs records of %q from before %s, which are %w",
 				accounts[i],

@@ -36,8 +36,8 @@ func Resource(c *catalog.Catalog, name string) *catalog.Resource {
 	return &catalog.Resource{Name: name, Kind: catalog.Amount}
 }
 
-// Shape stands for all that a resource's step sums depend on in a catalog.
-func Shape(c *catalog.Catalog, name string) uint64 {
+// ConfigHash stands for all that a resource's step sums depend on in a catalog.
+func ConfigHash(c *catalog.Catalog, name string) uint64 {
 	resource := Resource(c, name)
 	text := fmt.Sprintf("%d %s %d", c.StepMs, resource.Kind, resource.HoldMs)
 	if resource.Kind == catalog.Work {
@@ -50,8 +50,8 @@ func Shape(c *catalog.Catalog, name string) uint64 {
 	return binary.LittleEndian.Uint64(sum[:])
 }
 
-// Reach returns the span whose sums depend on the records of an extent.
-func Reach(resource *catalog.Resource, extent store.Extent) timeline.Span {
+// Affected returns the span whose sums depend on the records of an extent.
+func Affected(resource *catalog.Resource, extent store.Extent) timeline.Span {
 	span := timeline.Span{Start: extent.FirstMs, End: extent.LastMs + 1}
 	if resource.Kind == catalog.Level {
 		span.End = max(extent.LastMs+resource.HoldMs, extent.EndMs)
@@ -112,7 +112,7 @@ func (r Records) Resolve(ctx context.Context, scope Scope, listen func(account s
 	}
 	for _, account := range scope.Accounts {
 		if _, unseen := pass.waiting[account]; unseen && err == nil {
-			err = pass.turnTo(account)
+			err = pass.startAccount(account)
 		}
 	}
 	if err != nil {
@@ -143,7 +143,7 @@ func (p *pass) carry(account string, row *aggregate.Row) error {
 
 func (p *pass) add(account string, row *aggregate.Row) error {
 	if p.Listener == nil || account != p.account {
-		if err := p.turnTo(account); err != nil {
+		if err := p.startAccount(account); err != nil {
 			return err
 		}
 	}
@@ -151,7 +151,7 @@ func (p *pass) add(account string, row *aggregate.Row) error {
 	return nil
 }
 
-func (p *pass) turnTo(account string) error {
+func (p *pass) startAccount(account string) error {
 	if err := p.finish(); err != nil {
 		return err
 	}
@@ -186,7 +186,7 @@ func (r Records) Query(
 	stepMs int64,
 	visit GroupVisitor,
 ) error {
-	if err := r.checkKept(accounts, query, false); err != nil {
+	if err := r.checkNotPruned(accounts, query, false); err != nil {
 		return err
 	}
 	scope := Scope{Resource: query.Resource, Accounts: accounts, Span: query.Span, Fields: slices.Clone(query.By)}
@@ -195,7 +195,7 @@ func (r Records) Query(
 	}
 	kind := Resource(r.Catalog, query.Resource).Kind
 	return r.Resolve(ctx, scope, func(account string) Listener {
-		return &grouper{
+		return &groupListener{
 			Groups:  aggregate.NewGroups(kind, query.Span, stepMs),
 			query:   &query,
 			account: account,
@@ -215,14 +215,14 @@ func (r Records) Source(ctx context.Context, account string) timeline.Source {
 	}
 }
 
-type grouper struct {
+type groupListener struct {
 	*aggregate.Groups
 	query   *timeline.Query
 	account string
 	visit   GroupVisitor
 }
 
-func (g *grouper) Label(row *aggregate.Row) int {
+func (g *groupListener) Label(row *aggregate.Row) int {
 	split := len(g.query.By)
 	for i, match := range g.query.Where {
 		if row.Fields[split+i] != match.Value {
@@ -232,4 +232,4 @@ func (g *grouper) Label(row *aggregate.Row) int {
 	return g.Of(row.Fields[:split]...)
 }
 
-func (g *grouper) Done() error { return g.visit(g.account, g.Result()) }
+func (g *groupListener) Done() error { return g.visit(g.account, g.Result()) }

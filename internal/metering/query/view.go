@@ -33,7 +33,7 @@ func (v View) Under(c *catalog.Catalog) View {
 // PartFields are what step sums are split by.
 var PartFields = []string{"cloud", "user"}
 
-var errMovedOn = errors.New("the sums have moved past the view")
+var errSumsNewer = errors.New("the sums have moved past the view")
 
 // summable reports whether stored sums can answer a query, and which of PartFields it keeps.
 func (v View) summable(query timeline.Query) ([]int, bool) {
@@ -42,7 +42,7 @@ func (v View) summable(query timeline.Query) ([]int, bool) {
 		keep[i] = slices.Index(PartFields, name)
 	}
 	return keep, len(query.Where) == 0 && !slices.Contains(keep, -1) &&
-		v.Summed != nil && Shape(v.Summed, query.Resource) == Shape(v.Catalog, query.Resource)
+		v.Summed != nil && ConfigHash(v.Summed, query.Resource) == ConfigHash(v.Catalog, query.Resource)
 }
 
 // Source answers an account's queries.
@@ -61,7 +61,7 @@ func (v View) Source(ctx context.Context, account string) timeline.Source {
 			groups = found
 			return nil
 		})
-		if errors.Is(err, errMovedOn) {
+		if errors.Is(err, errSumsNewer) {
 			return records(query)
 		}
 		kind := Resource(v.Catalog, query.Resource).Kind
@@ -86,7 +86,7 @@ func combine(a, b []timeline.Group) []timeline.Group {
 
 // Sums answers a query from stored sums alone, for each of the accounts that has any.
 func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query, visit GroupVisitor) error {
-	if err := v.checkKept(accounts, query, true); err != nil {
+	if err := v.checkNotPruned(accounts, query, true); err != nil {
 		return err
 	}
 	keep, _ := v.summable(query)
@@ -109,11 +109,11 @@ func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query,
 		return visit(account, aggregate.Regroup(groups, keep))
 	}
 	err := v.Store.ScanBlocks(ctx, store.BlockSelection{
-		Resource: query.Resource, Shape: Shape(v.Catalog, query.Resource), Accounts: accounts,
+		Resource: query.Resource, ConfigHash: ConfigHash(v.Catalog, query.Resource), Accounts: accounts,
 		Span: query.Span.Widen(aggregate.BlockMs), WithParts: len(keep) > 0,
 	}, func(block *store.Block) (err error) {
 		if block.Version > v.Through && !v.Live {
-			return errMovedOn
+			return errSumsNewer
 		}
 		if !open || block.Account != account {
 			if err := flush(); err != nil {
@@ -183,7 +183,7 @@ func (v View) totals(
 	edges := []timeline.Span{span}
 	if _, ok := v.summable(query); ok && !summed.Empty() {
 		switch err := v.Sums(ctx, accounts, query, collect(summed, v.Catalog.StepMs)); {
-		case errors.Is(err, errMovedOn):
+		case errors.Is(err, errSumsNewer):
 			clear(totals)
 		case err != nil:
 			return nil, err

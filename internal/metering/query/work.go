@@ -1,242 +1,70 @@
 package query
 
 import (
-	"cmp"
-	"context"
 	"fmt"
-	"maps"
-	"math/big"
-	"slices"
-	"strings"
+	"time"
 
-	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// Unit is the outcome of a unit of work that some record has claimed to close.
-type Unit struct {
-	store.WorkRef
-	// Closed is false if every closing record was voided or restated.
-	Closed bool
-	// ClosedMs, Cloud and User come from the closing record that stands.
-	ClosedMs    int64
-	Cloud, User string
-	// Inputs is the unit's usage of each resource, in unit-hours or units.
-	Inputs map[string]*big.Rat
-	// Metrics holds the result for each work resource whose formula gave one,
-	// and Failures the reason for each whose formula didn't.
-	Metrics  map[string]exact.Quantity
-	Failures []string
+// WorkUnit is a unit of work as events and the API show it.
+type WorkUnit struct {
+	Account string `json:"account"`
+	Work    string `json:"work"`
+	State   string `json:"state" enum:"open,closed,failed"`
+	// Revision is 1 at the close, and grows each time that the outcome changes.
+	Revision uint32    `json:"revision"`
+	Opened   time.Time `json:"opened"`
+	Closed   time.Time `json:"closed,omitzero"`
+	Cloud    string    `json:"cloud"`
+	User     string    `json:"user"`
+	Records  uint64    `json:"records"`
+	// Inputs and Metrics are decimals by resource.
+	Inputs  map[string]string `json:"inputs,omitempty"`
+	Metrics map[string]string `json:"metrics,omitempty"`
+	Reason  string            `json:"reason,omitempty"`
 }
 
-// Units works out the outcome of some units of work.
-func (r Records) Units(ctx context.Context, refs []store.WorkRef) ([]Unit, error) {
-	units := make([]Unit, len(refs))
-	gatherings := make([]*gathering, len(refs))
-	for i, ref := range refs {
-		units[i].WorkRef = ref
-		gatherings[i] = &gathering{unit: &units[i], untilMs: slices.Min(ref.ClosesMs)}
+// NewWorkUnit returns the shown form of a stored unit.
+func NewWorkUnit(row store.WorkUnit) WorkUnit {
+	unit := WorkUnit{
+		Account:  row.Account,
+		Work:     row.Work,
+		State:    row.State,
+		Revision: row.Revision,
+		Opened:   timeline.Time(row.OpenedMs),
+		Cloud:    row.Cloud,
+		User:     row.User,
+		Records:  row.Records,
+		Inputs:   row.Inputs,
+		Metrics:  row.Metrics,
+		Reason:   row.Reason,
 	}
-	// Only a pass over the records shows which closing record stands. It is
-	// nearly always the earliest, so sum up to that, and go again where it wasn't.
-	for again := gatherings; len(again) > 0; {
-		if err := r.gather(ctx, again); err != nil {
-			return nil, err
-		}
-		again = slices.DeleteFunc(
-			slices.Clone(again),
-			func(g *gathering) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs },
-		)
-		for _, g := range again {
-			g.untilMs = g.unit.ClosedMs
-			g.unit.Closed = false
-		}
+	if row.State != store.WorkOpen {
+		unit.Closed = timeline.Time(row.ClosedMs)
 	}
-	var composed []*catalog.Resource
-	for _, name := range r.Catalog.ResourceNames() {
-		if resource := r.Catalog.Resources[name]; resource.Kind == catalog.Work {
-			composed = append(composed, resource)
-		}
-	}
-	for _, g := range gatherings {
-		if g.unit.Closed {
-			g.compose(r.Catalog, composed)
-		}
-	}
-	return units, nil
+	return unit
 }
 
-type gathering struct {
-	unit    *Unit
-	untilMs int64
-	// sums goes with the unit's Resources.
-	sums []exact.Int
-}
-
-func (g *gathering) compose(c *catalog.Catalog, composed []*catalog.Resource) {
-	unit := g.unit
-	unit.Inputs = map[string]*big.Rat{}
-	unit.Metrics = map[string]exact.Quantity{}
-	for i, name := range unit.Resources {
-		unit.Inputs[name] = g.sums[i].Over(Resource(c, name).Scale())
+// WorkEvent returns the event for a unit's new outcome.
+func WorkEvent(b *bus.Bus, row store.WorkUnit, now time.Time) bus.Event[WorkUnit] {
+	kind := row.State
+	if row.Revision > 1 {
+		kind = "revised"
 	}
-	for _, resource := range composed {
-		value, err := resource.Formula.Eval(unit.Inputs)
-		var metric exact.Quantity
-		if err == nil {
-			metric, err = exact.NewQuantity(value)
-		}
-		if err != nil {
-			unit.Failures = append(unit.Failures, fmt.Sprintf("%s: %v", resource.Name, err))
-			continue
-		}
-		unit.Metrics[resource.Name] = metric
+	return bus.Event[WorkUnit]{
+		Subject: bus.Work.Subject(row.Account),
+		Type:    "headroom.work." + kind,
+		Time:    now,
+		Data:    NewWorkUnit(row),
+		// The outcome is in the id because a meter that died before storing one may next find another.
+		ID: b.EventID(
+			"work",
+			row.Account,
+			row.Work,
+			fmt.Sprint(row.Revision, row.State, row.ClosedMs, row.Inputs, row.Metrics),
+		),
 	}
-}
-
-// gather makes one pass for each resource. It reads the accounts' other
-// records too, since any record of a series ends the level before it.
-func (r Records) gather(ctx context.Context, gatherings []*gathering) error {
-	type wanted struct {
-		span  timeline.Span
-		units map[string]map[string]*gathering
-	}
-	byResource := map[string]*wanted{}
-	for _, g := range gatherings {
-		unit := g.unit
-		g.sums = make([]exact.Int, len(unit.Resources))
-		for _, resource := range unit.Resources {
-			w := byResource[resource]
-			if w == nil {
-				w = &wanted{units: map[string]map[string]*gathering{}}
-				byResource[resource] = w
-			}
-			if w.units[unit.Account] == nil {
-				w.units[unit.Account] = map[string]*gathering{}
-			}
-			w.units[unit.Account][unit.Work] = g
-			w.span = w.span.Hull(timeline.Span{Start: unit.FirstMs, End: max(unit.LastMs, g.untilMs) + 1})
-		}
-	}
-	for resource, w := range byResource {
-		scope := Scope{
-			Resource: resource,
-			Accounts: slices.Collect(maps.Keys(w.units)),
-			Span:     w.span,
-			Fields:   []string{"work", "work_closed"},
-		}
-		err := r.Resolve(ctx, scope, func(account string) Listener {
-			return &gatherer{
-				resource: Resource(r.Catalog, resource),
-				units:    w.units[account],
-				plain:    map[*gathering]int{},
-			}
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-type gatherer struct {
-	aggregate.Discard
-	resource *catalog.Resource
-	units    map[string]*gathering
-	// A closing row gets a label of its own; a unit's other rows share one.
-	labels []workLabel
-	plain  map[*gathering]int
-}
-
-type workLabel struct {
-	*gathering
-	sum         *exact.Int
-	closes      bool
-	closeMs     int64
-	cloud, user string
-}
-
-func (g *gatherer) Label(row *aggregate.Row) int {
-	of := g.units[row.Fields[0]]
-	closes := row.Fields[1] == "true"
-	if of == nil {
-		return aggregate.Skip
-	}
-	if label, known := g.plain[of]; known && !closes {
-		return label
-	}
-	if !closes {
-		g.plain[of] = len(g.labels)
-	}
-	g.labels = append(g.labels, workLabel{
-		gathering: of, sum: &of.sums[slices.Index(of.unit.Resources, g.resource.Name)],
-		closes: closes, closeMs: row.Until(0), cloud: row.Cloud, user: row.User,
-	})
-	return len(g.labels) - 1
-}
-
-func (g *gatherer) Count(reading *aggregate.Reading) {
-	if reading.Label == aggregate.Skip {
-		return
-	}
-	label := &g.labels[reading.Label]
-	if g.resource.Kind == catalog.Level {
-		*label.sum = label.sum.Add(reading.Quantity.Mul(reading.Clip(timeline.Span{End: label.untilMs}).Length()))
-	} else if reading.Start <= label.untilMs {
-		*label.sum = label.sum.Add(reading.Quantity)
-	}
-	// Names break a tie between closes, since the order of arrival must not.
-	unit := label.unit
-	order := cmp.Or(
-		cmp.Compare(label.closeMs, unit.ClosedMs),
-		strings.Compare(label.cloud, unit.Cloud),
-		strings.Compare(label.user, unit.User),
-	)
-	if label.closes && (!unit.Closed || order < 0) {
-		unit.Closed = true
-		unit.ClosedMs = label.closeMs
-		unit.Cloud = label.cloud
-		unit.User = label.user
-	}
-}
-
-func (*gatherer) Done() error { return nil }
-
-// workRows presents the metrics of the units that close in a scope as amounts.
-func (r Records) workRows(ctx context.Context, scope Scope, visit store.RowVisitor) error {
-	row := aggregate.Row{Fields: make([]string, len(scope.Fields))}
-	selection := store.WorkSelection{Accounts: scope.Accounts, Through: r.Through, Span: scope.Span}
-	return r.Store.ScanWork(ctx, selection, func(refs []store.WorkRef) error {
-		units, err := r.Units(ctx, refs)
-		for _, unit := range units {
-			metric, computed := unit.Metrics[scope.Resource]
-			if !computed || !scope.Span.Contains(unit.ClosedMs) || err != nil {
-				continue
-			}
-			row.TimeMs = unit.ClosedMs
-			row.Quantity = metric
-			row.Cloud = unit.Cloud
-			row.User = unit.User
-			for i, name := range scope.Fields {
-				row.Fields[i] = unit.field(name)
-			}
-			err = visit(unit.Account, &row)
-		}
-		return err
-	})
-}
-
-func (u *Unit) field(name string) string {
-	switch name {
-	case "cloud":
-		return u.Cloud
-	case "user":
-		return u.User
-	case "work":
-		return u.Work
-	}
-	return ""
 }

@@ -19,9 +19,11 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -50,7 +52,7 @@ type closing struct {
 	// Through is the last message of the usage stream that the tables take in.
 	Through uint64 `json:"through"`
 	// Counts has the rejected and repeated records, which left no rows.
-	Counts backend.Counts `json:"counts"`
+	Counts query.Counts `json:"counts"`
 }
 
 var (
@@ -60,8 +62,18 @@ var (
 	ledgers = []bus.Family{bus.Alerts, bus.Commands, bus.Images, bus.Market, bus.Invoices, bus.State}
 )
 
+// Service writes and restores the backups of a deployment.
+type Service struct {
+	Bus       *bus.Bus
+	Store     *store.Store
+	Terms     *terms.Registry
+	Submitter *submit.Submitter
+	Usage     *query.Reader
+	Now       func() time.Time
+}
+
 type writer struct {
-	*backend.Backend
+	service *Service
 	archive *tar.Writer
 	entries int
 	// copied is the last sequence copied of each stream.
@@ -69,24 +81,24 @@ type writer struct {
 }
 
 // Write writes a backup that holds all usage acknowledged before the call.
-func Write(ctx context.Context, b *backend.Backend, out io.Writer) error {
+func (svc *Service) Write(ctx context.Context, out io.Writer) error {
 	manifest := Manifest{
-		Format: formatVersion, StreamFormat: bus.FormatVersion, Schema: store.SchemaVersion, Time: b.Now().UTC(),
-		Deployment: b.Bus.Deployment, Partitions: b.Bus.Partitions,
+		Format: formatVersion, StreamFormat: bus.FormatVersion, Schema: store.SchemaVersion, Time: svc.Now().UTC(),
+		Deployment: svc.Bus.Deployment, Partitions: svc.Bus.Partitions,
 	}
 	packed, err := gzip.NewWriterLevel(out, gzip.BestSpeed)
 	if err != nil {
 		return err
 	}
-	manifest.Tables, err = b.Store.Tables(ctx)
+	manifest.Tables, err = svc.Store.Tables(ctx)
 	if err != nil {
 		return err
 	}
-	manifest.StateSequence, err = b.Bus.LastSequence(ctx, bus.State)
+	manifest.StateSequence, err = svc.Bus.LastSequence(ctx, bus.State)
 	if err != nil {
 		return err
 	}
-	w := &writer{Backend: b, archive: tar.NewWriter(packed), copied: map[bus.Family]uint64{}}
+	w := &writer{service: svc, archive: tar.NewWriter(packed), copied: map[bus.Family]uint64{}}
 	if err := addJSON(w, manifestName, manifest); err != nil {
 		return err
 	}
@@ -98,7 +110,7 @@ func Write(ctx context.Context, b *backend.Backend, out io.Writer) error {
 		return err
 	}
 	for _, table := range slices.Sorted(maps.Keys(manifest.Tables)) {
-		if err := b.Store.Copy(
+		if err := svc.Store.Export(
 			ctx,
 			table,
 			end.Through,
@@ -129,7 +141,7 @@ func (w *writer) streams(ctx context.Context) error {
 func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, err error) {
 	for _, family := range families {
 		var chunk []byte
-		err := w.Bus.Copy(ctx, family, w.copied[family], func(message bus.Message) error {
+		err := w.service.Bus.Export(ctx, family, w.copied[family], func(message bus.Message) error {
 			line, err := json.Marshal(message)
 			moved = true
 			w.copied[family] = message.Sequence
@@ -151,18 +163,18 @@ func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, 
 
 func (w *writer) settle(ctx context.Context) (end closing, err error) {
 	// Settling first lets the meters pass on any misfiled records.
-	_, err = w.SettleAll(ctx)
+	_, err = w.service.Usage.WaitAll(ctx)
 	if err != nil {
 		return end, err
 	}
-	end.Through, err = w.Bus.LastSequence(ctx, bus.Usage)
+	end.Through, err = w.service.Bus.LastSequence(ctx, bus.Usage)
 	if err != nil {
 		return end, err
 	}
-	_, err = w.SettleAll(ctx)
-	for partition := 0; partition <= w.Bus.Strays() && err == nil; partition++ {
-		var progress bus.Stored[backend.Progress]
-		progress, err = w.Progress(ctx, partition)
+	_, err = w.service.Usage.WaitAll(ctx)
+	for partition := 0; partition <= w.service.Bus.OverflowPartition() && err == nil; partition++ {
+		var progress bus.Stored[query.Checkpoint]
+		progress, err = query.ReadCheckpoint(ctx, w.service.Bus, partition)
 		end.Counts = end.Counts.Plus(progress.Data.Counts)
 	}
 	return end, err
@@ -182,7 +194,7 @@ func addJSON[T any](w *writer, name string, value T) error {
 }
 
 func (w *writer) add(name string, data []byte) error {
-	err := w.archive.WriteHeader(&tar.Header{Name: name, Mode: 0o600, Size: int64(len(data)), ModTime: w.Now()})
+	err := w.archive.WriteHeader(&tar.Header{Name: name, Mode: 0o600, Size: int64(len(data)), ModTime: w.service.Now()})
 	if err == nil {
 		_, err = w.archive.Write(data)
 	}

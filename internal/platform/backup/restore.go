@@ -14,10 +14,11 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -74,48 +75,48 @@ func Verify(in io.Reader) (Manifest, error) {
 
 // Restore fills an empty deployment, which was opened with the Deployment and
 // Partitions of the backup's manifest, and on which no service runs.
-func Restore(ctx context.Context, b *backend.Backend, manifest Manifest, in io.Reader) error {
+func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader) error {
 	for _, family := range bus.Families {
-		if last, err := b.Bus.LastSequence(
+		if last, err := svc.Bus.LastSequence(
 			ctx,
 			family,
 		); err != nil || last > 0 ||
-			b.Bus.Deployment != manifest.Deployment {
+			svc.Bus.Deployment != manifest.Deployment {
 			return cmp.Or(err, errNotEmpty)
 		}
 	}
-	if stored, err := b.Store.CountStored(ctx, nil); err != nil || stored > 0 {
+	if stored, err := svc.Store.CountStored(ctx, nil); err != nil || stored > 0 {
 		return cmp.Or(err, errNotEmpty)
 	}
-	if err := b.Bus.SkipTo(ctx, bus.State, manifest.StateSequence+stateLead); err != nil {
+	if err := svc.Bus.SkipTo(ctx, bus.State, manifest.StateSequence+stateLead); err != nil {
 		return err
 	}
-	if err := bus.Put(ctx, b.Bus, backend.RestoringSubject, true); err != nil {
+	if err := bus.Put(ctx, svc.Bus, bus.RestoringKey.Subject(), true); err != nil {
 		return err
 	}
 	_, end, err := read(in, func(name string, data []byte) error {
 		switch parts := strings.Split(name, "/"); {
 		case len(parts) == 3 && parts[0] == "tables":
-			return b.Store.Paste(ctx, parts[1], manifest.Tables[parts[1]], data)
+			return svc.Store.Import(ctx, parts[1], manifest.Tables[parts[1]], data)
 		case len(parts) == 3 && slices.Contains(slices.Concat(logs, ledgers), bus.Family(parts[1])):
-			return paste(ctx, b, bus.Family(parts[1]), data)
+			return svc.paste(ctx, bus.Family(parts[1]), data)
 		}
 		return fmt.Errorf("the backup has an unknown entry, %.80q", name)
 	})
 	if err == nil {
-		err = resume(ctx, b, end)
+		err = svc.resume(ctx, end)
 	}
 	if err != nil {
 		return err
 	}
-	return b.Bus.Delete(ctx, backend.RestoringSubject)
+	return svc.Bus.Delete(ctx, bus.RestoringKey.Subject())
 }
 
 var errNotEmpty = errors.New(
 	"the deployment is not empty: restore into a new directory, or into new streams and a new database",
 )
 
-func paste(ctx context.Context, b *backend.Backend, family bus.Family, lines []byte) error {
+func (svc *Service) paste(ctx context.Context, family bus.Family, lines []byte) error {
 	var messages []bus.Message
 	for line := range bytes.Lines(lines) {
 		var message bus.Message
@@ -124,42 +125,42 @@ func paste(ctx context.Context, b *backend.Backend, family bus.Family, lines []b
 		}
 		messages = append(messages, message)
 	}
-	return b.Bus.Paste(ctx, family, messages)
+	return svc.Bus.Import(ctx, family, messages)
 }
 
 // resume sets the meters' progress to where the tables stop, and has them sum
 // everything again: a sum that was rewritten during the backup is not in it.
-func resume(ctx context.Context, b *backend.Backend, end *closing) error {
-	if err := b.Bus.SkipTo(ctx, bus.Usage, end.Through+1); err != nil {
+func (svc *Service) resume(ctx context.Context, end *closing) error {
+	if err := svc.Bus.SkipTo(ctx, bus.Usage, end.Through+1); err != nil {
 		return err
 	}
-	terms, err := b.Refresh(ctx)
+	current, err := svc.Terms.Refresh(ctx)
 	if err != nil {
 		return err
 	}
-	frozen, standing, superseded := terms.Frozen()
-	stored, err := b.Store.CountStored(ctx, frozen)
+	frozen, standing, superseded := current.Pruned()
+	stored, err := svc.Store.CountStored(ctx, frozen)
 	if err != nil {
 		return err
 	}
 	counts := end.Counts
 	counts.Received = counts.Rejected + counts.Repeated + stored + standing + superseded
-	for partition := range b.Bus.Strays() + 1 {
+	for partition := range svc.Bus.OverflowPartition() + 1 {
 		if err := bus.Put(
 			ctx,
-			b.Bus,
-			backend.ProgressSubject(partition),
-			backend.Progress{Sequence: end.Through, Catalog: terms.Version, Counts: counts},
+			svc.Bus,
+			query.CheckpointSubject(partition),
+			query.Checkpoint{Sequence: end.Through, Catalog: current.Version, Counts: counts},
 		); err != nil {
 			return err
 		}
-		counts = backend.Counts{} // only their sum matters
+		counts = query.Counts{} // only their sum matters
 	}
-	extents, err := b.Store.Extents(ctx, 0)
+	extents, err := svc.Store.Extents(ctx, 0)
 	for i := 0; i < len(extents) && err == nil; i++ {
 		extent := extents[i]
-		span := query.Reach(query.Resource(terms.Catalog, extent.Resource), extent)
-		err = b.Instruct(ctx, extent.Account, backend.Control{Mend: []backend.Stretch{
+		span := query.Affected(query.Resource(current.Catalog, extent.Resource), extent)
+		err = svc.Submitter.Instruct(ctx, extent.Account, submit.Control{Recompute: []terms.ResourceSpan{
 			{Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End},
 		}})
 	}

@@ -117,8 +117,8 @@ func (b *Bus) Ping(ctx context.Context) error {
 // Close drops the connection.
 func (b *Bus) Close() { b.Conn.Close() }
 
-// bounded gives a request a deadline of its own, so that a long-lived context
+// withTimeout gives a request a deadline of its own, so that a long-lived context
 // never waits for ever on a server that has gone.
-func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+func withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, requestTimeout)
 }

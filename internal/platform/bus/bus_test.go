@@ -93,7 +93,7 @@ func TestPastedEventsKeepTheirSequences(t *testing.T) {
 			},
 		)
 	}
-	err := b.Paste(t.Context(), bus.Alerts, messages)
+	err := b.Import(t.Context(), bus.Alerts, messages)
 	seen := 0
 	err = errors.Join(err, bus.Replay(t.Context(), b, bus.Alerts.Under(), 0, func(stored bus.Stored[uint64]) error {
 		seen++

@@ -26,8 +26,8 @@ func (b *Bus) LastSequence(ctx context.Context, family Family) (uint64, error) {
 	return info.State.LastSeq, nil
 }
 
-// Copy visits a family's messages after a sequence, up to its present last.
-func (b *Bus) Copy(ctx context.Context, family Family, after uint64, visit func(Message) error) error {
+// Export visits a family's messages after a sequence, up to its present last.
+func (b *Bus) Export(ctx context.Context, family Family, after uint64, visit func(Message) error) error {
 	for {
 		raw, err := b.next(ctx, family.Under(), after)
 		if raw == nil {
@@ -47,14 +47,14 @@ func (b *Bus) Copy(ctx context.Context, family Family, after uint64, visit func(
 
 // SkipTo empties a family's stream, and has it give out a sequence next.
 func (b *Bus) SkipTo(ctx context.Context, family Family, sequence uint64) error {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	return b.streams[string(family)].Purge(ctx, jetstream.WithPurgeSequence(sequence))
 }
 
-// Paste appends copied messages to a stream that nothing else writes to. Events
+// Import appends copied messages to a stream that nothing else writes to. Events
 // keep their sequences, since subscribers count by those; documents get new ones.
-func (b *Bus) Paste(ctx context.Context, family Family, messages []Message) error {
+func (b *Bus) Import(ctx context.Context, family Family, messages []Message) error {
 	last, err := b.LastSequence(ctx, family)
 	if err != nil || len(messages) == 0 {
 		return err
@@ -92,11 +92,11 @@ func (b *Bus) Paste(ctx context.Context, family Family, messages []Message) erro
 // gapToken is one that no name encodes to.
 const gapToken = ".%gap"
 
-// Admit opens or closes the usage stream to new messages, and reports whether that was a change.
+// SetOpen opens or closes the usage stream to new messages, and reports whether that was a change.
 //
 // It closes by lowering the size of the largest message. Lowering the size of
 // the stream would make NATS drop what it holds.
-func (b *Bus) Admit(ctx context.Context, open bool) (bool, error) {
+func (b *Bus) SetOpen(ctx context.Context, open bool) (bool, error) {
 	info, err := b.UsageState(ctx)
 	if err != nil || open == (info.Config.MaxMsgSize < 0) {
 		return false, err
@@ -105,7 +105,7 @@ func (b *Bus) Admit(ctx context.Context, open bool) (bool, error) {
 	if open {
 		info.Config.MaxMsgSize = -1
 	}
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	_, err = b.JS.UpdateStream(ctx, info.Config)
 	return err == nil, err

@@ -54,7 +54,7 @@ func Update[T any](ctx context.Context, b *Bus, subject string, change func(*T) 
 
 // Delete removes the messages that match filter.
 func (b *Bus) Delete(ctx context.Context, filter string) error {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	return b.Stream(filter).Purge(ctx, jetstream.WithPurgeSubject(filter))
 }

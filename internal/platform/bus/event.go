@@ -2,6 +2,8 @@ package bus
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -99,7 +101,7 @@ func Append[T any](ctx context.Context, b *Bus, event Event[T], after uint64) (u
 }
 
 func (b *Bus) publishOne(ctx context.Context, message *nats.Msg, options ...jetstream.PublishOpt) (uint64, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	ack, err := b.JS.PublishMsg(ctx, message, options...)
 	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok &&
@@ -111,4 +113,10 @@ func (b *Bus) publishOne(ctx context.Context, message *nats.Msg, options ...jets
 		return 0, fmt.Errorf("publish to %s: %w", message.Subject, err)
 	}
 	return ack.Sequence, nil
+}
+
+// EventID returns an id that is the same whenever this deployment gives the same parts.
+func (b *Bus) EventID(parts ...string) string {
+	sum := sha256.Sum256(fmt.Appendf([]byte(b.Deployment), "%q", parts))
+	return hex.EncodeToString(sum[:16])
 }

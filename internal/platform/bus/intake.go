@@ -70,12 +70,12 @@ func (b *Bus) Partition(account string) int {
 	return int(hash % uint32(b.Partitions))
 }
 
-// Strays is the number of one more partition, which holds no account. It takes
+// OverflowPartition is the number of one more partition, which holds no account. It takes
 // the messages whose subject has too few or too many tokens to be filed.
-func (b *Bus) Strays() int { return b.Partitions }
+func (b *Bus) OverflowPartition() int { return b.Partitions }
 
 func (b *Bus) filter(partition int) string {
-	if partition == b.Strays() {
+	if partition == b.OverflowPartition() {
 		return Usage.Under()
 	}
 	return intakePrefix + strconv.Itoa(partition) + ".>"
@@ -102,7 +102,7 @@ func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
 }
 
 func (b *Bus) intake(raw *jetstream.RawStreamMsg) Intake {
-	intake := Intake{Partition: b.Strays(), Data: raw.Data, Sequence: raw.Sequence, Time: raw.Time}
+	intake := Intake{Partition: b.OverflowPartition(), Data: raw.Data, Sequence: raw.Sequence, Time: raw.Time}
 	rest, filed := strings.CutPrefix(raw.Subject, intakePrefix)
 	if filed {
 		var number string
@@ -193,7 +193,7 @@ func (b *Bus) UsageState(ctx context.Context) (*jetstream.StreamInfo, error) {
 
 // Trim drops the usage messages before a sequence.
 func (b *Bus) Trim(ctx context.Context, before uint64) error {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	return b.streams[string(Usage)].Purge(ctx, jetstream.WithPurgeSequence(before))
 }

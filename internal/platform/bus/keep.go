@@ -8,9 +8,9 @@ import (
 	"github.com/cenkalti/backoff/v4"
 )
 
-// Keep runs work until ctx ends, starting it again, after a growing pause,
+// KeepRunning runs work until ctx ends, starting it again, after a growing pause,
 // each time that it returns. Services use it to outlast NATS or ClickHouse being away.
-func Keep(ctx context.Context, log *slog.Logger, name string, work func(context.Context) error) {
+func KeepRunning(ctx context.Context, log *slog.Logger, name string, work func(context.Context) error) {
 	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(100*time.Millisecond),
 		backoff.WithMaxInterval(2*time.Second), backoff.WithMaxElapsedTime(0))
 	for {

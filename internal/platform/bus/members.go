@@ -24,35 +24,35 @@ type Share struct {
 // Owns reports whether a partition is in the share.
 func (s Share) Owns(partition int) bool { return partition%s.Of == s.Rank }
 
-// Divide runs work on this replica's share of the partitions, and runs it anew
+// RunShare runs work on this replica's share of the partitions, and runs it anew
 // whenever replicas come or go, or it fails. It returns when ctx ends.
 //
 // Replicas only announce themselves, and deal the partitions out by the order
 // of their names. There is no lock: for a moment two may hold one partition,
 // as they could under any lease, so work must be harmless when done twice.
-func (b *Bus) Divide(ctx context.Context, service string, work func(context.Context, Share) error) error {
-	roll := &roll{self: rand.Text(), seen: map[string]time.Time{}, changed: make(chan struct{}, 1)}
+func (b *Bus) RunShare(ctx context.Context, service string, work func(context.Context, Share) error) error {
+	replicas := &members{self: rand.Text(), seen: map[string]time.Time{}, changed: make(chan struct{}, 1)}
 	signal := "members." + service
-	announce := func() { _ = b.Signal(signal, []byte(roll.self)) } // the next heartbeat retries
+	announce := func() { _ = b.Signal(signal, []byte(replicas.self)) } // the next heartbeat retries
 	err := b.OnSignal(ctx, signal, func(data []byte) {
-		if roll.hear(string(data), time.Now()) {
+		if replicas.record(string(data), time.Now()) {
 			announce()
 		}
 	})
 	if err != nil {
 		return err
 	}
-	defer func() { _ = b.Signal(signal, []byte(leaving+roll.self)) }()
+	defer func() { _ = b.Signal(signal, []byte(leaving+replicas.self)) }()
 	announce()
 	ticker := time.NewTicker(heartbeat)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		share := roll.share(time.Now())
+		share := replicas.share(time.Now())
 		running, stop := context.WithCancel(ctx)
 		done := make(chan struct{})
 		go func() {
 			defer close(done)
-			Keep(running, b.log, service, func(ctx context.Context) error { return work(ctx, share) })
+			KeepRunning(running, b.log, service, func(ctx context.Context) error { return work(ctx, share) })
 		}()
 		for finished := false; !finished; {
 			select {
@@ -60,9 +60,9 @@ func (b *Bus) Divide(ctx context.Context, service string, work func(context.Cont
 				finished = true
 			case <-ticker.C:
 				announce()
-			case <-roll.changed:
+			case <-replicas.changed:
 			}
-			if roll.share(time.Now()) != share {
+			if replicas.share(time.Now()) != share {
 				stop()
 			}
 		}
@@ -73,8 +73,8 @@ func (b *Bus) Divide(ctx context.Context, service string, work func(context.Cont
 
 const leaving = "-"
 
-// roll is the replicas that have been heard from.
-type roll struct {
+// members is the replicas that have been heard from.
+type members struct {
 	self    string
 	changed chan struct{}
 
@@ -82,8 +82,8 @@ type roll struct {
 	seen  map[string]time.Time
 }
 
-// hear notes an announcement, and reports whether it came from a newcomer.
-func (r *roll) hear(text string, now time.Time) bool {
+// record notes an announcement, and reports whether it came from a newcomer.
+func (r *members) record(text string, now time.Time) bool {
 	name, left := strings.CutPrefix(text, leaving)
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
@@ -101,7 +101,7 @@ func (r *roll) hear(text string, now time.Time) bool {
 	return !known && !left
 }
 
-func (r *roll) share(now time.Time) Share {
+func (r *members) share(now time.Time) Share {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	r.seen[r.self] = now

@@ -38,7 +38,7 @@ func decode[T any](raw *jetstream.RawStreamMsg) (Stored[T], error) {
 
 // last returns the last message that matches filter, or nil.
 func (b *Bus) last(ctx context.Context, filter string) (*jetstream.RawStreamMsg, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	raw, err := b.Stream(filter).GetLastMsgForSubject(ctx, filter)
 	return found(raw, filter, err)
@@ -46,7 +46,7 @@ func (b *Bus) last(ctx context.Context, filter string) (*jetstream.RawStreamMsg,
 
 // next returns the first message after a sequence that matches filter, or nil.
 func (b *Bus) next(ctx context.Context, filter string, after uint64) (*jetstream.RawStreamMsg, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	raw, err := b.Stream(filter).GetMsg(ctx, after+1, jetstream.WithGetMsgSubject(filter))
 	return found(raw, filter, err)
@@ -110,7 +110,7 @@ func (b *Bus) info(
 	name string,
 	options ...jetstream.StreamInfoOpt,
 ) (*jetstream.StreamInfo, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	// A handle caches its info without a lock, so each call takes its own.
 	stream, err := b.JS.Stream(ctx, name)
@@ -164,7 +164,7 @@ func (b *Bus) consume(
 	ahead jetstream.PullMessagesOpt,
 	visit func(raw *jetstream.RawStreamMsg, pending uint64) error,
 ) error {
-	opening, cancel := bounded(ctx)
+	opening, cancel := withTimeout(ctx)
 	defer cancel()
 	consumer, err := stream.OrderedConsumer(opening, jetstream.OrderedConsumerConfig{
 		FilterSubjects: filters, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: after + 1,

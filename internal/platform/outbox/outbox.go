@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
@@ -45,14 +45,14 @@ type Delivery struct {
 }
 
 // Subject is where the delivery is kept.
-func (d Delivery) Subject() string { return bus.State.Subject("deliveries", d.Receiver, d.ID) }
+func (d Delivery) Subject() string { return bus.DeliveryKey.Subject(d.Receiver, d.ID) }
 
 // Of returns the filter for a receiver's deliveries, or with no name, for all.
 func Of(receiver string) string {
 	if receiver == "" {
-		return bus.State.Under("deliveries")
+		return bus.DeliveryKey.Under()
 	}
-	return bus.State.Under("deliveries", receiver)
+	return bus.DeliveryKey.Under(receiver)
 }
 
 // List returns the deliveries that are still kept, the latest to change first.
@@ -74,16 +74,16 @@ func List(ctx context.Context, b *bus.Bus, receiver string) ([]Delivery, error) 
 
 // Resend queues a delivery that is over, whether it failed or not.
 func Resend(ctx context.Context, b *bus.Bus, id string) (Delivery, error) {
-	found, err := bus.Last[Delivery](ctx, b, bus.State.Subject("deliveries")+".*."+subject.Token(id))
+	found, err := bus.Last[Delivery](ctx, b, bus.DeliveryKey.Subject()+".*."+subject.Token(id))
 	if err != nil {
 		return Delivery{}, err
 	}
 	return bus.Update(ctx, b, found.Data.Subject(), func(d *Delivery) error {
 		switch d.State {
 		case "":
-			return backend.Errorf(backend.ErrNotFound, "there is no delivery %q", id)
+			return errs.NotFound("there is no delivery %q", id)
 		case Retrying, Queued:
-			return backend.Errorf(backend.ErrConflict, "delivery %s is still being tried", id)
+			return errs.Conflict("delivery %s is still being tried", id)
 		default:
 			d.State = Queued
 			d.Attempts = 0

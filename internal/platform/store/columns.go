@@ -9,16 +9,16 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// names writes a LowCardinality(String) column. ch-go's own keeps every value
+// dictionaryWriter writes a LowCardinality(String) column. ch-go's own keeps every value
 // and hashes each again; this hashes only a value that differs from the last.
-type names struct {
+type dictionaryWriter struct {
 	proto.ColLowCardinalityRaw
 	words proto.ColStr
 	index map[string]uint32
 	last  uint32
 }
 
-func (n *names) add(value string) {
+func (n *dictionaryWriter) add(value string) {
 	if len(n.Keys32) == 0 || string(n.words.RowBytes(int(n.last))) != value {
 		key, known := n.index[value]
 		if !known {
@@ -34,31 +34,31 @@ func (n *names) add(value string) {
 	n.Keys32 = append(n.Keys32, n.last)
 }
 
-func (n *names) column() proto.ColInput {
+func (n *dictionaryWriter) column() proto.ColInput {
 	n.Index = &n.words
 	n.Key = proto.KeyUInt32
 	return &n.ColLowCardinalityRaw
 }
 
-func (n *names) reset() {
+func (n *dictionaryWriter) reset() {
 	n.words.Reset()
 	n.Keys32 = n.Keys32[:0]
 	clear(n.index)
 }
 
-// readNames reads a LowCardinality(String) column with one allocation a block. ch-go's own makes one a row.
-type readNames struct {
+// dictionaryReader reads a LowCardinality(String) column with one allocation a block. ch-go's own makes one a row.
+type dictionaryReader struct {
 	proto.ColLowCardinalityRaw
-	words texts
+	words stringColumn
 }
 
-func newNames() *readNames {
-	n := &readNames{}
+func newDictionaryReader() *dictionaryReader {
+	n := &dictionaryReader{}
 	n.Index = &n.words
 	return n
 }
 
-func (n *readNames) at(row int) string {
+func (n *dictionaryReader) at(row int) string {
 	switch n.Key {
 	case proto.KeyUInt8:
 		return n.words.at(int(n.Keys8[row]))
@@ -71,83 +71,83 @@ func (n *readNames) at(row int) string {
 	}
 }
 
-// moments is a DateTime64(3) column of Unix milliseconds.
-type moments struct{ proto.ColInt64 }
+// timeColumn is a DateTime64(3) column of Unix milliseconds.
+type timeColumn struct{ proto.ColInt64 }
 
-func (moments) Type() proto.ColumnType { return "DateTime64(3, 'UTC')" }
+func (timeColumn) Type() proto.ColumnType { return "DateTime64(3, 'UTC')" }
 
-// quantities is a Decimal(38, 12) column.
-type quantities struct{ proto.ColDecimal128 }
+// quantityColumn is a Decimal(38, 12) column.
+type quantityColumn struct{ proto.ColDecimal128 }
 
-func (quantities) Type() proto.ColumnType { return "Decimal(38, 12)" }
+func (quantityColumn) Type() proto.ColumnType { return "Decimal(38, 12)" }
 
-// figures is a Decimal(76, 9) column.
-type figures struct{ proto.ColDecimal256 }
+// decimalColumn is a Decimal(76, 9) column.
+type decimalColumn struct{ proto.ColDecimal256 }
 
-func (figures) Type() proto.ColumnType { return "Decimal(76, 9)" }
+func (decimalColumn) Type() proto.ColumnType { return "Decimal(76, 9)" }
 
-func (f *figures) Append(x exact.Int) {
+func (f *decimalColumn) Append(x exact.Int) {
 	f.ColDecimal256.Append(
 		proto.Decimal256{Low: proto.UInt128{Low: x[0], High: x[1]}, High: proto.UInt128{Low: x[2], High: x[3]}},
 	)
 }
 
-func (f *figures) AppendArr(list []exact.Int) {
+func (f *decimalColumn) AppendArr(list []exact.Int) {
 	for _, x := range list {
 		f.Append(x)
 	}
 }
 
-func (f *figures) Row(i int) exact.Int {
+func (f *decimalColumn) Row(i int) exact.Int {
 	d := f.ColDecimal256[i]
 	return exact.Int{d.Low.Low, d.Low.High, d.High.Low, d.High.High}
 }
 
-// pairs writes a Map(String, String) column.
-type pairs struct {
+// mapColumn writes a Map(String, String) column.
+type mapColumn struct {
 	proto.ColMap[string, string]
 	keys, values proto.ColStr
 }
 
-func (p *pairs) add(key, value string) {
+func (p *mapColumn) add(key, value string) {
 	p.keys.Append(key)
 	p.values.Append(value)
 }
 
-func (p *pairs) endRow() { p.Offsets.Append(uint64(p.keys.Rows())) }
+func (p *mapColumn) endRow() { p.Offsets.Append(uint64(p.keys.Rows())) }
 
-func (p *pairs) addRow(row map[string]string) {
+func (p *mapColumn) addRow(row map[string]string) {
 	for key, value := range row {
 		p.add(key, value)
 	}
 	p.endRow()
 }
 
-func (p *pairs) column() proto.ColInput {
+func (p *mapColumn) column() proto.ColInput {
 	p.Keys = &p.keys
 	p.Values = &p.values
 	return &p.ColMap
 }
 
-func (p *pairs) reset() {
+func (p *mapColumn) reset() {
 	p.Offsets.Reset()
 	p.keys.Reset()
 	p.values.Reset()
 }
 
-// texts reads a String column with one allocation a block, not one a row.
-type texts struct {
+// stringColumn reads a String column with one allocation a block, not one a row.
+type stringColumn struct {
 	proto.ColStr
 	all string
 }
 
-func (t *texts) DecodeColumn(r *proto.Reader, rows int) error {
+func (t *stringColumn) DecodeColumn(r *proto.Reader, rows int) error {
 	err := t.ColStr.DecodeColumn(r, rows)
 	t.all = string(t.Buf)
 	return err
 }
 
-func (t *texts) at(i int) string { return t.all[t.Pos[i].Start:t.Pos[i].End] }
+func (t *stringColumn) at(i int) string { return t.all[t.Pos[i].Start:t.Pos[i].End] }
 
 func date(atMs int64) proto.Date32 {
 	return proto.Date32(timeline.Floor(atMs, timeline.Day) / timeline.Day)

@@ -11,8 +11,8 @@ import (
 	"github.com/ClickHouse/ch-go/proto"
 )
 
-// stamps has, for each table that a backup holds, what gives the stream sequence that a row dates from.
-var stamps = map[string]string{
+// sequenceColumns has, for each table that a backup holds, what gives the stream sequence that a row dates from.
+var sequenceColumns = map[string]string{
 	"records": sequenceOf(
 		"position",
 	),
@@ -35,11 +35,11 @@ type Column struct {
 // Tables returns the columns of each table that a backup holds.
 func (s *Store) Tables(ctx context.Context) (map[string][]Column, error) {
 	tables := map[string][]Column{}
-	for _, table := range slices.Sorted(maps.Keys(stamps)) {
+	for _, table := range slices.Sorted(maps.Keys(sequenceColumns)) {
 		columns, err := list[Column](
 			ctx,
 			s,
-			"SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+text(
+			"SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+quote(
 				table,
 			)+" ORDER BY position",
 		)
@@ -53,14 +53,14 @@ func (s *Store) Tables(ctx context.Context) (map[string][]Column, error) {
 
 const copyBytes = 4 << 20
 
-// Copy visits a table's rows up to a sequence, in chunks of whole rows in ClickHouse's RowBinary format.
-func (s *Store) Copy(ctx context.Context, table string, through uint64, visit func(chunk []byte) error) error {
+// Export visits a table's rows up to a sequence, in chunks of whole rows in ClickHouse's RowBinary format.
+func (s *Store) Export(ctx context.Context, table string, through uint64, visit func(chunk []byte) error) error {
 	var rows proto.ColStr
 	var chunk []byte
 	sql := fmt.Sprintf(
 		"SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048",
 		table,
-		stamps[table],
+		sequenceColumns[table],
 		through,
 	)
 	err := s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&rows}, func(count int) (err error) {
@@ -78,20 +78,20 @@ func (s *Store) Copy(ctx context.Context, table string, through uint64, visit fu
 	return visit(chunk)
 }
 
-// Paste inserts a chunk from Copy, which was made when the table had some columns.
-func (s *Store) Paste(ctx context.Context, table string, columns []Column, chunk []byte) error {
+// Import inserts a chunk from Copy, which was made when the table had some columns.
+func (s *Store) Import(ctx context.Context, table string, columns []Column, chunk []byte) error {
 	names := make([]string, len(columns))
 	structure := make([]string, len(columns))
 	for i, column := range columns {
 		names[i] = column.Name
 		structure[i] = column.Name + " " + column.Type
 	}
-	if stamps[table] == "" || len(names) == 0 ||
+	if sequenceColumns[table] == "" || len(names) == 0 ||
 		slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
 		return fmt.Errorf("%q is not a table of this release", table)
 	}
 	return s.exec(ctx, fmt.Sprintf("INSERT INTO %s (%s) SELECT * FROM format(RowBinary, %s, unhex('%x'))",
-		table, strings.Join(names, ", "), text(strings.Join(structure, ", ")), chunk))
+		table, strings.Join(names, ", "), quote(strings.Join(structure, ", ")), chunk))
 }
 
 // CountStored returns how many distinct records are stored, voided and restated ones too.

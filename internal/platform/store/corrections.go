@@ -31,15 +31,15 @@ type Match struct {
 
 // keys tests the columns that records and voids share.
 func (f RecordFilter) keys() string {
-	where := "time >= " + moment(f.FromMs)
+	where := "time >= " + timestamp(f.FromMs)
 	if f.ToMs != 0 {
-		where += " AND time < " + moment(f.ToMs)
+		where += " AND time < " + timestamp(f.ToMs)
 	}
 	if f.Account != "" {
-		where += " AND account = " + text(f.Account)
+		where += " AND account = " + quote(f.Account)
 	}
 	if f.Resource != "" {
-		where += " AND resource = " + text(f.Resource)
+		where += " AND resource = " + quote(f.Resource)
 	}
 	return where
 }
@@ -50,10 +50,10 @@ func (f RecordFilter) sql() string {
 		where = f.Rated.sql(f)
 	}
 	if len(f.IDs) > 0 {
-		where += " AND " + among("id", f.IDs)
+		where += " AND " + oneOf("id", f.IDs)
 	}
 	for _, match := range f.Where {
-		where += " AND " + field(match.Field) + " = " + text(match.Value)
+		where += " AND " + field(match.Field) + " = " + quote(match.Value)
 	}
 	return where
 }
@@ -68,7 +68,7 @@ func (s *Store) Void(ctx context.Context, filter RecordFilter, correction string
 			"INSERT INTO voids SELECT account, resource, time, position, %d, %s FROM records WHERE %s AND position < %[1]d"+
 				" AND position NOT IN (SELECT position FROM voids WHERE %[4]s AND voided_at < %[1]d)",
 			at,
-			text(correction),
+			quote(correction),
 			filter.sql(),
 			filter.keys(),
 		),
@@ -124,7 +124,7 @@ func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, li
 			cloud, user, instance, id, source, work, work_closed, attributes, CAST(correction AS String) AS correction
 		FROM (SELECT * FROM records WHERE %s ORDER BY time, position LIMIT 1 BY position LIMIT %d OFFSET %d) AS r
 		LEFT ANY JOIN (SELECT position, correction FROM voids WHERE %s) AS v USING position ORDER BY time_ms, position`,
-			millis("time"), millis("end"), filter.sql(), limit, offset, filter.reach().keys()),
+			millis("time"), millis("end"), filter.sql(), limit, offset, filter.widened().keys()),
 	)
 	records := make([]StoredRecord, len(rows))
 	for i, row := range rows {
@@ -140,8 +140,8 @@ func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, li
 	return records, err
 }
 
-// Census counts a filter's records that are not voided, by account.
-type Census struct {
+// RecordCount counts a filter's records that are not voided, by account.
+type RecordCount struct {
 	Account string `ch:"account"`
 	Records uint64 `ch:"records"`
 	// FirstMs and LastMs are the times of the first and last.
@@ -150,32 +150,32 @@ type Census struct {
 }
 
 // CountRecords counts, for each account, the records that a filter picks and no correction has withdrawn.
-func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]Census, error) {
-	return list[Census](
+func (s *Store) CountRecords(ctx context.Context, filter RecordFilter) ([]RecordCount, error) {
+	return list[RecordCount](
 		ctx,
 		s,
 		"SELECT account, uniqExact(position) AS records, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+
-			" AS last_ms FROM records WHERE "+filter.standing()+" GROUP BY account ORDER BY account",
+			" AS last_ms FROM records WHERE "+filter.inEffect()+" GROUP BY account ORDER BY account",
 	)
 }
 
-// ImageCensus counts the records of one image version.
-type ImageCensus struct {
+// ImageCount counts the records of one image version.
+type ImageCount struct {
 	Image   string `ch:"image"`
 	Version string `ch:"version"`
 	Records uint64 `ch:"records"`
 }
 
 // CountImages is CountRecords by image version.
-func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCensus, error) {
-	return list[ImageCensus](
+func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCount, error) {
+	return list[ImageCount](
 		ctx,
 		s,
 		"SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
-			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.standing()+" GROUP BY image, version ORDER BY image, version",
+			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.inEffect()+" GROUP BY image, version ORDER BY image, version",
 	)
 }
 
-func (f RecordFilter) standing() string {
+func (f RecordFilter) inEffect() string {
 	return f.sql() + " AND position NOT IN (SELECT position FROM voids WHERE " + f.keys() + ")"
 }

@@ -94,5 +94,5 @@ func (s *Store) ScanIDs(ctx context.Context, partitions []int, visit func([]usag
 func (s *Store) count(ctx context.Context, sql string) (uint64, error) {
 	var count uint64
 	err := s.conn.QueryRow(ctx, sql).Scan(&count)
-	return count, failure(err)
+	return count, wrapError(err)
 }

@@ -127,7 +127,7 @@ func (s *Store) migrate(ctx context.Context, l layout, deployment string) error 
 		}
 		statements = append(
 			statements,
-			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, text(deployment)),
+			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, quote(deployment)),
 		)
 		for _, statement := range statements {
 			if err := s.exec(ctx, statement); err != nil {

@@ -17,7 +17,7 @@ func (e Exclusions) outside(column string) string {
 	}
 	var accounts, starts, ends []string
 	for account, span := range e {
-		accounts = append(accounts, text(account))
+		accounts = append(accounts, quote(account))
 		starts = append(starts, fmt.Sprint(span.Start))
 		ends = append(ends, fmt.Sprint(span.End))
 	}
@@ -35,14 +35,19 @@ func (e Exclusions) outside(column string) string {
 // depends on: the last of each series of some resources, those that close a
 // unit of work, and all from the start of a unit that is not closed inside the span.
 // It returns how many it deleted.
-func (s *Store) Prune(ctx context.Context, account string, span timeline.Span, serial []string) (uint64, error) {
-	own := "account = " + text(account)
-	unfinished, err := list[Moment](
+func (s *Store) Prune(
+	ctx context.Context,
+	account string,
+	span timeline.Span,
+	seriesResources []string,
+) (uint64, error) {
+	own := "account = " + quote(account)
+	unfinished, err := list[AccountTime](
 		ctx,
 		s,
 		fmt.Sprintf(`SELECT account, %s AS ms FROM work_records WHERE %s AND time >= %s AND work NOT IN
 		(SELECT work FROM work_units FINAL WHERE %[2]s AND state != 'open' AND closed < %[4]s) GROUP BY account`,
-			millis("min(time)"), own, moment(span.Start), moment(span.End)),
+			millis("min(time)"), own, timestamp(span.Start), timestamp(span.End)),
 	)
 	if err != nil {
 		return 0, err
@@ -51,13 +56,13 @@ func (s *Store) Prune(ctx context.Context, account string, span timeline.Span, s
 		span.End = min(span.End, first.Ms)
 	}
 	own += " AND " + within("time", span)
-	doomed := own + " AND NOT work_closed"
-	if len(serial) > 0 {
+	deletable := own + " AND NOT work_closed"
+	if len(seriesResources) > 0 {
 		// The list is fixed first, so that the deletion reads no table that it is changing.
 		last, err := list[struct {
 			Position uint64 `ch:"last"`
 		}](ctx, s, fmt.Sprintf("SELECT argMax(position, (time, position)) AS last FROM records WHERE %s AND %s AND position NOT IN (SELECT position FROM voids WHERE %[1]s) GROUP BY resource, %[3]s",
-			own, among("resource", serial), seriesColumns))
+			own, oneOf("resource", seriesResources), seriesColumns))
 		if err != nil {
 			return 0, err
 		}
@@ -65,12 +70,12 @@ func (s *Store) Prune(ctx context.Context, account string, span timeline.Span, s
 		for _, row := range last {
 			kept = fmt.Appendf(kept, ",%d", row.Position)
 		}
-		doomed += " AND position NOT IN (" + string(kept) + ")"
+		deletable += " AND position NOT IN (" + string(kept) + ")"
 	}
-	count, err := s.count(ctx, countRecords(doomed))
+	count, err := s.count(ctx, countRecords(deletable))
 	if count == 0 {
 		return 0, err
 	}
 	// A lightweight delete hides the rows at once, and merges free their space.
-	return count, s.exec(ctx, "DELETE FROM records WHERE "+doomed)
+	return count, s.exec(ctx, "DELETE FROM records WHERE "+deletable)
 }

@@ -11,8 +11,8 @@ type Rated struct {
 	HoldMs int64
 }
 
-// reach returns the filter with its range opened to every record that it may keep.
-func (f RecordFilter) reach() RecordFilter {
+// widened returns the filter with its range opened to every record that it may keep.
+func (f RecordFilter) widened() RecordFilter {
 	if f.Rated != nil && f.Rated.HoldMs > 0 {
 		f.FromMs = 0
 	}
@@ -20,7 +20,7 @@ func (f RecordFilter) reach() RecordFilter {
 }
 
 func (r *Rated) sql(f RecordFilter) string {
-	keys := f.reach().keys()
+	keys := f.widened().keys()
 	voidedBy := func(sequence uint64) string {
 		return "position IN (SELECT position FROM voids WHERE " + keys + " AND " + arrivedBy(
 			"voided_at",
@@ -31,9 +31,9 @@ func (r *Rated) sql(f RecordFilter) string {
 	if r.HoldMs > 0 {
 		where += fmt.Sprintf(
 			" AND (time >= %s OR end > %[1]s OR end = %s AND time > %s)",
-			moment(f.FromMs),
-			moment(0),
-			moment(f.FromMs-r.HoldMs),
+			timestamp(f.FromMs),
+			timestamp(0),
+			timestamp(f.FromMs-r.HoldMs),
 		)
 	}
 	// A record is behind a change if it stood at just one of the two points.

@@ -20,22 +20,22 @@ type Arrival struct {
 
 // RecordBatch gathers records for one insert. Its zero value is ready, and Reset keeps its buffers.
 type RecordBatch struct {
-	account, resource, cloud, user, source names
-	time, end                              moments
+	account, resource, cloud, user, source dictionaryWriter
+	time, end                              timeColumn
 	position                               proto.ColUInt64
 	instance, id, work                     proto.ColStr
-	quantity                               quantities
+	quantity                               quantityColumn
 	workClosed, backfill                   proto.ColBool
-	attributes                             pairs
+	attributes                             mapColumn
 
 	ofWork workIndex
 }
 
 type workIndex struct {
-	account, resource names
+	account, resource dictionaryWriter
 	work              proto.ColStr
 	position          proto.ColUInt64
-	time, end         moments
+	time, end         timeColumn
 	closes            proto.ColBool
 }
 
@@ -78,7 +78,7 @@ func (b *RecordBatch) HasWork() bool { return b.ofWork.position.Rows() > 0 }
 
 // Reset empties the batch.
 func (b *RecordBatch) Reset() {
-	for _, column := range []*names{&b.account, &b.resource, &b.cloud, &b.user, &b.source} {
+	for _, column := range []*dictionaryWriter{&b.account, &b.resource, &b.cloud, &b.user, &b.source} {
 		column.reset()
 	}
 	proto.Reset(&b.time, &b.end, &b.position, &b.instance, &b.id, &b.work, &b.quantity, &b.workClosed, &b.backfill)

@@ -30,7 +30,7 @@ type RowVisitor func(account string, row *aggregate.Row) error
 const seriesColumns = "account, cloud, user, instance"
 
 func (s Selection) keys() string {
-	return among("account", s.Accounts) + " AND resource = " + text(s.Resource)
+	return oneOf("account", s.Accounts) + " AND resource = " + quote(s.Resource)
 }
 
 // in keeps the selection's records of another span.
@@ -43,7 +43,7 @@ func (s Selection) voidedIn(span timeline.Span) string {
 		" AND " + arrivedBy("voided_at", s.Through) + ")"
 }
 
-func (s Selection) standingIn(span timeline.Span) string {
+func (s Selection) inEffectIn(span timeline.Span) string {
 	return s.in(span) + " AND NOT " + s.voidedIn(span)
 }
 
@@ -57,7 +57,7 @@ func (s *Store) Scan(ctx context.Context, selection Selection, visit RowVisitor)
 // which some record from before it has an end after atMs.
 func (s *Store) HeldInto(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
 	// Most deployments have no such record, and this asks only the index on end.
-	held := selection.in(timeline.Span{End: selection.Span.Start}) + " AND end > " + moment(atMs)
+	held := selection.in(timeline.Span{End: selection.Span.Start}) + " AND end > " + timestamp(atMs)
 	earliest, err := list[struct {
 		Ms int64 `ch:"ms"`
 	}](ctx, s, "SELECT "+millis("min(time)")+" AS ms FROM records WHERE "+held+" HAVING count() > 0")
@@ -74,8 +74,8 @@ func (s *Store) ReadBefore(ctx context.Context, selection Selection, atMs int64,
 		ctx,
 		selection,
 		0,
-		"SELECT "+seriesColumns+" FROM records WHERE "+selection.standingIn(selection.Span)+
-			" GROUP BY "+seriesColumns+" HAVING min(time) >= "+moment(atMs),
+		"SELECT "+seriesColumns+" FROM records WHERE "+selection.inEffectIn(selection.Span)+
+			" GROUP BY "+seriesColumns+" HAVING min(time) >= "+timestamp(atMs),
 		visit,
 	)
 }
@@ -89,20 +89,20 @@ func (s *Store) lastBefore(
 ) error {
 	// Grouping keeps one row a series in memory, where a sort would keep all of history.
 	before := timeline.Span{Start: fromMs, End: selection.Span.Start}
-	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.standingIn(before) +
+	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.inEffectIn(before) +
 		" AND (" + seriesColumns + ") IN (" + series + ") GROUP BY " + seriesColumns
 	return s.rows(ctx, selection, "0", selection.in(before)+" AND position IN ("+last+")", visit)
 }
 
 func (s *Store) rows(ctx context.Context, selection Selection, voided, tail string, visit RowVisitor) error {
 	var (
-		account, cloud, user = newNames(), newNames(), newNames()
-		time, end            moments
+		account, cloud, user = newDictionaryReader(), newDictionaryReader(), newDictionaryReader()
+		time, end            timeColumn
 		position             proto.ColUInt64
-		quantity             quantities
-		instance             texts
+		quantity             quantityColumn
+		instance             stringColumn
 		void                 proto.ColUInt8
-		fields               = make([]texts, len(selection.Fields))
+		fields               = make([]stringColumn, len(selection.Fields))
 	)
 	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, &void}
 	var sql strings.Builder
@@ -141,24 +141,24 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 	})
 }
 
-// Moment is a time in an account's usage.
-type Moment struct {
+// AccountTime is a time in an account's usage.
+type AccountTime struct {
 	Account string `ch:"account"`
 	Ms      int64  `ch:"ms"`
 }
 
 // ReadAfter returns the block of the first record after the selection, for
 // each series that has a selected record which arrived, or was voided, after a sequence.
-func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64) ([]Moment, error) {
+func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64) ([]AccountTime, error) {
 	changed := fmt.Sprintf("SELECT %s FROM records WHERE %s AND (NOT %s OR %s)",
 		seriesColumns, selection.in(selection.Span), arrivedBy("position", since), selection.voidedIn(selection.Span))
-	return list[Moment](ctx, s, fmt.Sprintf(
+	return list[AccountTime](ctx, s, fmt.Sprintf(
 		"SELECT DISTINCT account, intDiv(%s, %d) * %[2]d AS ms FROM records WHERE %s AND (%s) IN (%s) GROUP BY %[4]s",
 		millis(
 			"min(time)",
 		),
 		aggregate.BlockMs,
-		selection.standingIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
+		selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
 		seriesColumns,
 		changed,
 	))
@@ -177,9 +177,9 @@ type Extent struct {
 // Extents lists the extents of the records dated, or ending, after a moment,
 // for some accounts or for all. It reads the time of each of those records.
 func (s *Store) Extents(ctx context.Context, afterMs int64, accounts ...string) ([]Extent, error) {
-	where := "(time >= " + moment(afterMs) + " OR end > " + moment(afterMs) + ")"
+	where := "(time >= " + timestamp(afterMs) + " OR end > " + timestamp(afterMs) + ")"
 	if len(accounts) > 0 {
-		where += " AND " + among("account", accounts)
+		where += " AND " + oneOf("account", accounts)
 	}
 	return list[Extent](
 		ctx,
@@ -195,19 +195,22 @@ func (s *Store) Extents(ctx context.Context, afterMs int64, accounts ...string) 
 func (s *Store) HasLive(ctx context.Context, account string, resources []string, span timeline.Span) (bool, error) {
 	count, err := s.count(
 		ctx,
-		"SELECT count() FROM (SELECT 1 FROM records WHERE account = "+text(
+		"SELECT count() FROM (SELECT 1 FROM records WHERE account = "+quote(
 			account,
-		)+" AND "+among(
+		)+" AND "+oneOf(
 			"resource",
 			resources,
 		)+
-			" AND NOT backfill AND (time >= "+moment(
+			" AND NOT backfill AND (time >= "+timestamp(
 			span.Start,
-		)+" OR end > "+moment(
+		)+" OR end > "+timestamp(
 			span.Start,
-		)+") AND time < "+moment(
+		)+") AND time < "+timestamp(
 			span.End,
 		)+" LIMIT 1)",
 	)
 	return count > 0, err
 }
+
+// Key returns the account and resource that the extent is of.
+func (e Extent) Key() Key { return Key{Account: e.Account, Resource: e.Resource} }

@@ -7,11 +7,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// text is the only way that a user's text enters a query. It writes all but
+// quote is the only way that a user's text enters a query. It writes all but
 // letters and digits as hex escapes, so that neither ClickHouse nor a driver
 // can see a quote or a placeholder in it. (The drivers' own parameters escape
 // less, and can't carry a list.)
-func text(value string) string {
+func quote(value string) string {
 	const hex = "0123456789ABCDEF"
 	literal := append(make([]byte, 0, len(value)+8), '\'')
 	for _, c := range []byte(value) {
@@ -24,24 +24,24 @@ func text(value string) string {
 	return string(append(literal, '\''))
 }
 
-// among tests a column against a list of values, which must not be empty.
-func among(column string, values []string) string {
+// oneOf tests a column against a list of values, which must not be empty.
+func oneOf(column string, values []string) string {
 	if len(values) == 1 {
-		return column + " = " + text(values[0])
+		return column + " = " + quote(values[0])
 	}
 	literals := make([]string, len(values))
 	for i, value := range values {
-		literals[i] = text(value)
+		literals[i] = quote(value)
 	}
 	return column + " IN (" + strings.Join(literals, ",") + ")"
 }
 
-func moment(atMs int64) string {
+func timestamp(atMs int64) string {
 	return fmt.Sprintf("fromUnixTimestamp64Milli(%d, 'UTC')", min(max(atMs, 0), timeline.Forever))
 }
 
 func within(column string, span timeline.Span) string {
-	return column + " >= " + moment(span.Start) + " AND " + column + " < " + moment(span.End)
+	return column + " >= " + timestamp(span.Start) + " AND " + column + " < " + timestamp(span.End)
 }
 
 func millis(expression string) string { return "toUnixTimestamp64Milli(" + expression + ")" }
@@ -52,7 +52,7 @@ func field(name string) string {
 	case "cloud", "user", "instance", "source", "work", "id", "work_closed", "backfill":
 		return "CAST(" + name + " AS String)"
 	}
-	return "attributes[" + text(name) + "]"
+	return "attributes[" + quote(name) + "]"
 }
 
 // countRecords counts without twins, and without holding every position in memory.

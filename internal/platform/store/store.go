@@ -135,7 +135,7 @@ func bulkOptions(parsed *clickhouse.Options, database string) ch.Options {
 	options := ch.Options{
 		Address: parsed.Addr[0], Database: database, User: parsed.Auth.Username, Password: parsed.Auth.Password,
 		ClientName: "headroom", ReadTimeout: readTimeout, HandshakeTimeout: readTimeout,
-		Dialer: &rotation{addresses: parsed.Addr, tls: parsed.TLS},
+		Dialer: &roundRobinDialer{addresses: parsed.Addr, tls: parsed.TLS},
 	}
 	if parsed.Compression != nil && parsed.Compression.Method != clickhouse.CompressionNone {
 		options.Compression = ch.CompressionLZ4
@@ -143,14 +143,14 @@ func bulkOptions(parsed *clickhouse.Options, database string) ch.Options {
 	return options
 }
 
-// rotation dials the addresses of a DSN in turn, so that a retry reaches another replica.
-type rotation struct {
+// roundRobinDialer dials the addresses of a DSN in turn, so that a retry reaches another replica.
+type roundRobinDialer struct {
 	addresses []string
 	tls       *tls.Config
 	next      atomic.Uint64
 }
 
-func (r *rotation) DialContext(ctx context.Context, network, _ string) (conn net.Conn, err error) {
+func (r *roundRobinDialer) DialContext(ctx context.Context, network, _ string) (conn net.Conn, err error) {
 	dialer := &net.Dialer{Timeout: dialTimeout}
 	for range r.addresses {
 		address := r.addresses[r.next.Add(1)%uint64(len(r.addresses))]
@@ -177,13 +177,13 @@ func (s *Store) Close() {
 	_ = s.conn.Close() // nothing is in flight
 }
 
-func (s *Store) exec(ctx context.Context, sql string) error { return failure(s.conn.Exec(ctx, sql)) }
+func (s *Store) exec(ctx context.Context, sql string) error { return wrapError(s.conn.Exec(ctx, sql)) }
 
 // list runs a query whose columns are named by the `ch` tags of T.
 func list[T any](ctx context.Context, s *Store, sql string) ([]T, error) {
 	var rows []T
 	err := s.conn.Select(ctx, &rows, sql)
-	return rows, failure(err)
+	return rows, wrapError(err)
 }
 
 // stream runs a query, and calls block each time that it has refilled columns.
@@ -209,7 +209,7 @@ func (s *Store) stream(
 	if own != nil {
 		return own
 	}
-	return failure(err)
+	return wrapError(err)
 }
 
 // do drops the connection of a query that fails. The pool would sometimes keep
@@ -231,13 +231,13 @@ func (s *Store) insert(ctx context.Context, table string, input proto.Input) err
 	if input[0].Data.Rows() == 0 {
 		return nil
 	}
-	return failure(s.do(ctx, ch.Query{Body: input.Into(table), Input: input}))
+	return wrapError(s.do(ctx, ch.Query{Body: input.Into(table), Input: input}))
 }
 
 // ErrUnavailable wraps every failure of ClickHouse or of the way to it.
 var ErrUnavailable = errors.New("ClickHouse")
 
-func failure(err error) error {
+func wrapError(err error) error {
 	if err == nil {
 		return nil
 	}

@@ -108,7 +108,7 @@ func TestReplicatedSchemaParses(t *testing.T) {
 		t.Fatalf("%v, error %v", statements, err)
 	}
 	for _, statement := range statements {
-		if _, err := s.count(t.Context(), "SELECT length(formatQuery("+text(statement)+"))"); err != nil {
+		if _, err := s.count(t.Context(), "SELECT length(formatQuery("+quote(statement)+"))"); err != nil {
 			t.Error(err)
 		}
 	}

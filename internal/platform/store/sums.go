@@ -13,7 +13,7 @@ import (
 // Block is 15 minutes of an account's step sums for a resource.
 type Block struct {
 	Account, Resource string
-	Shape             uint64
+	ConfigHash        uint64
 	StartMs           int64
 	// Version is the sequence of the last message that the block takes in.
 	Version uint64
@@ -25,8 +25,8 @@ type Block struct {
 
 // BlockBatch gathers blocks for one insert.
 type BlockBatch struct {
-	account, resource                   names
-	start                               moments
+	account, resource                   dictionaryWriter
+	start                               timeColumn
 	shape, version, records, superseded proto.ColUInt64
 	total, parts                        proto.ColStr
 }
@@ -35,7 +35,7 @@ type BlockBatch struct {
 func (b *BlockBatch) Add(block *Block) {
 	b.account.add(block.Account)
 	b.resource.add(block.Resource)
-	b.shape.Append(block.Shape)
+	b.shape.Append(block.ConfigHash)
 	b.start.Append(block.StartMs)
 	b.version.Append(block.Version)
 	b.records.Append(block.Records)
@@ -60,10 +60,10 @@ func (s *Store) InsertBlocks(ctx context.Context, b *BlockBatch) error {
 
 // BlockSelection picks the blocks of one resource that start in a span.
 type BlockSelection struct {
-	Resource string
-	Shape    uint64
-	Accounts []string
-	Span     timeline.Span
+	Resource   string
+	ConfigHash uint64
+	Accounts   []string
+	Span       timeline.Span
 	// WithParts reads each block's Parts in place of its Total.
 	WithParts bool
 }
@@ -71,11 +71,11 @@ type BlockSelection struct {
 // ScanBlocks visits the selected blocks by account and time. A block is only valid during the call.
 func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit func(*Block) error) error {
 	var (
-		account = newNames()
-		start   moments
+		account = newDictionaryReader()
+		start   timeColumn
 		version proto.ColUInt64
 		packed  proto.ColStr
-		block   = Block{Resource: selection.Resource, Shape: selection.Shape}
+		block   = Block{Resource: selection.Resource, ConfigHash: selection.ConfigHash}
 	)
 	column := "total"
 	target := &block.Total
@@ -86,9 +86,9 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 	sql := fmt.Sprintf(
 		"SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
 		column,
-		among("account", selection.Accounts),
-		text(selection.Resource),
-		selection.Shape,
+		oneOf("account", selection.Accounts),
+		quote(selection.Resource),
+		selection.ConfigHash,
 		within("start", selection.Span),
 	)
 	return s.stream(
@@ -110,11 +110,11 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 	)
 }
 
-// Holding is what the step sums hold of an account's resource.
-type Holding struct {
+// BlockSummary is what the step sums hold of an account's resource.
+type BlockSummary struct {
 	Account    string `ch:"account"`
 	Resource   string `ch:"resource"`
-	Shape      uint64 `ch:"shape"`
+	ConfigHash uint64 `ch:"shape"`
 	Records    uint64 `ch:"standing"`
 	Superseded uint64 `ch:"fallen"`
 	// FirstMs and LastMs are the starts of the first and last block with a standing record.
@@ -122,18 +122,18 @@ type Holding struct {
 	LastMs  int64 `ch:"last_ms"`
 }
 
-// Holdings sums up the blocks that start in a span, for some accounts or for all.
-func (s *Store) Holdings(
+// SummarizeBlocks sums up the blocks that start in a span, for some accounts or for all.
+func (s *Store) SummarizeBlocks(
 	ctx context.Context,
 	span timeline.Span,
 	except Exclusions,
 	accounts ...string,
-) ([]Holding, error) {
+) ([]BlockSummary, error) {
 	where := within("start", span) + " AND " + except.outside("start")
 	if len(accounts) > 0 {
-		where += " AND " + among("account", accounts)
+		where += " AND " + oneOf("account", accounts)
 	}
-	return list[Holding](
+	return list[BlockSummary](
 		ctx,
 		s,
 		"SELECT account, resource, shape, sum(records) AS standing, sum(superseded) AS fallen, "+
@@ -154,7 +154,7 @@ type Key struct {
 func (s *Store) Keys(ctx context.Context, span timeline.Span, accounts ...string) ([]Key, error) {
 	where := within("start", span)
 	if len(accounts) > 0 {
-		where += " AND " + among("account", accounts)
+		where += " AND " + oneOf("account", accounts)
 	}
 	return list[Key](
 		ctx,
@@ -175,7 +175,7 @@ type Change struct {
 func (s *Store) Changes(ctx context.Context, span timeline.Span, after uint64, accounts ...string) ([]Change, error) {
 	where := fmt.Sprintf("%s AND version > %d", within("start", span), after)
 	if len(accounts) > 0 {
-		where += " AND " + among("account", accounts)
+		where += " AND " + oneOf("account", accounts)
 	}
 	return list[Change](
 		ctx,

@@ -10,9 +10,9 @@ import (
 func (s *Store) FirstUses(ctx context.Context, accounts ...string) (map[string]int64, error) {
 	where := "records > 0"
 	if len(accounts) > 0 {
-		where += " AND " + among("account", accounts)
+		where += " AND " + oneOf("account", accounts)
 	}
-	rows, err := list[Moment](
+	rows, err := list[AccountTime](
 		ctx,
 		s,
 		"SELECT account, "+millis("min(start)")+" AS ms FROM sums WHERE "+where+" GROUP BY account",
@@ -30,7 +30,7 @@ func (s *Store) ImageUses(ctx context.Context, image, version string) ([]Extent,
 		ctx,
 		s,
 		"SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
-			millis("max(end)")+" AS end_ms FROM records WHERE "+field(catalog.ImageAttribute)+" = "+text(image)+
-			" AND "+field(catalog.VersionAttribute)+" = "+text(version)+" GROUP BY account, resource ORDER BY account, resource",
+			millis("max(end)")+" AS end_ms FROM records WHERE "+field(catalog.ImageAttribute)+" = "+quote(image)+
+			" AND "+field(catalog.VersionAttribute)+" = "+quote(version)+" GROUP BY account, resource ORDER BY account, resource",
 	)
 }

@@ -29,11 +29,11 @@ type WindowDay struct {
 
 // WindowBatch gathers days for one insert.
 type WindowBatch struct {
-	account, resource, terms    names
+	account, resource, terms    dictionaryWriter
 	day                         proto.ColDate32
 	version                     proto.ColUInt64
 	bounds                      proto.ColInt64
-	usages, allowances, margins figures
+	usages, allowances, margins decimalColumn
 	boundEnds, ends             proto.ColUInt64
 }
 
@@ -63,7 +63,9 @@ func (b *WindowBatch) Bytes() int { return 104 * b.bounds.Rows() }
 // InsertWindows stores a batch, and empties it.
 func (s *Store) InsertWindows(ctx context.Context, b *WindowBatch) error {
 	defer func() { *b = WindowBatch{} }()
-	array := func(values *figures) proto.ColInput { return &proto.ColArr[exact.Int]{Offsets: b.ends, Data: values} }
+	array := func(values *decimalColumn) proto.ColInput {
+		return &proto.ColArr[exact.Int]{Offsets: b.ends, Data: values}
+	}
 	return s.insert(ctx, "window_days", proto.Input{
 		{Name: "account", Data: b.account.column()},
 		{Name: "resource", Data: b.resource.column()},
@@ -84,8 +86,8 @@ func (s *Store) InsertWindows(ctx context.Context, b *WindowBatch) error {
 func nearDays(span timeline.Span) string {
 	return fmt.Sprintf(
 		"day BETWEEN toDate32(%s) AND toDate32(%s)",
-		moment(span.Start)+" - INTERVAL 1 DAY",
-		moment(span.End+timeline.Day),
+		timestamp(span.Start)+" - INTERVAL 1 DAY",
+		timestamp(span.End+timeline.Day),
 	)
 }
 
@@ -94,18 +96,18 @@ func nearDays(span timeline.Span) string {
 func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, visit func(*WindowDay) error) error {
 	where := nearDays(span)
 	if key.Account != "" {
-		where += " AND account = " + text(key.Account)
+		where += " AND account = " + quote(key.Account)
 	}
 	if key.Resource != "" {
-		where += " AND resource = " + text(key.Resource)
+		where += " AND resource = " + quote(key.Resource)
 	}
 	var (
-		account, resource, terms = newNames(), newNames(), newNames()
+		account, resource, terms = newDictionaryReader(), newDictionaryReader(), newDictionaryReader()
 		day                      proto.ColDate32
 		bounds                   = new(proto.ColInt64).Array()
-		usages                   = proto.NewArray[exact.Int](new(figures))
-		allowances               = proto.NewArray[exact.Int](new(figures))
-		margins                  = proto.NewArray[exact.Int](new(figures))
+		usages                   = proto.NewArray[exact.Int](new(decimalColumn))
+		allowances               = proto.NewArray[exact.Int](new(decimalColumn))
+		margins                  = proto.NewArray[exact.Int](new(decimalColumn))
 	)
 	sql := "SELECT account, resource, terms, day, bounds, usages, allowances, margins FROM window_days FINAL WHERE " + where +
 		" ORDER BY account, resource, day SETTINGS max_block_size = 256"

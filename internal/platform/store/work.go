@@ -51,12 +51,12 @@ const WorkChunk = 20_000
 
 // ScanWork visits the selected units, WorkChunk at a time.
 func (s *Store) ScanWork(ctx context.Context, selection WorkSelection, visit func([]WorkRef) error) error {
-	scope := among("account", selection.Accounts) + " AND " + arrivedBy("position", selection.Through)
-	wanted := closeTime + " >= " + moment(selection.Span.Start) + " AND time < " + moment(selection.Span.End)
+	scope := oneOf("account", selection.Accounts) + " AND " + arrivedBy("position", selection.Through)
+	wanted := closeTime + " >= " + timestamp(selection.Span.Start) + " AND time < " + timestamp(selection.Span.End)
 	if selection.Touching {
 		wanted = "(account, work) IN (SELECT account, work FROM work_records WHERE " + scope + " AND " + wanted + ")"
 	} else {
-		wanted += " AND end < " + moment(selection.Span.End)
+		wanted += " AND end < " + timestamp(selection.Span.End)
 	}
 	// Paging by key holds no connection while visit makes queries of its own.
 	for after := "true"; ; {
@@ -71,7 +71,7 @@ func (s *Store) ScanWork(ctx context.Context, selection WorkSelection, visit fun
 			return err
 		}
 		last := refs[len(refs)-1]
-		after = fmt.Sprintf("(account > %s OR account = %[1]s AND work > %s)", text(last.Account), text(last.Work))
+		after = fmt.Sprintf("(account > %s OR account = %[1]s AND work > %s)", quote(last.Account), quote(last.Work))
 	}
 }
 
@@ -117,18 +117,18 @@ func (s *Store) WorkUnits(ctx context.Context, refs []WorkRef) ([]WorkUnit, erro
 		works[i] = ref.Work
 	}
 	return list[WorkUnit](ctx, s, "SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+
-		among("account", slices.Compact(accounts))+" AND "+among("work", works))
+		oneOf("account", slices.Compact(accounts))+" AND "+oneOf("work", works))
 }
 
 // InsertWorkUnits stores outcomes. Of two versions of one, the higher stands.
 func (s *Store) InsertWorkUnits(ctx context.Context, units []WorkUnit, version uint64) error {
 	var (
-		account, state, cloud, user names
+		account, state, cloud, user dictionaryWriter
 		work, reason                proto.ColStr
 		versions, records           proto.ColUInt64
 		revision                    proto.ColUInt32
-		opened, closed              moments
-		inputs, metrics             pairs
+		opened, closed              timeColumn
+		inputs, metrics             mapColumn
 	)
 	for _, unit := range units {
 		account.add(unit.Account)
@@ -181,10 +181,10 @@ type WorkFilter struct {
 func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, error) {
 	tests := []string{"true"}
 	if filter.Account != "" {
-		tests = append(tests, "account = "+text(filter.Account))
+		tests = append(tests, "account = "+quote(filter.Account))
 	}
 	if filter.Work != "" {
-		tests = append(tests, "work = "+text(filter.Work))
+		tests = append(tests, "work = "+quote(filter.Work))
 	}
 	where := strings.Join(tests, " AND ")
 	opened := "true"
@@ -207,10 +207,10 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	state := "state != 'open'"
 	order := "closed DESC"
 	if filter.State != "" {
-		state = "state = " + text(filter.State)
+		state = "state = " + quote(filter.State)
 	}
 	if filter.Costliest != "" {
-		order = "toDecimal128OrNull(metrics[" + text(filter.Costliest) + "], 12) DESC NULLS LAST"
+		order = "toDecimal128OrNull(metrics[" + quote(filter.Costliest) + "], 12) DESC NULLS LAST"
 	}
 	return list[WorkUnit](
 		ctx,

@@ -17,7 +17,7 @@ import (
 func (d *Demo) Buy(ctx context.Context, tokens *auth.Tokens, url string) {
 	// The first lease is short, so that a settlement is soon there to see.
 	length := time.Minute
-	bus.Keep(ctx, d.backend.Log, "demo buyer", func(ctx context.Context) error {
+	bus.KeepRunning(ctx, d.backend.Log, "demo buyer", func(ctx context.Context) error {
 		token, grant, err := tokens.Issue(ctx, auth.Grant{Name: author, Role: auth.Buyer, Account: buyer})
 		if err != nil {
 			return err

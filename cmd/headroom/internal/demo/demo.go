@@ -11,7 +11,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
@@ -29,23 +29,23 @@ type progress struct {
 
 // Demo is a deployment whose history has been loaded.
 type Demo struct {
-	backend *backend.Backend
+	backend *deployment.Deployment
 	world   world
 	sent    progress
 }
 
-func progressSubject() string { return bus.State.Subject("demo") }
+func progressSubject() string { return bus.DemoKey.Subject() }
 
 // Load applies the catalog, sends the history up to now, and invoices the cycles that have ended.
-func Load(ctx context.Context, b *backend.Backend) (*Demo, error) {
+func Load(ctx context.Context, b *deployment.Deployment) (*Demo, error) {
 	stored, err := bus.Last[progress](ctx, b.Bus, progressSubject())
 	if err != nil {
 		return nil, err
 	}
 	d := &Demo{backend: b, sent: stored.Data}
-	nowMs := timeline.Floor(b.NowMs(), livePace.levelsMs)
+	nowMs := timeline.Floor(b.Now().UnixMilli(), livePace.levelsMs)
 	if stored.Sequence == 0 {
-		if b.Terms().Version > 0 {
+		if b.Terms.Current().Version > 0 {
 			return nil, errors.New("the data directory holds a deployment that is not a demo: choose another")
 		}
 		startMs := timeline.Floor(nowMs, timeline.Day) - historyDays*timeline.Day
@@ -56,10 +56,10 @@ func Load(ctx context.Context, b *backend.Backend) (*Demo, error) {
 		}
 	}
 	d.world = newWorld(d.sent.StartMs, nowMs)
-	if b.Terms().Version == 0 {
+	if b.Terms.Current().Version == 0 {
 		source, err := d.world.catalog()
 		if err == nil {
-			_, _, err = b.Apply(ctx, "catalog.yaml", source, author)
+			_, _, err = b.Terms.Apply(ctx, "catalog.yaml", source, author)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("apply the demo's catalog: %w", err)
@@ -93,7 +93,7 @@ func (d *Demo) backfill(ctx context.Context, nowMs int64) error {
 
 // send submits what is dated from the last call up to a moment.
 func (d *Demo) send(ctx context.Context, toMs int64, p pace) error {
-	submission := d.backend.NewSubmission()
+	submission := d.backend.Submitter.NewSubmission()
 	submission.Backfill = p != livePace
 	for _, record := range d.world.records(timeline.Span{Start: d.sent.ThroughMs, End: toMs}, p) {
 		if err := submission.Add(ctx, &record); err != nil {
@@ -109,7 +109,7 @@ func (d *Demo) send(ctx context.Context, toMs int64, p pace) error {
 
 // invoice closes the past cycles, and has all but each account's last paid.
 func (d *Demo) invoice(ctx context.Context) error {
-	closed, err := invoicing.NewDesk(ctx, d.backend).CloseAll(ctx, "", invoicing.Order{By: author})
+	closed, err := d.backend.Invoicing.NewSession(ctx).CloseAll(ctx, "", invoicing.CloseOptions{By: author})
 	if err != nil {
 		return err
 	}
@@ -118,7 +118,7 @@ func (d *Demo) invoice(ctx context.Context) error {
 	}
 	for _, invoice := range closed.Invoices {
 		if d.backend.Now().Sub(invoice.End) > 7*24*time.Hour {
-			if _, err := invoicing.MarkPaid(ctx, d.backend, invoice.Account, invoice.Number, "", author); err != nil {
+			if _, err := d.backend.Invoicing.MarkPaid(ctx, invoice.Account, invoice.Number, "", author); err != nil {
 				return err
 			}
 		}
@@ -130,15 +130,15 @@ func (d *Demo) invoice(ctx context.Context) error {
 func (d *Demo) Run(ctx context.Context) {
 	b := d.backend
 	// However long the history took, the first burst is still to come.
-	d.world.liveMs = timeline.Floor(b.NowMs(), livePace.levelsMs)
+	d.world.liveMs = timeline.Floor(b.Now().UnixMilli(), livePace.levelsMs)
 	// One sender gets a resource's name wrong, so that there is a refusal to look at.
 	mistake := fmt.Appendf(nil, `[{"time":%q,"resource":"vcpus","quantity":8}]`, b.Now().UTC().Format(time.RFC3339))
 	if _, err := b.Bus.JS.Publish(ctx, subject.Usage("azure", "globex"), mistake); err != nil && ctx.Err() == nil {
 		b.Log.Warn("could not send the demo's mistaken record", "error", err)
 	}
-	bus.Keep(ctx, b.Log, "demo usage", func(ctx context.Context) error {
+	bus.KeepRunning(ctx, b.Log, "demo usage", func(ctx context.Context) error {
 		for {
-			nowMs := b.NowMs()
+			nowMs := b.Now().UnixMilli()
 			// A machine that has slept leaves a gap, and no flood.
 			d.sent.ThroughMs = max(d.sent.ThroughMs, nowMs-slowMs)
 			if err := d.send(ctx, nowMs+1, livePace); err != nil {
@@ -146,7 +146,7 @@ func (d *Demo) Run(ctx context.Context) {
 			}
 			if err := bus.Sleep(
 				ctx,
-				time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.NowMs())*time.Millisecond,
+				time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.Now().UnixMilli())*time.Millisecond,
 			); err != nil {
 				return err
 			}

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
 )
 
 const (
@@ -29,8 +29,8 @@ type Files struct {
 
 // Load sends the files through a backend on which a meter is running. Unless
 // SkipInvalid is set, it reports every bad row and then fails.
-func Load(ctx context.Context, b *backend.Backend, inputs Files) error {
-	submission := b.NewSubmission()
+func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
+	submission := b.Submitter.NewSubmission()
 	invalid := 0
 	ahead := 0
 	submission.Backfill = true
@@ -44,7 +44,7 @@ func Load(ctx context.Context, b *backend.Backend, inputs Files) error {
 		err := submission.Commit(ctx)
 		if err == nil && ahead > aheadBytes {
 			ahead = 0
-			_, err = b.SettleAll(ctx)
+			_, err = b.Usage.WaitAll(ctx)
 		}
 		return err
 	}

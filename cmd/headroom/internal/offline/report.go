@@ -12,10 +12,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/backend"
+	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -28,11 +29,11 @@ const (
 // Run is what was loaded.
 type Run struct {
 	// Unbilled is usage that the catalog doesn't cover.
-	Unbilled []backend.Unbilled
+	Unbilled []status.Unbilled
 	// Notes are what else a person should know about the result.
 	Notes []string
 
-	backend  *backend.Backend
+	backend  *deployment.Deployment
 	accounts []account
 }
 
@@ -46,12 +47,12 @@ type account struct {
 }
 
 // Open waits for the meter, and settles each account's range.
-func Open(ctx context.Context, b *backend.Backend, asked httpapi.Range) (*Run, error) {
-	views, err := b.SettleAll(ctx)
+func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*Run, error) {
+	views, err := b.Usage.WaitAll(ctx)
 	if err != nil {
 		return nil, err
 	}
-	status, err := b.Status(ctx)
+	status, err := b.Status.Read(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +60,7 @@ func Open(ctx context.Context, b *backend.Backend, asked httpapi.Range) (*Run, e
 	if err != nil {
 		return nil, err
 	}
-	terms := b.Terms()
+	terms := b.Terms.Current()
 	byAccount := map[string][]store.Extent{}
 	for _, name := range terms.Catalog.AccountNames() {
 		byAccount[name] = nil
@@ -148,7 +149,7 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 			if err != nil {
 				return nil, err
 			}
-			resources, err := r.backend.Resources(ctx, a.Terms, cycle.Span)
+			resources, err := r.backend.Usage.Resources(ctx, a.Terms, cycle.Span)
 			if err != nil {
 				return nil, err
 			}
@@ -164,8 +165,8 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 }
 
 // Windows returns the adaptive windows of the local days in the range.
-func (r *Run) Windows(ctx context.Context) ([]backend.Window, error) {
-	return each(ctx, r.accounts, func(ctx context.Context, a account) (shown []backend.Window, err error) {
+func (r *Run) Windows(ctx context.Context) ([]query.Window, error) {
+	return each(ctx, r.accounts, func(ctx context.Context, a account) (shown []query.Window, err error) {
 		keys, err := r.backend.Store.Keys(ctx, timeline.Always, a.Account.Name)
 		if err != nil {
 			return nil, err
@@ -177,12 +178,12 @@ func (r *Run) Windows(ctx context.Context) ([]backend.Window, error) {
 		slices.Sort(resources)
 		for _, resource := range slices.Compact(resources) {
 			key := store.Key{Account: a.Account.Name, Resource: resource}
-			windows, err := r.backend.Windows(ctx, a.view, key, a.span)
+			windows, err := r.backend.Usage.Windows(ctx, a.view, key, a.span)
 			if err != nil {
 				return nil, err
 			}
 			for _, w := range windows {
-				shown = append(shown, backend.NewWindow(key, w))
+				shown = append(shown, query.NewWindow(key, w))
 			}
 		}
 		return shown, nil

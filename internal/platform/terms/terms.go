@@ -1,0 +1,142 @@
+// Package terms keeps everything in force that is not usage: the catalog's versions, the image versions
+// registered beside it, the limits shifted by leases, and the history that retention has made final.
+package terms
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/margin"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/wakeup"
+)
+
+// Snapshot is the terms at one moment. It never changes, so it can be shared freely.
+type Snapshot struct {
+	// CatalogVersion is zero, and Catalog empty, until a catalog is applied.
+	CatalogVersion
+	// Catalog includes the registered image versions.
+	Catalog *catalog.Catalog
+
+	// shifts is by account, then by the subject that holds them.
+	shifts   map[string]map[string][]margin.Shift
+	releases map[string]catalog.Version
+	marks    map[string]RetentionMark
+	seen     sequences
+}
+
+// sequences holds the last stream sequence that was read of each kind of document.
+type sequences struct{ catalog, shifts, releases, marks uint64 }
+
+// Under returns the terms with another catalog, to which the registered image versions are added.
+func (s *Snapshot) Under(c *catalog.Catalog) *Snapshot {
+	next := *s
+	next.Catalog = c.WithVersions(slices.Collect(maps.Values(s.releases))...)
+	return &next
+}
+
+// Revision grows whenever leases or registered image versions change.
+func (s *Snapshot) Revision() uint64 { return max(s.seen.shifts, s.seen.releases) }
+
+// Of returns an account's terms. One that the catalog doesn't cover has no limits and no cycles.
+func (s *Snapshot) Of(account string) margin.Terms {
+	own := margin.NewTerms(s.Catalog, account)
+	for _, shifts := range s.shifts[account] {
+		own.Shifts = append(own.Shifts, shifts...)
+	}
+	return own
+}
+
+// Registry stores the terms in JetStream, and keeps a snapshot of them in memory.
+type Registry struct {
+	bus *bus.Bus
+	now func() time.Time
+
+	current    atomic.Pointer[Snapshot]
+	refreshing sync.Mutex
+	parsed     *lru.Cache[int, *catalog.Catalog]
+}
+
+// cachedCatalogs bounds the parsed versions of the catalog that are kept in memory.
+const cachedCatalogs = 16
+
+// NewRegistry returns a registry whose snapshot is empty until Refresh is called.
+func NewRegistry(b *bus.Bus, now func() time.Time) *Registry {
+	r := &Registry{bus: b, now: now}
+	r.parsed, _ = lru.New[int, *catalog.Catalog](cachedCatalogs) // fails only for a size below 1
+	r.current.Store(&Snapshot{Catalog: &catalog.Catalog{StepMs: timeline.Minute}})
+	return r
+}
+
+// Current returns the terms as last read. While Watch runs and NATS is reachable, that is at most a second ago.
+func (r *Registry) Current() *Snapshot { return r.current.Load() }
+
+// Refresh returns the terms with every change stored so far. If there is none, it returns the same Snapshot as before.
+func (r *Registry) Refresh(ctx context.Context) (*Snapshot, error) {
+	r.refreshing.Lock()
+	defer r.refreshing.Unlock()
+	before := r.Current()
+	next := new(*before)
+	for _, read := range []func(context.Context, *Snapshot) error{
+		r.readCatalog, r.readShifts, r.readReleases, r.readRetentionMarks,
+	} {
+		if err := read(ctx, next); err != nil {
+			return nil, fmt.Errorf("read the terms: %w", err)
+		}
+	}
+	if next.seen == before.seen {
+		return before, nil
+	}
+	if next.Version > 0 {
+		parsed, err := r.Catalog(ctx, next.Version)
+		if err != nil {
+			return nil, err
+		}
+		next = next.Under(parsed)
+	}
+	r.current.Store(next)
+	return next, nil
+}
+
+const changedSignal = "terms"
+
+// announce has every process read the terms again, and returns once this one has.
+func (r *Registry) announce(ctx context.Context) error {
+	_ = r.bus.Signal(changedSignal, nil) // the others also look every second
+	_, err := r.Refresh(ctx)
+	return err
+}
+
+// Watch keeps the snapshot fresh until ctx ends or something fails.
+func (r *Registry) Watch(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	changed := wakeup.New()
+	if err := r.bus.OnSignal(ctx, changedSignal, func([]byte) { changed.Notify() }); err != nil {
+		return err
+	}
+	for {
+		if err := changed.Wait(ctx, time.Second); err != nil {
+			return err
+		}
+		if _, err := r.Refresh(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// cloned is maps.Clone that never returns nil. A map is cloned before it changes, since older snapshots share it.
+func cloned[V any](m map[string]V) map[string]V {
+	clone := make(map[string]V, len(m))
+	maps.Copy(clone, m)
+	return clone
+}

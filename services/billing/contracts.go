@@ -1,0 +1,132 @@
+package billing
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/agents/command"
+	"github.com/headroom-metering/headroom/internal/billing/images"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
+)
+
+// contractRunner runs the maintenance contracts. Like the closer, it remembers only when each account next needs a visit.
+type contractRunner struct {
+	Bus      *bus.Bus
+	Terms    *terms.Registry
+	Images   *images.Service
+	Log      *slog.Logger
+	Now      func() time.Time
+	share    bus.Share
+	terms    *terms.Snapshot
+	accounts map[string]*contractState
+	// These are the last sequences read of each kind of news.
+	knownSeen, outcomesSeen uint64
+	started                 bool
+}
+
+type contractState struct {
+	// contracts is by image, as of the last visit.
+	contracts map[string]images.Contract
+	dueMs     int64
+}
+
+var allOutcomes = command.All + ".*.*"
+
+func newContractRunner(b *deployment.Deployment, share bus.Share) *contractRunner {
+	return &contractRunner{
+		Bus:      b.Bus,
+		Terms:    b.Terms,
+		Images:   b.Images,
+		Log:      b.Log,
+		Now:      b.Now,
+		share:    share,
+		accounts: map[string]*contractState{},
+	}
+}
+
+func (k *contractRunner) step(ctx context.Context) error {
+	if len(k.Terms.Current().Catalog.Images) == 0 {
+		return nil
+	}
+	if err := k.readChanges(ctx); err != nil {
+		return err
+	}
+	terms := k.Terms.Current()
+	nowMs := k.Now().UnixMilli()
+	changed := terms != k.terms
+	k.terms = terms
+	for name, h := range k.accounts {
+		if changed && h.dueMs > nowMs {
+			h.dueMs = k.due(name, h)
+		}
+		if h.dueMs > nowMs {
+			continue
+		}
+		if err := k.runContracts(ctx, name, h); ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			k.Log.Error("could not run a maintenance contract", "account", name, "error", err)
+			h.dueMs = nowMs + firstRetryMs
+		}
+	}
+	return nil
+}
+
+func (k *contractRunner) readChanges(ctx context.Context) error {
+	if !k.started {
+		// Every contract gets a first visit, which reads the outcomes so far.
+		last, err := bus.Last[accountField](ctx, k.Bus, allOutcomes)
+		if err != nil {
+			return err
+		}
+		k.outcomesSeen = last.Sequence
+		k.started = true
+	}
+	err := bus.Replay(ctx, k.Bus, invoicing.AllKnown, k.knownSeen, func(stored bus.Stored[accountField]) error {
+		if name := stored.Data.Account; k.share.Owns(k.Bus.Partition(name)) {
+			k.accounts[name] = &contractState{}
+		}
+		k.knownSeen = stored.Sequence
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return bus.Replay(ctx, k.Bus, allOutcomes, k.outcomesSeen, func(stored bus.Stored[accountField]) error {
+		if h := k.accounts[stored.Data.Account]; h != nil {
+			h.dueMs = 0
+		}
+		k.outcomesSeen = stored.Sequence
+		return nil
+	})
+}
+
+func (k *contractRunner) runContracts(ctx context.Context, name string, h *contractState) (err error) {
+	contracts := map[string]images.Contract{}
+	for _, s := range images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli()) {
+		contracts[s.Image], err = k.Images.Tend(ctx, name, s)
+		if err != nil {
+			return err
+		}
+	}
+	h.contracts = contracts
+	h.dueMs = k.due(name, h)
+	return nil
+}
+
+func (k *contractRunner) due(name string, h *contractState) int64 {
+	dueMs := timeline.Forever
+	for _, s := range images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli()) {
+		contract, visited := h.contracts[s.Image]
+		if !visited {
+			return 0
+		}
+		dueMs = min(dueMs, contract.Due(s))
+	}
+	return dueMs
+}

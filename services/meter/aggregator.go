@@ -1,0 +1,217 @@
+package meter
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
+	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
+)
+
+// A pass costs about the same for one new record as for a minute's worth. So unless a reader is waiting, the
+// aggregator pauses between passes: for a multiple of the time that the last one took, and longer under load.
+const (
+	minPassInterval    = 500 * time.Millisecond
+	passIntervalFactor = 4
+	busyPassInterval   = 10 * time.Second
+)
+
+// horizonLead keeps the sums a whole local day ahead of any record's time.
+const horizonLead = 2 * timeline.Day
+
+// aggregator is the stage that keeps the sums and windows up to date, and moves the checkpoints.
+type aggregator struct {
+	bus        *bus.Bus
+	store      *store.Store
+	terms      *terms.Registry
+	now        func() time.Time
+	metrics    *metrics
+	assignment *partitions.Assignment
+	watermarks *partitions.Watermarks
+
+	backlog *backlog
+	active  *activeKeys
+	// publishWork is whether the outcomes of units of work are published as well as stored.
+	publishWork bool
+
+	checkpoints map[int]bus.Stored[query.Checkpoint]
+	// through is the sequence that every partition has reached.
+	through uint64
+	// catalog is the version of the last pass, or -1 before the first.
+	catalog int
+	hasWork bool
+}
+
+func (a *aggregator) run(ctx context.Context) (err error) {
+	a.catalog = -1
+	a.checkpoints = map[int]bus.Stored[query.Checkpoint]{}
+	for _, partition := range a.assignment.Numbers {
+		a.checkpoints[partition] = a.assignment.Start(partition)
+	}
+	a.hasWork, err = a.store.HasWork(ctx)
+	if err != nil {
+		return err
+	}
+	var ended time.Time
+	var interval time.Duration
+	for {
+		work, due := a.backlog.takeIf(func(work changes) bool { return a.due(work, time.Since(ended), interval) })
+		if !due {
+			if err := a.backlog.changed.Wait(ctx, minPassInterval/2); err != nil {
+				return err
+			}
+			continue
+		}
+		started := time.Now()
+		work.through = max(work.through, a.assignment.Furthest())
+		if err := a.aggregate(ctx, work); err != nil {
+			return fmt.Errorf("aggregate up to message %d: %w", work.through, err)
+		}
+		ended = time.Now()
+		interval = max(minPassInterval, passIntervalFactor*ended.Sub(started))
+		a.metrics.passes.Observe(ended.Sub(started).Seconds())
+	}
+}
+
+// due reports whether it is time for a pass over some changes, after a pause of some length.
+func (a *aggregator) due(work changes, paused, interval time.Duration) bool {
+	if work.behind && work.through < a.assignment.Furthest() {
+		// Wait until replay passes the previous owner's checkpoint: rows with a lower version would be ignored.
+		return false
+	}
+	awaited := a.watermarks.Awaited.Load()
+	if a.through < awaited && a.through < work.through && (awaited <= work.through || !work.behind) {
+		return true
+	}
+	if work.behind || work.busy {
+		interval = max(busyPassInterval, 2*interval)
+	}
+	changed := work.through > a.through || a.terms.Current().Version != a.catalog || a.horizon(0) > a.lowestHorizon()
+	return changed && paused >= interval
+}
+
+// horizon returns the time up to which the sums must go, given the time of the latest record.
+func (a *aggregator) horizon(latestMs int64) int64 {
+	horizonMs := timeline.Ceil(max(a.now().UnixMilli(), latestMs), timeline.Day) + horizonLead
+	for _, checkpoint := range a.checkpoints {
+		horizonMs = max(horizonMs, checkpoint.Data.HorizonMs)
+	}
+	return horizonMs
+}
+
+func (a *aggregator) lowestHorizon() int64 {
+	lowest := timeline.Forever
+	for _, checkpoint := range a.checkpoints {
+		lowest = min(lowest, checkpoint.Data.HorizonMs)
+	}
+	return lowest
+}
+
+func (a *aggregator) aggregate(ctx context.Context, work changes) error {
+	current := a.terms.Current()
+	a.hasWork = a.hasWork || work.hasWork
+	p := &pass{
+		store:      a.store,
+		terms:      current,
+		assignment: a.assignment,
+		since:      a.through,
+		hasWork:    a.hasWork,
+		publish:    a.publishOutcomes,
+		days:       staleBlocks{},
+		view: query.View{
+			Records:   query.Records{Store: a.store, Catalog: current.Catalog, Through: work.through},
+			Summed:    current.Catalog,
+			HorizonMs: a.horizon(work.latestMs),
+			Live:      true,
+		},
+	}
+	earlier, err := a.earlierCatalogs(ctx, work, current.Version)
+	if err != nil {
+		return err
+	}
+	if err := p.markReconfigured(ctx, work.stale, earlier); err != nil {
+		return err
+	}
+	if err := p.markInsideHorizon(ctx, work.stale, a.lowestHorizon()); err != nil {
+		return err
+	}
+	if current.Version != a.catalog {
+		if err := p.markChangedLimits(ctx); err != nil {
+			return err
+		}
+	}
+	if err := p.recomputeSums(ctx, work.stale); err != nil {
+		return err
+	}
+	if err := p.recomputeWindows(ctx); err != nil {
+		return err
+	}
+	if err := a.saveCheckpoints(ctx, work, current.Version, p.view.HorizonMs); err != nil {
+		return err
+	}
+	a.through = work.through
+	a.catalog = current.Version
+	a.watermarks.Aggregated.Store(&p.view)
+	a.active.sumsChanged(p.days)
+	return nil
+}
+
+// earlierCatalogs returns the versions, other than the present one, that the stored
+// sums were computed under or that the changes were marked under.
+func (a *aggregator) earlierCatalogs(ctx context.Context, work changes, present int) ([]*catalog.Catalog, error) {
+	for _, checkpoint := range a.checkpoints {
+		if checkpoint.Data.Sequence > 0 {
+			work.catalogs[checkpoint.Data.Catalog] = true
+		}
+	}
+	var earlier []*catalog.Catalog
+	for version := range work.catalogs {
+		if version == present || version == 0 {
+			continue // without a catalog every record was refused
+		}
+		c, err := a.terms.Catalog(ctx, version)
+		if err != nil {
+			return nil, err
+		}
+		earlier = append(earlier, c)
+	}
+	return earlier, nil
+}
+
+func (a *aggregator) publishOutcomes(ctx context.Context, units []store.WorkUnit) error {
+	if !a.publishWork {
+		return nil
+	}
+	events := make([]bus.Event[query.WorkUnit], len(units))
+	for i, unit := range units {
+		events[i] = query.WorkEvent(a.bus, unit, a.now())
+	}
+	return bus.Publish(ctx, a.bus, events...)
+}
+
+// saveCheckpoints stores the checkpoint of each partition that has moved. A conflict
+// means that another meter has the partition too, and ends the session.
+func (a *aggregator) saveCheckpoints(ctx context.Context, work changes, catalog int, horizonMs int64) error {
+	for _, partition := range a.assignment.Numbers {
+		before := a.checkpoints[partition]
+		counts, read := work.counts[partition]
+		if !read && before.Data.Catalog == catalog && before.Data.HorizonMs == horizonMs {
+			continue
+		}
+		after := query.Checkpoint{
+			Sequence: work.through, Catalog: catalog, HorizonMs: horizonMs, Counts: before.Data.Plus(counts),
+		}
+		sequence, err := bus.Swap(ctx, a.bus, query.CheckpointSubject(partition), after, before.Sequence)
+		if err != nil {
+			return fmt.Errorf("store the checkpoint: %w", err)
+		}
+		a.checkpoints[partition] = bus.Stored[query.Checkpoint]{Sequence: sequence, Data: after}
+	}
+	return nil
+}
