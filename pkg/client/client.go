@@ -1,10 +1,9 @@
 // Package client sends usage records to a Headroom server.
 //
-// Records are batched and sent by one request at a time, so they arrive in the
-// order given. A batch is retried unchanged until the server answers for it,
-// which is harmless because the server counts a repeated record once. No batch
-// is ever dropped: when the queue is full Send blocks, and when a batch fails
-// for good so does every later call.
+// Records are batched and sent one request at a time, so they arrive in the order given. A
+// batch is retried unchanged until the server acknowledges it, which is safe because the
+// server counts a repeated record once. No batch is ever dropped: Send blocks while the queue
+// is full, and once a batch has failed permanently, every later call returns that error.
 package client
 
 import (
@@ -23,24 +22,24 @@ import (
 // recordsField is the number of UsageBatch.records.
 const recordsField = 1
 
-// Stats counts records. Order is kept, so the server has answered for exactly
-// the first Accepted + Refused of them.
+// Stats counts records. Taken is how many Send has queued. They are delivered in order, so
+// the server has acknowledged exactly the first Accepted + Refused of them.
 type Stats struct{ Taken, Accepted, Refused int64 }
 
 // batch is an encoded UsageBatch.
 type batch struct {
-	body    []byte
-	first   int64
-	records int
-	due     time.Time
-	sealed  bool
+	body     []byte
+	first    int64
+	records  int
+	due      time.Time
+	complete bool
 }
 
 // Client is safe for concurrent use. It must be closed.
 type Client struct {
 	options  Options
 	endpoint string
-	abandon  context.CancelFunc
+	cancel   context.CancelFunc
 	stopped  chan struct{}
 
 	mutex sync.Mutex
@@ -65,7 +64,7 @@ func New(options Options) (*Client, error) {
 	}
 	c := &Client{options: options, endpoint: endpoint, stopped: make(chan struct{}), changed: make(chan struct{})}
 	var ctx context.Context
-	ctx, c.abandon = context.WithCancel(context.Background())
+	ctx, c.cancel = context.WithCancel(context.Background())
 	go c.run(ctx)
 	return c, nil
 }
@@ -96,16 +95,16 @@ func (c *Client) Send(ctx context.Context, record *headroomv1.UsageRecord) error
 	open.records++
 	c.stats.Taken++
 	if open.records == c.options.BatchRecords {
-		c.seal()
+		c.closeBatch()
 	}
 	return nil
 }
 
-// Flush waits until the server has answered for every record sent before it.
+// Flush waits until the server has accepted or refused every record that was sent before the call.
 func (c *Client) Flush(ctx context.Context) error {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	c.seal()
+	c.closeBatch()
 	for target := c.stats.Taken; c.stats.Accepted+c.stats.Refused < target; {
 		if c.failure != nil {
 			return c.failure
@@ -125,10 +124,10 @@ func (c *Client) Flush(ctx context.Context) error {
 func (c *Client) Close(ctx context.Context) error {
 	c.mutex.Lock()
 	c.closed = true
-	c.announce()
+	c.wakeWaiters()
 	c.mutex.Unlock()
 	err := c.Flush(ctx)
-	c.abandon()
+	c.cancel()
 	<-c.stopped
 	return err
 }
@@ -154,7 +153,7 @@ func (c *Client) run(ctx context.Context) {
 	defer c.mutex.Unlock()
 	c.failure = err
 	c.queue = nil
-	c.announce()
+	c.wakeWaiters()
 }
 
 func (c *Client) deliverNext(ctx context.Context) error {
@@ -183,7 +182,7 @@ func (c *Client) deliverNext(ctx context.Context) error {
 	c.stats.Refused += int64(len(refusals))
 	c.queue[0] = nil
 	c.queue = c.queue[1:]
-	c.announce()
+	c.wakeWaiters()
 	return nil
 }
 
@@ -194,8 +193,8 @@ func (c *Client) nextDue(ctx context.Context) (*batch, error) {
 		var due <-chan time.Time
 		if len(c.queue) > 0 {
 			head := c.queue[0]
-			if head.sealed || !time.Now().Before(head.due) {
-				head.sealed = true
+			if head.complete || !time.Now().Before(head.due) {
+				head.complete = true
 				return head, nil
 			}
 			due = time.After(time.Until(head.due))
@@ -216,14 +215,14 @@ func (c *Client) batchWithRoom(ctx context.Context, size int) (*batch, error) {
 		if c.closed {
 			return nil, ErrClosed
 		}
-		if n := len(c.queue); n > 0 && !c.queue[n-1].sealed && len(c.queue[n-1].body)+size <= c.options.BatchBytes {
+		if n := len(c.queue); n > 0 && !c.queue[n-1].complete && len(c.queue[n-1].body)+size <= c.options.BatchBytes {
 			return c.queue[n-1], nil
 		}
-		c.seal()
+		c.closeBatch()
 		if len(c.queue) < c.options.QueuedBatches {
 			open := &batch{first: c.stats.Taken, due: time.Now().Add(c.options.BatchDelay)}
 			c.queue = append(c.queue, open)
-			c.announce()
+			c.wakeWaiters()
 			return open, nil
 		}
 		if err := c.wait(ctx, nil); err != nil {
@@ -232,14 +231,14 @@ func (c *Client) batchWithRoom(ctx context.Context, size int) (*batch, error) {
 	}
 }
 
-func (c *Client) seal() {
-	if n := len(c.queue); n > 0 && !c.queue[n-1].sealed {
-		c.queue[n-1].sealed = true
-		c.announce()
+func (c *Client) closeBatch() {
+	if n := len(c.queue); n > 0 && !c.queue[n-1].complete {
+		c.queue[n-1].complete = true
+		c.wakeWaiters()
 	}
 }
 
-func (c *Client) announce() {
+func (c *Client) wakeWaiters() {
 	close(c.changed)
 	c.changed = make(chan struct{})
 }

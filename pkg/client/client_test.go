@@ -29,9 +29,7 @@ func must(t *testing.T, err error) {
 }
 
 func serve(
-	t *testing.T,
-	options client.Options,
-	handle func(http.ResponseWriter, *http.Request, records),
+	t *testing.T, options client.Options, handle func(http.ResponseWriter, *http.Request, records),
 ) *client.Client {
 	t.Helper()
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -192,9 +190,7 @@ func TestAnswersThatAreNoReceiptFailTheClient(t *testing.T) {
 		)
 		sendNumbered(t, c, 1)
 		for _, err := range []error{c.Flush(t.Context()), c.Send(t.Context(), &headroomv1.UsageRecord{})} {
-			if status, ok := errors.AsType[*client.StatusError](
-				err,
-			); !ok ||
+			if status, ok := errors.AsType[*client.StatusError](err); !ok ||
 				!strings.Contains(status.Detail, answer.want) {
 				t.Errorf("%s gave %v", answer.body, err)
 			}

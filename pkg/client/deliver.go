@@ -27,7 +27,7 @@ const (
 	maxRetryAfter  = 5 * time.Minute
 )
 
-// answer is either body that the server sends: a receipt, or a problem.
+// answer is the body of a response: a receipt on success, or a problem document.
 type answer struct {
 	Accepted int         `json:"accepted"`
 	Rejected []rejection `json:"rejected"`
@@ -86,10 +86,8 @@ func (c *Client) post(ctx context.Context, body []byte) (*http.Response, error) 
 		request.Header.Set("Authorization", "Bearer "+c.options.Token)
 	}
 	response, err := c.options.HTTPClient.Do(request)
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](
-		err,
-	); untrusted ||
-		errors.Is(err, http.ErrSchemeMismatch) {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	if untrusted || errors.Is(err, http.ErrSchemeMismatch) {
 		return nil, backoff.Permanent(err)
 	}
 	return response, err
@@ -118,8 +116,8 @@ func readAnswer(response *http.Response, b *batch) ([]Refusal, error) {
 	return nil, backoff.Permanent(failure)
 }
 
-// covers reports whether the answer accounts for each record once. A 200 from
-// a proxy's login page must not pass for an acknowledgement.
+// covers reports whether the answer accounts for every record exactly once. This keeps a
+// 200 from a proxy's login page from being taken as an acknowledgement.
 func (a *answer) covers(records int) bool {
 	slices.SortFunc(a.Rejected, func(x, y rejection) int { return cmp.Compare(x.Index, y.Index) })
 	previous := -1

@@ -1,7 +1,7 @@
 // Package market buys capacity on a Headroom server's market.
 //
-// A call is retried while the server is away or busy, until its context ends.
-// That is harmless: an order that can lease carries a key, and so leases once.
+// A call is retried while the server is unreachable or busy, until its context ends. That
+// is safe, because every order that can create a lease carries an idempotency key.
 package market
 
 import (
@@ -48,12 +48,8 @@ func Gone(err error) bool {
 func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, err error) {
 	for cursor := "0"; cursor != ""; {
 		var page []*headroomv1.MarketOffer
-		page, cursor, err = list(
-			ctx,
-			c,
-			"/offers?limit=1000&cursor="+url.QueryEscape(cursor),
-			func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) },
-		)
+		page, cursor, err = list(ctx, c, "/offers?limit=1000&cursor="+url.QueryEscape(cursor),
+			func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) })
 		if err != nil {
 			return nil, err
 		}
@@ -62,15 +58,12 @@ func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, e
 	return offers, nil
 }
 
-// Events returns the buyer's own events after a cursor ("" for the first), and the cursor
-// that follows them. If there are none it waits a while, and may return none.
+// Events returns the buyer's own events after a cursor ("" for the start), and the cursor
+// to pass next. If there are none yet it waits up to 25 seconds, and may then return none.
 func (c Client) Events(ctx context.Context, cursor string) ([]*headroomv1.MarketEvent, string, error) {
-	return list(
-		ctx,
-		c,
-		"/events?wait=25&cursor="+url.QueryEscape(cursor),
-		func() *headroomv1.MarketEvent { return new(headroomv1.MarketEvent) },
-	)
+	return list(ctx, c, "/events?wait=25&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketEvent {
+		return new(headroomv1.MarketEvent)
+	})
 }
 
 // Request asks for an offer. The outcome has one, or else the shortfalls.
@@ -80,47 +73,25 @@ func (c Client) Request(ctx context.Context, order *headroomv1.MarketOrder) (*he
 
 // Accept leases the part of an offer that an order names, or with a nil order all of it.
 func (c Client) Accept(
-	ctx context.Context,
-	offer string,
-	order *headroomv1.MarketOrder,
+	ctx context.Context, offer string, order *headroomv1.MarketOrder,
 ) (*headroomv1.MarketLease, error) {
-	outcome, err := call(
-		ctx,
-		c,
-		http.MethodPost,
-		"/offers/"+url.PathEscape(offer)+"/accept",
-		keyed(order),
-		new(headroomv1.MarketOutcome),
-	)
+	outcome, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/accept", keyed(order),
+		new(headroomv1.MarketOutcome))
 	return outcome.GetLease(), err
 }
 
 // Counter bids an order's price. The outcome has a lease, or else an offer at the lowest price.
 func (c Client) Counter(
-	ctx context.Context,
-	offer string,
-	order *headroomv1.MarketOrder,
+	ctx context.Context, offer string, order *headroomv1.MarketOrder,
 ) (*headroomv1.MarketOutcome, error) {
-	return call(
-		ctx,
-		c,
-		http.MethodPost,
-		"/offers/"+url.PathEscape(offer)+"/counter",
-		keyed(order),
-		new(headroomv1.MarketOutcome),
-	)
+	return call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/counter", keyed(order),
+		new(headroomv1.MarketOutcome))
 }
 
 // Reject turns an offer down.
 func (c Client) Reject(ctx context.Context, offer string) error {
-	_, err := call(
-		ctx,
-		c,
-		http.MethodPost,
-		"/offers/"+url.PathEscape(offer)+"/reject",
-		nil,
-		new(headroomv1.MarketOffer),
-	)
+	_, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/reject", nil,
+		new(headroomv1.MarketOffer))
 	return err
 }
 
@@ -129,6 +100,7 @@ func (c Client) Lease(ctx context.Context, id string) (*headroomv1.MarketLease, 
 	return call(ctx, c, http.MethodGet, "/leases/"+url.PathEscape(id), nil, new(headroomv1.MarketLease))
 }
 
+// keyed returns a copy of order that has an idempotency key.
 func keyed(order *headroomv1.MarketOrder) *headroomv1.MarketOrder {
 	order = proto.CloneOf(cmp.Or(order, &headroomv1.MarketOrder{}))
 	order.Key = cmp.Or(order.GetKey(), rand.Text())
@@ -139,16 +111,12 @@ func keyed(order *headroomv1.MarketOrder) *headroomv1.MarketOrder {
 var lenient = protojson.UnmarshalOptions{DiscardUnknown: true}
 
 func call[M proto.Message](
-	ctx context.Context,
-	c Client,
-	method, path string,
-	order *headroomv1.MarketOrder,
-	answer M,
+	ctx context.Context, c Client, method, path string, order *headroomv1.MarketOrder, answer M,
 ) (M, error) {
 	var body []byte
 	var err error
 	if method == http.MethodPost {
-		body, err = (protojson.MarshalOptions{UseProtoNames: true}).Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
+		body, err = protojson.MarshalOptions{UseProtoNames: true}.Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
 		if err != nil {
 			return answer, err
 		}
@@ -157,14 +125,14 @@ func call[M proto.Message](
 	if err != nil {
 		return answer, err
 	}
-	return answer, lenient.Unmarshal(body, answer)
+	if err := lenient.Unmarshal(body, answer); err != nil {
+		return answer, fmt.Errorf("read the answer: %w", err)
+	}
+	return answer, nil
 }
 
 func list[M proto.Message](
-	ctx context.Context,
-	c Client,
-	path string,
-	empty func() M,
+	ctx context.Context, c Client, path string, empty func() M,
 ) (items []M, next string, err error) {
 	body, err := c.send(ctx, http.MethodGet, path, nil)
 	if err != nil {
@@ -174,12 +142,17 @@ func list[M proto.Message](
 		Items []json.RawMessage `json:"items"`
 		Next  string            `json:"next"`
 	}
-	err = json.Unmarshal(body, &page)
-	for i := 0; i < len(page.Items) && err == nil; i++ {
-		items = append(items, empty())
-		err = lenient.Unmarshal(page.Items[i], items[i])
+	if err := json.Unmarshal(body, &page); err != nil {
+		return nil, "", fmt.Errorf("read the answer: %w", err)
 	}
-	return items, page.Next, err
+	for _, encoded := range page.Items {
+		item := empty()
+		if err := lenient.Unmarshal(encoded, item); err != nil {
+			return nil, "", fmt.Errorf("read the answer: %w", err)
+		}
+		items = append(items, item)
+	}
+	return items, page.Next, nil
 }
 
 func (c Client) send(ctx context.Context, method, path string, body []byte) ([]byte, error) {
@@ -201,12 +174,8 @@ func (c Client) send(ctx context.Context, method, path string, body []byte) ([]b
 }
 
 func (c Client) try(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	request, err := http.NewRequestWithContext(
-		ctx,
-		method,
-		strings.TrimRight(c.URL, "/")+"/v1/market"+path,
-		bytes.NewReader(body),
-	)
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+"/v1/market"+path,
+		bytes.NewReader(body))
 	if err != nil {
 		return nil, backoff.Permanent(err)
 	}
@@ -225,7 +194,7 @@ func (c Client) try(ctx context.Context, method, path string, body []byte) ([]by
 		Detail string `json:"detail"`
 	}
 	_ = json.Unmarshal(answer, &problem) // a proxy's answer has no detail
-	err = (&client.StatusError{Code: response.StatusCode, Detail: problem.Detail})
+	err = &client.StatusError{Code: response.StatusCode, Detail: problem.Detail}
 	if response.StatusCode < http.StatusTooManyRequests {
 		err = backoff.Permanent(err)
 	}

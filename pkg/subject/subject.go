@@ -1,8 +1,7 @@
-// Package subject builds the NATS subjects that Headroom listens and speaks on.
+// Package subject builds the NATS subjects that Headroom publishes and subscribes to.
 //
-// A name such as "acme.eu" cannot be a subject token as it stands, so the few
-// bytes that NATS gives a meaning to are percent-encoded. Most names are their
-// own token.
+// A name such as "acme.eu" is not a valid subject token, so the few bytes that are special
+// to NATS are percent-encoded. Most names need no encoding.
 package subject
 
 import (
@@ -43,8 +42,7 @@ func Token(name string) string {
 	return string(token)
 }
 
-// Name returns the name that token stands for. It fails on a % that two hex
-// digits do not follow.
+// Name decodes a token that Token made. It fails on a % that is not followed by two hex digits.
 func Name(token string) (string, error) {
 	if token == emptyToken {
 		return "", nil
@@ -69,5 +67,5 @@ func Inbox(accessToken string) string {
 	return "_INBOX"
 }
 
-// InboxOf is Inbox for the token that has an id.
+// InboxOf is like Inbox, but takes the token's id instead of the token.
 func InboxOf(id string) string { return "_INBOX_" + Token(id) }

@@ -1,7 +1,7 @@
-// Package checkin is what agents and the dispatcher say to each other.
+// Package checkin defines the messages between agents and the dispatcher.
 //
-// An agent reads no stream. It asks the dispatcher, on a subject that names its
-// cloud, so a token that is held to those subjects learns nothing of another cloud.
+// An agent reads no stream. It sends requests to the dispatcher on a subject that names its
+// cloud, so a token that is limited to those subjects reveals nothing about another cloud.
 package checkin
 
 import (
@@ -18,45 +18,45 @@ const Requests = "headroom.agents."
 // Subject is where a cloud's agents send a Request.
 func Subject(cloud string) string { return Requests + subject.Token(cloud) }
 
-// Notices is where a cloud's agents hear a Notice.
+// Notices is the subject on which a cloud's agents receive each Notice.
 func Notices(cloud string) string { return "headroom.notices." + subject.Token(cloud) }
 
 // MaxAccounts bounds the accounts of one agent.
 const MaxAccounts = 10_000
 
-// Heartbeat is an agent's account of itself.
+// Heartbeat is an agent's status.
 type Heartbeat struct {
 	Name    string `json:"name"`
 	Version string `json:"version"`
-	// SilentAfterMs is how long it may go unheard before that is an alert.
+	// SilentAfterMs is how long the agent may go without checking in before an alert fires.
 	SilentAfterMs int64    `json:"silent_after_ms"`
 	Accounts      []string `json:"accounts"`
 	Series        int      `json:"series"`
 	SpoolBytes    int64    `json:"spool_bytes"`
-	// Dropped counts the records that it has ever had to throw away, last at DroppedAt.
+	// Dropped counts all the records that the agent has had to discard. DroppedAt is when it last did.
 	Dropped   int64     `json:"dropped"`
 	DroppedAt time.Time `json:"dropped_at,omitzero"`
-	// Problems are those of its collectors' last readings.
+	// Problems are the errors from its collectors' latest readings.
 	Problems []string `json:"problems,omitempty"`
-	// CollectedMs is the latest Notice.CollectMs whose readings the stream has taken.
+	// CollectedMs is the latest Notice.CollectMs whose readings are stored in the usage stream.
 	CollectedMs int64 `json:"collected_ms,omitempty"`
 }
 
 // Request is a check-in: a heartbeat that also reports an outcome and asks for commands.
 type Request struct {
 	Heartbeat Heartbeat `json:"heartbeat"`
-	// Resources are those that it reports, to be checked against the catalog.
+	// Resources are the resources that the agent reports. The dispatcher checks them against the catalog.
 	Resources []Resource       `json:"resources,omitempty"`
 	Outcome   *command.Outcome `json:"outcome,omitempty"`
 	// Ready asks for commands.
 	Ready bool `json:"ready,omitempty"`
-	// Cursor is that of the last Answer, and absent for a new agent.
+	// Cursor is the last Answer's Cursor, or nil for a new agent.
 	Cursor *uint64 `json:"cursor,omitempty"`
-	// Joining are the accounts whose standing commands it has yet to be given.
+	// Joining lists the accounts that are new to the agent, for which it still needs the commands in effect.
 	Joining []string `json:"joining,omitempty"`
 }
 
-// Resource is a resource as an agent takes it to be.
+// Resource is a resource's kind and unit, according to the agent's configuration.
 type Resource struct {
 	Name string       `json:"name"`
 	Kind catalog.Kind `json:"kind"`
@@ -65,13 +65,13 @@ type Resource struct {
 
 // Answer is the reply to a Request.
 type Answer struct {
-	// Error, if set, is why there is nothing else.
+	// Error is set if the check-in failed. The other fields are then empty.
 	Error  string   `json:"error,omitempty"`
 	Advice []Advice `json:"advice,omitempty"`
-	// The rest answers Ready. Commands are to be run in order.
+	// The remaining fields answer Request.Ready. Commands must be run in order.
 	Commands []command.Command `json:"commands,omitempty"`
 	Cursor   uint64            `json:"cursor,omitempty"`
-	// Joined are those of Joining that Commands covers.
+	// Joined lists the accounts of Request.Joining whose commands in effect are included in Commands.
 	Joined []string `json:"joined,omitempty"`
 	// More says to ask again without waiting.
 	More bool `json:"more,omitempty"`
@@ -83,12 +83,13 @@ type Advice struct {
 	IntervalMs int64  `json:"interval_ms"`
 }
 
-// Notice tells agents something at once. One that is lost is made up for by the next check-in.
+// Notice is pushed to agents so that they react at once. Delivery is best effort: the next
+// check-in makes up for a lost one.
 type Notice struct {
 	Advice *Advice `json:"advice,omitempty"`
 	// CommandFor is an account that has a new command.
 	CommandFor string `json:"command_for,omitempty"`
-	// CollectMs, the time of asking, has the agent named Agent report now.
+	// CollectMs asks the agent named Agent to report now. It is the time of the request.
 	CollectMs int64  `json:"collect_ms,omitempty"`
 	Agent     string `json:"agent,omitempty"`
 }

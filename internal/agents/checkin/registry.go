@@ -4,24 +4,25 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-// Agent is an agent as it was last heard from.
+// Agent is the stored state of an agent, as of its last check-in.
 type Agent struct {
 	Cloud string `json:"cloud"`
 	Heartbeat
 	Seen time.Time `json:"seen"`
-	// TroubledSince is when its unbroken run of heartbeats with problems began.
+	// TroubledSince is the time since which every heartbeat has reported a problem.
 	TroubledSince time.Time `json:"troubled_since,omitzero"`
-	// Forgotten marks a retired agent, until its alerts are resolved.
+	// Forgotten marks an agent that was retired. Its state is kept so that its alerts can be resolved.
 	Forgotten bool `json:"forgotten,omitempty"`
 }
 
-// The filters for every Agent, and for the Advice of each account that has had any.
+// Subject filters for every stored Agent and every stored Advice.
 var (
 	AllAgents = bus.AgentKey.Under()
 	AllAdvice = bus.AdviceKey.Under()
@@ -33,7 +34,7 @@ func AgentSubject(cloud, name string) string { return bus.AgentKey.Subject(cloud
 // AdviceSubject is where an account's Advice is kept.
 func AdviceSubject(account string) string { return bus.AdviceKey.Subject(account) }
 
-// Patience is how long the agent may go unheard, or have problems, before that is an alert.
+// Patience is how long the agent may be silent, or have problems, before an alert fires.
 func (a Agent) Patience() time.Duration { return time.Duration(a.SilentAfterMs) * time.Millisecond }
 
 // Silent reports whether the agent is overdue.
@@ -48,18 +49,23 @@ func Agents(ctx context.Context, b *bus.Bus) ([]Agent, error) {
 		}
 		return nil
 	})
-	slices.SortFunc(
-		agents,
-		func(a, b Agent) int { return cmp.Or(cmp.Compare(a.Cloud, b.Cloud), cmp.Compare(a.Name, b.Name)) },
-	)
-	return agents, err
+	if err != nil {
+		return nil, fmt.Errorf("list the agents: %w", err)
+	}
+	slices.SortFunc(agents, func(a, b Agent) int {
+		return cmp.Or(cmp.Compare(a.Cloud, b.Cloud), cmp.Compare(a.Name, b.Name))
+	})
+	return agents, nil
 }
 
 // Notify sends a notice to those of a cloud's agents that are connected.
 func Notify(b *bus.Bus, cloud string, notice Notice) error {
 	data, err := json.Marshal(notice)
-	if err != nil {
-		return err
+	if err == nil {
+		err = b.Conn.Publish(Notices(cloud), data)
 	}
-	return b.Conn.Publish(Notices(cloud), data)
+	if err != nil {
+		return fmt.Errorf("notify the agents of cloud %q: %w", cloud, err)
+	}
+	return nil
 }

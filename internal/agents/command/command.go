@@ -1,8 +1,7 @@
-// Package command sends instructions to an account's agents, and reads what came of them.
+// Package command sends instructions to an account's agents, and reads their outcomes.
 //
-// A command is stored on headroom.commands.<account>.<id>, and each agent's
-// outcome under that, at .<cloud>.<agent>. Both are appended by
-// compare-and-set, so sending either again changes nothing.
+// A command is stored on headroom.commands.<account>.<id>, and each agent's outcome on that subject followed
+// by .<cloud>.<agent>. Both are appended by compare-and-set, so sending either again changes nothing.
 package command
 
 import (
@@ -33,14 +32,14 @@ var Hooks = []Kind{Throttle, Rollover, Migrate, Grant, Release}
 
 // Command is an instruction to the agents of one account. It is also what a hook reads.
 type Command struct {
-	// ID is the same each time that this instruction is sent, and fit for a header.
+	// ID stays the same when the instruction is sent again. It is safe to use in a message header.
 	ID string `json:"id"`
 	// Attempt counts from 1. A higher one runs again on the agents where the command is not yet done.
 	Attempt int       `json:"attempt"`
 	Kind    Kind      `json:"kind" enum:"throttle,rollover,lift,migrate,grant,release"`
 	Time    time.Time `json:"time"`
 	Account string    `json:"account"`
-	// Cloud, if set, keeps the command to that cloud's agents.
+	// Cloud, if set, limits the command to that cloud's agents.
 	Cloud string `json:"cloud,omitempty"`
 	// User is the one user that it concerns, if any.
 	User string `json:"user,omitempty"`
@@ -63,7 +62,7 @@ type Alert struct {
 	Limit    string `json:"limit"`
 	Excess   string `json:"excess"`
 	Unit     string `json:"unit"`
-	// TargetCloud has most headroom, for a Rollover that has somewhere to go.
+	// TargetCloud is the cloud with the most headroom. It is set for a Rollover, if any cloud has some.
 	TargetCloud string `json:"target_cloud,omitempty"`
 }
 
@@ -103,12 +102,8 @@ func Of(account string) string { return bus.Commands.Subject(account) + ".*" }
 // An Attempt of 0 is the first. To retry after a failure, send the next.
 func Send(ctx context.Context, b *bus.Bus, c Command) error {
 	if c.ID == "" || c.Account == "" || !slices.Contains(Hooks, c.Hook()) {
-		return fmt.Errorf(
-			"command %q of kind %q for account %q lacks an id, an account or a known kind",
-			c.ID,
-			c.Kind,
-			c.Account,
-		)
+		return fmt.Errorf("command %q of kind %q for account %q lacks an id, an account or a known kind",
+			c.ID, c.Kind, c.Account)
 	}
 	c.Attempt = max(1, c.Attempt)
 	c.Time = c.Time.UTC()
@@ -118,35 +113,45 @@ func Send(ctx context.Context, b *bus.Bus, c Command) error {
 	}, func(last Command) bool { return last.Attempt >= c.Attempt })
 }
 
+// appendOnce appends an event, unless the subject's last event already covers it. It retries on a conflict.
 func appendOnce[T any](ctx context.Context, b *bus.Bus, event bus.Event[T], covers func(last T) bool) error {
 	for {
 		last, err := bus.Last[T](ctx, b, event.Subject)
-		if err != nil || last.Sequence != 0 && covers(last.Data) {
-			return err
+		if err != nil {
+			return fmt.Errorf("read %s: %w", event.Subject, err)
+		}
+		if last.Sequence != 0 && covers(last.Data) {
+			return nil
 		}
 		_, err = bus.Append(ctx, b, event, last.Sequence)
+		if err == nil {
+			return nil
+		}
 		if !errors.Is(err, bus.ErrConflict) {
-			return err
+			return fmt.Errorf("append to %s: %w", event.Subject, err)
 		}
 	}
 }
 
-// Standing returns, oldest first, those of an account's commands up to a
-// sequence that an agent which has missed them all should still carry out.
+// Standing returns an account's commands that are still in effect, oldest first, as of the
+// sequence through. These are the ones that a new agent must carry out.
 func Standing(ctx context.Context, b *bus.Bus, account string, through uint64, now time.Time) ([]Command, error) {
-	var standing []Command
+	var inEffect []Command
 	err := bus.Replay(ctx, b, Of(account), 0, func(stored bus.Stored[Command]) error {
 		if stored.Sequence > through {
 			return bus.ErrStop
 		}
 		c := stored.Data
-		standing = slices.DeleteFunc(standing, c.Ends)
+		inEffect = slices.DeleteFunc(inEffect, c.Ends)
 		if c.Kind != Lift && c.Kind != Release && (c.Lease == nil || now.Before(c.Lease.End)) {
-			standing = append(standing, c)
+			inEffect = append(inEffect, c)
 		}
 		return nil
 	})
-	return standing, err
+	if err != nil {
+		return nil, fmt.Errorf("read the commands of account %q: %w", account, err)
+	}
+	return inEffect, nil
 }
 
 // Ends reports whether c retries, undoes or replaces an earlier command of its account.

@@ -10,7 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-// State is how a command has fared.
+// State is the result of a command.
 type State string
 
 // The states. An agent reports one of the last three.
@@ -23,7 +23,7 @@ const (
 	Skipped State = "skipped"
 )
 
-// Outcome is what one agent made of one attempt.
+// Outcome is one agent's result for one attempt at a command.
 type Outcome struct {
 	Command string    `json:"command"`
 	Attempt int       `json:"attempt"`
@@ -32,11 +32,11 @@ type Outcome struct {
 	Agent   string    `json:"agent"`
 	State   State     `json:"state" enum:"done,failed,skipped"`
 	Time    time.Time `json:"time"`
-	// Detail is the end of what the hook printed, after the reason for a failure.
+	// Detail is the reason for a failure, if any, followed by the end of the hook's output.
 	Detail string `json:"detail,omitempty"`
 }
 
-// Report stores an outcome, unless that agent's for that attempt is already stored.
+// Report stores an outcome, unless the agent has already reported on that attempt.
 func Report(ctx context.Context, b *bus.Bus, o Outcome) error {
 	subject := bus.Commands.Subject(o.Account, o.Command, o.Cloud, o.Agent)
 	return appendOnce(ctx, b, bus.Event[Outcome]{
@@ -51,8 +51,9 @@ func Report(ctx context.Context, b *bus.Bus, o Outcome) error {
 // Status is a command's latest attempt, and each agent's latest outcome.
 type Status struct {
 	Command
-	// State is Failed if that attempt failed on any agent, else Pending while an
-	// earlier failure awaits it, else Done if any agent did it, else Skipped if any answered.
+	// State summarises the outcomes. It is the first of these that applies: Failed if the latest
+	// attempt failed on any agent, Pending if an agent that failed earlier has not answered it yet,
+	// Done if any agent carried it out, and Skipped if any answered. With no outcomes it is Pending.
 	State    State     `json:"state" enum:"pending,done,failed,skipped"`
 	Outcomes []Outcome `json:"outcomes"`
 }
@@ -61,25 +62,26 @@ type Status struct {
 func Read(ctx context.Context, b *bus.Bus, account, id string) (Status, error) {
 	last, err := bus.Last[Command](ctx, b, bus.Commands.Subject(account, id))
 	status := Status{Command: last.Data, State: Pending, Outcomes: []Outcome{}}
-	if err != nil || last.Sequence == 0 {
-		return status, err
+	if err != nil {
+		return status, fmt.Errorf("read command %q: %w", id, err)
+	}
+	if last.Sequence == 0 {
+		return status, nil
 	}
 	err = bus.Replay(ctx, b, bus.Commands.Under(account, id), 0, func(stored bus.Stored[Outcome]) error {
 		o := stored.Data
-		status.Outcomes = append(
-			slices.DeleteFunc(
-				status.Outcomes,
-				func(old Outcome) bool { return old.Cloud == o.Cloud && old.Agent == o.Agent },
-			),
-			o,
-		)
+		sameAgent := func(old Outcome) bool { return old.Cloud == o.Cloud && old.Agent == o.Agent }
+		status.Outcomes = append(slices.DeleteFunc(status.Outcomes, sameAgent), o)
 		return nil
 	})
-	status.State = status.judge()
-	return status, err
+	if err != nil {
+		return status, fmt.Errorf("read the outcomes of command %q: %w", id, err)
+	}
+	status.State = status.summarize()
+	return status, nil
 }
 
-func (s Status) judge() State {
+func (s Status) summarize() State {
 	seen := map[State]bool{}
 	for _, o := range s.Outcomes {
 		if o.State != Done && o.Attempt < s.Attempt {
@@ -96,8 +98,11 @@ func (s Status) judge() State {
 	return Pending
 }
 
-// Settled reports whether an agent has done a command, or has answered this very attempt.
+// Settled reports whether an agent has already carried out a command, or has answered this attempt at it.
 func Settled(ctx context.Context, b *bus.Bus, c Command, cloud, agent string) (bool, error) {
 	last, err := bus.Last[Outcome](ctx, b, bus.Commands.Subject(c.Account, c.ID, cloud, agent))
-	return last.Data.State == Done || last.Data.Attempt >= c.Attempt, err
+	if err != nil {
+		return false, fmt.Errorf("read an outcome of command %q: %w", c.ID, err)
+	}
+	return last.Data.State == Done || last.Data.Attempt >= c.Attempt, nil
 }

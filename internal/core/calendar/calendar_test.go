@@ -94,7 +94,8 @@ func TestPeriodsAcrossClockChanges(t *testing.T) {
 	} {
 		series := cycles(c.zone, calendar.Monthly, c.date)
 		var minutes []int64
-		for _, length := range must(calendar.ParsePeriod(c.period, timeline.Minute)).Cut(series, series.Clock.Day(series.Nth(0).Start)) {
+		period := must(calendar.ParsePeriod(c.period, timeline.Minute))
+		for _, length := range period.Cut(series, series.Clock.Day(series.Nth(0).Start)) {
 			minutes = append(minutes, length/timeline.Minute)
 		}
 		if len(minutes) != c.count || !slices.Equal(minutes[:len(c.minutes)], c.minutes) {
@@ -123,11 +124,8 @@ func TestPeriodsTileAnySpanAndDoNotDependOnIt(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		change := rapid.SampledFrom(changes).Draw(t, "change")
-		series := cycles(
-			change[0],
-			rapid.SampledFrom([]calendar.Cadence{calendar.Daily, calendar.Monthly}).Draw(t, "cadence"),
-			change[1],
-		)
+		series := cycles(change[0],
+			rapid.SampledFrom([]calendar.Cadence{calendar.Daily, calendar.Monthly}).Draw(t, "cadence"), change[1])
 		name := rapid.SampledFrom([]string{"adaptive", "30m", "1h", "2h", "3h", "day", "2d", "week", "cycle"}).
 			Draw(t, "period")
 		period := must(calendar.ParsePeriod(name, calendar.Quarter))
@@ -156,7 +154,9 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("period %q was accepted", text)
 		}
 	}
-	for _, text := range []string{"", "Mon-", "Funday", "09:00", "09:00-09:00", "09:60-10:00", "24:00-01:00", "01:00-24:15", "09:05-10:00"} {
+	for _, text := range []string{
+		"", "Mon-", "Funday", "09:00", "09:00-09:00", "09:60-10:00", "24:00-01:00", "01:00-24:15", "09:05-10:00",
+	} {
 		if _, err := calendar.ParseDuring(text, calendar.Quarter); err == nil {
 			t.Errorf("during %q was accepted", text)
 		}
@@ -195,9 +195,7 @@ func FuzzParseDuring(f *testing.F) {
 		if during, err := calendar.ParseDuring(text, calendar.Quarter); err == nil {
 			kept := during.Within(clock, week)
 			for step := week.Start; step < week.End; step += calendar.Quarter {
-				if during.Holds(
-					clock.Local(step),
-				) != slices.ContainsFunc(
+				if during.Holds(clock.Local(step)) != slices.ContainsFunc(
 					kept,
 					func(s timeline.Span) bool { return s.Contains(step) },
 				) {

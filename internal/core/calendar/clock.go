@@ -18,9 +18,8 @@ const Quarter = 15 * timeline.Minute
 
 // Clock is an account's time zone. The zero Clock is UTC.
 //
-// It reads a zone's offset once a quarter of an hour and keeps whole quarters
-// of it, so that no local boundary can split a step. That is exact for every
-// zone since 2012.
+// It samples the zone's UTC offset at 15-minute marks and rounds it down to a multiple of 15 minutes,
+// so that a local midnight or hour never falls inside a step. This is exact for every zone since 2012.
 type Clock struct{ zone *time.Location }
 
 // LoadClock returns the clock of an IANA zone such as Europe/Berlin.
@@ -88,7 +87,7 @@ func (c Clock) Days(span timeline.Span) iter.Seq[timeline.Span] {
 	}
 }
 
-// CountDays measures span in local days: each counts 1, and a part of one its elapsed share.
+// CountDays measures span in local days. A whole day counts 1, and a partial day the fraction of it that span covers.
 func (c Clock) CountDays(span timeline.Span) *big.Rat {
 	whole := int64(0)
 	parts := new(big.Rat)
@@ -102,7 +101,7 @@ func (c Clock) CountDays(span timeline.Span) *big.Rat {
 	return parts.Add(parts, big.NewRat(whole, 1))
 }
 
-// block cuts the wall clock every lengthMs from origin, and returns the piece that holds a moment.
+// block divides the wall clock into blocks of lengthMs, starting at origin, and returns the block that contains atMs.
 func (c Clock) block(atMs int64, origin Local, lengthMs int64) timeline.Span {
 	first := origin + Local(timeline.Floor(int64(c.Local(atMs)-origin), lengthMs))
 	start := c.At(first)
@@ -120,9 +119,9 @@ func (c Clock) block(atMs int64, origin Local, lengthMs int64) timeline.Span {
 	}
 }
 
-// steady yields the parts of span between clock changes, each with its offset.
-// It probes day by day, since time.ZoneBounds also reports bounds that change nothing.
-func (c Clock) steady(span timeline.Span) iter.Seq2[timeline.Span, int64] {
+// constantOffsets splits span at clock changes, and yields each part with its UTC offset. It probes
+// day by day, because time.ZoneBounds also reports transitions that leave the offset unchanged.
+func (c Clock) constantOffsets(span timeline.Span) iter.Seq2[timeline.Span, int64] {
 	return func(yield func(timeline.Span, int64) bool) {
 		for start := span.Start; start < span.End; {
 			offset := c.offset(start)
@@ -135,6 +134,7 @@ func (c Clock) steady(span timeline.Span) iter.Seq2[timeline.Span, int64] {
 	}
 }
 
+// nextChange returns when the UTC offset first differs from offset, or untilMs if it finds no change before then.
 func (c Clock) nextChange(fromMs, untilMs, offset int64) int64 {
 	if c.zone == nil {
 		return untilMs

@@ -18,7 +18,7 @@ const (
 	Yearly    Cadence = "year"
 )
 
-// size returns the months in a cycle, or 0 for a fixed number of days, and the most days it can have.
+// size returns a cycle's length in months (0 for daily and weekly cycles), and the most days that it can have.
 func (c Cadence) size() (months int, days int64) {
 	switch c {
 	case Daily:
@@ -36,9 +36,9 @@ func (c Cadence) size() (months int, days int64) {
 
 // Cycle is one invoice's stretch of time.
 type Cycle struct {
-	// Span is the cycle cut to the subscription. It is Empty for a cycle outside it.
+	// Span is the part of the cycle that lies within the subscription. It may be empty.
 	timeline.Span
-	// Whole is the cycle before it was cut.
+	// Whole is the full cycle, regardless of the subscription.
 	Whole timeline.Span
 	// Index counts cycles from the anchor, and is negative before it.
 	Index int
@@ -53,7 +53,8 @@ type Cycles struct {
 	Subscription timeline.Span
 }
 
-// start counts from the anchor each time, so that a clamped month doesn't shorten the next.
+// start returns when a cycle starts. It always counts from the anchor, so that 31 January
+// is followed by 28 February and then 31 March.
 func (c Cycles) start(index int) int64 {
 	months, days := c.Cadence.size()
 	if months > 0 {
@@ -68,7 +69,7 @@ func (c Cycles) Nth(index int) Cycle {
 	return Cycle{Span: whole.Clip(c.Subscription), Whole: whole, Index: index}
 }
 
-// Around returns the cycle whose Whole holds a moment, in the subscription or not.
+// Around returns the cycle whose Whole contains atMs, whether or not the subscription covers that moment.
 func (c Cycles) Around(atMs int64) Cycle {
 	const meanMonthMs = 2_629_746_000
 	months, days := c.Cadence.size()

@@ -10,13 +10,12 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// During is a set of weekly hours, such as "Mon-Fri 09:00-18:00". A step is in
-// it if the clock shows one of those days and times when the step starts. The
-// zero During holds every step.
+// During is a set of weekly hours, such as "Mon-Fri 09:00-18:00". A step is in the set if it
+// starts on one of those days and within those times. The zero During contains every step.
 type During struct {
 	// skipped has a bit for each time.Weekday that is left out.
 	skipped uint8
-	// fromMs and untilMs are times of day. They wrap midnight unless fromMs is the smaller.
+	// fromMs and untilMs are times of day. The range wraps past midnight if fromMs >= untilMs.
 	fromMs, untilMs int64
 }
 
@@ -35,11 +34,8 @@ func ParseDuring(text string, stepMs int64) (During, error) {
 		case from == until:
 			return During{}, fmt.Errorf("%.60q starts when it ends; a whole day is 00:00-24:00", text)
 		case from%stepMs != 0 || until%stepMs != 0:
-			return During{}, fmt.Errorf(
-				"%.60q is not on a step boundary; the resolution is %s",
-				text,
-				FormatDuration(stepMs),
-			)
+			return During{}, fmt.Errorf("%.60q is not on a step boundary; the resolution is %s",
+				text, FormatDuration(stepMs))
 		}
 		during.fromMs = from
 		during.untilMs = until % timeline.Day
@@ -57,10 +53,8 @@ func ParseDuring(text string, stepMs int64) (During, error) {
 		first, firstOK := weekday(firstName)
 		last, lastOK := weekday(lastName)
 		if !firstOK || !lastOK {
-			return During{}, fmt.Errorf(
-				`%.60q is not days, times or both, such as "Sat,Sun" or "Mon-Fri 09:00-18:00"`,
-				text,
-			)
+			return During{}, fmt.Errorf(`%.60q is not days, times or both, such as "Sat,Sun" or "Mon-Fri 09:00-18:00"`,
+				text)
 		}
 		for day := first; day != last; day = (day + 1) % 7 {
 			during.skipped &^= 1 << day
@@ -101,16 +95,16 @@ func (d During) Holds(local Local) bool {
 	return ms >= d.fromMs || ms < d.untilMs
 }
 
-// Within returns the parts of span that are within the hours, in order and not touching.
+// Within returns the parts of span that fall within the hours, in order, with adjacent parts joined.
 func (d During) Within(clock Clock, span timeline.Span) []timeline.Span {
 	if d == (During{}) && !span.Empty() {
 		return []timeline.Span{span}
 	}
 	var kept []timeline.Span
-	for steady, offset := range clock.steady(span) {
-		for at := steady.Start; at < steady.End; {
+	for part, offset := range clock.constantOffsets(span) {
+		for at := part.Start; at < part.End; {
 			local := Local(at + offset)
-			end := min(steady.End, at+d.untilEdge(local))
+			end := min(part.End, at+d.untilEdge(local))
 			if n := len(kept); d.Holds(local) && n > 0 && kept[n-1].End == at {
 				kept[n-1].End = end
 			} else if d.Holds(local) {
@@ -144,11 +138,7 @@ func (d During) String() string {
 	if d.fromMs == d.untilMs {
 		return strings.Join(days, ",")
 	}
-	return strings.Join(
-		days,
-		",",
-	) + " " + timeline.Time(d.fromMs).
-		Format(time.TimeOnly) +
-		"-" + timeline.Time(d.untilMs).
-		Format(time.TimeOnly)
+	from := timeline.Time(d.fromMs).Format(time.TimeOnly)
+	until := timeline.Time(d.untilMs).Format(time.TimeOnly)
+	return strings.Join(days, ",") + " " + from + "-" + until
 }

@@ -10,8 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// Local is a reading of a wall clock, in milliseconds since it showed
-// 1970-01-01 00:00. It becomes a moment only on a Clock.
+// Local is a wall-clock time with no zone, in milliseconds since 1970-01-01 00:00. Clock.At turns it into a moment.
 type Local int64
 
 // ParseLocal reads a date, or a date and time such as 2026-06-12T16:00.
@@ -51,7 +50,7 @@ func (l Local) String() string {
 // Range is a half-open range of local times, either end of which may be open.
 type Range struct{ From, Until *Local }
 
-// On returns the range's moments on a clock.
+// On converts the range to a span, using an account's clock.
 func (r Range) On(clock Clock) timeline.Span {
 	span := AllTime
 	if r.From != nil {

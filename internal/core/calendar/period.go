@@ -19,8 +19,8 @@ const (
 	byDays
 )
 
-// Period is a way to group steps. Equal groupings compare equal, however they
-// were spelled. The zero Period is the whole cycle.
+// Period says how a charge groups steps. Two periods that group alike are ==, however the
+// catalog spells them. The zero Period is the whole cycle.
 type Period struct {
 	grouping grouping
 	lengthMs int64
@@ -53,11 +53,8 @@ func ParsePeriod(text string, stepMs int64) (Period, error) {
 	switch {
 	case err != nil || length == 0:
 	case length%stepMs != 0:
-		return Period{}, fmt.Errorf(
-			"%q is not a whole number of steps; the resolution is %s",
-			text,
-			FormatDuration(stepMs),
-		)
+		return Period{}, fmt.Errorf("%q is not a whole number of steps; the resolution is %s",
+			text, FormatDuration(stepMs))
 	case timeline.Hour%length == 0:
 		return Period{byHourPart, length}, nil
 	case length%timeline.Hour == 0 && timeline.Day%length == 0:
@@ -105,7 +102,8 @@ func (p Period) String() string {
 	return FormatDuration(p.lengthMs)
 }
 
-// Cut yields, in order, the part of span in each period, with the length of the whole period.
+// Cut splits span at period boundaries. It yields each part, in order, with the full
+// length of the period that it is in.
 func (p Period) Cut(cycles Cycles, span timeline.Span) iter.Seq2[timeline.Span, int64] {
 	return func(yield func(timeline.Span, int64) bool) {
 		for stretch, length := range p.stretches(cycles, span) {
@@ -119,8 +117,8 @@ func (p Period) Cut(cycles Cycles, span timeline.Span) iter.Seq2[timeline.Span, 
 	}
 }
 
-// Lengths is Cut with neighbouring short periods of one length joined, so that
-// a month of minutes is a few items.
+// Lengths is like Cut, but joins consecutive short periods of equal length, so that a
+// month of one-minute periods yields a few items instead of 40,000.
 func (p Period) Lengths(cycles Cycles, span timeline.Span) iter.Seq2[timeline.Span, int64] {
 	return func(yield func(timeline.Span, int64) bool) {
 		for stretch, length := range p.stretches(cycles, span) {
@@ -131,7 +129,7 @@ func (p Period) Lengths(cycles Cycles, span timeline.Span) iter.Seq2[timeline.Sp
 	}
 }
 
-// stretches covers span with runs of equally long periods. Each run starts where a period does.
+// stretches covers span with runs of equally long periods. Each run starts on a period boundary.
 func (p Period) stretches(cycles Cycles, span timeline.Span) iter.Seq2[timeline.Span, int64] {
 	return func(yield func(timeline.Span, int64) bool) {
 		switch {
@@ -152,14 +150,19 @@ func (p Period) stretches(cycles Cycles, span timeline.Span) iter.Seq2[timeline.
 	}
 }
 
-// hourParts starts a new period at every clock change, which makes a repeated
-// hour further periods and leaves a short one where the clock moves by less.
+// hourParts yields the runs of a period that divides an hour. Every clock change starts a new period. So an
+// hour that the clock repeats gives additional periods, and a change by less than a period leaves a short one.
 func (p Period) hourParts(clock Clock, span timeline.Span, yield func(timeline.Span, int64) bool) {
 	padded := timeline.Span{Start: span.Start - timeline.Hour, End: span.End + timeline.Hour}
-	for steady, offset := range clock.steady(padded) {
-		first := min(steady.End, timeline.Ceil(steady.Start+offset, p.lengthMs)-offset)
-		last := max(first, timeline.Floor(steady.End+offset, p.lengthMs)-offset)
-		for _, part := range []timeline.Span{{Start: steady.Start, End: first}, {Start: first, End: last}, {Start: last, End: steady.End}} {
+	for whole, offset := range clock.constantOffsets(padded) {
+		first := min(whole.End, timeline.Ceil(whole.Start+offset, p.lengthMs)-offset)
+		last := max(first, timeline.Floor(whole.End+offset, p.lengthMs)-offset)
+		parts := []timeline.Span{
+			{Start: whole.Start, End: first},
+			{Start: first, End: last},
+			{Start: last, End: whole.End},
+		}
+		for _, part := range parts {
 			if part.Overlaps(span) && !yield(part, min(p.lengthMs, part.Length())) {
 				return
 			}
@@ -167,7 +170,7 @@ func (p Period) hourParts(clock Clock, span timeline.Span, yield func(timeline.S
 	}
 }
 
-// around returns the period of over an hour that holds a moment, and its whole length.
+// around returns the period that contains atMs, and its full length. It is for periods longer than an hour.
 func (p Period) around(cycles Cycles, atMs int64) (timeline.Span, int64) {
 	var whole timeline.Span
 	switch p.grouping {

@@ -30,7 +30,7 @@ type Account struct {
 type Phase struct {
 	timeline.Span
 	Plan *Plan
-	// Limits are the plan's, with the account's own in their place.
+	// Limits are the plan's limits, overridden by the account's own.
 	Limits map[string]*Limit
 }
 
@@ -42,7 +42,7 @@ type Credit struct {
 	Valid timeline.Span
 }
 
-// Unsubscribed returns the terms of an account that no entry covers: UTC, no limits, and no cycle to bill.
+// Unsubscribed returns the terms of an account that the catalog doesn't cover: UTC, no limits and no billing cycles.
 func Unsubscribed(name string) *Account {
 	plan := &Plan{Cycle: calendar.Monthly, Fee: new(big.Rat)}
 	return &Account{
@@ -93,7 +93,7 @@ func (p Phase) Limit(resource string) *Limit {
 	return noLimit
 }
 
-// WithTotal returns a copy whose total limit on a resource is the same at all hours and under every plan.
+// WithTotal returns a copy of the account whose total limit on a resource is total, at all hours and under every plan.
 func (a *Account) WithTotal(resource string, total exact.Quantity) *Account {
 	changed := *a
 	changed.Phases = slices.Clone(a.Phases)
@@ -109,7 +109,7 @@ func (a *Account) WithTotal(resource string, total exact.Quantity) *Account {
 	return &changed
 }
 
-// overlay returns base with the entries of top in their place. It changes neither, and may return base.
+// overlay returns base overridden by top. It changes neither map, and may return base itself.
 func overlay[V any](base, top map[string]V) map[string]V {
 	if len(top) == 0 {
 		return base

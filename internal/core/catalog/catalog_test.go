@@ -35,16 +35,20 @@ func TestEveryKindOfValueIsRead(t *testing.T) {
 	before := a.Phases[0]
 	after := a.PhaseAt(a.Phases[0].End)
 	for name, pair := range map[string][2]string{
-		"names stay text":      {fmt.Sprint(c.AccountNames(), sortedKeys(c.Images["rhel"].Versions)), "[004200 Müller €] [9.1 9.10]"},
-		"wildcard":             {other.Name + " " + other.PlanAt(0).Name, "someone base"},
-		"merge key":            {fmt.Sprint(after.Plan.Name, after.Plan.Fee, after.Plan.Minimum), "no2000/1 1500/1"},
-		"total from clouds":    {before.Limit("vcpu").Total.String(), "150"},
-		"total from schedule":  {before.Limit("vcpu").Schedule[0].Total.String(), "400"},
-		"own limits stay":      {fmt.Sprint(after.Limit("tokens").Total, after.Limit("tokens").Per), "5 cycle"},
-		"sampling below hold":  {fmt.Sprint(c.Sampling), "{10000 60000}"},
-		"an end beyond reach":  {fmt.Sprint(a.Subscription.End == timeline.Forever), "true"},
-		"event path":           {fmt.Sprint(c.Resources["tokens"].Event.Value), "[usage in.total 0]"},
-		"metric origins":       {fmt.Sprint(c.Resources["vcpu"].Metric.Cloud, c.Resources["vcpu"].Metric.User), "{ aws} {user }"},
+		"names stay text": {
+			fmt.Sprint(c.AccountNames(), sortedKeys(c.Images["rhel"].Versions)), "[004200 Müller €] [9.1 9.10]",
+		},
+		"wildcard":            {other.Name + " " + other.PlanAt(0).Name, "someone base"},
+		"merge key":           {fmt.Sprint(after.Plan.Name, after.Plan.Fee, after.Plan.Minimum), "no2000/1 1500/1"},
+		"total from clouds":   {before.Limit("vcpu").Total.String(), "150"},
+		"total from schedule": {before.Limit("vcpu").Schedule[0].Total.String(), "400"},
+		"own limits stay":     {fmt.Sprint(after.Limit("tokens").Total, after.Limit("tokens").Per), "5 cycle"},
+		"sampling below hold": {fmt.Sprint(c.Sampling), "{10000 60000}"},
+		"an end beyond reach": {fmt.Sprint(a.Subscription.End == timeline.Forever), "true"},
+		"event path":          {fmt.Sprint(c.Resources["tokens"].Event.Value), "[usage in.total 0]"},
+		"metric origins": {
+			fmt.Sprint(c.Resources["vcpu"].Metric.Cloud, c.Resources["vcpu"].Metric.User), "{ aws} {user }",
+		},
 		"formula":              {fmt.Sprint(c.Resources["jobs"].Formula.Resources()), "[data-out vcpu]"},
 		"an amount's alert":    {fmt.Sprint(before.Plan.Alerts[1].WindowMs, before.Plan.Alerts[1].Clear), "30000 80/1"},
 		"maintenance contract": {fmt.Sprint(a.Contracts[0].PeriodMonths, a.Contracts[0].Behind), "18 1"},
@@ -59,7 +63,8 @@ func TestFilesSavedOnWindows(t *testing.T) {
 	want := must(parse(everything))
 	for name, saved := range map[string]encoding.Encoding{
 		"UTF-8 with a mark": unicode.UTF8BOM, "Windows-1252": charmap.Windows1252,
-		"UTF-16LE": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "UTF-16BE": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+		"UTF-16LE":              unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":              unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
 		"UTF-16LE with no mark": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
 	} {
 		got, err := parse(must(saved.NewEncoder().String(strings.ReplaceAll(everything, "\n", "\r\n"))))
@@ -149,7 +154,9 @@ func TestExpansionIsBounded(t *testing.T) {
 	for i := 1; i < 30; i++ {
 		bomb += fmt.Sprintf("  r%d: &r%[1]d {<<: [*r%[2]d, *r%[2]d, *r%[2]d]}\n", i, i-1)
 	}
-	for text, want := range map[string]string{bomb: "expands to more", "resources: &a {<<: *a}": "refer to themselves", "# nothing": "empty"} {
+	for text, want := range map[string]string{
+		bomb: "expands to more", "resources: &a {<<: *a}": "refer to themselves", "# nothing": "empty",
+	} {
 		if _, err := parse(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
@@ -159,7 +166,8 @@ func TestExpansionIsBounded(t *testing.T) {
 func TestConvert(t *testing.T) {
 	c := must(parse(everything))
 	for _, row := range [][4]string{
-		{"vcpu", "250", "millicore", "0.25"}, {"data-out", "1", "GiB", "1.073741824"}, {"data-out", "2e18", "B", "2000000000"},
+		{"vcpu", "250", "millicore", "0.25"}, {"data-out", "1", "GiB", "1.073741824"},
+		{"data-out", "2e18", "B", "2000000000"},
 		{"data-out", "0.0005", "B", "0.000000000001"}, {"data-out", "1e-13", "TB", "0.0000000001"},
 		{"data-out", "1", "Gb", "refused"}, {"data-out", "1", "s", "refused"}, {"data-out", "1e10", "EB", "refused"},
 	} {
@@ -168,10 +176,8 @@ func TestConvert(t *testing.T) {
 			t.Errorf("%v: got %s, %v", row, got, err)
 		}
 	}
-	if allocations := testing.AllocsPerRun(
-		10,
-		func() { must(c.Resources["vcpu"].Convert("12.5", "vCPU")) },
-	); allocations > 0 {
+	allocations := testing.AllocsPerRun(10, func() { must(c.Resources["vcpu"].Convert("12.5", "vCPU")) })
+	if allocations > 0 {
 		t.Errorf("a quantity in the resource's own unit takes %v allocations", allocations)
 	}
 }
@@ -196,7 +202,9 @@ func TestAResourceKeepsItsKindAndUnit(t *testing.T) {
 
 func TestWithVersionsAddsToACopy(t *testing.T) {
 	c := must(parse(everything))
-	versions := c.WithVersions(Version{Image: "rhel", Name: "10"}, Version{Image: "rhel", Name: "9.10"}, Version{Image: "arch"}).Images["rhel"].Versions
+	versions := c.WithVersions(Version{Image: "rhel", Name: "10"}, Version{
+		Image: "rhel", Name: "9.10",
+	}, Version{Image: "arch"}).Images["rhel"].Versions
 	if len(versions) != 3 || versions["9.10"].Patches != 3 || len(c.Images["rhel"].Versions) != 2 {
 		t.Errorf("got %v", versions)
 	}

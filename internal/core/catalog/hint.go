@@ -8,7 +8,8 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// maxHintBytes keeps the quadratic comparison away from names that no one typed.
+// maxHintBytes bounds the names that get a suggestion. Edit distance takes quadratic time,
+// and a longer name is no typo.
 const maxHintBytes = 64
 
 // unknown reports a name that is not among the choices, with the nearest one if it is close.

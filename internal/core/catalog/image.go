@@ -29,7 +29,7 @@ type Version struct {
 	ReleasedMs int64
 	// Patches is how many patches the release brings. The catalog's default is 1.
 	Patches int
-	// MaintenanceCost is what keeping the version up costs per 30 days, or nil if unstated.
+	// MaintenanceCost is the cost of maintaining the version for 30 days, or nil if the catalog gives none.
 	MaintenanceCost *big.Rat
 }
 
@@ -60,8 +60,8 @@ func (i *Image) Releases() []Version {
 	})
 }
 
-// WithVersions returns a copy that also knows the given versions. One that the
-// catalog already lists, or whose image it doesn't price, is passed over.
+// WithVersions returns a copy of the catalog that also has the given versions. It ignores
+// a version that the catalog already lists, or whose image it doesn't price.
 func (c *Catalog) WithVersions(versions ...Version) *Catalog {
 	added := map[string]map[string]Version{}
 	for _, version := range versions {

@@ -24,7 +24,7 @@ type Limit struct {
 	Tolerance *big.Rat
 }
 
-// Quota is a limit's figures at one time.
+// Quota is the set of limits that apply at one time: the account's total, each cloud's and each user's.
 type Quota struct {
 	// Total is the account's limit: as written, or else summed from the named users or clouds.
 	Total         exact.Quantity
@@ -37,7 +37,7 @@ type ScheduledQuota struct {
 	Quota
 }
 
-// noLimit stands for a resource that the plan doesn't limit.
+// noLimit is the limit of a resource that the plan doesn't mention.
 var noLimit = &Limit{Tolerance: big.NewRat(5, 1)}
 
 func (q Quota) entries(by Split) map[string]exact.Quantity {

@@ -12,11 +12,11 @@ type Market struct {
 	LookBackMs int64
 	// HorizonMs is how far ahead capacity is offered. Default 12h.
 	HorizonMs int64
-	// IntervalMs is the length of a standing offer, or 0 for the contributors' common period.
+	// IntervalMs is the length of a public offer. If it is 0, offers follow the contributors' common period.
 	IntervalMs int64
 	// Broker is the account that is credited the commission. If it is empty, no invoice shows that.
 	Broker string
-	// OfferLifetimeMs is how long an offer stands. Default 15m.
+	// OfferLifetimeMs is how long an offer stays open. Default 15m.
 	OfferLifetimeMs int64
 	// Commission is the broker's part of what a buyer pays. Default 10.
 	Commission *big.Rat

@@ -13,7 +13,7 @@ const (
 	maxMergeDepth = 32
 )
 
-// value is a place in the file. node is nil if nothing is written there.
+// value is a position in the YAML file. node is nil if the key is absent.
 type value struct {
 	node   *yaml.Node
 	line   int
@@ -77,9 +77,10 @@ func (p *parser) check(v value, err error) bool {
 	return err == nil
 }
 
-// saturated reports that further problems go unlisted, so that hints need not be worked out.
+// saturated reports whether the list of problems is full. Callers then skip the work of finding suggestions.
 func (p *parser) saturated() bool { return len(p.problems) > maxProblems }
 
+// spend charges nodes to the parser's budget, and reports whether any budget is left.
 func (p *parser) spend(v value, nodes int) bool {
 	if p.budget >= 0 && nodes > p.budget {
 		p.fail(v, fmt.Sprintf("the catalog expands to more than %d values", maxVisits))
@@ -96,7 +97,7 @@ func (p *parser) require(o *object, key string) value {
 	return v
 }
 
-// forbid reports those of the keys that are present.
+// forbid reports a problem for each of the keys that is present.
 func (p *parser) forbid(o *object, reason string, keys ...string) {
 	for _, key := range keys {
 		if o.has(key) {
@@ -129,7 +130,7 @@ func (p *parser) entries(v value) []value {
 	return p.merge(&v, v.node, 0)
 }
 
-// named is entries for a mapping whose keys are names.
+// named is like entries, for a mapping whose keys are names. It also checks their length.
 func (p *parser) named(v value) []value {
 	entries := p.entries(v)
 	for _, entry := range entries {

@@ -46,14 +46,14 @@ func (ps LineErrors) Error() string {
 	return strings.Join(lines, "\n")
 }
 
-// parser walks YAML nodes instead of decoding into structs, which keeps names
-// as text, numbers exact and lines at hand. A reader that meets a bad value
-// reports it and carries on with a harmless one.
+// parser walks YAML nodes instead of decoding into structs, which keeps names as text,
+// numbers exact and line numbers available. A method that meets a bad value records the
+// problem and returns a harmless default, so that one run reports every problem.
 type parser struct {
 	file     string
 	catalog  *Catalog
 	problems LineErrors
-	// budget is how many more nodes may be visited, which bounds what aliases expand to.
+	// budget is how many more nodes may be visited. It stops YAML aliases from expanding without bound.
 	budget int
 	clocks map[string]calendar.Clock
 }
@@ -74,7 +74,7 @@ func Parse(name string, data []byte) (*Catalog, error) {
 }
 
 func (p *parser) report(line int, reason string) {
-	// Once the budget is spent every value looks missing, which is not worth saying.
+	// Once the budget is spent every value looks missing, so further problems would be spurious.
 	if p.budget < 0 || len(p.problems) > maxProblems {
 		return
 	}
@@ -137,7 +137,7 @@ func (p *parser) reportSyntax(err error, text []byte) {
 	p.report(line, reason)
 }
 
-// ToUTF8 reads the encodings in which Windows editors save text.
+// ToUTF8 converts text from the encodings that Windows editors use: UTF-16, UTF-8 with a byte-order mark, Windows-1252.
 func ToUTF8(data []byte) ([]byte, error) {
 	var from encoding.Encoding
 	switch {
@@ -198,7 +198,7 @@ func (p *parser) readSampling(v value) Sampling {
 		}
 	}
 	if s.MaxMs >= hold {
-		// Half leaves room for one report to be late.
+		// With half the hold, one report can be late without the level lapsing.
 		s.MaxMs = max(1, hold/2)
 	}
 	s.MinMs = min(s.MinMs, s.MaxMs)

@@ -67,7 +67,7 @@ const (
 	Volume    TierMode = "volume"
 )
 
-// Timing is which steps a charge or rule keeps, and how it groups them.
+// Timing says which steps a charge or rule applies to, and how it groups them into periods.
 type Timing struct {
 	Period calendar.Period
 	During calendar.During
@@ -140,8 +140,8 @@ type Alert struct {
 	Above, Clear *big.Rat
 	ForMs        int64
 	By           Split
-	// WindowMs is the trailing window, in whole steps. It is 0 with WindowCycle,
-	// and for a level that is judged by its present value.
+	// WindowMs is the length of the trailing window, in whole steps. It is 0 if WindowCycle is
+	// set, or if the alert evaluates a level's present value.
 	WindowMs    int64
 	WindowCycle bool
 	Action      Action

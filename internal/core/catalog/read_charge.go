@@ -71,10 +71,8 @@ func (p *parser) readMeasure(o *object, c *Charge) {
 			p.fail(measure, "unique can't have period: adaptive")
 		}
 		if c.Bill == Overage && !o.has("limit") {
-			p.fail(
-				measure,
-				"unique with bill: overage needs a limit on the charge: the count that each period includes",
-			)
+			p.fail(measure,
+				"unique with bill: overage needs a limit on the charge: the count that each period includes")
 		}
 	default:
 		c.Measure = Percentile
@@ -96,11 +94,8 @@ func (p *parser) readSample(v value, period calendar.Period) calendar.Period {
 	return parsed(p, v, calendar.Adaptive(p.catalog.StepMs), func(text string) (calendar.Period, error) {
 		sample, err := calendar.ParsePeriod(text, p.catalog.StepMs)
 		if err != nil || !sample.DividesHour() {
-			return sample, fmt.Errorf(
-				"%.60q is not a divisor of 1h in whole steps of %s",
-				text,
-				calendar.FormatDuration(p.catalog.StepMs),
-			)
+			return sample, fmt.Errorf("%.60q is not a divisor of 1h in whole steps of %s",
+				text, calendar.FormatDuration(p.catalog.StepMs))
 		}
 		if sample.NominalMs(calendar.Daily) > period.NominalMs(calendar.Daily) {
 			return sample, fmt.Errorf("%s is longer than the period, %s", sample, period)
@@ -190,19 +185,14 @@ func (p *parser) readRule(o *object, names map[string]int) *Rule {
 		} else if above != nil && upTo != nil && upTo.Cmp(above) <= 0 {
 			p.fail(bounds.get("up_to"), "must be higher than above, or the rule can never hold")
 		}
-		rule.When = append(
-			rule.When,
-			Condition{find(p, entry, "resource", entry.key, p.catalog.Resources), asQuantity(above), asQuantity(upTo)},
-		)
+		resource := find(p, entry, "resource", entry.key, p.catalog.Resources)
+		rule.When = append(rule.When, Condition{resource, asQuantity(above), asQuantity(upTo)})
 	}
 	return rule
 }
 
 func (p *parser) readBases(
-	v value,
-	period calendar.Period,
-	cadence calendar.Cadence,
-	bases map[string]*calendar.Period,
+	v value, period calendar.Period, cadence calendar.Cadence, bases map[string]*calendar.Period,
 ) []string {
 	var names []string
 	for _, item := range p.list(v) {

@@ -52,10 +52,9 @@ func (p *parser) readPoints(v value) imageprice.Pricing {
 	before := len(p.problems)
 	for _, item := range p.list(v) {
 		if pair := p.list(item); len(pair) == 2 {
-			points = append(
-				points,
-				imageprice.Point{AgeDays: p.days(p.filled(pair[0])), Price: p.decimal(p.filled(pair[1]))},
-			)
+			points = append(points, imageprice.Point{
+				AgeDays: p.days(p.filled(pair[0])), Price: p.decimal(p.filled(pair[1])),
+			})
 		} else {
 			p.fail(item, "must be an age and a price, such as [365d, 0.01]")
 		}

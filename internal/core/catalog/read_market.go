@@ -32,7 +32,7 @@ func (p *parser) readMarket(v value) Market {
 	return market
 }
 
-// party returns the name, if there is one, of an account that the market pays.
+// party reads the optional name of an account that the market pays.
 func (p *parser) party(v value) string {
 	name := p.name(v)
 	if name == Wildcard {
@@ -50,15 +50,13 @@ func (p *parser) readPremium(o *object) Premium {
 		MinQuantity: p.quantity(o.get("min_quantity")),
 	}
 	for _, item := range p.list(o.get("resources")) {
-		premium.Resources = append(
-			premium.Resources,
-			p.tradable(item, lookup(p, p.filled(item), "resource", p.catalog.Resources)),
-		)
+		premium.Resources = append(premium.Resources,
+			p.tradable(item, lookup(p, p.filled(item), "resource", p.catalog.Resources)))
 	}
 	return premium
 }
 
-// tradable returns the name of a resource that the market can lease.
+// tradable returns a resource's name, and reports a problem if the market can't lease it.
 func (p *parser) tradable(at value, resource *Resource) string {
 	if resource == nil {
 		return ""
@@ -89,13 +87,8 @@ func (p *parser) readContributions(v value) []Contribution {
 			lenders[c.Resource] = users
 		}
 		if c.Resource != "" && (users[c.User] || users[""] || c.User == "" && len(users) > 0) {
-			p.fail(
-				item,
-				fmt.Sprintf(
-					"this headroom of %q is already offered; opt in the account, or each user once",
-					c.Resource,
-				),
-			)
+			const format = "this headroom of %q is already offered; opt in the account, or each user once"
+			p.fail(item, fmt.Sprintf(format, c.Resource))
 		}
 		users[c.User] = true
 		contributions = append(contributions, c)

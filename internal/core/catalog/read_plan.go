@@ -69,14 +69,8 @@ func (p *parser) readLimits(v value) map[string]*Limit {
 	limits := map[string]*Limit{}
 	for _, entry := range p.entries(v) {
 		o := p.object(p.filled(entry), "limit")
-		if resource := find(
-			p,
-			entry,
-			"resource",
-			entry.key,
-			p.catalog.Resources,
-		); resource != nil &&
-			resource.Kind == Level {
+		resource := find(p, entry, "resource", entry.key, p.catalog.Resources)
+		if resource != nil && resource.Kind == Level {
 			p.forbid(o, "a level's limit holds at every moment; only an amount's has per", "per")
 		}
 		base := p.readFigures(o, figures{})
@@ -97,7 +91,7 @@ func (p *parser) readLimits(v value) map[string]*Limit {
 	return limits
 }
 
-// readTolerance keeps few enough digits for windows to be cut in fixed-width arithmetic.
+// readTolerance limits the digits of a tolerance, so that windows can be computed in fixed-width integers.
 func (p *parser) readTolerance(v value) *big.Rat {
 	const places = 6
 	tolerance := p.decimal(v)
@@ -110,7 +104,7 @@ func (p *parser) readTolerance(v value) *big.Rat {
 	return tolerance
 }
 
-// figures is a quota as written, before a missing total is summed.
+// figures is a quota as the file gives it, before a missing total is summed from the users or clouds.
 type figures struct {
 	total         *exact.Quantity
 	clouds, users map[string]exact.Quantity

@@ -33,10 +33,9 @@ func (p *parser) readResources(v value) {
 			return
 		}
 		resource.Formula = parsed(p, formulas[resource], nil, func(text string) (*formula.Formula, error) {
-			return formula.Parse(
-				text,
-				func(identifier string) (string, error) { return resolve(identifier, spellings) },
-			)
+			return formula.Parse(text, func(identifier string) (string, error) {
+				return resolve(identifier, spellings)
+			})
 		})
 	}
 }

@@ -41,8 +41,8 @@ var (
 	levelScale  = new(big.Int).Mul(amountScale, big.NewInt(timeline.Hour))
 )
 
-// Scale returns the timeline.Run value that makes one billed unit: a unit-hour
-// of a level, or a unit of an amount. Callers must not change it.
+// Scale returns the timeline.Run value that equals one billed unit: a unit-hour of a
+// level, or a unit of an amount. Callers must not change it.
 func (r *Resource) Scale() *big.Int {
 	if r.Kind == Level {
 		return levelScale
@@ -58,7 +58,8 @@ func (r *Resource) UsageUnit() string {
 	return r.Unit
 }
 
-// Convert reads a decimal in unit and returns it in the resource's own, rounded once. It accepts either sign.
+// Convert parses a decimal that is given in unit, and converts it to the resource's own
+// unit, rounding once. It accepts negative quantities.
 func (r *Resource) Convert(quantity, unit string) (exact.Quantity, error) {
 	if unit == "" || unit == r.Unit {
 		return exact.ParseQuantity(quantity)
@@ -69,10 +70,7 @@ func (r *Resource) Convert(quantity, unit string) (exact.Quantity, error) {
 		if !ok {
 			return exact.Quantity{}, fmt.Errorf(
 				"unknown unit %.40q: resource %q is in %q, and its units table doesn't list that",
-				unit,
-				r.Name,
-				r.Unit,
-			)
+				unit, r.Name, r.Unit)
 		}
 	}
 	value, err := exact.ParseDecimal(quantity)
@@ -82,7 +80,7 @@ func (r *Resource) Convert(quantity, unit string) (exact.Quantity, error) {
 	return exact.NewQuantity(value.Mul(value, factor))
 }
 
-// Path leads into a JSON value: object keys, and array indexes in decimal. `$` alone is empty but not nil.
+// Path addresses a value within JSON, by object keys and decimal array indexes. The path `$` is empty but not nil.
 type Path []string
 
 // EventMapping turns CloudEvents of one type into records.

@@ -32,7 +32,7 @@ func (p *parser) scalar(v value) (string, bool) {
 	return v.node.Value, true
 }
 
-// filled reports an entry or item with nothing after it, where that can't mean a default.
+// filled returns v, and reports a problem if it has no value. It is for entries that have no default.
 func (p *parser) filled(v value) value {
 	if v.absent() {
 		p.fail(v, `needs a value; quote it if it is the text "" or "null"`)
@@ -117,7 +117,7 @@ func (p *parser) signed(v value) *big.Rat {
 	})
 }
 
-// decimal is signed for a number that can't be negative.
+// decimal reads a number that must not be negative, or returns nil.
 func (p *parser) decimal(v value) *big.Rat {
 	number := p.signed(v)
 	if number != nil && number.Sign() < 0 {
@@ -152,7 +152,7 @@ func orElse(number *big.Rat, fallback int64) *big.Rat {
 	return number
 }
 
-// asQuantity rounds a number that signed has bounded, keeping nil.
+// asQuantity converts a number that signed has already checked for range. It returns nil for nil.
 func asQuantity(number *big.Rat) *exact.Quantity {
 	if number == nil {
 		return nil
@@ -177,7 +177,7 @@ func (p *parser) duration(v value, fallbackMs int64) int64 {
 	return parsed(p, v, fallbackMs, calendar.ParseDuration)
 }
 
-// length is a duration above 0.
+// length reads a duration that must be above 0.
 func (p *parser) length(v value, fallbackMs int64) int64 {
 	length := p.duration(v, -1)
 	if length == 0 {
@@ -189,7 +189,7 @@ func (p *parser) length(v value, fallbackMs int64) int64 {
 	return length
 }
 
-// steps is a length in whole steps.
+// steps reads a duration that must be a whole number of steps.
 func (p *parser) steps(v value, fallbackMs int64) int64 {
 	length := p.length(v, fallbackMs)
 	if length%p.catalog.StepMs != 0 {
@@ -214,17 +214,14 @@ func (p *parser) local(v value) *calendar.Local {
 	return parsed(p, v, nil, func(text string) (*calendar.Local, error) {
 		local, err := calendar.ParseLocal(text)
 		if err == nil && int64(local)%p.catalog.StepMs != 0 {
-			err = fmt.Errorf(
-				"%s is not on a step boundary; the resolution is %s",
-				text,
-				calendar.FormatDuration(p.catalog.StepMs),
-			)
+			err = fmt.Errorf("%s is not on a step boundary; the resolution is %s",
+				text, calendar.FormatDuration(p.catalog.StepMs))
 		}
 		return &local, err
 	})
 }
 
-// moment is local on a clock. Dates too far ahead for any record, such as 9999-12-31, are Forever.
+// moment reads a local time and places it on a clock. A date later than any record, such as 9999-12-31, gives Forever.
 func (p *parser) moment(v value, clock calendar.Clock, fallbackMs int64) int64 {
 	if local := p.local(v); local != nil {
 		return min(clock.At(*local), timeline.Forever)
@@ -253,5 +250,5 @@ func (p *parser) matches(v value) []timeline.Match {
 	return matches
 }
 
-// MaxValueBytes bounds a value in the catalog, and the attribute of a record that it may match.
+// MaxValueBytes bounds a value in the catalog, and likewise an attribute's value in a record.
 const MaxValueBytes = 8192

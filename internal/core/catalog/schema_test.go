@@ -35,7 +35,8 @@ func TestSchemaAndReferenceHaveTheParsersKeys(t *testing.T) {
 
 // asJSON reads YAML as an editor does, with dates left as text. The validator takes only untyped values.
 func asJSON(node *yaml.Node) any {
-	switch node = target(node); {
+	node = target(node)
+	switch {
 	case node.Kind == yaml.MappingNode:
 		fields := map[string]any{}
 		for _, entry := range (&parser{budget: maxVisits}).entries(value{node: node}) {
@@ -56,15 +57,14 @@ func asJSON(node *yaml.Node) any {
 
 func TestSchemaAcceptsAFullCatalogAndRefusesMistakes(t *testing.T) {
 	compiler := jsonschema.NewCompiler()
-	if err := compiler.AddResource(
-		"urn:catalog",
-		must(jsonschema.UnmarshalJSON(strings.NewReader(Schema))),
-	); err != nil {
+	schemaJSON := must(jsonschema.UnmarshalJSON(strings.NewReader(Schema)))
+	if err := compiler.AddResource("urn:catalog", schemaJSON); err != nil {
 		t.Fatal(err)
 	}
 	schema := must(compiler.Compile("urn:catalog"))
 	for edit, valid := range map[[2]string]bool{
-		{"", ""}: true, {"period:", "peroid:"}: false, {"kind: level", "kind: gauge"}: false, {"hold: 2m", "hold: soon"}: false,
+		{"", ""}: true, {"period:", "peroid:"}: false, {"kind: level", "kind: gauge"}: false,
+		{"hold: 2m", "hold: soon"}: false,
 	} {
 		var document yaml.Node
 		if err := yaml.Unmarshal([]byte(strings.Replace(everything, edit[0], edit[1], 1)), &document); err != nil {

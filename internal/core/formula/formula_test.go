@@ -31,7 +31,8 @@ func evaluate(text string) (*big.Rat, error) {
 
 func TestValues(t *testing.T) {
 	for text, want := range map[string]string{
-		"0.1 + 0.2": "3/10", "1 + vcpu * 2": "13", "(1 + vcpu) * 2": "14", "8 - 3 - 2": "3", "8 / 4 / 2": "1", "2 * -vcpu": "-12",
+		"0.1 + 0.2": "3/10", "1 + vcpu * 2": "13", "(1 + vcpu) * 2": "14", "8 - 3 - 2": "3", "8 / 4 / 2": "1",
+		"2 * -vcpu":    "-12",
 		"data_out * 3": "1", "idle + 1e2": "100", "5g-1": "1", "max(data_out, 1)": "1", "min(9, vcpu, 7)": "6",
 	} {
 		if got, err := evaluate(text); err != nil || got.RatString() != want {
@@ -42,7 +43,8 @@ func TestValues(t *testing.T) {
 
 func TestErrors(t *testing.T) {
 	for text, want := range map[string]string{
-		"": "at the end", "1 +": "at the end", "(1": "closing bracket", "1 2": "character 3", "2 ** 3": "character 4", "max()": "character 5",
+		"": "at the end", "1 +": "at the end", "(1": "closing bracket", "1 2": "character 3", "2 ** 3": "character 4",
+		"max()":   "character 5",
 		"sqrt(4)": "unknown function", "1 + unknown": "no such resource", strings.Repeat("(", 5000): "longer than",
 	} {
 		if _, err := parse(text); err == nil || !strings.Contains(err.Error(), want) {
@@ -55,9 +57,7 @@ func TestErrors(t *testing.T) {
 }
 
 func TestResources(t *testing.T) {
-	if f, err := parse(
-		"vcpu + max(vcpu, data_out)",
-	); err != nil ||
+	if f, err := parse("vcpu + max(vcpu, data_out)"); err != nil ||
 		!slices.Equal(f.Resources(), []string{"data-out", "vcpu"}) {
 		t.Errorf("got %v, %v", f.Resources(), err)
 	}

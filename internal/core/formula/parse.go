@@ -19,10 +19,10 @@ var (
 	wordToken   = regexp.MustCompile(`^[\p{L}\p{M}\p{N}_.]+`)
 )
 
-// Resolver returns the catalog name of the resource that an identifier stands for.
+// Resolver maps an identifier in a formula to the catalog's name for that resource.
 type Resolver func(identifier string) (string, error)
 
-// parser descends by hand: the general expression parsers read decimals as floats.
+// parser is a recursive-descent parser. The general-purpose expression libraries read decimals as floats.
 type parser struct {
 	text, rest string
 	resolve    Resolver
@@ -71,6 +71,7 @@ func (p *parser) expected(what string) error {
 func (p *parser) sum() (*node, error)     { return p.chain("+-", p.product) }
 func (p *parser) product() (*node, error) { return p.chain("*/", p.factor) }
 
+// chain parses operands that are joined by left-associative operators.
 func (p *parser) chain(operators string, operand func() (*node, error)) (*node, error) {
 	left, err := operand()
 	for err == nil {
@@ -111,6 +112,7 @@ func (p *parser) factor() (*node, error) {
 	return &node{operator: resource, resource: name}, err
 }
 
+// closed consumes the bracket that must follow inner.
 func (p *parser) closed(inner *node, err error) (*node, error) {
 	if err == nil && p.take(")") == 0 {
 		return nil, p.expected("a closing bracket")

@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// precision leaves over 20 digits beyond a price's 27.
+// precision is in bits. It gives over 20 decimal digits more than the 27 that a price can have.
 const precision = 192
 
 func newReal() *big.Float                   { return new(big.Float).SetPrec(precision) }
@@ -18,7 +18,7 @@ func onePlusSquare(x *big.Float) *big.Float { return plus(whole(1), times(x, x))
 
 var halfPi = sync.OnceValue(func() *big.Float { return times(whole(2), arctan(whole(1))) })
 
-// arccot returns π/2 - arctan(x), without the cancellation that has for a large x.
+// arccot returns π/2 - arctan(x). For a large x it avoids the subtraction, which would lose precision.
 func arccot(x *big.Float) *big.Float {
 	if x.Cmp(whole(1)) > 0 {
 		return arctan(over(whole(1), x))
@@ -43,7 +43,7 @@ func arctan(x *big.Float) *big.Float {
 	return sum.SetMantExp(sum, halvings)
 }
 
-// bisect returns where holds stops being true, between a point where it is and one where it isn't.
+// bisect finds the boundary between inside, where holds is true, and outside, where it is false.
 func bisect(inside, outside *big.Float, rounds int, holds func(*big.Float) bool) *big.Float {
 	for range rounds {
 		if middle := over(plus(inside, outside), whole(2)); holds(middle) {

@@ -52,7 +52,7 @@ func NewCurve(lowest, highest *big.Rat, maxAgeDays int64, rise Rise) (*Curve, er
 		end:   over(whole(maxAgeDays), whole(daysPerUnit)),
 		ratio: newReal().SetRat(new(big.Rat).Quo(highest, lowest)),
 	}
-	// The peak is near B = end, so most curves are settled without searching for it.
+	// The peak is near B = end, so this accepts most curves without searching for the peak.
 	if c.reaches(c.end) {
 		return c, nil
 	}

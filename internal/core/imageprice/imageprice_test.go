@@ -51,12 +51,8 @@ func TestCurveRisesAndMeetsBothEnds(t *testing.T) {
 		days := rapid.Int64Range(90, 4000).Draw(t, "days")
 		lowest := big.NewRat(rapid.Int64Range(1, 1e6).Draw(t, "min"), 1000)
 		highest := new(big.Rat).Mul(lowest, big.NewRat(rapid.Int64Range(101, 400).Draw(t, "percent"), 100))
-		curve, err := imageprice.NewCurve(
-			lowest,
-			highest,
-			days,
-			rapid.SampledFrom([]imageprice.Rise{imageprice.Late, imageprice.Early}).Draw(t, "rise"),
-		)
+		curve, err := imageprice.NewCurve(lowest, highest, days,
+			rapid.SampledFrom([]imageprice.Rise{imageprice.Late, imageprice.Early}).Draw(t, "rise"))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -103,9 +99,9 @@ func TestARefusalNamesTheHighestReachableMax(t *testing.T) {
 }
 
 func TestGraph(t *testing.T) {
-	graph, err := imageprice.NewGraph(
-		[]imageprice.Point{{10, big.NewRat(1, 1)}, {13, big.NewRat(2, 1)}, {23, big.NewRat(0, 1)}},
-	)
+	graph, err := imageprice.NewGraph([]imageprice.Point{
+		{10, big.NewRat(1, 1)}, {13, big.NewRat(2, 1)}, {23, big.NewRat(0, 1)},
+	})
 	if err != nil {
 		t.Fatal(err)
 	}

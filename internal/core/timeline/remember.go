@@ -2,8 +2,8 @@ package timeline
 
 import "fmt"
 
-// Remember returns a source that asks each query once, since several charges
-// often share one. It is for one short task, on one goroutine.
+// Remember wraps a source with a cache, because several charges often make the same query.
+// The cache is unbounded and unlocked: use it for one short task, on one goroutine.
 func Remember(source Source) Source {
 	answers := map[string][]Group{}
 	return func(query Query) ([]Group, error) {

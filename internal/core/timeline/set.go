@@ -5,7 +5,7 @@ import (
 	"sort"
 )
 
-// Set is a set of moments: spans in order, none touching another.
+// Set is a set of moments, held as sorted spans that neither overlap nor touch.
 type Set []Span
 
 // Add returns the set with span in it. It may change s.

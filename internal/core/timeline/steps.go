@@ -18,7 +18,7 @@ type Run struct {
 // A step in no run has no usage.
 type Steps []Run
 
-// Append adds a run after the last, joining the two where they are alike.
+// Append adds a run after the last one. If the two are adjacent and have the same value, it joins them.
 func (s Steps) Append(span Span, value exact.Int) Steps {
 	if value.IsZero() || span.Empty() {
 		return s
@@ -30,7 +30,7 @@ func (s Steps) Append(span Span, value exact.Int) Steps {
 	return append(s, Run{span, value})
 }
 
-// Overlapping returns the runs that share a moment with span, uncut and uncopied.
+// Overlapping returns the runs that overlap span. It neither clips nor copies them.
 func (s Steps) Overlapping(span Span) Steps {
 	if span.Empty() {
 		return nil
@@ -81,7 +81,7 @@ func (s Steps) Plus(other Steps) Steps {
 	return sum
 }
 
-// head returns the value at a moment before the first run's end, and when it next changes.
+// head returns the value at a moment, and when that value next changes. The moment must be before the first run's end.
 func (s Steps) head(at int64) (exact.Int, int64) {
 	switch {
 	case len(s) == 0:

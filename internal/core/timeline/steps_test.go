@@ -24,7 +24,8 @@ func TestRunsAgreeWithPlainArrays(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		sums := make([]int64, stepCount)
 		var groups []timeline.Group
-		for _, values := range rapid.SliceOfN(rapid.SliceOfN(rapid.Int64Range(-1, 1), 0, stepCount), 0, 5).Draw(t, "groups") {
+		group := rapid.SliceOfN(rapid.Int64Range(-1, 1), 0, stepCount)
+		for _, values := range rapid.SliceOfN(group, 0, 5).Draw(t, "groups") {
 			groups = append(groups, timeline.Group{Steps: stepsOf(values)})
 			for i, value := range values {
 				sums[i] += value
@@ -40,7 +41,7 @@ func TestRunsAgreeWithPlainArrays(t *testing.T) {
 		sum := int64(0)
 		part := make([]int64, stepCount)
 		for i := from; i < until; i++ {
-			sum = sum + sums[i]
+			sum += sums[i]
 			part[i] = sums[i]
 		}
 		if got := total.Sum(span, stepMs); got != exact.NewInt(sum) {

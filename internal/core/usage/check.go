@@ -13,16 +13,16 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// MaxAheadMs is how far in the future a server takes a record's time to be.
+// MaxAheadMs is how far ahead of the server's clock a record's time may be.
 const MaxAheadMs = timeline.Hour
 
 // lastTimeMs is 2200-01-01. It leaves room before timeline.Forever for any hold or cycle.
 const lastTimeMs int64 = 7258118400000
 
-// ErrUnknownResource marks a refusal that a newer catalog may lift.
+// ErrUnknownResource matches the refusal of a record for an unknown resource or unit, which a newer catalog may accept.
 var ErrUnknownResource = errors.New("not in the catalog")
 
-// catalogError is a refusal that matches ErrUnknownResource without quoting it.
+// catalogError matches ErrUnknownResource, but keeps its own message.
 type catalogError struct{ error }
 
 func (catalogError) Is(target error) bool { return target == ErrUnknownResource }
@@ -30,7 +30,7 @@ func (catalogError) Is(target error) bool { return target == ErrUnknownResource 
 // Checker decides which records are acceptable. It is not safe for concurrent use.
 type Checker struct {
 	Catalog *catalog.Catalog
-	// NowMs is when the records reached a server, or 0 to take any time.
+	// NowMs is when the records reached a server. If it is 0, times in the future are accepted.
 	NowMs int64
 
 	last *catalog.Resource
@@ -48,8 +48,8 @@ func (c *Checker) Resource(name string) (*catalog.Resource, error) {
 	return c.last, nil
 }
 
-// Check returns a record's quantity in its resource's unit, or why it is refused.
-// An end too far off to store is brought in to timeline.Forever.
+// Check returns a record's quantity in its resource's unit, or why the record is refused.
+// It clamps the record's end to timeline.Forever.
 func (c *Checker) Check(r *Record) (exact.Quantity, error) {
 	if err := checkText(r); err != nil {
 		return exact.Quantity{}, err
@@ -62,10 +62,8 @@ func (c *Checker) Check(r *Record) (exact.Quantity, error) {
 		return exact.Quantity{}, err
 	}
 	if resource.Kind == catalog.Work {
-		return exact.Quantity{}, fmt.Errorf(
-			"resource %q is computed from units of work, and takes no records",
-			r.Resource,
-		)
+		return exact.Quantity{}, fmt.Errorf("resource %q is computed from units of work, and takes no records",
+			r.Resource)
 	}
 	value, err := resource.Convert(r.Quantity, r.Unit)
 	switch {
@@ -101,8 +99,10 @@ var nameFields = [...]string{"account", "resource", "quantity", "cloud", "user",
 func checkText(r *Record) error {
 	const required = 3
 	size := 0
-	for i, value := range [...]string{r.Account, r.Resource, r.Quantity, r.Cloud, r.User, r.Instance, r.ID, r.Source, r.Work} {
-		switch size += len(value); {
+	values := [...]string{r.Account, r.Resource, r.Quantity, r.Cloud, r.User, r.Instance, r.ID, r.Source, r.Work}
+	for i, value := range values {
+		size += len(value)
+		switch {
 		case value == "":
 			if i < required {
 				return fmt.Errorf("%s is missing", nameFields[i])
@@ -121,12 +121,8 @@ func checkText(r *Record) error {
 	}
 	for _, a := range r.Attributes {
 		if len(a.Name) > MaxNameBytes || len(a.Value) > MaxAttributeBytes {
-			return fmt.Errorf(
-				"attribute %.40q has a name over %d bytes or a value over %d",
-				a.Name,
-				MaxNameBytes,
-				MaxAttributeBytes,
-			)
+			return fmt.Errorf("attribute %.40q has a name over %d bytes or a value over %d",
+				a.Name, MaxNameBytes, MaxAttributeBytes)
 		}
 		if !utf8.ValidString(a.Name) || !utf8.ValidString(a.Value) {
 			return fmt.Errorf("attribute %.40q is not valid UTF-8", a.Name)
@@ -139,11 +135,11 @@ func checkText(r *Record) error {
 	return nil
 }
 
-// Digest stands for a record's identity: the first 128 bits of a SHA-256.
+// Digest identifies a record for deduplication. It is the first 128 bits of a SHA-256.
 type Digest struct{ Low, High uint64 }
 
-// Digest returns the digest of a record's account, resource, cloud, source and
-// id. A salt gives the same record another identity, for restating it.
+// Digest hashes a record's account, resource, cloud, source and id. A restatement passes a
+// salt, so that its records are not taken for duplicates of those that they replace.
 func (r *Record) Digest(salt string) Digest {
 	var buffer [256]byte
 	key := buffer[:0]

@@ -78,7 +78,7 @@ func (d *Document) Record() Record {
 	return r
 }
 
-// Showable reports whether a record, though refused, would come back the same from its Document.
+// Showable reports whether a refused record survives a round trip through Document, and so can be shown as JSON.
 func (r *Record) Showable() bool {
 	const lastMs = 253402300799999 // the end of the year 9999
 	whole := *r

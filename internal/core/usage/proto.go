@@ -10,9 +10,7 @@ import (
 func (r *Record) Proto() *headroomv1.UsageRecord {
 	d := r.Document()
 	message := &headroomv1.UsageRecord{
-		Time: timestamppb.New(
-			d.Time,
-		),
+		Time:       timestamppb.New(d.Time),
 		Account:    r.Account,
 		Resource:   r.Resource,
 		Quantity:   r.Quantity,

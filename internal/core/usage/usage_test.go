@@ -84,7 +84,10 @@ func FuzzReadBatch(f *testing.F) {
 
 func TestCheck(t *testing.T) {
 	c, err := catalog.Parse("catalog.yaml", []byte(`
-resources: {memory: {kind: level, unit: GB}, calls: {kind: amount, unit: call}, jobs: {kind: work, unit: CU, formula: calls}}
+resources:
+  memory: {kind: level, unit: GB}
+  calls: {kind: amount, unit: call}
+  jobs: {kind: work, unit: CU, formula: calls}
 plans: {p: {currency: USD}}
 accounts: {acme: {plan: p, start: 2026-03-01}}`))
 	if err != nil {
@@ -112,10 +115,7 @@ accounts: {acme: {plan: p, start: 2026-03-01}}`))
 		record := Record{TimeMs: now, Account: "acme", Resource: "memory", Quantity: "1"}
 		change(&record)
 		value, err := (&Checker{Catalog: c, NowMs: now}).Check(&record)
-		if isValue := !strings.ContainsAny(
-			want,
-			"aeiou",
-		); isValue && (err != nil || value.String() != want) ||
+		if isValue := !strings.ContainsAny(want, "aeiou"); isValue && (err != nil || value.String() != want) ||
 			!isValue && (err == nil || !strings.Contains(err.Error(), want)) {
 			t.Errorf("want %q, got %v and error %v", want, value, err)
 		}

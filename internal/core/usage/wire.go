@@ -52,9 +52,9 @@ func CountBatch(batch []byte) (int, error) {
 	return count, nil
 }
 
-// ReadBatch visits each record of a protobuf batch, with its own error if it is
-// unreadable. A broken batch visits none. The record is reused, and its text
-// shares the batch's memory, which must never change.
+// ReadBatch calls visit for each record of a protobuf batch, with an error if that record
+// is unreadable. If the batch itself is malformed, it visits none. The record is reused
+// between calls, and its strings point into batch, which must therefore never be modified.
 func ReadBatch(batch []byte, visit func(index int, record *Record, err error)) error {
 	if _, err := CountBatch(batch); err != nil {
 		return err
@@ -73,7 +73,7 @@ func ReadBatch(batch []byte, visit func(index int, record *Record, err error)) e
 	return nil
 }
 
-// nextField splits off one field. Its size is negative if the field is broken.
+// nextField decodes the field at the start of b. size is negative if the field is malformed.
 func nextField(b []byte) (number protowire.Number, kind protowire.Type, data []byte, value uint64, size int) {
 	if len(b) > 1 && b[0]&0x87 == byte(protowire.BytesType) && b[0] > 7 && b[1] < 0x80 && int(b[1])+2 <= len(b) {
 		size = int(b[1]) + 2 // the usual case: a low field number and short text
@@ -97,6 +97,7 @@ func nextField(b []byte) (number protowire.Number, kind protowire.Type, data []b
 	return number, kind, data, value, head + size
 }
 
+// shared views data as a string, without copying it.
 func shared(data []byte) string {
 	return unsafe.String(unsafe.SliceData(data), len(data)) //nolint:gosec // ReadBatch's caller never changes the batch
 }
@@ -110,8 +111,9 @@ func (r *Record) read(b []byte, texts *[fieldWorkClosed]*string) (err error) {
 		if size < 0 {
 			return errBrokenRecord
 		}
-		switch b = b[size:]; {
-		case number > fieldAttribute:
+		b = b[size:]
+		switch {
+		case number > fieldAttribute: // a field from a newer version
 		case number == fieldWorkClosed && kind == protowire.VarintType:
 			r.WorkClosed = value != 0
 		case number == fieldWorkClosed || kind != protowire.BytesType:

@@ -17,15 +17,15 @@ import (
 const (
 	// childArgument marks the child. The library and the directory follow it.
 	childArgument = "__clickhouse"
-	// lifelineFD is a pipe that only the parent can write to, so it ends when the parent does.
+	// lifelineFD is a pipe whose other end only the parent holds. The child reads EOF from it when the parent exits.
 	lifelineFD = 3
 	// serveQuery opens the port and then never returns: `clickhouse local` exits with its last query.
 	serveQuery = "SYSTEM START LISTEN TCP; " +
 		"SELECT count() FROM numbers(1000000000) WHERE sleepEachRow(1) SETTINGS max_block_size=1"
 )
 
-// RunChild becomes ClickHouse, and never returns, if Start ran this process.
-// Otherwise it returns at once. Call it first in main and in TestMain.
+// RunChild runs ClickHouse and never returns, if this process is a child that Start
+// spawned. Otherwise it returns at once. Call it first in main and in TestMain.
 func RunChild() {
 	if len(os.Args) != 4 || os.Args[1] != childArgument {
 		return
@@ -38,13 +38,12 @@ func RunChild() {
 	os.Exit(1)
 }
 
-// die skips the library's exit handlers, which wait for running queries.
-// Whatever was acknowledged is already on disk.
+// die kills this process, which skips the library's exit handlers: they would wait for
+// running queries. Every acknowledged insert is already on disk.
 func die() { _ = syscall.Kill(os.Getpid(), syscall.SIGKILL) }
 
-// pretendInteractive puts a terminal that nobody types at on standard input.
-// Unless it is interactive, `clickhouse local` aborts on any exception that
-// leaves a connection's thread, such as a login to an unknown database.
+// pretendInteractive attaches an unused terminal to standard input. Unless it is interactive, `clickhouse
+// local` aborts on any exception that escapes a connection's thread, such as a login to an unknown database.
 func pretendInteractive() bool {
 	terminal, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY, 0)
 	return err == nil && unix.Dup2(terminal, 0) == nil && term.IsTerminal(0)

@@ -1,9 +1,8 @@
 // Package chserver fetches and runs the embedded ClickHouse.
 //
-// The engine is chDB's shared library, loaded without cgo by a second run of
-// this same binary, where it serves ClickHouse's native protocol. A child
-// process costs a socket, but the store then speaks to it as to any other
-// server, and a crash in C++ takes nothing else down.
+// The engine is chDB's shared library. A child process, which is this same binary, loads
+// it without cgo and serves ClickHouse's native protocol. That costs a socket, but the
+// store then treats it like any other server, and a crash in C++ takes nothing else down.
 package chserver
 
 import (
@@ -25,7 +24,7 @@ import (
 )
 
 const (
-	// predecessorWait covers a killed parent's child that has yet to exit.
+	// predecessorWait is how long to wait for the directory's lock, which the child of a killed process may still hold.
 	predecessorWait = 3 * time.Second
 	// startTimeout covers loading a large directory from a slow disk.
 	startTimeout = 5 * time.Minute
@@ -43,7 +42,7 @@ type Options struct {
 	Dir string
 	// Listen is HOST:PORT. Default: a free port on 127.0.0.1.
 	Listen string
-	// Log is told about restarts. Default: nothing is logged.
+	// Log receives messages about restarts. Default: nothing is logged.
 	Log *slog.Logger
 }
 

@@ -16,8 +16,8 @@ const (
 	userName   = "headroom"
 )
 
-// serverConfig trades caches and parallel merges, which a meter's few narrow
-// tables hardly use, for a small process that starts fast.
+// serverConfig shrinks the caches and merge pools, which a meter's few narrow tables
+// hardly use. That gives a small process that starts fast.
 const serverConfig = `<clickhouse>
   <listen_host>%s</listen_host>
   <tcp_port>%s</tcp_port>
@@ -42,17 +42,18 @@ const serverConfig = `<clickhouse>
   <merge_tree>
     <merge_max_block_size>4096</merge_max_block_size>
     <max_parts_to_merge_at_once>24</max_parts_to_merge_at_once>
-    <number_of_free_entries_in_pool_to_lower_max_size_of_merge>1</number_of_free_entries_in_pool_to_lower_max_size_of_merge>
+    <number_of_free_entries_in_pool_to_lower_max_size_of_merge>1` +
+	`</number_of_free_entries_in_pool_to_lower_max_size_of_merge>
     <number_of_free_entries_in_pool_to_execute_mutation>1</number_of_free_entries_in_pool_to_execute_mutation>
-    <number_of_free_entries_in_pool_to_execute_optimize_entire_partition>1</number_of_free_entries_in_pool_to_execute_optimize_entire_partition>
+    <number_of_free_entries_in_pool_to_execute_optimize_entire_partition>1` +
+	`</number_of_free_entries_in_pool_to_execute_optimize_entire_partition>
   </merge_tree>
 </clickhouse>
 `
 
-// usersConfig has to let "default" in with no password, because `clickhouse
-// local` logs in so to open the port, and it never reloads its users. That
-// user may hold one session and run one query, and the child keeps both for
-// its whole life, so nobody else can log in as it and close the port.
+// usersConfig must allow the user "default" with no password: `clickhouse local` logs in as
+// that user to open the port, and never reloads its users. To keep others out, "default" is
+// limited to one session and one query, and the child occupies both for as long as it runs.
 const usersConfig = `<clickhouse>
   <profiles>
     <default/>

@@ -207,8 +207,8 @@ func (w *watchedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// install unpacks the tarball while it hashes it. The caller holds the lock,
-// so one name serves for the unfinished file and a killed run leaves no litter.
+// install unpacks the tarball while it hashes it. The caller holds the lock, so the unfinished
+// file can have a fixed name, and the next run overwrites whatever a killed run left.
 func install(tarball io.Reader, digest, library string) error {
 	partial := library + ".partial"
 	defer os.Remove(partial)

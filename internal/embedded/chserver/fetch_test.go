@@ -135,11 +135,8 @@ func TestUnpinnedReleaseTakesTheRegistrysDigest(t *testing.T) {
 			}
 			_, _ = fmt.Fprintf(w, `{"versions": {"1.0.0": {"dist": {"integrity": %q}}}}`, digest)
 		})
-		_, err := fetch(
-			t.Context(),
-			release{name: wanted.name, version: wanted.version},
-			FetchOptions{CacheDir: t.TempDir()},
-		)
+		_, err := fetch(t.Context(), release{name: wanted.name, version: wanted.version},
+			FetchOptions{CacheDir: t.TempDir()})
 		if !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)
 		}

@@ -11,8 +11,8 @@ import (
 
 const pollInterval = 10 * time.Millisecond
 
-// lockFile holds path until the file it returns is closed, here and in every
-// child that inherited it. It calls onWait once if it has to wait.
+// lockFile locks path. The lock lasts until the returned file is closed, both in this
+// process and in every child that inherited it. It calls onWait once if it has to wait.
 func lockFile(ctx context.Context, path string, onWait func()) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {

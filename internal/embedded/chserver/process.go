@@ -39,7 +39,7 @@ func spawn(library, dir string, lock *os.File) (*process, error) {
 		Stdout:     &p.output,
 		Stderr:     &p.output,
 		ExtraFiles: []*os.File{childEnd, lock},
-		// Its own group and no terminal, so that Ctrl-C leaves it up while the parent drains.
+		// A new session keeps Ctrl-C from reaching ClickHouse, which must stay up while the parent shuts down.
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	if err := p.command.Start(); err != nil {
@@ -47,7 +47,7 @@ func spawn(library, dir string, lock *os.File) (*process, error) {
 		return nil, fmt.Errorf("start ClickHouse: %w", err)
 	}
 	go func() {
-		_ = p.command.Wait() // failure reads the state.
+		_ = p.command.Wait() // failure reports the exit status.
 		_ = lifeline.Close()
 		close(p.exited)
 	}()
@@ -79,7 +79,7 @@ func (p *process) kill() {
 	<-p.exited
 }
 
-// gaveUp reports that the port could not be opened, after which the child idles at its prompt.
+// gaveUp reports whether the child failed to open its port. It then waits at its prompt instead of exiting.
 func (p *process) gaveUp() bool { return strings.Contains(p.output.String(), "DB::Exception") }
 
 // failure says why a process that has exited did so.

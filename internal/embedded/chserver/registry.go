@@ -39,8 +39,8 @@ func userRegistry(wanted release) registry {
 	if home, err := os.UserHomeDir(); err == nil {
 		settings.add("userconfig", filepath.Join(home, ".npmrc"))
 	}
-	// With no pinned digest the registry chooses the code that runs, and the
-	// working directory may be somebody else's.
+	// With no pinned digest, the registry decides which code runs. Then ignore ./.npmrc,
+	// because the working directory may belong to somebody else.
 	if wanted.digest != "" {
 		settings.addFile(".npmrc")
 	}

@@ -1,6 +1,6 @@
 // Package chtest gives a test binary one real ClickHouse.
 //
-//	func TestMain(m *testing.M) { enginetest.Main(m) }
+//	func TestMain(m *testing.M) { chtest.Main(m) }
 //
 // Tests share the engine, so each should work in a Database of its own.
 package chtest
@@ -32,7 +32,7 @@ var (
 		if err != nil {
 			return err
 		}
-		dir, err = os.MkdirTemp("", "headroom-enginetest-")
+		dir, err = os.MkdirTemp("", "headroom-chtest-")
 		if err != nil {
 			return err
 		}
@@ -72,7 +72,7 @@ func Library(tb testing.TB) string {
 func DSN(tb testing.TB) string {
 	tb.Helper()
 	if !inMain {
-		tb.Fatal("call enginetest.Main from TestMain")
+		tb.Fatal("call chtest.Main from TestMain")
 	}
 	if err := start(); err != nil {
 		tb.Fatal(err)

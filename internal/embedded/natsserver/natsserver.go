@@ -31,7 +31,8 @@ type Options struct {
 	Log     *slog.Logger
 }
 
-// accounts leaves every client but the services to the auth callout, just as on a server elsewhere.
+// accounts sends every client except the services through the auth callout, as the
+// configuration for an external server does.
 //
 //go:embed accounts.conf
 var accounts string
@@ -56,7 +57,7 @@ type Broker struct {
 func Start(ctx context.Context, options Options) (*Broker, error) {
 	issuer, err := nkeys.CreateAccount()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("make the key for NATS's auth callout: %w", err)
 	}
 	b := &Broker{password: rand.Text(), issuer: issuer, log: options.Log}
 	config, err := b.config(options)
@@ -92,22 +93,19 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 	config := &server.Options{
 		ServerName: "headroom", NoSigs: true, DontListen: options.Listen == "",
 		JetStream: true, StoreDir: options.Dir, SyncAlways: !options.Scratch,
-		// The streams bound themselves. By default NATS would refuse to reserve their limits on a small disk.
+		// Each stream has its own size limit. With the default here, NATS would refuse to create them on a small disk.
 		JetStreamMaxStore: 1 << 50, JetStreamMaxMemory: 1 << 20,
 		MaxPayload: 8 << 20, MaxControlLine: 16 << 10,
 		TLSConfig: options.TLS, TLSTimeout: 5,
 	}
 	password := strconv.Quote(b.password)
 	filled := strings.NewReplacer(
-		"$HEADROOM_NATS_PASSWORD",
-		password,
-		"$HEADROOM_NATS_SYSTEM_PASSWORD",
-		password,
-		"$NATS_ISSUER_PUBLIC",
-		issuer,
+		"$HEADROOM_NATS_PASSWORD", password,
+		"$HEADROOM_NATS_SYSTEM_PASSWORD", password,
+		"$NATS_ISSUER_PUBLIC", issuer,
 	)
 	if err := config.ProcessConfigString(filled.Replace(accounts)); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("configure NATS: %w", err)
 	}
 	if options.Listen == "" {
 		return config, nil
@@ -150,7 +148,7 @@ func (b *Broker) Close() {
 	b.server.WaitForShutdown()
 }
 
-// logger passes on the server's problems, and keeps a fatal one from exiting the process.
+// logger forwards the server's errors and warnings. A fatal one goes to a channel, so that it doesn't exit the process.
 type logger struct {
 	log   *slog.Logger
 	fatal chan string

@@ -12,7 +12,7 @@ import (
 
 const shownHeaders = 40
 
-// lookalikes are words in the headers that other tools give the required fields.
+// lookalikes lists, for each required field, words that other tools use in its header.
 var lookalikes = [...][]string{
 	fieldTime:     {"time", "date", "start", "created", "when", "ts"},
 	fieldAccount:  {"account", "customer", "tenant", "org", "client", "subject", "project"},
@@ -20,12 +20,12 @@ var lookalikes = [...][]string{
 	fieldQuantity: {"quantity", "value", "amount", "qty", "usage", "count", "total"},
 }
 
-// misfit says what the headers lack, and which flag would supply it.
-func (l *layout) misfit() error {
+// mismatchError explains which columns are missing, and which flag would supply each.
+func (l *layout) mismatchError() error {
 	var faults []string
 	for _, header := range l.absent {
 		fault := fmt.Sprintf("there is no column %q", header)
-		if near := l.nearest(fold(header), nil); near != "" {
+		if near := l.nearest(normalize(header), nil); near != "" {
 			fault += fmt.Sprintf(" (did you mean %q?)", near)
 		}
 		faults = append(faults, fault)
@@ -58,15 +58,15 @@ func (l *layout) misfit() error {
 	return errors.New(strings.Join(faults, "; ") + "; the headers found are " + strings.Join(found, ", "))
 }
 
-// nearest returns the header that is a slip of the hand from name, else one that has one of words.
+// nearest returns a header that looks like a typo of name, or else one that contains one of words.
 func (l *layout) nearest(name string, words []string) string {
-	at := slices.IndexFunc(l.folded, func(header string) bool {
+	at := slices.IndexFunc(l.normalized, func(header string) bool {
 		_, taken := fieldNamed(header)
 		return !taken && len(header) <= len(name)+2 && levenshtein.ComputeDistance(header, name) <= min(2, len(name)/3)
 	})
 	for _, word := range words {
 		if at < 0 {
-			at = slices.IndexFunc(l.folded, func(header string) bool {
+			at = slices.IndexFunc(l.normalized, func(header string) bool {
 				return header == word || len(word) > 2 && strings.Contains(header, word)
 			})
 		}

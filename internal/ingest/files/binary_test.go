@@ -13,22 +13,27 @@ import (
 
 // Cells of a sheet. Styles 1 to 4 are a date, six digits, two places, and a unit's name.
 const (
-	sheetHeader = `<row><c t="s"><v>0</v></c><c t="s"><v>1</v></c><c t="s"><v>2</v></c><c t="s"><v>3</v></c><c t="s"><v>4</v></c></row>`
-	sheetNames  = `<c t="inlineStr"><is><t>a</t></is></c><c t="str"><f>"r"</f><v>r</v></c>`
-	sheetDay    = `<c s="1"><v>46083</v></c>`
-	sheetRow    = `<row>` + sheetDay + sheetNames + `<c><v>1</v></c></row>`
+	sheetHeader = `<row><c t="s"><v>0</v></c><c t="s"><v>1</v></c><c t="s"><v>2</v></c><c t="s"><v>3</v></c><c ` +
+		`t="s"><v>4</v></c></row>`
+	sheetNames = `<c t="inlineStr"><is><t>a</t></is></c><c t="str"><f>"r"</f><v>r</v></c>`
+	sheetDay   = `<c s="1"><v>46083</v></c>`
+	sheetRow   = `<row>` + sheetDay + sheetNames + `<c><v>1</v></c></row>`
 )
 
 func workbook(tb testing.TB, properties string, sheets ...string) string {
 	tb.Helper()
 	parts := map[string]string{
-		"xl/sharedStrings.xml": `<sst><si><t>Time</t></si><si><r><t>Acc</t></r><r><t>ount</t></r><rPh><t>x</t></rPh></si>` +
+		"xl/sharedStrings.xml": `<sst><si><t>Time</t></si>` +
+			`<si><r><t>Acc</t></r><r><t>ount</t></r><rPh><t>x</t></rPh></si>` +
 			`<si><t>resource</t></si><si><t>quantity</t></si><si><t>us_x0065_r</t></si></sst>`,
-		"xl/styles.xml": `<styleSheet><numFmts><numFmt numFmtId="164" formatCode="000000"/><numFmt numFmtId="165" formatCode="0 &quot;days&quot;"/></numFmts>` +
+		"xl/styles.xml": `<styleSheet><numFmts><numFmt numFmtId="164" formatCode="000000"/>` +
+			`<numFmt numFmtId="165" formatCode="0 &quot;days&quot;"/></numFmts>` +
 			`<cellStyleXfs><xf numFmtId="14"/></cellStyleXfs>` +
-			`<cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="164"/><xf numFmtId="2"/><xf numFmtId="165"/></cellXfs></styleSheet>`,
+			`<cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="164"/><xf numFmtId="2"/>` +
+			`<xf numFmtId="165"/></cellXfs></styleSheet>`,
 	}
-	relations := `<Relationship Id="a" Type="x/sharedStrings" Target="sharedStrings.xml"/><Relationship Id="b" Type="x/styles" Target="/xl/styles.xml"/>`
+	relations := `<Relationship Id="a" Type="x/sharedStrings" Target="sharedStrings.xml"/>` +
+		`<Relationship Id="b" Type="x/styles" Target="/xl/styles.xml"/>`
 	list := ""
 	for i, content := range sheets {
 		relations += fmt.Sprintf(`<Relationship Id="s%d" Type="x/worksheet" Target="s%[1]d.xml"/>`, i)
@@ -61,11 +66,8 @@ func TestWorkbooks(t *testing.T) {
 		{
 			name:  "floats as they were typed",
 			flags: "--zone Europe/Berlin",
-			content: workbook(
-				t,
-				"",
-				sheetHeader+`<row><c s="1"><v>46083.388888888883</v></c>`+sheetNames+`<c s="4"><v>123456789.09999999</v></c></row>`,
-			),
+			content: workbook(t, "", sheetHeader+`<row><c s="1"><v>46083.388888888883</v></c>`+
+				sheetNames+`<c s="4"><v>123456789.09999999</v></c></row>`),
 			rows: "2026-03-02T08:20:00Z a r 123456789.1",
 		},
 		{
@@ -151,7 +153,8 @@ func parquetFile(tb testing.TB) string {
 func TestParquet(t *testing.T) {
 	content := parquetFile(t)
 	const want = `2026-03-02T09:30:00.123Z Müller r -0.256 end=2026-03-02T10:00:00Z id=18446744073709551615 ` +
-		`load:0.1 day:2026-03-02 zones:["a","b"] region:"eu" host.os:bsd` + "\n" + oneRow + " id=0 load:0 day:1970-01-01\n3: account is missing"
+		`load:0.1 day:2026-03-02 zones:["a",` +
+		`"b"] region:"eu" host.os:bsd` + "\n" + oneRow + " id=0 load:0 day:1970-01-01\n3: account is missing"
 	check(t, []example{
 		{name: "types", content: content, flags: "--zone Europe/Berlin", rows: want},
 		{name: "gzipped", content: gzipped(t, content), flags: "--zone Europe/Berlin", rows: want},

@@ -7,12 +7,11 @@ import (
 	utf "golang.org/x/text/encoding/unicode"
 )
 
-// ReadJSON yields each record of a request body: an array, one object, or JSON
-// Lines. A record's fault is its Row's Err. Dates and numbers that depend on a
-// locale are refused, so a record reads alike in any batch. An empty account is
-// left to the caller, which may know it from elsewhere.
+// ReadJSON yields each record of a request body: an array, one object, or JSON Lines. A bad record is reported in
+// its Row's Err. Dates and numbers that depend on a locale are refused, so that how a record is read never depends
+// on the rest of its batch. An empty account is allowed, because the caller may know it from the NATS subject.
 //
-// An *Error can follow some rows. The whole body is then to be refused.
+// An *Error may follow some rows. The caller must then refuse the whole body.
 func ReadJSON(body []byte, yield func(Row) error) error {
 	t := &text{head: bytes.TrimPrefix(body, []byte(byteOrderMark))}
 	t.open = bytesOpener(t.head)
@@ -33,12 +32,12 @@ func ReadJSON(body []byte, yield func(Row) error) error {
 func ReadCSV(body []byte, yield func(Row) error) error {
 	from := markedEncoding(body)
 	if from == nil {
-		var words census
+		var words encodingDetector
 		var err error
 		_, _ = words.Write(body)
-		from, err = words.verdict()
+		from, err = words.result()
 		if err != nil {
-			from = nil // As UTF-8, the rows in doubt are refused alone.
+			from = nil // Read it as UTF-8, and refuse only the rows that are not.
 		}
 	}
 	t, err := newText(bytesOpener(body), from)
@@ -49,12 +48,12 @@ func ReadCSV(body []byte, yield func(Row) error) error {
 	if err != nil {
 		return err
 	}
-	seen := survey{regional: rows.regional}
+	seen := styleDetector{regional: rows.regional}
 	if err := rows.walk(seen.observe); err != nil {
 		return err
 	}
 	in := interpreter{yield: yield}
-	in.style, _ = seen.settle(style{})
+	in.style, _ = seen.resolve(style{})
 	return rows.walk(in.interpret)
 }
 

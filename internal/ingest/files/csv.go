@@ -18,7 +18,7 @@ var (
 	errTooWide    = fmt.Errorf("the row has more than the limit of %d columns", MaxColumns)
 )
 
-// openDelimited finds the delimiter under which some row is a header.
+// openDelimited detects the delimiter, by trying each candidate and keeping the one that gives the best header.
 func openDelimited(t *text, s *settings) (*document, error) {
 	candidates := []byte(",;\t|")
 	_, first, _ := splitLines(t.head, true)
@@ -54,8 +54,8 @@ func openDelimited(t *text, s *settings) (*document, error) {
 	}, nil
 }
 
-// delimitedReader is not encoding/csv because that cannot bound a row, tell a
-// quoted space from padding, or go on at the next line after a stray quote.
+// delimitedReader reads CSV. encoding/csv cannot limit a row's size, tell a quoted space
+// from padding, or resume at the next line after a stray quote.
 type delimitedReader struct {
 	scanner   *bufio.Scanner
 	delimiter byte

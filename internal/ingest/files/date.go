@@ -10,8 +10,7 @@ import (
 	"time"
 )
 
-// dateOrder is a set of the orders that a date's parts could be in. The empty
-// set stands for an order that nothing has settled.
+// dateOrder is a set of the orders that a date's parts could be in. The empty set means that the order is unknown.
 type dateOrder uint8
 
 const (
@@ -43,13 +42,13 @@ func (o dateOrder) String() string {
 	return strings.Join(names, " or ")
 }
 
-// readingsOfDate holds a date's midnight under each order in which it exists.
-type readingsOfDate struct {
+// dateCandidates holds the day that a written date means under each order in which it is valid.
+type dateCandidates struct {
 	valid      dateOrder
 	midnightMs [len(orderNames)]int64
 }
 
-func (r *readingsOfDate) add(order dateOrder, year, month, day int) {
+func (r *dateCandidates) add(order dateOrder, year, month, day int) {
 	date := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
 	if year < 1 || month < 1 || month > 12 || day < 1 || day > 28 && date.Day() != day {
 		return
@@ -62,16 +61,17 @@ func (r *readingsOfDate) add(order dateOrder, year, month, day int) {
 	}
 }
 
-// certainDate is a date that reads alike in every order.
-func certainDate(year, month, day int) (r readingsOfDate) {
+// certainDate returns the candidates of a date that is unambiguous.
+func certainDate(year, month, day int) (r dateCandidates) {
 	r.add(anyOrder, year, month, day)
 	return r
 }
 
-// in returns the day that all of orders agree on.
-func (r *readingsOfDate) in(orders dateOrder) (int64, error) {
+// in returns the date's midnight, provided that every one of orders in which it is valid gives the same day.
+func (r *dateCandidates) in(orders dateOrder) (int64, error) {
 	if orders == 0 {
-		// With nothing to go by, 13/04 must not be read where 12/04 would be refused.
+		// With no known order, refuse 13/04 as well as 12/04. Otherwise a sender's dates would
+		// work on some days of the month and fail on others.
 		orders = anyOrder
 		if r.valid != anyOrder {
 			return 0, errors.New("depends on the order of day and month; write it as YYYY-MM-DD")
@@ -97,7 +97,7 @@ func dayName(midnightMs int64) string {
 var dateWord = regexp.MustCompile(`\d+(?:st|nd|rd|th)?|[^\d ,./:-]+`)
 
 // parseDate reads a lower-case date that has no clock.
-func parseDate(text string) (readingsOfDate, error) {
+func parseDate(text string) (dateCandidates, error) {
 	var numbers []string
 	month := 0
 	for _, word := range dateWord.FindAllString(text, -1) {
@@ -107,10 +107,10 @@ func parseDate(text string) (readingsOfDate, error) {
 		case month == 0 && monthNamed(word) > 0:
 			month = monthNamed(word)
 		case !isFiller(word):
-			return readingsOfDate{}, errNotATime
+			return dateCandidates{}, errNotATime
 		}
 	}
-	var dates readingsOfDate
+	var dates dateCandidates
 	switch {
 	case month > 0 && len(numbers) == 2 && len(numbers[0]) == 4:
 		dates = certainDate(number(numbers[0]), month, number(numbers[1]))
@@ -126,7 +126,7 @@ func parseDate(text string) (readingsOfDate, error) {
 		year := fullYear(numbers[2])
 		dates.add(orderDMY, year, second, first)
 		dates.add(orderMDY, year, first, second)
-		// Those who put a short year first pad every part, and do not use dots.
+		// Formats that start with a two-digit year pad every part with zeros, and do not use dots.
 		if len(numbers[0]) == 2 && len(numbers[1]) == 2 && len(numbers[2]) == 2 && !strings.Contains(text, ".") {
 			dates.add(orderYMD, fullYear(numbers[0]), second, number(numbers[2]))
 		}
@@ -137,7 +137,7 @@ func parseDate(text string) (readingsOfDate, error) {
 	return dates, nil
 }
 
-// fullYear widens two digits as POSIX does. It returns -1 for what is no year.
+// fullYear expands a two-digit year as POSIX does. It returns -1 unless digits has two or four characters.
 func fullYear(digits string) int {
 	switch year := number(digits); {
 	case len(digits) == 4:

@@ -5,14 +5,14 @@ import (
 	"strings"
 )
 
-// sighting is the first value of some kind, and how many there were.
-type sighting struct {
+// evidence counts the values of some kind, and keeps the first for error messages.
+type evidence struct {
 	line  int
 	text  string
 	count int
 }
 
-func (s *sighting) note(line int, text string) {
+func (s *evidence) note(line int, text string) {
 	s.count++
 	if s.count == 1 {
 		s.line = line
@@ -20,26 +20,26 @@ func (s *sighting) note(line int, text string) {
 	}
 }
 
-// survey gathers what a whole input shows of how it writes dates and numbers.
-type survey struct {
-	// possible holds, for each set of orders, the dates that exist in just those.
-	possible [anyOrder + 1]sighting
-	// disputed holds, for each set of orders, the dates on which they disagree.
-	disputed [anyOrder + 1]sighting
-	// regional is set by any hint that a point might group thousands.
+// styleDetector looks at every row of an input to find out how it writes dates and numbers.
+type styleDetector struct {
+	// possible counts, for each set of orders, the dates that are valid in exactly those orders.
+	possible [anyOrder + 1]evidence
+	// disputed notes, for each set of orders, the first date that those orders read as different days.
+	disputed [anyOrder + 1]evidence
+	// regional is set by any hint of a locale in which a point separates thousands.
 	regional bool
 
-	// pointOnly and commaOnly are numbers that one mark alone can read.
-	pointOnly, commaOnly sighting
-	// withPoint and withComma are the likes of 1.234 and 1,234.
-	withPoint, withComma sighting
+	// pointOnly and commaOnly count the numbers that are valid under only one decimal mark.
+	pointOnly, commaOnly evidence
+	// withPoint and withComma count ambiguous numbers, such as 1.234 and 1,234.
+	withPoint, withComma evidence
 	// pointGroups is set by the likes of 1.234,5.
 	pointGroups bool
 }
 
-func (s *survey) observe(raw *rawRow) error {
+func (s *styleDetector) observe(raw *rawRow) error {
 	if raw.err != nil {
-		return nil //nolint:nilerr // The row is refused in the next pass, and is no evidence in this one.
+		return nil //nolint:nilerr // The next pass refuses this row.
 	}
 	s.observeTime(raw.line, raw.layout.fields[fieldTime].read(raw.cells))
 	s.observeTime(raw.line, raw.layout.fields[fieldEnd].read(raw.cells))
@@ -49,7 +49,7 @@ func (s *survey) observe(raw *rawRow) error {
 	return nil
 }
 
-func (s *survey) observeTime(line int, c cell) {
+func (s *styleDetector) observeTime(line int, c cell) {
 	if len(c.text) < 6 || allDigits(c.text[:4]) {
 		return // It leads with its year, or is an epoch.
 	}
@@ -69,7 +69,7 @@ func (s *survey) observeTime(line int, c cell) {
 	}
 }
 
-func (s *survey) observeNumber(line int, c cell) {
+func (s *styleDetector) observeNumber(line int, c cell) {
 	if c.kind != textCell && c.kind != stringCell || allDigits(c.text) {
 		return
 	}
@@ -91,22 +91,22 @@ func (s *survey) observeNumber(line int, c cell) {
 	}
 }
 
-// settle fills in what the flags left open. If it fails, the style still
-// refuses each value that is in doubt.
-func (s *survey) settle(given style) (style, error) {
+// resolve fills in the parts of a style that the flags left open. After an error the style
+// is still usable: it refuses each ambiguous value.
+func (s *styleDetector) resolve(given style) (style, error) {
 	var orderErr, markErr error
 	if given.order == 0 {
-		given.order, orderErr = s.settleOrder()
+		given.order, orderErr = s.resolveOrder()
 	}
 	if given.mark == markUnknown {
-		given.mark, markErr = s.settleMark()
+		given.mark, markErr = s.resolveMark()
 	}
 	return given, cmp.Or(orderErr, markErr)
 }
 
-func (s *survey) settleOrder() (dateOrder, error) {
+func (s *styleDetector) resolveOrder() (dateOrder, error) {
 	orders := anyOrder
-	var narrowest sighting
+	var narrowest evidence
 	for valid, seen := range s.possible {
 		if seen.count == 0 || orders&dateOrder(valid) == orders {
 			continue
@@ -115,7 +115,7 @@ func (s *survey) settleOrder() (dateOrder, error) {
 			return 0, errorAt(seen.line, "the date %q is %s, but %q on line %d is %s; choose with --date-order",
 				seen.text, dateOrder(valid), narrowest.text, narrowest.line, orders)
 		}
-		orders = orders & dateOrder(valid)
+		orders &= dateOrder(valid)
 		narrowest = seen
 	}
 	if seen := s.disputed[orders]; seen.count > 0 {
@@ -127,7 +127,7 @@ func (s *survey) settleOrder() (dateOrder, error) {
 	return orders, nil
 }
 
-func (s *survey) settleMark() (decimalMark, error) {
+func (s *styleDetector) resolveMark() (decimalMark, error) {
 	points := s.pointOnly.count
 	commas := s.commaOnly.count
 	doubtful := s.withComma

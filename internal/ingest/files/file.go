@@ -17,10 +17,10 @@ const (
 	digestBytes = 12
 )
 
-// The share of the work, in tenths, that is done when each pass ends.
+// How much of the progress bar, in tenths, is filled at the end of each pass.
 const (
 	digestDone    = 1
-	surveyDone    = 4
+	detectDone    = 4
 	interpretDone = 10
 )
 
@@ -72,17 +72,17 @@ func (r *fileReader) read(ctx context.Context, yield func(Row) error) (err error
 	if err != nil {
 		return err
 	}
-	seen := survey{regional: rows.regional}
-	r.startPass(ctx, digestDone, surveyDone)
+	seen := styleDetector{regional: rows.regional}
+	r.startPass(ctx, digestDone, detectDone)
 	if err := rows.walk(seen.observe); err != nil {
 		return err
 	}
 	in := interpreter{digest: digest, part: rows.part, yield: yield}
-	in.style, err = seen.settle(r.settings.style)
+	in.style, err = seen.resolve(r.settings.style)
 	if err != nil {
 		return err
 	}
-	r.startPass(ctx, surveyDone, interpretDone)
+	r.startPass(ctx, detectDone, interpretDone)
 	if err := rows.walk(in.interpret); err != nil {
 		return err
 	}
@@ -124,7 +124,7 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 		return nil, "", err
 	}
 	hash := sha256.New()
-	words := new(census)
+	words := new(encodingDetector)
 	from := markedEncoding(head)
 	if from == nil {
 		from = r.settings.encoding
@@ -145,9 +145,9 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 	return rows, base64.RawURLEncoding.EncodeToString(hash.Sum(nil)[:digestBytes]), err
 }
 
-func (r *fileReader) openText(from encoding.Encoding, words *census) (_ *document, err error) {
+func (r *fileReader) openText(from encoding.Encoding, words *encodingDetector) (_ *document, err error) {
 	if from == nil {
-		from, err = words.verdict()
+		from, err = words.result()
 		if err != nil {
 			return nil, err
 		}
@@ -169,7 +169,7 @@ func (r *fileReader) openText(from encoding.Encoding, words *census) (_ *documen
 	return openDelimited(t, r.settings)
 }
 
-// openBinary unpacks to disk first, since these formats are read from their end.
+// openBinary opens a workbook or a Parquet file. Both need random access, so a gzipped one is unpacked to disk first.
 func (r *fileReader) openBinary(ctx context.Context, kind format) (*document, error) {
 	if r.file.gzipped {
 		content, err := r.file.content()

@@ -19,8 +19,10 @@ import (
 )
 
 const (
-	cleanCSV  = "time,account,resource,quantity,user\n2026-03-13T08:00:00Z,Müller,calls,1234.5,004200\n2026-03-02T09:30:00Z,acme,calls,0.25,\n"
-	cleanJSON = `{"time":"2026-03-13T08:00:00Z","account":"Müller","resource":"calls","quantity":1234.5,"user":"004200"}` + "\n" +
+	cleanCSV = "time,account,resource,quantity,user\n2026-03-13T08:00:00Z,Müller,calls,1234.5,004200\n" +
+		"2026-03-02T09:30:00Z,acme,calls,0.25,\n"
+	cleanJSON = `{"time":"2026-03-13T08:00:00Z","account":"Müller","resource":"calls","quantity":1234.5,` +
+		`"user":"004200"}` + "\n" +
 		`{"quantity":"0.25","Time":1772443800,"account":"acme","resource":"calls","user":null}` + "\n"
 	cleanRows = "2026-03-13T08:00:00Z Müller calls 1234.5 user=004200\n2026-03-02T09:30:00Z acme calls 0.25"
 	oneRow    = "2026-03-02T00:00:00Z a r 1"
@@ -47,12 +49,11 @@ func TestEverySavedFormGivesTheCleanResult(t *testing.T) {
 		"rows end in one":   swap("004200\n", "004200,\n", "0.25,", "0.25,,"),
 		"index column":      swap("time,", ",time,", "2026-03-13", "0,2026-03-13", "2026-03-02", "1,2026-03-02"),
 		"ctrl-z":            cleanCSV + "\x1a",
-		"german":            "Time;Account;Resource;Quantity;User\n13.03.2026 08:00;Müller;calls;1.234,5;004200\n02.03.26 9:30;acme;calls;0,25;\n",
-		"american":          swap("2026-03-13T08:00:00Z", "3/13/2026 8:00 AM", "2026-03-02T09:30:00Z", "3/2/26 9:30"),
-		"joined": swap(
-			"2026-03-02T09:30:00Z,acme,calls,0.25,",
-			"\uFEFFresource,account,time,quantity\ncalls,acme,1772443800000,.25",
-		),
+		"german": "Time;Account;Resource;Quantity;User\n13.03.2026 08:00;Müller;calls;1.234,5;004200\n" +
+			"02.03.26 9:30;acme;calls;0,25;\n",
+		"american": swap("2026-03-13T08:00:00Z", "3/13/2026 8:00 AM", "2026-03-02T09:30:00Z", "3/2/26 9:30"),
+		"joined": swap("2026-03-02T09:30:00Z,acme,calls,0.25,",
+			"\uFEFFresource,account,time,quantity\ncalls,acme,1772443800000,.25"),
 		"json lines":    cleanJSON,
 		"json array":    array,
 		"json indented": strings.ReplaceAll(cleanJSON, `,"`, ",\n  \""),
@@ -97,7 +98,8 @@ func TestCodePagesAreNotGuessedPastWesternText(t *testing.T) {
 		{
 			name:    "one damaged row",
 			content: named("Café") + "2026-03-02,b\xe9,r,1\n2026-03-02,b\x00,r,1\n",
-			rows: "2026-03-02T00:00:00Z Café r 1\n3: the row has a NUL byte, or bytes that are not text in the input's encoding\n" +
+			rows: "2026-03-02T00:00:00Z Café r 1\n3: the row has a NUL byte, " +
+				"or bytes that are not text in the input's encoding\n" +
 				"4: the row has a NUL byte, or bytes that are not text in the input's encoding",
 		},
 		{
@@ -108,7 +110,9 @@ func TestCodePagesAreNotGuessedPastWesternText(t *testing.T) {
 }
 
 func TestAssumptionsAreAnnounced(t *testing.T) {
-	for content, want := range map[string]string{header + "2026-03-02,Caf\xe9,r,1": `:2: read as Windows-1252, which gives "Café"`, "": "holds no usage"} {
+	for content, want := range map[string]string{
+		header + "2026-03-02,Caf\xe9,r,1": `:2: read as Windows-1252, which gives "Café"`, "": "holds no usage",
+	} {
 		var notice string
 		options := files.Options{Notice: func(message string) { notice = message }}
 		must(t, files.ReadFile(t.Context(), save(t, "u.csv", content), options, collect(new([]files.Row))))
@@ -124,8 +128,10 @@ func TestFlagsMapColumns(t *testing.T) {
 		{
 			name:    "measures",
 			content: wide,
-			flags:   "--column time=stamp --measure in=IN --measure out=Out --set account=a --set cloud={file} --column region=place",
-			rows: "2026-03-02T00:00:00Z a in 1 cloud=usage id=x region:eu\n2026-03-02T00:00:00Z a out 2 cloud=usage id=x region:eu\n" +
+			flags: "--column time=stamp --measure in=IN --measure out=Out --set account=a --set cloud={file} " +
+				"--column region=place",
+			rows: "2026-03-02T00:00:00Z a in 1 cloud=usage id=x region:eu\n" +
+				"2026-03-02T00:00:00Z a out 2 cloud=usage id=x region:eu\n" +
 				"2026-03-03T00:00:00Z a out 4 cloud=usage id=y region:us",
 		},
 		{
@@ -145,9 +151,10 @@ func TestFlagsMapColumns(t *testing.T) {
 			rows:    oneRow,
 		},
 		{
-			name:    "attributes",
-			content: "time,account,resource,quantity,Image Version,attributes.os,attributes,none\n" + `2026-03-02,a,r,1,9.10,bsd,"{""v"":1.50}",`,
-			rows:    oneRow + " image_version:9.10 image version:9.10 Image Version:9.10 os:bsd v:1.50",
+			name: "attributes",
+			content: "time,account,resource,quantity,Image Version,attributes.os," +
+				"attributes,none\n" + `2026-03-02,a,r,1,9.10,bsd,"{""v"":1.50}",`,
+			rows: oneRow + " image_version:9.10 image version:9.10 Image Version:9.10 os:bsd v:1.50",
 		},
 		{
 			name:    "placeholder ids",
@@ -163,7 +170,8 @@ func TestFlagsMapColumns(t *testing.T) {
 		{
 			name:    "missing column",
 			content: "Timestamp,account,resource,quantity\n",
-			refused: `(use --column time=Timestamp); the headers found are "Timestamp", "account", "resource", "quantity"`,
+			refused: `(use --column time=Timestamp); ` +
+				`the headers found are "Timestamp", "account", "resource", "quantity"`,
 		},
 		{
 			name:    "missing in all json",
@@ -199,14 +207,17 @@ func TestABadRowIsRefusedAlone(t *testing.T) {
 		{
 			name:    "a spilt comma before an empty cell",
 			content: "time,account,resource,quantity,user\n2026-03-02,a,r,1,\n2026-03-02,a,r,1,5,\n",
-			rows:    oneRow + "\n3: the row has 6 cells, and the header has 5; a value that holds the delimiter needs quotes",
+			rows: oneRow + "\n3: the row has 6 cells, and the header has 5; " +
+				"a value that holds the delimiter needs quotes",
 		},
 		{
 			name: "json lines",
 			content: "// usage\n" + good[:20] + "\n\n" + good + "\n7\n" + good[:len(good)-1] + `,"quantity":2}` + "\n" +
 				strings.Replace(good, `"a"`, `"\ud800"`, 1) + "\n" + strings.Replace(good, `"a"`, `["a"]`, 1),
-			rows: "1: invalid JSON: expected a value at \"// usage\"\n2: invalid JSON: it ends before a comma or }\n" + oneRow +
-				"\n5: expected an object, not a number\n6: \"quantity\" stands twice, and there is no telling which is meant\n" +
+			rows: "1: invalid JSON: expected a value at \"// usage\"\n" +
+				"2: invalid JSON: it ends before a comma or }\n" + oneRow +
+				"\n5: expected an object, not a number\n" +
+				"6: \"quantity\" stands twice, and there is no telling which is meant\n" +
 				"7: a JSON string is not valid Unicode\n8: account \"[\\\"a\\\"]\" is not text",
 		},
 	})
@@ -261,10 +272,13 @@ func TestAFileThatCannotBeTrustedYieldsNothing(t *testing.T) {
 }
 
 func TestFOCUS(t *testing.T) {
-	const export = "BilledCost,BillingAccountId,BillingCurrency,ChargePeriodStart,ChargePeriodEnd,ProviderName,ResourceId,SubAccountId,Id,ServiceName,RegionId,SkuId,Tags\n" +
-		`0.8,9,USD,2026-03-02 00:00:00,2026-03-03 00:00:00,AWS,i-1,007,1,EC2,eu-1,S1,"{""id"": ""x"", ""env"": ""dev"", ""flag"": null}"` + "\n" +
+	const export = "BilledCost,BillingAccountId,BillingCurrency,ChargePeriodStart,ChargePeriodEnd,ProviderName," +
+		"ResourceId,SubAccountId,Id,ServiceName,RegionId,SkuId,Tags\n" +
+		`0.8,9,USD,2026-03-02 00:00:00,2026-03-03 00:00:00,AWS,i-1,007,1,EC2,eu-1,S1,"{""id"": ""x"", ` +
+		`""env"": ""dev"", ""flag"": null}"` + "\n" +
 		`-2E-3,9,EUR,2026-03-02T00:00:00Z,NULL,AWS,NULL,NULL,1,NULL,NULL,NULL,"""env"": ""prod"""`
-	const want = "2026-03-02T00:00:00Z 007 cost 0.8 cloud=AWS instance=i-1 unit=USD service:EC2 region:eu-1 sku:S1 billing_account:9 tags.id:x tags.env:dev\n" +
+	const want = "2026-03-02T00:00:00Z 007 cost 0.8 cloud=AWS instance=i-1 unit=USD service:EC2 region:eu-1 sku:S1 " +
+		"billing_account:9 tags.id:x tags.env:dev\n" +
 		"2026-03-02T00:00:00Z 9 cost -0.002 cloud=AWS unit=EUR billing_account:9 tags.env:prod"
 	check(t, []example{
 		{name: "1.0", content: export, rows: want},
@@ -288,7 +302,7 @@ func TestFOCUS(t *testing.T) {
 	})
 }
 
-func TestFallbackIDsCountAFileOnceAndTwinsTwice(t *testing.T) {
+func TestFallbackIDsCountAFileOnceAndIdenticalRowsTwice(t *testing.T) {
 	ids := func(name, content, flags string) (ids []string) {
 		rows, err := readRows(t, name, content, flags)
 		must(t, err)
@@ -303,18 +317,9 @@ func TestFallbackIDsCountAFileOnceAndTwinsTwice(t *testing.T) {
 		t.Errorf("a copy has the ids %v, not %v", again, first)
 	}
 	object := `{"time":"2026-03-02","account":"a","resource":"r","quantity":1}`
-	all := slices.Concat(
-		first,
-		ids("a.csv", twins+"\n", ""),
-		ids("a.csv", twins, "--set user=x"),
-		ids("a.csv", twins, "--set instance=x"),
-		ids(
-			"a.json",
-			"["+object+","+object+"]",
-			"",
-		),
-		ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"),
-	)
+	all := slices.Concat(first, ids("a.csv", twins+"\n", ""), ids("a.csv", twins, "--set user=x"),
+		ids("a.csv", twins, "--set instance=x"), ids("a.json", "["+object+","+object+"]", ""),
+		ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"))
 	slices.Sort(all)
 	if len(slices.Compact(slices.Clone(all))) != 12 || all[0] == "" {
 		t.Errorf("want 12 different ids, got %v", all)

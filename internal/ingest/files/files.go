@@ -1,12 +1,11 @@
 // Package files reads usage records from files and request bodies.
 //
-// Every format is first reduced to rows of cells, and one mapping turns those
-// into records, so the flags mean the same for all of them. A file is read
-// three times: to digest it and learn its encoding, to learn how it writes
-// dates and numbers, and to yield its records. So its last row can settle its
-// first, and a file that cannot be read safely yields nothing at all.
+// Every format is first reduced to rows of cells, and one mapping turns those into records, so
+// the flags mean the same for all formats. A file is read three times: to hash it and detect its
+// encoding, to detect how it writes dates and numbers, and to yield its records. So a date in
+// the last row can decide how the first is read, and an ambiguous file yields no records at all.
 //
-// Only syntax is checked. Ranges, bounds and the catalog are the caller's.
+// Only syntax is checked here. The caller checks ranges and sizes, and checks records against the catalog.
 package files
 
 import (
@@ -31,16 +30,16 @@ const (
 // Row is one record, or the reason that there is none. With --measure, a row
 // of the file gives several.
 type Row struct {
-	// Record's Quantity is a plain decimal, perhaps with an exponent. The record may be kept.
+	// Record is safe to keep. Its Quantity is a plain decimal, perhaps with an exponent.
 	Record usage.Record
 	// Index counts the Rows before this one.
 	Index int
 	// Line is where the row starts, from 1. In Parquet it is the row's number.
 	Line int
-	// Err is why this row alone cannot be read. It does not name the place.
+	// Err is why this one row cannot be read. It does not include the file or line.
 	Err error
-	// FallbackID is the id for an amount that has none, set only by ReadFile. It
-	// differs between twin rows, and not between copies of a file.
+	// FallbackID is the id to use for an amount that has none. Only ReadFile sets it. Two identical
+	// rows of a file get different ids, and the same row in a copy of the file gets the same id.
 	FallbackID string
 	// JSON is the record as it was written, if it was JSON.
 	JSON string
@@ -73,13 +72,13 @@ func errorAt(line int, format string, arguments ...any) error {
 	return &Error{Line: line, Err: fmt.Errorf(format, arguments...)}
 }
 
-// cellKind says how far a cell's text can be taken at its word.
+// cellKind says what the file's format tells about a cell's type.
 type cellKind uint8
 
 const (
-	// textCell was typed or printed by somebody, in some locale.
+	// textCell is untyped text, as in CSV. It may be a number or a date in any locale, or a word such as NULL.
 	textCell cellKind = iota
-	// stringCell is a string in a format that has a null of its own.
+	// stringCell is a string in a format that has a real null, so the text "NULL" is just text.
 	stringCell
 	// numberCell is a plain decimal from a format that has numbers.
 	numberCell
@@ -99,7 +98,7 @@ type cell struct {
 // rawRow is a row before it is interpreted. Its cells last until the next row.
 type rawRow struct {
 	line int
-	// place is unique within the input, whatever the flags.
+	// place is the row's position, for its FallbackID. It is unique within the input and independent of the flags.
 	place  int
 	cells  []cell
 	layout *layout
@@ -112,6 +111,6 @@ type document struct {
 	walk func(yield func(*rawRow) error) error
 	// part names the sheet, if the file has several.
 	part string
-	// regional is set if the format hints that 1.234 may be a thousand and more.
+	// regional is set if the format suggests a European locale, in which 1.234 may mean 1234.
 	regional bool
 }

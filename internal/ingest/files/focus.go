@@ -2,15 +2,15 @@ package files
 
 import "slices"
 
-// focusFields lists, for each field, the FOCUS columns that give it: the first
-// that is filled. No other column is a field, so an export's Id is not an id.
+// focusFields lists, for each field, the FOCUS columns that can supply it. The first that is not empty
+// is used. No other column maps to a field: in particular, an export's Id column is not the record's id.
 var focusFields = [fieldCount][]string{
 	fieldTime:     {"ChargePeriodStart"},
 	fieldAccount:  {"SubAccountId", "BillingAccountId"},
 	fieldQuantity: {"BilledCost"},
 	fieldCloud:    {"ProviderName", "ServiceProviderName", "Provider"},
 	fieldInstance: {"ResourceId"},
-	// As a unit, a second currency is refused and not added to the first.
+	// Treating the currency as the unit means that a row in another currency is refused, instead of added.
 	fieldUnit: {"BillingCurrency"},
 }
 
@@ -38,17 +38,17 @@ const (
 	focusTagPrefix = "tags."
 )
 
-func isFOCUS(folded []string) bool {
+func isFOCUS(normalized []string) bool {
 	has := func(name string) bool {
-		return slices.ContainsFunc(folded, func(header string) bool { return squeeze(header) == name })
+		return slices.ContainsFunc(normalized, func(header string) bool { return squeeze(header) == name })
 	}
 	return has("billedcost") && has("chargeperiodstart")
 }
 
 // bindFOCUS fills in whatever the flags left open.
 func (l *layout) bindFOCUS() {
-	for i, header := range l.folded {
-		l.folded[i] = squeeze(header) // Warehouses rename BilledCost to billed_cost.
+	for i, header := range l.normalized {
+		l.normalized[i] = squeeze(header) // Warehouses rename BilledCost to billed_cost.
 	}
 	measured := len(l.measures) > 0
 	for f, headers := range focusFields {
@@ -73,7 +73,7 @@ func (l *layout) bindFOCUS() {
 func (l *layout) measuresMoney() bool {
 	isCost := func(from source) bool {
 		costs := []string{"billedcost", "effectivecost", "listcost", "contractedcost"}
-		return len(from.columns) > 0 && slices.Contains(costs, l.folded[from.columns[0]])
+		return len(from.columns) > 0 && slices.Contains(costs, l.normalized[from.columns[0]])
 	}
 	if len(l.measures) == 0 {
 		return isCost(l.fields[fieldQuantity])

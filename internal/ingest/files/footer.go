@@ -27,9 +27,8 @@ const (
 	thriftStruct
 )
 
-// checkFooter makes sure that each list in a Parquet footer is as long as it
-// claims. The library allocates on the claim alone, and running out of memory
-// cannot be recovered from.
+// checkFooter verifies that each list in a Parquet footer is as long as it claims to be. The Parquet
+// library allocates for the claimed length, and running out of memory cannot be recovered from.
 func checkFooter(source io.ReaderAt, size int64) error {
 	var tail [8]byte
 	if _, err := source.ReadAt(tail[:], max(0, size-8)); err != nil {
@@ -49,7 +48,7 @@ func checkFooter(source io.ReaderAt, size int64) error {
 	return nil
 }
 
-// thriftText is what is left to read. Its methods report whether they could.
+// thriftText is the unread part of a footer. Its methods consume from it, and return false if it is malformed.
 type thriftText []byte
 
 func (t *thriftText) take(n uint64) (first byte, ok bool) {

@@ -32,7 +32,10 @@ func sound(t *testing.T) func(files.Row) error {
 }
 
 func FuzzFile(f *testing.F) {
-	for _, seed := range []string{cleanCSV, cleanJSON, gzipped(f, cleanCSV), parquetFile(f), workbook(f, "", sheetHeader+sheetRow), "\xff\xfet\x00"} {
+	for _, seed := range []string{
+		cleanCSV, cleanJSON, gzipped(f, cleanCSV), parquetFile(f), workbook(f, "", sheetHeader+sheetRow),
+		"\xff\xfet\x00",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, content string) {
@@ -88,10 +91,7 @@ func FuzzCells(f *testing.F) {
 		if len(rows) != 3 || rows[1].Record.Account != "<"+account+">" {
 			t.Fatalf("%q gave %+v", body.String(), rows)
 		}
-		if want, err := time.Parse(
-			time.RFC3339,
-			at,
-		); err == nil && rows[0].Err == nil &&
+		if want, err := time.Parse(time.RFC3339, at); err == nil && rows[0].Err == nil &&
 			rows[0].Record.TimeMs != want.UnixMilli() {
 			t.Errorf("%q gave %s", at, instant(rows[0].Record.TimeMs))
 		}

@@ -94,7 +94,8 @@ func describe(tb testing.TB, rows []files.Row) string {
 			words = append(words, "end="+instant(r.EndMs))
 		}
 		for _, word := range []string{
-			"cloud=" + r.Cloud, "user=" + r.User, "instance=" + r.Instance, "unit=" + r.Unit, "id=" + r.ID, "source=" + r.Source, "work=" + r.Work,
+			"cloud=" + r.Cloud, "user=" + r.User, "instance=" + r.Instance, "unit=" + r.Unit, "id=" + r.ID,
+			"source=" + r.Source, "work=" + r.Work,
 		} {
 			if !strings.HasSuffix(word, "=") {
 				words = append(words, word)

@@ -2,8 +2,8 @@ package files
 
 import "github.com/headroom-metering/headroom/internal/core/catalog"
 
-// Identify gives an amount that has no id its FallbackID. The other kinds need
-// none: their series and time tell a repeat.
+// Identify uses FallbackID as the id of an amount that has none. Levels and counters need
+// no id, because their series and time identify a duplicate.
 func (r *Row) Identify(kind catalog.Kind) {
 	if kind == catalog.Amount && r.Record.ID == "" {
 		r.Record.ID = r.FallbackID

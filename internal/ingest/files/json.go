@@ -9,7 +9,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/jsonscan"
 )
 
-// keptLayouts is how many shapes of record are remembered. A sender has few.
+// keptLayouts is how many distinct lists of member names keep their layout cached. Most senders use only a few.
 const keptLayouts = 8
 
 var cellKinds = [...]cellKind{
@@ -17,7 +17,7 @@ var cellKinds = [...]cellKind{
 	jsonscan.Array: nestedCell, jsonscan.Object: nestedCell,
 }
 
-// isJSON also looks at the second line, so that a stray first line is refused as what it is.
+// isJSON also looks at the second line, so that JSON Lines with a bad first line is not mistaken for CSV.
 func isJSON(head []byte) bool {
 	_, second, _ := bytes.Cut(bytes.TrimSpace(head), []byte{'\n'})
 	second = bytes.TrimSpace(second)
@@ -95,11 +95,8 @@ func (r *jsonReader) read() error {
 	at := slices.IndexFunc(r.layouts, func(l *layout) bool { return slices.Equal(l.headers, r.names) })
 	if at < 0 {
 		at = 0
-		r.layouts = slices.Insert(
-			r.layouts[:min(len(r.layouts), keptLayouts-1)],
-			0,
-			r.mapping.bind(slices.Clone(r.names)),
-		)
+		kept := r.layouts[:min(len(r.layouts), keptLayouts-1)]
+		r.layouts = slices.Insert(kept, 0, r.mapping.bind(slices.Clone(r.names)))
 	}
 	r.raw.layout = r.layouts[at]
 	if r.raw.layout.repeated != "" {
@@ -108,8 +105,8 @@ func (r *jsonReader) read() error {
 	return nil
 }
 
-// openJSON lets any record lack a member, but not all of them: that is a
-// mistake in the flags, and gets one message with advice.
+// openJSON refuses a record that lacks a required member on its own. If every record lacks the same
+// member, the flags are wrong, so the whole file is refused with one message that says how to fix them.
 func openJSON(t *text, m *mapping) *document {
 	return &document{walk: func(yield func(*rawRow) error) error {
 		var lacking *layout
@@ -128,7 +125,7 @@ func openJSON(t *text, m *mapping) *document {
 			return yield(raw)
 		})
 		if err == nil && lacking != nil && !lacking.fits() {
-			return &Error{Line: line, Err: lacking.misfit()}
+			return &Error{Line: line, Err: lacking.mismatchError()}
 		}
 		return err
 	}}

@@ -29,38 +29,27 @@ const (
 )
 
 var fieldNames = [fieldCount]string{
-	"time",
-	"account",
-	"resource",
-	"quantity",
-	"end",
-	"cloud",
-	"user",
-	"instance",
-	"unit",
-	"id",
-	"source",
-	"work",
+	"time", "account", "resource", "quantity", "end", "cloud", "user", "instance", "unit", "id", "source", "work",
 	"work_closed",
 }
 
 func (f field) String() string { return fieldNames[f] }
 
-// fold returns the form in which headers are compared.
-func fold(header string) string { return strings.ToLower(trimHeader(header)) }
+// normalize returns a header in the form used for comparing: trimmed and in lower case.
+func normalize(header string) string { return strings.ToLower(trimHeader(header)) }
 
-// squeeze drops what stands between a header's words, so that "billed cost" is "billedcost".
+// squeeze removes the separators between a header's words, so that "billed cost" becomes "billedcost".
 var squeeze = strings.NewReplacer(" ", "", "_", "", "-", "").Replace
 
 func trimHeader(header string) string {
 	return strings.TrimSpace(strings.Trim(header, "\uFEFF\u200B"))
 }
 
-func fieldNamed(folded string) (field, bool) {
-	if squeeze(folded) == "workclosed" {
+func fieldNamed(normalized string) (field, bool) {
+	if squeeze(normalized) == "workclosed" {
 		return fieldWorkClosed, true
 	}
-	f := slices.Index(fieldNames[:], folded)
+	f := slices.Index(fieldNames[:], normalized)
 	return field(f), f >= 0
 }
 
@@ -75,7 +64,7 @@ func (m *mapping) conflicts() error {
 	var errs []error
 	var named []string
 	for _, p := range slices.Concat(m.columns, m.sets) {
-		name := fold(p.name)
+		name := normalize(p.name)
 		if slices.Contains(named, name) {
 			errs = append(errs, fmt.Errorf("--column and --set name %s more than once", name))
 		}
@@ -85,17 +74,15 @@ func (m *mapping) conflicts() error {
 		named = append(named, name)
 	}
 	for i, p := range m.measures {
-		if slices.ContainsFunc(
-			m.measures[:i],
-			func(q pair) bool { return p.name == q.name && fold(p.value) == fold(q.value) },
-		) {
+		same := func(q pair) bool { return p.name == q.name && normalize(p.value) == normalize(q.value) }
+		if slices.ContainsFunc(m.measures[:i], same) {
 			errs = append(errs, fmt.Errorf("--measure %s=%s is given twice", p.name, p.value))
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// source is where a value comes from: the first of its columns that is filled, else fixed.
+// source says where a value comes from: the first of columns that is not empty, or else fixed.
 type source struct {
 	columns []int
 	fixed   cell
@@ -107,14 +94,14 @@ type measure struct {
 	// resource is empty if the row names it.
 	resource string
 	quantity source
-	// header tells this measure's records from the row's others.
+	// header is the quantity's column. It distinguishes the records that come from one row.
 	header string
 	// shared is set if another measure has the same resource.
 	shared bool
 }
 
-// attributeSource gives one attribute or, if it is spread, one for each member
-// of a JSON object, with name before the member's own.
+// attributeSource supplies one attribute. If spread is set, the cell is a JSON object
+// instead: each member becomes an attribute, with name as its prefix.
 type attributeSource struct {
 	name   string
 	from   source
@@ -127,28 +114,28 @@ type layout struct {
 	fields     [fieldCount]source
 	measures   []measure
 	attributes []attributeSource
-	// missing lists the required fields that nothing gives.
+	// missing lists the required fields that no column or flag supplies.
 	missing []field
 	// absent lists the headers that flags name and the input lacks.
 	absent []string
-	// repeated is a header that is needed and stands twice.
+	// repeated is a needed header that appears twice, if there is one.
 	repeated string
 	// matched counts the columns that fields and flags use.
 	matched int
 
-	folded          []string
+	normalized      []string
 	used            []bool
 	accountOptional bool
 }
 
 func (m *mapping) bind(headers []string) *layout {
 	l := &layout{headers: headers, used: make([]bool, len(headers)), accountOptional: m.accountOptional}
-	l.folded = make([]string, len(headers))
+	l.normalized = make([]string, len(headers))
 	for i, header := range headers {
-		l.folded[i] = fold(header)
+		l.normalized[i] = normalize(header)
 	}
 	l.bindFlags(m)
-	if isFOCUS(l.folded) {
+	if isFOCUS(l.normalized) {
 		l.bindFOCUS()
 	} else {
 		l.bindByName()
@@ -156,7 +143,7 @@ func (m *mapping) bind(headers []string) *layout {
 	if len(l.measures) == 0 {
 		l.measures = []measure{{quantity: l.fields[fieldQuantity]}}
 		if columns := l.fields[fieldQuantity].columns; len(columns) > 0 {
-			l.measures[0].header = l.folded[columns[0]]
+			l.measures[0].header = l.normalized[columns[0]]
 		}
 	}
 	for f := range fieldEnd {
@@ -175,12 +162,12 @@ func (l *layout) fits() bool { return len(l.missing) == 0 && len(l.absent) == 0 
 func (l *layout) take(headers ...string) source {
 	var from source
 	for _, header := range headers {
-		folded := fold(header)
-		column := slices.Index(l.folded, folded)
+		normalized := normalize(header)
+		column := slices.Index(l.normalized, normalized)
 		if column < 0 {
 			continue
 		}
-		if slices.Contains(l.folded[column+1:], folded) {
+		if slices.Contains(l.normalized[column+1:], normalized) {
 			l.repeated = header
 		}
 		l.used[column] = true
@@ -191,6 +178,7 @@ func (l *layout) take(headers ...string) source {
 	return from
 }
 
+// demand is like take for a column that a flag names, and notes it if it is absent.
 func (l *layout) demand(header string) source {
 	from := l.take(header)
 	if !from.given {
@@ -202,9 +190,9 @@ func (l *layout) demand(header string) source {
 
 func (l *layout) bindFlags(m *mapping) {
 	assign := func(name string, from source) {
-		if f, ok := fieldNamed(fold(name)); ok {
+		if f, ok := fieldNamed(normalize(name)); ok {
 			l.fields[f] = from
-		} else if fold(name) == "attributes" {
+		} else if normalize(name) == "attributes" {
 			l.attributes = append(l.attributes, attributeSource{from: from, spread: true})
 		} else {
 			l.attributes = append(l.attributes, attributeSource{name: name, from: from})
@@ -215,7 +203,7 @@ func (l *layout) bindFlags(m *mapping) {
 	}
 	for _, p := range m.sets {
 		fixed := cell{p.value, stringCell}
-		if fold(p.name) == fieldQuantity.String() && isPlainDecimal(p.value) {
+		if normalize(p.name) == fieldQuantity.String() && isPlainDecimal(p.value) {
 			fixed.kind = numberCell // The file's decimal mark does not apply to a flag.
 		}
 		assign(p.name, source{fixed: fixed, given: true})
@@ -223,7 +211,7 @@ func (l *layout) bindFlags(m *mapping) {
 	for i, p := range m.measures {
 		same := func(q pair) bool { return q.name == p.name }
 		shared := slices.ContainsFunc(m.measures[:i], same) || slices.ContainsFunc(m.measures[i+1:], same)
-		l.measures = append(l.measures, measure{p.name, l.demand(p.value), fold(p.value), shared})
+		l.measures = append(l.measures, measure{p.name, l.demand(p.value), normalize(p.value), shared})
 	}
 }
 
@@ -231,12 +219,12 @@ func (l *layout) bindFlags(m *mapping) {
 func (l *layout) bindByName() {
 	flagged := l.attributes
 	fixed := l.fields
-	for column, folded := range l.folded {
-		if l.used[column] || folded == "" {
+	for column, normalized := range l.normalized {
+		if l.used[column] || normalized == "" {
 			continue
 		}
 		from := source{columns: []int{column}, given: true}
-		if f, ok := fieldNamed(folded); ok {
+		if f, ok := fieldNamed(normalized); ok {
 			if !fixed[f].given {
 				if l.fields[f].given {
 					l.repeated = l.headers[column]
@@ -246,7 +234,7 @@ func (l *layout) bindByName() {
 			l.matched++
 			continue
 		}
-		if folded == "attributes" {
+		if normalized == "attributes" {
 			l.attributes = append(l.attributes, attributeSource{from: from, spread: true})
 			continue
 		}
@@ -255,10 +243,8 @@ func (l *layout) bindByName() {
 			written = rest
 		}
 		lower := strings.ToLower(written)
-		if slices.ContainsFunc(
-			flagged,
-			func(a attributeSource) bool { return squeeze(fold(a.name)) == squeeze(lower) },
-		) {
+		sameName := func(a attributeSource) bool { return squeeze(normalize(a.name)) == squeeze(lower) }
+		if slices.ContainsFunc(flagged, sameName) {
 			continue
 		}
 		// A catalog compares attribute names exactly, and may use any of these spellings.

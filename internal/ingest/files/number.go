@@ -14,7 +14,7 @@ const (
 	markUnknown decimalMark = iota
 	markPoint
 	markComma
-	// markDisputed reads only the numbers that both marks read alike.
+	// markDisputed is for a file that mixes marks. Only numbers that mean the same under both are read.
 	markDisputed
 )
 
@@ -32,7 +32,7 @@ func parseDecimalMark(text string) (decimalMark, error) {
 	return 0, fmt.Errorf("--decimal %q: write point or comma", text)
 }
 
-// read returns a cell as a plain decimal. Its error follows the field's name.
+// read returns a cell as a plain decimal. Its error is worded to follow the field's name, as in "quantity is missing".
 func (mark decimalMark) read(c cell) (string, error) {
 	switch {
 	case c.kind == numberCell || c.kind == floatCell:
@@ -78,10 +78,10 @@ func isPlainDecimal(text string) bool {
 	return whole != "" && allDigits(whole) && allDigits(fraction)
 }
 
-// spacing maps the ways of grouping digits that no locale uses for a fraction onto one.
+// spacing replaces the digit separators that can't be a decimal mark with a space, and the minus sign with a hyphen.
 var spacing = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\u2009", " ", "'", " ", "’", " ", "−", "-")
 
-// readings returns text as a plain decimal under each mark, or "" where it is no number.
+// readings parses text under each decimal mark. It returns plain decimals, or "" where the text is not a valid number.
 func readings(text string) (byPoint, byComma string) {
 	if len(text) > maxNumberBytes {
 		return "", ""
@@ -117,7 +117,7 @@ func readings(text string) (byPoint, byComma string) {
 	return reading(".", ","), reading(",", ".")
 }
 
-// cutSign also knows the accountant's (5) and 5-.
+// cutSign splits off a number's sign. It also accepts the accounting forms (5) and 5-.
 func cutSign(text string) (sign, digits string) {
 	switch last := len(text) - 1; {
 	case last < 1:

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -25,47 +24,27 @@ type Options struct {
 	// DateOrder, Decimal, Encoding, Delimiter and Sheet are by default taken from the file.
 	DateOrder, Decimal, Encoding, Delimiter, Sheet string
 
-	// Progress is told how far ReadFile is through all of its passes, scaled to
-	// the file's size in bytes. It is not called while a pipe is being saved.
+	// Progress is called as ReadFile advances. It covers all three passes, scaled to the
+	// file's size in bytes. It is not called while a pipe is being saved.
 	Progress func(doneBytes, totalBytes int64)
-	// Notice is told of an assumption that the user may want to override.
+	// Notice is called when ReadFile makes an assumption that the user may want to override.
 	Notice func(message string)
 }
 
 // AddFlags declares the input flags.
 func (o *Options) AddFlags(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&o.Columns, "column", nil, "take a field from another column, as `FIELD=HEADER` (repeatable)")
-	flags.StringArrayVar(
-		&o.Sets,
-		"set",
-		nil,
-		"fix a field, as `FIELD=VALUE`; {file} is the file's name without extensions (repeatable)",
-	)
-	flags.StringArrayVar(
-		&o.Measures,
-		"measure",
-		nil,
-		"make a record from a column of each row, as `RESOURCE=HEADER` (repeatable)",
-	)
+	flags.StringArrayVar(&o.Sets, "set", nil,
+		"fix a field, as `FIELD=VALUE`; {file} is the file's name without extensions (repeatable)")
+	flags.StringArrayVar(&o.Measures, "measure", nil,
+		"make a record from a column of each row, as `RESOURCE=HEADER` (repeatable)")
 	flags.StringVar(&o.Zone, "zone", "", "time `ZONE` of times with no offset, such as Europe/Berlin (default UTC)")
-	flags.StringVar(
-		&o.DateOrder,
-		"date-order",
-		"",
-		"`ORDER` of a date such as 03/04/2026: dmy, mdy or ymd (default from the file)",
-	)
-	flags.StringVar(
-		&o.Decimal,
-		"decimal",
-		"",
-		"decimal `MARK` of a number such as 1,234: point or comma (default from the file)",
-	)
-	flags.StringVar(
-		&o.Encoding,
-		"encoding",
-		"",
-		"text `ENCODING`, such as windows-1250 or shift_jis (default from the file)",
-	)
+	flags.StringVar(&o.DateOrder, "date-order", "",
+		"`ORDER` of a date such as 03/04/2026: dmy, mdy or ymd (default from the file)")
+	flags.StringVar(&o.Decimal, "decimal", "",
+		"decimal `MARK` of a number such as 1,234: point or comma (default from the file)")
+	flags.StringVar(&o.Encoding, "encoding", "",
+		"text `ENCODING`, such as windows-1250 or shift_jis (default from the file)")
 	flags.StringVar(&o.Delimiter, "delimiter", "", "`CHARACTER` between columns, or tab (default from the file)")
 	flags.StringVar(&o.Sheet, "sheet", "", "`NAME` of the workbook's sheet (default the one that holds usage)")
 }
@@ -126,11 +105,9 @@ func parsePairs(flag, form string, texts []string) ([]pair, error) {
 }
 
 func parseDelimiter(text string) (byte, error) {
-	if named := slices.Index(
-		[]string{"comma", "semicolon", "tab", "pipe", "space", `\t`},
-		strings.ToLower(text),
-	); named >= 0 {
-		return ",;\t| \t"[named], nil
+	names := map[string]byte{"comma": ',', "semicolon": ';', "tab": '\t', `\t`: '\t', "pipe": '|', "space": ' '}
+	if delimiter, ok := names[strings.ToLower(text)]; ok {
+		return delimiter, nil
 	}
 	if text == "" {
 		return 0, nil

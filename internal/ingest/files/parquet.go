@@ -38,7 +38,7 @@ type parquetTable struct {
 	leaves [][]parquet.Value
 }
 
-// guarded reports the library's failures, some of which are panics, as damage.
+// guarded calls the Parquet library, and turns its errors and its panics into a "damaged file" error.
 func guarded(call func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -137,19 +137,16 @@ func (t *parquetTable) walkGroup(group parquet.RowGroup, raw *rawRow, yield func
 			}
 			return errors.Join(errors.New("rows are missing"), err)
 		})
+		if err != nil {
+			return err
+		}
 		for _, row := range batch[:count] {
-			if err == nil {
-				err = guarded(func() error { t.fill(raw, row); return nil })
-			}
-			if err != nil {
-				break
+			if err := guarded(func() error { t.fill(raw, row); return nil }); err != nil {
+				return err
 			}
 			if err := yield(raw); err != nil {
 				return err
 			}
-		}
-		if err != nil {
-			return err
 		}
 		left -= int64(count)
 	}
@@ -253,7 +250,7 @@ func physicalCell(value parquet.Value) cell {
 	return cell{string(content), stringCell}
 }
 
-// storedFloatCell takes a float that the file holds as the shortest decimal that gives it.
+// storedFloatCell converts a binary float to the shortest decimal that reads back as the same float.
 func storedFloatCell(value float64, bits int, exactBelow float64) cell {
 	text := strconv.FormatFloat(value, 'f', -1, bits)
 	switch {

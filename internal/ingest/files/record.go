@@ -28,8 +28,8 @@ func (c cell) isNull() bool {
 		c.kind == textCell && (c.text == "NULL" || c.text == "null" || c.text == `\N` || c.text == "#N/A")
 }
 
-// isPlaceholder adds the words that could be a name, such as the region NA,
-// but that mean no value where a time, a number or an id should be.
+// isPlaceholder is like isNull, but also matches words that could be a name, such as the
+// region NA. It is for cells that should hold a time, a number or an id.
 func (c cell) isPlaceholder() bool {
 	switch strings.TrimSpace(c.text) {
 	case "", "NULL", "null", "Null", `\N`, "#N/A", "N/A", "n/a", "NA", "NaT", "None", "nil", "<NA>", "-":
@@ -37,6 +37,8 @@ func (c cell) isPlaceholder() bool {
 	}
 	return false
 }
+
+func (c cell) isPlaceholderOrNaN() bool { return c.isPlaceholder() || strings.EqualFold(c.text, "NaN") }
 
 func (s *source) read(cells []cell) cell {
 	for _, column := range s.columns {
@@ -100,7 +102,7 @@ func (in *interpreter) measured(record usage.Record, raw *rawRow, m *measure, qu
 		record.Attributes = slices.Clone(record.Attributes)
 	}
 	if m.shared && record.ID != "" {
-		record.ID += "#" + m.header // Or the row's second record would pass for a retry of its first.
+		record.ID += "#" + m.header // Otherwise the row's second record would be a duplicate of its first.
 	}
 	if record.ID != "" || in.digest == "" {
 		return Row{Record: record}
@@ -108,8 +110,9 @@ func (in *interpreter) measured(record usage.Record, raw *rawRow, m *measure, qu
 	return Row{Record: record, FallbackID: in.fallbackID(raw.place, &record, m)}
 }
 
-// fallbackID also covers what flags can vary and a record's identity leaves
-// out, so that one file read for two users, or for two columns, counts for both.
+// fallbackID joins the file's digest, the row's place, and a hash of the user, instance,
+// column and sheet. Flags can vary those four, and deduplication ignores them. Without the
+// hash, reading one file twice with different flags would count only the first reading.
 func (in *interpreter) fallbackID(place int, record *usage.Record, m *measure) string {
 	hash := fnv.New64a()
 	for _, text := range [...]string{record.User, record.Instance, m.header, in.part} {
@@ -162,8 +165,8 @@ func fillNames(record *usage.Record, raw *rawRow) error {
 			return fmt.Errorf("%s is %s", f, value.text)
 		case value.kind == floatCell:
 			return fmt.Errorf("%s %s was saved as a number too long to keep its digits; save it as text", f, value.text)
-		case value.kind == textCell && f >= fieldUnit && (value.isPlaceholder() || strings.EqualFold(value.text, "NaN")):
-			// Taken as an id, "N/A" would make all of its rows one record.
+		case value.kind == textCell && f >= fieldUnit && value.isPlaceholderOrNaN():
+			// Leave it empty. As an id, "N/A" would make all such rows duplicates of each other.
 		default:
 			names[f] = value.text
 		}

@@ -25,11 +25,11 @@ const (
 
 var errLongCell = fmt.Errorf("a cell is longer than the limit of %d MiB", MaxLineBytes>>20)
 
-// cellFormat is what matters of the way that a number is shown.
+// cellFormat is the part of a cell's number format that affects how its value is read.
 type cellFormat struct {
 	date bool
-	// digits and places are the zeros of a format such as 000000 or 0.00, which
-	// is how a sheet keeps names such as 004200 and 9.10.
+	// digits and places count the zeros of a format such as 000000 or 0.00. Names such as
+	// 004200 and 9.10 are stored as numbers, and only the format keeps their zeros.
 	digits, places int
 }
 
@@ -159,12 +159,8 @@ func (r *sheetReader) start(e xml.StartElement) error {
 		from, to, _ := strings.Cut(attribute(e, "ref"), ":")
 		_, top := splitReference(from)
 		if _, bottom := splitReference(to); bottom > top && top > r.headerLine {
-			return errorAt(
-				top,
-				"the cells %.12s:%.12s are merged across rows; unmerge them and fill in each row",
-				from,
-				to,
-			)
+			return errorAt(top, "the cells %.12s:%.12s are merged across rows; unmerge them and fill in each row", from,
+				to)
 		}
 	}
 	return nil
@@ -268,7 +264,7 @@ func (f cellFormat) pad(text string) string {
 	return whole + "." + fraction
 }
 
-// dateCell rounds to the millisecond, as spreadsheets do: 09:20 is stored as a hair less.
+// dateCell rounds to the millisecond, as spreadsheets do, because 09:20 is stored as slightly less than 09:20.
 func (w *workbook) dateCell(days *big.Rat) cell {
 	epoch := time.Date(1899, time.December, 30, 0, 0, 0, 0, time.UTC)
 	if w.since1904 {

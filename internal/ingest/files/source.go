@@ -57,7 +57,8 @@ func newFile(ctx context.Context, handle *os.File, size int64) *file {
 	return &file{handle, size, magic == [2]byte{0x1f, 0x8b}, func(int64) error { return ctx.Err() }}
 }
 
-// spool unlinks its file at once, so that not even a kill leaves usage lying about.
+// spool copies source to a temporary file. It unlinks the file at once, so that even a
+// killed process leaves no data behind.
 func spool(ctx context.Context, source io.Reader) (*file, error) {
 	handle, err := os.CreateTemp("", "headroom-input-")
 	if err != nil {
@@ -65,7 +66,7 @@ func spool(ctx context.Context, source io.Reader) (*file, error) {
 	}
 	var size int64
 	copied := make(chan error, 1)
-	// A read from a terminal or a pipe cannot be interrupted, so it is left behind.
+	// A read from a terminal or a pipe cannot be interrupted, so on cancellation this goroutine is abandoned.
 	go func() {
 		err := os.Remove(handle.Name())
 		if err == nil {
@@ -108,7 +109,7 @@ func (f *file) content() (io.Reader, error) {
 	return &expansion{plain: plain, packed: section}, nil
 }
 
-// expansion stops a file that unpacks to far more than usage ever does.
+// expansion guards against decompression bombs: it fails once the data has expanded far more than real usage does.
 type expansion struct {
 	plain  io.Reader
 	packed io.Seeker
@@ -140,7 +141,7 @@ func checkExpansion(plainBytes, packedBytes int64) error {
 	return nil
 }
 
-// format is what a file's first bytes say that it is. Its name is never consulted.
+// format is a file's type, as detected from its first bytes. The file's name is never used.
 type format int
 
 const (

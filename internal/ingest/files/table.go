@@ -7,13 +7,13 @@ import (
 	"strings"
 )
 
-// maxTitleRows is how many filled rows may stand above the header.
+// maxTitleRows is how many non-empty rows may come before the header.
 const maxTitleRows = 50
 
 // errStop ends a walk early.
 var errStop = errors.New("stop")
 
-// grid yields the rows of a table that has not been searched for its header. They have no layout.
+// grid yields every row of a table, including titles and the header. The rows have no layout yet.
 type grid func(yield func(*rawRow) error) error
 
 // heading is a row that may be the header.
@@ -26,7 +26,8 @@ type heading struct {
 
 func (h heading) fits() bool { return h.layout != nil && h.layout.fits() }
 
-// beats ranks candidates, so that a refusal quotes the row that was meant as the header.
+// beats reports whether h is the better candidate. Even a header that doesn't fit is
+// ranked, so that the error can quote the row that the user meant as the header.
 func (h heading) beats(other heading) bool {
 	switch {
 	case h.layout == nil || other.layout == nil:
@@ -39,10 +40,10 @@ func (h heading) beats(other heading) bool {
 	return namedColumns(h.layout.headers) > namedColumns(other.layout.headers)
 }
 
-// check returns why the table cannot be read. An empty table can.
+// check returns why the table cannot be read. An empty table is no error.
 func (h heading) check() error {
 	if h.layout != nil && !h.layout.fits() {
-		return &Error{Line: h.line, Err: h.layout.misfit()}
+		return &Error{Line: h.line, Err: h.layout.mismatchError()}
 	}
 	if h.layout != nil && h.layout.repeated != "" {
 		return &Error{Line: h.line, Err: h.layout.repeatedError()}
@@ -105,7 +106,8 @@ func findHeading(rows grid, m *mapping) (heading, error) {
 	return best, nil
 }
 
-// checkTitles refuses to skip usage as if it were a title, as after sorting a file with its header.
+// checkTitles fails if a row above the header looks like usage, as happens when a file is
+// sorted with its header. Skipping that row as a title would lose it silently.
 func checkTitles(above []rawRow, h heading) error {
 	for _, row := range above {
 		_, timeErr := parseStamp(h.layout.fields[fieldTime].read(row.cells))
@@ -121,8 +123,8 @@ func checkTitles(above []rawRow, h heading) error {
 type table struct {
 	mapping *mapping
 	heading heading
-	// delimited is set if a cell's column follows from counting, so that a
-	// delimiter too many or too few would move values into the wrong fields.
+	// delimited is set for CSV. There a missing or extra delimiter would move values into the
+	// wrong fields, so each row's width is checked.
 	delimited bool
 	// width is how many cells a row may have, or 0 before the first row.
 	width int
@@ -148,7 +150,7 @@ func (t table) walk(rows grid, yield func(*rawRow) error) error {
 	})
 }
 
-// takeHeading follows a header further down, as in files that were joined. Its columns may differ.
+// takeHeading switches to a new header if raw is one, as in concatenated files. Its columns may differ.
 func (t *table) takeHeading(raw *rawRow) bool {
 	current := t.heading.layout
 	for _, from := range [...]*source{&current.fields[fieldTime], &current.measures[0].quantity} {

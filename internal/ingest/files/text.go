@@ -100,23 +100,23 @@ func markedEncoding(head []byte) encoding.Encoding {
 	return nil
 }
 
-// maxWordBytes bounds what a census keeps between writes.
+// maxWordBytes bounds the unfinished word that an encodingDetector keeps between writes.
 const maxWordBytes = 256
 
-// census looks at every word with a byte above ASCII, to tell UTF-8 from a
-// code page, and Windows-1252 from the code pages that it would garble.
-type census struct {
+// encodingDetector is a writer that examines every word with a non-ASCII byte. It tells
+// UTF-8 from a code page, and Windows-1252 from the other code pages.
+type encodingDetector struct {
 	lines int
 	// word is the run of letters and high bytes that the last write ended in.
 	word []byte
-	// unicode, western and foreign are the words that read as UTF-8, as
-	// Windows-1252, and as neither.
-	unicode, western, foreign sighting
+	// unicode, western and foreign count the words that are valid UTF-8, that look right in
+	// Windows-1252, and that are neither.
+	unicode, western, foreign evidence
 }
 
 func inWord(c byte) bool { return c >= utf8.RuneSelf || (c|0x20)-'a' < 26 }
 
-func (c *census) Write(p []byte) (int, error) {
+func (c *encodingDetector) Write(p []byte) (int, error) {
 	// Most input is ASCII: then only the words at the two ends need a look.
 	rest := p
 	if utf8.Valid(p) && utf8.RuneCount(p) == len(p) && len(p) > 2*maxWordBytes {
@@ -129,7 +129,7 @@ func (c *census) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (c *census) scan(p []byte) {
+func (c *encodingDetector) scan(p []byte) {
 	for _, b := range p {
 		if !inWord(b) || len(c.word) >= maxWordBytes && (utf8.RuneStart(b) || len(c.word) > 2*maxWordBytes) {
 			c.endWord()
@@ -142,7 +142,7 @@ func (c *census) scan(p []byte) {
 	}
 }
 
-func (c *census) endWord() {
+func (c *encodingDetector) endWord() {
 	word := c.word
 	c.word = c.word[:0]
 	switch valid := utf8.Valid(word); {
@@ -179,15 +179,16 @@ func isWestern(word []byte) bool {
 			return false
 		case unicode.IsUpper(char) && unicode.IsLower(before):
 			return false
-		case !unicode.IsLetter(char) && !strings.ContainsRune("’–—·´", char) && unicode.IsLetter(before) && unicode.IsLetter(after):
+		case !unicode.IsLetter(char) && !strings.ContainsRune("’–—·´", char) &&
+			unicode.IsLetter(before) && unicode.IsLetter(after):
 			return false
 		}
 	}
 	return true
 }
 
-// verdict returns the encoding of an input that marks none: nil for UTF-8.
-func (c *census) verdict() (encoding.Encoding, error) {
+// result returns the encoding of an input that has no byte-order mark. nil means UTF-8.
+func (c *encodingDetector) result() (encoding.Encoding, error) {
 	c.endWord()
 	doubt := c.foreign
 	switch {
@@ -198,9 +199,7 @@ func (c *census) verdict() (encoding.Encoding, error) {
 	case c.foreign.count == 0:
 		doubt = c.western
 	}
-	return nil, errorAt(
-		doubt.line,
+	return nil, errorAt(doubt.line,
 		"%.40q is not UTF-8, and the file does not settle its code page; name it, as in --encoding windows-1250",
-		doubt.text,
-	)
+		doubt.text)
 }

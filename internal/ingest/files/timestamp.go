@@ -17,17 +17,17 @@ const maxTimeBytes = 100
 
 var errNotATime = errors.New("is not a date and time such as 2026-03-02T09:00:00Z")
 
-// stamp is a written time, taken apart.
+// stamp is a parsed time whose date order and zone may still be open.
 type stamp struct {
 	// dates holds the day that each order of its parts would give.
-	dates   readingsOfDate
+	dates   dateCandidates
 	clockMs int64
 	// offsetMs is east of UTC, and counts only if zoned.
 	offsetMs int64
 	zoned    bool
 }
 
-// readTime returns Unix milliseconds. Its error follows the field's name.
+// readTime returns Unix milliseconds. Its error is worded to follow the field's name, as in "time is missing".
 func (s *style) readTime(c cell) (int64, error) {
 	if c.kind == brokenCell {
 		return 0, fmt.Errorf("is %s", c.text)
@@ -66,7 +66,7 @@ func parseStamp(c cell) (stamp, error) {
 	return parseSpelled(text)
 }
 
-// parseISO is the fast way through the form that nearly all times have.
+// parseISO is the fast path for RFC 3339, which nearly all input uses.
 func parseISO(text string) (stamp, bool) {
 	if len(text) < 19 || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' ||
 		text[16] != ':' {
@@ -131,8 +131,8 @@ func offset(sign, hours, minutes string) (int64, bool) {
 	return size, (sign == "+" || sign == "-") && h|m >= 0 && h <= 23 && m <= 59
 }
 
-// parseDigits reads an epoch, whose unit its length gives, or a date with no
-// separators. The lengths that it takes as dates would be epochs before 1977 or after 2500.
+// parseDigits reads an epoch time, whose length gives its unit, or a date with no separators.
+// The two can't be confused: read as epochs, the dates would fall before 1977 or after 2500.
 func parseDigits(text string) (stamp, error) {
 	whole, fraction, _ := strings.Cut(text, ".")
 	if n := len(whole); (n == 8 || n == 12 || n == 14) && (whole[:2] == "19" || whole[:2] == "20") {
@@ -151,8 +151,7 @@ func parseDigits(text string) (stamp, error) {
 		ms = whole[:13]
 	case 5:
 		return stamp{}, errors.New(
-			"looks like a spreadsheet's day number; format the column as a date and save it again",
-		)
+			"looks like a spreadsheet's day number; format the column as a date and save it again")
 	}
 	sinceEpoch, err := strconv.ParseUint(ms, 10, 63)
 	if err != nil {
@@ -166,9 +165,8 @@ var (
 	compact     = regexp.MustCompile(`^(\d{4})-?(\d\d)-?(\d\d)t(\d\d)(\d\d)(\d\d)?((?:[.,]\d+)?(?:z|[+-][\d:]+)?)$`)
 	clockPart   = regexp.MustCompile(`(?:^|\D)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?`)
 	// An abbreviation or a zone's name may follow an offset, but not replace it.
-	zonePart = regexp.MustCompile(
-		`^ ?(?:(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?: [a-z]{2,5}| [+-]\d{2,4}|\[.*\]| \(.*\))?|z|utc|gmt)( \d{4})?$`,
-	)
+	zonePart = regexp.MustCompile(`^ ?(?:(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?` +
+		`(?: [a-z]{2,5}| [+-]\d{2,4}|\[.*\]| \(.*\))?|z|utc|gmt)( \d{4})?$`)
 	spaces = strings.NewReplacer("\u00A0", " ", "\u202F", " ", "\t", " ", "−", "-")
 )
 
@@ -245,8 +243,7 @@ func (s *stamp) readZone(text string) (year string, err error) {
 	if parts == nil {
 		return "", fmt.Errorf(
 			"ends in %q, which is no offset such as +01:00; for a named zone, leave it out and use --zone",
-			strings.ToUpper(strings.TrimSpace(text)),
-		)
+			strings.ToUpper(strings.TrimSpace(text)))
 	}
 	s.zoned = true
 	if parts[1] != "" {

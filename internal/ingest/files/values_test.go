@@ -63,16 +63,17 @@ func TestTimeSpellings(t *testing.T) {
 func TestLocalTimes(t *testing.T) {
 	check(t, []example{
 		{
-			name:    "skipped, repeated and fixed",
-			content: header + "2026-03-29 02:30,a,r,1\n2026-10-25 02:30:00,a,r,1\n2026-07-01,a,r,1\n2026-07-01T00:00:00Z,a,r,1\n1772443800,a,r,1",
-			flags:   "--zone Europe/Berlin",
+			name: "skipped, repeated and fixed",
+			content: header + "2026-03-29 02:30,a,r,1\n2026-10-25 02:30:00,a,r,1\n2026-07-01,a,r,1\n" +
+				"2026-07-01T00:00:00Z,a,r,1\n1772443800,a,r,1",
+			flags: "--zone Europe/Berlin",
 			rows: "2026-03-29T01:30:00Z a r 1\n2026-10-25T00:30:00Z a r 1\n2026-06-30T22:00:00Z a r 1\n" +
 				"2026-07-01T00:00:00Z a r 1\n2026-03-02T09:30:00Z a r 1",
 		},
 	})
 }
 
-func TestDateOrderIsSettledOrRefused(t *testing.T) {
+func TestDateOrderIsDetectedOrRefused(t *testing.T) {
 	dates := func(dates ...string) string { return header + strings.Join(dates, ",a,r,1\n") + ",a,r,1\n" }
 	check(t, []example{
 		{
@@ -107,7 +108,7 @@ func TestDateOrderIsSettledOrRefused(t *testing.T) {
 	})
 }
 
-func TestDecimalMarkIsSettledOrRefused(t *testing.T) {
+func TestDecimalMarkIsDetectedOrRefused(t *testing.T) {
 	for _, c := range []struct{ delimiter, cells, flags, want string }{
 		{",", "1.234", "", "1.234"},
 		{"\t", "1.234", "", "1.234"},

@@ -12,14 +12,17 @@ import (
 	"strings"
 )
 
-// A workbook keeps its text and its styles apart from its cells, so they have to be held.
+// A workbook stores its strings and styles apart from its cells, so they must be held in memory. These bound them.
 const (
 	maxSharedBytes = 256 << 20
 	maxPartEntries = 1 << 17
 )
 
-// workbook reads xlsx itself, because the libraries either load a whole sheet
-// or, when streaming, cannot tell a date or a number from the text that it is shown as.
+// workbook is a streaming xlsx reader.
+//
+// excelize can stream a sheet too, but then gives no cell's type or format, so a date can't be
+// told from a number. Asking for the formats makes it load the whole sheet: for 100,000 rows that
+// took 642 MB and 2.4 times the CPU, against 31 MB here. See docs/performance.md.
 type workbook struct {
 	archive *zip.Reader
 	sheets  []sheet
@@ -64,7 +67,7 @@ func (w *workbook) choose(s *settings) (chosen sheet, best heading, err error) {
 	named := false
 	for _, candidate := range w.sheets {
 		all = append(all, candidate.name)
-		if s.sheet == "" && candidate.hidden || s.sheet != "" && fold(s.sheet) != fold(candidate.name) {
+		if s.sheet == "" && candidate.hidden || s.sheet != "" && normalize(s.sheet) != normalize(candidate.name) {
 			continue
 		}
 		found, err := findHeading(w.rows(candidate, maxSheetRows), &s.mapping)
@@ -101,7 +104,8 @@ func (w *workbook) load() error {
 		if !strings.HasPrefix(target, "/") {
 			target = path.Join("xl", target)
 		}
-		switch target = strings.TrimPrefix(target, "/"); path.Base(attribute(e, "Type")) {
+		target = strings.TrimPrefix(target, "/")
+		switch path.Base(attribute(e, "Type")) {
 		case "worksheet":
 			parts[attribute(e, "Id")] = target
 		case "sharedStrings":
@@ -160,10 +164,8 @@ func (w *workbook) loadShared(part string) error {
 			w.sharedEnds = append(w.sharedEnds, uint32(len(w.shared)))
 		}
 		if len(w.shared)+4*len(w.sharedEnds) > maxSharedBytes {
-			return fmt.Errorf(
-				"the workbook has more than the limit of %d MiB of distinct text; save it as CSV",
-				maxSharedBytes>>20,
-			)
+			return fmt.Errorf("the workbook has more than the limit of %d MiB of distinct text; save it as CSV",
+				maxSharedBytes>>20)
 		}
 		return nil
 	})

@@ -63,15 +63,7 @@ func TestMembersKeepsNumbersAsWritten(t *testing.T) {
 		},
 	)
 	if want := []string{
-		"a\n",
-		"a number",
-		"1.50e+2",
-		"b",
-		"a string",
-		"😀",
-		"b",
-		"an array",
-		"[1, {}]",
+		"a\n", "a number", "1.50e+2", "b", "a string", "😀", "b", "an array", "[1, {}]",
 	}; err != nil ||
 		!slices.Equal(got, want) {
 		t.Errorf("got %q, %v", got, err)
@@ -80,7 +72,10 @@ func TestMembersKeepsNumbersAsWritten(t *testing.T) {
 
 // FuzzAgainstEncodingJSON holds the scanner and the stream to the standard library's verdict.
 func FuzzAgainstEncodingJSON(f *testing.F) {
-	for _, seed := range []string{`{"a":[1,-0.5e3,true,null]}`, `"\u00e9\ud83d\ude00\/"`, `[{"a":"]"}, 2 ]`, `01`, `{"a":1,}`, `"\ud800"`, "1\x00"} {
+	for _, seed := range []string{
+		`{"a":[1,-0.5e3,true,null]}`, `"\u00e9\ud83d\ude00\/"`, `[{"a":"]"}, 2 ]`, `01`, `{"a":1,}`, `"\ud800"`,
+		"1\x00",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

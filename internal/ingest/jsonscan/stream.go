@@ -20,7 +20,7 @@ var byteOrderMark = []byte("\uFEFF")
 type Framing uint8
 
 const (
-	// Lines is JSON Lines. A broken record cannot spoil the next.
+	// Lines is JSON Lines. A malformed record does not affect the next.
 	Lines Framing = iota
 	// Arrays is one array of records, or several after one another.
 	Arrays
@@ -46,7 +46,7 @@ func Detect(head []byte) Framing {
 	return Lines
 }
 
-// position is where a Stream stands in the punctuation of Arrays.
+// position is the state of a Stream between the records of an array.
 type position uint8
 
 const (
@@ -56,9 +56,9 @@ const (
 	afterComma
 )
 
-// Stream cuts an input into records, holding only one in memory. It follows
-// brackets and quotes but does not check a record: outside Lines, stop at a
-// record's SyntaxError, since the cuts after it may be wrong.
+// Stream splits an input into records, and holds only one in memory. It follows brackets
+// and quotes, but does not validate a record. Unless the framing is Lines, stop at the
+// first record with a SyntaxError, because the records after it may be split wrongly.
 type Stream struct {
 	scanner  *bufio.Scanner
 	framing  Framing
@@ -97,7 +97,7 @@ func (s *Stream) Next() (string, error) {
 func (s *Stream) Line() int { return s.line }
 
 func (s *Stream) split(data []byte, atEOF bool) (int, []byte, error) {
-	s.line = s.line + s.spanned
+	s.line += s.spanned
 	s.spanned = 0
 	start, found, err := s.skipToRecord(data, atEOF)
 	if !found {

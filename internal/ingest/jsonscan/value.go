@@ -1,9 +1,10 @@
-// Package jsonscan reads JSON without reflection, and without turning numbers
-// into floats.
+// Package jsonscan reads JSON without reflection, and without turning numbers into floats.
 //
-// A Stream cuts its input into records, and Members, Elements and Parse take
-// one record apart. Their results are slices of the text they were given, so
-// they allocate only for a string that has escapes.
+// A Stream splits its input into records, and Members, Elements and Parse take one record apart. Their
+// results are slices of the text they were given, so they allocate only for a string that has escapes.
+//
+// It is on the path of every JSON record and CloudEvent. go-json-experiment's jsontext, used in
+// its fastest way, takes twice the CPU for the same work. See docs/performance.md.
 package jsonscan
 
 import (
@@ -18,7 +19,7 @@ import (
 // MaxDepth is how deeply arrays and objects may nest within one record.
 const MaxDepth = 32
 
-// These faults leave the JSON well formed, so they spoil only their own record.
+// With these errors the JSON is still well formed, so the records that follow can be read.
 var (
 	ErrDepth   = fmt.Errorf("the JSON nests more than %d deep", MaxDepth)
 	ErrUnicode = errors.New("a JSON string is not valid Unicode")
@@ -49,7 +50,7 @@ type Value struct {
 
 // SyntaxError reports text that is not JSON.
 type SyntaxError struct {
-	// Wanted is what could have stood there, and Found the start of what did.
+	// Wanted describes what was expected, and Found is the start of the text that was there instead.
 	Wanted, Found string
 }
 
@@ -81,8 +82,8 @@ func Elements(array string, yield func(Value) error) error {
 	return walk(array, '[', Array, func(_ string, value Value) error { return yield(value) })
 }
 
-// Objects is Elements for an array of objects, which it takes apart in the same
-// pass: member is called for each of an element's own, and then done for the element.
+// Objects walks an array of objects in one pass. For each element it calls member with
+// each of the element's members, and then done with the element itself.
 func Objects(array string, member func(name string, value Value) error, done func(Value) error) error {
 	s := scanner{text: array, inner: member}
 	return s.walk('[', Array, func(_ string, value Value) error { return done(value) })
@@ -110,7 +111,7 @@ func (s *scanner) walk(open byte, kind Kind, yield func(string, Value) error) er
 type scanner struct {
 	text      string
 	at, depth int
-	// inner, if set, takes the members of the objects one level down.
+	// inner, if set, is called with the members of the objects one level down.
 	inner func(string, Value) error
 }
 
@@ -250,7 +251,7 @@ func (s *scanner) number() bool {
 	return true
 }
 
-// ordinary marks the bytes that stand for themselves in a string.
+// ordinary marks the bytes that need no special handling in a string: printable ASCII other than " and \.
 var ordinary = func() (table [256]bool) {
 	for c := ' '; c < utf8.RuneSelf; c++ {
 		table[c] = c != '"' && c != '\\'
@@ -314,7 +315,7 @@ func (s *scanner) unescape(start, end int) (string, error) {
 			return "", s.expected("a known escape")
 		}
 		if utf16.IsSurrogate(char) {
-			// Replacing half a pair would make two different names one.
+			// Refuse an unpaired surrogate. Replacing it with U+FFFD could make two different names equal.
 			low, _ := s.codeUnit(end)
 			char = utf16.DecodeRune(char, low)
 			if char == utf8.RuneError {

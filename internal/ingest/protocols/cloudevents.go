@@ -20,18 +20,14 @@ import (
 // ErrMediaType reports a body in a format that is not supported.
 var ErrMediaType = errors.New("unsupported Content-Type")
 
-// CloudEvents reads a request in the structured, batch or binary mode. An event
-// with no time happened at nowMs. After an error, nothing that was added may be kept.
-// The body must never change afterwards.
+// CloudEvents reads a request in the structured, batch or binary mode. An event with no
+// time gets nowMs. After an error, the caller must discard the records that were added.
+// The records' strings point into body, which must therefore never be modified.
 func (m *Mapper) CloudEvents(header http.Header, body []byte, nowMs int64, sink Sink) error {
 	reader := eventReader{Mapper: m, nowMs: nowMs, sink: sink}
-	text := strings.Trim(
-		unsafe.String(unsafe.SliceData(body), len(body)),
-		" \t\r\n\ufeff",
-	) //nolint:gosec // the body never changes
-	kind, _, _ := mime.ParseMediaType(
-		header.Get("Content-Type"),
-	) // an unreadable one is as good as none
+	text := unsafe.String(unsafe.SliceData(body), len(body)) //nolint:gosec // the body never changes
+	text = strings.Trim(text, " \t\r\n\ufeff")
+	kind, _, _ := mime.ParseMediaType(header.Get("Content-Type")) // an unreadable type counts as none
 	structured := strings.HasPrefix(kind, "application/cloudevents")
 	switch {
 	case structured && !strings.HasSuffix(kind, "+json"):
@@ -51,9 +47,9 @@ func (m *Mapper) CloudEvents(header http.Header, body []byte, nowMs int64, sink 
 type event struct {
 	version, id, source, kind, subject, time string
 	data                                     jsonscan.Value
-	// unreadable is why there is no data, which only matters to a resource that needs some.
+	// unreadable is why the data could not be parsed. It is an error only for a resource that reads the data.
 	unreadable error
-	// fault is why the event is not one.
+	// fault is why the event is invalid.
 	fault error
 }
 
@@ -64,7 +60,7 @@ type eventReader struct {
 	index  int
 	event  event
 	record usage.Record
-	// members holds the top level of the present event's data, so that each path needn't scan it.
+	// members holds the top-level members of the current event's data, so that it is scanned once for all paths.
 	members []member
 }
 
@@ -110,7 +106,7 @@ func (r *eventReader) binary(header http.Header, body string) {
 	r.meter(&e)
 }
 
-// member takes a part of the structured event that is being read.
+// member stores one member of the structured event that is being read.
 func (r *eventReader) member(name string, value jsonscan.Value) error {
 	e := &r.event
 	switch target := e.attribute(name); {
@@ -131,7 +127,7 @@ func (r *eventReader) member(name string, value jsonscan.Value) error {
 	return nil
 }
 
-// structured follows an event's last member.
+// structured finishes a structured event, after its last member.
 func (r *eventReader) structured(whole jsonscan.Value) error {
 	if whole.Kind != jsonscan.Object {
 		r.event.fault = fmt.Errorf("an event must be an object, not %v", whole.Kind)
@@ -211,10 +207,8 @@ func (r *eventReader) fill(e *event, mapping *catalog.EventMapping) error {
 	if mapping.Value != nil {
 		value := r.find(e, mapping.Value)
 		if value.Kind != jsonscan.Number && value.Kind != jsonscan.String {
-			return fmt.Errorf(
-				"the data has no number at %s",
-				strings.Join(append([]string{"$"}, mapping.Value...), "."),
-			)
+			return fmt.Errorf("the data has no number at %s",
+				strings.Join(append([]string{"$"}, mapping.Value...), "."))
 		}
 		r.record.Quantity = strings.TrimSpace(value.Text)
 	}
@@ -226,7 +220,7 @@ func (r *eventReader) fill(e *event, mapping *catalog.EventMapping) error {
 	return nil
 }
 
-// find returns the value at a path in an event's data, or null. Of a repeated name the last stands.
+// find returns the value at a path in an event's data, or null. If a name is repeated, the last one wins.
 func (r *eventReader) find(e *event, path catalog.Path) jsonscan.Value {
 	value := e.data
 	for depth, step := range path {

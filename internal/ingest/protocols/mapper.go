@@ -11,9 +11,9 @@ import (
 type Sink struct {
 	// Add takes a record, which is reused afterwards, or returns why it is refused.
 	Add func(*usage.Record) error
-	// Refuse is told of each event or sample that gave no record, or not all that it should.
+	// Refuse is called for each event or sample that is refused, for any of the resources that it feeds.
 	Refuse func(place string, reason error)
-	// Unmapped is told of events or samples that no resource asks for.
+	// Unmapped is called with the number of events or samples that no resource maps.
 	Unmapped func(count int)
 }
 

@@ -27,7 +27,7 @@ const maxNesting = 64
 
 // OTLP reads a request to export metrics. An error comes before anything is added.
 func (m *Mapper) OTLP(mediaType string, body []byte, sink Sink) (err error) {
-	// MetricsData is the request, field for field, in a package that doesn't need gRPC.
+	// MetricsData has the same fields as ExportMetricsServiceRequest, and its package doesn't import gRPC.
 	var request metricsv1.MetricsData
 	switch mediaType {
 	case OTLPProtobuf:
@@ -56,7 +56,8 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 	s := series{name: metric.GetName(), kinds: []catalog.Kind{catalog.Level}, nature: "a gauge"}
 	points := metric.GetGauge().GetDataPoints()
 	if sum := metric.GetSum(); sum != nil {
-		switch points = sum.GetDataPoints(); {
+		points = sum.GetDataPoints()
+		switch {
 		case sum.GetAggregationTemporality() == metricsv1.AggregationTemporality_AGGREGATION_TEMPORALITY_DELTA:
 			s.kinds[0] = catalog.Amount
 			s.nature = "a delta sum"
@@ -67,13 +68,9 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 			s.nature = "a sum that can fall"
 		}
 	}
-	others := len(
-		metric.GetHistogram().GetDataPoints(),
-	) + len(
-		metric.GetExponentialHistogram().GetDataPoints(),
-	) + len(
-		metric.GetSummary().GetDataPoints(),
-	)
+	others := len(metric.GetHistogram().GetDataPoints()) +
+		len(metric.GetExponentialHistogram().GetDataPoints()) +
+		len(metric.GetSummary().GetDataPoints())
 	if len(m.metrics[s.name]) == 0 {
 		sink.Unmapped(len(points) + others)
 		return

@@ -46,8 +46,7 @@ func collect(m *Mapper, read func(Sink) error) (lines []string, records []usage.
 					lines,
 					strings.TrimSuffix(
 						fmt.Sprint(r.Account, " ", r.Resource, " ", value, " @", r.TimeMs-now, " ", r.Attributes),
-						" []",
-					),
+						" []"),
 				)
 			}
 			return err
@@ -64,7 +63,8 @@ func collect(m *Mapper, read func(Sink) error) (lines []string, records []usage.
 const envelope = `"specversion":"1.0","id":"1","source":"app","type":"prompt","subject":"acme"`
 
 var eventCases = map[string][]string{
-	`{` + envelope + `,"time":"2026-03-02T10:00:01.5+01:00","data":{"model":4.10,"usage":[0,{"n":"900000000000000001.5"}]}}`: {
+	`{` + envelope + `,"time":"2026-03-02T10:00:01.5+01:00","data":{"model":4.10,"usage":[0,` +
+		`{"n":"900000000000000001.5"}]}}`: {
 		"acme prompts 1 @1500",
 		"acme tokens 900000000000000001.5 @1500 [{model 4.10}]",
 	},
@@ -91,13 +91,8 @@ var eventCases = map[string][]string{
 func TestCloudEvents(t *testing.T) {
 	m := newMapper(t)
 	for body, want := range eventCases {
-		if got, _ := collect(
-			m,
-			func(sink Sink) error { return m.CloudEvents(nil, []byte(body), now, sink) },
-		); !slices.Equal(
-			got,
-			want,
-		) {
+		got, _ := collect(m, func(sink Sink) error { return m.CloudEvents(nil, []byte(body), now, sink) })
+		if !slices.Equal(got, want) {
 			t.Errorf("%.200s:\n got %q\nwant %q", body, got, want)
 		}
 	}
@@ -108,10 +103,9 @@ func TestCloudEvents(t *testing.T) {
 		"Ce-Type":        {"prompt"},
 		"Ce-Subject":     {"M%C3%BCller"},
 	}
-	got, _ := collect(
-		m,
-		func(sink Sink) error { return m.CloudEvents(header, []byte(`{"usage":[0,{"n":2}]}`), now, sink) },
-	)
+	got, _ := collect(m, func(sink Sink) error {
+		return m.CloudEvents(header, []byte(`{"usage":[0,{"n":2}]}`), now, sink)
+	})
 	if !slices.Equal(got, []string{"Müller prompts 1 @0", "Müller tokens 2 @0"}) {
 		t.Errorf("binary mode: %q", got)
 	}
@@ -127,25 +121,13 @@ func timeSeries(bits uint64, labels ...string) []byte {
 		parts = append(parts, nested(1, nested(1, []byte(pair[0])), nested(2, []byte(pair[1]))))
 	}
 	value := protowire.AppendFixed64(protowire.AppendTag(nil, 1, protowire.Fixed64Type), bits)
-	return nested(
-		1,
+	return nested(1,
 		append(parts, nested(2, protowire.AppendVarint(protowire.AppendTag(value, 2, protowire.VarintType), now)))...)
 }
 
 var writeRequest = slices.Concat(
-	timeSeries(
-		math.Float64bits(1.5e9),
-		"__name__",
-		"memory",
-		"account",
-		"acme",
-		"tier",
-		"paid",
-		"instance",
-		"h",
-		"container",
-		"a",
-	),
+	timeSeries(math.Float64bits(1.5e9), "__name__", "memory", "account", "acme", "tier", "paid", "instance", "h",
+		"container", "a"),
 	timeSeries(staleMarker, "__name__", "memory", "account", "acme", "tier", "paid", "instance", "h", "container", "b"),
 	timeSeries(math.Float64bits(1), "__name__", "memory", "account", "acme", "tier", "free"),
 	timeSeries(math.Float64bits(1), "__name__", "memory", "tier", "paid"),
@@ -174,12 +156,17 @@ func TestRemoteWrite(t *testing.T) {
 	}
 }
 
-const otlpRequest = `{"resourceMetrics":[{"resource":{"attributes":[{"key":"account","value":{"stringValue":"acme"}},{"key":"tier","value":{"stringValue":"paid"}}]},
+const otlpRequest = `{"resourceMetrics":[{"resource":{"attributes":[
+ {"key":"account","value":{"stringValue":"acme"}},{"key":"tier","value":{"stringValue":"paid"}}]},
 "scopeMetrics":[{"metrics":[
- {"name":"memory","gauge":{"dataPoints":[{"timeUnixNano":"1772442000000999999","asDouble":2e9},{"timeUnixNano":"1772442001000000000","flags":1}]}},
- {"name":"sent","sum":{"aggregationTemporality":2,"isMonotonic":true,"dataPoints":[{"timeUnixNano":"1772442000000000000","asInt":"900000000000000001"}]}},
- {"name":"delta","sum":{"aggregationTemporality":1,"dataPoints":[{"timeUnixNano":"1772442000000000000","asInt":"1"},{"timeUnixNano":"1772442000000000001","asInt":"2"}]}},
- {"name":"delta","sum":{"aggregationTemporality":2,"isMonotonic":true,"dataPoints":[{"timeUnixNano":"1772442000000000000","asInt":"1"}]}},
+ {"name":"memory","gauge":{"dataPoints":[
+   {"timeUnixNano":"1772442000000999999","asDouble":2e9},{"timeUnixNano":"1772442001000000000","flags":1}]}},
+ {"name":"sent","sum":{"aggregationTemporality":2,"isMonotonic":true,"dataPoints":[
+   {"timeUnixNano":"1772442000000000000","asInt":"900000000000000001"}]}},
+ {"name":"delta","sum":{"aggregationTemporality":1,"dataPoints":[
+   {"timeUnixNano":"1772442000000000000","asInt":"1"},{"timeUnixNano":"1772442000000000001","asInt":"2"}]}},
+ {"name":"delta","sum":{"aggregationTemporality":2,"isMonotonic":true,"dataPoints":[
+   {"timeUnixNano":"1772442000000000000","asInt":"1"}]}},
  {"name":"other","histogram":{"dataPoints":[{},{}]}}]}]}]}`
 
 func TestOTLP(t *testing.T) {

@@ -19,9 +19,9 @@ var ErrTooLarge = errors.New("the body is too large once decompressed")
 
 var errNotWriteRequest = errors.New("the body is not a Prometheus WriteRequest")
 
-// RemoteWrite reads a request of Prometheus remote write 1.0. The protocol has
-// only six fields that matter, which is less than its Go module would bring in.
-// After an error, nothing that was added may be kept.
+// RemoteWrite reads a request of Prometheus remote write 1.0. It decodes the six fields
+// that matter by hand, which avoids depending on Prometheus's large Go module. After an
+// error, the caller must discard the records that were added.
 func (m *Mapper) RemoteWrite(compressed []byte, maxBytes int, sink Sink) error {
 	if size, err := snappy.DecodedLen(compressed); err == nil && size > maxBytes {
 		return fmt.Errorf("%w: %d bytes, and the limit is %d", ErrTooLarge, size, maxBytes)
@@ -101,7 +101,8 @@ func fields(message []byte, visit func(protowire.Number, []byte, uint64) error) 
 		}
 		var data []byte
 		var value uint64
-		switch message = message[size:]; kind {
+		message = message[size:]
+		switch kind {
 		case protowire.BytesType:
 			data, size = protowire.ConsumeBytes(message)
 		case protowire.VarintType:

@@ -23,7 +23,7 @@ type label struct{ name, value string }
 type series struct {
 	name   string
 	labels []label
-	// kinds are those of the resources that such samples can feed, and nature says why in an error.
+	// kinds are the kinds of resource that the series can feed. nature describes the series in an error message.
 	kinds  []catalog.Kind
 	nature string
 }
@@ -33,11 +33,11 @@ type sample struct {
 	quantity string
 	// stale marks the end of the series.
 	stale bool
-	// interval tells one delta from another.
+	// interval is a delta's start and end time, which becomes part of the record's id.
 	interval string
 }
 
-// decimal writes the shortest decimal that reads back as a float. What is not a number is refused later, by name.
+// decimal formats a float as the shortest decimal that reads back the same. NaN and infinities are refused later.
 func decimal(value float64) string {
 	if value == 0 || math.Abs(value) > 1e-6 && math.Abs(value) < 1e21 {
 		return strconv.FormatFloat(value, 'f', -1, 64)
@@ -45,7 +45,7 @@ func decimal(value float64) string {
 	return strconv.FormatFloat(value, 'g', -1, 64)
 }
 
-// value returns a label's value. Of a repeated name the last stands.
+// value returns a label's value. If a name is repeated, the last one wins.
 func (s *series) value(name string) string {
 	for _, l := range slices.Backward(s.labels) {
 		if l.name == name {
@@ -66,10 +66,8 @@ func (m *Mapper) meterSeries(s *series, samples []sample, sink Sink) {
 	mapped := false
 	for _, resource := range m.metrics[s.name] {
 		mapping := resource.Metric
-		if slices.ContainsFunc(
-			mapping.Match,
-			func(match timeline.Match) bool { return s.value(match.Field) != match.Value },
-		) {
+		differs := func(match timeline.Match) bool { return s.value(match.Field) != match.Value }
+		if slices.ContainsFunc(mapping.Match, differs) {
 			continue
 		}
 		mapped = true
@@ -100,7 +98,7 @@ func (m *Mapper) meterSeries(s *series, samples []sample, sink Sink) {
 	}
 }
 
-// record returns what all of a series' records for a resource share.
+// record returns the fields that all of a series' records for a resource have in common.
 func (s *series) record(resource *catalog.Resource) (usage.Record, error) {
 	mapping := resource.Metric
 	record := usage.Record{
@@ -118,13 +116,11 @@ func (s *series) record(resource *catalog.Resource) (usage.Record, error) {
 	for name, origin := range mapping.Attributes {
 		assign(&record, name, s.from(origin))
 	}
-	// Series that differ only in other labels must add up, not replace one another.
+	// Series that differ only in unmapped labels must add up, not replace one another. So
+	// those labels are hashed into the instance.
+	mapped := []string{mapping.Account.Label, mapping.Cloud.Label, mapping.User.Label, mapping.Instance.Label}
 	others := slices.DeleteFunc(slices.Clone(s.labels), func(l label) bool {
-		return l.value == "" ||
-			slices.Contains(
-				[]string{mapping.Account.Label, mapping.Cloud.Label, mapping.User.Label, mapping.Instance.Label},
-				l.name,
-			)
+		return l.value == "" || slices.Contains(mapped, l.name)
 	})
 	if len(others) > 0 {
 		record.Instance += "#" + fingerprint(others)[:20]
@@ -133,10 +129,9 @@ func (s *series) record(resource *catalog.Resource) (usage.Record, error) {
 }
 
 func fingerprint(labels []label) string {
-	slices.SortFunc(
-		labels,
-		func(a, b label) int { return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.value, b.value)) },
-	)
+	slices.SortFunc(labels, func(a, b label) int {
+		return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.value, b.value))
+	})
 	var text []byte
 	for _, l := range labels {
 		text = strconv.AppendQuoteToASCII(strconv.AppendQuoteToASCII(text, l.name), l.value)

@@ -9,9 +9,10 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
 
-// Book is all that is open on the market. It is stored whole, by
-// compare-and-set, which is why nothing is sold twice: a document for each
-// contributor would scale further, but a lease would then need a transaction.
+// Book is the state of the market: its open offers, pledges and leases. It is stored as
+// one document, by compare-and-set, which is why nothing can be sold twice. A document for
+// each contributor would scale further, but a lease would then need a transaction.
+//
 // After a method returns an error, the book must not be stored.
 type Book struct {
 	// Serial is the number of the last event.
@@ -24,34 +25,35 @@ type Book struct {
 	Outbox []Change `json:"outbox,omitempty"`
 }
 
-// Rest keeps an account that needed its capacity back off the market for a while.
+// Rest keeps an account off the market for a while, after its capacity had to be recalled.
 type Rest struct {
 	Account  string `json:"account"`
 	Resource string `json:"resource"`
 	Until    Time   `json:"until"`
 }
 
-// Change is an event, and the accounts whose shares it moved.
+// Change is an event, with the lenders whose shares it changed.
 type Change struct {
 	Event
 	Lenders []string `json:"lenders,omitempty"`
 }
 
-// World is what the book's rules need besides the book.
+// World is the input to the book's rules, apart from the book itself.
 type World struct {
 	Catalog   *catalog.Catalog
 	Now       Time
 	Estimates []Estimate
-	// Crowded says that the book has little room left, so failover must not add to it.
+	// Crowded is set when the stored book is close to its size limit. Then no public offers or
+	// replacement shares are added.
 	Crowded bool
-	// urgent lets estimates count however old they are.
+	// urgent makes expired estimates usable.
 	urgent bool
 }
 
 // nextStep is the earliest moment that can be sold.
 func (w World) nextStep() Time { return w.Now.floor(0, w.Catalog.StepMs).Add(w.Catalog.StepMs) }
 
-// nextID names what the next event will announce.
+// nextID returns an id for the offer, pledge or lease that the next event will announce.
 func (b *Book) nextID(prefix string) string { return fmt.Sprint(prefix, b.Serial+1) }
 
 func (b *Book) record(now Time, event Event, lenders ...string) {
@@ -71,7 +73,8 @@ func (b *Book) recordLease(now Time, kind EventType, lease *Lease, lenders ...st
 	b.record(now, Event{Type: kind, Lease: new(lease.Report())}, lenders...)
 }
 
-// Done notes that the changes up to a number have been carried out. A settled lease then leaves the book.
+// Done removes the changes up to the number through from the outbox. A lease leaves the
+// book once its settlement is done.
 func (b *Book) Done(through int64) {
 	for ; len(b.Outbox) > 0 && b.Outbox[0].Number <= through; b.Outbox = b.Outbox[1:] {
 		if change := b.Outbox[0]; change.Type == LeaseSettled {
@@ -80,10 +83,10 @@ func (b *Book) Done(through int64) {
 	}
 }
 
-// maxAdvances bounds the leases that one call moves on, and so the outbox.
+// maxAdvances bounds how many leases one call of Advance changes, which keeps the outbox small.
 const maxAdvances = 16
 
-// Advance does what time alone brings: offers expire, and leases start, change their level and end.
+// Advance applies the passing of time: offers expire, and leases start, change their level and end.
 func (b *Book) Advance(now Time) {
 	b.Offers = slices.DeleteFunc(b.Offers, func(offer Offer) bool {
 		if offer.Expires <= now {
@@ -106,7 +109,7 @@ func (l *Lease) advance(now Time) (kind EventType, due bool) {
 	case l.State == Returned || l.State == Settled || now < l.Start:
 		return "", false
 	case now >= l.End && l.State == Scheduled:
-		// It ran while no service did. Subscribers still hear of each step, but there is nothing left to grant.
+		// The whole lease passed while the service was down. Publish each transition, but grant nothing.
 		l.State = Active
 		return LeaseStarted, true
 	case now >= l.End:
@@ -130,13 +133,13 @@ func (l *Lease) advance(now Time) (kind EventType, due bool) {
 	return kind, due
 }
 
-// Ripe reports whether a lease has waited long enough for late usage. That is
-// half the catalog's grace, so that its lines are in time for its own cycle's invoices.
+// Ripe reports whether a returned lease has waited long enough for late usage, and can be settled. It
+// waits half of the catalog's grace period, so that its lines still reach the invoices of its own cycle.
 func (l Lease) Ripe(c *catalog.Catalog, now Time) bool {
 	return l.State == Returned && now >= l.End.Add(c.GraceMs/2)
 }
 
-// Settle fixes a returned lease's entries.
+// Settle makes a returned lease's entries final.
 func (b *Book) Settle(id string, now Time) {
 	for i := range b.Leases {
 		if lease := &b.Leases[i]; lease.ID == id && lease.State == Returned {
@@ -161,10 +164,9 @@ func (l Lease) Shifts(account string) (shifts []margin.Shift) {
 	for _, item := range l.Items {
 		for _, piece := range item.Delivered {
 			if account == l.Buyer {
-				shifts = append(
-					shifts,
-					margin.Shift{Resource: item.Resource, Span: piece.Span(), Delta: piece.Quantity.Exact()},
-				)
+				shifts = append(shifts, margin.Shift{
+					Resource: item.Resource, Span: piece.Span(), Delta: piece.Quantity.Exact(),
+				})
 			}
 		}
 	}
@@ -178,21 +180,21 @@ func (l Lease) Shifts(account string) (shifts []margin.Shift) {
 					Span:     share.Span(),
 					Delta:    (-share.Quantity).Exact(),
 					Lent:     true,
-				},
-			)
+				})
 		}
 	}
 	return shifts
 }
 
-// A lease's report must fit in one message. These are bounds on weight: when it is sold, and for failover to add to it.
+// A lease's report must fit in one NATS message. These bound the encoded size of its
+// shares: when it is sold, and after failover has added replacements.
 const (
-	maxSoldWeight     = 450 << 10
-	maxFailoverWeight = 700 << 10
+	maxSoldBytes     = 450 << 10
+	maxFailoverBytes = 700 << 10
 )
 
-// weight is at least the bytes that shares, and their entries, take in JSON.
-func weight(shares []Share) (bytes int) {
+// encodedSize returns an upper bound on the bytes that shares and their entries take in JSON.
+func encodedSize(shares []Share) (bytes int) {
 	for _, share := range shares {
 		bytes += 400 + len(share.Rate) + 2*(jsonBytes(share.Account)+jsonBytes(share.User)+jsonBytes(share.Resource))
 	}
@@ -212,23 +214,19 @@ func jsonBytes(name string) int {
 // maxAheadMs is how far ahead anything may end.
 const maxAheadMs = 366 * timeline.Day
 
-// checkInterval refuses what is not whole steps in an account's future.
+// checkInterval requires whole steps, within the account's subscription and at most maxAheadMs ahead.
 func (w World) checkInterval(interval Interval, account *catalog.Account) error {
 	switch step := Time(w.Catalog.StepMs); {
 	case interval.Start%step != 0 || interval.End%step != 0:
-		return refuse(
-			Invalid,
-			fmt.Sprintf("start and end must fall on steps of %d seconds", w.Catalog.StepMs/timeline.Second),
-		)
+		return refuse(Invalid,
+			fmt.Sprintf("start and end must fall on steps of %d seconds", w.Catalog.StepMs/timeline.Second))
 	case interval.empty():
 		return refuse(Invalid, fmt.Sprintf("the end, %s, must come after %s", interval.End, interval.Start))
 	case interval.End > w.Now.Add(maxAheadMs):
 		return refuse(Invalid, "the end is more than 366 days ahead")
 	case interval.clip(intervalOf(account.Subscription)) != interval:
-		return refuse(
-			Invalid,
-			fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End),
-		)
+		return refuse(Invalid,
+			fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End))
 	}
 	return nil
 }
@@ -250,10 +248,8 @@ func (w World) checkItem(item Item) error {
 	case err != nil:
 		return refuse(Invalid, err.Error())
 	case resource.Kind != catalog.Level:
-		return refuse(
-			Invalid,
-			fmt.Sprintf("the market trades levels, and %q is of kind %s", resource.Name, resource.Kind),
-		)
+		return refuse(Invalid,
+			fmt.Sprintf("the market trades levels, and %q is of kind %s", resource.Name, resource.Kind))
 	case item.Quantity <= 0:
 		return refuse(Invalid, fmt.Sprintf("the quantity of %q must be above 0", resource.Name))
 	}

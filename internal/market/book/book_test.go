@@ -51,8 +51,7 @@ func (f *floor) entries() (lines []string) {
 			lines,
 			strings.Join(
 				strings.Fields(fmt.Sprint(e.Kind, " ", e.Account, " ", e.Resource, " ", e.Quantity, " ", e.Amount)),
-				" ",
-			),
+				" "),
 		)
 	}
 	return lines
@@ -68,22 +67,16 @@ func refused[T any](_ T, err error) string {
 func TestPremiumsAndCommission(t *testing.T) {
 	f := &floor{
 		World: world(
-			"broker: broker, premiums: [{percent: 10, resources: [vcpu, memory]}, {percent: 5, min_quantity: 20}, {percent: 50, min_length: 2h}]",
+			"broker: broker, premiums: [{percent: 10, resources: [vcpu, memory]}, {percent: 5, min_quantity: 20}," +
+				" {percent: 50, min_length: 2h}]",
 		),
 	}
 	f.pledge("a", "vcpu", 20, "", "") // at its plan's price
 	f.pledge("b", "memory", 10, "0.45", "")
 	expect(t, []string{f.request("x", vcpu(10)).Offer.Price, f.request("x", vcpu(20)).Offer.Price}, "10.00", "21.00")
 	f.buy("x", vcpu(10), Item{"memory", 10 * One})
-	expect(
-		t,
-		f.entries(),
-		"lease x vcpu 10 11.00",
-		"lease x memory 10 5.50",
-		"contribution a vcpu 10 -9.90",
-		"contribution b memory 10 -4.95",
-		"commission broker 1 -1.65",
-	)
+	expect(t, f.entries(), "lease x vcpu 10 11.00", "lease x memory 10 5.50", "contribution a vcpu 10 -9.90",
+		"contribution b memory 10 -4.95", "commission broker 1 -1.65")
 }
 
 func TestCountersAreAnsweredByTheFloors(t *testing.T) {
@@ -94,26 +87,16 @@ func TestCountersAreAnsweredByTheFloors(t *testing.T) {
 	public := f.Offers[0]
 	answer := must(f.Counter(f.World, public.ID, Order{Account: "x", Price: "14.99"}))
 	expect(t, []string{public.Price, string(answer.Result), answer.Offer.Price}, "20.00", "countered", "15.00")
-	if reason := refused(
-		f.Accept(f.World, answer.Offer.ID, Order{Account: "y"}),
-	); !strings.HasPrefix(
+	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "y"})); !strings.HasPrefix(
 		reason,
 		"no offer",
 	) {
 		t.Error("another buyer took it:", reason)
 	}
 	must(f.Counter(f.World, public.ID, Order{Account: "y", Price: "17.50"}))
-	expect(
-		t,
-		f.entries(),
-		"lease y vcpu 20 17.50",
-		"contribution a vcpu 10 -6.75",
-		"contribution b vcpu 10 -9.00",
-		"commission 1 -1.75",
-	)
-	if reason := refused(
-		f.Accept(f.World, answer.Offer.ID, Order{Account: "x"}),
-	); !strings.Contains(
+	expect(t, f.entries(), "lease y vcpu 20 17.50", "contribution a vcpu 10 -6.75", "contribution b vcpu 10 -9.00",
+		"commission 1 -1.75")
+	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "x"})); !strings.Contains(
 		reason,
 		"20 vcpu short",
 	) {
@@ -134,23 +117,13 @@ func TestPartsRepeatsRejectionAndExpiry(t *testing.T) {
 	order := Order{Account: "x", Key: "k", Items: []Item{vcpu(4)}, End: at("14:10")}
 	first := must(f.Accept(f.World, id, order)).Lease
 	again := must(f.Accept(f.World, id, order)).Lease
-	expect(
-		t,
-		[]string{first.Price, again.ID, f.Offers[0].Items[0].Quantity.String(), f.Offers[0].Price},
-		"3.20",
-		first.ID,
-		"6",
-		"6.00",
-	)
+	expect(t, []string{first.Price, again.ID, f.Offers[0].Items[0].Quantity.String(), f.Offers[0].Price}, "3.20",
+		first.ID, "6", "6.00")
 	must(f.Reject(f.World, id, "x"))
-	if x, y, eu := must(
-		f.OffersTo(f.World, "x"),
-	), must(
-		f.OffersTo(f.World, "y"),
-	), must(
-		f.OffersTo(f.World, "eu"),
-	); len(x) != 0 || len(y) != 1 || len(eu) != 0 ||
-		y[0].RejectedBy != nil {
+	x := must(f.OffersTo(f.World, "x"))
+	y := must(f.OffersTo(f.World, "y"))
+	eu := must(f.OffersTo(f.World, "eu"))
+	if len(x) != 0 || len(y) != 1 || len(eu) != 0 || y[0].RejectedBy != nil {
 		t.Errorf("x sees %v, y %v and eu %v", x, y, eu)
 	}
 	f.Now = at("13:15")
@@ -207,13 +180,8 @@ func TestAPledgeAndAnEstimateAreTheSameHeadroom(t *testing.T) {
 	after := f.request("y", vcpu(10)).Shortfalls
 	f.Now = f.Now.Add(EstimateLifeMs + 1)
 	stale := f.request("y", vcpu(10)).Shortfalls
-	expect(
-		t,
-		[]string{before[0].Quantity.String(), after[0].Quantity.String(), stale[0].Quantity.String()},
-		"6",
-		"6",
-		"10",
-	)
+	expect(t, []string{before[0].Quantity.String(), after[0].Quantity.String(), stale[0].Quantity.String()}, "6", "6",
+		"10")
 }
 
 func TestFailoverGoesToReservesThenThePoolThenShrinks(t *testing.T) {
@@ -251,25 +219,10 @@ func TestFailoverGoesToReservesThenThePoolThenShrinks(t *testing.T) {
 	for _, s := range f.Leases[0].Shares {
 		lines = append(lines, fmt.Sprint(s.Source, " ", s.Account, " ", describe(Profile{s.Piece})))
 	}
-	expect(
-		t,
-		lines,
-		"12@14:00-14:30 8@14:30-15:00",
-		"pledge a 12@14:00-14:28",
-		"bridge  12@14:28-14:30",
-		"pledge b 5@14:30-15:00",
-		"pool f 3@14:30-15:00",
-	)
-	expect(
-		t,
-		f.entries(),
-		"lease x vcpu 12 12.00",
-		"refund x vcpu 2 -2.00",
-		"contribution a vcpu 5.6 -5.04",
-		"contribution b vcpu 2.5 -1.50",
-		"failover f vcpu 1.5 -1.35",
-		"commission broker 1 -2.11",
-	)
+	expect(t, lines, "12@14:00-14:30 8@14:30-15:00", "pledge a 12@14:00-14:28", "bridge  12@14:28-14:30",
+		"pledge b 5@14:30-15:00", "pool f 3@14:30-15:00")
+	expect(t, f.entries(), "lease x vcpu 12 12.00", "refund x vcpu 2 -2.00", "contribution a vcpu 5.6 -5.04",
+		"contribution b vcpu 2.5 -1.50", "failover f vcpu 1.5 -1.35", "commission broker 1 -2.11")
 	f.Advance(at("14:30"))
 	if f.Leases[0].Items[0].Granted != 8*One || f.Leases[0].Grants != 2 {
 		t.Errorf("granted %+v", f.Leases[0].Items)

@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// Lender is whose capacity something is.
+// Lender identifies the owner of some capacity.
 type Lender struct {
 	Account string `json:"account"`
 	// User is empty for the account as a whole.
@@ -14,14 +14,14 @@ type Lender struct {
 	Resource string `json:"resource"`
 }
 
-// Lot is capacity that is free to be lent, on one set of terms.
+// Lot is capacity that is free to be lent, at one rate and period.
 type Lot struct {
 	Lender
 	// Pledge is empty for capacity that was estimated.
 	Pledge string
-	// Rate is asked, and Floor the least that is taken, per unit-hour.
+	// Rate is the asking price per unit-hour, and Floor the lowest acceptable one.
 	Rate, Floor *big.Rat
-	// A period that is used at all is paid whole. One starts at Origin.
+	// The lot is paid in whole periods of PeriodMs, counted from Origin, even if only part of one is used.
 	Origin   Time
 	PeriodMs int64
 	// Reserve keeps the lot for failover.
@@ -29,7 +29,7 @@ type Lot struct {
 	Free    Profile
 }
 
-// Take is what a bundle uses of a lot.
+// Take is the part of a lot that a bundle uses.
 type Take struct {
 	*Lot
 	Taken Profile
@@ -38,13 +38,13 @@ type Take struct {
 // paidHours returns the unit-hours that the lot is paid for.
 func (t Take) paidHours() *big.Rat { return t.Taken.inWholePeriods(t.Origin, t.PeriodMs).UnitHours() }
 
-// Bundle staggers lots of one resource so that they meet a need at every
-// moment, and never exceed it. Short is what is still missing, and when.
+// Bundle combines lots of one resource so that they meet a need at every moment, and never
+// exceed it. short is the part of the need that they can't meet.
 //
-// The cheapest cover under whole-period pay is a knapsack problem, so this is a
-// heuristic for cost, and exact for feasibility. It books lots cheapest first,
-// a period at a time; gives back whatever later bookings made needless; and
-// lets the longest bookings serve first, which keeps hand-overs few.
+// Because lots are paid in whole periods, finding the cheapest combination is a knapsack problem.
+// So Bundle always finds a combination if there is one, but only approximates the lowest cost. It
+// books lots cheapest first, a period at a time. It then releases whatever later bookings made
+// unnecessary. Finally it draws on the longest bookings first, which keeps hand-overs few.
 func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
 	takes = candidates(lots, need.Hull())
 	s := newSchedule(takes, need)
@@ -59,10 +59,9 @@ func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
 		s.release(&takes[i])
 	}
 	all := need.Hull()
-	slices.SortStableFunc(
-		takes,
-		func(a, b Take) int { return cmp.Compare(b.Taken.coveredMs(all), a.Taken.coveredMs(all)) },
-	)
+	slices.SortStableFunc(takes, func(a, b Take) int {
+		return cmp.Compare(b.Taken.coveredMs(all), a.Taken.coveredMs(all))
+	})
 	s.spread(need, s.wanted)
 	for i := range takes {
 		first, end := s.spread(takes[i].Taken, s.levels)
@@ -72,18 +71,12 @@ func Bundle(lots []*Lot, need Profile) (takes []Take, short Profile) {
 		}
 		takes[i].Taken = s.gather(s.levels, first, end)
 	}
-	return slices.DeleteFunc(
-			takes,
-			func(t Take) bool { return len(t.Taken) == 0 },
-		), s.gather(
-			s.wanted,
-			0,
-			len(s.wanted),
-		)
+	takes = slices.DeleteFunc(takes, func(t Take) bool { return len(t.Taken) == 0 })
+	return takes, s.gather(s.wanted, 0, len(s.wanted))
 }
 
-// candidates returns all that each lot has in an interval, by what a usable
-// unit-hour of it costs, and then the longest and largest first.
+// candidates returns what each lot has free in an interval. They are sorted by cost per
+// usable unit-hour, then longest first, then largest first.
 func candidates(lots []*Lot, interval Interval) []Take {
 	type ranked struct {
 		Take
@@ -99,11 +92,8 @@ func candidates(lots []*Lot, interval Interval) []Take {
 		}
 	}
 	slices.SortFunc(all, func(a, b ranked) int {
-		if order := cmp.Or(
-			a.cost.Cmp(b.cost),
-			cmp.Compare(b.lengthMs, a.lengthMs),
-			cmp.Compare(b.highest, a.highest),
-		); order != 0 {
+		order := cmp.Or(a.cost.Cmp(b.cost), cmp.Compare(b.lengthMs, a.lengthMs), cmp.Compare(b.highest, a.highest))
+		if order != 0 {
 			return order
 		}
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.User, b.User), cmp.Compare(a.Pledge, b.Pledge))
@@ -126,8 +116,8 @@ type schedule struct {
 	levels    []Quantity
 }
 
-// maxPeriodEdges bounds the segments that are cut only because a period ends. They sharpen costs, and don't bear on
-// feasibility.
+// maxPeriodEdges bounds the extra segment boundaries that are added where a lot's periods
+// end. They make costs more accurate, but don't affect whether a need can be met.
 const maxPeriodEdges = 4096
 
 func newSchedule(takes []Take, need Profile) *schedule {
@@ -149,7 +139,7 @@ func newSchedule(takes []Take, need Profile) *schedule {
 		g := grid{all.Start.floor(take.Origin, take.PeriodMs).Add(take.PeriodMs), take.PeriodMs}
 		if count := all.lengthMs()/g.periodMs + 1; !seen[g] && count <= budget {
 			seen[g] = true
-			budget = budget - count
+			budget -= count
 			for at := g.first; at < all.End; at = at.Add(g.periodMs) {
 				s.edges = append(s.edges, at)
 			}
@@ -169,7 +159,7 @@ func newSchedule(takes []Take, need Profile) *schedule {
 	return s
 }
 
-// spread writes a profile into the segments from first to end, which its hull covers.
+// spread writes a profile's level for each segment into levels, and returns the range of segments that it wrote.
 func (s *schedule) spread(p Profile, levels []Quantity) (first, end int) {
 	first, _ = slices.BinarySearch(s.edges, p.Hull().Start)
 	end = first
@@ -184,6 +174,7 @@ func (s *schedule) spread(p Profile, levels []Quantity) (first, end int) {
 	return first, end
 }
 
+// gather is the inverse of spread.
 func (s *schedule) gather(levels []Quantity, first, end int) (p Profile) {
 	for from, to := first, first; from < end; from = to {
 		for to < end && levels[to] == levels[from] {
@@ -194,7 +185,7 @@ func (s *schedule) gather(levels []Quantity, first, end int) (p Profile) {
 	return p
 }
 
-// byPeriod lets change lower a take's levels, one of its periods at a time.
+// byPeriod calls change with the segments of each of a take's periods, and stores the levels that it leaves.
 func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) {
 	first, end := s.spread(take.Taken, s.levels)
 	periodEnd := take.Taken.Hull().Start.floor(take.Origin, take.PeriodMs)
@@ -214,8 +205,8 @@ func (s *schedule) byPeriod(take *Take, change func(levels, wanted []Quantity)) 
 	take.Taken = s.gather(s.levels, first, end)
 }
 
-// book takes, for each whole period, the most that any moment of it wants. The rest of the period then costs nothing
-// more.
+// book reserves, for each whole period, the most that any moment in it still needs. The
+// period is paid in full anyway, so the rest of it is free.
 func (s *schedule) book(take *Take) {
 	s.byPeriod(take, func(levels, wanted []Quantity) {
 		var booked Quantity
@@ -227,7 +218,7 @@ func (s *schedule) book(take *Take) {
 			if wanted[i] > 0 && wanted[i] <= levels[i] {
 				s.uncovered--
 			}
-			// A surplus that is too large to count is only understated.
+			// Clamp to avoid overflow. An understated surplus is harmless.
 			wanted[i] = max(wanted[i]-levels[i], -MaxQuantity)
 		}
 	})
@@ -242,8 +233,8 @@ func (s *schedule) release(take *Take) {
 		}
 		for i := range levels {
 			freed := max(0, levels[i]-kept)
-			levels[i] = levels[i] - freed
-			wanted[i] = wanted[i] + freed
+			levels[i] -= freed
+			wanted[i] += freed
 		}
 	})
 }

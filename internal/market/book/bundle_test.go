@@ -30,20 +30,10 @@ func TestThreeContributorsHandOver(t *testing.T) {
 		lot("B", 30, between("14:00", "14:30"), 1),
 		lot("C", 50, between("14:30", "15:00"), 1),
 	}
-	expect(
-		t,
-		bundled(lots, Flat(between("14:00", "15:00"), 50*One)),
-		"A 20@14:00-14:30",
-		"B 30@14:00-14:30",
-		"C 50@14:30-15:00",
-	)
-	expect(
-		t,
-		bundled(lots[1:], Flat(between("14:00", "15:10"), 50*One)),
-		"B 30@14:00-14:30",
-		"C 50@14:30-15:00",
-		"short 20@14:00-14:30 50@15:00-15:10",
-	)
+	expect(t, bundled(lots, Flat(between("14:00", "15:00"), 50*One)), "A 20@14:00-14:30", "B 30@14:00-14:30",
+		"C 50@14:30-15:00")
+	expect(t, bundled(lots[1:], Flat(between("14:00", "15:10"), 50*One)), "B 30@14:00-14:30", "C 50@14:30-15:00",
+		"short 20@14:00-14:30 50@15:00-15:10")
 }
 
 func TestPeriodsOfDifferentLengthsAreStaggered(t *testing.T) {
@@ -75,23 +65,16 @@ func TestPeriodsOfDifferentLengthsAreStaggered(t *testing.T) {
 func TestBundlesAreCheapWithFewHandOvers(t *testing.T) {
 	hour := between("14:00", "15:00")
 	need := Flat(hour, 10*One)
-	expect(
-		t,
-		bundled([]*Lot{lot("dear", 10, hour, 3), lot("cheap", 4, hour, 1)}, need),
-		"cheap 4@14:00-15:00",
-		"dear 6@14:00-15:00",
-	)
+	expect(t, bundled([]*Lot{lot("dear", 10, hour, 3), lot("cheap", 4, hour, 1)}, need), "cheap 4@14:00-15:00",
+		"dear 6@14:00-15:00")
 	// One that lasts is better than two at its price.
 	halves := []*Lot{lot("early", 10, between("14:00", "14:30"), 1), lot("late", 10, between("14:30", "15:00"), 1)}
 	expect(t, bundled(append(halves, lot("whole", 10, hour, 1)), need), "whole 10@14:00-15:00")
 	// The hour that must be paid anyway makes the cheap half needless.
 	expect(t, bundled([]*Lot{halves[0], lot("whole", 10, hour, 2)}, need), "whole 10@14:00-15:00")
 	// A low rate is no bargain if a whole day must be paid for one hour.
-	expect(
-		t,
-		bundled([]*Lot{lot("day", 10, between("00:00", "23:00"), 1), lot("hour", 10, hour, 5)}, need),
-		"hour 10@14:00-15:00",
-	)
+	expect(t, bundled([]*Lot{lot("day", 10, between("00:00", "23:00"), 1), lot("hour", 10, hour, 5)}, need),
+		"hour 10@14:00-15:00")
 }
 
 func drawLevels(t *rapid.T, length, most int) (p Profile) {
@@ -107,12 +90,9 @@ func drawLots(t *rapid.T, count, length, most int) (lots []*Lot) {
 			Lender: Lender{
 				Account: fmt.Sprint(i),
 			},
-			Rate: big.NewRat(rapid.Int64Range(0, 5).Draw(t, "rate"), 1),
-			Free: drawLevels(t, length, most),
-			Origin: minutes(
-				rapid.IntRange(-3, 3).Draw(t, "origin"),
-				0,
-			).Start,
+			Rate:     big.NewRat(rapid.Int64Range(0, 5).Draw(t, "rate"), 1),
+			Free:     drawLevels(t, length, most),
+			Origin:   minutes(rapid.IntRange(-3, 3).Draw(t, "origin"), 0).Start,
 			PeriodMs: rapid.Int64Range(1, 7).Draw(t, "period") * timeline.Minute,
 		})
 	}
@@ -138,14 +118,8 @@ func TestABundleHoldsItsQuantityWithinWhatWasOffered(t *testing.T) {
 				}
 			}
 			if held != min(free, need.At(now)) || held+short.At(now) != need.At(now) {
-				t.Fatalf(
-					"minute %d holds %s and is short of %s, with %s free and %s needed",
-					minute,
-					held,
-					short.At(now),
-					free,
-					need.At(now),
-				)
+				t.Fatalf("minute %d holds %s and is short of %s, with %s free and %s needed",
+					minute, held, short.At(now), free, need.At(now))
 			}
 		}
 	})
@@ -188,10 +162,7 @@ func TestAPeriodThatIsUsedAtAllIsPaidWhole(t *testing.T) {
 		for start := origin; start < 20; start += period {
 			want = want.with(minutes(start, start+period), used.Highest(minutes(start, start+period)))
 		}
-		if got := used.inWholePeriods(
-			minutes(origin, 0).Start,
-			int64(period)*timeline.Minute,
-		); !slices.Equal(
+		if got := used.inWholePeriods(minutes(origin, 0).Start, int64(period)*timeline.Minute); !slices.Equal(
 			got,
 			want,
 		) {

@@ -9,18 +9,18 @@ import (
 )
 
 const (
-	// nearbyMs is how far to either side of the same time of day history counts. It also absorbs a change of the
-	// clocks.
+	// nearbyMs is how far before and after the same time of day the history is read. It also
+	// absorbs a change to or from daylight saving time.
 	nearbyMs = 2 * timeline.Hour
 	// leastCoverage is the percentage of that history that must have records.
 	leastCoverage = 95
 	// maxSlots bounds the pieces of an estimate, whatever the period.
 	maxSlots = 96
-	// EstimateLifeMs is how long an estimate can be sold from if no other follows it.
+	// EstimateLifeMs is how long an estimate stays valid if no newer one replaces it.
 	EstimateLifeMs = 30 * timeline.Minute
 )
 
-// Outlook is what an estimate is made from.
+// Outlook is the input to an estimate.
 type Outlook struct {
 	// Used is the level of each past step. A step that is absent is missing, not idle.
 	Used Profile
@@ -28,16 +28,15 @@ type Outlook struct {
 	Limit Profile
 	// Past ends where Ahead starts.
 	Past, Ahead Interval
-	// The estimate changes only between periods, of which one starts at Origin.
+	// The estimate is constant within each period of PeriodMs, counted from Origin.
 	Origin   Time
 	PeriodMs int64
 }
 
-// Headroom returns what should stay unused ahead, or why nothing can be said to.
+// Headroom returns the capacity that is expected to stay unused, or the reason why there is none.
 //
-// Each period gets the least headroom that any step had near the same time of
-// day, less what usage has been rising by. A percentile would offer more, but
-// it drops just the bursts that make a contributor need its capacity back.
+// Each period gets the lowest headroom that any past step had near the same time of day, minus the recent
+// growth in usage. A percentile would offer more, but it would ignore exactly the bursts that force a recall.
 func (o Outlook) Headroom() (headroom Profile, reason string) {
 	if o.Used.At(o.Past.End-1) == 0 {
 		return nil, "no usage was reported for the last step"
@@ -51,11 +50,11 @@ func (o Outlook) Headroom() (headroom Profile, reason string) {
 		var peak Quantity
 		var seenMs, allMs int64
 		least := MaxQuantity
-		for _, window := range o.alike(slot) {
+		for _, window := range o.sameTimeOfDay(slot) {
 			allMs += window.lengthMs()
 			for _, piece := range o.Used.overlapping(window) {
 				seen := piece.clip(window)
-				seenMs = seenMs + seen.lengthMs()
+				seenMs += seen.lengthMs()
 				peak = max(peak, piece.Quantity)
 				least = min(least, unused.Lowest(seen))
 			}
@@ -74,22 +73,21 @@ func (o Outlook) Headroom() (headroom Profile, reason string) {
 	return headroom, reason
 }
 
-// alike returns the stretches of the past that say most about a slot ahead.
-func (o Outlook) alike(slot Interval) (windows []Interval) {
+// sameTimeOfDay returns the parts of the past that predict a slot: the same time of day, on each earlier day.
+func (o Outlook) sameTimeOfDay(slot Interval) (windows []Interval) {
 	if o.Past.lengthMs() < timeline.Day {
 		return []Interval{o.Past}
 	}
 	for backMs := timeline.Day; slot.End.Add(nearbyMs-backMs) > o.Past.Start; backMs += timeline.Day {
-		if window := (Interval{slot.Start.Add(-backMs - nearbyMs), slot.End.Add(nearbyMs - backMs)}).clip(
-			o.Past,
-		); !window.empty() {
+		window := Interval{slot.Start.Add(-backMs - nearbyMs), slot.End.Add(nearbyMs - backMs)}.clip(o.Past)
+		if !window.empty() {
 			windows = append(windows, window)
 		}
 	}
 	return windows
 }
 
-// trend returns how much to add to past peaks by a moment ahead. A fall is never counted on.
+// trend returns a function that gives the expected growth in usage by a future moment. It is never negative.
 func (o Outlook) trend() func(Time) Quantity {
 	rise := func(lengthMs, backMs int64) Quantity {
 		recent := Interval{o.Past.End.Add(-lengthMs), o.Past.End}
@@ -99,7 +97,7 @@ func (o Outlook) trend() func(Time) Quantity {
 		}
 		return 0
 	}
-	// Whole days are compared where there are two, so that the daily pattern is no trend.
+	// Compare whole days if there are two, so that the daily pattern is not mistaken for a trend.
 	spanMs := max(1, min(timeline.Day, o.Past.lengthMs()/2))
 	steady := rise(spanMs, spanMs)
 	jump := rise(timeline.Hour, timeline.Day)
@@ -144,7 +142,7 @@ type Use struct {
 	Users map[string]Profile
 }
 
-// UseOf takes the groups of a query by user.
+// UseOf converts the result of a query that is grouped by user.
 func UseOf(groups []timeline.Group, stepMs int64) Use {
 	use := Use{Total: Levels(timeline.Total(groups), stepMs), Users: map[string]Profile{}}
 	for _, group := range groups {
@@ -159,14 +157,10 @@ func LookBack(c *catalog.Catalog, now Time) Interval {
 	return Interval{end.Add(-timeline.Ceil(c.Market.LookBackMs, c.StepMs)), end}
 }
 
-// Estimates covers an account's opt-ins for one resource. Leased capacity is
-// never lent on, and its users together offer no more than the account can spare.
+// Estimates returns an estimate for each of an account's opt-ins for one resource. Capacity that the
+// account has leased is never lent again, and its users together offer no more than the account can spare.
 func Estimates(
-	c *catalog.Catalog,
-	account *catalog.Account,
-	resource *catalog.Resource,
-	use Use,
-	now Time,
+	c *catalog.Catalog, account *catalog.Account, resource *catalog.Resource, use Use, now Time,
 ) (estimates []Estimate) {
 	terms := margin.Terms{Catalog: c, Account: account}
 	past := LookBack(c, now)

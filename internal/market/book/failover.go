@@ -10,17 +10,17 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
 
-// noticeMs is the least time between a recall and its hand-over, so that a buyer hears before its limit drops.
+// noticeMs is the least time between a recall and its hand-over, so that the buyer is notified before its limit drops.
 const noticeMs = 2 * timeline.Second
 
-// Watched returns the stretch, up to the present step, in which each account
-// has lent a resource under a lease that is not yet settled.
+// Watched returns the usage that failover must check: for each account and resource, the
+// interval up to the present step in which it has lent under a lease that is not yet settled.
 func (b *Book) Watched(w World) map[Holder]Interval {
 	watched := map[Holder]Interval{}
 	for _, lease := range b.Leases {
 		for _, share := range lease.Shares {
-			if begun := (Interval{share.Start, min(share.End, w.nextStep())}); lease.State != Settled && share.lent() &&
-				!begun.empty() {
+			begun := Interval{share.Start, min(share.End, w.nextStep())}
+			if lease.State != Settled && share.lent() && !begun.empty() {
 				watched[share.holder()] = watched[share.holder()].hull(begun)
 			}
 		}
@@ -28,8 +28,8 @@ func (b *Book) Watched(w World) map[Holder]Interval {
 	return watched
 }
 
-// needs returns, for each user of an account that has lent, the steps of seen in
-// which its own use, or the account's, left too little room for that.
+// needs returns how much of its lent capacity each lending user of an account needed back during
+// seen. That is where the user's own usage, or the account's, left less headroom than was lent.
 func (b *Book) needs(terms margin.Terms, resource string, use Use, seen Interval) map[string]Profile {
 	holder := Holder{terms.Account.Name, resource}
 	metered := terms.Catalog.Resources[resource]
@@ -67,8 +67,8 @@ func (b *Book) Needs(terms margin.Terms, resource string, use Use, seen Interval
 	return len(b.needs(terms, resource, use, seen)) > 0
 }
 
-// Recall gives an account back what it lent, if in any step of seen its own use
-// left no room for that. Its terms must include the capacity that it has leased.
+// Recall returns lent capacity to an account, if its own usage needed that capacity in any
+// step of seen. terms must include the capacity that the account has itself leased.
 func (b *Book) Recall(w World, terms margin.Terms, resource string, use Use, seen Interval) {
 	needs := b.needs(terms, resource, use, seen)
 	for i := range b.Leases {
@@ -79,29 +79,30 @@ func (b *Book) Recall(w World, terms margin.Terms, resource string, use Use, see
 }
 
 func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string]Profile) {
-	spells := map[string]Interval{}
+	neededBy := map[string]Interval{}
 	for _, share := range lease.Shares {
 		if share.lent() && share.holder() == holder {
-			spells[share.User] = spells[share.User].hull(needs[share.User].Within(share.Interval).Hull())
+			neededBy[share.User] = neededBy[share.User].hull(needs[share.User].Within(share.Interval).Hull())
 		}
 	}
 	handOver := Time(timeline.Ceil(int64(w.Now)+noticeMs, w.Catalog.StepMs))
-	roomy := !w.Crowded && weight(lease.Shares) <= maxFailoverWeight
+	hasRoom := !w.Crowded && encodedSize(lease.Shares) <= maxFailoverBytes
 	var kept []Share
 	var removed Profile
 	for _, share := range lease.Shares {
-		spell := spells[share.User]
-		if !share.lent() || share.holder() != holder || spell.empty() {
+		needed := neededBy[share.User]
+		if !share.lent() || share.holder() != holder || needed.empty() {
 			kept = append(kept, share)
 			continue
 		}
-		if spell.End > w.Now {
-			spell.End = handOver
+		if needed.End > w.Now {
+			needed.End = handOver
 		}
-		// Giving back the past steps too keeps the lender's margins true. It splits a share, which needs room.
+		// Also return the past steps in which the capacity was needed, so that the lender's
+		// margins are right. That splits the share, so it is done only if the book has room.
 		left := Profile{share.Piece}.outside(Interval{handOver, lease.End})
-		if roomy {
-			left = left.outside(spell)
+		if hasRoom {
+			left = left.outside(needed)
 		}
 		removed = removed.Plus(Profile{share.Piece}.Minus(left))
 		share.Recalled = true
@@ -113,17 +114,16 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 		return
 	}
 	gap := removed.Within(Interval{handOver, lease.End})
-	lease.Shares = slices.Concat(
-		kept,
-		Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}.over(removed.Minus(gap)),
-	)
+	bridge := Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}
+	lease.Shares = slices.Concat(kept, bridge.over(removed.Minus(gap)))
 	if lease.End > w.Now {
 		b.Rests = append(b.Rests, Rest{holder.Account, holder.Resource, lease.End})
 	}
 	item := &lease.Items[slices.IndexFunc(lease.Items, func(h Holding) bool { return h.Resource == holder.Resource })]
 	var replacements []Share
-	if roomy && len(gap) > 0 {
-		if shares, short := b.replace(w, lease, item, gap); weight(lease.Shares)+weight(shares) <= maxFailoverWeight {
+	if hasRoom && len(gap) > 0 {
+		shares, short := b.replace(w, lease, item, gap)
+		if encodedSize(lease.Shares)+encodedSize(shares) <= maxFailoverBytes {
 			replacements = shares
 			gap = short
 		}
@@ -137,34 +137,30 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 	b.recordLease(w.Now, kind, lease, append(accountsOf(replacements), holder.Account)...)
 }
 
-// replace fills a gap from other contributors whose floor the buyer's price pays, and then from the pool.
+// replace fills a gap in a lease: first from other contributors whose floor is within the
+// buyer's price, and then from the broker's pool.
 func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (shares []Share, short Profile) {
 	// After an outage, recalls come before new estimates. An old one is better than shrinking the lease.
 	w.urgent = true
 	paid := quo(decimal(item.Amount), Flat(lease.Interval, item.Quantity).UnitHours())
 	net := mul(paid, afterCommission(decimal(lease.Commission)))
-	lots := slices.DeleteFunc(
-		lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer),
-		func(lot *Lot) bool { return lot.Floor.Cmp(paid) > 0 },
-	)
+	lots := slices.DeleteFunc(lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer), func(lot *Lot) bool {
+		return lot.Floor.Cmp(paid) > 0
+	})
 	takes, short := Bundle(lots, gap)
 	for _, take := range takes {
-		shares = append(
-			shares,
-			take.shares(larger(take.Floor, slices.MinFunc([]*big.Rat{take.Rate, net}, (*big.Rat).Cmp)))...)
+		rate := larger(take.Floor, slices.MinFunc([]*big.Rat{take.Rate, net}, (*big.Rat).Cmp))
+		shares = append(shares, take.shares(rate)...)
 	}
 	pool := w.Catalog.Market.Failover[item.Resource]
-	if account, covered := w.Catalog.Account(
-		pool.Account,
-	); pool.Account != "" &&
-		(!covered || account.Currency.Code != lease.Currency) {
+	account, covered := w.Catalog.Account(pool.Account)
+	if pool.Account != "" && (!covered || account.Currency.Code != lease.Currency) {
 		return shares, short
 	}
 	free := Flat(lease.Interval, quantityBelow(pool.Quantity.Int(), 1))
+	fromPool := func(s Share) bool { return s.Source == Pool && s.Resource == item.Resource }
 	for _, other := range b.Leases {
-		free = free.Minus(
-			total(other.Shares, func(s Share) bool { return s.Source == Pool && s.Resource == item.Resource }),
-		)
+		free = free.Minus(total(other.Shares, fromPool))
 	}
 	pooled := Share{
 		Lender: Lender{Account: cmp.Or(pool.Account, lease.Broker), Resource: item.Resource},

@@ -33,12 +33,8 @@ func minutes(from, to int) Interval {
 func describe(p Profile) string {
 	parts := make([]string, len(p))
 	for i, piece := range p {
-		parts[i] = fmt.Sprintf(
-			"%s@%s-%s",
-			piece.Quantity,
-			piece.Start.Time().Format("15:04"),
-			piece.End.Time().Format("15:04"),
-		)
+		parts[i] = fmt.Sprintf("%s@%s-%s",
+			piece.Quantity, piece.Start.Time().Format("15:04"), piece.End.Time().Format("15:04"))
 	}
 	return strings.Join(parts, " ")
 }

@@ -9,30 +9,30 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// maxStanding bounds the public offers of one resource in one currency.
-const maxStanding = 24
+// maxPublic bounds the public offers of one resource in one currency.
+const maxPublic = 24
 
-// shop quotes bundles from what is free at one moment.
-type shop struct {
+// quoter prices bundles from the capacity that is free at one moment.
+type quoter struct {
 	World
 	stocks []Stock
 }
 
-func (b *Book) shop(w World) shop { return shop{w, b.Stocks(w)} }
+func (b *Book) quoter(w World) quoter { return quoter{w, b.Stocks(w)} }
 
-func (s shop) quote(buyer, currency string, items []Item, interval Interval) *quote {
+func (s quoter) quote(buyer, currency string, items []Item, interval Interval) *quote {
 	return newQuote(s.Catalog.Market, catalog.Currency{Code: currency, Places: places(currency)}, items, interval,
 		func(resource string) []*Lot { return forSale(lotsOf(s.stocks, resource, currency, buyer)) })
 }
 
-// requote bundles what is left of an offer's time.
-func (s shop) requote(offer Offer) *quote {
+// requote quotes an offer again, for the part of its interval that is still ahead.
+func (s quoter) requote(offer Offer) *quote {
 	return s.quote(offer.Buyer, offer.Currency, offer.Items, Interval{max(offer.Start, s.nextStep()), offer.End})
 }
 
-// intervalMs returns the length of a standing offer: the catalog's, or else the
-// shortest that is whole periods of every lot. It is lengthened until few fill the horizon.
-func (s shop) intervalMs(lots []*Lot) int64 {
+// intervalMs returns the length of a public offer. That is the catalog's interval, if it sets one. Otherwise it
+// is the least common multiple of the lots' periods, multiplied until about maxPublic offers fill the horizon.
+func (s quoter) intervalMs(lots []*Lot) int64 {
 	market := s.Catalog.Market
 	stepMs := s.Catalog.StepMs
 	horizonMs := timeline.Ceil(market.HorizonMs, stepMs)
@@ -47,15 +47,13 @@ func (s shop) intervalMs(lots []*Lot) int64 {
 		}
 		commonMs *= lot.PeriodMs / divisor
 	}
-	return timeline.Ceil(max(1, horizonMs/maxStanding), commonMs)
+	return timeline.Ceil(max(1, horizonMs/maxPublic), commonMs)
 }
 
 // offer adds an offer for a quote.
 func (b *Book) offer(w World, q *quote, price *big.Rat, buyer, answers string) Offer {
 	offer := Offer{
-		ID: b.nextID(
-			"o",
-		),
+		ID:       b.nextID("o"),
 		Buyer:    buyer,
 		Answers:  answers,
 		Interval: q.Interval,
@@ -69,13 +67,13 @@ func (b *Book) offer(w World, q *quote, price *big.Rat, buyer, answers string) O
 	return offer
 }
 
-// Restock withdraws the offers that can no longer be honoured, and makes a
-// public one for each interval of the horizon that has capacity and none.
+// Restock withdraws the offers that can no longer be honoured. It then makes a public
+// offer for each interval of the horizon that has free capacity and no offer yet.
 func (b *Book) Restock(w World) {
-	s := b.shop(w)
+	s := b.quoter(w)
 	b.Offers = slices.DeleteFunc(b.Offers, func(offer Offer) bool {
 		if offer.Expires <= w.Now {
-			return false // Advance says so
+			return false // Advance removes it, and publishes its expiry.
 		}
 		q := s.requote(offer)
 		void := len(q.short) > 0 || q.least().Cmp(decimal(offer.Price)) > 0
@@ -94,7 +92,7 @@ func (b *Book) Restock(w World) {
 	}
 }
 
-func (b *Book) restockLine(s shop, resource, currency string) {
+func (b *Book) restockLine(s quoter, resource, currency string) {
 	lots := forSale(lotsOf(s.stocks, resource, currency, ""))
 	if len(lots) == 0 {
 		return
@@ -105,14 +103,14 @@ func (b *Book) restockLine(s shop, resource, currency string) {
 	}
 	free := Sum(profiles)
 	lengthMs := s.intervalMs(lots)
-	// A fixed interval follows UTC, and a common period the contributors' own.
+	// The catalog's interval is aligned to UTC. A common period is aligned to the contributors' own periods.
 	var origin Time
 	if s.Catalog.Market.IntervalMs == 0 {
 		origin = lots[0].Origin.floor(0, s.Catalog.StepMs)
 	}
 	start := s.nextStep().floor(origin, lengthMs)
 	horizon := s.Now.Add(s.Catalog.Market.HorizonMs)
-	for n := 0; n < maxStanding && start < horizon; n, start = n+1, start.Add(lengthMs) {
+	for n := 0; n < maxPublic && start < horizon; n, start = n+1, start.Add(lengthMs) {
 		slot := Interval{max(start, s.nextStep()), start.Add(lengthMs)}
 		if slices.ContainsFunc(b.Offers, func(o Offer) bool {
 			return o.Buyer == "" && o.Currency == currency && o.Items[0].Resource == resource && o.overlaps(slot)
@@ -121,7 +119,7 @@ func (b *Book) restockLine(s shop, resource, currency string) {
 		}
 		for quantity := free.Lowest(slot); quantity > 0; quantity /= 2 {
 			q := s.quote("", currency, []Item{{resource, quantity}}, slot)
-			if price := q.price(); weight(q.shares(price)) <= maxSoldWeight {
+			if price := q.price(); encodedSize(q.shares(price)) <= maxSoldBytes {
 				b.offer(s.World, q, price, "", "")
 				break
 			}
@@ -153,7 +151,7 @@ func (b *Book) OffersTo(w World, buyer string) ([]Offer, error) {
 
 // AllOffers returns every open offer, earliest first, with the shares that it would have.
 func (b *Book) AllOffers(w World) (offers []Offer) {
-	s := b.shop(w)
+	s := b.quoter(w)
 	for _, offer := range b.Offers {
 		if w.Now < offer.Expires {
 			if q := s.requote(offer); len(q.takes) > 0 {

@@ -11,7 +11,7 @@ import (
 // ratePlaces is how many decimal places a contributor's rate keeps.
 const ratePlaces = 12
 
-// quote is a bundle with what its contributors ask, and the least that they take.
+// quote is a bundle, with its contributors' total asking price and floor.
 type quote struct {
 	Interval
 	items    []Item
@@ -19,16 +19,13 @@ type quote struct {
 	short    []Shortfall
 	market   catalog.Market
 	currency catalog.Currency
-	// asked and floors are sums of money for hours, the unit-hours that are paid for.
+	// hours is the unit-hours that are paid for. asked and floors are their cost at the contributors' rates and floors.
 	asked, floors, hours *big.Rat
 }
 
 // newQuote bundles items from the lots that supply gives for each resource.
 func newQuote(
-	market catalog.Market,
-	currency catalog.Currency,
-	items []Item,
-	interval Interval,
+	market catalog.Market, currency catalog.Currency, items []Item, interval Interval,
 	supply func(resource string) []*Lot,
 ) *quote {
 	q := &quote{
@@ -59,7 +56,7 @@ func newQuote(
 // afterCommission returns the fraction of a price that is the contributors'.
 func afterCommission(commission *big.Rat) *big.Rat { return sub(big.NewRat(1, 1), percent(commission)) }
 
-// grossUp returns the lowest price that leaves the contributors a sum.
+// grossUp returns the lowest price that leaves net for the contributors after the commission.
 func (q *quote) grossUp(net *big.Rat) *big.Rat {
 	return roundUp(quo(net, afterCommission(q.market.Commission)), q.currency.Places)
 }
@@ -78,6 +75,7 @@ func (q *quote) price() *big.Rat {
 	return q.grossUp(mul(q.asked, factor))
 }
 
+// earns reports whether the bundle meets all of a premium's conditions.
 func (q *quote) earns(premium catalog.Premium) bool {
 	named := 0
 	large := false
@@ -93,8 +91,8 @@ func (q *quote) earns(premium catalog.Premium) bool {
 		named == len(slices.Compact(slices.Sorted(slices.Values(premium.Resources))))
 }
 
-// rates divides what a price leaves among the contributors. Each gets its floor
-// and the same part of the way to its rate; beyond that, all rates rise alike.
+// rates divides a price, less the commission, among the contributors. Below the asking price, each gets
+// its floor plus the same fraction of the gap to its rate. Above it, all rates rise by the same factor.
 func (q *quote) rates(price *big.Rat) func(*Lot) *big.Rat {
 	net := mul(price, afterCommission(q.market.Commission))
 	switch {
@@ -167,8 +165,8 @@ func (q *quote) holdings(price *big.Rat) []Holding {
 
 func (q *quote) money(sum *big.Rat) string { return exact.Fixed(sum, q.currency.Places) }
 
-// askingRate returns a rate if there is one, and else what an account itself
-// pays per unit-hour under its first plain charge. It is never below the floor.
+// askingRate returns rate or, if that is nil, the price of the account's first flat charge
+// for the resource. The result is never below the floor.
 func askingRate(account *catalog.Account, resource string, rate, floor *big.Rat, now Time) *big.Rat {
 	if rate != nil {
 		return larger(rate, floor)

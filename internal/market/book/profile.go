@@ -23,7 +23,7 @@ type Profile []Piece
 // Flat returns the profile that is one level through an interval.
 func Flat(interval Interval, q Quantity) Profile { return Profile(nil).with(interval, q) }
 
-// with adds a piece after the last, joining the two where they are alike.
+// with adds a piece after the last one. If the two are adjacent and have the same level, it joins them.
 func (p Profile) with(interval Interval, q Quantity) Profile {
 	if q <= 0 || interval.empty() {
 		return p
@@ -55,7 +55,7 @@ func Limits(terms margin.Terms, resource *catalog.Resource, user string, interva
 	return p
 }
 
-// overlapping returns the pieces that share a moment with an interval, uncut.
+// overlapping returns the pieces that overlap an interval, without clipping them.
 func (p Profile) overlapping(interval Interval) Profile {
 	if interval.empty() {
 		return nil
@@ -148,7 +148,8 @@ func (p Profile) combine(other Profile, level func(a, b Quantity) Quantity) (res
 	return result
 }
 
-// head returns the level at a moment before the first piece's end, and when it next changes.
+// head returns the level at a moment, and when that level next changes. The moment must be
+// before the first piece's end.
 func (p Profile) head(at Time) (Quantity, Time) {
 	switch {
 	case len(p) == 0:
@@ -184,7 +185,7 @@ var areaPerUnitHour = big.NewInt(int64(One) * timeline.Hour)
 // UnitHours returns the integral.
 func (p Profile) UnitHours() *big.Rat { return p.area().Over(areaPerUnitHour) }
 
-// inWholePeriods raises each period that the profile touches, whole, to its highest level there.
+// inWholePeriods returns what is paid for: each period that the profile touches, in full, at its highest level there.
 func (p Profile) inWholePeriods(origin Time, periodMs int64) (whole Profile) {
 	if periodMs == 0 {
 		return p

@@ -41,7 +41,7 @@ func drawMoney(t *rapid.T, places int) string {
 	return exact.NewInt(rapid.Int64Range(0, 9999).Draw(t, "money")).Decimal(places)
 }
 
-// try stores a change only if it succeeds, and through JSON, as the exchange does.
+// try stores a change only if it succeeds, and through JSON, as the book store does.
 func (m *trading) try(change func(*Book) error) {
 	var book Book
 	must(0, json.Unmarshal(must(json.Marshal(m.Book)), &book))
@@ -82,10 +82,9 @@ func (m *trading) order(t *rapid.T) {
 		End:     interval.End,
 	}
 	for _, resource := range []string{"vcpu", "memory"}[:rapid.IntRange(1, 2).Draw(t, "items")] {
-		order.Items = append(
-			order.Items,
-			Item{resource, Quantity(rapid.Int64Range(1, 30_000).Draw(t, "thousandths")) * 1000},
-		)
+		order.Items = append(order.Items, Item{
+			resource, Quantity(rapid.Int64Range(1, 30_000).Draw(t, "thousandths")) * 1000,
+		})
 	}
 	m.try(func(b *Book) error {
 		_, err := b.Request(m.World, order)
@@ -116,13 +115,8 @@ func (m *trading) check(t *rapid.T) {
 		for _, item := range lease.Items {
 			held := total(lease.Shares, func(s Share) bool { return s.Resource == item.Resource })
 			if describe(held) != describe(item.Delivered) || len(held.Minus(Flat(lease.Interval, item.Quantity))) > 0 {
-				t.Fatalf(
-					"%s holds %s, and delivers %s of %s",
-					lease.ID,
-					describe(held),
-					describe(item.Delivered),
-					item.Quantity,
-				)
+				t.Fatalf("%s holds %s, and delivers %s of %s",
+					lease.ID, describe(held), describe(item.Delivered), item.Quantity)
 			}
 		}
 		for _, s := range lease.Shares {
@@ -171,7 +165,8 @@ func (m *trading) checkMoney(t *rapid.T, lease Lease) {
 func TestNothingIsSoldTwiceAndMoneyIsConserved(t *testing.T) {
 	w := world(
 		fmt.Sprintf(
-			"commission: 12.5, horizon: 30m, premiums: [{percent: 7, min_quantity: 10}], failover: {vcpu: {quantity: %d}}",
+			"commission: 12.5, horizon: 30m, premiums: [{percent: 7, min_quantity: 10}], "+
+				"failover: {vcpu: {quantity: %d}}",
 			poolUnits,
 		),
 	)
@@ -194,13 +189,8 @@ func TestNothingIsSoldTwiceAndMoneyIsConserved(t *testing.T) {
 				account := rapid.SampledFrom([]string{"a", "b", "c", "d"}).Draw(t, "lender")
 				used := Flat(drawInterval(t), 100*One)
 				m.recall(account, Use{Total: used})
-				if still := total(
-					m.lent()[Holder{account, "vcpu"}],
-					Share.lent,
-				).Min(used).
-					Within(Interval{End: m.nextStep()}); len(
-					still,
-				) > 0 {
+				if still := total(m.lent()[Holder{account, "vcpu"}], Share.lent).Min(used).
+					Within(Interval{End: m.nextStep()}); len(still) > 0 {
 					t.Fatalf("%s still lends %s", account, describe(still))
 				}
 			},

@@ -37,19 +37,18 @@ func places(currency string) int {
 	return known.Places
 }
 
-// settle charges the buyer the price less a refund for what was not delivered,
-// and credits each lender. Every line is rounded once, and the broker's is what
-// remains: it bears the rounding, and a replacement that costs more than it earns.
+// settle returns a lease's entries. It charges the buyer the price, refunds what was not delivered,
+// and credits each lender. Every line is rounded once. The broker's line is the remainder, so the
+// broker bears the rounding, and any replacement that cost more than the buyer paid.
 func (l Lease) settle() (entries []Entry) {
 	digits := places(l.Currency)
 	balance := new(big.Rat)
 	enter := func(kind EntryKind, party Lender, hours, amount *big.Rat) {
 		amount = exact.Round(amount, digits)
 		balance.Add(balance, amount)
-		entries = append(
-			entries,
-			Entry{kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits)},
-		)
+		entries = append(entries, Entry{
+			kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits),
+		})
 	}
 	for _, item := range l.Items {
 		buyer := Lender{Account: l.Buyer, Resource: item.Resource}
@@ -83,7 +82,7 @@ func (l Lease) dues() (dues []due) {
 	pieces := map[Share][]Profile{}
 	for _, share := range l.Shares {
 		terms := share
-		terms.Piece = (Piece{})
+		terms.Piece = Piece{}
 		if share.Source == Bridge {
 			continue
 		}

@@ -11,7 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
 
-// Stock is one opt-in or pledge, and what has become of it.
+// Stock is the capacity of one opt-in or pledge, with how much of it is lent and how much is free.
 type Stock struct {
 	Lender
 	Pledge   string `json:"pledge,omitempty"`
@@ -25,7 +25,7 @@ type Stock struct {
 	Spare Profile `json:"spare,omitempty"`
 	Lent  Profile `json:"lent,omitempty"`
 	Free  Profile `json:"free,omitempty"`
-	// Reason says why there is less than one might expect.
+	// Reason explains why less is free than one might expect.
 	Reason string `json:"reason,omitempty"`
 
 	rate, floor *big.Rat
@@ -91,16 +91,16 @@ func (b *Book) Stocks(w World) []Stock {
 	return stocks
 }
 
-// deduct works out what is free of one holder's stocks.
-func (w World) deduct(stocks []Stock, lent []Share, restUntil Time) {
-	// A pledge is the same headroom that an estimate finds, and so is a share
-	// whose pledge or opt-in has gone. Both come off each estimate.
-	spoken := total(lent, func(share Share) bool {
+// deduct sets Lent and Free for the stocks of one holder.
+func (w World) deduct(stocks []Stock, lent []Share, cooldownEnd Time) {
+	// An estimate finds the same headroom that pledges promise, so pledges are subtracted from
+	// every estimate. So are lent shares whose pledge or opt-in no longer exists.
+	committed := total(lent, func(share Share) bool {
 		return !slices.ContainsFunc(stocks, func(s Stock) bool { return s.gave(share) })
 	})
 	for _, stock := range stocks {
 		if stock.Pledge != "" {
-			spoken = spoken.Plus(stock.Spare)
+			committed = committed.Plus(stock.Spare)
 		}
 	}
 	for i := range stocks {
@@ -108,15 +108,16 @@ func (w World) deduct(stocks []Stock, lent []Share, restUntil Time) {
 		s.Lent = total(lent, s.gave)
 		s.Free = s.Spare.Minus(s.Lent)
 		if s.Pledge == "" {
-			s.Free = s.Free.Minus(spoken)
+			s.Free = s.Free.Minus(committed)
 		}
-		s.Free = s.Free.Within(Interval{max(w.nextStep(), restUntil), s.Free.Hull().End})
-		if restUntil > w.Now {
-			s.Reason = fmt.Sprint("it needed its capacity back, and rests until ", restUntil)
+		s.Free = s.Free.Within(Interval{max(w.nextStep(), cooldownEnd), s.Free.Hull().End})
+		if cooldownEnd > w.Now {
+			s.Reason = fmt.Sprint("it needed its capacity back, and rests until ", cooldownEnd)
 		}
 	}
 }
 
+// gave reports whether a share was lent from this stock.
 func (s Stock) gave(share Share) bool { return share.User == s.User && share.Pledge == s.Pledge }
 
 func (w World) estimated(e Estimate) []Stock {
@@ -173,15 +174,11 @@ func (w World) priced(s Stock, account *catalog.Account, rate, floor *big.Rat) S
 
 // limit returns a lender's limit as its plan has it.
 func (w World) limit(account *catalog.Account, lender Lender, interval Interval) Profile {
-	return Limits(
-		margin.Terms{Catalog: w.Catalog, Account: account},
-		w.Catalog.Resources[lender.Resource],
-		lender.User,
-		interval,
-	)
+	return Limits(margin.Terms{Catalog: w.Catalog, Account: account}, w.Catalog.Resources[lender.Resource], lender.User,
+		interval)
 }
 
-// lotsOf returns what is free of a resource in a currency, reserves included, but for a buyer's own.
+// lotsOf returns the free capacity of a resource in a currency. It includes reserves, and leaves out the buyer's own.
 func lotsOf(stocks []Stock, resource, currency, buyer string) (lots []*Lot) {
 	for _, s := range stocks {
 		if s.Resource == resource && s.Currency == currency && s.Account != buyer && len(s.Free) > 0 {
@@ -243,32 +240,22 @@ func (b *Book) Pledge(w World, p Pledge) (Pledge, error) {
 
 // checkRoom refuses a pledge that, with what is pledged or lent already, is above the account's limit or a user's.
 func (b *Book) checkRoom(w World, account *catalog.Account, p Pledge, user string) error {
-	spoken := Profile{p.Piece}
-	standing := map[string]bool{}
+	committed := Profile{p.Piece}
+	counted := map[string]bool{}
 	for _, other := range b.Pledges {
 		if other.holder() == p.holder() && (user == "" || other.User == user) {
-			spoken = spoken.Plus(Profile{other.Piece})
-			standing[other.ID] = true
+			committed = committed.Plus(Profile{other.Piece})
+			counted[other.ID] = true
 		}
 	}
-	spoken = spoken.Plus(
-		total(
-			b.lent()[p.holder()],
-			func(s Share) bool { return !standing[s.Pledge] && (user == "" || s.User == user) },
-		),
-	)
-	if over := spoken.Within(p.Interval).
-		Minus(w.limit(account, Lender{p.Account, user, p.Resource}, p.Interval)); len(
-		over,
-	) > 0 {
-		return refuse(
-			Unavailable,
-			fmt.Sprintf(
-				"with what is already pledged or lent, the limit of %q is %s",
-				cmp.Or(user, p.Account),
-				Shortfall{p.Resource, over[0]},
-			),
-		)
+	// A share that was lent from one of those pledges is already counted.
+	committed = committed.Plus(total(b.lent()[p.holder()], func(s Share) bool {
+		return !counted[s.Pledge] && (user == "" || s.User == user)
+	}))
+	limit := w.limit(account, Lender{p.Account, user, p.Resource}, p.Interval)
+	if over := committed.Within(p.Interval).Minus(limit); len(over) > 0 {
+		return refuse(Unavailable, fmt.Sprintf("with what is already pledged or lent, the limit of %q is %s",
+			cmp.Or(user, p.Account), Shortfall{p.Resource, over[0]}))
 	}
 	return nil
 }

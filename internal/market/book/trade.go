@@ -11,33 +11,30 @@ import (
 )
 
 const (
-	// maxPrivate bounds the open offers that are one buyer's alone.
+	// maxPrivate bounds the open offers that are addressed to one buyer.
 	maxPrivate = 20
 	// maxShortfalls bounds an answer. The earliest are kept.
 	maxShortfalls = 1000
 )
 
-// Request answers a buyer's wish with an offer of its own, or with what is missing.
+// Request answers a buyer's order with a private offer, or with the shortfalls that prevent one.
 func (b *Book) Request(w World, order Order) (Outcome, error) {
 	buyer, err := w.account(order.Account)
 	if err != nil {
 		return Outcome{}, err
 	}
 	if len(order.Items) == 0 || order.Price != "" {
-		return Outcome{}, refuse(
-			Invalid,
-			"a request names at least one item, and no price: counter the offer that answers it",
-		)
+		return Outcome{}, refuse(Invalid,
+			"a request names at least one item, and no price: counter the offer that answers it")
 	}
 	if err := w.checkItems(order.Items); err != nil {
 		return Outcome{}, err
 	}
-	s := b.shop(w)
+	s := b.quoter(w)
 	interval := Interval{max(order.Start, w.nextStep()), order.End}
 	if order.End == 0 {
-		interval.End = interval.Start.Add(
-			s.intervalMs(forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))),
-		)
+		lots := forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))
+		interval.End = interval.Start.Add(s.intervalMs(lots))
 	}
 	if err := w.checkInterval(interval, buyer); err != nil {
 		return Outcome{}, err
@@ -61,14 +58,12 @@ func (w World) checkItems(items []Item) error {
 	return nil
 }
 
-var errTooManyShares = refuse(
-	Unavailable,
-	"that takes more contributors than one lease can hold: ask for less, or for a shorter time, in several leases",
-)
+var errTooManyShares = refuse(Unavailable,
+	"that takes more contributors than one lease can hold: ask for less, or for a shorter time, in several leases")
 
-// offerTo makes one buyer an offer. Its oldest gives way if it has too many.
+// offerTo makes a private offer. If the buyer already has maxPrivate, the oldest is withdrawn.
 func (b *Book) offerTo(w World, q *quote, price *big.Rat, buyer, answers string) (Outcome, error) {
-	if weight(q.shares(price)) > maxSoldWeight {
+	if encodedSize(q.shares(price)) > maxSoldBytes {
 		return Outcome{}, errTooManyShares
 	}
 	var own []int
@@ -92,7 +87,7 @@ func (b *Book) closeOffer(now Time, kind EventType, index int) {
 	b.Offers = slices.Delete(b.Offers, index, index+1)
 }
 
-// find returns the place of an offer that an account may take.
+// find returns the index of an offer that an account may take.
 func (b *Book) find(w World, id, name string) (int, *catalog.Account, error) {
 	buyer, err := w.account(name)
 	if err != nil {
@@ -101,21 +96,11 @@ func (b *Book) find(w World, id, name string) (int, *catalog.Account, error) {
 	i := slices.IndexFunc(b.Offers, func(o Offer) bool { return o.ID == id && cmp.Or(o.Buyer, name) == name })
 	switch {
 	case i >= 0 && b.Offers[i].Currency != buyer.Currency.Code:
-		return 0, nil, refuse(
-			Invalid,
-			fmt.Sprintf(
-				"offer %s is in %s, and account %q pays in %s",
-				id,
-				b.Offers[i].Currency,
-				name,
-				buyer.Currency.Code,
-			),
-		)
+		return 0, nil, refuse(Invalid, fmt.Sprintf("offer %s is in %s, and account %q pays in %s",
+			id, b.Offers[i].Currency, name, buyer.Currency.Code))
 	case i < 0 || !b.Offers[i].open(buyer, w.Now):
-		return 0, nil, refuse(
-			Unknown,
-			fmt.Sprintf("no offer %.40q is open: it may have been taken, rejected or withdrawn, or have expired", id),
-		)
+		return 0, nil, refuse(Unknown,
+			fmt.Sprintf("no offer %.40q is open: it may have been taken, rejected or withdrawn, or have expired", id))
 	}
 	return i, buyer, nil
 }
@@ -138,13 +123,13 @@ func (b *Book) Reject(w World, id, account string) (Offer, error) {
 	return rejected, nil
 }
 
-// deal is the part of an offer that an order names, bundled afresh.
+// deal is the part of an offer that an order asks for, quoted again from the capacity that is free now.
 type deal struct {
 	*quote
 	order Order
 	index int
 	offer Offer
-	// fraction is the largest part that it takes of any of the offer's items.
+	// fraction is the largest share of any of the offer's items that the order takes.
 	fraction *big.Rat
 }
 
@@ -168,19 +153,15 @@ func (b *Book) newDeal(w World, id string, order Order) (deal, error) {
 	for _, item := range items {
 		offered := d.offer.quantity(item.Resource)
 		if item.Quantity > offered {
-			return d, refuse(
-				Unavailable,
-				fmt.Sprintf("offer %s has %s %s left, not %s", id, offered, item.Resource, item.Quantity),
-			)
+			return d, refuse(Unavailable,
+				fmt.Sprintf("offer %s has %s %s left, not %s", id, offered, item.Resource, item.Quantity))
 		}
 		d.fraction = larger(d.fraction, big.NewRat(int64(item.Quantity), int64(offered)))
 	}
-	d.quote = b.shop(w).quote(buyer.Name, d.offer.Currency, items, interval)
+	d.quote = b.quoter(w).quote(buyer.Name, d.offer.Currency, items, interval)
 	if len(d.short) > 0 {
-		return d, refuse(
-			Unavailable,
-			fmt.Sprintf("offer %s can't be met for account %q: it is %s", id, buyer.Name, d.short[0]),
-		)
+		return d, refuse(Unavailable,
+			fmt.Sprintf("offer %s can't be met for account %q: it is %s", id, buyer.Name, d.short[0]))
 	}
 	return d, nil
 }
@@ -194,7 +175,7 @@ func (o Offer) quantity(resource string) Quantity {
 	return 0
 }
 
-// repeated returns the lease that an order has already made, if its answer was lost.
+// repeated returns the lease that an earlier order with the same key made, so that a retry doesn't lease twice.
 func (b *Book) repeated(order Order) (Outcome, bool) {
 	for _, lease := range b.Leases {
 		if order.Key != "" && lease.Key == order.Key && lease.Buyer == order.Account {
@@ -209,8 +190,8 @@ func leased(lease Lease) Outcome {
 	return Outcome{Result: Leased, Lease: &view}
 }
 
-// Accept leases all or part of an offer, at that part of its price. Less time
-// costs less only as far as the floors allow, since whole periods are paid.
+// Accept leases all or part of an offer, at the matching part of its price. A shorter lease is
+// cheaper only as far as the floors allow, because contributors are paid for whole periods.
 func (b *Book) Accept(w World, id string, order Order) (Outcome, error) {
 	if outcome, done := b.repeated(order); done {
 		return outcome, nil
@@ -224,10 +205,8 @@ func (b *Book) Accept(w World, id string, order Order) (Outcome, error) {
 	}
 	full := mul(decimal(d.offer.Price), d.fraction)
 	if d.least().Cmp(roundUp(full, d.currency.Places)) > 0 {
-		return Outcome{}, refuse(
-			Unavailable,
-			fmt.Sprintf("what is left of offer %s costs more than its price: counter it, or post a request", id),
-		)
+		return Outcome{}, refuse(Unavailable,
+			fmt.Sprintf("what is left of offer %s costs more than its price: counter it, or post a request", id))
 	}
 	price := roundUp(mul(full, big.NewRat(d.lengthMs(), d.offer.lengthMs())), d.currency.Places)
 	return b.lease(w, d, larger(price, d.least()))
@@ -247,15 +226,8 @@ func (b *Book) Counter(w World, id string, order Order) (Outcome, error) {
 	case err != nil:
 		return Outcome{}, err
 	case exact.Round(bid, d.currency.Places).Cmp(bid) != 0:
-		return Outcome{}, refuse(
-			Invalid,
-			fmt.Sprintf(
-				"the price %s has more than the %d decimal places of %s",
-				order.Price,
-				d.currency.Places,
-				d.currency.Code,
-			),
-		)
+		return Outcome{}, refuse(Invalid, fmt.Sprintf("the price %s has more than the %d decimal places of %s",
+			order.Price, d.currency.Places, d.currency.Code))
 	case bid.Cmp(d.least()) >= 0:
 		return b.lease(w, d, bid)
 	case d.offer.Buyer != "":
@@ -266,9 +238,7 @@ func (b *Book) Counter(w World, id string, order Order) (Outcome, error) {
 
 func (b *Book) lease(w World, d deal, price *big.Rat) (Outcome, error) {
 	lease := Lease{
-		ID: b.nextID(
-			"l",
-		),
+		ID:         b.nextID("l"),
 		State:      Scheduled,
 		Offer:      d.offer.ID,
 		Buyer:      d.order.Account,
@@ -281,7 +251,7 @@ func (b *Book) lease(w World, d deal, price *big.Rat) (Outcome, error) {
 		Broker:     d.market.Broker,
 		Shares:     d.shares(price),
 	}
-	if weight(lease.Shares) > maxSoldWeight {
+	if encodedSize(lease.Shares) > maxSoldBytes {
 		return Outcome{}, errTooManyShares
 	}
 	b.Leases = append(b.Leases, lease)

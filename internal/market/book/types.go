@@ -16,7 +16,7 @@ type Offer struct {
 	ID string `json:"id"`
 	// Buyer is set on an offer that only one account may take.
 	Buyer string `json:"buyer,omitempty"`
-	// Answers is the offer whose counter this one answers.
+	// Answers is set on a counter-offer, to the id of the offer that the buyer bid on.
 	Answers string `json:"answers,omitempty"`
 	Interval
 	Items []Item `json:"items"`
@@ -24,7 +24,7 @@ type Offer struct {
 	Price    string `json:"price"`
 	Currency string `json:"currency"`
 	Expires  Time   `json:"expires"`
-	// Shares are who would lend if it were accepted now. They and RejectedBy are shown only to an admin.
+	// Shares says who would lend if the offer were accepted now. Only an admin sees Shares and RejectedBy.
 	Shares     []Share  `json:"shares,omitempty"`
 	RejectedBy []string `json:"rejected_by,omitempty"`
 }
@@ -32,8 +32,8 @@ type Offer struct {
 // Source is where a share's capacity comes from.
 type Source string
 
-// The sources. Bridge is the broker, which carries a lease unpaid from the
-// step in which a contributor needed its capacity to the hand-over.
+// The sources. Bridge means that the broker covers the lease, unpaid, between the step in
+// which a contributor needed its capacity back and the hand-over to a replacement.
 const (
 	Estimated Source = "estimate"
 	Pledged   Source = "pledge"
@@ -67,7 +67,7 @@ func (s Share) over(p Profile) (shares []Share) {
 	return shares
 }
 
-// State is how far a lease has come.
+// State is a lease's stage.
 type State string
 
 // The states, in order.
@@ -85,7 +85,7 @@ type Holding struct {
 	Amount string `json:"amount"`
 	// Delivered is what the buyer holds over time. It is below Quantity where the lease has shrunk.
 	Delivered Profile `json:"delivered,omitempty"`
-	// Granted is the level that the buyer's agents were last told.
+	// Granted is the level that was last sent to the buyer's agents.
 	Granted Quantity `json:"granted"`
 }
 
@@ -95,7 +95,7 @@ type Lease struct {
 	State State  `json:"state" enum:"scheduled,active,returned,settled"`
 	Offer string `json:"offer,omitempty"`
 	Buyer string `json:"buyer,omitempty"`
-	// Key is the buyer's name for the order.
+	// Key is the idempotency key of the buyer's order.
 	Key string `json:"key,omitempty"`
 	Interval
 	Items    []Holding `json:"items,omitempty"`
@@ -104,15 +104,15 @@ type Lease struct {
 	// Commission is a percentage. Broker is the account that gets it, if one is named.
 	Commission string `json:"commission,omitempty"`
 	Broker     string `json:"broker,omitempty"`
-	// Grants counts the times that the buyer's agents have been told a level.
+	// Grants counts the levels that have been sent to the buyer's agents.
 	Grants int     `json:"grants,omitempty"`
 	Shares []Share `json:"shares,omitempty"`
 	// Entries are the settlement, or until then what it would be if nothing more changed.
 	Entries []Entry `json:"entries,omitempty"`
 }
 
-// For returns what one party may know of the lease, and whether it is a party.
-// A buyer learns nothing of the contributors, nor they of it or of each other.
+// For returns the part of the lease that an account may see, and whether the account is a party to it.
+// The buyer sees nothing about the contributors, and they see nothing about the buyer or each other.
 func (l Lease) For(account string) (view Lease, party bool) {
 	view = Lease{ID: l.ID, State: l.State, Interval: l.Interval, Currency: l.Currency}
 	if account == l.Buyer {
@@ -137,7 +137,9 @@ func (l Lease) For(account string) (view Lease, party bool) {
 
 // Report returns a copy of the lease with its entries.
 func (l Lease) Report() Lease {
-	l.Items, l.Shares, l.Entries = slices.Clone(l.Items), slices.Clone(l.Shares), l.settle()
+	l.Items = slices.Clone(l.Items)
+	l.Shares = slices.Clone(l.Shares)
+	l.Entries = l.settle()
 	return l
 }
 
@@ -213,10 +215,10 @@ const (
 	LeaseSettled    EventType = "headroom.market.lease.settled"
 )
 
-// Event is one transition, with what it left.
+// Event is one transition of an offer, pledge or lease, with its state afterwards.
 type Event struct {
 	ID string `json:"id"`
-	// Number orders all the market's events. Each party's copy of one has the same.
+	// Number orders all of the market's events. Every party's copy of an event has the same number.
 	Number int64     `json:"number"`
 	Type   EventType `json:"type"`
 	Time   Time      `json:"time"`
@@ -231,8 +233,9 @@ type Cause int
 
 // The causes.
 const (
-	// Invalid would be refused again.
+	// Invalid is a malformed request, which a retry can't fix.
 	Invalid Cause = iota
+	// Unknown names an account, offer or pledge that doesn't exist.
 	Unknown
 	// Unavailable is what the market's present state does not allow.
 	Unavailable

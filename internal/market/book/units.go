@@ -35,11 +35,8 @@ func ParseQuantity(text string) (Quantity, error) {
 	}
 	value.Mul(value, big.NewRat(int64(One), 1))
 	if !value.IsInt() || value.Sign() < 0 || value.Num().Cmp(big.NewInt(int64(MaxQuantity))) > 0 {
-		return 0, fmt.Errorf(
-			"the quantity %s is not from 0 to 1e12 with at most %d decimal places",
-			text,
-			quantityPlaces,
-		)
+		return 0, fmt.Errorf("the quantity %s is not from 0 to 1e12 with at most %d decimal places",
+			text, quantityPlaces)
 	}
 	return Quantity(value.Num().Int64()), nil
 }
@@ -55,13 +52,13 @@ func (q *Quantity) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// Exact returns q, which may be negative, as limits are kept.
+// Exact converts q, which may be negative, to the type that limits use.
 func (q Quantity) Exact() exact.Quantity {
 	count := exact.NewInt(int64(q)).Mul(exactPerMillionth)
 	return exact.Quantity{Low: count[0], High: count[1]}
 }
 
-// quantityBelow returns count/divisor, a number of 10^-12, rounded down.
+// quantityBelow converts count/divisor from 10^-12 units to a Quantity, rounding down.
 func quantityBelow(count exact.Int, divisor int64) Quantity {
 	divisor *= exactPerMillionth
 	rounded := count.DivRound(divisor)
@@ -125,7 +122,7 @@ type Interval struct {
 
 func intervalOf(span timeline.Span) Interval { return Interval{Time(span.Start), Time(span.End)} }
 
-// Span returns the interval as the rest of Headroom has it.
+// Span converts the interval to a timeline.Span.
 func (i Interval) Span() timeline.Span {
 	return timeline.Span{Start: int64(i.Start), End: int64(i.End)}
 }

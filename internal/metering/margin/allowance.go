@@ -9,19 +9,18 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// Stretch is a run of steps that each have the allowance Num/Den, in the units
-// of timeline.Run.Value. Keeping the fraction lets steps be compared exactly
-// with no big numbers.
+// Stretch is a run of steps that each have the allowance Num/Den, in the units of
+// timeline.Run.Value. Keeping it as a fraction lets steps be compared exactly without big.Rat.
 type Stretch struct {
 	timeline.Span
 	Num exact.Int
 	Den int64
-	// Limit is the figure that the allowance comes from, as a count of 10^-12.
+	// Limit is the catalog's limit that the allowance comes from, in 10^-12 units.
 	Limit exact.Int
 }
 
-// Allowance covers span, which is whole steps, with stretches in order.
-// Limits hold outside the subscription too: billing is what cuts to it.
+// Allowance returns the stretches that cover span, in order. span must be whole steps.
+// Limits apply outside the subscription too: it is billing that clips to the subscription.
 func (t Terms) Allowance(resource *catalog.Resource, scope catalog.Scope, span timeline.Span) []Stretch {
 	var stretches []Stretch
 	add := func(next Stretch) {
@@ -46,7 +45,7 @@ func (t Terms) Allowance(resource *catalog.Resource, scope catalog.Scope, span t
 	return stretches
 }
 
-// edge is a moment when a limit may change, and by how much shifts move it there.
+// edge is a moment when a limit may change. delta is the change that shifts make at that moment.
 type edge struct {
 	atMs  int64
 	delta exact.Int

@@ -10,7 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// Gauge lays one scope's usage beside its allowance. It sees only the steps that Allowance covers.
+// Gauge pairs one scope's usage with its allowance. It ignores steps that Allowance does not cover.
 type Gauge struct {
 	Resource  *catalog.Resource
 	StepMs    int64
@@ -18,7 +18,7 @@ type Gauge struct {
 	Allowance []Stretch
 }
 
-// Gauge sets a scope's usage against its allowance over span, which is whole steps.
+// Gauge returns a scope's gauge over span, which must be whole steps.
 func (t Terms) Gauge(resource *catalog.Resource, scope catalog.Scope, span timeline.Span, usage timeline.Steps) Gauge {
 	return Gauge{
 		Resource:  resource,
@@ -33,10 +33,7 @@ type Balance struct{ Usage, Allowance, Margin *big.Rat }
 
 // Balance returns a scope's figures over span, which is whole steps.
 func (t Terms) Balance(
-	resource *catalog.Resource,
-	scope catalog.Scope,
-	span timeline.Span,
-	usage timeline.Steps,
+	resource *catalog.Resource, scope catalog.Scope, span timeline.Span, usage timeline.Steps,
 ) Balance {
 	return t.Gauge(resource, scope, span, usage).Balance(span)
 }
@@ -44,7 +41,7 @@ func (t Terms) Balance(
 // Piece is a run of steps with the same usage and allowance.
 type Piece struct {
 	timeline.Span
-	// Usage is one step's.
+	// Usage is the usage of each step.
 	Usage   exact.Int
 	Stretch *Stretch
 }
@@ -57,7 +54,7 @@ func (p *Piece) Margin() exact.Int {
 	return p.Usage.Mul(p.Stretch.Den).Sub(p.Stretch.Num)
 }
 
-// Stretches returns the stretches that overlap span, uncut.
+// Stretches returns the stretches that overlap span, without clipping them.
 func (g Gauge) Stretches(span timeline.Span) []Stretch {
 	if span.Empty() {
 		return nil

@@ -102,7 +102,8 @@ func TestFingerprintFollowsWhatWindowsDependOn(t *testing.T) {
 	}
 	for edit, moves := range map[[2]string]bool{
 		{"fee: 5", "fee: 6"}: false, {"2300", "2400"}: false,
-		{"east: 6", "east: 7"}: true, {"east: 20", "east: 21"}: true, {"10:00", "11:00"}: true, {`"09`, `"Mon 09`}: true,
+		{"east: 6", "east: 7"}: true, {"east: 20", "east: 21"}: true, {"10:00", "11:00"}: true,
+		{`"09`, `"Mon 09`}:   true,
 		{"Berlin", "Lisbon"}: true, {"schedule:", "tolerance: 9, schedule:"}: true,
 		{"level}", "level, hold: 1h}"}: true, {"plans:", "resolution: 5m\nplans:"}: true,
 	} {

@@ -1,4 +1,4 @@
-// Package margin sets usage against limits.
+// Package margin compares usage with limits. A margin is usage minus allowance, so a positive one is over the limit.
 package margin
 
 import (
@@ -11,17 +11,17 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// Terms is everything but usage that one account's margins and invoices depend on.
+// Terms is what an account's margins and invoices depend on, apart from its usage.
 type Terms struct {
 	Catalog *catalog.Catalog
 	Account *catalog.Account
 	Shifts  []Shift
 }
 
-// Shift moves the account's total limit for a while, as a lease does. No limit goes below 0.
+// Shift is a lease's temporary change to an account's total limit. A limit never goes below 0.
 type Shift struct {
 	Resource string
-	// User, if set, also has its own limit moved.
+	// User, if set, is a user whose own limit changes by the same amount.
 	User string
 	// Span starts and ends on step boundaries.
 	Span  timeline.Span
@@ -64,20 +64,12 @@ func (t Terms) LimitAt(resource *catalog.Resource, scope catalog.Scope, atMs int
 	return exact.Quantity{Low: limit[0], High: limit[1]}
 }
 
-// Fingerprint changes whenever the same records could give other windows of a
-// resource. Prices and other accounts don't move it; the resource's Shifts do.
+// Fingerprint hashes the configuration that a resource's windows depend on, including its shifts.
+// When it changes, stored windows must be recomputed. Prices and other accounts do not affect it.
 func (t Terms) Fingerprint(resource *catalog.Resource) string {
 	a := t.Account
-	text := fmt.Appendln(
-		nil,
-		t.Catalog.StepMs,
-		resource.Kind,
-		resource.HoldMs,
-		a.Clock,
-		a.Cadence,
-		a.Anchor,
-		a.Subscription,
-	)
+	text := fmt.Appendln(nil, t.Catalog.StepMs, resource.Kind, resource.HoldMs, a.Clock, a.Cadence, a.Anchor,
+		a.Subscription)
 	if resource.Formula != nil {
 		text = fmt.Appendf(text, "%q\n", resource.Formula)
 		for _, input := range resource.Formula.Resources() {

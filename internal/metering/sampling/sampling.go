@@ -1,8 +1,7 @@
 // Package sampling decides how often an account's agents should report.
 //
-// The interval is a rung of a ladder that doubles from the catalog's minimum to
-// its maximum. It drops at once to the rung that the margin calls for, and
-// climbs one rung only after several calm reports, so it can't flap.
+// The possible intervals double from the catalog's minimum up to its maximum. The interval drops at once
+// when usage moves fast or nears the limit. It doubles only after several quiet reports, so it can't flap.
 package sampling
 
 import (
@@ -13,36 +12,36 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// Usage is followed in millionths of its limit.
+// Usage is tracked as a share of its limit, in millionths.
 const (
 	atLimit = 1_000_000
-	// The limit is near from nearFrom upwards, until usage is back under nearUntil.
+	// Usage counts as near the limit once it reaches nearFrom, and until it falls below nearUntil.
 	nearFrom  = 900_000
 	nearUntil = 800_000
-	// Between two reports usage should move by no more than a stride, nor cover over half of the way to the limit.
-	stride = 100_000
+	// Between two reports, usage should move by at most maxMove, and by at most half of its distance to the limit.
+	maxMove = 100_000
 	// ceiling keeps the arithmetic within 64 bits.
 	ceiling = 100 * atLimit
 
-	calmReports = 3
-	forgetMs    = timeline.Hour
+	quietReports = 3
+	forgetMs     = timeline.Hour
 )
 
 // Advisor follows one account. Its zero value advises the longest interval.
 type Advisor struct {
 	intervalMs int64
-	// neededMs is when the present rung was last called for.
+	// neededMs is the last time that usage required an interval as short as intervalMs.
 	neededMs int64
 	tracks   map[string]*track
 }
 
-// track is one resource's recent course.
+// track is one resource's recent history.
 type track struct {
 	share, seenMs int64
 	near          bool
-	// The latest move began at movedMs, from the share `from`, after a rest of overMs.
+	// The latest move began at movedMs, from the share `from`. It is taken to have happened over overMs.
 	from, movedMs, overMs int64
-	// earlier is the move before that one.
+	// earlier is the size of the move before that one, and earlierOverMs its duration.
 	earlier, earlierOverMs int64
 }
 
@@ -51,7 +50,7 @@ func Resume(intervalMs, nowMs int64) *Advisor {
 	return &Advisor{intervalMs: intervalMs, neededMs: nowMs}
 }
 
-// Observe takes a resource's usage beside its limit, in any one unit. With no limit there is no margin to follow.
+// Observe records a resource's usage and limit, which must be in the same unit. A resource with no limit is ignored.
 func (a *Advisor) Observe(bounds catalog.Sampling, resource string, value, limit *big.Rat, nowMs int64) {
 	if limit.Sign() <= 0 {
 		delete(a.tracks, resource)
@@ -70,20 +69,22 @@ func (a *Advisor) Observe(bounds catalog.Sampling, resource string, value, limit
 		a.tracks[resource] = t
 	}
 	current := a.current(bounds)
-	if wanted := rung(bounds, t.observe(bounds, share, current, nowMs)); wanted <= current {
+	if wanted := roundDown(bounds, t.observe(bounds, share, current, nowMs)); wanted <= current {
 		a.intervalMs = wanted
 		a.neededMs = nowMs
 	}
 }
 
-// observe returns the longest interval that would do.
+// observe records a new share, and returns the longest interval that would keep up with it.
 func (t *track) observe(bounds catalog.Sampling, share, intervalMs, nowMs int64) int64 {
 	moved := share != t.share
 	// The agents report together, so changes that are moments apart are one move.
 	if moved && nowMs-t.movedMs >= bounds.MinMs/2 {
 		t.earlier = distance(t.share, t.from)
 		t.earlierOverMs = t.overMs
-		t.from, t.movedMs, t.overMs = t.share, nowMs, min(max(nowMs-t.movedMs, bounds.MinMs), intervalMs)
+		t.from = t.share
+		t.overMs = min(max(nowMs-t.movedMs, bounds.MinMs), intervalMs)
+		t.movedMs = nowMs
 	}
 	t.share = share
 	t.seenMs = nowMs
@@ -97,7 +98,7 @@ func (t *track) observe(bounds catalog.Sampling, share, intervalMs, nowMs int64)
 	case move*t.earlierOverMs > t.earlier*t.overMs:
 		move *= 2 // it is speeding up
 	}
-	return min(stride, (atLimit-share)/2) * t.overMs / move
+	return min(maxMove, (atLimit-share)/2) * t.overMs / move
 }
 
 func distance(a, b int64) int64 { return max(a-b, b-a) }
@@ -113,30 +114,30 @@ func (a *Advisor) Interval(bounds catalog.Sampling, nowMs int64) int64 {
 			a.neededMs = nowMs
 		}
 	}
-	if nowMs-a.neededMs >= calmReports*a.intervalMs {
+	if nowMs-a.neededMs >= quietReports*a.intervalMs {
 		a.intervalMs = min(2*a.intervalMs, bounds.MaxMs)
 		a.neededMs = nowMs
 	}
 	return a.intervalMs
 }
 
-// Idle reports whether the advisor knows no more than a new one.
+// Idle reports whether the advisor is in its initial state, and so can be dropped.
 func (a *Advisor) Idle(bounds catalog.Sampling) bool {
 	return len(a.tracks) == 0 && a.current(bounds) == bounds.MaxMs
 }
 
 func (a *Advisor) current(bounds catalog.Sampling) int64 { return Within(bounds, a.intervalMs) }
 
-// Within returns earlier advice under the present bounds. No advice, which is 0, is the longest interval.
+// Within adjusts an earlier interval to the current bounds. 0 means no advice, and gives the longest interval.
 func Within(bounds catalog.Sampling, intervalMs int64) int64 {
 	if intervalMs == 0 {
 		return bounds.MaxMs
 	}
-	return rung(bounds, intervalMs)
+	return roundDown(bounds, intervalMs)
 }
 
-// rung returns the highest rung that is no longer than wantedMs, or else the lowest.
-func rung(bounds catalog.Sampling, wantedMs int64) int64 {
+// roundDown returns the longest possible interval that is at most wantedMs, or the minimum if there is none.
+func roundDown(bounds catalog.Sampling, wantedMs int64) int64 {
 	if wantedMs >= bounds.MaxMs {
 		return bounds.MaxMs
 	}

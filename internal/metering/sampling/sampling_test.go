@@ -62,7 +62,7 @@ func TestAdviceIsBoundedAndNeverFlaps(t *testing.T) {
 			limit := big.NewRat(rapid.Int64Min(0).Draw(t, "limit"), 1)
 			a.Observe(b, rapid.SampledFrom([]string{"a", "b"}).Draw(t, "resource"), value, limit, nowMs)
 			got := a.Interval(b, nowMs)
-			if got < b.MinMs || got > b.MaxMs || got > last && (got > 2*last || nowMs-changedMs < calmReports*last) {
+			if got < b.MinMs || got > b.MaxMs || got > last && (got > 2*last || nowMs-changedMs < quietReports*last) {
 				t.Fatalf("%d followed %d after %d ms, within %v", got, last, nowMs-changedMs, b)
 			}
 			if got != last {
@@ -77,7 +77,10 @@ func TestSharp(t *testing.T) {
 	for _, c := range []struct {
 		before, after, noise, percent int64
 		want                          bool
-	}{{100, 134, 0, 25, true}, {100, 133, 0, 25, false}, {100, 74, 0, 25, true}, {1, 5, 4, 25, false}, {0, 9, 0, 100, false}} {
+	}{
+		{100, 134, 0, 25, true}, {100, 133, 0, 25, false}, {100, 74, 0, 25, true}, {1, 5, 4, 25, false},
+		{0, 9, 0, 100, false},
+	} {
 		if Sharp(exact.NewInt(c.before), exact.NewInt(c.after), exact.NewInt(c.noise), c.percent) != c.want {
 			t.Errorf("%+v", c)
 		}

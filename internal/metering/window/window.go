@@ -15,8 +15,8 @@ const Places = exact.ShownPlaces
 // Window is a run of steps on one side of the limit, with margins that are close together.
 type Window struct {
 	timeline.Span
-	// These count 10^-Places unit-hours of a level, or units of an amount. Each
-	// is rounded from its exact value, so Margin may differ by 1 from the others' difference.
+	// These are in 10^-Places unit-hours for a level, or 10^-Places units for an amount. Each is
+	// rounded separately from its exact value, so Margin may differ by 1 from Usage - Allowance.
 	Usage, Allowance, Margin exact.Int
 	// Over reports a margin above 0, even one that rounds to 0.
 	Over bool
@@ -31,14 +31,14 @@ func Days(terms margin.Terms, resource *catalog.Resource, span timeline.Span, us
 	return Cut(terms, resource, clock.Day(span.Start).Hull(clock.Day(span.End-1)), usage)
 }
 
-// Cut returns windows that cover exactly span, which is whole steps. They are
-// those of Days if span starts where a window does, except that the last may be cut short.
+// Cut returns windows that cover exactly span, which must be whole steps. If span starts
+// on a window boundary they match those of Days, except that the last may be shorter.
 func Cut(terms margin.Terms, resource *catalog.Resource, span timeline.Span, usage timeline.Steps) []Window {
 	gauge := terms.Gauge(resource, catalog.Scope{}, span, usage)
 	c := cutter{account: terms.Account, resource: resource.Name, stepMs: gauge.StepMs}
 	c.unit = resource.Scale().Int64() / exact.Pow10(Places).Int64()
 	for day := range terms.Account.Clock.Days(span) {
-		// The steps of a piece are alike, so if its first joins a window they all do.
+		// All steps of a piece have the same usage and allowance, so a piece joins a window as a whole.
 		for piece := range gauge.Pieces(day.Clip(span)) {
 			if !c.extend(piece) {
 				c.finish()
@@ -56,11 +56,11 @@ type cutter struct {
 	account  *catalog.Account
 	resource string
 	stepMs   int64
-	// unit is the step value that makes 10^-Places.
+	// unit is the timeline.Run value that equals 10^-Places of a billed unit.
 	unit    int64
 	windows []Window
 
-	// phaseEndMs is when the tolerance, a fraction of 1, must be looked up again.
+	// The tolerance is a fraction of 1. It must be looked up again at phaseEndMs, when the plan changes.
 	phaseEndMs                 int64
 	toleranceNum, toleranceDen int64
 

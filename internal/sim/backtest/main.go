@@ -1,8 +1,8 @@
-// Command backtest measures the market's estimates against what then happened:
-// on generated fleets, and on CSV traces of timestamp,value named as arguments.
+// Command backtest compares the market's estimates with the usage that followed them. It runs
+// on generated fleets, and on any CSV traces (timestamp,value) that are named as arguments.
 //
-// It walks forward with the catalog's defaults. Every 12 hours it estimates from
-// the two days before, and takes all that is offered to be leased at once.
+// It walks forward with the catalog's defaults. Every 12 hours it estimates from the two
+// days before, and assumes that everything offered is leased at once.
 package main
 
 import (
@@ -36,7 +36,7 @@ type trace struct {
 	limit book.Quantity
 }
 
-// score is in unit-hours, and in periods.
+// score sums the results. headroom and offered are unit-hours; lent and recalled count periods.
 type score struct {
 	headroom, offered big.Rat
 	lent, recalled    int64
@@ -45,7 +45,8 @@ type score struct {
 func (s *score) walk(t trace, share int64) {
 	all := t.used.Hull()
 	limit := book.Flat(all, t.limit)
-	for now := book.Time(timeline.Ceil(int64(all.Start)+lookBackMs, periodMs)); now.Add(horizonMs) <= all.End; now = now.Add(horizonMs) {
+	first := book.Time(timeline.Ceil(int64(all.Start)+lookBackMs, periodMs))
+	for now := first; now.Add(horizonMs) <= all.End; now = now.Add(horizonMs) {
 		past := book.Interval{Start: now.Add(-lookBackMs), End: now}
 		ahead := book.Interval{Start: now, End: now.Add(horizonMs)}
 		headroom, _ := book.Outlook{
@@ -87,13 +88,9 @@ func report(name string, traces ...trace) {
 		for _, t := range traces {
 			s.walk(t, share)
 		}
-		fmt.Printf(
-			"| %s | %s (%d of %d) ",
-			percentage(&s.offered, &s.headroom, 1),
-			percentage(big.NewRat(s.recalled, 1), big.NewRat(s.lent, 1), 2),
-			s.recalled,
-			s.lent,
-		)
+		fmt.Printf("| %s | %s (%d of %d) ",
+			percentage(&s.offered, &s.headroom, 1), percentage(big.NewRat(s.recalled, 1), big.NewRat(s.lent, 1), 2),
+			s.recalled, s.lent)
 	}
 	fmt.Println("|")
 }
@@ -149,10 +146,9 @@ func read(path string) (used book.Profile, err error) {
 		}
 		previous = at
 		if level > 0 {
-			used = append(
-				used,
-				book.Piece{Interval: book.Interval{Start: start, End: start.Add(holdMs)}, Quantity: level},
-			)
+			used = append(used, book.Piece{
+				Interval: book.Interval{Start: start, End: start.Add(holdMs)}, Quantity: level,
+			})
 		}
 	}
 	return used, nil

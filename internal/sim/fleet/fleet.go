@@ -1,5 +1,5 @@
-// Package fleet makes up the CPU use of machines in three clouds: a daily
-// pattern, some noise, and short bursts. The same options give the same fleet.
+// Package fleet generates the CPU use of machines in three clouds: a daily pattern, some
+// noise, and short bursts. The same options give the same fleet.
 package fleet
 
 import (
@@ -23,7 +23,7 @@ var (
 	Users  = []string{"web", "batch"}
 )
 
-// Options shape a fleet.
+// Options configure a fleet.
 type Options struct {
 	Seed uint64
 	// Accounts defaults to acme, globex and initech.
@@ -38,13 +38,13 @@ type Fleet struct {
 	Machines []Machine
 }
 
-// Machine is one series. Its level is a function of time alone, so any stretch can be had in any order.
+// Machine is one series. Its level depends only on the time, so it can be read at any moments, in any order.
 type Machine struct {
 	Account, Cloud, User, Instance string
 	// PeakMilli is its level at the busiest hour, without a burst, in thousandths of a vCPU.
 	PeakMilli int64
 
-	// team seeds what a user's machines do together, and own the rest.
+	// team seeds the bursts, which all of a user's machines share. own seeds the machine's size and noise.
 	team, own uint64
 	busiestMs int64
 }
@@ -55,12 +55,12 @@ func seedOf(seed uint64, names ...string) uint64 {
 	return hash.Sum64()
 }
 
-// roll returns a number below n that depends only on its arguments.
-func roll(seed uint64, slot, n int64) int64 {
+// random returns a pseudo-random number below n that depends only on its arguments.
+func random(seed uint64, slot, n int64) int64 {
 	return int64(rand.NewPCG(seed, uint64(slot)*0x9e3779b97f4a7c15).Uint64() % uint64(n))
 }
 
-// New returns the fleet that the options stand for.
+// New generates a fleet.
 func New(o Options) Fleet {
 	f := Fleet{Accounts: o.Accounts}
 	if len(f.Accounts) == 0 {
@@ -79,7 +79,7 @@ func New(o Options) Fleet {
 					m.team = seedOf(o.Seed, account, user)
 					m.own = seedOf(o.Seed, account, m.Instance)
 					// The clouds serve different time zones, so one's quiet hours offset another's peak.
-					m.PeakMilli = 4000 + roll(m.own, -1, 8000)
+					m.PeakMilli = 4000 + random(m.own, -1, 8000)
 					m.busiestMs = int64(10+3*i) * timeline.Hour
 					f.Machines = append(f.Machines, m)
 				}
@@ -99,14 +99,14 @@ func (m Machine) MilliAt(atMs int64) int64 {
 	sinceMs := (minuteMs + timeline.Day - m.busiestMs) % timeline.Day
 	nearness := 1000 - 1000*min(sinceMs, timeline.Day-sinceMs)/(timeline.Day/2)
 	level := m.PeakMilli * (400 + 600*nearness*nearness*(3000-2*nearness)/1e9) / 1000
-	level += level * (roll(m.own, minuteMs, 61) - 30) / 1000
+	level += level * (random(m.own, minuteMs, 61) - 30) / 1000
 
 	// One slot in ten has a burst of 30 seconds to 4 minutes, which adds 50% to 200% of the peak.
 	slotMs := timeline.Floor(atMs, burstSlotMs)
-	if roll(m.team, slotMs, 10) == 0 {
-		startMs := slotMs + roll(m.team, slotMs+1, 11*60)*timeline.Second
-		if startMs <= atMs && atMs < startMs+(30+roll(m.team, slotMs+2, 211))*timeline.Second {
-			level += m.PeakMilli * (500 + roll(m.team, slotMs+3, 1501)) / 1000
+	if random(m.team, slotMs, 10) == 0 {
+		startMs := slotMs + random(m.team, slotMs+1, 11*60)*timeline.Second
+		if startMs <= atMs && atMs < startMs+(30+random(m.team, slotMs+2, 211))*timeline.Second {
+			level += m.PeakMilli * (500 + random(m.team, slotMs+3, 1501)) / 1000
 		}
 	}
 	return level

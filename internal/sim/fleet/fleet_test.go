@@ -8,7 +8,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-func TestASeedSettlesTheRecords(t *testing.T) {
+func TestASeedDeterminesTheRecords(t *testing.T) {
 	hour := timeline.Span{Start: 20_000 * timeline.Day, End: 20_000*timeline.Day + timeline.Hour}
 	first := slices.Collect(New(Options{Seed: 1}).Records(hour, timeline.Minute))
 	if len(first) != 60*36 ||
@@ -31,7 +31,11 @@ func TestBurstsOverTheLimitAreShortAndRare(t *testing.T) {
 		}
 		if milli <= 1000*f.Limit("acme") {
 			run = 0
-		} else if over, run = over+1, run+1; run > 16 {
+		} else {
+			over++
+			run++
+		}
+		if run > 16 {
 			t.Fatalf("over the limit for %d minutes", run)
 		}
 	}

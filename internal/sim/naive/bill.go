@@ -26,8 +26,7 @@ func (t Terms) Bill(records []Record) []Invoice {
 	var invoices []Invoice
 	uses := t.Meter(records)
 	for _, account := range sorted(times) {
-		invoices = append(
-			invoices,
+		invoices = append(invoices,
 			t.Invoices(uses, account, slices.Min(times[account]), slices.Max(times[account])+1)...)
 	}
 	return invoices
@@ -50,8 +49,8 @@ func (t Terms) Invoices(uses []Use, account string, fromMs, toMs int64) []Invoic
 	return invoices
 }
 
-// sheet is an invoice being written.
-type sheet struct {
+// draft is an invoice that is being computed.
+type draft struct {
 	*subscriber
 	cycle  []int64
 	places int
@@ -63,23 +62,23 @@ type sheet struct {
 
 func (s *subscriber) invoice(n int, startMs, endMs int64) Invoice {
 	currency := s.terms.Plans[s.Plan].Currency
-	sh := &sheet{subscriber: s, cycle: s.steps(startMs, endMs), places: 2, sum: zero()}
+	d := &draft{subscriber: s, cycle: s.steps(startMs, endMs), places: 2, sum: zero()}
 	if places, ok := map[string]int{"JPY": 0, "KRW": 0, "KWD": 3, "BHD": 3}[currency]; ok {
-		sh.places = places
+		d.places = places
 	}
 	wholeDays := s.days(s.steps(s.cycleStart(n), s.cycleStart(n+1)))
 	from := startMs
 	for _, change := range append(slices.Clone(s.Changes), Change{}) {
 		if until := min(endMs, s.date(change.From, endMs)); until > from {
 			steps := s.steps(from, until)
-			sh.plan(s.terms.Plans[s.planAt(from)], steps, div(s.days(steps), wholeDays))
+			d.plan(s.terms.Plans[s.planAt(from)], steps, div(s.days(steps), wholeDays))
 			from = until
 		}
 	}
 	if number(s.Tax).Sign() != 0 {
-		sh.write("tax", "tax", "", whole(1), percent(s.Tax, sh.sum))
+		d.write("tax", "tax", "", whole(1), percent(s.Tax, d.sum))
 	}
-	return Invoice{s.name, startMs, endMs, currency, fixed(sh.sum, sh.places), sh.lines}
+	return Invoice{s.name, startMs, endMs, currency, fixed(d.sum, d.places), d.lines}
 }
 
 func (s *subscriber) days(steps []int64) *big.Rat {
@@ -90,29 +89,29 @@ func (s *subscriber) days(steps []int64) *big.Rat {
 	return days
 }
 
-func (sh *sheet) write(name, kind, scope string, quantity, cost *big.Rat) {
+func (d *draft) write(name, kind, scope string, quantity, cost *big.Rat) {
 	if quantity.Sign() != 0 || cost.Sign() != 0 {
-		sh.lines = append(sh.lines, Line{name, kind, scope, shown(quantity), fixed(cost, sh.places)})
-		sh.sum = add(sh.sum, round(cost, sh.places))
+		d.lines = append(d.lines, Line{name, kind, scope, shown(quantity), fixed(cost, d.places)})
+		d.sum = add(d.sum, round(cost, d.places))
 	}
 }
 
-func (sh *sheet) note(name string, step int64, cost *big.Rat) {
-	if sh.costs[name] == nil {
-		sh.costs[name] = Steps{}
+func (d *draft) note(name string, step int64, cost *big.Rat) {
+	if d.costs[name] == nil {
+		d.costs[name] = Steps{}
 	}
-	sh.costs[name][step] = add(sh.costs[name].at(step), larger(cost, zero()))
+	d.costs[name][step] = add(d.costs[name].at(step), larger(cost, zero()))
 }
 
-func (sh *sheet) plan(plan Plan, steps []int64, share *big.Rat) {
-	before := sh.sum
-	sh.costs = map[string]Steps{}
+func (d *draft) plan(plan Plan, steps []int64, share *big.Rat) {
+	before := d.sum
+	d.costs = map[string]Steps{}
 	if number(plan.Fee).Sign() != 0 {
-		sh.write("fee", "fee", "", whole(1), mul(number(plan.Fee), share))
+		d.write("fee", "fee", "", whole(1), mul(number(plan.Fee), share))
 	}
 	for _, c := range plan.Charges {
-		for _, scope := range sh.scopes(c, sh.cycle, steps[0]) {
-			sh.charge(c, scope, steps)
+		for _, scope := range d.scopes(c, d.cycle, steps[0]) {
+			d.charge(c, scope, steps)
 		}
 	}
 	taken := map[string]map[label]bool{}
@@ -120,20 +119,20 @@ func (sh *sheet) plan(plan Plan, steps []int64, share *big.Rat) {
 		if rule.Group == "" || taken[rule.Group] == nil {
 			taken[rule.Group] = map[label]bool{}
 		}
-		sh.rule(rule, steps, taken[rule.Group])
+		d.rule(rule, steps, taken[rule.Group])
 	}
-	short := sub(round(mul(number(plan.Minimum), share), sh.places), sub(sh.sum, before))
+	short := sub(round(mul(number(plan.Minimum), share), d.places), sub(d.sum, before))
 	if plan.Minimum != "" && short.Sign() > 0 {
-		sh.write("minimum", "minimum", "", whole(1), short)
+		d.write("minimum", "minimum", "", whole(1), short)
 	}
 }
 
-func (sh *sheet) charge(c Charge, scope string, steps []int64) {
-	measure := sh.measurer(c, scope)
+func (d *draft) charge(c Charge, scope string, steps []int64) {
+	measure := d.measurer(c, scope)
 	quantity := zero()
 	cost := zero()
 	spare := zero()
-	for _, period := range sh.group(c.Period, sh.keep(c.Timing, steps)) {
+	for _, period := range d.group(c.Period, d.keep(c.Timing, steps)) {
 		measured := measure(period)
 		if c.Bill == "overage" && measured.Sign() < 0 {
 			spare = sub(spare, measured)
@@ -141,38 +140,38 @@ func (sh *sheet) charge(c Charge, scope string, steps []int64) {
 		}
 		quantity = add(quantity, measured)
 		cost = add(cost, c.cost(measured))
-		sh.note(c.Name, period[0], c.cost(measured))
+		d.note(c.Name, period[0], c.cost(measured))
 	}
-	sh.write(c.Name, cmp.Or(c.Bill, "usage"), scope, quantity, cost)
+	d.write(c.Name, cmp.Or(c.Bill, "usage"), scope, quantity, cost)
 	if c.Credit != "" {
-		sh.write(c.Name, "credit", scope, spare, sub(zero(), mul(spare, number(c.Credit))))
+		d.write(c.Name, "credit", scope, spare, sub(zero(), mul(spare, number(c.Credit))))
 	}
 }
 
-func (sh *sheet) rule(rule Rule, steps []int64, taken map[label]bool) {
+func (d *draft) rule(rule Rule, steps []int64, taken map[label]bool) {
 	usage := map[string]Steps{}
 	for resource := range rule.When {
-		usage[resource] = sh.terms.Steps(sh.matching(resource))
+		usage[resource] = d.terms.Steps(d.matching(resource))
 	}
 	count := int64(0)
 	total := zero()
-	for _, period := range sh.group(rule.Period, sh.keep(rule.Timing, steps)) {
-		key := sh.label(rule.Period, period[0])
-		if taken[key] || !sh.holds(rule, usage, period) {
+	for _, period := range d.group(rule.Period, d.keep(rule.Timing, steps)) {
+		key := d.label(rule.Period, period[0])
+		if taken[key] || !d.holds(rule, usage, period) {
 			continue
 		}
 		taken[key] = true
 		base := zero()
 		for _, name := range rule.Of {
 			for _, step := range period {
-				base = add(base, sh.costs[name].at(step))
+				base = add(base, d.costs[name].at(step))
 			}
 		}
 		if cost := add(number(rule.Fee), percent(rule.Percent, base)); cost.Sign() != 0 {
-			count = count + 1
+			count++
 			total = add(total, cost)
-			sh.note(rule.Name, period[0], cost)
+			d.note(rule.Name, period[0], cost)
 		}
 	}
-	sh.write(rule.Name, "rule", "", whole(count), total)
+	d.write(rule.Name, "rule", "", whole(count), total)
 }

@@ -119,11 +119,8 @@ func (c Charge) cost(quantity *big.Rat) *big.Rat {
 
 func (s *subscriber) holds(rule Rule, usage map[string]Steps, steps []int64) bool {
 	for resource, bounds := range rule.When {
-		margin := s.mean(
-			resource,
-			s.net(Charge{Resource: resource, Bill: "overage"}, "", usage[resource], steps),
-			steps,
-		)
+		margin := s.mean(resource, s.net(Charge{Resource: resource, Bill: "overage"}, "", usage[resource], steps),
+			steps)
 		if bounds.Above != "" && margin.Cmp(number(bounds.Above)) <= 0 ||
 			bounds.UpTo != "" && margin.Cmp(number(bounds.UpTo)) > 0 {
 			return false

@@ -18,7 +18,7 @@ type subscriber struct {
 	stepMs int64
 	zone   *time.Location
 	uses   []Use
-	// These remember answers that are slow to find.
+	// Caches of results that are slow to compute.
 	moments     map[time.Time]int64
 	cycleStarts map[int]int64
 	lastCycle   int
@@ -55,7 +55,8 @@ func parseWall(text string) time.Time {
 	return must(time.Parse("2006-01-02T15:04:05"[:len(text)], text))
 }
 
-// moment watches the clock until it shows wall, or jumps past it.
+// moment converts a wall-clock time to a moment. It advances minute by minute until the
+// clock reaches or skips that time.
 func (s *subscriber) moment(wall time.Time) int64 {
 	if at, ok := s.moments[wall]; ok {
 		return at
@@ -65,7 +66,7 @@ func (s *subscriber) moment(wall time.Time) int64 {
 	for s.wall(at + minuteMs).Before(wall) {
 		at += minuteMs
 	}
-	// Going on as if the clock had not jumped is what moves a skipped time forward by the gap.
+	// Applying the offset from before the jump moves a skipped time forward by the gap.
 	s.moments[wall] = at + wall.Sub(s.wall(at)).Milliseconds()
 	if s.wall(at + minuteMs).Equal(wall) {
 		s.moments[wall] = at + minuteMs

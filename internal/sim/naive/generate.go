@@ -19,7 +19,7 @@ type Scenario struct {
 // Accounts returns the scenario's accounts, sorted.
 func (s Scenario) Accounts() []string { return sorted(s.Terms.Accounts) }
 
-// occasions are past dates on which clocks or calendars do something awkward.
+// occasions are past dates with a clock change, a leap day or the end of a month.
 var occasions = []struct{ zone, date string }{
 	{"UTC", "2024-02-29"}, {"UTC", "2025-12-31"},
 	{"Europe/Berlin", "2025-03-30"}, {"Europe/Berlin", "2025-10-26"},
@@ -40,9 +40,7 @@ type generator struct {
 
 // Generate makes a small scenario around a clock change or a month's end. A seed always gives the same one.
 func Generate(seed uint64) Scenario {
-	g := generator{
-		Rand: rand.New(rand.NewPCG(seed, seed)),
-	} //nolint:gosec // A seed must give the same scenario each time.
+	g := generator{Rand: rand.New(rand.NewPCG(seed, seed))} //nolint:gosec // A seed must always give the same scenario.
 	occasion := occasions[g.IntN(len(occasions))]
 	g.date = parseWall(occasion.date)
 	s := Scenario{FromMs: g.date.UnixMilli() - 2*dayMs, ToMs: g.date.UnixMilli() + 3*dayMs}
@@ -88,18 +86,8 @@ func (g generator) decimal(below int) string {
 
 // local returns a time on a day near the occasion, often in the small hours when clocks change.
 func (g generator) local(days int) string {
-	return g.date.AddDate(0, 0, days).
-		Format(time.DateOnly) +
-		g.pick(
-			"",
-			"",
-			"T00:30",
-			"T01:45",
-			"T02:15",
-			"T02:30",
-			"T16:00",
-			"T23:30",
-		)
+	date := g.date.AddDate(0, 0, days).Format(time.DateOnly)
+	return date + g.pick("", "", "T00:30", "T01:45", "T02:15", "T02:30", "T16:00", "T23:30")
 }
 
 func (g generator) account(plans map[string]Plan, name, zone string) Account {
@@ -111,11 +99,8 @@ func (g generator) account(plans map[string]Plan, name, zone string) Account {
 		Timezone: zone,
 		Start:    g.local(-1 - g.IntN(2)),
 		End:      g.local(1 + g.IntN(3)),
-		Anchor: g.sometimes(
-			2,
-			g.local([]int{-29, -28, -7, -1, 0, 1, 31}[g.IntN(7)]),
-		),
-		Tax: g.sometimes(3, g.pick("19", "7.7")),
+		Anchor:   g.sometimes(2, g.local([]int{-29, -28, -7, -1, 0, 1, 31}[g.IntN(7)])),
+		Tax:      g.sometimes(3, g.pick("19", "7.7")),
 	}
 	if cycle == "day" && g.oneIn(2) {
 		account.End = ""

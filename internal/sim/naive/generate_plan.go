@@ -64,15 +64,8 @@ func (g generator) limit(level bool) Limit {
 }
 
 func (g generator) during() string {
-	return g.pick(
-		"09:00-18:00",
-		"Mon-Fri 09:15-17:45",
-		"Sat,Sun",
-		"22:00-02:30",
-		"Sun 01:30-03:00",
-		"Fri-Mon 23:15-00:45",
-		"Thu,Sat-Sun 12:00-24:00",
-	)
+	return g.pick("09:00-18:00", "Mon-Fri 09:15-17:45", "Sat,Sun", "22:00-02:30", "Sun 01:30-03:00",
+		"Fri-Mon 23:15-00:45", "Thu,Sat-Sun 12:00-24:00")
 }
 
 func (g generator) timing() Timing {
@@ -91,7 +84,7 @@ func (g generator) charge(name string) Charge {
 		Bill: g.pick("", "overage", "overage"), By: g.pick("", "", "cloud", "user"),
 	}
 	if c.Period != "adaptive" {
-		g.shape(&c)
+		g.addPricing(&c)
 	}
 	// A sample of an amount can't take the charge's own limit, which a filtered overage needs.
 	ownLimit := c.Resource == "vcpu" || c.Resource == "memory" || c.Measure == "" || c.Measure == "unique"
@@ -107,8 +100,8 @@ func (g generator) charge(name string) Charge {
 	return c
 }
 
-// shape adds the measures and prices that can't be adaptive.
-func (g generator) shape(c *Charge) {
+// addPricing picks tiers, packages and measures, none of which an adaptive charge may have.
+func (g generator) addPricing(c *Charge) {
 	switch g.IntN(6) {
 	case 0:
 		c.Price = ""
@@ -134,7 +127,8 @@ func (g generator) shape(c *Charge) {
 func (g generator) conditions() map[string]Bounds {
 	when := map[string]Bounds{}
 	for range g.IntN(3) {
-		when[g.pick(metered...)] = []Bounds{{Above: "0"}, {UpTo: "0"}, {Above: "-5", UpTo: "2"}, {Above: "0", UpTo: "6.5"}}[g.IntN(4)]
+		choices := []Bounds{{Above: "0"}, {UpTo: "0"}, {Above: "-5", UpTo: "2"}, {Above: "0", UpTo: "6.5"}}
+		when[g.pick(metered...)] = choices[g.IntN(4)]
 	}
 	return when
 }

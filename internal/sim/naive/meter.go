@@ -52,7 +52,7 @@ func (t Terms) StepMs() int64 { return duration(cmp.Or(t.Resolution, "1m")) }
 
 func duration(text string) int64 { return must(time.ParseDuration(text)).Milliseconds() }
 
-// Counted returns the records that stand, given all of them in order of arrival.
+// Counted removes duplicates and superseded readings from records, which must be in order of arrival.
 func (t Terms) Counted(records []Record) []Record {
 	type reading struct {
 		series [5]string

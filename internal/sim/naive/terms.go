@@ -1,6 +1,6 @@
-// Package naive is a slow, obvious biller for tests. It visits every step with
-// big fractions, and imports nothing of the product, so that the two can only
-// agree by both being right. It panics on terms or records that are not valid.
+// Package naive is the reference model for tests: a slow, obvious biller. It computes
+// every step with big fractions and imports nothing from the product, so the two share no
+// bugs through shared code. It panics on invalid terms or records.
 package naive
 
 import (

@@ -1,4 +1,4 @@
-// Command study prints, as Markdown, what adaptive windows and adaptive sampling save and miss.
+// Command windowstudy prints, as Markdown, what adaptive windows and adaptive sampling save and miss.
 //
 //	go run ./internal/sim/windowstudy               a generated fleet
 //	go run ./internal/sim/windowstudy TRACE.csv...  traces with the columns timestamp and value, as one account
@@ -29,11 +29,11 @@ type account struct {
 	span   timeline.Span
 }
 
-// setting is how the accounts are studied.
+// setting holds the parameters of a study.
 type setting struct {
 	// grainMs is the longest time over which every true level is constant.
 	grainMs int64
-	// bounds' minimum is also how often the agents probe.
+	// bounds are the sampling bounds. The agents also probe every bounds.MinMs.
 	bounds  catalog.Sampling
 	fixedMs []int64
 	noise   exact.Int
@@ -59,22 +59,17 @@ func run(seed uint64, days int64, paths []string) error {
 		const m = timeline.Minute
 		accounts = []account{traced}
 		s = setting{
-			m,
-			catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m},
-			[]int64{5 * m, 10 * m, 20 * m, 40 * m},
-			milli(1000),
+			grainMs: m,
+			bounds:  catalog.Sampling{MinMs: 5 * m, MaxMs: 40 * m},
+			fixedMs: []int64{5 * m, 10 * m, 20 * m, 40 * m},
+			noise:   milli(1000),
 		}
 	}
 	truth := make([][]exact.Int, len(accounts))
 	for i, a := range accounts {
 		truth[i] = a.steps(s.grainMs, a.total)
-		fmt.Printf(
-			"Account %d: %d series, %d days, limit %s\n",
-			i+1,
-			len(a.series),
-			a.span.Length()/timeline.Day,
-			a.limit.Decimal(exact.QuantityPlaces),
-		)
+		fmt.Printf("Account %d: %d series, %d days, limit %s\n",
+			i+1, len(a.series), a.span.Length()/timeline.Day, a.limit.Decimal(exact.QuantityPlaces))
 	}
 	if err := printWindows(accounts, truth); err != nil {
 		return err
@@ -96,19 +91,18 @@ func generated(seed uint64, days int64) ([]account, setting) {
 		}
 		for _, m := range f.Machines {
 			if m.Account == name {
-				accounts[i].series = append(
-					accounts[i].series,
-					func(atMs int64) exact.Int { return milli(m.MilliAt(atMs)) },
-				)
+				accounts[i].series = append(accounts[i].series, func(atMs int64) exact.Int {
+					return milli(m.MilliAt(atMs))
+				})
 			}
 		}
 	}
 	const s = timeline.Second
 	return accounts, setting{
-		s,
-		catalog.Sampling{MinMs: 5 * s, MaxMs: 60 * s},
-		[]int64{5 * s, 20 * s, 60 * s, 300 * s},
-		milli(100),
+		grainMs: s,
+		bounds:  catalog.Sampling{MinMs: 5 * s, MaxMs: 60 * s},
+		fixedMs: []int64{5 * s, 20 * s, 60 * s, 300 * s},
+		noise:   milli(100),
 	}
 }
 
@@ -140,12 +134,10 @@ func readTraces(paths []string) (account, error) {
 		if len(times) == 0 {
 			return a, fmt.Errorf("%s has no rows", path)
 		}
-		a.span = a.span.Clip(
-			timeline.Span{
-				Start: timeline.Ceil(times[0], timeline.Day),
-				End:   timeline.Floor(times[len(times)-1], timeline.Day),
-			},
-		)
+		a.span = a.span.Clip(timeline.Span{
+			Start: timeline.Ceil(times[0], timeline.Day),
+			End:   timeline.Floor(times[len(times)-1], timeline.Day),
+		})
 		a.series = append(a.series, func(atMs int64) exact.Int {
 			return levels[times[sort.Search(len(times), func(i int) bool { return times[i] > atMs })-1]]
 		})
@@ -166,7 +158,7 @@ func (a account) total(atMs int64) (sum exact.Int) {
 	return sum
 }
 
-// steps integrates a level, which it reads at each grain in turn, over each minute.
+// steps returns a level's integral over each minute, reading the level every grainMs.
 func (a account) steps(grainMs int64, level func(atMs int64) exact.Int) []exact.Int {
 	steps := make([]exact.Int, a.span.Length()/timeline.Minute)
 	for atMs := a.span.Start; atMs < a.span.End; atMs += grainMs {

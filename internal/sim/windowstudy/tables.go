@@ -45,7 +45,7 @@ func fixedWindows(accounts []account, truth [][]exact.Int, minutes int) (rows in
 	var sum exact.Int
 	for i, a := range accounts {
 		for steps := range slices.Chunk(truth[i], minutes) {
-			rows = rows + 1
+			rows++
 			sum = sum.Add(a.overage(steps...))
 		}
 	}
@@ -68,7 +68,7 @@ accounts: {a: {plan: p, start: 2000-01-01}}`, a.limit.Decimal(exact.QuantityPlac
 			steps = steps.Append(timeline.Span{Start: startMs, End: startMs + timeline.Minute}, value)
 		}
 		for _, w := range window.Days(margin.NewTerms(c, "a"), c.Resources["r"], a.span, steps) {
-			rows = rows + 1
+			rows++
 			sum = sum.Add(positive(w.Margin))
 		}
 	}
@@ -94,7 +94,7 @@ func printWindows(accounts []account, truth [][]exact.Int) error {
 	return nil
 }
 
-// policy is how agents report. Equal bounds make a fixed interval, and a sharp of 100 no push between reports.
+// policy is how agents report. Equal bounds give a fixed interval. A sharp of 100 turns off pushes between reports.
 type policy struct {
 	name   string
 	bounds catalog.Sampling
@@ -116,7 +116,7 @@ func (a account) observe(s setting, p policy) (steps []exact.Int, samples int) {
 			if level := read(atMs); due || sampling.Sharp(sent[i], level, s.noise, p.sharp) {
 				total = total.Add(level).Sub(sent[i])
 				sent[i] = level
-				samples = samples + 1
+				samples++
 			}
 		}
 		if samples > before {

@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-// Command prepares a program and its arguments, with no shell. When ctx ends, it is killed with all that it started.
+// Command prepares a program and its arguments, with no shell. When ctx ends, its whole process group is killed.
 func Command(ctx context.Context, argv []string) *exec.Cmd {
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...) //nolint:gosec // the operator's own file names it
 	command.Env = Environment()
@@ -23,10 +23,9 @@ func Command(ctx context.Context, argv []string) *exec.Cmd {
 
 // Environment returns this process's variables without its token.
 func Environment() []string {
-	return slices.DeleteFunc(
-		os.Environ(),
-		func(entry string) bool { return strings.HasPrefix(entry, "HEADROOM_TOKEN=") },
-	)
+	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		return strings.HasPrefix(entry, "HEADROOM_TOKEN=")
+	})
 }
 
 const tailBytes = 1024

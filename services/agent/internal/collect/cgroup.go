@@ -21,7 +21,7 @@ import (
 type groups struct {
 	config *Config
 	root   string
-	// levels match one directory each, and capture the labels in names.
+	// levels has a pattern for each directory level. Their capture groups are the labels listed in names.
 	levels []*regexp.Regexp
 	names  []string
 }
@@ -49,7 +49,7 @@ func newGroups(c *Config) (*groups, error) {
 	return g, nil
 }
 
-// gone reports the error of a group that was removed while it was being read.
+// gone reports whether err means that the group was removed while it was being read.
 func gone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENODEV) }
 
 func (g *groups) read(ctx context.Context, yield func(*sample) error) error {
@@ -68,18 +68,26 @@ func (g *groups) walk(ctx context.Context, path string, depth int, labels []labe
 	if gone(err) {
 		return nil
 	}
-	for i := 0; i < len(entries) && err == nil; i++ {
-		captured := g.levels[depth].FindStringSubmatch(entries[i].Name())
-		if captured == nil || !entries[i].IsDir() {
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		captured := g.levels[depth].FindStringSubmatch(entry.Name())
+		if captured == nil || !entry.IsDir() {
 			continue
 		}
 		own := slices.Clip(labels)
 		for _, value := range captured[1:] {
 			own = append(own, label{Name: g.names[len(own)], Value: value})
 		}
-		err = cmp.Or(ctx.Err(), g.walk(ctx, filepath.Join(path, entries[i].Name()), depth+1, own, yield))
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := g.walk(ctx, filepath.Join(path, entry.Name()), depth+1, own, yield); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // cgroupFiles says where each metric is: a file of one number, or a key's number in it.

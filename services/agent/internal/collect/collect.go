@@ -45,12 +45,12 @@ type Reading struct {
 	usage.Record
 	Kind  Kind
 	Value exact.Quantity
-	// Noise is the largest change that is never sharp.
+	// Noise is the largest change that is too small to trigger an early report.
 	Noise exact.Quantity
 }
 
-// Collector takes readings, each of which is valid only until yield returns.
-// After an error they are incomplete, and a missing one means nothing.
+// Collector takes readings. Each is valid only until yield returns. After an error the
+// readings are incomplete, so a missing series must not be taken to have ended.
 type Collector func(ctx context.Context, yield func(*Reading) error) error
 
 // Config is one collector of an agent's file.
@@ -133,7 +133,8 @@ func (c *Config) Check() (problems []error) {
 	}{
 		{"disks", "host", c.Disks != nil, false}, {"interfaces", "host", c.Interfaces != nil, false},
 		{"root", "cgroup", c.Root != "", false}, {"groups", "cgroup", c.Groups != "", true},
-		{"url", "prometheus", c.URL != "", true}, {"bearer_file", "prometheus", c.BearerFile != "", false}, {"run", "command", len(c.Run) > 0, true},
+		{"url", "prometheus", c.URL != "", true}, {"bearer_file", "prometheus", c.BearerFile != "", false},
+		{"run", "command", len(c.Run) > 0, true},
 	} {
 		if key.given && c.Type != key.owner {
 			fail("%s is only for the type %s", key.name, key.owner)
@@ -189,7 +190,7 @@ func (m *Measure) check(known map[string]Measure) (err error) {
 	return nil
 }
 
-// Collector returns the collector of a checked Config, for an agent of some name.
+// Collector returns the collector for a Config that has passed Check. agent is the agent's name.
 func (c *Config) Collector(agent string) (Collector, error) {
 	m, err := newMapper(c, agent)
 	if err != nil {

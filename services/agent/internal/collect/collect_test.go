@@ -32,17 +32,8 @@ func read(t *testing.T, yaml string) (text string) {
 		ctx, cancel := context.WithTimeout(t.Context(), cmp.Or(c.Timeout, time.Minute))
 		defer cancel()
 		err = collector(ctx, func(r *Reading) error {
-			text += fmt.Sprintf(
-				"%s %s %q %q %s %s%s %v\n",
-				r.Account,
-				r.Resource,
-				r.User,
-				r.Instance,
-				r.Kind,
-				r.Value,
-				r.Unit,
-				r.Attributes,
-			)
+			text += fmt.Sprintf("%s %s %q %q %s %s%s %v\n",
+				r.Account, r.Resource, r.User, r.Instance, r.Kind, r.Value, r.Unit, r.Attributes)
 			return nil
 		})
 	}
@@ -78,8 +69,10 @@ func TestPrometheus(t *testing.T) {
 		fmt.Fprint(w, page)
 	}))
 	defer server.Close()
-	config := `{type: prometheus, url: %q, account: "{namespace}", user: "{pod}", attributes: {host: "{agent}"}, measure: [
-  {metric: requests, match: {resource: cpu}, resource: vcpu}, {metric: sent, resource: egress, kind: counter, unit: B}]}`
+	config := `{type: prometheus, url: %q, account: "{namespace}", user: "{pod}",
+  attributes: {host: "{agent}"}, measure: [
+  {metric: requests, match: {resource: cpu}, resource: vcpu},
+  {metric: sent, resource: egress, kind: counter, unit: B}]}`
 	want := `acme vcpu "a \"b\"\\,}" "box/namespace=acme,pod=a \"b\"\\,},resource=cpu" level 0.25 [{host box}]
 004200 egress "" "box/namespace=004200" counter 9007199254740993B [{host box}]
 `
@@ -93,14 +86,13 @@ func TestCgroups(t *testing.T) {
 	root := t.TempDir()
 	for name, text := range map[string]string{
 		"cgroup.controllers": "cpu io memory", "t/acme/other.scope/cpu.stat": "usage_usec 1",
-		"t/acme/app-web.scope/cpu.stat": "usage_usec 1500000\nuser_usec 1\n", "t/acme/app-web.scope/memory.current": "4096\n",
-		"t/acme/app-web.scope/io.stat": "8:0 rbytes=10 wbytes=20\n8:16 rbytes=30 wbytes=40\n",
+		"t/acme/app-web.scope/cpu.stat":       "usage_usec 1500000\nuser_usec 1\n",
+		"t/acme/app-web.scope/memory.current": "4096\n",
+		"t/acme/app-web.scope/io.stat":        "8:0 rbytes=10 wbytes=20\n8:16 rbytes=30 wbytes=40\n",
 	} {
 		path := filepath.Join(root, name)
-		if err := errors.Join(
-			os.MkdirAll(filepath.Dir(path), 0o700),
-			os.WriteFile(path, []byte(text), 0o600),
-		); err != nil {
+		err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600))
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -132,7 +124,8 @@ func TestCommand(t *testing.T) {
 	expect(
 		t,
 		run(
-			`echo '{"resource": "seats", "quantity": 0.1}'; echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
+			`echo '{"resource": "seats", "quantity": 0.1}'; `+
+				`echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
 		),
 		`acme seats "" "box" level 0.1`,
 		`b calls "" "box" verbatim 7`,
@@ -147,7 +140,8 @@ func TestCheckReportsEveryProblem(t *testing.T) {
 		t,
 		read(
 			t,
-			`{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r}, {metric: memory, resource: r, unit: GB}]}`,
+			`{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r},`+
+				` {metric: memory, resource: r, unit: GB}]}`,
 		),
 		"url is only for the type prometheus",
 		"has a brace",
@@ -163,11 +157,8 @@ func FuzzExposition(f *testing.F) {
 		all := func(string) bool { return true }
 		_ = readExposition(strings.NewReader(text), all, func(*sample) error { return nil })
 		var got string
-		err := readExposition(
-			strings.NewReader(`m{l="`+escape.Replace(value)+`"} 1`),
-			all,
-			func(s *sample) error { got = s.labels[0].Value; return nil },
-		)
+		err := readExposition(strings.NewReader(`m{l="`+escape.Replace(value)+`"} 1`), all,
+			func(s *sample) error { got = s.labels[0].Value; return nil })
 		if len(value) < maxLineBytes/4 && (err != nil || got != value) {
 			t.Errorf("%q was read as %q, %v", value, got, err)
 		}

@@ -28,10 +28,10 @@ func (m *mapper) runCommand(ctx context.Context, yield func(*Reading) error) err
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	program := child.Command(ctx, m.config.Run)
-	complaint := &child.Tail{}
+	stderr := &child.Tail{}
 	output, input := io.Pipe()
 	program.Stdout = input
-	program.Stderr = complaint
+	program.Stderr = stderr
 	ended := make(chan error, 1)
 	go func() {
 		err := program.Run()
@@ -41,9 +41,9 @@ func (m *mapper) runCommand(ctx context.Context, yield func(*Reading) error) err
 	if err != nil {
 		cancel()
 	}
-	_ = output.Close() // a pipe's never fails
+	_ = output.Close() // closing a pipe never fails
 	if failure := <-ended; err == nil && failure != nil {
-		err = fmt.Errorf("%w: %s", cmp.Or(ctx.Err(), failure), complaint)
+		err = fmt.Errorf("%w: %s", cmp.Or(ctx.Err(), failure), stderr)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", m.config.Run[0], err)
@@ -83,7 +83,8 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 	if err != nil {
 		return reading, fmt.Errorf("quantity: %w", err)
 	}
-	switch reading.Kind = cmp.Or(p.Kind, Level); {
+	reading.Kind = cmp.Or(p.Kind, Level)
+	switch {
 	case p.ID != "" || p.Work != "" || !p.Time.IsZero() || !p.End.IsZero():
 		reading.Kind = Verbatim
 		p.Time = cmp.Or(p.Time, now)
@@ -92,7 +93,7 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 		return reading, fmt.Errorf("kind %.40q is not level, counter or rate; an amount has an id instead", p.Kind)
 	}
 	var own usage.Record
-	m.place(&own, &sample{})
+	m.setOwner(&own, &sample{})
 	reading.Record = p.Record()
 	r := &reading.Record
 	r.Account = cmp.Or(r.Account, own.Account)

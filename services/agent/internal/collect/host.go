@@ -15,7 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
-// emit takes a decimal, and the one label, if any, that says what part of the machine it is of.
+// emit receives one figure. part is the label, if any, that names the disk or interface that it belongs to.
 type emit func(metric, decimal string, part label) error
 
 func whole(n uint64) string { return strconv.FormatUint(n, 10) }
@@ -88,18 +88,27 @@ func (c *Config) readDisks(ctx context.Context, emit emit) error {
 	return nil
 }
 
-// readNetwork keeps each interface apart: their sum would drop when one went, and so count as a restart.
+// readNetwork reports each interface as its own counter. A sum would drop when an
+// interface is removed, and that would be counted as a counter restart.
 func (c *Config) readNetwork(ctx context.Context, emit emit) error {
 	interfaces, err := net.IOCountersWithContext(ctx, true)
-	for i := 0; i < len(interfaces) && err == nil; i++ {
-		one := interfaces[i]
-		if slices.Contains(c.Interfaces, one.Name) || c.Interfaces == nil && one.Name != "lo" && one.Name != "lo0" {
-			part := label{Name: "interface", Value: one.Name}
-			err = errors.Join(
-				emit("network_sent", whole(one.BytesSent), part),
-				emit("network_received", whole(one.BytesRecv), part),
-			)
+	if err != nil {
+		return err
+	}
+	for _, one := range interfaces {
+		loopback := one.Name == "lo" || one.Name == "lo0"
+		wanted := slices.Contains(c.Interfaces, one.Name) || c.Interfaces == nil && !loopback
+		if !wanted {
+			continue
+		}
+		part := label{Name: "interface", Value: one.Name}
+		err := errors.Join(
+			emit("network_sent", whole(one.BytesSent), part),
+			emit("network_received", whole(one.BytesRecv), part),
+		)
+		if err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }

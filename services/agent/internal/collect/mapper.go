@@ -14,11 +14,11 @@ import (
 
 type label = usage.Attribute
 
-// sample is a figure as its source has it.
+// sample is a figure as the source reports it, before it is mapped to a resource.
 type sample struct {
 	metric string
 	labels []label
-	// part tells it from the agent's other samples of the metric, for the default instance.
+	// part distinguishes the samples of one metric, such as two disks. It is appended to the default instance.
 	part  string
 	value exact.Quantity
 }
@@ -67,7 +67,7 @@ func newMapper(c *Config, agent string) (*mapper, error) {
 	return m, errors.Join(problems...)
 }
 
-// label returns a sample's label. The agent's name stands in for one called agent.
+// label returns a label's value. The label "agent" defaults to the agent's name.
 func (m *mapper) label(labels []label, name string) string {
 	for _, l := range labels {
 		if l.Name == name {
@@ -93,8 +93,8 @@ func (m *mapper) expand(t template, labels []label) (text string, whole bool) {
 	return text, whole
 }
 
-// place fills in whose a record is.
-func (m *mapper) place(record *usage.Record, s *sample) {
+// setOwner fills in a record's account, user, instance and attributes.
+func (m *mapper) setOwner(record *usage.Record, s *sample) {
 	var whole bool
 	record.Account, whole = m.expand(m.account, s.labels)
 	if !whole {
@@ -138,7 +138,7 @@ func (m *mapper) collector(read func(context.Context, func(*sample) error) error
 				if !m.matches(measure, s) {
 					continue
 				}
-				m.place(&reading.Record, s)
+				m.setOwner(&reading.Record, s)
 				if reading.Account == "" {
 					return nil
 				}

@@ -20,7 +20,7 @@ import (
 
 const (
 	maxLineBytes = 1 << 20
-	// maxPartBytes is where the labels in a default instance give way to their digest.
+	// maxPartBytes bounds the labels in a default instance. Longer ones are replaced by their hash.
 	maxPartBytes = 200
 )
 
@@ -84,14 +84,14 @@ func readExposition(body io.Reader, wanted func(metric string) bool, yield func(
 			err = yield(&s)
 		}
 		if err != nil {
-			// A page that was cut off ends in a broken line, which is not the cause.
+			// A truncated response ends in a malformed line. Report the read error, which is the real cause.
 			return cmp.Or(lines.Err(), fmt.Errorf("line %d: %w", number, err))
 		}
 	}
 	return lines.Err()
 }
 
-// parse reads what follows a metric's name, and reports whether it has a value: NaN stands for none.
+// parse reads the labels and value that follow a metric's name. known is false if the value is NaN.
 func (s *sample) parse(text string) (known bool, err error) {
 	s.labels = s.labels[:0]
 	if rest, labelled := strings.CutPrefix(trim(text), "{"); labelled {

@@ -70,7 +70,7 @@ func (s *Spool) Bytes() int64 {
 
 func onDisk(size int64) int64 { return (size + blockBytes - 1) / blockBytes * blockBytes }
 
-// list returns the pushes, oldest first, and takes stock of them, since another process may have added some.
+// list returns the pushes, oldest first. It also recounts their size, because another process may have added some.
 func (s *Spool) list() (names []string, err error) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
@@ -79,15 +79,16 @@ func (s *Spool) list() (names []string, err error) {
 		return nil, err
 	}
 	defer dir.Close()
-	for s.bytes = 0; err == nil; {
+	s.bytes = 0
+	for err == nil {
 		var files []fs.FileInfo
 		files, err = dir.Readdir(256)
 		for _, file := range files {
 			if strings.HasSuffix(file.Name(), suffix) {
 				stamp, _, _ := strings.Cut(file.Name(), "-")
-				atNs, _ := strconv.ParseInt(stamp, 10, 64) // a stranger's name has no place in the order
+				atNs, _ := strconv.ParseInt(stamp, 10, 64) // a name that we didn't write counts as 0
 				names = append(names, file.Name())
-				s.bytes = s.bytes + onDisk(file.Size())
+				s.bytes += onDisk(file.Size())
 				s.lastNs = max(s.lastNs, atNs)
 			}
 		}
@@ -117,23 +118,26 @@ func (s *Spool) Add(messages []Message, now time.Time) error {
 	return err
 }
 
-// Drain hands each waiting push to send, oldest first, under a name that no
-// other has, and removes it if that succeeds. A damaged one is set aside, and told to damaged.
+// Drain calls send with each waiting push, oldest first, and removes the push if that
+// succeeds. Each push has a unique name. A corrupt file is renamed and reported to damaged.
 func (s *Spool) Drain(
-	ctx context.Context,
-	send func(name string, messages []Message) error,
-	damaged func(error),
+	ctx context.Context, send func(name string, messages []Message) error, damaged func(error),
 ) error {
 	lock := flock.New(filepath.Join(s.dir, "lock"))
 	if _, err := lock.TryLockContext(ctx, 20*time.Millisecond); err != nil {
-		return err
+		return fmt.Errorf("lock the spool: %w", err)
 	}
 	defer lock.Close()
 	names, err := s.list()
-	for i := 0; i < len(names) && err == nil; i++ {
-		err = s.forward(names[i], send, damaged)
+	if err != nil {
+		return fmt.Errorf("list the spool: %w", err)
 	}
-	return err
+	for _, name := range names {
+		if err := s.forward(name, send, damaged); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *Spool) forward(name string, send func(string, []Message) error, damaged func(error)) error {
@@ -142,18 +146,22 @@ func (s *Spool) forward(name string, send func(string, []Message) error, damaged
 	if err != nil {
 		return err
 	}
-	if messages, whole := decode(data); !whole {
+	if messages, intact := decode(data); intact {
+		if err := send(name, messages); err != nil {
+			return err
+		}
+		err = os.Remove(path)
+	} else {
 		damaged(fmt.Errorf("%s fails its checksum, and is kept as %[1]s.damaged", path))
 		err = os.Rename(path, path+".damaged")
-	} else if err = send(name, messages); err == nil {
-		err = os.Remove(path)
 	}
-	if err == nil {
-		s.mutex.Lock()
-		defer s.mutex.Unlock()
-		s.bytes = max(0, s.bytes-onDisk(int64(len(data))))
+	if err != nil {
+		return err
 	}
-	return err
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.bytes = max(0, s.bytes-onDisk(int64(len(data))))
+	return nil
 }
 
 // encode writes a checksum, and then each subject and batch after its length.

@@ -62,9 +62,8 @@ func NewScale(lowest, highest float64) Scale {
 			break
 		}
 	}
-	step := new(
-		big.Rat,
-	).SetFrac(new(big.Int).Mul(big.NewInt(mantissa), exact.Pow10(max(exponent, 0))), exact.Pow10(max(-exponent, 0)))
+	numerator := new(big.Int).Mul(big.NewInt(mantissa), exact.Pow10(max(exponent, 0)))
+	step := new(big.Rat).SetFrac(numerator, exact.Pow10(max(-exponent, 0)))
 	size := Float(step)
 	first := int64(math.Floor(lowest / size))
 	last := int64(math.Ceil(highest / size))
@@ -78,7 +77,7 @@ func NewScale(lowest, highest float64) Scale {
 // At returns how far down a value is.
 func (s Scale) At(value float64) Percent { return Percent(100 * (s.top - value) / (s.top - s.bottom)) }
 
-// Across returns how far along a span a moment is, held within it.
+// Across returns a moment's horizontal position within a span, clamped to the span.
 func Across(span timeline.Span, atMs int64) Percent {
 	return Percent(100 * float64(min(max(atMs, span.Start), span.End)-span.Start) / float64(max(span.Length(), 1)))
 }
@@ -91,17 +90,27 @@ func NewBand(span, part timeline.Span) Band {
 	return Band{Across(span, part.Start), Across(span, part.End) - Across(span, part.Start)}
 }
 
-// TimeTicks returns up to eight round moments of a span, on a clock.
+const dayMinutes = 24 * 60
+
+// tickMinutes lists the possible distances between the ticks of a time axis.
+var tickMinutes = []int64{
+	1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720,
+	dayMinutes, 2 * dayMinutes, 4 * dayMinutes, 7 * dayMinutes, 14 * dayMinutes,
+	30 * dayMinutes, 61 * dayMinutes, 183 * dayMinutes, 365 * dayMinutes,
+}
+
+// TimeTicks returns up to eight ticks for a span, at round times on the account's clock.
 func TimeTicks(clock calendar.Clock, span timeline.Span) (ticks []Tick) {
 	var everyMs int64
-	for _, minutes := range []int64{1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2 * 1440, 4 * 1440, 7 * 1440, 14 * 1440, 30 * 1440, 61 * 1440, 183 * 1440, 365 * 1440} {
+	for _, minutes := range tickMinutes {
 		everyMs = minutes * timeline.Minute
 		if span.Length() <= 8*everyMs {
 			break
 		}
 	}
 	lastMs := int64(math.MinInt64)
-	for local := calendar.Local(timeline.Ceil(int64(clock.Local(span.Start)), everyMs)); clock.At(local) < span.End; local += calendar.Local(everyMs) {
+	first := calendar.Local(timeline.Ceil(int64(clock.Local(span.Start)), everyMs))
+	for local := first; clock.At(local) < span.End; local += calendar.Local(everyMs) {
 		layout := "15:04"
 		if everyMs > 61*timeline.Day {
 			layout = "Jan 2006"
@@ -139,13 +148,8 @@ func (p *Path) add(command byte, x, y Percent) {
 // Box adds a closed rectangle.
 func (p *Path) Box(across Band, top, bottom Percent) {
 	p.Move(across.X, top)
-	fmt.Fprintf(
-		&p.text,
-		"H%.1fV%.0fH%.1fZ",
-		float64(across.X+across.Width)*Width/100,
-		float64(bottom)*Height/100,
-		float64(across.X)*Width/100,
-	)
+	fmt.Fprintf(&p.text, "H%.1fV%.0fH%.1fZ",
+		float64(across.X+across.Width)*Width/100, float64(bottom)*Height/100, float64(across.X)*Width/100)
 }
 
 func (p *Path) String() string { return p.text.String() }

@@ -52,13 +52,9 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 		if c.Over() {
 			over = append(
 				over,
-				fmt.Sprintf(
-					"%d: %s+%s of %s",
-					(c.StepMs-march)/timeline.Minute,
-					exact.Shown(c.Parts[0]),
-					exact.Shown(c.Parts[1]),
-					exact.Shown(c.Limit),
-				),
+				fmt.Sprintf("%d: %s+%s of %s",
+					(c.StepMs-march)/timeline.Minute, exact.Shown(c.Parts[0]), exact.Shown(c.Parts[1]),
+					exact.Shown(c.Limit)),
 			)
 		}
 	}
@@ -71,12 +67,8 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 		t.Errorf("%d columns, of which these are over: %q", len(columns), over)
 	}
 	panes := chart.Panes(
-		window.Cut(
-			margin.NewTerms(&catalog.Catalog{StepMs: timeline.Minute}, "none"),
-			g.Resource,
-			minutes(1000, 1001),
-			g.Usage,
-		),
+		window.Cut(margin.NewTerms(&catalog.Catalog{StepMs: timeline.Minute}, "none"), g.Resource, minutes(1000, 1001),
+			g.Usage),
 		span,
 	)
 	if len(panes) != 1 || !panes[0].Over || !panes[0].Joined {
@@ -87,16 +79,10 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 func TestGapsAreNotDrawnOver(t *testing.T) {
 	span := minutes(0, 100)
 	usage := level(10, 40, 5).Plus(level(60, 100, 5))
-	if gaps, want := chart.Gaps(
-		usage,
-		span,
-	), []chart.Band{
+	if gaps, want := chart.Gaps(usage, span), []chart.Band{
 		{X: 0, Width: 10},
 		{X: 40, Width: 20},
-	}; !slices.Equal(
-		gaps,
-		want,
-	) {
+	}; !slices.Equal(gaps, want) {
 		t.Errorf("gaps are %v", gaps)
 	}
 	for _, c := range chart.Thin(gauge(t, span, usage), nil, span, 10) {
@@ -132,10 +118,12 @@ func TestTicks(t *testing.T) {
 	}
 	spring := time.Date(2026, 3, 28, 22, 0, 0, 0, time.UTC).UnixMilli()
 	for want, ticks := range map[string][]chart.Tick{
-		"[23:00 29 Mar 01:00 03:00 04:00]": chart.TimeTicks(berlin, timeline.Span{Start: spring, End: spring + 5*timeline.Hour}),
-		"[0 0.1 0.2 0.3 0.4]":              chart.NewScale(0, 0.3).Ticks,
-		"[-20 0 20 40 60 80]":              chart.NewScale(-5, 70).Ticks,
-		"[0 0.2 0.4 0.6 0.8 1]":            chart.NewScale(0, 0).Ticks,
+		"[23:00 29 Mar 01:00 03:00 04:00]": chart.TimeTicks(berlin, timeline.Span{
+			Start: spring, End: spring + 5*timeline.Hour,
+		}),
+		"[0 0.1 0.2 0.3 0.4]":   chart.NewScale(0, 0.3).Ticks,
+		"[-20 0 20 40 60 80]":   chart.NewScale(-5, 70).Ticks,
+		"[0 0.2 0.4 0.6 0.8 1]": chart.NewScale(0, 0).Ticks,
 	} {
 		if got := fmt.Sprint(labels(ticks)); got != want {
 			t.Errorf("ticks are %s, want %s", got, want)

@@ -15,12 +15,13 @@ import (
 // Layer is one band of a stack.
 type Layer struct {
 	Name string
-	// Others is how many groups it joins, or 0 if it is the one named.
+	// Others is the number of small groups that are merged into this layer, or 0 for a single named group.
 	Others int
 	Steps  timeline.Steps
 }
 
-// Layers returns at most most layers, by name, with the smallest groups joined in the last.
+// Layers returns one layer for each group, sorted by name. If that would be more than
+// most, the smallest groups are merged into a final layer.
 func Layers(groups []timeline.Group, span timeline.Span, stepMs int64, most int) []Layer {
 	type sized struct {
 		Layer
@@ -34,7 +35,7 @@ func Layers(groups []timeline.Group, span timeline.Span, stepMs int64, most int)
 	if len(all) > most {
 		slices.SortStableFunc(all, func(a, b sized) int { return b.size.Cmp(a.size) })
 		for _, small := range all[most-1:] {
-			rest.Others = rest.Others + 1
+			rest.Others++
 			rest.Steps = rest.Steps.Plus(small.Steps)
 		}
 		all = all[:most-1]
@@ -50,8 +51,8 @@ func Layers(groups []timeline.Group, span timeline.Span, stepMs int64, most int)
 	return layers
 }
 
-// Column stands for some steps by the one with the highest margin. A mean
-// would flatten a burst, and the highest usage would miss one under a lower limit.
+// Column represents several steps by the one with the highest margin. Their mean would hide a burst,
+// and the step with the highest usage would miss a burst that happens while the limit is lower.
 type Column struct {
 	timeline.Span
 	// StepMs is the start of the step shown.
@@ -66,14 +67,14 @@ type Column struct {
 // Over reports whether any of the column's steps is over the limit.
 func (c Column) Over() bool { return c.Total.Cmp(c.Limit) > 0 }
 
-// Thin cuts a span of whole steps into about most columns.
+// Thin downsamples a span of whole steps to about most columns.
 func Thin(gauge margin.Gauge, layers []Layer, span timeline.Span, most int64) (columns []Column) {
 	widthMs := timeline.Ceil((span.Length()+most-1)/most, gauge.StepMs)
 	unit := exact.Pow10(exact.QuantityPlaces)
 	if gauge.Resource.Kind == catalog.Level {
 		unit = new(big.Int).Mul(unit, big.NewInt(gauge.StepMs))
 	}
-	// Columns keep to fixed bounds, so that they don't shimmer as a live span slides.
+	// Columns are aligned to fixed times, so that they don't flicker as a live chart scrolls.
 	for startMs := timeline.Floor(span.Start, widthMs); startMs < span.End; startMs += widthMs {
 		c := Column{
 			Span:  span.Clip(timeline.Span{Start: startMs, End: startMs + widthMs}),
@@ -95,10 +96,8 @@ func Thin(gauge margin.Gauge, layers []Layer, span timeline.Span, most int64) (c
 			c.Limit = worst.Stretch.Num.Over(new(big.Int).Mul(unit, big.NewInt(worst.Stretch.Den)))
 		}
 		for _, layer := range layers {
-			c.Parts = append(
-				c.Parts,
-				layer.Steps.Sum(timeline.Span{Start: c.StepMs, End: c.StepMs + gauge.StepMs}, gauge.StepMs).Over(unit),
-			)
+			c.Parts = append(c.Parts,
+				layer.Steps.Sum(timeline.Span{Start: c.StepMs, End: c.StepMs + gauge.StepMs}, gauge.StepMs).Over(unit))
 		}
 		columns = append(columns, c)
 	}
@@ -125,13 +124,14 @@ func Gaps(usage timeline.Steps, span timeline.Span) (gaps []Band) {
 	return gaps
 }
 
-// Pane is an adaptive window, or a run of those that are too narrow to tell apart.
+// Pane is the band drawn for an adaptive window, or for a run of windows that are too narrow to tell apart.
 type Pane struct {
 	Band
 	Over, Joined bool
 }
 
-// Panes lays out windows. A run never mixes the two sides of the limit with a wide window, so no burst is lost in one.
+// Panes lays out windows. Narrow windows are merged, and a merged pane is Over if any of
+// them is, so no burst is hidden.
 func Panes(windows []window.Window, span timeline.Span) (panes []Pane) {
 	const narrow = 0.25
 	for _, w := range windows {
@@ -140,11 +140,9 @@ func Panes(windows []window.Window, span timeline.Span) (panes []Pane) {
 		}
 		pane := Pane{Band: NewBand(span, w.Span), Over: w.Over}
 		pane.Joined = pane.Width < narrow
-		if n := len(
-			panes,
-		) - 1; n >= 0 && pane.Joined && panes[n].Joined &&
-			(panes[n].Over == pane.Over || panes[n].Width < narrow) {
-			panes[n].Width = panes[n].Width + pane.Width
+		n := len(panes) - 1
+		if n >= 0 && pane.Joined && panes[n].Joined && (panes[n].Over == pane.Over || panes[n].Width < narrow) {
+			panes[n].Width += pane.Width
 			panes[n].Over = panes[n].Over || pane.Over
 			continue
 		}
@@ -153,7 +151,7 @@ func Panes(windows []window.Window, span timeline.Span) (panes []Pane) {
 	return panes
 }
 
-// Stack is columns, drawn.
+// Stack is a stacked chart, as SVG paths.
 type Stack struct {
 	Scale
 	// Layers has a path for each.
@@ -161,14 +159,14 @@ type Stack struct {
 	Limit, Overage string
 }
 
-// NewStack draws columns, and if limited, the limit and what is over it.
+// NewStack draws columns. If limited is set, it also draws the limit and the overage.
 func NewStack(columns []Column, span timeline.Span, limited bool) Stack {
 	var lowest, highest float64
 	for _, c := range columns {
 		var below, above float64
 		for _, part := range c.Parts {
-			below = below + min(Float(part), 0)
-			above = above + max(Float(part), 0)
+			below += min(Float(part), 0)
+			above += max(Float(part), 0)
 		}
 		lowest = min(lowest, below)
 		highest = max(highest, above, Float(c.Limit))
