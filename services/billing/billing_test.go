@@ -38,7 +38,7 @@ func TestCyclesCloseAfterGraceAndHistoryWaits(t *testing.T) {
 	})
 
 	w.SetClock(at("2025-03-01T00:30"))
-	if closing := must(w.desk().Close(t.Context(), "acme", invoicing.CloseOptions{})); len(closing.Issued) > 0 {
+	if closing := must(w.session().Close(t.Context(), "acme", invoicing.CloseOptions{})); len(closing.Issued) > 0 {
 		t.Fatalf("closed inside the grace period: %+v", closing.Issued)
 	}
 	w.call("acme", "2025-02-28T23:59", "7")
@@ -82,7 +82,7 @@ func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 
 	for reference, want := range map[string]string{"1": "100", "2": "10", "3": "100 40"} {
 		var got []string
-		for _, record := range must(w.desk().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: reference, Line: "calls", Limit: 10})).Records {
+		for _, record := range must(w.session().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: reference, Line: "calls", Limit: 10})).Records {
 			got = append(got, record.Quantity)
 		}
 		if strings.Join(got, " ") != want {
@@ -120,7 +120,7 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 	must(w.Invoicing.Void(t.Context(), "acme", 2, "wrong price", "test"))
 	w.close(invoicing.CloseOptions{})
 	w.ApplyCatalog(contract("2", account))
-	must(w.desk().Reissue(t.Context(), "acme", 2, "test"))
+	must(w.session().Reissue(t.Context(), "acme", 2, "test"))
 	must(w.Invoicing.MarkPaid(t.Context(), "acme", 4, "", "test"))
 	must(w.Invoicing.Void(t.Context(), "acme", 1, "a free month", "test"))
 	w.close(invoicing.CloseOptions{Adjust: true})
@@ -134,7 +134,7 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 	if got := fmt.Sprint(must(ledger.Revenues(t.Context(), w.Bus))); got != "[{USD 1 33.00 0.00 24.00}]" {
 		t.Errorf("the revenue is %s", got)
 	}
-	_, again := w.desk().Reissue(t.Context(), "acme", 2, "test")
+	_, again := w.session().Reissue(t.Context(), "acme", 2, "test")
 	_, twice := w.Invoicing.Void(t.Context(), "acme", 2, "again", "test")
 	_, note := w.Invoicing.Void(t.Context(), "acme", 3, "a credit note", "test")
 	_, paid := w.Invoicing.MarkPaid(t.Context(), "acme", 1, "", "test")
@@ -242,7 +242,7 @@ func TestALeaseRecordedLateAdjustsItsCycle(t *testing.T) {
 		"cycle issued 02-01..03-01 fee=31.00 over#1=-7.00",
 	)
 	if e := must(
-		w.desk().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: "1", Line: "over"}),
+		w.session().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: "1", Line: "over"}),
 	); e.Periods[0].Limit != "15" {
 		t.Errorf("the invoice is not explained with the lease that it was rated under: %+v", e.Periods)
 	}
@@ -290,7 +290,7 @@ func TestAnInvoiceTooLargeForAMessageIsRefusedWhole(t *testing.T) {
 		}
 	}
 	w.Send(records...)
-	closed := must(w.desk().CloseAll(t.Context(), "", invoicing.CloseOptions{By: "test"}))
+	closed := must(w.session().CloseAll(t.Context(), "", invoicing.CloseOptions{By: "test"}))
 	if len(closed.Invoices) > 0 || len(closed.Failures) != 1 ||
 		!strings.Contains(closed.Failures[0].Error, "4501 lines") {
 		t.Fatalf("%d invoices, and the failures %v", len(closed.Invoices), closed.Failures)

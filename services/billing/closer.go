@@ -42,7 +42,7 @@ type closer struct {
 	// These are the last sequences read of each kind of news.
 	knownSeen, postingsSeen, eventsSeen uint64
 	started                             bool
-	// scanned holds each partition's progress at the last look at the sums.
+	// scanned holds each partition's checkpoint at the last look at the sums.
 	scanned  map[int]uint64
 	nextScan time.Time
 }
@@ -244,11 +244,11 @@ func (c *closer) scan(ctx context.Context) error {
 		if !c.share.Owns(partition) {
 			continue
 		}
-		progress, err := query.ReadCheckpoint(ctx, c.Bus, partition)
+		checkpoint, err := query.ReadCheckpoint(ctx, c.Bus, partition)
 		if err != nil {
 			return err
 		}
-		reached[partition] = progress.Data.Sequence
+		reached[partition] = checkpoint.Data.Sequence
 		if reached[partition] > c.scanned[partition] {
 			after = min(after, c.scanned[partition])
 		}

@@ -70,7 +70,7 @@ func (w *world) call(account, when, quantity string) (id string) {
 	return id
 }
 
-func (w *world) desk() *invoicing.Session { return w.Invoicing.NewSession(w.t.Context()) }
+func (w *world) session() *invoicing.Session { return w.Invoicing.NewSession(w.t.Context()) }
 
 func (w *world) book(account string) *ledger.Book {
 	return must(ledger.Load(w.t.Context(), w.Bus, account))
@@ -79,7 +79,7 @@ func (w *world) book(account string) *ledger.Book {
 func (w *world) close(order invoicing.CloseOptions) {
 	w.t.Helper()
 	order.By = "test"
-	if closed := must(w.desk().CloseAll(w.t.Context(), "", order)); len(closed.Failures) > 0 {
+	if closed := must(w.session().CloseAll(w.t.Context(), "", order)); len(closed.Failures) > 0 {
 		w.t.Fatal(closed.Failures)
 	}
 }
@@ -118,7 +118,7 @@ func (w *world) expect(account string, want ...string) {
 
 func (w *world) expectAudit(want ...invoicing.Verdict) {
 	w.t.Helper()
-	audit := must(w.desk().Audit(w.t.Context(), ""))
+	audit := must(w.session().Audit(w.t.Context(), ""))
 	var got []invoicing.Verdict
 	for _, finding := range audit.Findings {
 		got = append(got, finding.Verdict)

@@ -51,7 +51,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 						order.By = "test"
 						order.Adjust = true
 					}
-					group.Go(func() error { _, err := w.desk().Close(t.Context(), account, order); return err })
+					group.Go(func() error { _, err := w.session().Close(t.Context(), account, order); return err })
 				}
 				if err := group.Wait(); err != nil {
 					t.Fatal(err)
@@ -72,7 +72,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 				}
 			}
 			// What billing has coming, by its own search for stale cycles, must be all that the records say is owed.
-			if audit := must(w.desk().Audit(t.Context(), "")); audit.Differences > 0 {
+			if audit := must(w.session().Audit(t.Context(), "")); audit.Differences > 0 {
 				t.Fatalf("%+v", audit.Findings)
 			}
 			race(true)
@@ -141,7 +141,7 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 // checkExplanations takes the lines of the last documents, which carry adjustments.
 func checkExplanations(w *world, account string) {
 	invoices := w.book(account).Invoices
-	session := w.desk()
+	session := w.session()
 	for _, invoice := range invoices[max(0, len(invoices)-2):] {
 		for i, line := range invoice.Lines[:min(len(invoice.Lines), 4)] {
 			e := must(

@@ -19,7 +19,7 @@ import (
 	"github.com/headroom-metering/headroom/services/billing"
 )
 
-func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
+func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 	const retentionMs = 40 * timeline.Day
 	catalog := strings.NewReplacer("resources: {", "resources: {sent: {kind: counter, unit: GB}, ", "charges:", "charges:\n      - {name: sent, resource: sent, price: 1}").
 		Replace(contract("1", "acme: {plan: p, start: 2026-01-01}"))
@@ -57,7 +57,7 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	prune(0, "awaits an adjustment")
 	if err := w.Submitter.NewSubmission().
 		Add(t.Context(), &usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: "x"}); err == nil {
-		t.Error("a record was accepted for sealed time")
+		t.Error("a record was accepted for time past retention")
 	}
 	w.close(invoicing.CloseOptions{})
 	w.Start(func(ctx context.Context, b *deployment.Deployment) error { return billing.Retain(ctx, b, retentionMs) })
@@ -70,7 +70,7 @@ func TestRetentionDropsOnlyWhatIsSettled(t *testing.T) {
 	})
 	prune(0, "")
 
-	// Later usage still builds on what was kept, and a new shape of sums refunds nothing.
+	// Later usage still builds on what was kept, and a new resolution refunds nothing.
 	reading("2026-02-10", "117")
 	w.ApplyCatalog("resolution: 5m" + catalog)
 	w.close(invoicing.CloseOptions{Adjust: true})

@@ -189,7 +189,7 @@ func storedWindows(t *testing.T, d *deploymenttest.Fixture, key store.Key, span 
 	return shown
 }
 
-func TestCatalogChangeMendsSumsAndWindows(t *testing.T) {
+func TestCatalogChangeRecomputesSumsAndWindows(t *testing.T) {
 	d := deploymenttest.New(t, plainCatalog)
 	stop := d.Start(meter.Run)
 	d.Send(record("vcpu", "2024-03-01T00:00", "12"))

@@ -18,7 +18,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		Name: "headroom_meter_records_total", Help: "Records that this meter has read, by outcome.",
 	}, []string{"outcome"})
 	stages := factory.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "headroom_meter_stage_seconds", Help: "Time taken to insert a batch, or to fold what is stale.",
+		Name: "headroom_meter_stage_seconds", Help: "Time taken to insert a batch, or to aggregate what is stale.",
 	}, []string{"stage"})
 	return &metrics{
 		stored: records.WithLabelValues(

@@ -58,7 +58,7 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 			); s.Received != uint64(len(delivered)) ||
 				s.Counted+s.Unbilled != uint64(len(scenario.Terms.Counted(delivered))) {
 				t.Errorf(
-					"%d delivered and %d standing, but the status is %+v",
+					"%d delivered and %d in effect, but the status is %+v",
 					len(delivered),
 					len(scenario.Terms.Counted(delivered)),
 					s,

@@ -14,7 +14,7 @@ import (
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
-func TestTheDocumentedSQLReadsMendedWindows(t *testing.T) {
+func TestTheDocumentedSQLReadsRecomputedWindows(t *testing.T) {
 	d := deploymenttest.New(t, `
 resources: {vcpu: {kind: level}}
 plans: {p: {currency: USD, limits: {vcpu: {total: 10}}}}

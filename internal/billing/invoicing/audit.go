@@ -43,7 +43,7 @@ type Audit struct {
 	Findings    []Finding `json:"findings"`
 }
 
-// Audit checks the standing invoices of one account, or with no name, of all. It changes nothing.
+// Audit checks the invoices in effect of one account, or with no name, of all. It changes nothing.
 func (s *Session) Audit(ctx context.Context, account string) (Audit, error) {
 	all := Audit{Findings: []Finding{}}
 	names, err := s.Accounts(ctx, account)

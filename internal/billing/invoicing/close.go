@@ -268,7 +268,7 @@ func (s *Session) Reissue(
 				voided.Name(),
 			)
 		case voided.Status != ledger.Void:
-			return errs.Conflict("%s stands: void it first", voided.Name())
+			return errs.Conflict("%s is not void: void it first", voided.Name())
 		case state.book.Replaced(number) && len(issued) == 0:
 			return errs.Conflict("%s has been reissued already", voided.Name())
 		}

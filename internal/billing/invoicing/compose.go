@@ -14,7 +14,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// pending is what waits for an invoice to carry it.
+// pending is the adjustments and postings that wait for an invoice to carry it.
 type pending struct {
 	adjustments []adjustment
 	postings    []ledger.Posting
@@ -188,7 +188,7 @@ func (state *accountState) finish(p *prepared, currency catalog.Currency, accrue
 	return nil
 }
 
-// issue numbers a paper and appends it to the ledger.
+// issue numbers a prepared invoice and appends it to the ledger.
 func (state *accountState) issue(ctx context.Context, p *prepared, by string) error {
 	if p.own != nil {
 		if err := state.saveBasis(ctx, p.own.basis); err != nil {

@@ -240,7 +240,7 @@ func (state *accountState) listRecords(
 		filter.Where = append(filter.Where, store.Match(match))
 	}
 	if resource.Kind == catalog.Work {
-		// A unit of work has no record of its own: the one that closed it stands for it.
+		// A unit of work has no record of its own: the one that closed it is listed in its place.
 		filter.Resource = ""
 		filter.Where = append(filter.Where, store.Match{Field: "work_closed", Value: "true"})
 	}

@@ -29,7 +29,7 @@ const (
 )
 
 // ErrMeterBehind reports that the meters have not caught up, which is no fault of an account.
-var ErrMeterBehind = errors.New("the usage is not settled")
+var ErrMeterBehind = errors.New("the meters have not caught up")
 
 // Service works on the invoices of a deployment.
 type Service struct {
@@ -49,14 +49,14 @@ type Session struct {
 	views   []func() (query.View, error)
 }
 
-// NewSession returns a desk that can be used until ctx ends.
+// NewSession returns a session that can be used until ctx ends.
 func (svc *Service) NewSession(ctx context.Context) *Session {
 	s := &Session{service: svc, now: svc.Now().UTC().Truncate(time.Millisecond)}
-	// Strays come first, since a meter passes their records on to the other partitions.
-	strays := sync.OnceValues(func() (query.View, error) { return s.waitForMeter(ctx, svc.Bus.OverflowPartition()) })
+	// The overflow partition comes first, since a meter passes its records on to the others.
+	overflow := sync.OnceValues(func() (query.View, error) { return s.waitForMeter(ctx, svc.Bus.OverflowPartition()) })
 	for partition := range svc.Bus.Partitions {
 		s.views = append(s.views, sync.OnceValues(func() (query.View, error) {
-			if view, err := strays(); err != nil {
+			if view, err := overflow(); err != nil {
 				return view, err
 			}
 			return s.waitForMeter(ctx, partition)
@@ -106,7 +106,7 @@ func (s *Session) exists(ctx context.Context, name string) error {
 	)
 }
 
-// accountState is one account on a desk.
+// accountState is all that a session has read about one account.
 type accountState struct {
 	*Session
 	book     *ledger.Book
@@ -203,7 +203,7 @@ func eachAccount[T any](
 	return results, group.Wait()
 }
 
-// splitAccountError sorts an error into an account's own, which is reported beside the other accounts' results, and one that stops
+// splitAccountError tells two kinds of error apart: an account's own, which is reported beside the other accounts' results, and one that stops
 // all.
 func splitAccountError(ctx context.Context, err error) (own string, shared error) {
 	if err == nil || ctx.Err() != nil || errors.Is(err, ErrMeterBehind) {

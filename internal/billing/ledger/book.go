@@ -93,7 +93,7 @@ func (b *Book) checkIssue(invoice *Invoice) error {
 	}
 	for _, adjustment := range invoice.Adjustments {
 		if target := b.Invoice(adjustment.Invoice); target == nil || target.Status == Void {
-			return fmt.Errorf("%s adjusts invoice %d, which does not stand", invoice.Name(), adjustment.Invoice)
+			return fmt.Errorf("%s adjusts invoice %d, which is void or missing", invoice.Name(), adjustment.Invoice)
 		}
 	}
 	return b.checkDocument(invoice)
@@ -115,7 +115,7 @@ func (b *Book) checkDocument(invoice *Invoice) error {
 	return nil
 }
 
-// Apply folds in the next event.
+// Apply changes the book by the next event.
 func (b *Book) Apply(event Event) error {
 	if err := b.Check(event); err != nil {
 		return err
@@ -203,7 +203,7 @@ func (b *Book) LastRating(invoice *Invoice) Rating {
 	return b.lastRating(invoice, func(*Invoice) bool { return true })
 }
 
-// RatingBefore returns the last rating of an invoice's cycle that stood when a number was issued.
+// RatingBefore returns the last rating of an invoice's cycle that was in effect when a number was issued.
 func (b *Book) RatingBefore(invoice *Invoice, number int) Rating {
 	return b.lastRating(invoice, func(carrier *Invoice) bool {
 		return carrier.Number < number &&
@@ -226,7 +226,7 @@ func (b *Book) lastRating(invoice *Invoice, keep func(carrier *Invoice) bool) Ra
 	return last
 }
 
-// BilledPostings returns the ids of the postings that are on an invoice that stands.
+// BilledPostings returns the ids of the postings that are on an invoice that is not void.
 func (b *Book) BilledPostings() map[string]bool {
 	billed := map[string]bool{}
 	for _, invoice := range b.Invoices {

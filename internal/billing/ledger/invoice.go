@@ -1,6 +1,6 @@
 // Package ledger keeps each account's invoices as events on one subject.
 //
-// An account's state is a pure fold of its events, and an event is appended
+// An account's state follows from its events alone, and an event is appended
 // only if the subject is as its writer read it. So numbers have no gaps, and
 // of two writers that race, one wins and the other reads again.
 package ledger

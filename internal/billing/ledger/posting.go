@@ -108,7 +108,7 @@ func (p Posting) Line() Line {
 	}
 }
 
-// Unbilled returns an account's postings that are on no invoice that stands, oldest first.
+// Unbilled returns an account's postings that are on no invoice, or only on a void one, oldest first.
 func Unbilled(ctx context.Context, b *bus.Bus, book *Book) (postings []Posting, err error) {
 	billed := book.BilledPostings()
 	err = bus.Replay(ctx, b, bus.PostingKey.Under(book.Account), 0, func(stored bus.Stored[Posting]) error {

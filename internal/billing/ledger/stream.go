@@ -31,7 +31,7 @@ func Load(ctx context.Context, b *bus.Bus, account string) (*Book, error) {
 // eventRoom is kept free in a message for its headers, and for what a later event says about the same invoice.
 const eventRoom = 16 << 10
 
-// Append publishes an event, whose ID and Account it fills in, and folds it into
+// Append publishes an event, whose ID and Account it fills in, and applies it to
 // book. It fails with bus.ErrConflict if the ledger has moved on since it was read.
 func Append(ctx context.Context, b *bus.Bus, book *Book, event Event) error {
 	digest := sha256.Sum256(

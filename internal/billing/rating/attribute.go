@@ -13,35 +13,35 @@ import (
 // sharePlaces cuts each period's shares, whose denominators would otherwise multiply without bound.
 const sharePlaces = 24
 
-// attribution divides a meter's costs among clouds or users.
+// attribution divides a scoped charge's costs among clouds or users.
 //
 // A period's overage goes to those over their own limit, by how far, and its
 // credit to those under it. Where that singles out no one, it goes by usage.
 type attribution struct {
-	names   []string
-	ledgers []*ledger
-	// byMargin is set where the meter is judged against the plan's total, which their limits are parts of.
+	names  []string
+	gauges []*marginGauge
+	// byMargin is set where the charge is measured against the plan's total, which their limits are parts of.
 	byMargin bool
 }
 
-func (m *meter) attribution(by catalog.Split) (*attribution, error) {
-	c := m.charge
-	groups, field, err := m.part.split(c, string(by))
+func (sc *scopedCharge) attribution(by catalog.Split) (*attribution, error) {
+	c := sc.charge
+	groups, field, err := sc.part.split(c, string(by))
 	if err != nil {
 		return nil, err
 	}
 	a := &attribution{byMargin: c.Bill == catalog.Overage && c.Limit == nil && c.By == catalog.Total}
 	usage := map[string]timeline.Steps{}
 	if a.byMargin {
-		for _, name := range m.part.phase.Limit(c.Resource.Name).Names(by) {
+		for _, name := range sc.part.phase.Limit(c.Resource.Name).Names(by) {
 			usage[name] = nil
 		}
 	}
 	if c.By == by {
-		usage[m.scope] = nil
+		usage[sc.scope] = nil
 	}
 	for _, group := range groups {
-		if slices.Equal(group.Values[:len(m.values)], m.values) {
+		if slices.Equal(group.Values[:len(sc.values)], sc.values) {
 			usage[group.Values[field]] = group.Steps
 		}
 	}
@@ -50,11 +50,11 @@ func (m *meter) attribution(by catalog.Split) (*attribution, error) {
 	}
 	a.names = slices.Sorted(maps.Keys(usage))
 	for _, name := range a.names {
-		l, err := m.part.planLedger(c.Resource, catalog.Scope{By: by, Name: name}, usage[name])
+		g, err := sc.part.planGauge(c.Resource, catalog.Scope{By: by, Name: name}, usage[name])
 		if err != nil {
 			return nil, err
 		}
-		a.ledgers = append(a.ledgers, l)
+		a.gauges = append(a.gauges, g)
 	}
 	return a, nil
 }
@@ -80,22 +80,22 @@ func (a *attribution) divide(s slot, whole priced, kind Kind) []priced {
 
 // weights tries margins, then usage, then equal parts, until they don't sum to 0.
 func (a *attribution) weights(s slot, kind Kind) ([]*big.Rat, *big.Rat) {
-	byMargin := func(l *ledger) *big.Rat {
-		margin := l.margin(s.kept)
+	byMargin := func(g *marginGauge) *big.Rat {
+		margin := g.margin(s.kept)
 		if kind == CreditLine {
 			margin = margin.Neg()
 		}
 		if !a.byMargin || margin.Sign() <= 0 {
 			return new(big.Rat)
 		}
-		return margin.Over(l.scale)
+		return margin.Over(g.scale)
 	}
-	byUsage := func(l *ledger) *big.Rat { return new(big.Rat).SetInt(l.usage(s.kept).Big()) }
-	weights := make([]*big.Rat, len(a.ledgers))
+	byUsage := func(g *marginGauge) *big.Rat { return new(big.Rat).SetInt(g.usage(s.kept).Big()) }
+	weights := make([]*big.Rat, len(a.gauges))
 	sum := new(big.Rat)
-	for _, weigh := range []func(*ledger) *big.Rat{byMargin, byUsage, func(*ledger) *big.Rat { return one() }} {
-		for i, l := range a.ledgers {
-			weights[i] = weigh(l)
+	for _, weigh := range []func(*marginGauge) *big.Rat{byMargin, byUsage, func(*marginGauge) *big.Rat { return one() }} {
+		for i, g := range a.gauges {
+			weights[i] = weigh(g)
 			sum.Add(sum, weights[i])
 		}
 		if sum.Sign() != 0 {

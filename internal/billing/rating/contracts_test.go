@@ -44,7 +44,7 @@ func TestExampleContracts(t *testing.T) {
 		t.Run(folder.Name(), func(t *testing.T) {
 			path := func(name string) string { return filepath.Join(root, folder.Name(), name) }
 			c := parse(t, must(os.ReadFile(path("catalog.yaml"))))
-			uses := meter(c, readUsage(c, path("usage.csv")))
+			uses := meterNaively(c, readUsage(c, path("usage.csv")))
 			var expected struct {
 				Invoices []rating.Invoice `json:"invoices"`
 			}
@@ -65,13 +65,13 @@ func TestExampleContracts(t *testing.T) {
 						rating.Options{},
 					),
 				)
-				for i, l := range got.Lines {
+				for i, g := range got.Lines {
 					got.Lines[i] = rating.Line{
-						Name:     l.Name,
-						Kind:     l.Kind,
-						Scope:    l.Scope,
-						Quantity: l.Quantity,
-						Amount:   l.Amount,
+						Name:     g.Name,
+						Kind:     g.Kind,
+						Scope:    g.Scope,
+						Quantity: g.Quantity,
+						Amount:   g.Amount,
 					}
 				}
 				if !reflect.DeepEqual(got, want) {

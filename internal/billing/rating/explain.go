@@ -95,8 +95,8 @@ func Explain(
 	}
 	if from.rule != nil {
 		from.rule.explain(&e)
-	} else if from.meter != nil {
-		err = from.meter.explain(&e)
+	} else if from.charge != nil {
+		err = from.charge.explain(&e)
 	}
 	return e, err
 }
@@ -108,14 +108,14 @@ type entry struct {
 	rules []string
 }
 
-// entries returns the periods behind the meter's billed line, or its credit.
-func (m *meter) entries(kind Kind) []entry {
+// entries returns the periods behind the charge's billed line, or its credit.
+func (sc *scopedCharge) entries(kind Kind) []entry {
 	var entries []entry
-	for s := range m.slots() {
-		if m.linear() && !m.adds(kind, m.net(s).Sign()) {
+	for s := range sc.slots() {
+		if sc.linear() && !sc.adds(kind, sc.net(s).Sign()) {
 			continue
 		}
-		figure, credited := m.settle(s)
+		figure, credited := sc.pricePeriod(s)
 		if kind == CreditLine {
 			figure = credited
 		}
@@ -126,30 +126,30 @@ func (m *meter) entries(kind Kind) []entry {
 	return entries
 }
 
-func (m *meter) adds(kind Kind, sign int) bool {
-	return sign != 0 && (m.charge.Bill == catalog.Usage || (sign < 0) == (kind == CreditLine))
+func (sc *scopedCharge) adds(kind Kind, sign int) bool {
+	return sign != 0 && (sc.charge.Bill == catalog.Usage || (sign < 0) == (kind == CreditLine))
 }
 
-func (m *meter) explain(e *Explanation) (err error) {
-	c := m.charge
-	entries := m.entries(e.Line.Kind)
+func (sc *scopedCharge) explain(e *Explanation) (err error) {
+	c := sc.charge
+	entries := sc.entries(e.Line.Kind)
 	e.Note = fmt.Sprintf("The %s of %s, priced by period: %s.", e.Line.Kind, c.Resource.Name, c.Period)
-	e.Records = &timeline.Query{Resource: c.Resource.Name, Span: m.kept.hull(), Where: slices.Clone(c.Where)}
+	e.Records = &timeline.Query{Resource: c.Resource.Name, Span: sc.kept.hull(), Where: slices.Clone(c.Where)}
 	for i, field := range scopeFields(c) {
-		e.Records.Where = append(e.Records.Where, timeline.Match{Field: field, Value: m.values[i]})
+		e.Records.Where = append(e.Records.Where, timeline.Match{Field: field, Value: sc.values[i]})
 	}
-	e.Clouds, err = m.portions(entries, catalog.ByCloud, e.Line.Kind)
+	e.Clouds, err = sc.portions(entries, catalog.ByCloud, e.Line.Kind)
 	if err != nil {
 		return err
 	}
-	e.Users, err = m.portions(entries, catalog.ByUser, e.Line.Kind)
+	e.Users, err = sc.portions(entries, catalog.ByUser, e.Line.Kind)
 	if err != nil {
 		return err
 	}
-	amounts := allocator{places: m.part.terms.Account.Currency.Places}
-	for _, entry := range m.join(entries) {
+	amounts := allocator{places: sc.part.terms.Account.Currency.Places}
+	for _, entry := range sc.join(entries) {
 		period := explained(entry, &amounts)
-		balance := m.balance(entry.slot)
+		balance := sc.balance(entry.slot)
 		period.Usage = exact.Shown(balance.Usage)
 		period.Limit = exact.Shown(balance.Allowance)
 		period.Margin = exact.Shown(balance.Margin)
@@ -159,12 +159,12 @@ func (m *meter) explain(e *Explanation) (err error) {
 }
 
 // join notes each entry's rules, and merges touching single steps that have the same.
-func (m *meter) join(entries []entry) []entry {
+func (sc *scopedCharge) join(entries []entry) []entry {
 	var joined []entry
-	stepwise := m.charge.Period.IsStep(m.ledger.StepMs) && m.charge.Measure == catalog.Sum
+	stepwise := sc.charge.Period.IsStep(sc.gauge.StepMs) && sc.charge.Measure == catalog.Sum
 	for _, next := range entries {
-		for _, r := range m.part.rulings {
-			if next.cost.Sign() > 0 && slices.Contains(r.rule.Of, m.charge.Name) && r.steps.contains(next.firstMs()) {
+		for _, r := range sc.part.rules {
+			if next.cost.Sign() > 0 && slices.Contains(r.rule.Of, sc.charge.Name) && r.steps.contains(next.firstMs()) {
 				next.rules = append(next.rules, r.rule.Name)
 			}
 		}
@@ -182,13 +182,13 @@ func (m *meter) join(entries []entry) []entry {
 	return joined
 }
 
-func (m *meter) balance(s slot) margin.Balance {
-	b := m.ledger.Balance(s.kept...)
-	included := m.included
-	if m.charge.Measure == catalog.Unique {
-		b.Usage.SetInt64(m.unique(s))
-	} else if m.charge.Period.IsStep(m.ledger.StepMs) {
-		included = included.Mul(s.Length() / m.ledger.StepMs)
+func (sc *scopedCharge) balance(s slot) margin.Balance {
+	b := sc.gauge.Balance(s.kept...)
+	included := sc.included
+	if sc.charge.Measure == catalog.Unique {
+		b.Usage.SetInt64(sc.unique(s))
+	} else if sc.charge.Period.IsStep(sc.gauge.StepMs) {
+		included = included.Mul(s.Length() / sc.gauge.StepMs)
 	}
 	b.Allowance.Add(b.Allowance, included.Over(quantityScale))
 	b.Margin.Sub(b.Usage, b.Allowance)
@@ -211,8 +211,8 @@ func ratio(a, b *big.Rat) *big.Rat {
 	return new(big.Rat).Quo(a, b)
 }
 
-func (m *meter) portions(entries []entry, by catalog.Split, kind Kind) ([]Portion, error) {
-	a, err := m.attribution(by)
+func (sc *scopedCharge) portions(entries []entry, by catalog.Split, kind Kind) ([]Portion, error) {
+	a, err := sc.attribution(by)
 	if err != nil {
 		return nil, err
 	}
@@ -229,14 +229,14 @@ func (m *meter) portions(entries []entry, by catalog.Split, kind Kind) ([]Portio
 		total.add(entry.priced)
 		kept = append(kept, entry.kept...)
 	}
-	amounts := allocator{places: m.part.terms.Account.Currency.Places}
+	amounts := allocator{places: sc.part.terms.Account.Currency.Places}
 	quantities := allocator{places: exact.ShownPlaces}
 	shares := allocator{places: 4}
 	portions := make([]Portion, len(sums))
 	for i, sum := range sums {
 		portions[i] = Portion{
 			Name:     a.names[i],
-			Usage:    exact.Shown(a.ledgers[i].usage(kept).Over(m.charge.Resource.Scale())),
+			Usage:    exact.Shown(a.gauges[i].usage(kept).Over(sc.charge.Resource.Scale())),
 			Quantity: exact.Shown(quantities.next(sum.quantity)),
 			Amount:   amounts.money(sum.cost),
 			Share:    exact.Shown(shares.next(times(ratio(sum.cost, total.cost), big.NewRat(100, 1)))),
@@ -245,7 +245,7 @@ func (m *meter) portions(entries []entry, by catalog.Split, kind Kind) ([]Portio
 	return portions, nil
 }
 
-func (r *ruling) explain(e *Explanation) {
+func (r *appliedRule) explain(e *Explanation) {
 	rule := r.rule
 	e.Note = fmt.Sprintf("In each period (%s) where the rule held: %s%% of %v, plus %s.",
 		rule.Period, exact.Shown(rule.Percent), rule.Of, exact.Shown(rule.Fee))
@@ -253,9 +253,9 @@ func (r *ruling) explain(e *Explanation) {
 	for _, a := range r.applied {
 		period := explained(entry{slot: a.slot, priced: priced{one(), a.cost}}, &amounts)
 		period.Base = exact.Shown(a.base)
-		for _, l := range r.ledgers {
-			margin := l.units(l.margin(a.kept), l.divisor(a.kept.length()))
-			period.Conditions = append(period.Conditions, TestedMargin{l.Resource.Name, exact.Shown(margin)})
+		for _, g := range r.gauges {
+			margin := g.units(g.margin(a.kept), g.divisor(a.kept.length()))
+			period.Conditions = append(period.Conditions, TestedMargin{g.Resource.Name, exact.Shown(margin)})
 		}
 		e.Periods = append(e.Periods, period)
 	}

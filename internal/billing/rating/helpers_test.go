@@ -34,8 +34,8 @@ func parse(tb testing.TB, text []byte) *catalog.Catalog {
 
 func at(text string) int64 { return int64(must(calendar.ParseLocal(text))) }
 
-// meter runs records through the naive meter, under a parsed catalog's resources.
-func meter(c *catalog.Catalog, records []naive.Record) []naive.Use {
+// meterNaively runs records through the naive meter, under a parsed catalog's resources.
+func meterNaively(c *catalog.Catalog, records []naive.Record) []naive.Use {
 	terms := naive.Terms{Resources: map[string]naive.Resource{}}
 	for name, resource := range c.Resources {
 		terms.Resources[name] = naive.Resource{
@@ -52,7 +52,7 @@ func sourceOf(c *catalog.Catalog, account string, uses []naive.Use) timeline.Sou
 	return func(query timeline.Query) ([]timeline.Group, error) {
 		grouped := map[string][]naive.Use{}
 		for _, use := range uses {
-			differs := func(m timeline.Match) bool { return use.Field(m.Field) != m.Value }
+			differs := func(sc timeline.Match) bool { return use.Field(sc.Field) != sc.Value }
 			if use.Account == account && use.Resource == query.Resource && !slices.ContainsFunc(query.Where, differs) {
 				key := ""
 				for _, field := range query.By {
@@ -94,7 +94,7 @@ func newFixture(tb testing.TB, text string, records ...naive.Record) fixture {
 	tb.Helper()
 	c := parse(tb, []byte(text))
 	terms := margin.NewTerms(c, "acme")
-	return fixture{terms, terms.Account.Nth(0), sourceOf(c, "acme", meter(c, records))}
+	return fixture{terms, terms.Account.Nth(0), sourceOf(c, "acme", meterNaively(c, records))}
 }
 
 func level(cloud, quantity, from, until string) naive.Record {

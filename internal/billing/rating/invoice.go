@@ -69,10 +69,10 @@ type Key struct {
 }
 
 // Key returns the line's identity.
-func (l Line) Key() Key {
-	key := Key{Name: l.Name, Kind: l.Kind, Scope: l.Scope}
-	if !l.From.IsZero() {
-		key.FromMs = l.From.UnixMilli()
+func (g Line) Key() Key {
+	key := Key{Name: g.Name, Kind: g.Kind, Scope: g.Scope}
+	if !g.From.IsZero() {
+		key.FromMs = g.From.UnixMilli()
 	}
 	return key
 }

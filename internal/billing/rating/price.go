@@ -9,24 +9,24 @@ import (
 )
 
 // linear reports whether cost is quantity times one price, so that periods can be summed as integers and priced once.
-func (m *meter) linear() bool {
-	return m.charge.Measure == catalog.Sum && m.charge.Price != nil && m.charge.Package == nil
+func (sc *scopedCharge) linear() bool {
+	return sc.charge.Measure == catalog.Sum && sc.charge.Price != nil && sc.charge.Package == nil
 }
 
-// total returns the meter's line and its credit.
-func (m *meter) total() (billed, credited priced) {
+// total returns the charge's line and its credit.
+func (sc *scopedCharge) total() (billed, credited priced) {
 	billed = nothing()
 	credited = nothing()
 	switch {
-	case m.charge.Bill == catalog.Usage && (m.linear() || m.charge.ByImage):
+	case sc.charge.Bill == catalog.Usage && (sc.linear() || sc.charge.ByImage):
 		// Where periods fall makes no difference to these.
-		return m.settle(slot{m.kept.hull(), m.kept})
-	case m.linear():
-		over, under := m.sides()
-		return m.billed(slot{}, over.Over(m.ledger.scale)), m.credited(under.Over(m.ledger.scale))
+		return sc.pricePeriod(slot{sc.kept.hull(), sc.kept})
+	case sc.linear():
+		over, under := sc.sides()
+		return sc.billed(slot{}, over.Over(sc.gauge.scale)), sc.credited(under.Over(sc.gauge.scale))
 	}
-	for s := range m.slots() {
-		cost, credit := m.settle(s)
+	for s := range sc.slots() {
+		cost, credit := sc.pricePeriod(s)
 		billed.add(cost)
 		credited.add(credit)
 	}
@@ -34,42 +34,42 @@ func (m *meter) total() (billed, credited priced) {
 }
 
 // sides sums the periods' positive nets and their negative ones.
-func (m *meter) sides() (over, under exact.Int) {
-	for first, net := range m.nets {
-		if length := first.Length(); length != m.ledger.StepMs {
-			net = net.Mul(length / m.ledger.StepMs)
+func (sc *scopedCharge) sides() (over, under exact.Int) {
+	for first, net := range sc.nets {
+		if length := first.Length(); length != sc.gauge.StepMs {
+			net = net.Mul(length / sc.gauge.StepMs)
 		}
 		if net.Sign() > 0 {
 			over = over.Add(net)
-		} else if m.charge.Credit != nil {
+		} else if sc.charge.Credit != nil {
 			under = under.Add(net)
 		}
 	}
 	return over, under
 }
 
-// settle prices one period.
-func (m *meter) settle(s slot) (billed, credited priced) {
-	quantity := m.measure(s)
-	if m.charge.Bill == catalog.Overage && quantity.Sign() < 0 {
-		return nothing(), m.credited(quantity)
+// pricePeriod prices one period.
+func (sc *scopedCharge) pricePeriod(s slot) (billed, credited priced) {
+	quantity := sc.measure(s)
+	if sc.charge.Bill == catalog.Overage && quantity.Sign() < 0 {
+		return nothing(), sc.credited(quantity)
 	}
-	return m.billed(s, quantity), nothing()
+	return sc.billed(s, quantity), nothing()
 }
 
-func (m *meter) credited(margin *big.Rat) priced {
-	if m.charge.Credit == nil {
+func (sc *scopedCharge) credited(margin *big.Rat) priced {
+	if sc.charge.Credit == nil {
 		return nothing()
 	}
-	return priced{new(big.Rat).Neg(margin), times(margin, m.charge.Credit)}
+	return priced{new(big.Rat).Neg(margin), times(margin, sc.charge.Credit)}
 }
 
-func (m *meter) billed(s slot, quantity *big.Rat) priced {
-	switch c := m.charge; {
+func (sc *scopedCharge) billed(s slot, quantity *big.Rat) priced {
+	switch c := sc.charge; {
 	case quantity.Sign() <= 0 && (c.Price == nil || c.Package != nil):
 		return priced{quantity, new(big.Rat)}
 	case c.ByImage:
-		return priced{quantity, m.imageCost(s)}
+		return priced{quantity, sc.imageCost(s)}
 	case c.Tiers != nil:
 		return priced{quantity, tieredCost(c.Tiers, c.Mode, quantity)}
 	case c.Package != nil:
@@ -93,13 +93,13 @@ func tieredCost(tiers []catalog.Tier, mode catalog.TierMode, quantity *big.Rat) 
 }
 
 // imageCost prices each UTC date's usage at that date's price.
-func (m *meter) imageCost(s slot) *big.Rat {
+func (sc *scopedCharge) imageCost(s slot) *big.Rat {
 	cost := new(big.Rat)
 	for _, span := range s.kept {
 		for at := span.Start; at < span.End; {
 			day := timeline.Span{Start: at, End: min(span.End, timeline.Floor(at, timeline.Day)+timeline.Day)}
-			if usage := m.ledger.Usage.Sum(day, m.ledger.StepMs); !usage.IsZero() {
-				cost.Add(cost, times(usage.Over(m.ledger.scale), m.image.Price(m.version, at)))
+			if usage := sc.gauge.Usage.Sum(day, sc.gauge.StepMs); !usage.IsZero() {
+				cost.Add(cost, times(usage.Over(sc.gauge.scale), sc.image.Price(sc.version, at)))
 			}
 			at = day.End
 		}

@@ -68,18 +68,18 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 				Currency: v.Currency,
 				Total:    v.Total.String(),
 			}
-			for _, l := range v.Lines {
+			for _, g := range v.Lines {
 				plain.Lines = append(
 					plain.Lines,
 					naive.Line{
-						Name:     l.Name,
-						Kind:     string(l.Kind),
-						Scope:    l.Scope,
-						Quantity: l.Quantity,
-						Amount:   l.Amount.String(),
+						Name:     g.Name,
+						Kind:     string(g.Kind),
+						Scope:    g.Scope,
+						Quantity: g.Quantity,
+						Amount:   g.Amount.String(),
 					},
 				)
-				kinds[l.Kind]++
+				kinds[g.Kind]++
 			}
 			got = append(got, plain)
 		}

@@ -46,8 +46,8 @@ func Resources(terms margin.Terms, cycle calendar.Cycle) []string {
 	return slices.Sorted(maps.Keys(names))
 }
 
-// bill is an invoice with the workings behind it.
-type bill struct {
+// workings is an invoice with all that went into it.
+type workings struct {
 	terms  margin.Terms
 	cycle  calendar.Cycle
 	source timeline.Source
@@ -60,26 +60,26 @@ type bill struct {
 	sum, untaxed *big.Rat
 }
 
-// origin is where a line came from: a meter, a rule, or else a note.
+// origin is where a line came from: a charge, a rule, or else a note.
 type origin struct {
-	meter *meter
-	rule  *ruling
-	note  string
+	charge *scopedCharge
+	rule   *appliedRule
+	note   string
 }
 
 // part is the stretch of a cycle under one plan. It is rated as a cut cycle would be.
 type part struct {
-	*bill
+	*workings
 	phase   catalog.Phase
 	divided bool
-	meters  map[string][]*meter
-	rulings []*ruling
+	charges map[string][]*scopedCharge
+	rules   []*appliedRule
 	bases   map[string][]*costs
-	totals  map[string]*ledger
+	totals  map[string]*marginGauge
 }
 
-func newBill(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *bill {
-	b := &bill{terms: terms, cycle: cycle, source: timeline.Remember(source), span: cycle.Span, sum: new(big.Rat)}
+func newWorkings(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *workings {
+	b := &workings{terms: terms, cycle: cycle, source: timeline.Remember(source), span: cycle.Span, sum: new(big.Rat)}
 	if throughMs != 0 {
 		b.span.End = min(b.span.End, timeline.Floor(throughMs, terms.Catalog.StepMs))
 	}
@@ -90,24 +90,24 @@ func newBill(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, t
 	return b
 }
 
-func (b *bill) parts() []*part {
+func (b *workings) parts() []*part {
 	phases := b.terms.Account.PhasesIn(b.cycle.Span)
 	parts := make([]*part, len(phases))
 	for i, phase := range phases {
 		parts[i] = &part{
-			bill: b, phase: phase, divided: len(phases) > 1,
-			meters: map[string][]*meter{}, bases: map[string][]*costs{}, totals: map[string]*ledger{},
+			workings: b, phase: phase, divided: len(phases) > 1,
+			charges: map[string][]*scopedCharge{}, bases: map[string][]*costs{}, totals: map[string]*marginGauge{},
 		}
 	}
 	return parts
 }
 
-func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options) (*bill, error) {
+func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options) (*workings, error) {
 	account := terms.Account
 	if cycle.Empty() || account.Currency.Code == "" {
 		return nil, fmt.Errorf("account %q has no subscription in that cycle", account.Name)
 	}
-	b := newBill(terms, cycle, source, options.ThroughMs)
+	b := newWorkings(terms, cycle, source, options.ThroughMs)
 	for _, p := range b.parts() {
 		if err := p.rate(); err != nil {
 			return nil, fmt.Errorf("account %q: %w", account.Name, err)
@@ -127,16 +127,16 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 
 func fixedLine(kind Kind) Line { return Line{Name: string(kind), Kind: kind, Quantity: "1"} }
 
-func (b *bill) money(amount *big.Rat) exact.Money {
+func (b *workings) money(amount *big.Rat) exact.Money {
 	return exact.NewMoney(amount, b.terms.Account.Currency.Places)
 }
 
-func (b *bill) round(amount *big.Rat) *big.Rat {
+func (b *workings) round(amount *big.Rat) *big.Rat {
 	return exact.Round(amount, b.terms.Account.Currency.Places)
 }
 
 // add is the one place where a cost is rounded.
-func (b *bill) add(line Line, cost *big.Rat, from origin) {
+func (b *workings) add(line Line, cost *big.Rat, from origin) {
 	line.Amount = b.money(cost)
 	b.sum.Add(b.sum, b.round(cost))
 	b.invoice.Lines = append(b.invoice.Lines, line)
@@ -167,18 +167,18 @@ func (p *part) rate() error {
 		p.add(p.label(fixedLine(FeeLine)), times(plan.Fee, share), origin{note: note})
 	}
 	for _, charge := range plan.Charges {
-		meters, err := p.newMeters(charge)
+		charges, err := p.scopedCharges(charge)
 		if err != nil {
 			return fmt.Errorf("charge %q: %w", charge.Name, err)
 		}
-		p.meters[charge.Name] = meters
-		for _, m := range meters {
-			billed, credited := m.total()
-			if m.lending != nil {
-				_, credited = m.lending.total()
+		p.charges[charge.Name] = charges
+		for _, sc := range charges {
+			billed, credited := sc.total()
+			if sc.lending != nil {
+				_, credited = sc.lending.total()
 			}
-			p.addPriced(m.line(Kind(charge.Bill)), billed, origin{meter: m})
-			p.addPriced(m.line(CreditLine), credited, origin{meter: m.crediting()})
+			p.addPriced(sc.line(Kind(charge.Bill)), billed, origin{charge: sc})
+			p.addPriced(sc.line(CreditLine), credited, origin{charge: sc.crediting()})
 		}
 	}
 	if err := p.applyRules(); err != nil {

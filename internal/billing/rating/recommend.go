@@ -135,7 +135,7 @@ func (s search) highest() (int64, error) {
 	highest := new(big.Rat)
 	terms.Shifts = nil
 	for _, cycle := range s.Cycles {
-		span := newBill(terms, cycle, s.source, s.ThroughMs).span
+		span := newWorkings(terms, cycle, s.source, s.ThroughMs).span
 		groups, err := s.source(timeline.Query{Resource: s.Resource.Name, Span: span})
 		if err != nil {
 			return 0, err

@@ -198,7 +198,7 @@ func (r *roller) usage(resource *catalog.Resource) (map[string]timeline.Steps, e
 func (r *roller) offsets(resource *catalog.Resource) (offsets, error) {
 	costs := offsets{}
 	for _, cycle := range r.terms.Account.Overlapping(r.query.Span) {
-		for _, p := range newBill(r.terms, cycle, r.source, r.query.ThroughMs).parts() {
+		for _, p := range newWorkings(r.terms, cycle, r.source, r.query.ThroughMs).parts() {
 			for _, charge := range p.phase.Plan.Charges {
 				if charge.Resource != resource || charge.Bill != catalog.Overage {
 					continue
@@ -213,32 +213,32 @@ func (r *roller) offsets(resource *catalog.Resource) (offsets, error) {
 }
 
 func (r *roller) addCharge(costs offsets, p *part, charge *catalog.Charge) error {
-	meters, err := p.newMeters(charge)
+	charges, err := p.scopedCharges(charge)
 	if err != nil {
 		return err
 	}
-	for _, m := range meters {
+	for _, sc := range charges {
 		var shares *attribution
 		if r.query.By != catalog.Total {
-			shares, err = m.attribution(r.query.By)
+			shares, err = sc.attribution(r.query.By)
 			if err != nil {
 				return err
 			}
 		}
-		for s := range m.slots() {
+		for s := range sc.slots() {
 			if r.query.Span.Contains(s.firstMs()) {
-				r.addPeriod(costs, m, s, shares)
+				r.addPeriod(costs, sc, s, shares)
 			}
 		}
 	}
 	return nil
 }
 
-func (r *roller) addPeriod(costs offsets, m *meter, s slot, shares *attribution) {
+func (r *roller) addPeriod(costs offsets, sc *scopedCharge, s slot, shares *attribution) {
 	kind := OverageLine
-	figure, _ := m.settle(s)
+	figure, _ := sc.pricePeriod(s)
 	if figure.isZero() {
-		_, figure = m.crediting().settle(s)
+		_, figure = sc.crediting().pricePeriod(s)
 		kind = CreditLine
 	}
 	period := sort.Search(len(r.periods), func(i int) bool { return r.periods[i].End > s.firstMs() })

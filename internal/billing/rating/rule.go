@@ -13,7 +13,7 @@ import (
 
 // costs holds the positive costs of one line's periods, each at its first kept step.
 type costs struct {
-	// A linear meter's are nets times rate.
+	// A linear charge's are nets times rate.
 	nets timeline.Steps
 	rate *big.Rat
 	// Any other's are listed, in order.
@@ -25,19 +25,19 @@ type datedCost struct {
 	cost *big.Rat
 }
 
-func (m *meter) costs() *costs {
+func (sc *scopedCharge) costs() *costs {
 	c := &costs{}
-	if m.linear() {
-		c.rate = new(big.Rat).Quo(m.charge.Price, new(big.Rat).SetInt(m.ledger.scale))
-		for first, net := range m.nets {
+	if sc.linear() {
+		c.rate = new(big.Rat).Quo(sc.charge.Price, new(big.Rat).SetInt(sc.gauge.scale))
+		for first, net := range sc.nets {
 			if net.Sign() > 0 {
 				c.nets = c.nets.Append(first, net)
 			}
 		}
 		return c
 	}
-	for s := range m.slots() {
-		billed, _ := m.settle(s)
+	for s := range sc.slots() {
+		billed, _ := sc.pricePeriod(s)
 		c.list(s, billed.cost)
 	}
 	return c
@@ -64,12 +64,12 @@ func (c *costs) addTo(sum *big.Rat, kept spans, stepMs int64) {
 	}
 }
 
-// ruling is a rule applied to a part.
-type ruling struct {
+// appliedRule is a rule applied to a part.
+type appliedRule struct {
 	part *part
 	rule *catalog.Rule
-	// ledgers has an entry for each of the rule's conditions.
-	ledgers []*ledger
+	// gauges has an entry for each of the rule's conditions.
+	gauges []*marginGauge
 	// applied lists the periods in which the rule cost something, and steps their kept steps.
 	applied []application
 	steps   spans
@@ -80,31 +80,31 @@ type application struct {
 	base, cost *big.Rat
 }
 
-// claim marks a period in which one of a group's rules has held.
-type claim struct {
+// groupPeriod marks a period in which one of a group's rules has held.
+type groupPeriod struct {
 	group   string
 	startMs int64
 }
 
 func (p *part) applyRules() error {
-	claims := map[claim]bool{}
+	taken := map[groupPeriod]bool{}
 	for _, rule := range p.phase.Plan.Rules {
-		r := &ruling{part: p, rule: rule}
+		r := &appliedRule{part: p, rule: rule}
 		for _, condition := range rule.When {
-			l, err := p.total(condition.Resource)
+			g, err := p.total(condition.Resource)
 			if err != nil {
 				return fmt.Errorf("rule %q: %w", rule.Name, err)
 			}
-			r.ledgers = append(r.ledgers, l)
+			r.gauges = append(r.gauges, g)
 		}
-		r.apply(claims)
+		r.apply(taken)
 		total := nothing()
 		own := &costs{}
 		for _, a := range r.applied {
 			total.add(priced{one(), a.cost})
 			own.list(a.slot, a.cost)
 		}
-		p.rulings = append(p.rulings, r)
+		p.rules = append(p.rules, r)
 		p.bases[rule.Name] = []*costs{own}
 		p.addPriced(Line{Name: rule.Name, Kind: RuleLine}, total, origin{rule: r})
 	}
@@ -112,32 +112,32 @@ func (p *part) applyRules() error {
 }
 
 // total returns the account's whole use of a resource against the plan's limit.
-func (p *part) total(resource *catalog.Resource) (*ledger, error) {
-	if l, ok := p.totals[resource.Name]; ok {
-		return l, nil
+func (p *part) total(resource *catalog.Resource) (*marginGauge, error) {
+	if g, ok := p.totals[resource.Name]; ok {
+		return g, nil
 	}
 	groups, err := p.source(timeline.Query{Resource: resource.Name, Span: p.span})
 	if err != nil {
 		return nil, err
 	}
-	l, err := p.planLedger(resource, catalog.Scope{}, timeline.Total(groups))
+	g, err := p.planGauge(resource, catalog.Scope{}, timeline.Total(groups))
 	if err == nil {
-		p.totals[resource.Name] = l
+		p.totals[resource.Name] = g
 	}
-	return l, err
+	return g, err
 }
 
 // base returns the costs of a charge's lines or an earlier rule's. A charge's are worked out only if a rule needs them.
 func (p *part) base(name string) []*costs {
 	if _, ok := p.bases[name]; !ok {
-		for _, m := range p.meters[name] {
-			p.bases[name] = append(p.bases[name], m.costs())
+		for _, sc := range p.charges[name] {
+			p.bases[name] = append(p.bases[name], sc.costs())
 		}
 	}
 	return p.bases[name]
 }
 
-func (r *ruling) apply(claims map[claim]bool) {
+func (r *appliedRule) apply(taken map[groupPeriod]bool) {
 	p := r.part
 	rule := r.rule
 	var bases []*costs
@@ -146,11 +146,11 @@ func (r *ruling) apply(claims map[claim]bool) {
 	}
 	fraction := percentOf(rule.Percent, one())
 	for s := range p.slots(rule.Period, p.rated(), p.keep(rule.Timing)) {
-		if claims[claim{rule.Group, s.Start}] || !r.holds(s) {
+		if taken[groupPeriod{rule.Group, s.Start}] || !r.holds(s) {
 			continue
 		}
 		if rule.Group != "" {
-			claims[claim{rule.Group, s.Start}] = true
+			taken[groupPeriod{rule.Group, s.Start}] = true
 		}
 		base := new(big.Rat)
 		for _, c := range bases {
@@ -166,12 +166,12 @@ func (r *ruling) apply(claims map[claim]bool) {
 	}
 }
 
-func (r *ruling) holds(s slot) bool {
+func (r *appliedRule) holds(s slot) bool {
 	for i, condition := range r.rule.When {
-		l := r.ledgers[i]
-		margin := l.margin(s.kept)
-		divisor := l.divisor(s.kept.length())
-		exceeds := func(bound *exact.Quantity) bool { return margin.Cmp(bound.Int().Mul(l.den).Mul(divisor)) > 0 }
+		g := r.gauges[i]
+		margin := g.margin(s.kept)
+		divisor := g.divisor(s.kept.length())
+		exceeds := func(bound *exact.Quantity) bool { return margin.Cmp(bound.Int().Mul(g.den).Mul(divisor)) > 0 }
 		if condition.Above != nil && !exceeds(condition.Above) || condition.UpTo != nil && exceeds(condition.UpTo) {
 			return false
 		}

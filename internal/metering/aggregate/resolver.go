@@ -1,5 +1,5 @@
 // Package aggregate turns stored records into usage: it decides which records
-// stand and for how long, and sums them into steps.
+// are in effect and for how long, and sums them into steps.
 package aggregate
 
 import (
@@ -28,7 +28,7 @@ func (r *Row) Until(holdMs int64) int64 {
 	return r.TimeMs + holdMs
 }
 
-// Reading is what one standing record counts for.
+// Reading is what one record in effect counts for.
 type Reading struct {
 	// Span is how long a level held. For the other kinds it is empty, at the record's time.
 	timeline.Span

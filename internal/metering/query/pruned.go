@@ -11,13 +11,14 @@ import (
 // ErrPruned reports a question that only records which retention has dropped could answer.
 var ErrPruned = errors.New("past retention")
 
-// Pruned is where an account's records may be gone, and the shapes of the sums that are left there.
+// Pruned is where an account's records may be gone, and the config hashes of the sums that are left there.
 type Pruned struct {
 	timeline.Span
 	ConfigHashes map[string]uint64
 }
 
-// checkNotPruned fails unless all that a query needs is still there: sums of its shape if summed, and otherwise records.
+// checkNotPruned fails unless all that a query needs is still there: sums with its config
+// hash if summed, and otherwise records.
 func (r Records) checkNotPruned(accounts []string, query timeline.Query, summed bool) error {
 	for i := 0; i < len(accounts) && r.Pruned != nil; i++ {
 		pruned := r.Pruned(accounts[i])

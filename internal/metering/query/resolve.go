@@ -36,7 +36,7 @@ func Resource(c *catalog.Catalog, name string) *catalog.Resource {
 	return &catalog.Resource{Name: name, Kind: catalog.Amount}
 }
 
-// ConfigHash stands for all that a resource's step sums depend on in a catalog.
+// ConfigHash identifies all that a resource's step sums depend on in a catalog.
 func ConfigHash(c *catalog.Catalog, name string) uint64 {
 	resource := Resource(c, name)
 	text := fmt.Sprintf("%d %s %d", c.StepMs, resource.Kind, resource.HoldMs)

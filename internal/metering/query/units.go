@@ -21,7 +21,7 @@ type Unit struct {
 	store.WorkRef
 	// Closed is false if every closing record was voided or restated.
 	Closed bool
-	// ClosedMs, Cloud and User come from the closing record that stands.
+	// ClosedMs, Cloud and User come from the closing record that is in effect.
 	ClosedMs    int64
 	Cloud, User string
 	// Inputs is the unit's usage of each resource, in unit-hours or units.
@@ -40,7 +40,7 @@ func (r Records) Units(ctx context.Context, refs []store.WorkRef) ([]Unit, error
 		units[i].WorkRef = ref
 		totals[i] = &unitTotals{unit: &units[i], untilMs: slices.Min(ref.ClosesMs)}
 	}
-	// Only a pass over the records shows which closing record stands. It is
+	// Only a pass over the records shows which closing record is in effect. It is
 	// nearly always the earliest, so sum up to that, and go again where it wasn't.
 	for again := totals; len(again) > 0; {
 		if err := r.sumUnits(ctx, again); err != nil {

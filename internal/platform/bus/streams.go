@@ -37,7 +37,7 @@ const (
 	Market   Family = "market"
 	Commands Family = "commands"
 	Rejected Family = "rejected"
-	// Admin is the log of administrative acts.
+	// Admin is the log of audit events.
 	Admin Family = "admin"
 	// State keeps only the last message of each subject: a document.
 	State Family = "state"

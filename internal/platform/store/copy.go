@@ -11,7 +11,7 @@ import (
 	"github.com/ClickHouse/ch-go/proto"
 )
 
-// sequenceColumns has, for each table that a backup holds, what gives the stream sequence that a row dates from.
+// sequenceColumns lists the tables that a backup holds, each with the SQL for the stream sequence of a row.
 var sequenceColumns = map[string]string{
 	"records": sequenceOf(
 		"position",

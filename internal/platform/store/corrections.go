@@ -140,7 +140,7 @@ func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, li
 	return records, err
 }
 
-// RecordCount counts a filter's records that are not voided, by account.
+// RecordCount is how many of an account's records a filter picks, leaving out the voided ones.
 type RecordCount struct {
 	Account string `ch:"account"`
 	Records uint64 `ch:"records"`

@@ -36,7 +36,7 @@ func (r *Rated) sql(f RecordFilter) string {
 			timestamp(f.FromMs-r.HoldMs),
 		)
 	}
-	// A record is behind a change if it stood at just one of the two points.
+	// A record is behind a change if it was in effect at just one of the two points.
 	return fmt.Sprintf(
 		"%s AND (NOT %s) != (%s AND NOT %s)",
 		where,

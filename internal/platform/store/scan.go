@@ -13,7 +13,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 )
 
-// Selection picks the records of one resource, as they stood at a point in the stream.
+// Selection picks the records of one resource, as they were at a point in the stream.
 type Selection struct {
 	Resource string
 	Accounts []string
@@ -120,7 +120,7 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 	return s.stream(ctx, ch.Query{Body: sql.String()}, columns, func(rows int) error {
 		for i := range rows {
 			if position[i] == row.Position {
-				continue // a twin
+				continue // a duplicate row, from a message that was stored twice
 			}
 			row.TimeMs = time.ColInt64[i]
 			row.EndMs = end.ColInt64[i]

@@ -7,7 +7,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// quote is the only way that a user's text enters a query. It writes all but
+// quote writes a string literal. It is the only way that a user's text enters a query. It writes all but
 // letters and digits as hex escapes, so that neither ClickHouse nor a driver
 // can see a quote or a placeholder in it. (The drivers' own parameters escape
 // less, and can't carry a list.)
@@ -55,7 +55,7 @@ func field(name string) string {
 	return "attributes[" + quote(name) + "]"
 }
 
-// countRecords counts without twins, and without holding every position in memory.
+// countRecords skips duplicate rows, without holding every position in memory.
 func countRecords(where string) string {
 	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where + " GROUP BY account, resource, time, position) SETTINGS optimize_aggregation_in_order = 1"
 }

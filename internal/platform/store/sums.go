@@ -17,7 +17,7 @@ type Block struct {
 	StartMs           int64
 	// Version is the sequence of the last message that the block takes in.
 	Version uint64
-	// Records and Superseded count the records dated in the block that stand, and that don't.
+	// Records and Superseded count the records dated in the block that are in effect, and those that are not.
 	Records, Superseded uint64
 	// Total is from tally.PackSteps, and Parts from tally.PackParts.
 	Total, Parts []byte
@@ -25,17 +25,17 @@ type Block struct {
 
 // BlockBatch gathers blocks for one insert.
 type BlockBatch struct {
-	account, resource                   dictionaryWriter
-	start                               timeColumn
-	shape, version, records, superseded proto.ColUInt64
-	total, parts                        proto.ColStr
+	account, resource                        dictionaryWriter
+	start                                    timeColumn
+	configHash, version, records, superseded proto.ColUInt64
+	total, parts                             proto.ColStr
 }
 
 // Add copies a block into the batch.
 func (b *BlockBatch) Add(block *Block) {
 	b.account.add(block.Account)
 	b.resource.add(block.Resource)
-	b.shape.Append(block.ConfigHash)
+	b.configHash.Append(block.ConfigHash)
 	b.start.Append(block.StartMs)
 	b.version.Append(block.Version)
 	b.records.Append(block.Records)
@@ -47,12 +47,12 @@ func (b *BlockBatch) Add(block *Block) {
 // Bytes returns roughly how much memory the batch holds.
 func (b *BlockBatch) Bytes() int { return 80*b.start.Rows() + len(b.total.Buf) + len(b.parts.Buf) }
 
-// InsertBlocks stores a batch, and empties it. Of two versions of a block the higher stands.
+// InsertBlocks stores a batch, and empties it. Of two versions of a block the higher wins.
 func (s *Store) InsertBlocks(ctx context.Context, b *BlockBatch) error {
 	defer func() { *b = BlockBatch{} }()
 	return s.insert(ctx, "sums", proto.Input{
 		{Name: "account", Data: b.account.column()}, {Name: "resource", Data: b.resource.column()},
-		{Name: "shape", Data: &b.shape}, {Name: "start", Data: &b.start}, {Name: "version", Data: &b.version},
+		{Name: "shape", Data: &b.configHash}, {Name: "start", Data: &b.start}, {Name: "version", Data: &b.version},
 		{Name: "records", Data: &b.records}, {Name: "superseded", Data: &b.superseded},
 		{Name: "total", Data: &b.total}, {Name: "parts", Data: &b.parts},
 	})
@@ -110,14 +110,14 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 	)
 }
 
-// BlockSummary is what the step sums hold of an account's resource.
+// BlockSummary counts the records in the step sums of an account's resource.
 type BlockSummary struct {
 	Account    string `ch:"account"`
 	Resource   string `ch:"resource"`
 	ConfigHash uint64 `ch:"shape"`
-	Records    uint64 `ch:"standing"`
-	Superseded uint64 `ch:"fallen"`
-	// FirstMs and LastMs are the starts of the first and last block with a standing record.
+	Records    uint64 `ch:"in_effect"`
+	Superseded uint64 `ch:"not_in_effect"`
+	// FirstMs and LastMs are the starts of the first and last block with a record in effect.
 	FirstMs int64 `ch:"first_ms"`
 	LastMs  int64 `ch:"last_ms"`
 }
@@ -136,7 +136,7 @@ func (s *Store) SummarizeBlocks(
 	return list[BlockSummary](
 		ctx,
 		s,
-		"SELECT account, resource, shape, sum(records) AS standing, sum(superseded) AS fallen, "+
+		"SELECT account, resource, shape, sum(records) AS in_effect, sum(superseded) AS not_in_effect, "+
 			millis(
 				"minIf(start, records > 0)",
 			)+" AS first_ms, "+millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+

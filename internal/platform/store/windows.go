@@ -92,7 +92,7 @@ func nearDays(span timeline.Span) string {
 }
 
 // ScanWindows visits, by key and date, the stored days that overlap a span.
-// An empty account or resource in key stands for all.
+// An empty account or resource in key picks all.
 func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, visit func(*WindowDay) error) error {
 	where := nearDays(span)
 	if key.Account != "" {

@@ -20,7 +20,7 @@ type WorkRef struct {
 	FirstMs int64  `ch:"first_ms"`
 	LastMs  int64  `ch:"last_ms"`
 	Records uint64 `ch:"records"`
-	// ClosesMs are the moments at which any record, standing or not, closes it.
+	// ClosesMs are the moments at which any record, in effect or not, closes it.
 	ClosesMs []int64 `ch:"closes_ms"`
 }
 
@@ -120,7 +120,7 @@ func (s *Store) WorkUnits(ctx context.Context, refs []WorkRef) ([]WorkUnit, erro
 		oneOf("account", slices.Compact(accounts))+" AND "+oneOf("work", works))
 }
 
-// InsertWorkUnits stores outcomes. Of two versions of one, the higher stands.
+// InsertWorkUnits stores outcomes. Of two versions of one, the higher wins.
 func (s *Store) InsertWorkUnits(ctx context.Context, units []WorkUnit, version uint64) error {
 	var (
 		account, state, cloud, user dictionaryWriter

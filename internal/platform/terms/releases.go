@@ -20,7 +20,7 @@ type Release struct {
 	Location string    `json:"location"`
 	// MaintenanceCost is a decimal per 30 days, or empty if unstated.
 	MaintenanceCost string `json:"maintenance_cost"`
-	// Removed withdraws the version. Its document stays, so that every replica hears of it.
+	// Removed withdraws the version. Its document stays, so that every replica reads of the removal.
 	Removed bool `json:"removed"`
 }
 

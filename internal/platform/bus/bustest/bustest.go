@@ -10,6 +10,8 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 // Matches fails the test unless a T with every field filled reads strictly as
@@ -33,6 +35,8 @@ func fill(tb testing.TB, v reflect.Value) {
 	switch {
 	case v.Type() == reflect.TypeFor[time.Time]():
 		v.Set(reflect.ValueOf(time.Date(2026, 3, 1, 9, 30, 0, 5e6, time.UTC)))
+	case v.Type() == reflect.TypeFor[exact.Money]():
+		v.Set(reflect.ValueOf(exact.ZeroMoney(2)))
 	case v.Kind() == reflect.String:
 		v.SetString("1")
 	case v.Kind() == reflect.Bool:

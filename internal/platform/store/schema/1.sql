@@ -2,7 +2,7 @@
 
 -- The truth: every record that was not a repeat of an id. A row's position is
 -- its place in the usage stream, so a message stored twice (after a crash)
--- leaves twin rows, which every reader skips. Having ClickHouse replace them
+-- leaves duplicate rows, which every reader skips. Having ClickHouse replace them
 -- would make each merge half as dear again.
 -- A restated level stays beside its restatement, and the reader picks the last.
 -- Merging many parts at a time rewrites each row fewer times, which is most of its cost.
@@ -51,7 +51,7 @@ ORDER BY (account, resource, time, position, voided_at)
 SETTINGS {{.Synced}};
 
 -- Exact step sums, packed 15 minutes to a row, for the records up to stream
--- sequence `version`. `shape` stands for the catalog settings that they depend on.
+-- sequence `version`. `shape` is the config hash: it identifies the catalog settings that they depend on.
 CREATE TABLE IF NOT EXISTS sums {{.OnCluster}} (
     account    LowCardinality(String),
     resource   LowCardinality(String),
@@ -67,7 +67,7 @@ PARTITION BY toYYYYMM(start)
 ORDER BY (account, resource, shape, start)
 SETTINGS {{.Synced}}, index_granularity = 1024;
 
--- A local day's adaptive windows are one row, so that mending them is one replacement.
+-- A local day's adaptive windows are one row, so that recomputing them is one replacement.
 CREATE TABLE IF NOT EXISTS window_days {{.OnCluster}} (
     account    LowCardinality(String),
     resource   LowCardinality(String),

@@ -12,16 +12,16 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
 
-// meter is a charge applied to one scope, which gives a line and perhaps its credit.
-type meter struct {
+// scopedCharge is a charge applied to one scope, which gives a line and perhaps its credit.
+type scopedCharge struct {
 	part   *part
 	charge *catalog.Charge
 	// scope is the line's, and values its cloud, user, or image and version.
 	scope  string
 	values []string
 	kept   spans
-	// ledger has the allowance that is taken off usage, which is 0 for bill: usage.
-	ledger *ledger
+	// gauge has the allowance that is taken off usage, which is 0 for bill: usage.
+	gauge *marginGauge
 	// included is taken off each period: a charge's own limit on an amount or a count, in 10^-12.
 	included exact.Int
 	// image and version are set for price: image.
@@ -31,21 +31,21 @@ type meter struct {
 	members []timeline.Steps
 	// lending, if set, has the limit less what the account has lent. It gives the
 	// credit, so that headroom which was sold is not also paid back.
-	lending *meter
+	lending *scopedCharge
 }
 
-// crediting returns the meter that gives m's credit.
-func (m *meter) crediting() *meter { return cmp.Or(m.lending, m) }
+// crediting returns the scoped charge that gives this one's credit.
+func (sc *scopedCharge) crediting() *scopedCharge { return cmp.Or(sc.lending, sc) }
 
-func (m *meter) setLending(scope catalog.Scope, usage timeline.Steps) (err error) {
-	terms := m.part.terms
-	resource := m.charge.Resource
-	if m.charge.Credit == nil ||
+func (sc *scopedCharge) setLending(scope catalog.Scope, usage timeline.Steps) (err error) {
+	terms := sc.part.terms
+	resource := sc.charge.Resource
+	if sc.charge.Credit == nil ||
 		!slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool { return s.Lent && s.Resource == resource.Name }) {
 		return nil
 	}
-	m.lending = new(*m)
-	m.lending.ledger, err = newLedger(terms.Gauge(resource, scope, m.part.rated(), usage))
+	sc.lending = new(*sc)
+	sc.lending.gauge, err = newMarginGauge(terms.Gauge(resource, scope, sc.part.rated(), usage))
 	return err
 }
 
@@ -70,7 +70,7 @@ func (p *part) split(charge *catalog.Charge, field string) ([]timeline.Group, in
 	return groups, slices.Index(by, field), err
 }
 
-func (p *part) newMeters(charge *catalog.Charge) ([]*meter, error) {
+func (p *part) scopedCharges(charge *catalog.Charge) ([]*scopedCharge, error) {
 	kept := p.keep(charge.Timing)
 	if len(kept) == 0 {
 		return nil, nil
@@ -80,7 +80,7 @@ func (p *part) newMeters(charge *catalog.Charge) ([]*meter, error) {
 		return nil, err
 	}
 	if charge.ByImage {
-		return p.imageMeters(charge, kept, groups), nil
+		return p.imageCharges(charge, kept, groups), nil
 	}
 	usage := p.scopes(charge, groups)
 	members := map[string][]timeline.Steps{}
@@ -94,18 +94,18 @@ func (p *part) newMeters(charge *catalog.Charge) ([]*meter, error) {
 			usage[name] = usage[name].Plus(nil)
 		}
 	}
-	var meters []*meter
+	var charges []*scopedCharge
 	for _, name := range slices.Sorted(maps.Keys(usage)) {
-		m := &meter{part: p, charge: charge, scope: name, kept: kept, members: members[name]}
+		sc := &scopedCharge{part: p, charge: charge, scope: name, kept: kept, members: members[name]}
 		if charge.By != catalog.Total {
-			m.values = []string{name}
+			sc.values = []string{name}
 		}
-		if err := m.setLimit(usage[name]); err != nil {
+		if err := sc.setLimit(usage[name]); err != nil {
 			return nil, err
 		}
-		meters = append(meters, m)
+		charges = append(charges, sc)
 	}
-	return meters, nil
+	return charges, nil
 }
 
 // scopes returns the usage of the clouds or users that have some or that the limit names, or else the account's under
@@ -141,60 +141,60 @@ func (p *part) members(charge *catalog.Charge) (map[string][]timeline.Steps, err
 	return members, err
 }
 
-func (m *meter) setLimit(usage timeline.Steps) (err error) {
-	c := m.charge
+func (sc *scopedCharge) setLimit(usage timeline.Steps) (err error) {
+	c := sc.charge
 	level := exact.Int{}
 	switch {
 	case c.Bill == catalog.Usage:
 	case c.Limit == nil:
-		scope := catalog.Scope{By: c.By, Name: m.scope}
-		m.ledger, err = m.part.planLedger(c.Resource, scope, usage)
+		scope := catalog.Scope{By: c.By, Name: sc.scope}
+		sc.gauge, err = sc.part.planGauge(c.Resource, scope, usage)
 		if err != nil {
 			return err
 		}
-		return m.setLending(scope, usage)
+		return sc.setLending(scope, usage)
 	case c.Resource.Kind == catalog.Level && c.Measure != catalog.Unique:
 		level = c.Limit.Int()
 	default:
-		m.included = c.Limit.Int()
+		sc.included = c.Limit.Int()
 	}
-	m.ledger = m.part.flatLedger(c.Resource, level, usage)
+	sc.gauge = sc.part.flatGauge(c.Resource, level, usage)
 	return nil
 }
 
-func (p *part) imageMeters(charge *catalog.Charge, kept spans, groups []timeline.Group) []*meter {
-	var meters []*meter
+func (p *part) imageCharges(charge *catalog.Charge, kept spans, groups []timeline.Group) []*scopedCharge {
+	var charges []*scopedCharge
 	for _, group := range groups {
 		imageName := group.Values[0]
 		versionName := group.Values[1]
-		m := &meter{
+		sc := &scopedCharge{
 			part: p, charge: charge, scope: imageName + ":" + versionName, values: group.Values, kept: kept,
-			ledger: p.flatLedger(charge.Resource, exact.Int{}, group.Steps), image: p.terms.Catalog.Images[imageName],
+			gauge: p.flatGauge(charge.Resource, exact.Int{}, group.Steps), image: p.terms.Catalog.Images[imageName],
 		}
 		known := false
-		if m.image != nil {
-			m.version, known = m.image.Versions[versionName]
+		if sc.image != nil {
+			sc.version, known = sc.image.Versions[versionName]
 		}
 		if known {
-			meters = append(meters, m)
-		} else if usage := m.ledger.usage(kept); !usage.IsZero() {
+			charges = append(charges, sc)
+		} else if usage := sc.gauge.usage(kept); !usage.IsZero() {
 			p.invoice.Unpriced = append(p.invoice.Unpriced, Unpriced{
 				Charge: charge.Name, Resource: charge.Resource.Name, Image: imageName, Version: versionName,
-				Quantity: exact.Shown(usage.Over(m.ledger.scale)),
+				Quantity: exact.Shown(usage.Over(sc.gauge.scale)),
 			})
 		}
 	}
-	return meters
+	return charges
 }
 
-func (m *meter) line(kind Kind) Line {
-	resource := m.charge.Resource
-	line := Line{Name: m.charge.Name, Kind: kind, Scope: m.scope, Resource: resource.Name, Unit: resource.Unit}
-	switch m.charge.Measure {
+func (sc *scopedCharge) line(kind Kind) Line {
+	resource := sc.charge.Resource
+	line := Line{Name: sc.charge.Name, Kind: kind, Scope: sc.scope, Resource: resource.Name, Unit: resource.Unit}
+	switch sc.charge.Measure {
 	case catalog.Sum:
 		line.Unit = resource.UsageUnit()
 	case catalog.Unique:
-		line.Unit = m.charge.Field
+		line.Unit = sc.charge.Field
 	}
 	return line
 }

@@ -11,16 +11,16 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
 
-// ledger is a gauge whose stretches share one denominator, so that margins of
+// marginGauge is a margin.Gauge whose stretches share one denominator, so that margins of
 // any steps add up as integers.
-type ledger struct {
+type marginGauge struct {
 	margin.Gauge
 	den int64
 	// scale is the margin, times den, that makes one billed unit.
 	scale *big.Int
 }
 
-func newLedger(gauge margin.Gauge) (*ledger, error) {
+func newMarginGauge(gauge margin.Gauge) (*marginGauge, error) {
 	den := int64(1)
 	for _, stretch := range gauge.Allowance {
 		factor := stretch.Den / gcd(den, stretch.Den)
@@ -34,7 +34,7 @@ func newLedger(gauge margin.Gauge) (*ledger, error) {
 		stretch.Num = stretch.Num.Mul(den / stretch.Den)
 		stretch.Den = den
 	}
-	return &ledger{gauge, den, new(big.Int).Mul(gauge.Resource.Scale(), big.NewInt(den))}, nil
+	return &marginGauge{gauge, den, new(big.Int).Mul(gauge.Resource.Scale(), big.NewInt(den))}, nil
 }
 
 func gcd(a, b int64) int64 {
@@ -44,53 +44,53 @@ func gcd(a, b int64) int64 {
 	return a
 }
 
-// planLedger sets usage against the plan's limit with what the account has leased. What it
+// planGauge sets usage against the plan's limit with what the account has leased. What it
 // has lent is left in, so that lending can never bring overage, or a rule's surcharge.
-func (p *part) planLedger(resource *catalog.Resource, scope catalog.Scope, usage timeline.Steps) (*ledger, error) {
-	return newLedger(p.terms.Unlent().Gauge(resource, scope, p.rated(), usage))
+func (p *part) planGauge(resource *catalog.Resource, scope catalog.Scope, usage timeline.Steps) (*marginGauge, error) {
+	return newMarginGauge(p.terms.Unlent().Gauge(resource, scope, p.rated(), usage))
 }
 
-// flatLedger sets usage against a constant level.
-func (p *part) flatLedger(resource *catalog.Resource, level exact.Int, usage timeline.Steps) *ledger {
+// flatGauge sets usage against a constant level.
+func (p *part) flatGauge(resource *catalog.Resource, level exact.Int, usage timeline.Steps) *marginGauge {
 	stepMs := p.terms.Catalog.StepMs
 	allowance := []margin.Stretch{{Span: p.rated(), Num: level.Mul(stepMs), Den: 1, Limit: level}}
-	return &ledger{
+	return &marginGauge{
 		margin.Gauge{Resource: resource, StepMs: stepMs, Usage: usage, Allowance: allowance},
 		1,
 		resource.Scale(),
 	}
 }
 
-func (l *ledger) usage(kept spans) exact.Int {
+func (g *marginGauge) usage(kept spans) exact.Int {
 	var sum exact.Int
 	for _, span := range kept {
-		sum = sum.Add(l.Usage.Sum(span, l.StepMs))
+		sum = sum.Add(g.Usage.Sum(span, g.StepMs))
 	}
 	return sum
 }
 
 // margin returns the margin of the kept steps, times den.
-func (l *ledger) margin(kept spans) exact.Int {
-	sum := l.usage(kept).Mul(l.den)
+func (g *marginGauge) margin(kept spans) exact.Int {
+	sum := g.usage(kept).Mul(g.den)
 	for _, span := range kept {
-		for _, stretch := range l.Stretches(span) {
-			sum = sum.Sub(stretch.Num.Mul(stretch.Clip(span).Length() / l.StepMs))
+		for _, stretch := range g.Stretches(span) {
+			sum = sum.Sub(stretch.Num.Mul(stretch.Clip(span).Length() / g.StepMs))
 		}
 	}
 	return sum
 }
 
 // divisor returns what turns a sum over lengthMs into a level's mean, or leaves an amount's sum.
-func (l *ledger) divisor(lengthMs int64) int64 {
-	if l.Resource.Kind == catalog.Level {
+func (g *marginGauge) divisor(lengthMs int64) int64 {
+	if g.Resource.Kind == catalog.Level {
 		return lengthMs
 	}
 	return 1
 }
 
 // units returns a margin, times den and a divisor, in the resource's unit.
-func (l *ledger) units(value exact.Int, divisor int64) *big.Rat {
-	scale := new(big.Int).Mul(quantityScale, big.NewInt(l.den))
+func (g *marginGauge) units(value exact.Int, divisor int64) *big.Rat {
+	scale := new(big.Int).Mul(quantityScale, big.NewInt(g.den))
 	return value.Over(scale.Mul(scale, big.NewInt(divisor)))
 }
 
