@@ -20,8 +20,8 @@ type Callout struct {
 	Tokens *Tokens
 	// Issuer signs the answers. The server's configuration has its public key.
 	Issuer nkeys.KeyPair
-	// Account is the NATS account that holds Headroom's streams. Scoped tokens go to its twin, whose name ends in
-	// _CLIENTS.
+	// Account is the NATS account that holds Headroom's streams. Tokens other than an admin's
+	// are placed in a second account, whose name is this one plus _CLIENTS.
 	Account string
 	// System is a connection to the system account, through which the clients of revoked tokens are dropped.
 	System *nats.Conn
@@ -33,7 +33,7 @@ const (
 	userPrefix     = "token-"
 )
 
-// Listen starts to answer the server, until ctx ends.
+// Listen subscribes to the server's auth requests, and answers them in the background until ctx ends.
 func (c *Callout) Listen(ctx context.Context) error {
 	subscription, err := c.Tokens.bus.Conn.QueueSubscribe("$SYS.REQ.USER.AUTH", "headroom", func(m *nats.Msg) {
 		ctx, cancel := context.WithTimeout(ctx, calloutTimeout)
@@ -47,7 +47,7 @@ func (c *Callout) Listen(ctx context.Context) error {
 		}
 	})
 	if err != nil {
-		return err
+		return fmt.Errorf("subscribe to NATS sign-ins: %w", err)
 	}
 	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
 	return c.Tokens.bus.Conn.Flush()
@@ -89,8 +89,8 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	return response.Encode(c.Issuer)
 }
 
-// Enforce drops the clients of revoked tokens until ctx ends. It looks at who
-// is connected, as the replica that admitted a client may be gone.
+// Enforce disconnects the clients of revoked tokens, until ctx ends. It asks the servers
+// who is connected, because the replica that admitted a client may no longer be running.
 func (c *Callout) Enforce(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -99,13 +99,17 @@ func (c *Callout) Enforce(ctx context.Context) error {
 		c.Tokens.forget(string(id))
 		revoked.Notify()
 	})
-	for err == nil {
-		err = revoked.Wait(ctx, sweepEvery)
-		if err == nil {
-			err = c.sweep(ctx)
+	if err != nil {
+		return fmt.Errorf("listen for revoked tokens: %w", err)
+	}
+	for {
+		if err := revoked.Wait(ctx, sweepEvery); err != nil {
+			return err
+		}
+		if err := c.sweep(ctx); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
 type clientList struct {
@@ -127,14 +131,11 @@ func (c *Callout) sweep(ctx context.Context) error {
 		return err
 	}
 	defer func() { _ = replies.Unsubscribe() }()
-	if err := c.System.PublishRequest(
-		"$SYS.REQ.SERVER.PING.CONNZ",
-		inbox,
-		[]byte(`{"auth":true,"limit":100000}`),
-	); err != nil {
-		return err
+	request := []byte(`{"auth":true,"limit":100000}`)
+	if err := c.System.PublishRequest("$SYS.REQ.SERVER.PING.CONNZ", inbox, request); err != nil {
+		return fmt.Errorf("ask NATS for its clients: %w", err)
 	}
-	// Each server answers for itself, and there is no telling how many there are.
+	// Every server replies separately, and their number is unknown, so read until the replies stop.
 	for ctx.Err() == nil {
 		reply, err := replies.NextMsg(500 * time.Millisecond)
 		if errors.Is(err, nats.ErrTimeout) {
@@ -162,11 +163,8 @@ func (c *Callout) drop(ctx context.Context, list clientList) error {
 		}
 		token, err := c.Tokens.find(ctx, id)
 		if err == nil && !token.Valid(c.Tokens.now()) {
-			_, err = c.System.Request(
-				"$SYS.REQ.SERVER."+list.Server.ID+".KICK",
-				fmt.Appendf(nil, `{"cid":%d}`, client.ID),
-				calloutTimeout,
-			)
+			_, err = c.System.Request("$SYS.REQ.SERVER."+list.Server.ID+".KICK",
+				fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
 		}
 		if err != nil {
 			return err

@@ -1,4 +1,4 @@
-// Package auth says who holds a token, and what that lets them do on HTTP and NATS.
+// Package auth identifies the holder of a token, and decides what they may do over HTTP and NATS.
 package auth
 
 import (
@@ -48,13 +48,13 @@ func (g Grant) Valid(now time.Time) bool {
 	return g.ID != "" && g.Revoked.IsZero() && (g.Expires.IsZero() || now.Before(g.Expires))
 }
 
-// Is reports whether the grant has one of some roles, as an admin's always does.
+// Is reports whether the grant has one of the roles. It is always true for an admin.
 func (g Grant) Is(roles ...Role) bool { return g.Role == Admin || slices.Contains(roles, g.Role) }
 
-// Sees reports whether the grant is not tied to another account.
+// Sees reports whether the grant may access an account: either it is that account's, or it is tied to none.
 func (g Grant) Sees(account string) bool { return g.Account == "" || g.Account == account }
 
-// Who names the holder in logs and on what they change.
+// Who identifies the holder in logs and audit records.
 func (g Grant) Who() string {
 	if g.ID == rootID {
 		return g.Name

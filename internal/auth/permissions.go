@@ -10,8 +10,8 @@ import (
 
 // permissions returns what a grant allows on NATS.
 //
-// A client subscribes to replies under subject.Inbox(token), which nobody else
-// may. An admin is not limited, and so can use a stock client's _INBOX.
+// Each client receives replies under subject.Inbox(token), to which nobody else may
+// subscribe. An admin has no restrictions, and so can use a stock client's default _INBOX.
 func (g Grant) permissions() jwt.Permissions {
 	var p jwt.Permissions
 	if g.Role == Admin {
@@ -25,13 +25,13 @@ func (g Grant) permissions() jwt.Permissions {
 		p.Pub.Allow.Add(bus.Usage.Under(g.Cloud), checkin.Subject(g.Cloud))
 		p.Sub.Allow.Add(checkin.Notices(g.Cloud))
 	case Reader:
-		// Live events only: a consumer's filter can't be held to one account.
+		// Live events only: permissions can't restrict a JetStream consumer's filter to one account.
 		p.Sub.Allow.Add(bus.Margins.Under(g.Account), bus.Alerts.Under(g.Account), bus.Work.Subject(g.Account),
 			bus.Invoices.Subject(g.Account), bus.Images.Under("contracts", g.Account), bus.Images.Under("versions"))
 	case Alerts:
-		replay(&p, bus.Alerts)
+		allowReplay(&p, bus.Alerts)
 	case Invoices:
-		replay(&p, bus.Invoices)
+		allowReplay(&p, bus.Invoices)
 	case Buyer:
 		p.Sub.Allow.Add(bus.Market.Under("offers"), bus.Market.Under("accounts", g.Account))
 	case Admin, Monitor:
@@ -39,16 +39,12 @@ func (g Grant) permissions() jwt.Permissions {
 	return p
 }
 
-// replay lets a client hear a family live, and read its stream, but not change it.
-func replay(p *jwt.Permissions, family bus.Family) {
+// allowReplay lets a client subscribe to a family of subjects and read its stream, but not change it.
+func allowReplay(p *jwt.Permissions, family bus.Family) {
 	stream := family.Stream()
 	p.Sub.Allow.Add(family.Under())
-	p.Pub.Allow.Add(
-		"$JS.API.STREAM.INFO."+stream,
-		"$JS.API.STREAM.MSG.GET."+stream,
-		"$JS.ACK."+stream+".>",
-		"$JS.ACK.*.*."+stream+".>",
-	)
+	p.Pub.Allow.Add("$JS.API.STREAM.INFO."+stream, "$JS.API.STREAM.MSG.GET."+stream, "$JS.ACK."+stream+".>",
+		"$JS.ACK.*.*."+stream+".>")
 	for _, verb := range []string{"CREATE", "INFO", "DELETE", "MSG.NEXT"} {
 		p.Pub.Allow.Add("$JS.API.CONSUMER." + verb + "." + stream + ".>")
 	}

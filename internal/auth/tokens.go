@@ -6,12 +6,14 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
+	"fmt"
 	"log/slog"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
@@ -22,7 +24,7 @@ var ErrBadToken = errors.New("the token is missing, unknown, expired or revoked"
 
 const (
 	rootID = "root"
-	// A revocation is signalled, so cachedFor only matters to a replica that missed the signal.
+	// A revocation is broadcast, so cachedFor only matters to a replica that missed the broadcast.
 	cachedFor     = 2 * time.Second
 	cachedTokens  = 10_000
 	revokedSignal = "revoked"
@@ -38,8 +40,7 @@ type Tokens struct {
 	now  func() time.Time
 	root [sha256.Size]byte
 
-	mutex sync.Mutex
-	cache map[string]cached
+	cache *lru.Cache[string, cached]
 }
 
 type stored struct {
@@ -52,21 +53,25 @@ type cached struct {
 	at time.Time
 }
 
-// NewTokens returns a deployment's tokens, beside which root is an admin's. It listens for revocations until ctx ends.
+// NewTokens returns a deployment's tokens. root is the admin token, which is not stored.
+// The result listens for revocations until ctx ends.
 func NewTokens(ctx context.Context, b *bus.Bus, log *slog.Logger, now func() time.Time, root string) (*Tokens, error) {
-	t := &Tokens{bus: b, log: log, now: now, root: sha256.Sum256([]byte(root)), cache: map[string]cached{}}
-	return t, b.OnSignal(ctx, revokedSignal, func(id []byte) { t.forget(string(id)) })
+	cache, err := lru.New[string, cached](cachedTokens)
+	if err != nil {
+		return nil, fmt.Errorf("make the cache of tokens: %w", err)
+	}
+	t := &Tokens{bus: b, log: log, now: now, root: sha256.Sum256([]byte(root)), cache: cache}
+	if err := b.OnSignal(ctx, revokedSignal, func(id []byte) { t.forget(string(id)) }); err != nil {
+		return nil, fmt.Errorf("listen for revoked tokens: %w", err)
+	}
+	return t, nil
 }
 
-func (t *Tokens) forget(id string) {
-	t.mutex.Lock()
-	defer t.mutex.Unlock()
-	delete(t.cache, id)
-}
+func (t *Tokens) forget(id string) { t.cache.Remove(id) }
 
 func tokenSubject(id string) string { return bus.TokenKey.Subject(id) }
 
-// Check returns what a token allows. Any error but ErrBadToken is worth a retry.
+// Check returns what a token allows. Any error other than ErrBadToken is temporary.
 func (t *Tokens) Check(ctx context.Context, token string) (Grant, error) {
 	hash := sha256.Sum256([]byte(token))
 	if token != "" && subtle.ConstantTimeCompare(hash[:], t.root[:]) == 1 {
@@ -87,23 +92,19 @@ func (t *Tokens) Check(ctx context.Context, token string) (Grant, error) {
 }
 
 func (t *Tokens) find(ctx context.Context, id string) (stored, error) {
-	t.mutex.Lock()
-	entry := t.cache[id]
-	t.mutex.Unlock()
-	if time.Since(entry.at) < cachedFor {
+	if entry, ok := t.cache.Get(id); ok && time.Since(entry.at) < cachedFor {
 		return entry.stored, nil
 	}
 	asked := time.Now()
 	document, err := bus.Last[stored](ctx, t.bus, tokenSubject(id))
-	if document.Sequence != 0 && err == nil {
-		t.mutex.Lock()
-		defer t.mutex.Unlock()
-		if len(t.cache) >= cachedTokens {
-			clear(t.cache)
-		}
-		t.cache[id] = cached{document.Data, asked}
+	if err != nil {
+		return stored{}, fmt.Errorf("look up the token: %w", err)
 	}
-	return document.Data, err
+	// Unknown ids are not cached, so that guesses can't evict real tokens.
+	if document.Sequence != 0 {
+		t.cache.Add(id, cached{document.Data, asked})
+	}
+	return document.Data, nil
 }
 
 // Issue makes a token for a grant, whose ID and Created it fills in. The token is never shown again.
@@ -123,11 +124,13 @@ func (t *Tokens) Issue(ctx context.Context, grant Grant) (string, Grant, error) 
 	grant.Created = t.now().UTC()
 	token := "hr_" + grant.ID + "_" + rand.Text()[:26]
 	hash := sha256.Sum256([]byte(token))
-	_, err := bus.Swap(ctx, t.bus, tokenSubject(grant.ID), stored{grant, hash[:]}, 0)
-	return token, grant, err
+	if _, err := bus.Swap(ctx, t.bus, tokenSubject(grant.ID), stored{grant, hash[:]}, 0); err != nil {
+		return "", grant, fmt.Errorf("store the token: %w", err)
+	}
+	return token, grant, nil
 }
 
-// Revoke ends a token for good.
+// Revoke permanently invalidates a token.
 func (t *Tokens) Revoke(ctx context.Context, id string) (Grant, error) {
 	after, err := bus.Update(ctx, t.bus, tokenSubject(id), func(s *stored) error {
 		if s.ID == "" {
@@ -152,6 +155,9 @@ func (t *Tokens) List(ctx context.Context) ([]Grant, error) {
 		grants = append(grants, s.Data.Grant)
 		return nil
 	})
+	if err != nil {
+		return nil, fmt.Errorf("list the tokens: %w", err)
+	}
 	slices.SortStableFunc(grants, func(a, b Grant) int { return a.Created.Compare(b.Created) })
-	return grants, err
+	return grants, nil
 }

@@ -15,8 +15,8 @@ import (
 // MaxInflatedBytes bounds a request once it is decompressed.
 const MaxInflatedBytes = 32 << 20
 
-// ReadBody returns a raw route's body, inflated if its Content-Encoding is gzip.
-// Any other encoding is refused, unless it is among those that the route decodes itself.
+// ReadBody returns a raw route's body, decompressed if its Content-Encoding is gzip. Any other
+// encoding is refused, unless it is listed in own, which means that the route decodes it.
 func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]byte, error) {
 	if request.ContentLength > MaxBodyBytes {
 		return nil, tooLarge(MaxBodyBytes)
@@ -31,10 +31,8 @@ func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]by
 		}
 		reader = inflated
 	case encoding != "" && encoding != "identity" && !slices.Contains(own, encoding):
-		return nil, Status(
-			http.StatusUnsupportedMediaType,
-			fmt.Sprintf("Content-Encoding %q is not supported here", encoding),
-		)
+		return nil, Status(http.StatusUnsupportedMediaType,
+			fmt.Sprintf("Content-Encoding %q is not supported here", encoding))
 	}
 	body := bytes.NewBuffer(make([]byte, 0, max(0, request.ContentLength)+bytes.MinRead))
 	_, err := body.ReadFrom(io.LimitReader(reader, limit+1))
@@ -51,8 +49,6 @@ func ReadBody(w http.ResponseWriter, request *http.Request, own ...string) ([]by
 }
 
 func tooLarge(limit int64) error {
-	return Status(
-		http.StatusRequestEntityTooLarge,
-		fmt.Sprintf("the body is larger than %d MiB: send it in parts", limit>>20),
-	)
+	return Status(http.StatusRequestEntityTooLarge,
+		fmt.Sprintf("the body is larger than %d MiB: send it in parts", limit>>20))
 }

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/time/rate"
@@ -20,7 +21,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-// guard runs a route for a caller who may use it.
+// guard wraps every route: it checks the caller's token and rate, applies the timeout, and
+// records metrics and audit events.
 func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request, next http.HandlerFunc) {
 	started := time.Now()
 	answer := &recorder{ResponseWriter: w}
@@ -30,7 +32,7 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}()
 	ctx, cancel := context.WithTimeout(request.Context(), cmp.Or(route.Timeout, defaultTimeout))
 	defer cancel()
-	// Only a wait for events is cut short when the process stops. Other requests finish.
+	// When the process stops, long polls for events are cancelled. Other requests are allowed to finish.
 	waits := request.URL.Query().Has("wait")
 	if waits && request.Method == http.MethodGet {
 		defer context.AfterFunc(r.draining, cancel)()
@@ -45,10 +47,9 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}
 	next(answer, request.WithContext(auth.With(ctx, grant)))
 	if route.Logged {
-		r.logAct(
-			context.WithoutCancel(ctx),
-			Act{Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status},
-		)
+		r.recordAudit(context.WithoutCancel(ctx), Act{
+			Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status,
+		})
 	}
 }
 
@@ -82,10 +83,8 @@ func (r *Router) admit(ctx context.Context, route Route, request *http.Request) 
 	case account != "" && !grant.Sees(account):
 		return grant, errOtherAccount
 	case !r.limiter.allow(grant.ID):
-		return grant, Status(
-			cmp.Or(route.Limited, http.StatusTooManyRequests),
-			"this token has made too many requests: send fewer, larger ones",
-		)
+		return grant, Status(cmp.Or(route.Limited, http.StatusTooManyRequests),
+			"this token has made too many requests: send fewer, larger ones")
 	}
 	return grant, nil
 }
@@ -101,7 +100,7 @@ func Account(ctx context.Context, asked string) (string, error) {
 	return cmp.Or(asked, grant.Account), nil
 }
 
-// Act is an entry in the log of administrative acts.
+// Act is an entry in the audit log: one request to a route that is Logged.
 type Act struct {
 	Time      time.Time `json:"time"`
 	Who       string    `json:"who"`
@@ -110,7 +109,7 @@ type Act struct {
 	Status    int       `json:"status"`
 }
 
-func (r *Router) logAct(ctx context.Context, act Act) {
+func (r *Router) recordAudit(ctx context.Context, act Act) {
 	b := r.parts
 	act.Time = b.Now().UTC()
 	b.Log.Info("administrative act", "who", act.Who, "operation", act.Operation, "path", act.Path, "status", act.Status)
@@ -153,26 +152,26 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 	return &metrics{
 		requests: factory.NewCounterVec(
 			prometheus.CounterOpts{Name: "headroom_http_requests_total", Help: "API requests answered."},
-			[]string{"operation", "code"},
-		),
+			[]string{"operation", "code"}),
 		seconds: factory.NewHistogramVec(
 			prometheus.HistogramOpts{Name: "headroom_http_request_seconds", Help: "Time taken to answer."},
-			[]string{"operation"},
-		),
+			[]string{"operation"}),
 	}
 }
 
+// limitedTokens bounds the limiter's memory. Beyond it, the token that has been idle for longest is forgotten.
 const limitedTokens = 100_000
 
 // limiter gives each token a rate of its own, with a burst of two seconds' worth.
 type limiter struct {
 	perSecond int
 	mutex     sync.Mutex
-	buckets   map[string]*rate.Limiter
+	buckets   *simplelru.LRU[string, *rate.Limiter]
 }
 
 func newLimiter(perSecond int) *limiter {
-	return &limiter{perSecond: perSecond, buckets: map[string]*rate.Limiter{}}
+	buckets, _ := simplelru.NewLRU[string, *rate.Limiter](limitedTokens, nil) // it fails only for a size below 1
+	return &limiter{perSecond: perSecond, buckets: buckets}
 }
 
 func (l *limiter) allow(id string) bool {
@@ -181,11 +180,10 @@ func (l *limiter) allow(id string) bool {
 	}
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
-	if l.buckets[id] == nil {
-		if len(l.buckets) >= limitedTokens {
-			clear(l.buckets)
-		}
-		l.buckets[id] = rate.NewLimiter(rate.Limit(l.perSecond), 2*l.perSecond)
+	bucket, ok := l.buckets.Get(id)
+	if !ok {
+		bucket = rate.NewLimiter(rate.Limit(l.perSecond), 2*l.perSecond)
+		l.buckets.Add(id, bucket)
 	}
-	return l.buckets[id].Allow()
+	return bucket.Allow()
 }

@@ -23,80 +23,64 @@ type Health struct {
 	Status string `json:"status"`
 }
 
-// MountHealth adds the routes that every process serves. ready, if it returns
-// an error, is one more reason not to be ready.
+// MountHealth adds the routes that every process serves. /readyz also fails whenever ready returns an error.
 func (r *Router) MountHealth(ready func() error) {
 	b := r.parts
-	Handle(
-		r,
-		Route{ID: "get-health", Pattern: "GET /healthz", Summary: "Check that the process is alive", Public: true},
-		func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil },
-	)
-	Handle(
-		r,
-		Route{
-			ID:      "get-readiness",
-			Pattern: "GET /readyz",
-			Summary: "Check that NATS and ClickHouse answer",
-			Public:  true,
-			Timeout: probeTimeout,
-		},
-		func(ctx context.Context, in *struct {
-			For string `query:"for" enum:"intake" doc:"Asks only whether usage can be taken, which needs no ClickHouse"`
-		},
-		) (Health, error) {
-			err := ready()
-			if err == nil {
-				err = r.probe(ctx, "NATS", b.Bus.Ping)
-			}
-			if err == nil && in.For == "" {
-				err = r.probe(ctx, "ClickHouse", b.Store.Ping)
-			}
-			if err != nil {
-				return Health{}, Status(http.StatusServiceUnavailable, err.Error())
-			}
-			return Health{"ready"}, nil
-		},
-	)
-	b.Metrics.MustRegister(
-		collectors.NewGoCollector(),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		pipeline{b},
-	)
+	Handle(r, Route{
+		ID:      "get-health",
+		Pattern: "GET /healthz",
+		Summary: "Check that the process is alive",
+		Public:  true,
+	}, func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil })
+	Handle(r, Route{
+		ID:      "get-readiness",
+		Pattern: "GET /readyz",
+		Summary: "Check that NATS and ClickHouse answer",
+		Public:  true,
+		Timeout: probeTimeout,
+	}, func(ctx context.Context, in *struct {
+		For string `query:"for" enum:"intake" doc:"Asks only whether usage can be taken, which needs no ClickHouse"`
+	}) (Health, error) {
+		err := ready()
+		if err == nil {
+			err = r.probe(ctx, "NATS", b.Bus.Ping)
+		}
+		if err == nil && in.For == "" {
+			err = r.probe(ctx, "ClickHouse", b.Store.Ping)
+		}
+		if err != nil {
+			return Health{}, Status(http.StatusServiceUnavailable, err.Error())
+		}
+		return Health{"ready"}, nil
+	})
+	b.Metrics.MustRegister(collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), pipeline{b})
 	metrics := promhttp.HandlerFor(b.Metrics, promhttp.HandlerOpts{})
-	r.HandleRaw(
-		Route{
-			ID:      "get-metrics",
-			Pattern: "GET /metrics",
-			Summary: "Read the process's Prometheus metrics",
-			Roles:   []auth.Role{auth.Monitor},
-		},
-		Raw{},
-		func(w http.ResponseWriter, request *http.Request) error {
-			metrics.ServeHTTP(w, request)
-			return nil
-		},
-	)
-	r.HandleRaw(
-		Route{
-			ID:      "get-profile",
-			Pattern: "GET /debug/pprof/{name}",
-			Summary: "Read one of Go's profiles, such as profile or heap",
-			Timeout: 10 * time.Minute,
-		},
-		Raw{},
-		func(w http.ResponseWriter, request *http.Request) error {
-			if request.PathValue("name") == "profile" {
-				pprof.Profile(w, request)
-			} else {
-				pprof.Index(w, request)
-			}
-			return nil
-		},
-	)
+	r.HandleRaw(Route{
+		ID:      "get-metrics",
+		Pattern: "GET /metrics",
+		Summary: "Read the process's Prometheus metrics",
+		Roles:   []auth.Role{auth.Monitor},
+	}, Raw{}, func(w http.ResponseWriter, request *http.Request) error {
+		metrics.ServeHTTP(w, request)
+		return nil
+	})
+	r.HandleRaw(Route{
+		ID:      "get-profile",
+		Pattern: "GET /debug/pprof/{name}",
+		Summary: "Read one of Go's profiles, such as profile or heap",
+		Timeout: 10 * time.Minute,
+	}, Raw{}, func(w http.ResponseWriter, request *http.Request) error {
+		if request.PathValue("name") == "profile" {
+			pprof.Profile(w, request)
+		} else {
+			pprof.Index(w, request)
+		}
+		return nil
+	})
 }
 
-// probe keeps the cause of a failure for the log, since its route is public.
+// probe logs why a ping failed, but leaves that out of its error, because the route is public.
 func (r *Router) probe(ctx context.Context, part string, ping func(context.Context) error) error {
 	err := ping(ctx)
 	if err == nil || errors.Is(err, bus.ErrFull) {
@@ -106,24 +90,16 @@ func (r *Router) probe(ctx context.Context, part string, ping func(context.Conte
 	return fmt.Errorf("%s does not answer", part)
 }
 
-// pipeline measures the deployment as this process sees it, at each scrape.
+// pipeline is a Prometheus collector that checks the deployment's health and backlog at each scrape.
 type pipeline struct{ parts Parts }
 
 var (
 	upMetric  = prometheus.NewDesc("headroom_up", "Whether a part answers.", []string{"part"}, nil)
-	lagMetric = prometheus.NewDesc(
-		"headroom_lag_seconds",
-		"Age of the oldest usage that is not yet in the sums.",
-		nil,
-		nil,
-	)
+	lagMetric = prometheus.NewDesc("headroom_lag_seconds",
+		"Age of the oldest usage that is not yet in the sums.", nil, nil)
 	bufferMetric = prometheus.NewDesc("headroom_buffer_bytes", "Size of the usage stream.", nil, nil)
-	limitMetric  = prometheus.NewDesc(
-		"headroom_buffer_limit_bytes",
-		"Size at which the usage stream refuses more.",
-		nil,
-		nil,
-	)
+	limitMetric  = prometheus.NewDesc("headroom_buffer_limit_bytes",
+		"Size at which the usage stream refuses more.", nil, nil)
 	catalogMetric = prometheus.NewDesc("headroom_catalog_version", "Version of the catalog in force.", nil, nil)
 )
 

@@ -53,7 +53,7 @@ func Slice[T any](p Paging, all []T) (Page[T], error) {
 	return Fetch(p, func(offset, _ int) ([]T, error) { return all[min(offset, len(all)):], nil })
 }
 
-// Following is Paging for a list of events, oldest first, that a caller can wait on.
+// Following is Paging for a list of events, oldest first, with long polling.
 type Following struct {
 	Paging
 	Wait int `query:"wait" minimum:"0" maximum:"25" doc:"Seconds to wait if there is no event yet. With it, next is always set."`
@@ -81,13 +81,9 @@ func Events[T any](ctx context.Context, b *bus.Bus, filter string, f Following) 
 	if err == nil && len(page.Items) == 0 && f.Wait > 0 {
 		waiting, cancel := context.WithTimeout(ctx, time.Duration(f.Wait)*time.Second)
 		defer cancel()
-		err = bus.Follow(
-			waiting,
-			b,
-			filter,
-			after,
-			func(stored bus.Stored[T]) error { return errors.Join(take(stored), bus.ErrStop) },
-		)
+		err = bus.Follow(waiting, b, filter, after, func(stored bus.Stored[T]) error {
+			return errors.Join(take(stored), bus.ErrStop)
+		})
 		if waiting.Err() != nil {
 			err = nil
 		}

@@ -19,8 +19,8 @@ const problemType = "application/problem+json"
 // Status returns an error that is answered with a status of its own.
 func Status(code int, detail string) error { return huma.NewError(code, detail) }
 
-// problem gives an error its status. Anything unclassified is the fault of
-// NATS, ClickHouse or a service being away, and worth the caller's retry.
+// problem gives an error its HTTP status. An unclassified error means that NATS,
+// ClickHouse or a service is unavailable, so it gets 503, which callers retry.
 func (r *Router) problem(route Route, err error) error {
 	problem, classified := errors.AsType[huma.StatusError](err)
 	if !classified {
@@ -62,14 +62,14 @@ func writeProblem(w http.ResponseWriter, err error) {
 	problem, _ := errors.AsType[huma.StatusError](err)
 	w.Header().Set("Content-Type", problemType)
 	w.WriteHeader(problem.GetStatus())
-	_ = json.NewEncoder(w).Encode(problem) // the caller has gone
+	_ = json.NewEncoder(w).Encode(problem) // it fails only if the caller has disconnected
 }
 
 // WriteJSON answers a raw route.
 func WriteJSON[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // the caller has gone
+	_ = json.NewEncoder(w).Encode(body) // it fails only if the caller has disconnected
 }
 
 // unrouted turns the mux's own plain-text 404 and 405 into problems.
@@ -85,10 +85,8 @@ func (u *unrouted) WriteHeader(status int) {
 		u.ResponseWriter.WriteHeader(status)
 		return
 	}
-	writeProblem(
-		u.ResponseWriter,
-		Status(status, "there is no route "+u.request.Method+" "+u.request.URL.Path+": see /openapi.json"),
-	)
+	writeProblem(u.ResponseWriter,
+		Status(status, "there is no route "+u.request.Method+" "+u.request.URL.Path+": see /openapi.json"))
 }
 
 func (u *unrouted) Write(data []byte) (int, error) {

@@ -1,5 +1,5 @@
-// Package httpapi is the frame of the HTTP API: routes with their roles, one error
-// shape, paged lists, and the OpenAPI document that is generated from them.
+// Package httpapi is the framework of the HTTP API: routes with their roles, one error
+// format, paged lists, and the OpenAPI document that is generated from them.
 package httpapi
 
 import (
@@ -36,14 +36,14 @@ type Route struct {
 	// Pattern is a method and a path, such as "GET /v1/status".
 	Pattern string
 	Summary string
-	// Roles may call it besides an admin. A token that is tied to an account
-	// is also held to the path's {account}.
+	// Roles lists who may call it, besides an admin. A token that is tied to an account must
+	// also match the path's {account}.
 	Roles []auth.Role
 	// Public routes need no token.
 	Public bool
-	// Logged routes are administrative acts, which are recorded.
+	// Logged routes are recorded in the audit log.
 	Logged bool
-	// Status is that of success. The default is 200.
+	// Status is the status of a successful answer. The default is 200.
 	Status int
 	// Limited is the status of a request over the token's rate. The default is 429.
 	Limited int
@@ -73,7 +73,7 @@ type Router struct {
 	metrics     *metrics
 	limiter     *limiter
 	schemaNames map[reflect.Type]string
-	// draining ends when the process starts to stop.
+	// draining is cancelled when the process starts to stop.
 	draining context.Context
 	drain    context.CancelFunc
 }
@@ -207,8 +207,8 @@ type Raw struct {
 	Flags map[string]string
 }
 
-// HandleRaw adds a route that is too busy, or too particular, for Handle. An
-// error that it returns, having written nothing, is answered as Handle's are.
+// HandleRaw adds a route that handles the request itself, for speed or for a format that Handle doesn't
+// support. If it returns an error without having written anything, that is answered as in Handle.
 func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter, *http.Request) error) {
 	operation := r.operation(route)
 	schemas := r.huma.OpenAPI().Components.Schemas
@@ -226,17 +226,13 @@ func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter
 	}
 	for part := range strings.SplitSeq(operation.Path, "/") {
 		if name, variable := strings.CutPrefix(strings.TrimSuffix(part, "}"), "{"); variable {
-			operation.Parameters = append(
-				operation.Parameters,
-				&huma.Param{Name: name, In: "path", Required: true, Schema: &huma.Schema{Type: huma.TypeString}},
-			)
+			operation.Parameters = append(operation.Parameters,
+				&huma.Param{Name: name, In: "path", Required: true, Schema: &huma.Schema{Type: huma.TypeString}})
 		}
 	}
 	for name, meaning := range raw.Flags {
-		operation.Parameters = append(
-			operation.Parameters,
-			&huma.Param{Name: name, In: "query", Description: meaning, Schema: &huma.Schema{Type: huma.TypeBoolean}},
-		)
+		operation.Parameters = append(operation.Parameters,
+			&huma.Param{Name: name, In: "query", Description: meaning, Schema: &huma.Schema{Type: huma.TypeBoolean}})
 	}
 	success := &huma.Response{Description: "Done"}
 	if raw.Answer != nil {

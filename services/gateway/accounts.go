@@ -27,55 +27,53 @@ func (g *gateway) accountRoutes() {
 	route := func(id, path, summary string) httpapi.Route {
 		return httpapi.Route{ID: id, Pattern: "GET /v1/accounts/{account}/" + path, Summary: summary, Roles: readers}
 	}
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-accounts", Pattern: "GET /v1/accounts", Summary: "List the accounts", Roles: readers},
-		g.listAccounts,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-accounts",
+		Pattern: "GET /v1/accounts",
+		Summary: "List the accounts",
+		Roles:   readers,
+	}, g.listAccounts)
 	httpapi.Handle(g.router, route("get-usage", "usage", "Sum an account's usage against its allowance"), g.getUsage)
 	httpapi.Handle(g.router, route("list-margins", "margins", "List an account's present margins"), g.listMargins)
 	httpapi.Handle(g.router, route("list-windows", "windows", "List an account's adaptive windows"), g.listWindows)
-	httpapi.Handle(
-		g.router,
-		route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"),
-		g.getRollup,
-	)
+	httpapi.Handle(g.router, route("get-rollup", "rollup", "Roll an account's margins up by period, with their costs"),
+		g.getRollup)
 	httpapi.Handle(g.router, route("list-records", "records", "List an account's stored records"), g.listRecords)
 }
 
-// reading is an account, with everything acknowledged so far summed.
-type reading struct {
+// accountView is an account's terms, and a view of its usage that includes every record acknowledged so far.
+type accountView struct {
 	margin.Terms
 	view query.View
 }
 
-func (g *gateway) read(ctx context.Context, account string) (reading, error) {
+func (g *gateway) read(ctx context.Context, account string) (accountView, error) {
 	view, err := g.Usage.Read(ctx, account)
 	if err != nil {
-		return reading{}, err
+		return accountView{}, err
 	}
 	terms := g.Terms.Current()
 	if !terms.Catalog.Covers(account) {
 		if keys, err := g.Store.Keys(ctx, timeline.Always, account); err != nil {
-			return reading{}, err
+			return accountView{}, err
 		} else if len(keys) == 0 {
-			return reading{}, errs.NotFound("account %q is not in the catalog and has no usage",
+			return accountView{}, errs.NotFound("account %q is not in the catalog and has no usage",
 				account,
 			)
 		}
 	}
-	return reading{terms.Of(account), view.Under(terms.Catalog)}, nil
+	return accountView{terms.Of(account), view.Under(terms.Catalog)}, nil
 }
 
 // cycleSoFar is the range that a route takes by default.
-func (r reading) cycleSoFar(nowMs int64) timeline.Span {
+func (r accountView) cycleSoFar(nowMs int64) timeline.Span {
 	if cycle, billed := r.Account.Containing(nowMs); billed {
 		return timeline.Span{Start: cycle.Start, End: nowMs}
 	}
 	return timeline.Span{Start: r.Account.Clock.Day(nowMs).Start, End: nowMs}
 }
 
-func (r reading) resource(name string) (*catalog.Resource, error) {
+func (r accountView) resource(name string) (*catalog.Resource, error) {
 	resource, err := r.Catalog.Resource(name)
 	if err != nil {
 		return nil, errs.Invalid("%w", err)
@@ -84,7 +82,7 @@ func (r reading) resource(name string) (*catalog.Resource, error) {
 }
 
 // resources returns the one asked for, or else all that the account has in a span.
-func (g *gateway) resources(ctx context.Context, r reading, asked string, span timeline.Span) ([]string, error) {
+func (g *gateway) resources(ctx context.Context, r accountView, asked string, span timeline.Span) ([]string, error) {
 	if asked == "" {
 		return g.Usage.Resources(ctx, r.Terms, span)
 	}
@@ -108,8 +106,7 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 	AccountPath
 	Resource string `query:"resource" required:"true"`
 	httpapi.Range
-},
-) (Usage, error) {
+}) (Usage, error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return Usage{}, err
@@ -143,8 +140,7 @@ func (g *gateway) getUsage(ctx context.Context, in *struct {
 func (g *gateway) listMargins(ctx context.Context, in *struct {
 	AccountPath
 	httpapi.Paging
-},
-) (page httpapi.Page[query.Margins], err error) {
+}) (page httpapi.Page[query.Margins], err error) {
 	if _, err := g.read(ctx, in.Account); err != nil {
 		return page, err
 	}
@@ -167,8 +163,7 @@ func (g *gateway) listWindows(ctx context.Context, in *struct {
 	Resource string `query:"resource" doc:"The default is every resource with a limit or usage"`
 	httpapi.Range
 	httpapi.Paging
-},
-) (page httpapi.Page[query.Window], err error) {
+}) (page httpapi.Page[query.Window], err error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -208,8 +203,7 @@ func (g *gateway) getRollup(ctx context.Context, in *struct {
 	Period   string        `query:"period" default:"day" doc:"Any period that a charge can have, such as 1h, 8h, day or week"`
 	By       catalog.Split `query:"by" enum:"cloud,user"`
 	httpapi.Range
-},
-) (rating.Rollup, error) {
+}) (rating.Rollup, error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return rating.Rollup{}, err
@@ -243,8 +237,7 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 	Where    []string `query:"where,explode" maxItems:"32" doc:"FIELD=VALUE, for cloud, user, instance, source, id, work or an attribute"`
 	httpapi.Range
 	httpapi.Paging
-},
-) (page httpapi.Page[store.StoredRecord], err error) {
+}) (page httpapi.Page[store.StoredRecord], err error) {
 	r, err := g.read(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -276,8 +269,7 @@ type Account struct {
 }
 
 func (g *gateway) listAccounts(
-	ctx context.Context,
-	in *struct{ httpapi.Paging },
+	ctx context.Context, in *struct{ httpapi.Paging },
 ) (page httpapi.Page[Account], err error) {
 	names, err := g.Usage.Accounts(ctx)
 	if err != nil {

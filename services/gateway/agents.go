@@ -16,7 +16,7 @@ import (
 
 const (
 	collectTimeout = 15 * time.Second
-	// listedCommands is how many of the latest messages on the commands' stream the list of every account's covers.
+	// listedCommands bounds how far back the list of all accounts' commands reads, in messages.
 	listedCommands = 10_000
 )
 
@@ -24,7 +24,7 @@ const (
 type Agent struct {
 	checkin.Agent
 	State string `json:"state" enum:"reporting,troubled,silent"`
-	// IntervalMs is the shortest that its accounts are advised.
+	// IntervalMs is the shortest reporting interval that is advised for any of its accounts.
 	IntervalMs int64 `json:"interval_ms"`
 }
 
@@ -48,30 +48,22 @@ type Collected struct {
 }
 
 func (g *gateway) agentRoutes() {
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-agents", Pattern: "GET /v1/agents", Summary: "List the agents"},
-		g.listAgents,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "collect",
-			Pattern: "POST /v1/agents/collect",
-			Summary: "Have agents report now, and wait until they have",
-		},
-		g.collect,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "forget-agent",
-			Pattern: "DELETE /v1/agents/{cloud}/{name}",
-			Summary: "Forget a retired agent",
-			Logged:  true,
-		},
-		g.forgetAgent,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-agents",
+		Pattern: "GET /v1/agents",
+		Summary: "List the agents",
+	}, g.listAgents)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "collect",
+		Pattern: "POST /v1/agents/collect",
+		Summary: "Have agents report now, and wait until they have",
+	}, g.collect)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "forget-agent",
+		Pattern: "DELETE /v1/agents/{cloud}/{name}",
+		Summary: "Forget a retired agent",
+		Logged:  true,
+	}, g.forgetAgent)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "list-commands",
 		Pattern: "GET /v1/commands",
@@ -97,8 +89,7 @@ func (g *gateway) findAgents(ctx context.Context, f AgentFilter) ([]checkin.Agen
 func (g *gateway) listAgents(ctx context.Context, in *struct {
 	AgentFilter
 	httpapi.Paging
-},
-) (page httpapi.Page[Agent], err error) {
+}) (page httpapi.Page[Agent], err error) {
 	agents, err := g.findAgents(ctx, in.AgentFilter)
 	if err != nil {
 		return page, err
@@ -129,19 +120,25 @@ func (g *gateway) listAgents(ctx context.Context, in *struct {
 
 func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (Collection, error) {
 	agents, err := g.findAgents(ctx, in.Body)
+	if err != nil {
+		return Collection{}, err
+	}
 	collection := Collection{Agents: make([]Collected, len(agents))}
 	askedMs := g.Now().UnixMilli()
 	awaited := map[string]*Collected{}
-	for i := 0; i < len(agents) && err == nil; i++ {
-		agent := agents[i]
-		collection.Agents[i] = (Collected{Cloud: agent.Cloud, Name: agent.Name})
-		if !agent.Silent(g.Now()) {
-			awaited[checkin.AgentSubject(agent.Cloud, agent.Name)] = &collection.Agents[i]
-			err = checkin.Notify(g.Bus, agent.Cloud, checkin.Notice{CollectMs: askedMs, Agent: agent.Name})
+	for i, agent := range agents {
+		collection.Agents[i] = Collected{Cloud: agent.Cloud, Name: agent.Name}
+		if agent.Silent(g.Now()) {
+			continue
+		}
+		awaited[checkin.AgentSubject(agent.Cloud, agent.Name)] = &collection.Agents[i]
+		notice := checkin.Notice{CollectMs: askedMs, Agent: agent.Name}
+		if err := checkin.Notify(g.Bus, agent.Cloud, notice); err != nil {
+			return collection, err
 		}
 	}
-	if err != nil || len(awaited) == 0 {
-		return collection, err
+	if len(awaited) == 0 {
+		return collection, nil
 	}
 	waiting, cancel := context.WithTimeout(ctx, collectTimeout)
 	defer cancel()
@@ -164,8 +161,7 @@ func (g *gateway) collect(ctx context.Context, in *struct{ Body AgentFilter }) (
 func (g *gateway) forgetAgent(ctx context.Context, in *struct {
 	Cloud string `path:"cloud" maxLength:"1024"`
 	Name  string `path:"name" maxLength:"1024"`
-},
-) (checkin.Agent, error) {
+}) (checkin.Agent, error) {
 	return bus.Update(ctx, g.Bus, checkin.AgentSubject(in.Cloud, in.Name), func(agent *checkin.Agent) error {
 		if agent.Name == "" {
 			return errs.NotFound("cloud %q has no agent %q", in.Cloud, in.Name)
@@ -178,8 +174,7 @@ func (g *gateway) forgetAgent(ctx context.Context, in *struct {
 func (g *gateway) listCommands(ctx context.Context, in *struct {
 	AccountFilter
 	httpapi.Paging
-},
-) (page httpapi.Page[command.Status], err error) {
+}) (page httpapi.Page[command.Status], err error) {
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -222,11 +217,10 @@ func (g *gateway) listCommands(ctx context.Context, in *struct {
 func (g *gateway) retryCommand(ctx context.Context, in *struct {
 	AccountPath
 	ID string `path:"id" maxLength:"1024"`
-},
-) (c command.Command, err error) {
+}) (c command.Command, err error) {
 	err = bus.Replay(ctx, g.Bus, command.Of(in.Account), 0, func(stored bus.Stored[command.Command]) error {
 		later := stored.Data
-		// To repeat a lift would undo the action of the alert's next episode.
+		// If the alert has fired again since, repeating the lift would undo that newer action.
 		refired := c.Kind == command.Lift && later.Alert != nil && later.Alert.Name == c.Alert.Name &&
 			later.Cloud == c.Cloud &&
 			later.User == c.User
@@ -247,7 +241,7 @@ func (g *gateway) retryCommand(ctx context.Context, in *struct {
 	if err != nil {
 		return c, err
 	}
-	c.Attempt = c.Attempt + 1
+	c.Attempt++
 	c.Time = g.Now().UTC()
 	return c, command.Send(ctx, g.Bus, c)
 }

@@ -13,7 +13,7 @@ import (
 // Firing is the alerts that are firing now.
 type Firing struct {
 	httpapi.Page[alert.Event]
-	// Cursor follows the changes after this list, at /v1/alerts.
+	// Cursor can be passed to /v1/alerts, to follow the changes that come after this list.
 	Cursor string `json:"cursor"`
 }
 
@@ -22,7 +22,7 @@ type AccountFilter struct {
 	Account string `query:"account" maxLength:"1024" doc:"The default is all that the token may see"`
 }
 
-// subjects returns the filter for a family whose subjects go on after the account.
+// subjects returns the subject filter for the account, in a family whose subjects have more tokens after the account.
 func (f AccountFilter) subjects(ctx context.Context, family bus.Family) (string, error) {
 	account, err := httpapi.Account(ctx, f.Account)
 	if account == "" {
@@ -33,43 +33,33 @@ func (f AccountFilter) subjects(ctx context.Context, family bus.Family) (string,
 
 func (g *gateway) alertRoutes() {
 	roles := []auth.Role{auth.Reader, auth.Alerts}
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-alerts",
-			Pattern: "GET /v1/alerts",
-			Summary: "List or follow the changes of alerts",
-			Roles:   roles,
-		},
-		func(ctx context.Context, in *struct {
-			AccountFilter
-			httpapi.Following
-		},
-		) (httpapi.Page[alert.Event], error) {
-			filter, err := in.subjects(ctx, bus.Alerts)
-			if err != nil {
-				return httpapi.Page[alert.Event]{}, err
-			}
-			return httpapi.Events[alert.Event](ctx, g.Bus, filter, in.Following)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-firing-alerts",
-			Pattern: "GET /v1/alerts/firing",
-			Summary: "List the alerts that are firing",
-			Roles:   roles,
-		},
-		g.listFiring,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-alerts",
+		Pattern: "GET /v1/alerts",
+		Summary: "List or follow the changes of alerts",
+		Roles:   roles,
+	}, func(ctx context.Context, in *struct {
+		AccountFilter
+		httpapi.Following
+	}) (httpapi.Page[alert.Event], error) {
+		filter, err := in.subjects(ctx, bus.Alerts)
+		if err != nil {
+			return httpapi.Page[alert.Event]{}, err
+		}
+		return httpapi.Events[alert.Event](ctx, g.Bus, filter, in.Following)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-firing-alerts",
+		Pattern: "GET /v1/alerts/firing",
+		Summary: "List the alerts that are firing",
+		Roles:   roles,
+	}, g.listFiring)
 }
 
 func (g *gateway) listFiring(ctx context.Context, in *struct {
 	AccountFilter
 	httpapi.Paging
-},
-) (list Firing, err error) {
+}) (list Firing, err error) {
 	filter, err := in.subjects(ctx, bus.Alerts)
 	if err != nil {
 		return list, err

@@ -32,28 +32,20 @@ func (g *gateway) analysisRoutes() {
 		ID: "explain-line", Pattern: "GET /v1/accounts/{account}/invoices/{invoice}/lines/{line}",
 		Summary: "Break an invoice's line down to its records", Roles: readers, Timeout: ratingTimeout,
 	}, g.explain)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "audit-invoices",
-			Pattern: "GET /v1/audit",
-			Summary: "Rate issued invoices again from their records",
-			Timeout: ratingTimeout,
-		},
-		func(ctx context.Context, in *AccountFilter) (invoicing.Audit, error) {
-			return g.desk(ctx).Audit(ctx, in.Account)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "simulate-catalog",
-			Pattern: "POST /v1/simulate",
-			Summary: "Rate stored usage under another catalog",
-			Timeout: ratingTimeout,
-		},
-		g.simulate,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "audit-invoices",
+		Pattern: "GET /v1/audit",
+		Summary: "Rate issued invoices again from their records",
+		Timeout: ratingTimeout,
+	}, func(ctx context.Context, in *AccountFilter) (invoicing.Audit, error) {
+		return g.Invoicing.NewSession(ctx).Audit(ctx, in.Account)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "simulate-catalog",
+		Pattern: "POST /v1/simulate",
+		Summary: "Rate stored usage under another catalog",
+		Timeout: ratingTimeout,
+	}, g.simulate)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID: "recommend-limit", Pattern: "GET /v1/accounts/{account}/recommendation",
 		Summary: "Find the limit that would have cost least", Roles: readers, Timeout: ratingTimeout,
@@ -66,9 +58,8 @@ func (g *gateway) explain(ctx context.Context, in *struct {
 	httpapi.Range
 	Records int `query:"records" default:"100" minimum:"0" maximum:"10000" doc:"How many records to list, of those in the range"`
 	Offset  int `query:"offset" minimum:"0" doc:"How many records to skip"`
-},
-) (invoicing.Explanation, error) {
-	return g.desk(ctx).Explain(ctx, invoicing.Question{
+}) (invoicing.Explanation, error) {
+	return g.Invoicing.NewSession(ctx).Explain(ctx, invoicing.Question{
 		Account: in.Account, Invoice: in.Invoice, Line: in.Line, Offset: in.Offset, Limit: in.Records,
 		Within: func(clock calendar.Clock) (timeline.Span, error) { return in.On(clock, timeline.Always) },
 	})
@@ -79,8 +70,8 @@ func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simu
 	if err != nil {
 		return Simulation{}, errs.Invalid("%w", err)
 	}
-	accounts, err := g.desk(ctx).
-		Simulate(ctx, next, in.Body.Account, httpapi.Range{From: in.Body.From, To: in.Body.To}.On)
+	within := httpapi.Range{From: in.Body.From, To: in.Body.To}
+	accounts, err := g.Invoicing.NewSession(ctx).Simulate(ctx, next, in.Body.Account, within.On)
 	return Simulation{accounts}, err
 }
 
@@ -90,8 +81,7 @@ func (g *gateway) recommend(ctx context.Context, in *struct {
 	Price     string `query:"price" required:"true" maxLength:"64" doc:"What a unit of limit costs for a cycle"`
 	Increment string `query:"increment" default:"1" maxLength:"64" doc:"The size in which limits are sold"`
 	httpapi.Range
-},
-) (r rating.Recommendation, err error) {
+}) (r rating.Recommendation, err error) {
 	var q rating.Question
 	q.UnitPrice, err = exact.ParseDecimal(in.Price)
 	if err != nil {
@@ -101,5 +91,5 @@ func (g *gateway) recommend(ctx context.Context, in *struct {
 	if err != nil {
 		return r, errs.Invalid("increment: %w", err)
 	}
-	return g.desk(ctx).Recommend(ctx, in.Account, in.Resource, in.On, q)
+	return g.Invoicing.NewSession(ctx).Recommend(ctx, in.Account, in.Resource, in.On, q)
 }

@@ -39,59 +39,43 @@ type Resource struct {
 }
 
 func (g *gateway) catalogRoutes() {
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "apply-catalog",
-			Pattern: "PUT /v1/catalog",
-			Summary: "Apply a new version of the catalog",
-			Logged:  true,
-		},
-		g.applyCatalog,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "get-catalog", Pattern: "GET /v1/catalog", Summary: "Read a version of the catalog"},
-		g.getCatalog,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-catalog-versions",
-			Pattern: "GET /v1/catalog/versions",
-			Summary: "List the catalog's versions",
-		},
-		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[terms.CatalogVersion], error) {
-			return httpapi.Fetch(in.Paging, func(offset, _ int) ([]terms.CatalogVersion, error) {
-				versions, err := g.Terms.CatalogVersions(ctx)
-				return versions[min(offset, len(versions)):], err
-			})
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-resources",
-			Pattern: "GET /v1/resources",
-			Summary: "List the catalog's resources",
-			Roles:   auth.Roles,
-		},
-		g.listResources,
-	)
-	g.router.HandleRaw(
-		httpapi.Route{
-			ID:      "get-catalog-schema",
-			Pattern: "GET /v1/catalog/schema.json",
-			Summary: "Read the catalog's JSON Schema",
-			Public:  true,
-		},
-		httpapi.Raw{},
-		func(w http.ResponseWriter, _ *http.Request) error {
-			w.Header().Set("Content-Type", "application/schema+json")
-			_, _ = w.Write([]byte(catalog.Schema)) // the caller has gone
-			return nil
-		},
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "apply-catalog",
+		Pattern: "PUT /v1/catalog",
+		Summary: "Apply a new version of the catalog",
+		Logged:  true,
+	}, g.applyCatalog)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "get-catalog",
+		Pattern: "GET /v1/catalog",
+		Summary: "Read a version of the catalog",
+	}, g.getCatalog)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-catalog-versions",
+		Pattern: "GET /v1/catalog/versions",
+		Summary: "List the catalog's versions",
+	}, func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[terms.CatalogVersion], error) {
+		return httpapi.Fetch(in.Paging, func(offset, _ int) ([]terms.CatalogVersion, error) {
+			versions, err := g.Terms.CatalogVersions(ctx)
+			return versions[min(offset, len(versions)):], err
+		})
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-resources",
+		Pattern: "GET /v1/resources",
+		Summary: "List the catalog's resources",
+		Roles:   auth.Roles,
+	}, g.listResources)
+	g.router.HandleRaw(httpapi.Route{
+		ID:      "get-catalog-schema",
+		Pattern: "GET /v1/catalog/schema.json",
+		Summary: "Read the catalog's JSON Schema",
+		Public:  true,
+	}, httpapi.Raw{}, func(w http.ResponseWriter, _ *http.Request) error {
+		w.Header().Set("Content-Type", "application/schema+json")
+		_, _ = w.Write([]byte(catalog.Schema)) // it fails only if the caller has disconnected
+		return nil
+	})
 }
 
 func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
@@ -106,8 +90,7 @@ func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile
 
 func (g *gateway) getCatalog(ctx context.Context, in *struct {
 	Version int `query:"version" minimum:"0" doc:"The default is the present one"`
-},
-) (CatalogText, error) {
+}) (CatalogText, error) {
 	terms, err := g.Terms.Refresh(ctx)
 	if err != nil {
 		return CatalogText{}, err

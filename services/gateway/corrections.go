@@ -67,43 +67,34 @@ func (g *gateway) correctionRoutes() {
 		asked := in.Body
 		if (asked.Kind == corrections.Amend) == asked.Set.empty() {
 			return corrections.Correction{}, errs.Invalid(
-				"an amendment needs something to set, and no other correction takes it",
-			)
+				"an amendment needs something to set, and no other correction takes it")
 		}
-		return g.Corrections.Correct(
-			ctx,
-			corrections.Correction{
-				Kind:   asked.Kind,
-				Target: asked.Target,
-				Reason: asked.Reason,
-				By:     auth.From(ctx).Who(),
-			},
-			asked.Set.apply,
-		)
+		return g.Corrections.Correct(ctx, corrections.Correction{
+			Kind:   asked.Kind,
+			Target: asked.Target,
+			Reason: asked.Reason,
+			By:     auth.From(ctx).Who(),
+		}, asked.Set.apply)
 	})
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-corrections", Pattern: "GET /v1/corrections", Summary: "List the corrections"},
-		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[corrections.Correction], error) {
-			return httpapi.Events[corrections.Correction](ctx, g.Bus, bus.CorrectionKey.Under(), in.Following)
-		},
-	)
-	g.router.HandleRaw(
-		httpapi.Route{
-			ID:      "restate-usage",
-			Pattern: "POST /v1/corrections/{id}/usage",
-			Summary: "Store the records of a restatement",
-		},
-		usageBody,
-		func(w http.ResponseWriter, request *http.Request) error {
-			correction, err := g.Corrections.Get(request.Context(), request.PathValue("id"))
-			if err != nil {
-				return err
-			}
-			if correction.Kind != corrections.Restate {
-				return errs.Conflict("correction %s is not a restatement", correction.ID)
-			}
-			return g.takeUsage(w, request, correction.ID, correction.Admit)
-		},
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-corrections",
+		Pattern: "GET /v1/corrections",
+		Summary: "List the corrections",
+	}, func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[corrections.Correction], error) {
+		return httpapi.Events[corrections.Correction](ctx, g.Bus, bus.CorrectionKey.Under(), in.Following)
+	})
+	g.router.HandleRaw(httpapi.Route{
+		ID:      "restate-usage",
+		Pattern: "POST /v1/corrections/{id}/usage",
+		Summary: "Store the records of a restatement",
+	}, usageBody, func(w http.ResponseWriter, request *http.Request) error {
+		correction, err := g.Corrections.Get(request.Context(), request.PathValue("id"))
+		if err != nil {
+			return err
+		}
+		if correction.Kind != corrections.Restate {
+			return errs.Conflict("correction %s is not a restatement", correction.ID)
+		}
+		return g.takeUsage(w, request, correction.ID, correction.Admit)
+	})
 }

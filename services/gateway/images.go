@@ -32,7 +32,7 @@ type NewRelease struct {
 	MaintenanceCost string `json:"maintenance_cost,omitempty" maxLength:"64" doc:"A decimal, per 30 days"`
 }
 
-// ImageEvent is news of a version or of a contract.
+// ImageEvent is an event about a version or a contract.
 type ImageEvent struct{ images.Event }
 
 // ImageForecasts is the price of each of an account's contracts over the coming years.
@@ -42,80 +42,54 @@ type ImageForecasts struct {
 
 func (g *gateway) imageRoutes() {
 	const version = "/v1/images/{image}/versions/{version}"
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-image-versions",
-			Pattern: "GET /v1/images",
-			Summary: "List the images' versions, with today's prices",
-			Roles:   readers,
-		},
-		func(ctx context.Context, in *struct {
-			ImageFilter
-			httpapi.Paging
-		},
-		) (httpapi.Page[images.Version], error) {
-			versions, err := g.Images.Versions(ctx, in.Image)
-			return paged(in.Paging, versions, err)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "release-image",
-			Pattern: http.MethodPut + " " + version,
-			Summary: "Register a version of an image",
-			Logged:  true,
-		},
-		g.releaseImage,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "remove-image",
-			Pattern: http.MethodDelete + " " + version,
-			Summary: "Withdraw a registered version",
-			Logged:  true,
-			Timeout: ratingTimeout,
-		},
-		func(ctx context.Context, in *struct {
-			VersionPath
-			Force bool `query:"force" doc:"Even if usage that is not yet invoiced would lose its price"`
-		},
-		) (terms.Release, error) {
-			return g.Images.Remove(ctx, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-image-contracts",
-			Pattern: "GET /v1/images/contracts",
-			Summary: "List maintenance contracts and their migrations",
-			Roles:   readers,
-		},
-		g.listContracts,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-image-events",
-			Pattern: "GET /v1/images/events",
-			Summary: "List or follow releases and the events of contracts",
-			Roles:   readers,
-		},
-		g.listImageEvents,
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "get-image-report",
-			Pattern: "GET /v1/images/report",
-			Summary: "Set each version's earnings against its upkeep",
-			Timeout: ratingTimeout,
-		},
-		g.reportImages,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-image-versions",
+		Pattern: "GET /v1/images",
+		Summary: "List the images' versions, with today's prices",
+		Roles:   readers,
+	}, func(ctx context.Context, in *struct {
+		ImageFilter
+		httpapi.Paging
+	}) (httpapi.Page[images.Version], error) {
+		versions, err := g.Images.Versions(ctx, in.Image)
+		return paged(in.Paging, versions, err)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "release-image",
+		Pattern: http.MethodPut + " " + version,
+		Summary: "Register a version of an image",
+		Logged:  true,
+	}, g.releaseImage)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "remove-image",
+		Pattern: http.MethodDelete + " " + version,
+		Summary: "Withdraw a registered version",
+		Logged:  true,
+		Timeout: ratingTimeout,
+	}, func(ctx context.Context, in *struct {
+		VersionPath
+		Force bool `query:"force" doc:"Even if usage that is not yet invoiced would lose its price"`
+	}) (terms.Release, error) {
+		return g.Images.Remove(ctx, images.Removal{Image: in.Image, Version: in.Version, Force: in.Force})
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-image-contracts",
+		Pattern: "GET /v1/images/contracts",
+		Summary: "List maintenance contracts and their migrations",
+		Roles:   readers,
+	}, g.listContracts)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-image-events",
+		Pattern: "GET /v1/images/events",
+		Summary: "List or follow releases and the events of contracts",
+		Roles:   readers,
+	}, g.listImageEvents)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "get-image-report",
+		Pattern: "GET /v1/images/report",
+		Summary: "Set each version's earnings against its upkeep",
+		Timeout: ratingTimeout,
+	}, g.reportImages)
 	httpapi.Handle(
 		g.router,
 		httpapi.Route{
@@ -129,8 +103,7 @@ func (g *gateway) imageRoutes() {
 			ImageFilter
 			Years       int   `query:"years" default:"3" minimum:"1" maximum:"10"`
 			ReleaseDays int64 `query:"release_days" minimum:"0" maximum:"3650" doc:"Days between future releases. The default is the mean so far."`
-		},
-		) (ImageForecasts, error) {
+		}) (ImageForecasts, error) {
 			forecasts, err := g.Images.Forecasts(ctx, in.Account, in.Image, in.Years, in.ReleaseDays)
 			return ImageForecasts{forecasts}, err
 		},
@@ -140,8 +113,7 @@ func (g *gateway) imageRoutes() {
 func (g *gateway) releaseImage(ctx context.Context, in *struct {
 	VersionPath
 	Body NewRelease
-},
-) (terms.Release, error) {
+}) (terms.Release, error) {
 	release := terms.Release{
 		Image:           in.Image,
 		Version:         in.Version,
@@ -166,8 +138,7 @@ func (g *gateway) releaseImage(ctx context.Context, in *struct {
 func (g *gateway) listContracts(ctx context.Context, in *struct {
 	AccountFilter
 	httpapi.Paging
-},
-) (page httpapi.Page[images.Contract], err error) {
+}) (page httpapi.Page[images.Contract], err error) {
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -179,8 +150,7 @@ func (g *gateway) listContracts(ctx context.Context, in *struct {
 func (g *gateway) listImageEvents(ctx context.Context, in *struct {
 	AccountFilter
 	httpapi.Following
-},
-) (page httpapi.Page[ImageEvent], err error) {
+}) (page httpapi.Page[ImageEvent], err error) {
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -195,8 +165,7 @@ func (g *gateway) listImageEvents(ctx context.Context, in *struct {
 func (g *gateway) reportImages(ctx context.Context, in *struct {
 	ImageFilter
 	httpapi.Range
-},
-) (images.Report, error) {
+}) (images.Report, error) {
 	const usualMs = 30 * timeline.Day
 	endMs, err := httpapi.Moment("to", in.To, calendar.Clock{}, g.Now().UnixMilli())
 	if err != nil {

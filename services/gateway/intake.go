@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// inFlightBytes bounds the request bodies being worked on. Others wait, unread.
+	// inFlightBytes bounds the total size of the request bodies being processed. Further requests wait, unread.
 	inFlightBytes = 64 << 20
-	// requestOverhead stands for what a request costs however small it is.
+	// requestOverhead is charged against inFlightBytes for every request, however small.
 	requestOverhead = 64 << 10
 )
 
@@ -39,8 +39,8 @@ func newIntake(submitter *submit.Submitter, metrics prometheus.Registerer) *inta
 	}
 }
 
-// delivery is one request's records on their way to the stream.
-type delivery struct {
+// upload is one request's body and records, on their way to the stream.
+type upload struct {
 	*submit.Submission
 	intake *intake
 	grant  auth.Grant
@@ -48,12 +48,10 @@ type delivery struct {
 	added  int
 }
 
-// receive waits for room, reads the body, and runs handle. encodings are those that handle decodes itself.
+// receive waits until inFlightBytes allows, reads the body, and calls handle. encodings
+// lists the values of Content-Encoding that handle decodes itself.
 func (in *intake) receive(
-	w http.ResponseWriter,
-	request *http.Request,
-	handle func(*delivery) error,
-	encodings ...string,
+	w http.ResponseWriter, request *http.Request, handle func(*upload) error, encodings ...string,
 ) error {
 	weight := min(request.ContentLength, httpapi.MaxBodyBytes)
 	if weight < 0 {
@@ -71,7 +69,7 @@ func (in *intake) receive(
 	if err != nil {
 		return err
 	}
-	d := &delivery{
+	d := &upload{
 		Submission: in.submitter.NewSubmission(),
 		intake:     in,
 		grant:      auth.From(request.Context()),
@@ -81,23 +79,26 @@ func (in *intake) receive(
 	return handle(d)
 }
 
-// add takes a record, or returns why it is refused. An agent's records are its own cloud's.
-func (d *delivery) add(ctx context.Context, record *usage.Record) (err error) {
+// add queues a record, or returns why it is refused. An agent's token supplies the cloud, and allows no other.
+func (d *upload) add(ctx context.Context, record *usage.Record) (err error) {
 	if record.Cloud == "" {
 		record.Cloud = d.grant.Cloud
 	}
 	if d.grant.Cloud != "" && record.Cloud != d.grant.Cloud {
 		err = fmt.Errorf("cloud %q is not this token's cloud, %q", record.Cloud, d.grant.Cloud)
-	} else if err = d.Add(ctx, record); err == nil {
-		d.added++
-		return nil
+	} else {
+		err = d.Add(ctx, record)
 	}
-	d.intake.rejected.Inc()
-	return err
+	if err != nil {
+		d.intake.rejected.Inc()
+		return err
+	}
+	d.added++
+	return nil
 }
 
 // commit returns once the records added are on disk.
-func (d *delivery) commit(ctx context.Context) error {
+func (d *upload) commit(ctx context.Context) error {
 	if err := d.Commit(ctx); err != nil {
 		return fmt.Errorf("the records could not be stored, so send them again: %w", err)
 	}

@@ -48,7 +48,7 @@ type VoidOrder struct {
 	Reason string `json:"reason" maxLength:"1024"`
 }
 
-// Payment is the downstream system's word that an invoice is paid.
+// Payment is the payment system's confirmation that an invoice is paid.
 type Payment struct {
 	Reference string `json:"reference,omitempty" maxLength:"1024"`
 }
@@ -64,7 +64,7 @@ func (g *gateway) invoiceRoutes() {
 			Timeout: ratingTimeout,
 		}
 	}
-	act := func(id, path, summary string, roles ...auth.Role) httpapi.Route {
+	write := func(id, path, summary string, roles ...auth.Role) httpapi.Route {
 		return httpapi.Route{
 			ID:      id,
 			Pattern: "POST " + path,
@@ -74,87 +74,62 @@ func (g *gateway) invoiceRoutes() {
 			Timeout: ratingTimeout,
 		}
 	}
-	httpapi.Handle(
-		g.router,
-		read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"),
-		g.listInvoices,
-	)
-	httpapi.Handle(
-		g.router,
+	httpapi.Handle(g.router, read("list-invoices", "/v1/invoices", "List invoices, credit notes and drafts"),
+		g.listInvoices)
+	httpapi.Handle(g.router,
 		read("list-invoice-events", "/v1/invoices/events", "List or follow the events of invoices"),
-		g.listInvoiceEvents,
-	)
+		g.listInvoiceEvents)
 	httpapi.Handle(g.router, read("get-invoice", one, "Read an invoice, or a draft with its forecast"),
 		func(ctx context.Context, in *InvoicePath) (invoicing.Statement, error) {
-			return g.desk(ctx).Show(ctx, in.Account, in.Invoice)
+			return g.Invoicing.NewSession(ctx).Show(ctx, in.Account, in.Invoice)
 		})
-	httpapi.HandleFile(
-		g.router,
-		read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"),
-		g.exportInvoice,
-	)
+	httpapi.HandleFile(g.router,
+		read("export-invoice", one+"/document", "Export an invoice as JSON, CSV, PDF or FOCUS"), g.exportInvoice)
 	httpapi.Handle(g.router, read("list-credits", "/v1/accounts/{account}/credits", "List an account's prepaid credit"),
 		func(ctx context.Context, in *struct {
 			AccountPath
 			httpapi.Paging
-		},
-		) (httpapi.Page[invoicing.Credit], error) {
+		}) (httpapi.Page[invoicing.Credit], error) {
 			credits, err := g.Invoicing.Credits(ctx, in.Account)
 			return paged(in.Paging, credits, err)
 		})
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-billing-failures",
-			Pattern: "GET /v1/invoices/failures",
-			Summary: "List the accounts that could not be billed",
-		},
-		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[invoicing.Failure], error) {
-			failures, err := g.Invoicing.Failures(ctx)
-			return paged(in.Paging, failures, err)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-revenue",
-			Pattern: "GET /v1/revenue",
-			Summary: "Sum what has been invoiced, by currency",
-		},
-		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[ledger.Revenue], error) {
-			revenues, err := ledger.Revenues(ctx, g.Bus)
-			return paged(in.Paging, revenues, err)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		act("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"),
-		g.closeInvoices,
-	)
-	httpapi.Handle(g.router, act("void-invoice", one+"/void", "Void an invoice with a credit note"),
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-billing-failures",
+		Pattern: "GET /v1/invoices/failures",
+		Summary: "List the accounts that could not be billed",
+	}, func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[invoicing.Failure], error) {
+		failures, err := g.Invoicing.Failures(ctx)
+		return paged(in.Paging, failures, err)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-revenue",
+		Pattern: "GET /v1/revenue",
+		Summary: "Sum what has been invoiced, by currency",
+	}, func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[ledger.Revenue], error) {
+		revenues, err := ledger.Revenues(ctx, g.Bus)
+		return paged(in.Paging, revenues, err)
+	})
+	httpapi.Handle(g.router, write("close-invoices", "/v1/invoices/close", "Invoice the cycles that have ended"),
+		g.closeInvoices)
+	httpapi.Handle(g.router, write("void-invoice", one+"/void", "Void an invoice with a credit note"),
 		func(ctx context.Context, in *struct {
 			NumberPath
 			Body VoidOrder
-		},
-		) (*ledger.Invoice, error) {
+		}) (*ledger.Invoice, error) {
 			return g.Invoicing.Void(ctx, in.Account, in.Number, in.Body.Reason, auth.From(ctx).Who())
 		})
 	httpapi.Handle(
 		g.router,
-		act("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
+		write("reissue-invoice", one+"/reissue", "Bill a voided invoice's time under the present catalog"),
 		func(ctx context.Context, in *NumberPath) (invoicing.Closed, error) {
-			issued, err := g.desk(ctx).Reissue(ctx, in.Account, in.Number, auth.From(ctx).Who())
+			issued, err := g.Invoicing.NewSession(ctx).Reissue(ctx, in.Account, in.Number, auth.From(ctx).Who())
 			return invoicing.Closed{Invoices: issued, Failures: []invoicing.Failure{}}, err
 		},
 	)
-	httpapi.Handle(g.router, act("mark-invoice-paid", one+"/paid", "Mark an invoice paid", auth.Invoices), g.markPaid)
+	httpapi.Handle(g.router, write("mark-invoice-paid", one+"/paid", "Mark an invoice paid", auth.Invoices), g.markPaid)
 }
 
-func (g *gateway) desk(ctx context.Context) *invoicing.Session {
-	return g.Invoicing.NewSession(ctx)
-}
-
-// paged is api.Slice for a list that may have failed.
+// paged is httpapi.Slice for the result of a call that may have failed.
 func paged[T any](paging httpapi.Paging, all []T, err error) (httpapi.Page[T], error) {
 	if err != nil {
 		return httpapi.Page[T]{}, err
@@ -162,13 +137,13 @@ func paged[T any](paging httpapi.Paging, all []T, err error) (httpapi.Page[T], e
 	return httpapi.Slice(paging, all)
 }
 
-// listInvoices rates only the accounts that a page needs. Its cursor holds an account's place and a place within it.
+// listInvoices rates only the accounts that a page needs. Its cursor packs two indexes:
+// that of the account, and that of the invoice within the account's list.
 func (g *gateway) listInvoices(ctx context.Context, in *struct {
 	AccountFilter
 	Status ledger.Status `query:"status" enum:"draft,issued,paid,void"`
 	httpapi.Paging
-},
-) (page httpapi.Page[invoicing.Statement], err error) {
+}) (page httpapi.Page[invoicing.Statement], err error) {
 	const perAccount = 1 << 24
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
@@ -178,8 +153,8 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 	if err != nil {
 		return page, err
 	}
-	desk := g.desk(ctx)
-	names, err := desk.Accounts(ctx, account)
+	session := g.Invoicing.NewSession(ctx)
+	names, err := session.Accounts(ctx, account)
 	if err != nil {
 		return page, err
 	}
@@ -187,7 +162,7 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 	place := min(offset/perAccount, len(names))
 	skip := offset % perAccount
 	for some := range slices.Chunk(names[place:], 4*invoicing.Parallel) {
-		lists, err := desk.List(ctx, some, in.Status)
+		lists, err := session.List(ctx, some, in.Status)
 		if err != nil {
 			return page, err
 		}
@@ -199,7 +174,7 @@ func (g *gateway) listInvoices(ctx context.Context, in *struct {
 				}
 				page.Items = append(page.Items, list[i])
 			}
-			place = place + 1
+			place++
 			skip = 0
 		}
 	}
@@ -210,8 +185,7 @@ func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {
 	AccountFilter
 	httpapi.Following
 	FromNow bool `query:"from_now" doc:"Without a cursor, skips the events so far"`
-},
-) (page httpapi.Page[InvoiceEvent], err error) {
+}) (page httpapi.Page[InvoiceEvent], err error) {
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
@@ -233,9 +207,8 @@ func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {
 func (g *gateway) exportInvoice(ctx context.Context, in *struct {
 	InvoicePath
 	Format export.Format `query:"format" default:"pdf" enum:"json,csv,pdf,focus"`
-},
-) (*httpapi.File, error) {
-	file, err := g.desk(ctx).Export(ctx, in.Account, in.Invoice, in.Format)
+}) (*httpapi.File, error) {
+	file, err := g.Invoicing.NewSession(ctx).Export(ctx, in.Account, in.Invoice, in.Format)
 	return &httpapi.File{
 		ContentType: file.ContentType,
 		Disposition: httpapi.Attachment(file.Name),
@@ -248,7 +221,7 @@ func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrde
 	if in.Body != nil {
 		asked = *in.Body
 	}
-	return g.desk(ctx).CloseAll(ctx, asked.Account, invoicing.CloseOptions{
+	return g.Invoicing.NewSession(ctx).CloseAll(ctx, asked.Account, invoicing.CloseOptions{
 		By: auth.From(ctx).Who(), Adjust: asked.Adjust,
 		Through: func(clock calendar.Clock) (int64, error) {
 			return httpapi.Moment("through", asked.Through, clock, timeline.Forever)
@@ -259,8 +232,7 @@ func (g *gateway) closeInvoices(ctx context.Context, in *struct{ Body *CloseOrde
 func (g *gateway) markPaid(ctx context.Context, in *struct {
 	NumberPath
 	Body *Payment
-},
-) (ledger.Invoice, error) {
+}) (ledger.Invoice, error) {
 	payment := Payment{}
 	if in.Body != nil {
 		payment = *in.Body

@@ -16,7 +16,7 @@ type MarketID struct {
 
 type marketRoutes struct {
 	router *httpapi.Router
-	desk   *bookstore.Desk
+	store  *bookstore.Desk
 }
 
 var (
@@ -26,107 +26,74 @@ var (
 
 func (g *gateway) marketRoutes() {
 	m := marketRoutes{g.router, g.Market}
-	marketList(
-		m,
-		httpapi.Route{
-			ID:      "list-offers",
-			Pattern: "GET /v1/market/offers",
-			Summary: "List the open offers",
-			Roles:   buyers,
-		},
-		m.desk.Offers,
-	)
-	marketList(
-		m,
-		httpapi.Route{
-			ID:      "list-leases",
-			Pattern: "GET /v1/market/leases",
-			Summary: "List the leases that are not yet settled",
-			Roles:   parties,
-		},
-		m.desk.Leases,
-	)
-	marketList(
-		m,
-		httpapi.Route{
-			ID:      "list-earnings",
-			Pattern: "GET /v1/market/earnings",
-			Summary: "List what accounts have earned and spent",
-			Roles:   parties,
-		},
-		m.desk.Earnings,
-	)
-	marketList(
-		m,
-		httpapi.Route{
-			ID:      "list-supply",
-			Pattern: "GET /v1/market/supply",
-			Summary: "List what is estimated, pledged and lent",
-			Roles:   []auth.Role{auth.Reader},
-		},
-		m.desk.Supply,
-	)
-	m.events(
-		httpapi.Route{
-			ID:      "list-settlements",
-			Pattern: "GET /v1/market/settlements",
-			Summary: "List or follow the reports of settled leases",
-			Roles:   parties,
-		},
-		bookstore.Settlements,
-	)
-	m.events(
-		httpapi.Route{
-			ID:      "list-market-events",
-			Pattern: "GET /v1/market/events",
-			Summary: "List or follow an account's market events",
-			Roles:   parties,
-		},
-		bookstore.Events,
-	)
-	m.events(
-		httpapi.Route{
-			ID:      "list-offer-events",
-			Pattern: "GET /v1/market/offers/events",
-			Summary: "List or follow the events of public offers",
-			Roles:   buyers,
-		},
-		func(string) string { return bookstore.PublicOffers },
-	)
-	httpapi.Handle(
-		m.router,
-		httpapi.Route{
-			ID:      "get-lease",
-			Pattern: "GET /v1/market/leases/{id}",
-			Summary: "Show a lease, settled or not",
-			Roles:   parties,
-		},
-		func(ctx context.Context, in *struct {
-			MarketID
-			AccountFilter
-		},
-		) (book.Lease, error) {
-			account, err := httpapi.Account(ctx, in.Account)
-			if err != nil {
-				return book.Lease{}, err
-			}
-			return m.desk.Lease(ctx, account, in.ID)
-		},
-	)
+	marketList(m, httpapi.Route{
+		ID:      "list-offers",
+		Pattern: "GET /v1/market/offers",
+		Summary: "List the open offers",
+		Roles:   buyers,
+	}, m.store.Offers)
+	marketList(m, httpapi.Route{
+		ID:      "list-leases",
+		Pattern: "GET /v1/market/leases",
+		Summary: "List the leases that are not yet settled",
+		Roles:   parties,
+	}, m.store.Leases)
+	marketList(m, httpapi.Route{
+		ID:      "list-earnings",
+		Pattern: "GET /v1/market/earnings",
+		Summary: "List what accounts have earned and spent",
+		Roles:   parties,
+	}, m.store.Earnings)
+	marketList(m, httpapi.Route{
+		ID:      "list-supply",
+		Pattern: "GET /v1/market/supply",
+		Summary: "List what is estimated, pledged and lent",
+		Roles:   []auth.Role{auth.Reader},
+	}, m.store.Supply)
+	m.events(httpapi.Route{
+		ID:      "list-settlements",
+		Pattern: "GET /v1/market/settlements",
+		Summary: "List or follow the reports of settled leases",
+		Roles:   parties,
+	}, bookstore.Settlements)
+	m.events(httpapi.Route{
+		ID:      "list-market-events",
+		Pattern: "GET /v1/market/events",
+		Summary: "List or follow an account's market events",
+		Roles:   parties,
+	}, bookstore.Events)
+	m.events(httpapi.Route{
+		ID:      "list-offer-events",
+		Pattern: "GET /v1/market/offers/events",
+		Summary: "List or follow the events of public offers",
+		Roles:   buyers,
+	}, func(string) string { return bookstore.PublicOffers })
+	httpapi.Handle(m.router, httpapi.Route{
+		ID:      "get-lease",
+		Pattern: "GET /v1/market/leases/{id}",
+		Summary: "Show a lease, settled or not",
+		Roles:   parties,
+	}, func(ctx context.Context, in *struct {
+		MarketID
+		AccountFilter
+	}) (book.Lease, error) {
+		account, err := httpapi.Account(ctx, in.Account)
+		if err != nil {
+			return book.Lease{}, err
+		}
+		return m.store.Lease(ctx, account, in.ID)
+	})
 	m.orders()
 	m.pledges()
 }
 
 func marketList[T any](
-	m marketRoutes,
-	route httpapi.Route,
-	list func(ctx context.Context, account string) ([]T, error),
+	m marketRoutes, route httpapi.Route, list func(ctx context.Context, account string) ([]T, error),
 ) {
 	httpapi.Handle(m.router, route, func(ctx context.Context, in *struct {
 		AccountFilter
 		httpapi.Paging
-	},
-	) (page httpapi.Page[T], err error) {
+	}) (page httpapi.Page[T], err error) {
 		account, err := httpapi.Account(ctx, in.Account)
 		if err != nil {
 			return page, err
@@ -143,54 +110,43 @@ func (m marketRoutes) events(route httpapi.Route, filter func(account string) st
 	httpapi.Handle(m.router, route, func(ctx context.Context, in *struct {
 		AccountFilter
 		httpapi.Following
-	},
-	) (httpapi.Page[book.Event], error) {
+	}) (httpapi.Page[book.Event], error) {
 		account, err := httpapi.Account(ctx, in.Account)
 		if err != nil {
 			return httpapi.Page[book.Event]{}, err
 		}
-		return httpapi.Events[book.Event](ctx, m.desk.Bus, filter(account), in.Following)
+		return httpapi.Events[book.Event](ctx, m.store.Bus, filter(account), in.Following)
 	})
 }
 
-// placeOrder holds an order to the token's account.
+// placeOrder applies an order to the book, after restricting it to the token's account.
 func placeOrder[O any](
-	ctx context.Context,
-	m marketRoutes,
-	order book.Order,
-	act func(*book.Book, book.World, book.Order) (O, error),
+	ctx context.Context, m marketRoutes, order book.Order, apply func(*book.Book, book.World, book.Order) (O, error),
 ) (answer O, err error) {
 	order.Account, err = httpapi.Account(ctx, order.Account)
 	if err != nil {
 		return answer, err
 	}
-	return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (O, error) { return act(book, w, order) })
+	return bookstore.Trade(ctx, m.store, func(b *book.Book, w book.World) (O, error) { return apply(b, w, order) })
 }
 
 func answerOffer[O any](
-	m marketRoutes,
-	verb, summary string,
-	act func(*book.Book, book.World, string, book.Order) (O, error),
+	m marketRoutes, verb, summary string, apply func(*book.Book, book.World, string, book.Order) (O, error),
 ) {
-	httpapi.Handle(
-		m.router,
-		httpapi.Route{
-			ID:      verb + "-offer",
-			Pattern: "POST /v1/market/offers/{id}/" + verb,
-			Summary: summary,
-			Roles:   buyers,
-			Logged:  true,
-		},
-		func(ctx context.Context, in *struct {
-			MarketID
-			Body book.Order
-		},
-		) (O, error) {
-			return placeOrder(ctx, m, in.Body, func(book *book.Book, w book.World, order book.Order) (O, error) {
-				return act(book, w, in.ID, order)
-			})
-		},
-	)
+	httpapi.Handle(m.router, httpapi.Route{
+		ID:      verb + "-offer",
+		Pattern: "POST /v1/market/offers/{id}/" + verb,
+		Summary: summary,
+		Roles:   buyers,
+		Logged:  true,
+	}, func(ctx context.Context, in *struct {
+		MarketID
+		Body book.Order
+	}) (O, error) {
+		return placeOrder(ctx, m, in.Body, func(b *book.Book, w book.World, order book.Order) (O, error) {
+			return apply(b, w, in.ID, order)
+		})
+	})
 }
 
 func (m marketRoutes) orders() {
@@ -200,51 +156,39 @@ func (m marketRoutes) orders() {
 		m,
 		"reject",
 		"Turn an offer down",
-		func(book *book.Book, w book.World, id string, order book.Order) (book.Offer, error) {
-			return book.Reject(w, id, order.Account)
+		func(b *book.Book, w book.World, id string, order book.Order) (book.Offer, error) {
+			return b.Reject(w, id, order.Account)
 		},
 	)
-	httpapi.Handle(
-		m.router,
-		httpapi.Route{
-			ID:      "request-capacity",
-			Pattern: "POST /v1/market/requests",
-			Summary: "Ask for an offer",
-			Roles:   buyers,
-		},
-		func(ctx context.Context, in *struct{ Body book.Order }) (book.Outcome, error) {
-			return placeOrder(ctx, m, in.Body, (*book.Book).Request)
-		},
-	)
+	httpapi.Handle(m.router, httpapi.Route{
+		ID:      "request-capacity",
+		Pattern: "POST /v1/market/requests",
+		Summary: "Ask for an offer",
+		Roles:   buyers,
+	}, func(ctx context.Context, in *struct{ Body book.Order }) (book.Outcome, error) {
+		return placeOrder(ctx, m, in.Body, (*book.Book).Request)
+	})
 }
 
 func (m marketRoutes) pledges() {
-	httpapi.Handle(
-		m.router,
-		httpapi.Route{
-			ID:      "make-pledge",
-			Pattern: "POST /v1/market/pledges",
-			Summary: "Pledge capacity outright",
-			Logged:  true,
-		},
-		func(ctx context.Context, in *struct{ Body book.Pledge }) (book.Pledge, error) {
-			return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (book.Pledge, error) {
-				return book.Pledge(w, in.Body)
-			})
-		},
-	)
-	httpapi.Handle(
-		m.router,
-		httpapi.Route{
-			ID:      "withdraw-pledge",
-			Pattern: "DELETE /v1/market/pledges/{id}",
-			Summary: "Withdraw what is not yet leased of a pledge",
-			Logged:  true,
-		},
-		func(ctx context.Context, in *MarketID) (book.Pledge, error) {
-			return bookstore.Trade(ctx, m.desk, func(book *book.Book, w book.World) (book.Pledge, error) {
-				return book.Withdraw(in.ID, w.Now)
-			})
-		},
-	)
+	httpapi.Handle(m.router, httpapi.Route{
+		ID:      "make-pledge",
+		Pattern: "POST /v1/market/pledges",
+		Summary: "Pledge capacity outright",
+		Logged:  true,
+	}, func(ctx context.Context, in *struct{ Body book.Pledge }) (book.Pledge, error) {
+		return bookstore.Trade(ctx, m.store, func(b *book.Book, w book.World) (book.Pledge, error) {
+			return b.Pledge(w, in.Body)
+		})
+	})
+	httpapi.Handle(m.router, httpapi.Route{
+		ID:      "withdraw-pledge",
+		Pattern: "DELETE /v1/market/pledges/{id}",
+		Summary: "Withdraw what is not yet leased of a pledge",
+		Logged:  true,
+	}, func(ctx context.Context, in *MarketID) (book.Pledge, error) {
+		return bookstore.Trade(ctx, m.store, func(b *book.Book, w book.World) (book.Pledge, error) {
+			return b.Withdraw(in.ID, w.Now)
+		})
+	})
 }

@@ -23,8 +23,7 @@ func (g *gateway) retentionRoutes() {
 	}, func(ctx context.Context, in *struct {
 		AccountPath
 		Body PruneRequest
-	},
-	) (invoicing.Pruning, error) {
+	}) (invoicing.Pruning, error) {
 		retentionMs, err := invoicing.ParseRetention(in.Body.Retention)
 		if err != nil {
 			return invoicing.Pruning{}, err

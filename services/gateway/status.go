@@ -12,22 +12,18 @@ import (
 )
 
 func (g *gateway) statusRoutes() {
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "get-status", Pattern: "GET /v1/status", Summary: "Account for every record received"},
-		func(ctx context.Context, _ *struct{}) (status.Status, error) { return g.Status.Read(ctx) },
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "list-rejected",
-			Pattern: "GET /v1/rejected",
-			Summary: "List the records that were published to NATS and refused",
-		},
-		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[submit.Rejection], error) {
-			return httpapi.Events[submit.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
-		},
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "get-status",
+		Pattern: "GET /v1/status",
+		Summary: "Account for every record received",
+	}, func(ctx context.Context, _ *struct{}) (status.Status, error) { return g.Status.Read(ctx) })
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-rejected",
+		Pattern: "GET /v1/rejected",
+		Summary: "List the records that were published to NATS and refused",
+	}, func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[submit.Rejection], error) {
+		return httpapi.Events[submit.Rejection](ctx, g.Bus, bus.Rejected.Under(), in.Following)
+	})
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "replay-rejected",
 		Pattern: "POST /v1/rejected/replay",
@@ -37,30 +33,26 @@ func (g *gateway) statusRoutes() {
 	}, func(ctx context.Context, _ *struct{}) (submit.Replayed, error) {
 		return g.Submitter.ReplayRejected(ctx, bus.Rejected.Under())
 	})
-	g.router.HandleRaw(
-		httpapi.Route{
-			ID:      "get-backup",
-			Pattern: "GET /v1/backup",
-			Summary: "Download a backup",
-			Logged:  true,
-			Timeout: 24 * time.Hour,
-		},
-		httpapi.Raw{},
-		func(w http.ResponseWriter, request *http.Request) error {
-			w.Header().Set("Content-Type", "application/gzip")
-			w.WriteHeader(http.StatusOK)
-			if err := g.Backups.Write(request.Context(), w); err != nil {
-				g.Log.Error("a backup failed", "error", err)
-				panic(http.ErrAbortHandler) // the status has gone, so break the connection
-			}
-			return nil
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-acts", Pattern: "GET /v1/acts", Summary: "List the administrative acts"},
-		func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.Act], error) {
-			return httpapi.Events[httpapi.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
-		},
-	)
+	g.router.HandleRaw(httpapi.Route{
+		ID:      "get-backup",
+		Pattern: "GET /v1/backup",
+		Summary: "Download a backup",
+		Logged:  true,
+		Timeout: 24 * time.Hour,
+	}, httpapi.Raw{}, func(w http.ResponseWriter, request *http.Request) error {
+		w.Header().Set("Content-Type", "application/gzip")
+		w.WriteHeader(http.StatusOK)
+		if err := g.Backups.Write(request.Context(), w); err != nil {
+			g.Log.Error("a backup failed", "error", err)
+			panic(http.ErrAbortHandler) // the 200 is already sent, so break the connection
+		}
+		return nil
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-acts",
+		Pattern: "GET /v1/acts",
+		Summary: "List the administrative acts",
+	}, func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.Act], error) {
+		return httpapi.Events[httpapi.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
+	})
 }

@@ -35,19 +35,15 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		Help: "Events and samples that no resource asks for, and that were dropped.",
 	}, []string{"protocol"})}
 	agents := []auth.Role{auth.Agent}
-	g.router.HandleRaw(
-		httpapi.Route{
-			ID:      "send-events",
-			Pattern: "POST /api/v1/events",
-			Summary: "Meter CloudEvents",
-			Roles:   agents,
-			Status:  http.StatusNoContent,
-		},
-		httpapi.Raw{
-			Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"},
-		},
-		t.cloudEvents,
-	)
+	g.router.HandleRaw(httpapi.Route{
+		ID:      "send-events",
+		Pattern: "POST /api/v1/events",
+		Summary: "Meter CloudEvents",
+		Roles:   agents,
+		Status:  http.StatusNoContent,
+	}, httpapi.Raw{
+		Takes: []string{"application/cloudevents+json", "application/cloudevents-batch+json", "application/json"},
+	}, t.cloudEvents)
 	g.router.HandleRaw(httpapi.Route{
 		ID:      "write-prometheus",
 		Pattern: "POST /api/v1/write",
@@ -56,14 +52,15 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		Status:  http.StatusNoContent,
 		Limited: http.StatusServiceUnavailable, // Prometheus drops what is answered with 429
 	}, httpapi.Raw{Takes: []string{"application/x-protobuf"}}, t.remoteWrite)
-	g.router.HandleRaw(
-		httpapi.Route{ID: "export-otlp", Pattern: "POST /v1/metrics", Summary: "Meter OTLP metrics", Roles: agents},
-		httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}},
-		t.otlp,
-	)
+	g.router.HandleRaw(httpapi.Route{
+		ID:      "export-otlp",
+		Pattern: "POST /v1/metrics",
+		Summary: "Meter OTLP metrics",
+		Roles:   agents,
+	}, httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}}, t.otlp)
 }
 
-// outcome is what became of a request whose body could be read.
+// outcome counts the records that were stored and refused, for a request whose body could be parsed.
 type outcome struct {
 	stored, refused int
 	refusals        []*huma.ErrorDetail
@@ -72,14 +69,10 @@ type outcome struct {
 func (o outcome) summary() string {
 	return fmt.Sprintf(
 		"%s: %s (%d refused in all; the other %d records are stored, and sending them again is harmless)",
-		o.refusals[0].Location,
-		o.refusals[0].Message,
-		o.refused,
-		o.stored,
-	)
+		o.refusals[0].Location, o.refusals[0].Message, o.refused, o.stored)
 }
 
-// finish answers 204, or a 400 that no sender retries.
+// finish answers 204, or 400 if any were refused. Senders don't retry a 400.
 func (o outcome) finish(w http.ResponseWriter) error {
 	if o.refused == 0 {
 		w.WriteHeader(http.StatusNoContent)
@@ -93,12 +86,9 @@ func (o outcome) finish(w http.ResponseWriter) error {
 	}
 }
 
-// translate stores the records that read finds in a delivery.
+// translate stores the records that read finds in an upload.
 func (t *translator) translate(
-	ctx context.Context,
-	d *delivery,
-	protocol string,
-	read func(*protocols.Mapper, protocols.Sink) error,
+	ctx context.Context, d *upload, protocol string, read func(*protocols.Mapper, protocols.Sink) error,
 ) (o outcome, err error) {
 	for fresh := false; ; fresh = true {
 		mapper := t.mapper.Load()
@@ -121,7 +111,7 @@ func (t *translator) translate(
 			return o, unreadable(err)
 		}
 		if unmapped > 0 && !fresh {
-			// Dropping is final, so be sure of the catalog first.
+			// Unmapped samples are dropped for good. So first check for a newer catalog, which might map them.
 			terms, err := t.Terms.Refresh(ctx)
 			if err != nil {
 				return o, err
@@ -150,7 +140,7 @@ func unreadable(err error) error {
 }
 
 func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) error {
-	return t.intake.receive(w, request, func(d *delivery) error {
+	return t.intake.receive(w, request, func(d *upload) error {
 		o, err := t.translate(
 			request.Context(),
 			d,
@@ -168,12 +158,10 @@ func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) e
 
 func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) error {
 	if strings.Contains(request.Header.Get("Content-Type"), "io.prometheus.write.v2") {
-		return httpapi.Status(
-			http.StatusUnsupportedMediaType,
-			"remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest",
-		)
+		return httpapi.Status(http.StatusUnsupportedMediaType,
+			"remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
 	}
-	return t.intake.receive(w, request, func(d *delivery) error {
+	return t.intake.receive(w, request, func(d *upload) error {
 		o, err := t.translate(
 			request.Context(),
 			d,
@@ -191,7 +179,7 @@ func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) e
 
 func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
 	kind, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type")) // an unreadable one is refused below
-	return t.intake.receive(w, request, func(d *delivery) error {
+	return t.intake.receive(w, request, func(d *upload) error {
 		o, err := t.translate(request.Context(), d, "otlp", func(mapper *protocols.Mapper, sink protocols.Sink) error {
 			return mapper.OTLP(kind, d.body, sink)
 		})

@@ -26,64 +26,48 @@ type IssuedToken struct {
 
 func (g *gateway) tokenRoutes() {
 	tokens := g.router.Tokens
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "create-token",
-			Pattern: "POST /v1/tokens",
-			Summary: "Make a token",
-			Logged:  true,
-			Status:  http.StatusCreated,
-		},
-		func(ctx context.Context, in *struct{ Body TokenRequest }) (IssuedToken, error) {
-			asked := in.Body
-			token, grant, err := tokens.Issue(
-				ctx,
-				auth.Grant{
-					Name:    asked.Name,
-					Role:    asked.Role,
-					Cloud:   asked.Cloud,
-					Account: asked.Account,
-					Expires: asked.Expires,
-				},
-			)
-			return IssuedToken{grant, token}, err
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-tokens", Pattern: "GET /v1/tokens", Summary: "List the tokens, without their secrets"},
-		func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[auth.Grant], error) {
-			grants, err := tokens.List(ctx)
-			if err != nil {
-				return httpapi.Page[auth.Grant]{}, err
-			}
-			return httpapi.Slice(in.Paging, grants)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "revoke-token",
-			Pattern: "DELETE /v1/tokens/{id}",
-			Summary: "Revoke a token, and drop its connections",
-			Logged:  true,
-		},
-		func(ctx context.Context, in *struct {
-			ID string `path:"id" maxLength:"64"`
-		},
-		) (auth.Grant, error) {
-			return tokens.Revoke(ctx, in.ID)
-		},
-	)
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{
-			ID:      "get-own-token",
-			Pattern: "GET /v1/whoami",
-			Summary: "Read what the caller's token allows",
-			Roles:   auth.Roles,
-		},
-		func(ctx context.Context, _ *struct{}) (auth.Grant, error) { return auth.From(ctx), nil },
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "create-token",
+		Pattern: "POST /v1/tokens",
+		Summary: "Make a token",
+		Logged:  true,
+		Status:  http.StatusCreated,
+	}, func(ctx context.Context, in *struct{ Body TokenRequest }) (IssuedToken, error) {
+		asked := in.Body
+		token, grant, err := tokens.Issue(ctx, auth.Grant{
+			Name:    asked.Name,
+			Role:    asked.Role,
+			Cloud:   asked.Cloud,
+			Account: asked.Account,
+			Expires: asked.Expires,
+		})
+		return IssuedToken{grant, token}, err
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-tokens",
+		Pattern: "GET /v1/tokens",
+		Summary: "List the tokens, without their secrets",
+	}, func(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[auth.Grant], error) {
+		grants, err := tokens.List(ctx)
+		if err != nil {
+			return httpapi.Page[auth.Grant]{}, err
+		}
+		return httpapi.Slice(in.Paging, grants)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "revoke-token",
+		Pattern: "DELETE /v1/tokens/{id}",
+		Summary: "Revoke a token, and drop its connections",
+		Logged:  true,
+	}, func(ctx context.Context, in *struct {
+		ID string `path:"id" maxLength:"64"`
+	}) (auth.Grant, error) {
+		return tokens.Revoke(ctx, in.ID)
+	})
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "get-own-token",
+		Pattern: "GET /v1/whoami",
+		Summary: "Read what the caller's token allows",
+		Roles:   auth.Roles,
+	}, func(ctx context.Context, _ *struct{}) (auth.Grant, error) { return auth.From(ctx), nil })
 }

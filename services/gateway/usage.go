@@ -49,15 +49,11 @@ func (g *gateway) usageRoutes() {
 	})
 }
 
-// takeUsage stores a request's records, as part of a correction if one is
-// named. vet, if set, may refuse any of them.
+// takeUsage stores a request's records, as part of a correction if one is named. check, if set, may refuse any of them.
 func (g *gateway) takeUsage(
-	w http.ResponseWriter,
-	request *http.Request,
-	correction string,
-	vet func(*usage.Record) error,
+	w http.ResponseWriter, request *http.Request, correction string, check func(*usage.Record) error,
 ) error {
-	return g.intake.receive(w, request, func(d *delivery) (err error) {
+	return g.intake.receive(w, request, func(d *upload) (err error) {
 		if flag := request.URL.Query().Get("backfill"); flag != "" {
 			d.Backfill, err = strconv.ParseBool(flag)
 			if err != nil {
@@ -68,8 +64,8 @@ func (g *gateway) takeUsage(
 		ctx := request.Context()
 		receipt := Receipt{Rejected: []Refusal{}}
 		err = readUsage(request.Header.Get("Content-Type"), d.body, func(index int, record *usage.Record, err error) {
-			if err == nil && vet != nil {
-				err = vet(record)
+			if err == nil && check != nil {
+				err = check(record)
 			}
 			if err == nil {
 				err = d.add(ctx, record)
@@ -96,9 +92,9 @@ func (g *gateway) takeUsage(
 
 var errTooMany = fmt.Errorf("a request may hold at most %d records", maxRecords)
 
-// readUsage goes by the media type, or by the body where a client such as curl sent its default one.
+// readUsage picks the format by media type. If that says nothing, as with curl's default, it looks at the body.
 func readUsage(contentType string, body []byte, visit func(int, *usage.Record, error)) error {
-	kind, _, _ := mime.ParseMediaType(contentType) // an unreadable one is as good as none
+	kind, _, _ := mime.ParseMediaType(contentType) // an unreadable type counts as none
 	text := bytes.TrimLeft(body, " \t\r\n\ufeff")
 	read := files.ReadCSV
 	switch count, err := usage.CountBatch(body); {

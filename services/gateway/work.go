@@ -12,11 +12,12 @@ import (
 )
 
 func (g *gateway) workRoutes() {
-	httpapi.Handle(
-		g.router,
-		httpapi.Route{ID: "list-work", Pattern: "GET /v1/work", Summary: "List units of work", Roles: readers},
-		g.listWork,
-	)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "list-work",
+		Pattern: "GET /v1/work",
+		Summary: "List units of work",
+		Roles:   readers,
+	}, g.listWork)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "get-work",
 		Pattern: "GET /v1/accounts/{account}/work/{work}",
@@ -25,8 +26,9 @@ func (g *gateway) workRoutes() {
 	}, g.getWork)
 }
 
-// settle waits for the meters of one account, or of all.
-func (g *gateway) settle(ctx context.Context, account string) (err error) {
+// waitForMeters waits until the meters have processed all acknowledged records of one
+// account, or of all if it is empty.
+func (g *gateway) waitForMeters(ctx context.Context, account string) (err error) {
 	if account == "" {
 		_, err = g.Usage.WaitAll(ctx)
 	} else {
@@ -41,14 +43,14 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 	OlderThan string `query:"older_than" doc:"Keeps the units opened longer ago than this, such as 6h"`
 	Costliest string `query:"costliest" doc:"A resource of kind work to sort by, largest first"`
 	httpapi.Paging
-},
-) (page httpapi.Page[query.WorkUnit], err error) {
+}) (page httpapi.Page[query.WorkUnit], err error) {
 	filter := store.WorkFilter{State: in.State, Costliest: in.Costliest}
 	filter.Account, err = httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
-	if resource := g.Terms.Current().Catalog.Resources[in.Costliest]; in.Costliest != "" &&
+	resource := g.Terms.Current().Catalog.Resources[in.Costliest]
+	if in.Costliest != "" &&
 		(resource == nil || resource.Kind != catalog.Work) {
 		return page, errs.Invalid("costliest: %q is not a resource of kind work", in.Costliest)
 	}
@@ -59,7 +61,7 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 		}
 		filter.OpenedBeforeMs = g.Now().UnixMilli() - ageMs
 	}
-	if err := g.settle(ctx, filter.Account); err != nil {
+	if err := g.waitForMeters(ctx, filter.Account); err != nil {
 		return page, err
 	}
 	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]query.WorkUnit, error) {
@@ -77,9 +79,8 @@ func (g *gateway) listWork(ctx context.Context, in *struct {
 func (g *gateway) getWork(ctx context.Context, in *struct {
 	AccountPath
 	Work string `path:"work" maxLength:"1024"`
-},
-) (query.WorkUnit, error) {
-	if err := g.settle(ctx, in.Account); err != nil {
+}) (query.WorkUnit, error) {
+	if err := g.waitForMeters(ctx, in.Account); err != nil {
 		return query.WorkUnit{}, err
 	}
 	for _, state := range []string{"", store.WorkOpen} {

@@ -67,8 +67,8 @@ func writeCSV(rows [][]string) ([]byte, error) {
 	return body.Bytes(), err
 }
 
-// inert keeps a spreadsheet from running a name as a formula. Numbers, which may start with -, don't pass through it.
-func inert(text string) string {
+// escapeFormula keeps a spreadsheet from running text as a formula. Don't apply it to numbers, which may start with -.
+func escapeFormula(text string) string {
 	if strings.IndexAny(strings.TrimLeftFunc(text, unicode.IsSpace), "=+-@＝＋－＠") == 0 ||
 		strings.IndexAny(text, "\t\r\n") == 0 {
 		return "'" + text
@@ -81,21 +81,8 @@ func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339) }
 func lineRows(invoice *ledger.Invoice) [][]string {
 	rows := [][]string{
 		{
-			"account",
-			"invoice",
-			"status",
-			"start",
-			"end",
-			"line",
-			"name",
-			"kind",
-			"scope",
-			"plan",
-			"adjusts",
-			"quantity",
-			"unit",
-			"amount",
-			"currency",
+			"account", "invoice", "status", "start", "end", "line", "name", "kind", "scope", "plan", "adjusts",
+			"quantity", "unit", "amount", "currency",
 		},
 	}
 	for i, line := range invoice.Lines {
@@ -104,23 +91,19 @@ func lineRows(invoice *ledger.Invoice) [][]string {
 			adjusts = strconv.Itoa(line.Adjusts)
 		}
 		rows = append(rows, []string{
-			inert(
-				invoice.Account,
-			),
+			escapeFormula(invoice.Account),
 			invoice.Reference(),
 			string(invoice.Status),
 			stamp(invoice.Start),
 			stamp(invoice.End),
 			strconv.Itoa(i + 1),
-			inert(
-				line.Name,
-			),
-			inert(string(line.Kind)),
-			inert(line.Scope),
-			inert(line.Plan),
+			escapeFormula(line.Name),
+			escapeFormula(string(line.Kind)),
+			escapeFormula(line.Scope),
+			escapeFormula(line.Plan),
 			adjusts,
 			line.Quantity,
-			inert(line.Unit),
+			escapeFormula(line.Unit),
 			line.Amount.String(),
 			invoice.Currency,
 		})

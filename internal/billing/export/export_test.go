@@ -42,18 +42,15 @@ func sample(users int) *ledger.Invoice {
 		},
 	}
 	for i := range users {
-		invoice.Lines = append(
-			invoice.Lines,
-			ledger.Line{
-				Line: rating.Line{
-					Name:     "calls",
-					Kind:     rating.UsageLine,
-					Scope:    fmt.Sprint(" +user", i),
-					Quantity: "1",
-					Amount:   money("1.00"),
-				},
+		invoice.Lines = append(invoice.Lines, ledger.Line{
+			Line: rating.Line{
+				Name:     "calls",
+				Kind:     rating.UsageLine,
+				Scope:    fmt.Sprint(" +user", i),
+				Quantity: "1",
+				Amount:   money("1.00"),
 			},
-		)
+		})
 	}
 	invoice.Sum(2)
 	return invoice
@@ -101,8 +98,10 @@ func TestFOCUSHasItsMandatoryColumnsAndDatesACorrection(t *testing.T) {
 		adjustment[name] = rows[2][i]
 	}
 	for _, name := range []string{
-		"BilledCost", "BillingAccountId", "BillingAccountName", "BillingCurrency", "BillingPeriodEnd", "BillingPeriodStart", "ChargeCategory",
-		"ChargeClass", "ChargeDescription", "ChargePeriodEnd", "ChargePeriodStart", "ContractedCost", "EffectiveCost", "InvoiceIssuerName",
+		"BilledCost", "BillingAccountId", "BillingAccountName", "BillingCurrency", "BillingPeriodEnd",
+		"BillingPeriodStart", "ChargeCategory",
+		"ChargeClass", "ChargeDescription", "ChargePeriodEnd", "ChargePeriodStart", "ContractedCost", "EffectiveCost",
+		"InvoiceIssuerName",
 		"ListCost", "PricingQuantity", "PricingUnit", "ProviderName", "PublisherName", "ServiceCategory", "ServiceName",
 	} {
 		if adjustment[name] == "" {

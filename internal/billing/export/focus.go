@@ -8,43 +8,21 @@ import (
 )
 
 var focusColumns = []string{
-	"BilledCost",
-	"BillingAccountId",
-	"BillingAccountName",
-	"BillingCurrency",
-	"BillingPeriodStart",
-	"BillingPeriodEnd",
-	"ChargeCategory",
-	"ChargeClass",
-	"ChargeDescription",
-	"ChargeFrequency",
-	"ChargePeriodStart",
-	"ChargePeriodEnd",
-	"ConsumedQuantity",
-	"ConsumedUnit",
-	"ContractedCost",
-	"EffectiveCost",
-	"InvoiceId",
-	"InvoiceIssuerName",
-	"ListCost",
-	"PricingQuantity",
-	"PricingUnit",
-	"ProviderName",
-	"PublisherName",
-	"ServiceCategory",
-	"ServiceName",
-	"x_Kind",
+	"BilledCost", "BillingAccountId", "BillingAccountName", "BillingCurrency", "BillingPeriodStart", "BillingPeriodEnd",
+	"ChargeCategory", "ChargeClass", "ChargeDescription", "ChargeFrequency", "ChargePeriodStart", "ChargePeriodEnd",
+	"ConsumedQuantity", "ConsumedUnit", "ContractedCost", "EffectiveCost", "InvoiceId", "InvoiceIssuerName", "ListCost",
+	"PricingQuantity", "PricingUnit", "ProviderName", "PublisherName", "ServiceCategory", "ServiceName", "x_Kind",
 	"x_Scope",
 }
 
 // focusRows gives a FOCUS 1.2 row for each line, so that BilledCost sums to the invoice's total.
 func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 	rows := [][]string{focusColumns}
-	account := inert(invoice.Account)
+	account := escapeFormula(invoice.Account)
 	id := ""
-	issuer = inert(issuer)
+	issuer = escapeFormula(issuer)
 	if invoice.Number != 0 {
-		id = inert(invoice.Name())
+		id = escapeFormula(invoice.Name())
 	}
 	for _, line := range invoice.Lines {
 		category, frequency := categorize(line, invoice.Kind == ledger.CreditNote)
@@ -63,7 +41,7 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 		var quantity, unit, consumed, consumedUnit string
 		if category == "Usage" || category == "Purchase" {
 			quantity = line.Quantity
-			unit = inert(cmp.Or(line.Unit, "Units"))
+			unit = escapeFormula(cmp.Or(line.Unit, "Units"))
 		}
 		if category == "Usage" {
 			consumed = quantity
@@ -78,7 +56,7 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 			stamp(invoice.End),
 			category,
 			class,
-			inert(line.Title()),
+			escapeFormula(line.Title()),
 			frequency,
 			stamp(start),
 			stamp(end),
@@ -94,9 +72,9 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 			issuer,
 			issuer,
 			"Other",
-			inert(cmp.Or(line.Resource, line.Name)),
-			inert(string(line.Rated().Kind)),
-			inert(line.Scope),
+			escapeFormula(cmp.Or(line.Resource, line.Name)),
+			escapeFormula(string(line.Rated().Kind)),
+			escapeFormula(line.Scope),
 		})
 	}
 	return rows

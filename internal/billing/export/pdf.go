@@ -59,7 +59,7 @@ func (p invoicePage) title() string {
 	return "Invoice " + p.invoice.Reference()
 }
 
-// period names the last day, as people do, where a span is whole days.
+// period formats a span. If it is whole days, it shows the last day and not the midnight after it.
 func (p invoicePage) period(start, end time.Time) string {
 	const date = "2 Jan 2006"
 	zone := p.invoice.Zone()
@@ -84,10 +84,9 @@ func (p invoicePage) heading(issuer string) {
 	left = p.GetY()
 	p.SetY(top)
 	fact := func(label, value string) {
-		p.row(
-			cell{mutedStyle, totalsAt, totalsAt + 22, "L", label},
-			cell{bodyStyle, totalsAt + 22, rightMM, "R", value},
-		)
+		p.row(cell{mutedStyle, totalsAt, totalsAt + 22, "L", label}, cell{
+			bodyStyle, totalsAt + 22, rightMM, "R", value,
+		})
 	}
 	fact("Period", p.period(invoice.Start, invoice.End))
 	fact("Time zone", invoice.Timezone)
@@ -126,7 +125,8 @@ func (p invoicePage) table() {
 	p.columns()
 	for i, line := range p.invoice.Lines {
 		quantity := grouped(line.Quantity)
-		if kind := line.Rated().Kind; kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine ||
+		kind := line.Rated().Kind
+		if kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine ||
 			quantity == "0" && line.Unit == "" {
 			quantity = ""
 		}
@@ -152,7 +152,7 @@ func (p invoicePage) table() {
 		}
 		needed := p.height(figures...) + p.height(details...)
 		if i == len(p.invoice.Lines)-1 {
-			needed += 3 * strongStyle.leadingMM // the total is not left alone on a page
+			needed += 3 * strongStyle.leadingMM // keep the last line on the same page as the total
 		}
 		if p.makeRoom(needed) {
 			p.columns()
@@ -211,20 +211,12 @@ func (p invoicePage) notes() {
 		notes = append(notes, "Reason: "+p.invoice.Reason)
 	}
 	for _, a := range p.invoice.Adjustments {
-		notes = append(
-			notes,
-			fmt.Sprintf(
-				"Invoice %d (%s) was rated again at its own prices. Only the difference is billed here, with the change in its tax.",
-				a.Invoice,
-				p.period(a.Start, a.End),
-			),
-		)
+		notes = append(notes, fmt.Sprintf("Invoice %d (%s) was rated again at its own prices. "+
+			"Only the difference is billed here, with the change in its tax.", a.Invoice, p.period(a.Start, a.End)))
 	}
 	for _, u := range p.invoice.Unpriced {
-		notes = append(
-			notes,
-			fmt.Sprintf("The use of %s:%s has no price yet, and will be billed as an adjustment.", u.Image, u.Version),
-		)
+		notes = append(notes,
+			fmt.Sprintf("The use of %s:%s has no price yet, and will be billed as an adjustment.", u.Image, u.Version))
 	}
 	p.Ln(8)
 	for _, note := range notes {
@@ -236,19 +228,16 @@ func (p invoicePage) notes() {
 
 func (p invoicePage) footer() {
 	p.SetY(bottomMM + 6)
-	p.row(
-		cell{
-			smallStyle,
-			marginMM,
-			amountAt,
-			"L",
-			fmt.Sprintf("%s · catalog version %d", p.title(), p.invoice.CatalogVersion),
-		},
-		cell{smallStyle, amountAt, rightMM, "R", fmt.Sprintf("Page %d of %d", p.PageNo(), p.PageCount())},
-	)
+	p.row(cell{
+		smallStyle,
+		marginMM,
+		amountAt,
+		"L",
+		fmt.Sprintf("%s · catalog version %d", p.title(), p.invoice.CatalogVersion),
+	}, cell{smallStyle, amountAt, rightMM, "R", fmt.Sprintf("Page %d of %d", p.PageNo(), p.PageCount())})
 }
 
-// grouped writes a decimal with its thousands apart, and a proper minus.
+// grouped formats a decimal with thousands separators and a typographic minus.
 func grouped(decimal string) string {
 	digits, negative := strings.CutPrefix(decimal, "-")
 	whole, _, _ := strings.Cut(digits, ".")

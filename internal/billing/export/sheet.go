@@ -74,7 +74,8 @@ func newSheet(date time.Time) (*sheet, error) {
 	return s, err
 }
 
-// legible spells out what the font can't draw, so that two names never look the same.
+// legible replaces each character that the font lacks with its code point, so that two
+// different names never look the same.
 func (s *sheet) legible(text string) string {
 	var out strings.Builder
 	for _, r := range norm.NFC.String(text) {

@@ -28,8 +28,8 @@ const (
 	MigrationRetried = "headroom.image.migration_retried"
 )
 
-// Event is news of a version, on headroom.images.versions.<image>.<version>, or of a contract,
-// on headroom.images.contracts.<account>.<image>. A contract's last event is its whole state.
+// Event is about a version, on headroom.images.versions.<image>.<version>, or about a contract,
+// on headroom.images.contracts.<account>.<image>. A contract's last event holds its whole state.
 type Event struct {
 	ID       string         `json:"id"`
 	Type     string         `json:"type"`
@@ -40,20 +40,21 @@ type Event struct {
 	Contract *Contract      `json:"contract,omitempty"`
 }
 
-// Contract is where an account's contract for an image stands.
+// Contract is the state of an account's maintenance contract for an image.
 type Contract struct {
 	Account string `json:"account"`
 	Image   string `json:"image"`
 	// Period counts from 1, and is 0 before the contract starts.
 	Period int       `json:"period"`
 	Start  time.Time `json:"start,omitzero"`
-	// End is absent while it waits for releases, and PatchesLeft then says for how many patches.
+	// End is absent if the period ends after a number of patches that is not reached yet.
+	// PatchesLeft is then the number still needed.
 	End         time.Time `json:"end,omitzero"`
 	PatchesLeft int       `json:"patches_left,omitempty"`
-	// Version is the one covered, and Newest the latest there was at Start.
+	// Version is the version that the contract covers, and Newest the latest that existed at Start.
 	Version Dated `json:"version,omitzero"`
 	Newest  Dated `json:"newest,omitzero"`
-	// Target is where it would move at End, by the releases known so far.
+	// Target is the version that the contract would move to at End, given the releases known so far.
 	Target    string     `json:"target,omitempty"`
 	Announced bool       `json:"announced"`
 	Migration *Migration `json:"migration,omitempty"`
@@ -94,11 +95,11 @@ func (c Contract) period() maintenance.Period {
 	}
 }
 
-// looking returns the contract with what lies ahead worked out afresh.
-func (c Contract) looking(s maintenance.Schedule) Contract {
+// withOutlook returns the contract with End, PatchesLeft and Target recomputed from the schedule.
+func (c Contract) withOutlook(s maintenance.Schedule) Contract {
 	p := c.period()
 	endMs := s.End(p)
-	c.End = (time.Time{})
+	c.End = time.Time{}
 	c.PatchesLeft = s.PatchesLeft(p)
 	c.Target = ""
 	if endMs < timeline.Forever {
@@ -113,14 +114,11 @@ func (c Contract) looking(s maintenance.Schedule) Contract {
 func Schedules(c *catalog.Catalog, name string, nowMs int64) (schedules []maintenance.Schedule) {
 	if account, covered := c.Account(name); covered && nowMs < account.Subscription.End {
 		for _, contract := range account.Contracts {
-			schedules = append(
-				schedules,
-				maintenance.Schedule{
-					Contract: contract,
-					Clock:    account.Clock,
-					Releases: c.Images[contract.Image].Releases(),
-				},
-			)
+			schedules = append(schedules, maintenance.Schedule{
+				Contract: contract,
+				Clock:    account.Clock,
+				Releases: c.Images[contract.Image].Releases(),
+			})
 		}
 	}
 	return schedules
@@ -143,7 +141,7 @@ func (svc *Service) load(ctx context.Context, account, image string) (Contract, 
 func (svc *Service) Contracts(ctx context.Context, account string) ([]Contract, error) {
 	contracts := []Contract{}
 	err := svc.eachContract(ctx, account, func(c Contract, s maintenance.Schedule) error {
-		contracts = append(contracts, c.looking(s))
+		contracts = append(contracts, c.withOutlook(s))
 		return nil
 	})
 	return contracts, err
@@ -182,8 +180,8 @@ func (svc *Service) eachContract(ctx context.Context,
 	return nil
 }
 
-// covering returns the versions that a contract needs: its own, one that it is due to move to, and one that it has not
-// yet left.
+// covering returns the versions that a contract still needs: the current one, one that it
+// is due to move to, and one that it is still migrating from.
 func (c Contract) covering(s maintenance.Schedule, nowMs int64) []string {
 	versions := []string{c.Version.Name, s.Advance(c.period(), nowMs).Version.Name}
 	if c.Migration.unfinished() {
@@ -204,10 +202,8 @@ func (svc *Service) CheckCatalog(ctx context.Context, name string, source []byte
 	}
 	next := present.Under(parsed).Catalog
 	return svc.eachContract(ctx, "", func(c Contract, s maintenance.Schedule) error {
-		if !slices.ContainsFunc(
-			Schedules(next, c.Account, svc.Now().UnixMilli()),
-			func(kept maintenance.Schedule) bool { return kept.Image == c.Image },
-		) {
+		sameImage := func(kept maintenance.Schedule) bool { return kept.Image == c.Image }
+		if !slices.ContainsFunc(Schedules(next, c.Account, svc.Now().UnixMilli()), sameImage) {
 			return nil
 		}
 		for _, version := range c.covering(s, svc.Now().UnixMilli()) {
@@ -244,17 +240,15 @@ func (svc *Service) Forecasts(ctx context.Context,
 	span := timeline.Span{Start: svc.Now().UnixMilli(), End: svc.Now().AddDate(years, 0, 0).UnixMilli()}
 	err = svc.eachContract(ctx, account, func(c Contract, s maintenance.Schedule) error {
 		terms := svc.Terms.Current().Of(account)
-		if priced := terms.Catalog.Images[c.Image]; priced != nil && len(s.Releases) > 0 &&
+		priced := terms.Catalog.Images[c.Image]
+		if priced != nil && len(s.Releases) > 0 &&
 			(image == "" || image == c.Image) {
-			forecasts = append(
-				forecasts,
-				Forecast{
-					account,
-					c.Image,
-					terms.Account.Currency.Code,
-					s.Forecast(priced, c.period(), span, releaseDays),
-				},
-			)
+			forecasts = append(forecasts, Forecast{
+				account,
+				c.Image,
+				terms.Account.Currency.Code,
+				s.Forecast(priced, c.period(), span, releaseDays),
+			})
 		}
 		return nil
 	})

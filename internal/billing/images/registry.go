@@ -96,14 +96,12 @@ func (svc *Service) Versions(ctx context.Context, asked string) ([]Version, erro
 			}
 			_, listed := file.Images[name].Versions[v.Name]
 			version := Version{
-				Image:    name,
-				Version:  v.Name,
-				Released: timeline.Time(v.ReleasedMs),
-				AgeDays:  imageprice.Age(v.ReleasedMs, nowMs),
-				Patches:  v.Patches,
-				Price: exact.Shown(
-					whole.Images[name].Price(v, nowMs),
-				),
+				Image:      name,
+				Version:    v.Name,
+				Released:   timeline.Time(v.ReleasedMs),
+				AgeDays:    imageprice.Age(v.ReleasedMs, nowMs),
+				Patches:    v.Patches,
+				Price:      exact.Shown(whole.Images[name].Price(v, nowMs)),
 				Digest:     entry.Digest,
 				Location:   entry.Location,
 				Registered: !listed,
@@ -117,7 +115,7 @@ func (svc *Service) Versions(ctx context.Context, asked string) ([]Version, erro
 	return versions, err
 }
 
-// changeable refuses a version that the registry has no say over.
+// changeable fails unless the registry may change the version. The image must be in the catalog, and the version not.
 func (svc *Service) changeable(ctx context.Context, image, version string) error {
 	if image == "" || version == "" || len(version) > catalog.MaxNameBytes {
 		return errs.Invalid("an image and a version of 1 to %d bytes are needed",
@@ -169,10 +167,8 @@ func (svc *Service) Release(ctx context.Context, release terms.Release) (terms.R
 		}
 		if asked != *entry {
 			return errs.Conflict(
-				"%s:%s is already released, with other details: remove it first, or choose another name",
-				entry.Image,
-				entry.Version,
-			)
+				"%s:%s is already released, with other details: remove it first, or choose another name", entry.Image,
+				entry.Version)
 		}
 		return bus.ErrStop
 	})
@@ -182,8 +178,8 @@ func (svc *Service) Release(ctx context.Context, release terms.Release) (terms.R
 	return stored, svc.announce(ctx, Released, stored)
 }
 
-// announce publishes a change of the registry unless that is its last word on the version, so a retry mends a lost
-// event.
+// announce publishes a change to the registry, unless the version's last event already
+// reports it. So retrying a request publishes an event that was lost, and never a duplicate.
 func (svc *Service) announce(ctx context.Context, kind string, release terms.Release) error {
 	subject := bus.Images.Subject("versions", release.Image, release.Version)
 	last, err := bus.Last[Event](ctx, svc.Bus, subject)
@@ -197,11 +193,9 @@ func (svc *Service) announce(ctx context.Context, kind string, release terms.Rel
 		Image:   release.Image,
 		Release: &release,
 	}
-	return bus.Publish(
-		ctx,
-		svc.Bus,
-		bus.Event[Event]{Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event},
-	)
+	return bus.Publish(ctx, svc.Bus, bus.Event[Event]{
+		Subject: subject, Type: kind, ID: event.ID, Time: event.Time, Data: event,
+	})
 }
 
 // Removal asks for a registered version to be withdrawn.
@@ -256,15 +250,13 @@ func (svc *Service) checkInvoiced(ctx context.Context, removal Removal) error {
 		if err != nil {
 			return err
 		}
-		span := timeline.Span{
-			Start: use.FirstMs,
-			End:   max(use.LastMs+1, use.EndMs),
-		}.Clip(
-			svc.Terms.Current().Of(use.Account).Account.Subscription,
-		)
+		used := timeline.Span{Start: use.FirstMs, End: max(use.LastMs+1, use.EndMs)}
+		span := used.Clip(
+			svc.Terms.Current().Of(use.Account).Account.Subscription)
 		if !span.Empty() && !book.Covered(0).Covers(span) {
 			return errs.Conflict(
-				"account %q has used %s:%s in a cycle that is not invoiced yet, and would not be billed for it: wait, or force the removal",
+				"account %q has used %s:%s in a cycle that is not invoiced yet, "+
+					"and would not be billed for it: wait, or force the removal",
 				use.Account,
 				removal.Image,
 				removal.Version,

@@ -21,7 +21,7 @@ type Report struct {
 	Versions []Earnings `json:"versions"`
 }
 
-// Earnings sets a version's revenue against its upkeep.
+// Earnings compares a version's revenue with its maintenance cost.
 type Earnings struct {
 	Image   string `json:"image"`
 	Version string `json:"version"`
@@ -32,7 +32,8 @@ type Earnings struct {
 	Earned []Money `json:"earned"`
 	// Cost is the stated maintenance cost of the part of the range since the release.
 	Cost exact.Money `json:"cost,omitzero"`
-	// BreakEven is the factor on its price at which it would earn Cost. It needs earnings in just one currency.
+	// BreakEven is the factor by which its price would have to be multiplied to earn Cost. It
+	// is set only if all earnings are in one currency.
 	BreakEven string `json:"break_even,omitempty"`
 }
 
@@ -122,21 +123,17 @@ func imagesOnly(account *catalog.Account) *catalog.Account {
 	bare.Tax = new(big.Rat)
 	bare.Phases = slices.Clone(account.Phases)
 	for i, phase := range bare.Phases {
-		charges := slices.DeleteFunc(
-			slices.Clone(phase.Plan.Charges),
-			func(c *catalog.Charge) bool { return !c.ByImage },
-		)
+		charges := slices.DeleteFunc(slices.Clone(phase.Plan.Charges), func(c *catalog.Charge) bool {
+			return !c.ByImage
+		})
 		bare.Phases[i].Plan = &catalog.Plan{Name: phase.Plan.Name, Fee: new(big.Rat), Charges: charges}
 	}
 	return &bare
 }
 
-// addRunners rates an account's image charges, and files the account under each line's scope.
+// addRunners rates an account's image charges, and adds the account to runners under each IMAGE:VERSION that it used.
 func addRunners(
-	runners map[string][]Runner,
-	terms margin.Terms,
-	renewed *catalog.Catalog,
-	span timeline.Span,
+	runners map[string][]Runner, terms margin.Terms, renewed *catalog.Catalog, span timeline.Span,
 	source timeline.Source,
 ) error {
 	type sums struct{ usage, paid, otherwise big.Rat }
@@ -145,12 +142,8 @@ func addRunners(
 	for _, cycle := range terms.Account.Overlapping(span) {
 		cycle.Span = cycle.Clip(span)
 		for _, c := range []*catalog.Catalog{terms.Catalog, renewed} {
-			invoice, err := rating.Rate(
-				margin.Terms{Catalog: c, Account: terms.Account},
-				cycle,
-				source,
-				rating.Options{},
-			)
+			invoice, err := rating.Rate(margin.Terms{Catalog: c, Account: terms.Account}, cycle, source,
+				rating.Options{})
 			if err != nil {
 				return err
 			}
@@ -173,11 +166,8 @@ func addRunners(
 			Account:  terms.Account.Name,
 			Usage:    exact.Shown(&s.usage),
 			Currency: currency.Code,
-			Paid: exact.NewMoney(
-				&s.paid,
-				currency.Places,
-			),
-			Saving: exact.NewMoney(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
+			Paid:     exact.NewMoney(&s.paid, currency.Places),
+			Saving:   exact.NewMoney(new(big.Rat).Sub(&s.paid, &s.otherwise), currency.Places),
 		})
 	}
 	return nil

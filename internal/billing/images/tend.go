@@ -19,7 +19,7 @@ const (
 	lastRetry  = 6 * time.Hour
 )
 
-// Due returns when a contract next has something to do, apart from hearing from its agents.
+// Due returns when a contract next needs attention, not counting outcomes from its agents.
 func (c Contract) Due(s maintenance.Schedule) int64 {
 	dueMs := s.End(c.period())
 	if c.Period > 0 && !c.Announced {
@@ -31,10 +31,10 @@ func (c Contract) Due(s maintenance.Schedule) int64 {
 	return dueMs
 }
 
-// Tend takes a contract through every step that is due, and returns where it stands.
+// Tend makes every transition of a contract that is due, and returns its new state.
 //
-// A migration is written into the contract before its command is sent, and the
-// command has a fixed id. So after a crash it is sent again, and changes nothing if it already was.
+// A migration is stored in the contract before its command is sent, and the command has a fixed id.
+// So after a crash the command is sent again, which changes nothing if it had already been sent.
 func (svc *Service) Tend(ctx context.Context, account string, s maintenance.Schedule) (Contract, error) {
 	for {
 		c, position, err := svc.load(ctx, account, s.Image)
@@ -46,7 +46,7 @@ func (svc *Service) Tend(ctx context.Context, account string, s maintenance.Sche
 		if kind == "" || err != nil {
 			return c, err
 		}
-		c = c.looking(s)
+		c = c.withOutlook(s)
 		event := Event{
 			ID:       svc.id(account, s.Image, fmt.Sprint(position)),
 			Type:     kind,
@@ -55,18 +55,13 @@ func (svc *Service) Tend(ctx context.Context, account string, s maintenance.Sche
 			Account:  account,
 			Contract: &c,
 		}
-		_, err = bus.Append(
-			ctx,
-			svc.Bus,
-			bus.Event[Event]{
-				Subject: contractSubject(account, s.Image),
-				Type:    kind,
-				ID:      event.ID,
-				Time:    now,
-				Data:    event,
-			},
-			position,
-		)
+		_, err = bus.Append(ctx, svc.Bus, bus.Event[Event]{
+			Subject: contractSubject(account, s.Image),
+			Type:    kind,
+			ID:      event.ID,
+			Time:    now,
+			Data:    event,
+		}, position)
 		if err != nil && !errors.Is(err, bus.ErrConflict) {
 			return c, err
 		}
@@ -78,12 +73,7 @@ func (svc *Service) id(parts ...string) string {
 }
 
 // step makes the contract's next change, and returns its type of event, or none if nothing is due.
-func (c *Contract) step(
-	ctx context.Context,
-	svc *Service,
-	s maintenance.Schedule,
-	now time.Time,
-) (string, error) {
+func (c *Contract) step(ctx context.Context, svc *Service, s maintenance.Schedule, now time.Time) (string, error) {
 	if c.Migration != nil {
 		if kind, err := c.follow(ctx, svc, now); kind != "" || err != nil {
 			return kind, err
@@ -121,8 +111,8 @@ func (c *Contract) step(
 	return "", nil
 }
 
-// follow sends the migration's command and reads its outcomes. One that is done can still fail, on an agent that
-// answers later.
+// follow sends the migration's command and reads its outcomes. A migration that is done
+// can still fail later, when another agent answers.
 func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (string, error) {
 	m := c.Migration
 	if m.State == command.Pending {
@@ -173,12 +163,8 @@ func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (str
 func cause(status command.Status) string {
 	for _, outcome := range status.Outcomes {
 		if outcome.State == command.Failed {
-			return fmt.Sprintf(
-				"on %s in %s: %.1000s",
-				outcome.Agent,
-				outcome.Cloud,
-				cmp.Or(outcome.Detail, "the hook failed"),
-			)
+			return fmt.Sprintf("on %s in %s: %.1000s",
+				outcome.Agent, outcome.Cloud, cmp.Or(outcome.Detail, "the hook failed"))
 		}
 	}
 	return "no agent that answered has a migrate hook"

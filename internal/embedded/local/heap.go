@@ -16,9 +16,8 @@ const (
 	paceEvery      = 250 * time.Millisecond
 )
 
-// paceHeap keeps the heap near what is live, until ctx ends. The embedded NATS
-// holds its last ten seconds of messages, which under load is most of the heap,
-// and by default Go would leave as much again uncollected.
+// paceHeap lowers GOGC as the live heap grows, until ctx ends. The embedded NATS caches its last ten seconds
+// of messages, which under load is most of the heap. By default Go would allow as much garbage again.
 func paceHeap(ctx context.Context) {
 	if os.Getenv("GOGC") != "" {
 		return

@@ -73,10 +73,9 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 		group.Go(func() error {
 			library, err := chserver.Fetch(ctx, options.Engine)
 			if err == nil {
-				d.Engine, err = chserver.Start(
-					ctx,
-					chserver.Options{Library: library, Dir: filepath.Join(options.Dir, "clickhouse"), Log: connect.Log},
-				)
+				d.Engine, err = chserver.Start(ctx, chserver.Options{
+					Library: library, Dir: filepath.Join(options.Dir, "clickhouse"), Log: connect.Log,
+				})
 			}
 			return err
 		})
@@ -84,10 +83,7 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 	if connect.Bus.URL == "" {
 		group.Go(func() (err error) {
 			d.Broker, err = natsserver.Start(ctx, natsserver.Options{
-				Dir: filepath.Join(
-					options.Dir,
-					"nats",
-				),
+				Dir:     filepath.Join(options.Dir, "nats"),
 				Listen:  options.NATSListen,
 				TLS:     options.NATSTLS,
 				Scratch: options.Scratch,
@@ -105,8 +101,12 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 		pacing, stop := context.WithCancel(context.WithoutCancel(ctx))
 		go paceHeap(pacing)
 		own := d.Broker.Services()
-		connect.Bus.Server, connect.Bus.User, connect.Bus.Password = own.Server, own.User, own.Password
-		connect.Bus.Token, connect.Bus.Credentials, connect.Bus.TLS = "", "", nil
+		connect.Bus.Server = own.Server
+		connect.Bus.User = own.User
+		connect.Bus.Password = own.Password
+		connect.Bus.Token = ""
+		connect.Bus.Credentials = ""
+		connect.Bus.TLS = nil
 		d.stops = append(d.stops, stop, d.Broker.Close)
 	}
 	if err != nil {
@@ -120,45 +120,43 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 	return d, nil
 }
 
-// startPatience is how long servers elsewhere may take to come up.
-const startPatience = 45 * time.Second
+// startTimeout is how long to wait for external servers to come up.
+const startTimeout = 45 * time.Second
 
 // open waits for servers that may be starting at the same time, or electing a leader.
 func open(ctx context.Context, options deployment.Options) (*deployment.Deployment, error) {
 	pauses := backoff.NewExponentialBackOff(
 		backoff.WithInitialInterval(250*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second),
-		backoff.WithMaxElapsedTime(startPatience),
+		backoff.WithMaxElapsedTime(startTimeout),
 	)
 	return backoff.RetryNotifyWithData(func() (*deployment.Deployment, error) {
 		b, err := deployment.Open(ctx, options)
-		if err != nil && !mayPass(err) {
+		if err != nil && !isTemporary(err) {
 			err = backoff.Permanent(err)
 		}
 		return b, err
-	}, backoff.WithContext(pauses, ctx), func(err error, _ time.Duration) { options.Log.Warn("waiting for the servers", "error", err) })
+	}, backoff.WithContext(pauses, ctx), func(err error, _ time.Duration) {
+		options.Log.Warn("waiting for the servers", "error", err)
+	})
 }
 
-func mayPass(err error) bool {
+// isTemporary reports whether an error is one that a server gives while it is starting.
+func isTemporary(err error) bool {
 	_, network := errors.AsType[net.Error](err)
 	refusal, refused := errors.AsType[*jetstream.APIError](err)
 	const noPeers = 10005
-	return network || refused && (refusal.Code == http.StatusServiceUnavailable || refusal.ErrorCode == noPeers) ||
-		slices.ContainsFunc(
-			[]error{
-				io.EOF,
-				nats.ErrNoServers,
-				nats.ErrNoResponders,
-				nats.ErrTimeout,
-				nats.ErrReconnectBufExceeded,
-				nats.ErrDisconnected,
-				jetstream.ErrJetStreamNotEnabled,
-			},
-			func(target error) bool { return errors.Is(err, target) },
-		)
+	if network || refused && (refusal.Code == http.StatusServiceUnavailable || refusal.ErrorCode == noPeers) {
+		return true
+	}
+	temporary := []error{
+		io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded,
+		nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled,
+	}
+	return slices.ContainsFunc(temporary, func(target error) bool { return errors.Is(err, target) })
 }
 
-// claim locks a directory, and checks that this release can read it before anything in it changes.
+// claim locks the data directory. It first checks that this release can read it, before changing anything.
 func (d *Servers) claim(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return fmt.Errorf("make the data directory: %w", err)
@@ -168,15 +166,11 @@ func (d *Servers) claim(dir string) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if version, err := strconv.Atoi(
-		strings.TrimSpace(string(text)),
-	); len(text) > 0 &&
+	version, err := strconv.Atoi(strings.TrimSpace(string(text)))
+	if len(text) > 0 &&
 		(err != nil || version > formatVersion) {
-		return fmt.Errorf(
-			"the data directory %s has format %.20q, written by a newer Headroom: upgrade this binary",
-			dir,
-			strings.TrimSpace(string(text)),
-		)
+		return fmt.Errorf("the data directory %s has format %.20q, written by a newer Headroom: upgrade this binary",
+			dir, strings.TrimSpace(string(text)))
 	}
 	lock := flock.New(filepath.Join(dir, "lock"))
 	switch locked, err := lock.TryLock(); {
@@ -185,8 +179,7 @@ func (d *Servers) claim(dir string) error {
 	case !locked:
 		return fmt.Errorf(
 			"the data directory %s is in use by another headroom: stop that one, or choose another with --data",
-			dir,
-		)
+			dir)
 	}
 	d.stops = append(d.stops, func() { _ = lock.Unlock() }) // exiting unlocks it too
 	if len(text) > 0 {

@@ -1,8 +1,8 @@
-// Package bookstore keeps the market's book in JetStream, and carries out what its changes call for.
+// Package bookstore keeps the market's book in JetStream, and carries out the effects of its changes.
 //
-// A change and its event are stored in one compare-and-set. The effects (limits,
-// commands, postings and events) follow from the book's outbox, in order. Each is
-// idempotent, so any process may carry them out, and several may at once.
+// A change and its event are stored in one compare-and-set. The effects (limits, commands,
+// postings and events) are then applied from the book's outbox, in order. Each is
+// idempotent, so any process may apply them, and several may do so at once.
 package bookstore
 
 import (
@@ -26,8 +26,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
-// The book is one message, of at most 1 MB once in base64. New business stops
-// well short of that, so that the leases in it can always fail over and settle.
+// The book is one NATS message, which may be 1 MB after base64. New business is refused well
+// below that, so that the leases already in it always have room to fail over and settle.
 const (
 	fullBytes    = 192 << 10
 	crowdedBytes = 320 << 10
@@ -38,7 +38,7 @@ var (
 	allEstimates = bus.EstimatesKey.Under()
 )
 
-// Desk is one process's way to the market. It is safe for concurrent use.
+// Desk reads and changes the book. It is safe for concurrent use.
 type Desk struct {
 	Bus       *bus.Bus
 	Terms     *terms.Registry
@@ -47,7 +47,7 @@ type Desk struct {
 	Now       func() time.Time
 
 	mutex sync.Mutex
-	// estimates is by account, and listed all of them.
+	// estimates is keyed by each account's subject, and listed holds the same estimates in one list.
 	estimates     map[string][]book.Estimate
 	listed        []book.Estimate
 	estimatesSeen uint64
@@ -91,7 +91,7 @@ func pack(text []byte) (packed, error) {
 func (d *Desk) Book(ctx context.Context) (*book.Book, error) {
 	stored, err := bus.Last[packed](ctx, d.Bus, bookSubject)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read the market's book: %w", err)
 	}
 	current, _, err := stored.Data.open()
 	return current, err
@@ -117,7 +117,7 @@ func (d *Desk) readEstimates(ctx context.Context) error {
 	if err != nil || last.Sequence == d.estimatesSeen {
 		return err
 	}
-	// Notes can be lost, and their sequences then start again.
+	// The notes stream may be lost in a crash. Its sequences then start again, so read it from the beginning.
 	if d.estimates == nil || last.Sequence < d.estimatesSeen {
 		d.estimates = map[string][]book.Estimate{}
 		d.estimatesSeen = 0
@@ -139,7 +139,7 @@ func (d *Desk) PutEstimates(ctx context.Context, account string, estimates []boo
 	return bus.Put(ctx, d.Bus, bus.EstimatesKey.Subject(account), estimates)
 }
 
-// edit applies a change to the book, again if another writer gets in first, and stores it if it differs.
+// edit applies a change to the book, and stores the result if it differs. On a conflict it calls change again.
 func (d *Desk) edit(ctx context.Context, change func(current *book.Book, storedBytes int) error) error {
 	_, err := bus.Update(ctx, d.Bus, bookSubject, func(stored *packed) error {
 		current, before, err := stored.open()
@@ -176,7 +176,7 @@ func classify(refusal *book.RefusalError) error {
 	}
 }
 
-// Change is the service's way to change the book. The effects wait for Flush.
+// Change applies one of the market service's own changes to the book. Its effects wait until Flush.
 func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) error {
 	return d.edit(ctx, func(current *book.Book, storedBytes int) error {
 		w, err := d.World(ctx)
@@ -188,7 +188,7 @@ func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) 
 	})
 }
 
-// Advance does what time alone brings, and then carries out all that is waiting.
+// Advance applies the passing of time to the book, and then flushes the outbox.
 func (d *Desk) Advance(ctx context.Context) error {
 	err := d.edit(ctx, func(current *book.Book, _ int) error {
 		// Waiting for the outbox to empty keeps it from growing while its effects fail.
@@ -204,7 +204,7 @@ func (d *Desk) Advance(ctx context.Context) error {
 }
 
 // Trade carries out a buyer's or an admin's action, and returns its answer.
-func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World) (T, error)) (answer T, err error) {
+func Trade[T any](ctx context.Context, d *Desk, trade func(*book.Book, book.World) (T, error)) (answer T, err error) {
 	err = d.edit(ctx, func(current *book.Book, storedBytes int) error {
 		w, err := d.World(ctx)
 		if err != nil {
@@ -213,7 +213,7 @@ func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World)
 		offers := len(current.Offers)
 		leases := len(current.Leases)
 		pledges := len(current.Pledges)
-		answer, err = act(current, w)
+		answer, err = trade(current, w)
 		if storedBytes > fullBytes &&
 			(len(current.Offers) > offers || len(current.Leases) > leases || len(current.Pledges) > pledges) {
 			return errs.Conflict("the market's book is full: try again when some leases have settled")
@@ -224,7 +224,7 @@ func Trade[T any](ctx context.Context, d *Desk, act func(*book.Book, book.World)
 		return answer, err
 	}
 	if err := d.Flush(ctx); err != nil {
-		d.Log.Warn("a trade stands, and the market service will carry out its effects", "error", err)
+		d.Log.Warn("a trade is stored, and the market service will carry out its effects", "error", err)
 	}
 	return answer, nil
 }

@@ -66,7 +66,7 @@ func (d *Desk) carryOut(ctx context.Context, change book.Change) error {
 	group.SetLimit(parallel)
 	for _, account := range append(slices.Clone(change.Lenders), lease.Buyer) {
 		group.Go(func() error {
-			if err := d.enact(working, change.Event, account); err != nil {
+			if err := d.applyToAccount(working, change.Event, account); err != nil {
 				return fmt.Errorf("account %q: %w", account, err)
 			}
 			own, _ := lease.For(account)
@@ -81,11 +81,11 @@ func (d *Desk) carryOut(ctx context.Context, change book.Change) error {
 	return d.publish(ctx, bus.Market.Subject(kind, lease.ID), change.Event)
 }
 
-// enact moves one party's limits, or puts its lines on its invoice.
-func (d *Desk) enact(ctx context.Context, event book.Event, account string) error {
+// applyToAccount changes one party's limits, or posts its settlement lines to its invoice.
+func (d *Desk) applyToAccount(ctx context.Context, event book.Event, account string) error {
 	switch lease := event.Lease; event.Type {
 	case book.LeaseAgreed, book.LeaseFailedOver, book.LeaseShrunk:
-		// Shifts carry their own times, so limits move on the dot even if no service is running then.
+		// Shifts carry their own start and end, so limits change on time even if no service is running then.
 		touched, err := d.Terms.SetShifts(ctx, account, lease.ID, event.Number, lease.Shifts(account))
 		if err != nil {
 			return err
@@ -111,11 +111,7 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 	}
 	currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
 	p := ledger.Posting{
-		ID: fmt.Sprintf(
-			"market-%s-%d",
-			lease.ID,
-			index,
-		),
+		ID:       fmt.Sprintf("market-%s-%d", lease.ID, index),
 		Account:  entry.Account,
 		Name:     "market",
 		Kind:     rating.Kind(entry.Kind),
@@ -131,7 +127,7 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 	return p
 }
 
-// instructAgents tells the buyer's agents each new level, and the end.
+// instructAgents sends the buyer's agents a grant for each new level, and a release at the end.
 func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 	lease := event.Lease
 	if lease.Grants == 0 ||
@@ -154,7 +150,9 @@ func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 			},
 		}
 		if event.Type == book.LeaseReturned {
-			c.ID, c.Kind, c.Undoes = id(lease.Grants+1), command.Release, c.ID
+			c.Kind = command.Release
+			c.Undoes = c.ID
+			c.ID = id(lease.Grants + 1)
 		} else if lease.Grants > 1 {
 			c.Undoes = id(lease.Grants - 1)
 		}
@@ -165,7 +163,8 @@ func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 	return nil
 }
 
-// publish stores an event once. Events reach a subject in order, so the last one there tells whether it has been.
+// publish appends an event exactly once. A subject's events are in order, so its last one
+// shows whether this one is already there.
 func (d *Desk) publish(ctx context.Context, subject string, event book.Event) error {
 	type numbered struct {
 		Number int64 `json:"number"`

@@ -15,7 +15,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
-// In this file an account narrows an answer to what it may know. With none, the answer is an admin's.
+// In this file, an account argument limits the answer to what that account may see. An
+// empty one gives the admin's view.
 
 // PublicOffers is the filter for the events that every buyer may read.
 var PublicOffers = bus.Market.Under("offers")
@@ -68,10 +69,8 @@ func (d *Desk) Supply(ctx context.Context, account string) ([]book.Stock, error)
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(
-		current.Stocks(w),
-		func(s book.Stock) bool { return account != "" && s.Account != account },
-	), nil
+	otherAccount := func(s book.Stock) bool { return account != "" && s.Account != account }
+	return slices.DeleteFunc(current.Stocks(w), otherAccount), nil
 }
 
 // Leases returns the leases that are still in the book, oldest first.
@@ -109,7 +108,7 @@ func (d *Desk) Lease(ctx context.Context, account, id string) (book.Lease, error
 	return *report.Data.Lease, nil
 }
 
-// Earnings is what the market has brought one account in one currency.
+// Earnings is what one account has earned and spent on the market, in one currency.
 type Earnings struct {
 	// Account is empty for a broker that the catalog does not name.
 	Account  string `json:"account"`
@@ -117,25 +116,25 @@ type Earnings struct {
 	// Earned and Spent are from settled leases, the latter less refunds.
 	Earned exact.Money `json:"earned"`
 	Spent  exact.Money `json:"spent"`
-	// Earning and Spending are from the other leases, if they run as they now stand.
+	// Earning and Spending are from the leases that are not yet settled, assuming that they don't change.
 	Earning  exact.Money `json:"earning"`
 	Spending exact.Money `json:"spending"`
 }
 
-type purse struct{ account, currency string }
+type earningsKey struct{ account, currency string }
 
-type purses map[purse]Earnings
+type earningsByKey map[earningsKey]Earnings
 
 // earned is a running sum of the settlements, so that only new ones are read.
 type earned struct {
 	mutex sync.Mutex
-	sums  purses
+	sums  earningsByKey
 	seen  uint64
 }
 
-func (p purses) add(lease book.Lease) {
+func (p earningsByKey) add(lease book.Lease) {
 	for _, entry := range lease.Entries {
-		key := purse{entry.Account, lease.Currency}
+		key := earningsKey{entry.Account, lease.Currency}
 		currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
 		amount := exact.NewMoney(exact.ReadShown(entry.Amount), currency.Places)
 		e, known := p[key]
@@ -158,12 +157,12 @@ func (p purses) add(lease book.Lease) {
 	}
 }
 
-func (d *Desk) settledSums(ctx context.Context) (purses, error) {
+func (d *Desk) settledSums(ctx context.Context) (earningsByKey, error) {
 	e := &d.earned
 	e.mutex.Lock()
 	defer e.mutex.Unlock()
 	if e.sums == nil {
-		e.sums = purses{}
+		e.sums = earningsByKey{}
 	}
 	err := bus.Replay(ctx, d.Bus, Settlements(""), e.seen, func(stored bus.Stored[book.Event]) error {
 		e.sums.add(*stored.Data.Lease)
@@ -185,7 +184,7 @@ func (d *Desk) Earnings(ctx context.Context, account string) ([]Earnings, error)
 			sums.add(lease)
 		}
 	}
-	maps.DeleteFunc(sums, func(key purse, _ Earnings) bool { return account != "" && key.account != account })
+	maps.DeleteFunc(sums, func(key earningsKey, _ Earnings) bool { return account != "" && key.account != account })
 	return slices.SortedFunc(maps.Values(sums), func(a, b Earnings) int {
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.Currency, b.Currency))
 	}), err

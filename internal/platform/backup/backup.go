@@ -1,9 +1,9 @@
-// Package backup copies a running deployment into one file, and back.
+// Package backup copies a running deployment into one file, and restores it.
 //
-// The file is a gzipped tar: a manifest, the streams' messages, the tables'
-// rows, and a closing entry. Nothing is paused. The streams are read until none
-// has moved, which is a consistent cut of them; the rows are then those up to
-// the usage stream's sequence at a later moment, so every invoice has its records.
+// The file is a gzipped tar: a manifest, the streams' messages, the tables' rows, and a
+// closing entry. Nothing is paused. The streams are read again and again until a whole pass
+// finds nothing new, which gives a consistent snapshot of them. The rows are then copied up
+// to a later sequence of the usage stream, so every invoice in the backup has its records.
 package backup
 
 import (
@@ -34,7 +34,7 @@ const (
 	maxRounds     = 1000
 )
 
-// Manifest opens a backup.
+// Manifest is a backup's first entry.
 type Manifest struct {
 	Format       int       `json:"format"`
 	StreamFormat int       `json:"stream_format"`
@@ -42,23 +42,24 @@ type Manifest struct {
 	Time         time.Time `json:"time"`
 	Deployment   string    `json:"deployment"`
 	Partitions   int       `json:"partitions"`
-	// StateSequence is the last that the documents had been given.
+	// StateSequence is the state stream's last sequence when the backup began.
 	StateSequence uint64                    `json:"state_sequence"`
 	Tables        map[string][]store.Column `json:"tables"`
 }
 
-// closing ends a backup, and so shows it to be whole.
+// closing is a backup's last entry. Its presence shows that the backup is complete.
 type closing struct {
-	// Through is the last message of the usage stream that the tables take in.
+	// Through is the last sequence of the usage stream whose records are in the tables.
 	Through uint64 `json:"through"`
 	// Counts has the rejected and repeated records, which left no rows.
 	Counts query.Counts `json:"counts"`
 }
 
 var (
-	// logs depend on no other stream. Margins and notes are left out: they are soon made again.
+	// logs are the streams that depend on no other, so one pass is enough. Margins and notes
+	// are not backed up, because they are soon regenerated.
 	logs = []bus.Family{bus.Work, bus.Rejected, bus.Admin}
-	// ledgers refer to one another.
+	// ledgers are the streams that refer to one another, and so need a consistent snapshot.
 	ledgers = []bus.Family{bus.Alerts, bus.Commands, bus.Images, bus.Market, bus.Invoices, bus.State}
 )
 
@@ -103,20 +104,16 @@ func (svc *Service) Write(ctx context.Context, out io.Writer) error {
 		return err
 	}
 	if err := w.streams(ctx); err != nil {
-		return err
+		return fmt.Errorf("copy the streams: %w", err)
 	}
-	end, err := w.settle(ctx)
+	end, err := w.waitForMeters(ctx)
 	if err != nil {
 		return err
 	}
 	for _, table := range slices.Sorted(maps.Keys(manifest.Tables)) {
-		if err := svc.Store.Export(
-			ctx,
-			table,
-			end.Through,
-			func(chunk []byte) error { return w.addPart("tables", table, chunk) },
-		); err != nil {
-			return err
+		add := func(chunk []byte) error { return w.addPart("tables", table, chunk) }
+		if err := svc.Store.Export(ctx, table, end.Through, add); err != nil {
+			return fmt.Errorf("copy the table %s: %w", table, err)
 		}
 	}
 	if err := addJSON(w, closingName, end); err != nil {
@@ -137,7 +134,7 @@ func (w *writer) streams(ctx context.Context) error {
 	return errors.New("the streams never stood still for long enough: try again")
 }
 
-// round copies what is new in some streams, and reports whether anything was.
+// round copies the new messages of some streams, and reports whether there were any.
 func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, err error) {
 	for _, family := range families {
 		var chunk []byte
@@ -147,7 +144,8 @@ func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, 
 			w.copied[family] = message.Sequence
 			chunk = append(append(chunk, line...), '\n')
 			if err == nil && len(chunk) >= chunkBytes {
-				chunk, err = nil, w.addPart("streams", string(family), chunk)
+				err = w.addPart("streams", string(family), chunk)
+				chunk = nil
 			}
 			return err
 		})
@@ -161,8 +159,9 @@ func (w *writer) round(ctx context.Context, families []bus.Family) (moved bool, 
 	return moved, nil
 }
 
-func (w *writer) settle(ctx context.Context) (end closing, err error) {
-	// Settling first lets the meters pass on any misfiled records.
+func (w *writer) waitForMeters(ctx context.Context) (end closing, err error) {
+	// Wait once before reading the sequence, so that the meters forward any records that are
+	// in another account's partition.
 	_, err = w.service.Usage.WaitAll(ctx)
 	if err != nil {
 		return end, err
@@ -171,13 +170,17 @@ func (w *writer) settle(ctx context.Context) (end closing, err error) {
 	if err != nil {
 		return end, err
 	}
-	_, err = w.service.Usage.WaitAll(ctx)
-	for partition := 0; partition <= w.service.Bus.OverflowPartition() && err == nil; partition++ {
-		var progress bus.Stored[query.Checkpoint]
-		progress, err = query.ReadCheckpoint(ctx, w.service.Bus, partition)
-		end.Counts = end.Counts.Plus(progress.Data.Counts)
+	if _, err := w.service.Usage.WaitAll(ctx); err != nil {
+		return end, err
 	}
-	return end, err
+	for partition := range w.service.Bus.OverflowPartition() + 1 {
+		checkpoint, err := query.ReadCheckpoint(ctx, w.service.Bus, partition)
+		if err != nil {
+			return end, err
+		}
+		end.Counts = end.Counts.Plus(checkpoint.Data.Counts)
+	}
+	return end, nil
 }
 
 func (w *writer) addPart(kind, name string, data []byte) error {

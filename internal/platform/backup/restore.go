@@ -23,11 +23,12 @@ import (
 
 const (
 	maxEntryBytes = 64 << 20
-	// stateLead puts restored documents after any sequence that the old ones reached during the backup.
+	// stateLead is added to the state stream's sequence on a restore. That puts the restored
+	// documents after any sequence that the original deployment reached during the backup.
 	stateLead = 1 << 30
 )
 
-// read visits a backup's entries, and fails unless it is whole and this release can take it.
+// read calls visit for each entry of a backup. It fails if the backup is incomplete, or is from a newer release.
 func read(in io.Reader, visit func(name string, data []byte) error) (manifest Manifest, end *closing, err error) {
 	packed, err := gzip.NewReader(in)
 	if err != nil {
@@ -77,10 +78,8 @@ func Verify(in io.Reader) (Manifest, error) {
 // Partitions of the backup's manifest, and on which no service runs.
 func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader) error {
 	for _, family := range bus.Families {
-		if last, err := svc.Bus.LastSequence(
-			ctx,
-			family,
-		); err != nil || last > 0 ||
+		last, err := svc.Bus.LastSequence(ctx, family)
+		if err != nil || last > 0 ||
 			svc.Bus.Deployment != manifest.Deployment {
 			return cmp.Or(err, errNotEmpty)
 		}
@@ -99,7 +98,7 @@ func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader
 		case len(parts) == 3 && parts[0] == "tables":
 			return svc.Store.Import(ctx, parts[1], manifest.Tables[parts[1]], data)
 		case len(parts) == 3 && slices.Contains(slices.Concat(logs, ledgers), bus.Family(parts[1])):
-			return svc.paste(ctx, bus.Family(parts[1]), data)
+			return svc.importMessages(ctx, bus.Family(parts[1]), data)
 		}
 		return fmt.Errorf("the backup has an unknown entry, %.80q", name)
 	})
@@ -113,10 +112,9 @@ func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader
 }
 
 var errNotEmpty = errors.New(
-	"the deployment is not empty: restore into a new directory, or into new streams and a new database",
-)
+	"the deployment is not empty: restore into a new directory, or into new streams and a new database")
 
-func (svc *Service) paste(ctx context.Context, family bus.Family, lines []byte) error {
+func (svc *Service) importMessages(ctx context.Context, family bus.Family, lines []byte) error {
 	var messages []bus.Message
 	for line := range bytes.Lines(lines) {
 		var message bus.Message
@@ -128,8 +126,8 @@ func (svc *Service) paste(ctx context.Context, family bus.Family, lines []byte) 
 	return svc.Bus.Import(ctx, family, messages)
 }
 
-// resume sets the meters' progress to where the tables stop, and has them sum
-// everything again: a sum that was rewritten during the backup is not in it.
+// resume sets the meters' checkpoints to where the tables end, and has them recompute
+// every sum. A sum that was rewritten while the backup ran is missing from it.
 func (svc *Service) resume(ctx context.Context, end *closing) error {
 	if err := svc.Bus.SkipTo(ctx, bus.Usage, end.Through+1); err != nil {
 		return err
@@ -138,31 +136,33 @@ func (svc *Service) resume(ctx context.Context, end *closing) error {
 	if err != nil {
 		return err
 	}
-	frozen, standing, superseded := current.Pruned()
-	stored, err := svc.Store.CountStored(ctx, frozen)
+	pruned, inEffect, superseded := current.Pruned()
+	stored, err := svc.Store.CountStored(ctx, pruned)
 	if err != nil {
 		return err
 	}
 	counts := end.Counts
-	counts.Received = counts.Rejected + counts.Repeated + stored + standing + superseded
+	counts.Received = counts.Rejected + counts.Repeated + stored + inEffect + superseded
 	for partition := range svc.Bus.OverflowPartition() + 1 {
-		if err := bus.Put(
-			ctx,
-			svc.Bus,
-			query.CheckpointSubject(partition),
-			query.Checkpoint{Sequence: end.Through, Catalog: current.Version, Counts: counts},
-		); err != nil {
-			return err
+		checkpoint :=
+			query.Checkpoint{Sequence: end.Through, Catalog: current.Version, Counts: counts}
+		if err := bus.Put(ctx, svc.Bus, query.CheckpointSubject(partition), checkpoint); err != nil {
+			return fmt.Errorf("restore the checkpoints: %w", err)
 		}
 		counts = query.Counts{} // only their sum matters
 	}
 	extents, err := svc.Store.Extents(ctx, 0)
-	for i := 0; i < len(extents) && err == nil; i++ {
-		extent := extents[i]
-		span := query.Affected(query.Resource(current.Catalog, extent.Resource), extent)
-		err = svc.Submitter.Instruct(ctx, extent.Account, submit.Control{Recompute: []terms.ResourceSpan{
-			{Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End},
-		}})
+	if err != nil {
+		return err
 	}
-	return err
+	for _, extent := range extents {
+		span := query.Affected(query.Resource(current.Catalog, extent.Resource), extent)
+		control := submit.Control{Recompute: []terms.ResourceSpan{
+			{Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End},
+		}}
+		if err := svc.Submitter.Instruct(ctx, extent.Account, control); err != nil {
+			return fmt.Errorf("have the sums of account %q recomputed: %w", extent.Account, err)
+		}
+	}
+	return nil
 }

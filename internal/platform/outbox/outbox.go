@@ -11,7 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
 
-// State is how a delivery stands.
+// State is a delivery's state.
 type State string
 
 // The states.
@@ -21,11 +21,11 @@ const (
 	Delivered State = "delivered"
 	// Failed has been given up on, until it is resent.
 	Failed State = "failed"
-	// Queued has been resent, and is not yet through.
+	// Queued has been resent by a user, and is not yet delivered.
 	Queued State = "queued"
 )
 
-// Delivery is one event's way to one receiver.
+// Delivery is the sending of one event to one receiver.
 type Delivery struct {
 	ID       string `json:"id"`
 	Receiver string `json:"receiver"`
@@ -38,7 +38,7 @@ type Delivery struct {
 	// Family and Sequence say where the event is.
 	Family   bus.Family `json:"family" enum:"alerts,invoices"`
 	Sequence uint64     `json:"sequence"`
-	// Attempts counts those since it was last resent. Time and Error are the latest's.
+	// Attempts counts the attempts since it was last resent. Time and Error describe the latest one.
 	Attempts int       `json:"attempts"`
 	Time     time.Time `json:"time"`
 	Error    string    `json:"error,omitempty"`
@@ -63,7 +63,7 @@ func List(ctx context.Context, b *bus.Bus, receiver string) ([]Delivery, error) 
 		return nil
 	})
 	slices.Reverse(deliveries)
-	// One that changed during the reading was read twice.
+	// A delivery that changed during the replay appears twice. Keep the newer.
 	seen := map[string]bool{}
 	return slices.DeleteFunc(deliveries, func(d Delivery) bool {
 		repeated := seen[d.ID]
@@ -72,7 +72,7 @@ func List(ctx context.Context, b *bus.Bus, receiver string) ([]Delivery, error) 
 	}), err
 }
 
-// Resend queues a delivery that is over, whether it failed or not.
+// Resend queues a finished delivery again, whether it failed or succeeded.
 func Resend(ctx context.Context, b *bus.Bus, id string) (Delivery, error) {
 	found, err := bus.Last[Delivery](ctx, b, bus.DeliveryKey.Subject()+".*."+subject.Token(id))
 	if err != nil {

@@ -43,8 +43,8 @@ type Day struct {
 
 const usualReleaseDays = 30
 
-// Forecast projects the days of a span, going on from a period. Releases go on like the
-// last, every releaseDays, or if that is 0, at the mean gap so far. The schedule must have a release.
+// Forecast projects the price for each day of a span, starting from the period p. It assumes a release like
+// the last one every releaseDays or, if that is 0, at the mean gap so far. The schedule must have a release.
 func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, releaseDays int64) Forecast {
 	first := s.Releases[0]
 	last := s.Releases[len(s.Releases)-1]
@@ -56,11 +56,11 @@ func (s Schedule) Forecast(image *catalog.Image, p Period, span timeline.Span, r
 	}
 	s.Releases = slices.Clone(s.Releases)
 	gapMs := releaseDays * timeline.Day
-	for n, atMs := 1, timeline.Floor(max(last.ReleasedMs+gapMs, span.Start+timeline.Day), timeline.Day); atMs < span.End; n, atMs = n+1, atMs+gapMs {
-		s.Releases = append(
-			s.Releases,
-			catalog.Version{Name: fmt.Sprintf("%s+%d", last.Name, n), ReleasedMs: atMs, Patches: last.Patches},
-		)
+	atMs := timeline.Floor(max(last.ReleasedMs+gapMs, span.Start+timeline.Day), timeline.Day)
+	for n := 1; atMs < span.End; n++ {
+		name := fmt.Sprintf("%s+%d", last.Name, n)
+		s.Releases = append(s.Releases, catalog.Version{Name: name, ReleasedMs: atMs, Patches: last.Patches})
+		atMs += gapMs
 	}
 	f := Forecast{ReleaseDays: releaseDays, Stretches: []Stretch{}, Days: []Day{}}
 	var all, current []*big.Rat
@@ -101,9 +101,7 @@ func summarize(prices []*big.Rat) Prices {
 		sum.Add(sum, price)
 	}
 	return Prices{
-		Lowest: exact.Shown(
-			slices.MinFunc(prices, (*big.Rat).Cmp),
-		),
+		Lowest:  exact.Shown(slices.MinFunc(prices, (*big.Rat).Cmp)),
 		Highest: exact.Shown(slices.MaxFunc(prices, (*big.Rat).Cmp)),
 		Mean:    exact.Shown(sum.Quo(sum, big.NewRat(int64(len(prices)), 1))),
 	}

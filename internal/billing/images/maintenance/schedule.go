@@ -33,7 +33,7 @@ func compare(a, b catalog.Version) int {
 
 func (s Schedule) timed() bool { return s.PeriodMs > 0 || s.PeriodMonths > 0 }
 
-// since returns the releases that a period's start did not see.
+// since returns the releases that are newer than the newest one at the period's start.
 func (s Schedule) since(p Period) []catalog.Version {
 	i, found := slices.BinarySearchFunc(s.Releases, p.Newest, compare)
 	if found {
@@ -69,8 +69,8 @@ func (s Schedule) End(p Period) int64 {
 	return timeline.Forever
 }
 
-// Notice returns when a period's end is announced. With no date for the end,
-// that is once another release like the last would bring it.
+// Notice returns when a period's end is announced. If the end has no date yet, that is
+// when one more release like the last would end the period.
 func (s Schedule) Notice(p Period) int64 {
 	if endMs := s.End(p); endMs < timeline.Forever {
 		return max(p.StartMs, endMs-s.NoticeMs)
@@ -93,16 +93,14 @@ func (s Schedule) PatchesLeft(p Period) int {
 	return max(0, left)
 }
 
-// Next returns the period that follows one at a moment. Its target is never older than the version before.
+// Next returns the period that follows p and starts at atMs. It never moves to an older version.
 func (s Schedule) Next(p Period, atMs int64) Period {
 	next := p
 	next.Number = p.Number + 1
 	next.StartMs = atMs
-	known, _ := slices.BinarySearchFunc(
-		s.Releases,
-		atMs+1,
-		func(v catalog.Version, ms int64) int { return cmp.Compare(v.ReleasedMs, ms) },
-	)
+	known, _ := slices.BinarySearchFunc(s.Releases, atMs+1, func(v catalog.Version, ms int64) int {
+		return cmp.Compare(v.ReleasedMs, ms)
+	})
 	if known > 0 {
 		next.Newest = s.Releases[known-1]
 		if target := s.Releases[max(0, known-1-s.Behind)]; p.Number == 0 || compare(target, p.Version) > 0 {
@@ -117,7 +115,7 @@ func (s Schedule) Advance(p Period, atMs int64) Period {
 	for endMs := s.End(p); endMs <= atMs; endMs = s.End(p) {
 		if p.Number > 0 && s.PeriodMs > 0 {
 			skipped := (atMs - endMs) / s.PeriodMs
-			p.Number = p.Number + int(skipped)
+			p.Number += int(skipped)
 			endMs = endMs + skipped*s.PeriodMs
 		}
 		p = s.Next(p, endMs)

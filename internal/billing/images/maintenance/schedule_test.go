@@ -25,7 +25,8 @@ func schedule(t *testing.T, terms string) (maintenance.Schedule, *catalog.Image)
 resources: {vm: {kind: level, unit: instance}}
 images:
   os:
-    versions: {a: {released: 2025-01-01}, b: {released: 2025-02-10, patches: 3}, c: {released: 2025-03-10, patches: 4}, d: {released: 2025-04-10, patches: 2}}
+    versions: {a: {released: 2025-01-01}, b: {released: 2025-02-10, patches: 3},
+      c: {released: 2025-03-10, patches: 4}, d: {released: 2025-04-10, patches: 2}}
     curve: {min: 0.02, max: 0.10, max_age: 1080d}
 plans: {p: {currency: USD}}
 accounts: {acme: {plan: p, start: 2025-01-31, contracts: [{image: os, `+terms+`}]}}`))
@@ -75,14 +76,8 @@ func TestForecastsRiseWithThePeriod(t *testing.T) {
 		s, image := schedule(t, terms)
 		f := s.Forecast(image, maintenance.Period{}, timeline.Span{Start: ms("2025-05-01"), End: ms("2029-05-01")}, 0)
 		if len(f.Days) != 1461 || f.ReleaseDays != 33 || f.Mean <= before.Mean || f.Highest <= before.Highest {
-			t.Errorf(
-				"%s: %d days, a release every %d, and %+v after %+v",
-				terms,
-				len(f.Days),
-				f.ReleaseDays,
-				f.Prices,
-				before.Prices,
-			)
+			t.Errorf("%s: %d days, a release every %d, and %+v after %+v",
+				terms, len(f.Days), f.ReleaseDays, f.Prices, before.Prices)
 		}
 		before = f
 	}
