@@ -24,21 +24,21 @@ import (
 
 // scopedTokens makes a token of each role but admin: the agent's for aws, the reader's and buyer's for acme.
 func scopedTokens(c harness.Client) map[string]string {
-	tied := map[auth.Role][]string{
+	scopes := map[auth.Role][]string{
 		auth.Agent:  {"--cloud", "aws"},
 		auth.Reader: {"--account", "acme"},
 		auth.Buyer:  {"--account", "acme"},
 	}
 	tokens := map[string]string{}
 	for _, role := range auth.Roles[1:] {
-		tokens[string(role)] = c.NewToken(append([]string{"--role", string(role)}, tied[role]...)...)
+		tokens[string(role)] = c.NewToken(append([]string{"--role", string(role)}, scopes[role]...)...)
 	}
 	return tokens
 }
 
 const everyRole = "agent reader alerts invoices buyer monitor"
 
-// routeRoles says who may call each route besides an admin. A route that is not here is an admin's alone.
+// routeRoles says who may call each route besides an admin. Only an admin may call a route that is not listed.
 var routeRoles = map[string]string{
 	"get-health":           "anyone",
 	"get-readiness":        "anyone",
@@ -92,10 +92,13 @@ type operation struct {
 	Parameters  []struct{ Name, In string }
 }
 
+var pathParameter = regexp.MustCompile(`\{\w+\}`)
+
 func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	tokens := scopedTokens(server.Client)
-	tokens["admin"], tokens["anyone"] = server.Token, "hr_aaaaaaaaaaaa_AAAAAAAAAAAAAAAAAAAAAAAAAA"
+	tokens["admin"] = server.Token
+	tokens["anyone"] = "hr_aaaaaaaaaaaa_AAAAAAAAAAAAAAAAAAAAAAAAAA"
 	document := harness.Get[struct {
 		Paths map[string]map[string]operation
 	}](server.As(""), "/openapi.json")
@@ -105,26 +108,26 @@ func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 			delete(unseen, op.OperationID)
 			roles := strings.Fields("admin " + routeRoles[op.OperationID])
 			try := func(role, account, query string) int {
-				target := regexp.MustCompile(`\{\w+\}`).
-					ReplaceAllString(strings.ReplaceAll(path, "{account}", account), "1")
-				return must(
-					server.As(tokens[role]).Try(strings.ToUpper(method), target+query, "application/json", ""),
-				).Status
+				target := pathParameter.ReplaceAllString(strings.ReplaceAll(path, "{account}", account), "1")
+				client := server.As(tokens[role])
+				return must(client.Try(strings.ToUpper(method), target+query, "application/json", "")).Status
 			}
 			for role := range tokens {
 				status := try(role, "acme", "")
 				allowed := slices.Contains(roles, role) || slices.Contains(roles, "anyone")
-				if refused := status == http.StatusUnauthorized ||
-					status == http.StatusForbidden; refused == allowed ||
-					status >= 500 {
+				refused := status == http.StatusUnauthorized || status == http.StatusForbidden
+				if refused == allowed || status >= 500 {
 					t.Errorf("%s as %s: status %d", op.OperationID, role, status)
 				}
 				if role != "reader" && role != "buyer" {
 					continue
 				}
 				for _, parameter := range op.Parameters {
-					if query := map[string]string{"query": "?account=other"}[parameter.In]; parameter.Name == "account" &&
-						try(role, "other", query) != http.StatusForbidden {
+					query := ""
+					if parameter.In == "query" {
+						query = "?account=other"
+					}
+					if parameter.Name == "account" && try(role, "other", query) != http.StatusForbidden {
 						t.Errorf("%s as %s reaches another account", op.OperationID, role)
 					}
 				}
@@ -144,25 +147,19 @@ func TestEveryRoleAgainstEveryRoute(t *testing.T) {
 // subjectRoles says who may publish, and who may subscribe, to a subject besides an admin.
 func subjectRoles() map[string][2]string {
 	subjects := map[string][2]string{
-		"headroom.usage.aws.acme": {
-			"agent",
-			"",
-		},
-		"headroom.usage.gcp.acme":       {},
-		"headroom.intake.0.checked":     {},
-		"headroom.signal.hurry":         {},
-		"headroom.margins.acme.vcpu":    {"", "reader"},
-		"headroom.margins.other.vcpu":   {},
-		"headroom.alerts.acme.burst._":  {"", "reader alerts"},
-		"headroom.alerts.other.burst._": {"", "alerts"},
-		"headroom.invoices.acme":        {"", "reader invoices"},
-		"headroom.invoices.other":       {"", "invoices"},
-		"headroom.work.acme":            {"", "reader"},
-		"headroom.work.other":           {},
-		"headroom.market.offers.1": {
-			"",
-			"buyer",
-		},
+		"headroom.usage.aws.acme":            {"agent", ""},
+		"headroom.usage.gcp.acme":            {},
+		"headroom.intake.0.checked":          {},
+		"headroom.signal.hurry":              {},
+		"headroom.margins.acme.vcpu":         {"", "reader"},
+		"headroom.margins.other.vcpu":        {},
+		"headroom.alerts.acme.burst._":       {"", "reader alerts"},
+		"headroom.alerts.other.burst._":      {"", "alerts"},
+		"headroom.invoices.acme":             {"", "reader invoices"},
+		"headroom.invoices.other":            {"", "invoices"},
+		"headroom.work.acme":                 {"", "reader"},
+		"headroom.work.other":                {},
+		"headroom.market.offers.1":           {"", "buyer"},
 		"headroom.market.accounts.acme.1":    {"", "buyer"},
 		"headroom.market.accounts.other.1":   {},
 		"headroom.commands.gcp.acme":         {},
@@ -176,7 +173,13 @@ func subjectRoles() map[string][2]string {
 	}
 	for _, family := range bus.Families {
 		readers := map[bus.Family]string{bus.Alerts: "alerts", bus.Invoices: "invoices"}[family]
-		for verb, roles := range map[string]string{"STREAM.PURGE": "", "STREAM.DELETE": "", "STREAM.UPDATE": "", "STREAM.MSG.DELETE": "", "STREAM.MSG.GET": readers} {
+		for verb, roles := range map[string]string{
+			"STREAM.PURGE":      "",
+			"STREAM.DELETE":     "",
+			"STREAM.UPDATE":     "",
+			"STREAM.MSG.DELETE": "",
+			"STREAM.MSG.GET":    readers,
+		} {
 			subjects["$JS.API."+verb+"."+family.Stream()] = [2]string{roles}
 		}
 		subjects["$JS.API.CONSUMER.CREATE."+family.Stream()+".mine"] = [2]string{readers}
@@ -196,7 +199,7 @@ func checkSubjects(t *testing.T, c harness.Client) {
 				} else {
 					must(conn.SubscribeSync(name))
 				}
-				// The server's refusal comes before its answer to the flush.
+				// The server reports a refusal before it answers the flush, so LastError is up to date.
 				must(0, conn.Flush())
 				refused := strings.Contains(fmt.Sprint(conn.LastError()), fmt.Sprintf("%s to %q", verb, name))
 				if refused == slices.Contains(strings.Fields(roles[i]), role) {
@@ -211,29 +214,28 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkSubjects(t, server.Client)
 
-	// An answer goes wherever its request says, which must not be a way into a stream.
-	sly := server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()
-	must(0, sly.PublishRequest(subject.Usage("aws", "acme"), "headroom.invoices.acme", []byte("[]")))
-	must(sly.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Timeout))
+	// NATS acknowledges on whatever reply subject the sender names. That must not let it write to a stream.
+	sender := server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()
+	must(0, sender.PublishRequest(subject.Usage("aws", "acme"), "headroom.invoices.acme", []byte("[]")))
+	must(sender.Request(subject.Usage("aws", "acme"), []byte("[]"), harness.Timeout))
 	defer func() {
-		if invoices := must(
-			must(jetstream.New(server.NATS())).Stream(t.Context(), bus.Invoices.Stream()),
-		); invoices.CachedInfo().State.Msgs > 0 {
+		js := must(jetstream.New(server.NATS()))
+		invoices := must(js.Stream(t.Context(), bus.Invoices.Stream()))
+		if invoices.CachedInfo().State.Msgs > 0 {
 			t.Error("an acknowledgement was stored as an invoice")
 		}
 	}()
 
 	// A subscriber replays its stream with a stock client, and an agent's payload can't name another cloud.
 	agent := must(jetstream.New(server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS()))
-	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), fmt.Appendf(
-		nil,
-		`[{"time":%q,"resource":"instances","quantity":400},{"time":%[1]q,"resource":"instances","quantity":1,"cloud":"gcp"}]`,
-		stamp(time.Now()),
-	)))
+	records := fmt.Appendf(nil, `[
+		{"time": %q, "resource": "instances", "quantity": 400},
+		{"time": %[1]q, "resource": "instances", "quantity": 1, "cloud": "gcp"}
+	]`, stamp(time.Now()))
+	must(agent.Publish(t.Context(), subject.Usage("aws", "acme"), records))
 	subscriber := must(jetstream.New(server.As(server.NewToken("--role", "alerts")).NATS()))
-	consumer := must(
-		subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(), jetstream.ConsumerConfig{Durable: "mine"}),
-	)
+	consumer := must(subscriber.CreateConsumer(t.Context(), bus.Alerts.Stream(),
+		jetstream.ConsumerConfig{Durable: "mine"}))
 	message := must(consumer.Next(jetstream.FetchMaxWait(harness.Timeout)))
 	if err := message.DoubleAck(t.Context()); err != nil || !strings.Contains(string(message.Data()), `"value":"400"`) {
 		t.Errorf("alert %s, error %v", message.Data(), err)
@@ -243,7 +245,7 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	}
 }
 
-// checkRevocation sees a revoked and an expired token lose their connections.
+// checkRevocation checks that a revoked token and an expired one lose their connections.
 func checkRevocation(t *testing.T, c harness.Client) {
 	t.Helper()
 	revoked := c.As(c.NewToken("--role", "alerts"))
@@ -277,10 +279,10 @@ func checkRevocation(t *testing.T, c harness.Client) {
 func TestRevocationAndExpiry(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkRevocation(t, server.Client)
-	acts := harness.Get[httpapi.Page[httpapi.Act]](server.Client, "/v1/acts").Items
-	if len(acts) != 4 || acts[3].Operation != "revoke-token" || acts[3].Who != "admin" ||
+	events := harness.Get[httpapi.Page[httpapi.Act]](server.Client, "/v1/acts").Items
+	if len(events) != 4 || events[3].Operation != "revoke-token" || events[3].Who != "admin" ||
 		strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
-		t.Errorf("acts are %+v, or a token was shown:\n%s", acts, server.Stderr())
+		t.Errorf("the audit log is %+v, or a token was shown:\n%s", events, server.Stderr())
 	}
 }
 
@@ -288,12 +290,13 @@ func TestRateLimitIsPerToken(t *testing.T) {
 	server := harness.Up(t, pooledCatalog, "--rate-limit", "5")
 	greedy := server.As(server.NewToken("--role", "agent", "--cloud", "aws"))
 	other := server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
-	for path, want := range map[string]int{"/v1/usage": http.StatusTooManyRequests, "/api/v1/write": http.StatusServiceUnavailable} {
+	for path, want := range map[string]int{
+		"/v1/usage":     http.StatusTooManyRequests,
+		"/api/v1/write": http.StatusServiceUnavailable,
+	} {
 		harness.Eventually(t, func() error {
-			if answer := must(
-				greedy.Try(http.MethodPost, path, "application/json", "[]"),
-			); answer.Status != want ||
-				answer.Header.Get("Retry-After") == "" {
+			answer := must(greedy.Try(http.MethodPost, path, "application/json", "[]"))
+			if answer.Status != want || answer.Header.Get("Retry-After") == "" {
 				return errors.New("not limited")
 			}
 			return nil
@@ -307,29 +310,16 @@ func TestTLS(t *testing.T) {
 	web := harness.FreeAddress(t)
 	broker := harness.FreeAddress(t)
 	c := harness.Client{TB: t, URL: "https://" + web, NATSURL: "tls://" + broker, Token: rand.Text()}
-	c.Command(
-		"up",
-		"--data",
-		t.TempDir(),
-		"--listen",
-		web,
-		"--nats-listen",
-		broker,
-		"--tls-cert",
-		certFile,
-		"--tls-key",
-		keyFile,
-	)
+	c.Command("up", "--data", t.TempDir(), "--listen", web, "--nats-listen", broker, "--tls-cert", certFile,
+		"--tls-key", keyFile)
 	harness.Eventually(t, func() error {
 		if status := c.Command("status", "--tls-ca", certFile); status.Wait() != 0 {
 			return errors.New(status.Stderr())
 		}
 		return nil
 	})
-	if untrusting := c.Command(
-		"status",
-	); untrusting.Wait() == 0 ||
-		!strings.Contains(untrusting.Stderr(), "certificate") {
+	untrusting := c.Command("status")
+	if untrusting.Wait() == 0 || !strings.Contains(untrusting.Stderr(), "certificate") {
 		t.Errorf("an unknown certificate: %s", untrusting.Stderr())
 	}
 	if conn := c.NATS(nats.RootCAs(certFile)); !conn.TLSRequired() {

@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -57,27 +56,16 @@ func verifiedAlerts(t *testing.T, secret string) (url string, states func() stri
 func TestAgentSeesLoadAndActsOnIt(t *testing.T) {
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte("a key of thirty-two bytes or so."))
 	url, webhooks := verifiedAlerts(t, secret)
-	server := harness.Up(t, agentCatalog, "--notify", harness.File(
-		t,
-		"notify.yaml",
-		fmt.Sprintf(
-			"receivers: [{name: ops, type: webhook, url: %q, secret: {file: %q}}]",
-			url,
-			harness.File(t, "secret", secret),
-		),
-	))
+	receivers := fmt.Sprintf("receivers: [{name: ops, type: webhook, url: %q, secret: {file: %q}}]",
+		url, harness.File(t, "secret", secret))
+	server := harness.Up(t, agentCatalog, "--notify", harness.File(t, "notify.yaml", receivers))
 
 	// The limit is on the CPU time of one process, as the host's total depends on what else is running.
 	burner := harness.StartProgram(t, "", "sh", nil, "-c", "while :; do :; done")
 	burner.Signal(syscall.SIGSTOP)
-	reader := harness.File(
-		t,
-		"cpu.sh",
-		fmt.Sprintf(
-			`awk '{printf "{\"resource\": \"vcpu\", \"kind\": \"rate\", \"quantity\": \"%%de-2\"}\n", $14 + $15}' /proc/%d/stat`,
-			burner.Pid(),
-		),
-	)
+	reader := harness.File(t, "cpu.sh", fmt.Sprintf(`awk '{
+		printf "{\"resource\": \"vcpu\", \"kind\": \"rate\", \"quantity\": \"%%de-2\"}\n", $14 + $15
+	}' /proc/%d/stat`, burner.Pid()))
 	hooked := filepath.Join(t.TempDir(), "commands.jsonl")
 	agent := harness.Start(t, agentEnv(t, server), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf(`
 collectors:
@@ -96,12 +84,8 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 	awaitEqual(t, "the webhooks", "firing", webhooks)
 	awaitEqual(t, "the hook's runs", 1, func() int { return len(fileLines(hooked)) })
 	awaitEqual(t, "the host's load being seen", true, func() bool {
-		return slices.ContainsFunc(
-			harness.Get[httpapi.Page[query.Margins]](server.Client, "/v1/accounts/acme/margins").Items,
-			func(m query.Margins) bool {
-				return m.Resource == "host-cpu" && m.Level != "0"
-			},
-		)
+		level := levelOf(server.Client, "acme", "host-cpu")
+		return level != "" && level != "0"
 	})
 
 	burner.Signal(syscall.SIGSTOP)
@@ -127,26 +111,20 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 
 func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
-	// Each run of the collector makes one request, which it notes and never prints again.
-	ledger := filepath.Join(t.TempDir(), "ledger")
-	script := harness.File(
-		t,
-		"count.sh",
-		`[ -e "$1.over" ] && exit; echo >>"$1"; echo "{\"resource\": \"requests\", \"quantity\": 1, \"id\": \"$(wc -l <"$1")\"}"`,
-	)
-	config := harness.File(
-		t,
-		"agent.yaml",
-		fmt.Sprintf(
-			"heartbeat: 250ms\nsilent_after: 2s\ncollectors: [{type: command, run: [sh, %q, %q], probe: 100ms}]",
-			script,
-			ledger,
-		),
-	)
+	// Each run of the collector adds a line to a file and prints one new record, so the lines count the records.
+	counter := filepath.Join(t.TempDir(), "counter")
+	script := harness.File(t, "count.sh", `
+[ -e "$1.over" ] && exit
+echo >>"$1"
+echo "{\"resource\": \"requests\", \"quantity\": 1, \"id\": \"$(wc -l <"$1")\"}"`)
+	config := harness.File(t, "agent.yaml", fmt.Sprintf(`
+heartbeat: 250ms
+silent_after: 2s
+collectors: [{type: command, run: [sh, %q, %q], probe: 100ms}]`, script, counter))
 	env := agentEnv(t, server)
 	awaitMore := func() {
-		want := len(fileLines(ledger)) + 10
-		awaitEqual(t, "ten more readings", true, func() bool { return len(fileLines(ledger)) >= want })
+		want := len(fileLines(counter)) + 10
+		awaitEqual(t, "ten more readings", true, func() bool { return len(fileLines(counter)) >= want })
 	}
 	agent := harness.Start(t, env, "agent", "--config", config)
 	awaitMore()
@@ -156,23 +134,18 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	agent.Succeed()
 	agent = harness.Start(t, env, "agent", "--config", config)
 	awaitMore()
-	if status := harness.Start(t, env, "agent", "exec", "--work", "offline", "--", "sh", "-c", "exit 3").
-		Wait(); status != 3 {
+	offline := harness.Start(t, env, "agent", "exec", "--work", "offline", "--", "sh", "-c", "exit 3")
+	if status := offline.Wait(); status != 3 {
 		t.Errorf("exec exited with %d", status)
 	}
 	server.Restart()
 	awaitMore()
-	if err := os.WriteFile(ledger+".over", nil, 0o600); err != nil {
+	if err := os.WriteFile(counter+".over", nil, 0o600); err != nil {
 		t.Fatal(err)
 	}
 	harness.Eventually(t, func() error {
-		used := harness.Get[query.Figures](
-			server.Client,
-			"/v1/accounts/acme/usage?resource=requests&from=2020-01-01&to="+time.Now().
-				AddDate(0, 0, 2).
-				Format(time.DateOnly),
-		).Usage
-		if made := strconv.Itoa(len(fileLines(ledger))); used != made {
+		used := usageOf(server.Client, "acme", "requests")
+		if made := strconv.Itoa(len(fileLines(counter))); used != made {
 			return fmt.Errorf("%s requests of %s were counted", used, made)
 		}
 		return nil
@@ -180,10 +153,8 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 	awaitWork(t, server, "offline")
 
 	silent := func() bool {
-		return slices.ContainsFunc(
-			harness.Get[gateway.Firing](server.Client, "/v1/alerts/firing").Items,
-			func(e alert.Event) bool { return e.Name == "agent-silent" },
-		)
+		return slices.ContainsFunc(harness.Get[gateway.Firing](server.Client, "/v1/alerts/firing").Items,
+			func(e alert.Event) bool { return e.Name == "agent-silent" })
 	}
 	agent.Kill()
 	awaitEqual(t, "the alert on a silent agent", true, silent)
@@ -194,7 +165,8 @@ func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
 func awaitWork(t *testing.T, server *harness.Server, work string) (unit query.WorkUnit) {
 	t.Helper()
 	harness.Eventually(t, func() error {
-		for _, stored := range harness.Get[httpapi.Page[query.WorkUnit]](server.Client, "/v1/work?account=acme").Items {
+		for _, stored := range harness.Get[httpapi.Page[query.WorkUnit]](server.Client,
+			"/v1/work?account=acme").Items {
 			unit = stored
 			if unit.Work == work && unit.State == "closed" {
 				return nil
@@ -208,21 +180,12 @@ func awaitWork(t *testing.T, server *harness.Server, work string) (unit query.Wo
 func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
-	// The shell's own account of its children's time is the yardstick.
-	printed := harness.Start(
-		t,
-		env,
-		"agent",
-		"exec",
-		"--work",
-		"build",
-		"--every",
-		"200ms",
-		"--",
-		"sh",
-		"-c",
-		`for n in 1 2 3 4; do awk 'BEGIN { for (i = 0; i < 6000000; i++) x += i }'; done; test -z "$HEADROOM_TOKEN" && times`,
-	).Succeed()
+	// The metered CPU time is compared with what the shell's times builtin reports.
+	const script = `
+for n in 1 2 3 4; do awk 'BEGIN { for (i = 0; i < 6000000; i++) x += i }'; done
+test -z "$HEADROOM_TOKEN" && times`
+	job := harness.Start(t, env, "agent", "exec", "--work", "build", "--every", "200ms", "--", "sh", "-c", script)
+	printed := job.Succeed()
 	var spent time.Duration
 	for _, field := range strings.Fields(printed) {
 		part, err := time.ParseDuration(field)
@@ -238,73 +201,20 @@ func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
 		t.Errorf("the command spent %v, and was metered as %v from %v (%v)", spent, metered, unit.Inputs, err)
 	}
 
-	awaitEqual(
-		t,
-		"the work being on the draft invoice",
-		true,
-		func() bool { return strings.Contains(server.Run("invoices", "draft", "acme"), "jobs") },
-	)
+	awaitEqual(t, "the work being on the draft invoice", true, func() bool {
+		return strings.Contains(server.Run("invoices", "draft", "acme"), "jobs")
+	})
 
-	waiting := harness.Start(
-		t,
-		env,
-		"agent",
-		"exec",
-		"--work",
-		"stopped",
-		"--",
-		"sh",
-		"-c",
-		"echo ready; exec sleep 600",
-	)
+	waiting := harness.Start(t, env, "agent", "exec", "--work", "stopped", "--", "sh", "-c",
+		"echo ready; exec sleep 600")
 	awaitEqual(t, "the output", "ready\n", waiting.Stdout)
 	waiting.Signal(syscall.SIGTERM)
 	if waiting.Wait() != 143 {
 		t.Errorf("a terminated command gave the status %d", waiting.Wait())
 	}
 	awaitWork(t, server, "stopped")
-	if status := harness.Start(t, env, "agent", "exec", "--work", "none", "--", "./no-such-program").
-		Wait(); status != 127 {
+	missing := harness.Start(t, env, "agent", "exec", "--work", "none", "--", "./no-such-program")
+	if status := missing.Wait(); status != 127 {
 		t.Errorf("a missing command gave the status %d", status)
-	}
-}
-
-func TestAgentStaysSmallWithTenThousandSeries(t *testing.T) {
-	var scrapes atomic.Int64
-	exporter := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		round := scrapes.Add(1)
-		for i := range int64(10_000) {
-			fmt.Fprintf(
-				w,
-				"pod_cpu_seconds_total{namespace=\"team-%d\",pod=\"web-7d9c8b6f5d-%05d\",container=\"app\"} %d.5\n",
-				i%100,
-				i,
-				round*round+i,
-			)
-		}
-	}))
-	defer exporter.Close()
-	server := harness.Up(t, agentCatalog)
-	agent := harness.Start(t, agentEnv(t, server), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf(`
-heartbeat: 1s
-collectors:
-  - {type: prometheus, url: %q, probe: 500ms, account: "{namespace}", measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]}`, exporter.URL)))
-	awaitEqual(t, "twenty scrapes", true, func() bool { return scrapes.Load() >= 20 })
-	if listed := harness.Get[httpapi.Page[gateway.Agent]](
-		server.Client,
-		"/v1/agents",
-	).Items; len(listed) != 1 ||
-		listed[0].Series != 10_000 {
-		t.Fatalf("the agents are %+v", listed)
-	}
-	peakKiB := 0
-	for _, line := range fileLines(fmt.Sprintf("/proc/%d/status", agent.Pid())) {
-		_, _ = fmt.Sscanf(line, "VmHWM: %d", &peakKiB) // only one line matches
-		if strings.HasPrefix(line, "Rss") || strings.HasPrefix(line, "VmHWM") {
-			t.Log(strings.Fields(line))
-		}
-	}
-	if peakKiB == 0 || peakKiB*1024 > 50e6 {
-		t.Errorf("the agent's resident memory peaked at %d KiB", peakKiB)
 	}
 }

@@ -29,7 +29,7 @@ accounts:
   "*": {plan: small, start: 2020-01-01}
 `
 
-// agentEnv is how an agent of the cloud aws reaches a server, with a token that is for that alone.
+// agentEnv returns the variables for an agent of the cloud aws, with a token for that cloud only.
 func agentEnv(t *testing.T, server *harness.Server) []string {
 	t.Helper()
 	return []string{
@@ -54,7 +54,7 @@ func awaitEqual[T comparable](t *testing.T, what string, want T, get func() T) {
 }
 
 func fileLines(path string) []string {
-	text, _ := os.ReadFile(path) // there is none until a line is written
+	text, _ := os.ReadFile(path) // the file doesn't exist until its first line is written
 	return slices.Collect(strings.Lines(string(text)))
 }
 
@@ -62,17 +62,12 @@ func TestAgentReportsAFullSpool(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
 	server.Kill()
-	agent := harness.Start(t, env, "agent", "--config", harness.File(
-		t,
-		"agent.yaml",
-		`{spool: 16KiB, collectors: [{type: command, probe: 100ms, run: [echo, '{"resource": "requests", "quantity": 1, "id": "1"}']}]}`,
-	))
-	awaitEqual(
-		t,
-		"the loss being logged",
-		true,
-		func() bool { return strings.Contains(agent.Stderr(), "USAGE IS BEING LOST") },
-	)
+	agent := harness.Start(t, env, "agent", "--config", harness.File(t, "agent.yaml", `
+spool: 16KiB
+collectors: [{type: command, probe: 100ms, run: [echo, '{"resource": "requests", "quantity": 1, "id": "1"}']}]`))
+	awaitEqual(t, "the loss being logged", true, func() bool {
+		return strings.Contains(agent.Stderr(), "USAGE IS BEING LOST")
+	})
 	server.Restart()
 	awaitEqual(t, "the alert", true, func() bool { return strings.Contains(server.Run("alerts"), "agent-dropping") })
 }

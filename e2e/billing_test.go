@@ -18,20 +18,18 @@ import (
 
 func invoicesOf(c harness.Client, args ...string) []ledger.Invoice {
 	c.TB.Helper()
-	return harness.Decode[invoicing.Closed](
-		c.TB,
-		c.Run(append(append([]string{"invoices"}, args...), "--json")...),
-	).Invoices
+	return harness.Decode[invoicing.Closed](c.TB,
+		c.Run(append(append([]string{"invoices"}, args...), "--json")...)).Invoices
 }
 
 func TestExampleContractsAreBilledAsTheySay(t *testing.T) {
-	folders, err := filepath.Glob(filepath.Join(harness.Root(), "examples", "contracts", "*", "expected.json"))
-	if err != nil || len(folders) == 0 {
+	expectations, err := filepath.Glob(filepath.Join(harness.Root(), "examples", "contracts", "*", "expected.json"))
+	if err != nil || len(expectations) == 0 {
 		t.Fatalf("no examples: %v", err)
 	}
-	for _, expected := range folders {
-		folder := filepath.Dir(expected)
-		t.Run(filepath.Base(folder), func(t *testing.T) {
+	for _, expected := range expectations {
+		dir := filepath.Dir(expected)
+		t.Run(filepath.Base(dir), func(t *testing.T) {
 			summary := func(text string) (all string) {
 				for _, invoice := range harness.Decode[struct{ Invoices []rating.Invoice }](t, text).Invoices {
 					all += fmt.Sprintln(invoice.Account, invoice.Start, invoice.End, invoice.Currency, invoice.Total)
@@ -45,8 +43,8 @@ func TestExampleContractsAreBilledAsTheySay(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			got := harness.Start(t, nil, "bill", "--json", "--catalog", filepath.Join(folder, "catalog.yaml"), filepath.Join(folder, "usage.csv")).
-				Succeed()
+			got := harness.Start(t, nil, "bill", "--json", "--catalog", filepath.Join(dir, "catalog.yaml"),
+				filepath.Join(dir, "usage.csv")).Succeed()
 			if summary(got) != summary(string(want)) {
 				t.Errorf("got\n%swant\n%s", summary(got), summary(string(want)))
 			}
@@ -108,11 +106,8 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	const account = "Müller/Ελλάς.eu"
 	s := harness.Up(t, endedCatalog)
 	usage := func(quantity string) string {
-		return harness.File(
-			t,
-			"usage.csv",
-			"time,account,resource,quantity,source\n2025-03-05T00:00:00Z,"+account+",calls,"+quantity+",export\n",
-		)
+		return harness.File(t, "usage.csv",
+			"time,account,resource,quantity,source\n2025-03-05T00:00:00Z,"+account+",calls,"+quantity+",export\n")
 	}
 	expect := func(got, want string) {
 		t.Helper()
@@ -124,28 +119,11 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	s.Run("send", usage("7"))
 	expect(s.Run("invoices"), account+"/draft@2025-03-01 draft 2025-03-01 2025-04-01 17.00 USD waits")
 	expect(s.Run("explain", account+"/draft@2025-03-01", "calls"), "7.00 USD")
-	expect(
-		s.Run(
-			"simulate",
-			"--catalog",
-			harness.File(t, "new.yaml", strings.Replace(endedCatalog, "price: 1", "price: 3", 1)),
-		),
-		"Total 17.00 31.00 +14.00",
-	)
+	expect(s.Run("simulate", "--catalog", harness.File(t, "new.yaml",
+		strings.Replace(endedCatalog, "price: 1", "price: 3", 1))), "Total 17.00 31.00 +14.00")
 	s.Run("invoices", "close")
-	s.Run(
-		"records",
-		"restate",
-		"--source",
-		"export",
-		"--from",
-		"2025-03-01",
-		"--to",
-		"2025-04-01",
-		"--reason",
-		"the export was wrong",
-		usage("5"),
-	)
+	s.Run("records", "restate", "--source", "export", "--from", "2025-03-01", "--to", "2025-04-01", "--reason",
+		"the export was wrong", usage("5"))
 	expect(s.Run("audit"), "Differences: 0. Awaiting an adjustment: 1.")
 	expect(s.Run("invoices", "close"), "-2.00 USD adjusts 1")
 	expect(s.Run("invoices", "void", account+"/1", "--reason", "wrong address"), "Total -15.00")
@@ -154,20 +132,13 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 
 	reader := s.As(s.NewToken("--role", "reader", "--account", account))
 	stranger := s.As(s.NewToken("--role", "reader", "--account", "other"))
-	if own, others := invoicesOf(
-		reader,
-		"--status",
-		"issued",
-	), invoicesOf(
-		stranger,
-		"--status",
-		"issued",
-	); len(own) != 3 ||
-		len(others) != 0 {
+	own, others := invoicesOf(reader, "--status", "issued"), invoicesOf(stranger, "--status", "issued")
+	if len(own) != 3 || len(others) != 0 {
 		t.Errorf("the account's reader sees %d invoices, and another's %d", len(own), len(others))
 	}
 	for _, refused := range []*harness.Process{
-		stranger.Command("invoices", "show", account+"/4"), stranger.Command("explain", account+"/4", "1"), stranger.Command("invoices", account),
+		stranger.Command("invoices", "show", account+"/4"), stranger.Command("explain", account+"/4",
+			"1"), stranger.Command("invoices", account),
 		reader.Command("invoices", "paid", account+"/4"), reader.Command("invoices", "close"), reader.Command("audit"),
 	} {
 		if refused.Wait() != 1 || !strings.Contains(refused.Stderr(), "token") {
@@ -177,8 +148,8 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 	s.As(s.NewToken("--role", "invoices")).
 		Must(http.MethodPost, "/v1/accounts/"+url.PathEscape(account)+"/invoices/4/paid", "")
 	harness.Eventually(t, func() error {
-		if got := following.Stdout(); strings.Count(got, "\n") != 5 ||
-			!strings.Contains(got, account+"/4 paid, 15.00 USD") {
+		got := following.Stdout()
+		if strings.Count(got, "\n") != 5 || !strings.Contains(got, account+"/4 paid, 15.00 USD") {
 			return fmt.Errorf("the events are\n%s", got)
 		}
 		return nil
@@ -205,16 +176,8 @@ accounts: {acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}
 	if s.Command("images", "release", "os", "2", "--", "false").Wait() != 1 {
 		t.Error("a failed build was released")
 	}
-	s.Run(
-		"images",
-		"release",
-		"os",
-		"2",
-		"--",
-		"sh",
-		"-c",
-		`echo building; echo "{\"location\": \"ami-$IMAGE-$IMAGE_VERSION$HEADROOM_TOKEN\"}"`,
-	)
+	s.Run("images", "release", "os", "2", "--", "sh", "-c",
+		`echo building; echo "{\"location\": \"ami-$IMAGE-$IMAGE_VERSION$HEADROOM_TOKEN\"}"`)
 	if list := s.Run("images", "list"); !strings.HasSuffix(list, "ami-os-2\n") {
 		t.Errorf("the list is\n%s", list)
 	}
@@ -226,25 +189,14 @@ accounts: {acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}
 		}
 	}
 	moved := filepath.Join(t.TempDir(), "moved")
-	harness.Start(
-		t,
-		agentEnv(t, s),
-		"agent",
-		"--config",
-		harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [tee, %q]}}", moved)),
-	)
-	awaitEqual(
-		t,
-		"the hook being given the new version",
-		true,
-		func() bool { return strings.Contains(strings.Join(fileLines(moved), ""), "ami-os-2") },
-	)
-	awaitEqual(
-		t,
-		"its outcome being reported",
-		true,
-		func() bool { return strings.Contains(s.Run("commands", "--json"), `"state": "done"`) },
-	)
+	harness.Start(t, agentEnv(t, s), "agent", "--config",
+		harness.File(t, "agent.yaml", fmt.Sprintf("{heartbeat: 1s, hooks: {migrate: [tee, %q]}}", moved)))
+	awaitEqual(t, "the hook being given the new version", true, func() bool {
+		return strings.Contains(strings.Join(fileLines(moved), ""), "ami-os-2")
+	})
+	awaitEqual(t, "its outcome being reported", true, func() bool {
+		return strings.Contains(s.Run("commands", "--json"), `"state": "done"`)
+	})
 	if forecast := s.Run("images", "forecast", "acme", "--release-days", "11"); !strings.HasSuffix(forecast, "1.1\n") {
 		t.Errorf("the forecast is\n%s", forecast)
 	}

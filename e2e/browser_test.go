@@ -25,7 +25,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
-// browser is a tab that keeps every complaint: errors, breaches of the policy, and dialogs.
+// browser is a tab that collects script errors, violations of the content security policy, and dialogs.
 type browser struct {
 	t          *testing.T
 	ctx        context.Context
@@ -35,11 +35,8 @@ type browser struct {
 
 func newBrowser(t *testing.T) *browser {
 	t.Helper()
-	options := append(
-		chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.Flag("disable-component-update", true),
-		chromedp.Flag("no-sandbox", os.Geteuid() == 0),
-	)
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("no-sandbox", os.Geteuid() == 0))
 	ctx, giveUp := context.WithTimeout(context.WithoutCancel(t.Context()), 2*harness.Timeout)
 	ctx, quit := chromedp.NewExecAllocator(ctx, options...)
 	ctx, closeTab := chromedp.NewContext(ctx)
@@ -56,17 +53,13 @@ func newBrowser(t *testing.T) *browser {
 	complain(b, chromedp.Events(ctx, runtime.ExceptionThrown), func(e runtime.EventExceptionThrown) string {
 		return (&chromedp.ExceptionError{ExceptionDetails: e.ExceptionDetails}).Error()
 	})
-	complain(
-		b,
-		chromedp.Events(ctx, runtime.ConsoleAPICalled),
-		func(e runtime.EventConsoleAPICalled) string { return "console." + string(e.Type) },
-	)
+	complain(b, chromedp.Events(ctx, runtime.ConsoleAPICalled), func(e runtime.EventConsoleAPICalled) string {
+		return "console." + string(e.Type)
+	})
 	complain(b, chromedp.Events(ctx, log.EntryAdded), func(e log.EventEntryAdded) string { return e.Entry.Text })
-	complain(
-		b,
-		chromedp.Events(ctx, page.JavascriptDialogOpening),
-		func(e page.EventJavascriptDialogOpening) string { return "a dialog: " + e.Message },
-	)
+	complain(b, chromedp.Events(ctx, page.JavascriptDialogOpening), func(e page.EventJavascriptDialogOpening) string {
+		return "a dialog: " + e.Message
+	})
 	return b
 }
 
@@ -102,10 +95,8 @@ func (b *browser) do(steps ...chromedp.Action[chromedp.Void]) {
 func (b *browser) await(script, text string) {
 	b.t.Helper()
 	harness.Eventually(b.t, func() error {
-		got, err := chromedp.Run(
-			b.ctx,
-			chromedp.Evaluate[string](`document.readyState == "complete" ? String(`+script+`) : "loading"`),
-		)
+		got, err := chromedp.Run(b.ctx,
+			chromedp.Evaluate[string](`document.readyState == "complete" ? String(`+script+`) : "loading"`))
 		if err == nil && !strings.Contains(got, text) {
 			err = fmt.Errorf("%s is %q, without %q", script, got, text)
 		}
@@ -121,13 +112,9 @@ func (b *browser) see(selector, text string) {
 // follow reaches a link by its text, and takes it with the keyboard.
 func (b *browser) follow(text string) {
 	b.t.Helper()
-	b.await(
-		fmt.Sprintf(
-			"([...document.links].find(a => a.innerText == %q)?.focus(), document.activeElement.innerText == %[1]q)",
-			text,
-		),
-		"true",
-	)
+	b.await(fmt.Sprintf(
+		"([...document.links].find(a => a.innerText == %q)?.focus(), document.activeElement.innerText == %[1]q)", text),
+		"true")
 	b.do(chromedp.KeyEvent(kb.Enter))
 }
 
@@ -135,34 +122,37 @@ func TestPeerConsoleShowsABurstLive(t *testing.T) {
 	server := harness.Up(t, consoleCatalog)
 	b := newBrowser(t)
 	level := func(at time.Time, vcpus string) {
-		sendRecords(
-			server.Client,
-			usage.Document{Time: at, Account: "acme", Resource: "vcpu", Cloud: "aws", Quantity: vcpus},
-		)
+		sendRecords(server.Client, usage.Document{
+			Time:     at,
+			Account:  "acme",
+			Resource: "vcpu",
+			Cloud:    "aws",
+			Quantity: vcpus,
+		})
 	}
 	server.Run("apply", harness.File(t, "catalog.yaml", strings.ReplaceAll(consoleCatalog, ", end: 2024-04-01", "")))
 	level(time.Now().Add(-10*time.Minute), "60")
 
 	// Signing in leads on to the page that was asked for.
-	b.do(
-		chromedp.Navigate(server.URL+"/console/account?account=acme&range=15m"),
-		chromedp.SendKeys(chromedp.ID("token"), server.Token+kb.Enter),
-	)
+	b.do(chromedp.Navigate(server.URL+"/console/account?account=acme&range=15m"),
+		chromedp.SendKeys(chromedp.ID("token"), server.Token+kb.Enter))
 	b.see("#now", "60")
 	b.see("#bursts", "No bursts")
-	b.await(
-		`(window.sameLoad = true, [document.cookie, document.querySelector("path.overage").getBBox().height].join("|"))`,
-		"|0",
-	)
+	const overageHeight = `document.querySelector("path.overage").getBBox().height`
+	// The mark on window would be lost if the page were loaded again.
+	b.await(`(window.sameLoad = true, [document.cookie, `+overageHeight+`].join("|"))`, "|0")
 
 	level(time.Now(), "250")
 	b.see("#now", "250")
 	b.see("#bursts", "1 burst")
 	b.see(".firing-now", "burst")
-	b.await(
-		`[window.sameLoad, document.querySelector("path.overage").getBBox().height > 400, !!document.querySelector(".pane.over"), !!document.querySelector(".mark"), document.cookie == ""]`,
-		"true,true,true,true,true",
-	)
+	b.await(`[
+		window.sameLoad,
+		`+overageHeight+` > 400,
+		!!document.querySelector(".pane.over"),
+		!!document.querySelector(".mark"),
+		document.cookie == "",
+	]`, "true,true,true,true,true")
 
 	b.do(chromedp.Focus(chromedp.ID("usage")), chromedp.KeyEvent(kb.Home))
 	b.see(".tip", "No usage reported")
@@ -192,15 +182,12 @@ func TestPeerConsoleFollowsALineToItsRecords(t *testing.T) {
 	b.see("#behind", "Of one period")
 	b.see("#records", "machine-of-"+markup)
 
-	b.do(
-		chromedp.Navigate(
-			server.URL + "/console/sign-in#token=" + server.NewToken("--role", "reader", "--account", markup),
-		),
-	)
+	b.do(chromedp.Navigate(server.URL + "/console/sign-in#token=" + server.NewToken("--role", "reader", "--account",
+		markup)))
 	b.see(".who", markup)
 	b.do(chromedp.Navigate(server.URL + "/console/invoice?account=acme&invoice=1"))
 	b.see("main", "This token is for another account")
-	// That the refusal is heard shows that an error would be.
+	// The browser logs the 403, which shows that the test would also have seen any other error.
 	harness.Eventually(t, func() error {
 		complaints := b.takeComplaints()
 		if len(complaints) == 0 {
@@ -219,13 +206,12 @@ func TestPeerConsoleFitsAPhone(t *testing.T) {
 	b.do(chromedp.EmulateViewport(360, 740), chromedp.Navigate(server+"/console/sign-in#token="+operator))
 	b.see("#accounts", "acme")
 	for _, address := range []string{
-		"", "account?account=acme", "invoices", "invoices?account=acme", "invoice?account=acme", "line?account=acme&line=vcpu-overage",
-		"market", "images?account=acme", "work", "alerts", "what-if",
+		"", "account?account=acme", "invoices", "invoices?account=acme", "invoice?account=acme",
+		"line?account=acme&line=vcpu-overage", "market", "images?account=acme", "work", "alerts", "what-if",
 	} {
 		b.do(chromedp.Navigate(server + "/console/" + address))
-		if width := must(
-			chromedp.Run(b.ctx, chromedp.Evaluate[int]("document.documentElement.scrollWidth")),
-		); width > 360 {
+		width := must(chromedp.Run(b.ctx, chromedp.Evaluate[int]("document.documentElement.scrollWidth")))
+		if width > 360 {
 			t.Errorf("%q is %d pixels wide", address, width)
 		}
 	}

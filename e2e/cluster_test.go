@@ -29,36 +29,25 @@ import (
 func calls(account string, first, count int) string {
 	var body strings.Builder
 	for id := first; id < first+count; id++ {
-		fmt.Fprintf(
-			&body,
-			`{"time":"2024-03-02T09:00:00Z","account":%q,"resource":"calls","quantity":1,"id":"%d"}`+"\n",
-			account,
-			id,
-		)
+		fmt.Fprintf(&body,
+			`{"time":"2024-03-02T09:00:00Z","account":%q,"resource":"calls","quantity":1,"id":"%d"}`+"\n", account, id)
 	}
 	return body.String()
 }
 
 func TestCluster(t *testing.T) {
 	cluster := harness.NewCluster(t)
-	cluster.Serve(
-		"gateway",
-		"dispatcher",
-		"--catalog",
-		harness.File(t, "catalog.yaml", pooledCatalog),
-		"--buffer",
-		"1MiB",
-	)
+	cluster.Serve("gateway", "dispatcher", "--catalog", harness.File(t, "catalog.yaml", pooledCatalog), "--buffer",
+		"1MiB")
 	meters := []*harness.Member{cluster.Serve("meter"), cluster.Serve("meter")}
 	expectShares := func(want ...string) {
 		t.Helper()
 		harness.Eventually(t, func() error {
 			var got []string
 			for _, meter := range meters {
-				got = append(
-					got,
-					regexp.MustCompile(`(?m)^headroom_meter_partitions (\d+)`).FindStringSubmatch(cluster.At(meter).Must(http.MethodGet, "/metrics", ""))[1],
-				)
+				got = append(got,
+					regexp.MustCompile(`(?m)^headroom_meter_partitions (\d+)`).FindStringSubmatch(
+						cluster.At(meter).Must(http.MethodGet, "/metrics", ""))[1])
 			}
 			slices.Sort(got)
 			if !slices.Equal(got, want) {
@@ -77,38 +66,32 @@ func TestCluster(t *testing.T) {
 	t.Logf("taken over after %v", time.Since(killed))
 
 	t.Log("with ClickHouse away the stream buffers, and then refuses")
-	var mends []func()
+	var restores []func()
 	for _, link := range cluster.EngineLinks {
-		mends = append(mends, link.Cut())
+		restores = append(restores, link.Cut())
 	}
-	if ready, intake := must(
-		cluster.Try(http.MethodGet, "/readyz", "", ""),
-	), must(
-		cluster.Try(http.MethodGet, "/readyz?for=intake", "", ""),
-	); ready.Status == 200 ||
-		intake.Status != 200 {
+	ready, intake := must(cluster.Try(http.MethodGet, "/readyz", "", "")), must(cluster.Try(http.MethodGet,
+		"/readyz?for=intake", "", ""))
+	if ready.Status == 200 || intake.Status != 200 {
 		t.Errorf("readiness is %s, and for intake %s", ready.Body, intake.Body)
 	}
 	sent := 0
 	for ; sent < 1_000_000; sent += 1000 {
-		if answer := must(
-			cluster.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", sent, 1000)),
-		); answer.Status != http.StatusOK {
+		answer := must(cluster.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", sent, 1000)))
+		if answer.Status != http.StatusOK {
 			if answer.Status != http.StatusServiceUnavailable || answer.Header.Get("Retry-After") == "" ||
-				!strings.Contains(answer.Body, "is full") ||
-				sent < 10_000 {
+				!strings.Contains(answer.Body, "is full") || sent < 10_000 {
 				t.Fatalf("after %d records: %d %s", sent, answer.Status, answer.Body)
 			}
 			break
 		}
 	}
-	for _, mend := range mends {
-		mend()
+	for _, restore := range restores {
+		restore()
 	}
 	harness.Eventually(t, func() error {
-		if answer := must(
-			cluster.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", sent, 1000)),
-		); answer.Status != http.StatusOK {
+		answer := must(cluster.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", sent, 1000)))
+		if answer.Status != http.StatusOK {
 			return fmt.Errorf("still refused: %s", answer.Body)
 		}
 		return nil
@@ -129,42 +112,24 @@ func checkLeaf(t *testing.T, cluster *harness.Cluster) {
 	leaf := cluster.As(cluster.NewToken("--role", "agent", "--cloud", "aws"))
 	listen := harness.FreeAddress(t)
 	leaf.NATSURL = "nats://" + listen
-	harness.StartProgram(
-		t,
-		"",
-		harness.NATSServer(t),
+	harness.StartProgram(t, "", harness.NATSServer(t),
 		append(leaf.Env(), "NATS_LISTEN="+listen, "NATS_HUB=nats://agent:"+leaf.Token+"@"+cluster.LeafAddress),
-		"--config",
-		filepath.Join(harness.Root(), "deploy", "nats-leaf.conf"),
-	)
+		"--config", filepath.Join(harness.Root(), "deploy", "nats-leaf.conf"))
 	leaf.Command("agent", "--nats", leaf.NATSURL, "--state", t.TempDir(), "--config", harness.File(t, "agent.yaml", `
 cloud: aws
 account: leafy
 collectors: [{type: command, run: [echo, '{"resource": "instances", "quantity": 7}']}]`))
 	harness.Eventually(t, func() error {
-		if level, agents := levelOf(
-			cluster.Client,
-			"leafy",
-			"instances",
-		), cluster.Run(
-			"agents",
-		); level != "7" ||
-			!strings.Contains(agents, "aws") {
+		level, agents := levelOf(cluster.Client, "leafy", "instances"), cluster.Run("agents")
+		if level != "7" || !strings.Contains(agents, "aws") {
 			return fmt.Errorf("the level is %q, and the agents are %s", level, agents)
 		}
 		return nil
 	})
-	js := must(
-		jetstream.New(
-			leaf.NATS(nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})),
-			jetstream.WithDefaultTimeout(time.Second),
-		),
-	)
-	_, _ = js.Publish(
-		context.Background(),
-		subject.Usage("gcp", "leafy"),
-		[]byte(calls("leafy", 0, 5)),
-	) // it is refused, or never answered
+	js := must(jetstream.New(leaf.NATS(nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})),
+		jetstream.WithDefaultTimeout(time.Second)))
+	_, _ = js.Publish(context.Background(), subject.Usage("gcp", "leafy"),
+		[]byte(calls("leafy", 0, 5))) // it is refused, or never answered
 	must(js.Publish(t.Context(), subject.Usage("aws", "leafy"), []byte(calls("leafy", 5, 1))))
 	if got := usageOf(cluster.Client, "leafy", "calls"); got != "1" {
 		t.Errorf("%s calls came through the leaf", got)
@@ -175,32 +140,17 @@ func TestFullDiskRefusesUsage(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	server.Must(http.MethodPost, "/v1/usage", calls("acme", 0, 3))
 	server.Kill()
-	full := server.Command(
-		"up",
-		"--data",
-		server.Dir,
-		"--listen",
-		strings.TrimPrefix(server.URL, "http://"),
-		"--nats-listen",
-		"127.0.0.1:0",
-		"--disk-reserve",
-		"1EiB",
-	)
+	full := server.Command("up", "--data", server.Dir, "--listen", strings.TrimPrefix(server.URL, "http://"),
+		"--nats-listen", "127.0.0.1:0", "--disk-reserve", "1EiB")
 	harness.Eventually(t, func() error {
-		if answer, err := server.Try(
-			http.MethodGet,
-			"/readyz",
-			"",
-			"",
-		); err != nil ||
-			!strings.Contains(answer.Body, "is full") {
+		answer, err := server.Try(http.MethodGet, "/readyz", "", "")
+		if err != nil || !strings.Contains(answer.Body, "is full") {
 			return errors.Join(errors.New(answer.Body), err)
 		}
 		return nil
 	})
-	if answer := must(
-		server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", 3, 1)),
-	); answer.Status != http.StatusServiceUnavailable {
+	answer := must(server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", calls("acme", 3, 1)))
+	if answer.Status != http.StatusServiceUnavailable {
 		t.Errorf("with a full disk: %d %s", answer.Status, answer.Body)
 	}
 	full.Kill()
@@ -213,18 +163,8 @@ func TestFullDiskRefusesUsage(t *testing.T) {
 
 func TestBackupUnderLoadRestores(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
-	server.Must(
-		http.MethodPost,
-		"/v1/usage",
-		calls(
-			"acme",
-			0,
-			10,
-		)+fmt.Sprintf(
-			`{"time":%q,"account":"acme","resource":"instances","quantity":400}`,
-			stamp(time.Now()),
-		),
-	)
+	server.Must(http.MethodPost, "/v1/usage", calls("acme", 0,
+		10)+fmt.Sprintf(`{"time":%q,"account":"acme","resource":"instances","quantity":400}`, stamp(time.Now())))
 	server.Run("records", "void", "acme", "0", "--reason", "a test")
 	server.Run("invoices", "close", "acme")
 	reader := server.NewToken("--role", "reader", "--account", "acme")
@@ -233,14 +173,8 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 	var load sync.WaitGroup
 	load.Go(func() {
 		for ; loading.Err() == nil; acknowledged.Add(500) {
-			must(
-				server.Try(
-					http.MethodPost,
-					"/v1/usage",
-					"application/x-ndjson",
-					calls("busy", int(acknowledged.Load()), 500),
-				),
-			)
+			must(server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson",
+				calls("busy", int(acknowledged.Load()), 500)))
 		}
 	})
 	harness.Eventually(t, func() error {
@@ -258,22 +192,13 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 	alerts := server.Run("alerts", "--history", "--json")
 	server.Kill()
 
-	if again := server.Command(
-		"restore",
-		file,
-		"--data",
-		server.Dir,
-	); again.Wait() == 0 ||
-		!strings.Contains(again.Stderr(), "not empty") {
+	again := server.Command("restore", file, "--data", server.Dir)
+	if again.Wait() == 0 || !strings.Contains(again.Stderr(), "not empty") {
 		t.Fatalf("a restore over data: %s", again.Stderr())
 	}
 	whole := must(os.ReadFile(file))
-	if cut := server.Command(
-		"restore",
-		harness.File(t, "cut", string(whole[:len(whole)-4])),
-		"--data",
-		t.TempDir(),
-	); cut.Wait() == 0 {
+	cut := server.Command("restore", harness.File(t, "cut", string(whole[:len(whole)-4])), "--data", t.TempDir())
+	if cut.Wait() == 0 {
 		t.Error("a backup that was cut short was restored")
 	}
 	must(0, os.RemoveAll(server.Dir))
@@ -282,29 +207,17 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 	server.Run("audit")
 	restored := must(strconv.ParseInt(usageOf(server.Client, "busy", "calls"), 10, 64))
 	if restored < before || restored > acknowledged.Load() || usageOf(server.As(reader), "acme", "calls") != "9" {
-		t.Errorf(
-			"%d were acknowledged before the backup and %d in all, but %d are restored",
-			before,
-			acknowledged.Load(),
-			restored,
-		)
+		t.Errorf("%d were acknowledged before the backup and %d in all, but %d are restored", before,
+			acknowledged.Load(), restored)
 	}
 	// Sending everything again fills in the rest, and counts nothing twice.
 	for first := 0; first < int(acknowledged.Load()); first += 500 {
 		server.Must(http.MethodPost, "/v1/usage", calls("busy", first, 500))
 	}
-	if got := usageOf(
-		server.Client,
-		"busy",
-		"calls",
-	); got != fmt.Sprint(acknowledged.Load()) ||
-		!harness.Get[status.Status](server.Client, "/v1/status").Balanced {
-		t.Errorf(
-			"%d were sent, and %s counted: %s",
-			acknowledged.Load(),
-			got,
-			server.Must(http.MethodGet, "/v1/status", ""),
-		)
+	got := usageOf(server.Client, "busy", "calls")
+	if got != fmt.Sprint(acknowledged.Load()) || !harness.Get[status.Status](server.Client, "/v1/status").Balanced {
+		t.Errorf("%d were sent, and %s counted: %s", acknowledged.Load(), got,
+			server.Must(http.MethodGet, "/v1/status", ""))
 	}
 	if server.Must(http.MethodGet, "/v1/accounts/acme/invoices/1", "") != invoices ||
 		server.Run("alerts", "--history", "--json") != alerts {
@@ -312,48 +225,28 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 	}
 }
 
-// The services reach both servers elsewhere over TLS. ClickHouse's is ended by a proxy, as the embedded engine has
-// none.
+// The services reach external NATS and ClickHouse over TLS. The embedded engine has no TLS, so a proxy terminates it.
 func TestTLSToServersElsewhere(t *testing.T) {
 	certFile, keyFile := harness.Certificate(t)
 	broker := harness.FreeAddress(t)
 	web := harness.FreeAddress(t)
 	dsn := must(url.Parse(harness.StartEngine(t).DSN()))
 	c := harness.Client{TB: t, URL: "http://" + web, Token: "a-token-for-this-test"}
-	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf", fmt.Sprintf(
-		"listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}\nauthorization {token: %q}\ntls {cert_file: %q, key_file: %q}",
-		broker,
-		t.TempDir(),
-		c.Token,
-		certFile,
-		keyFile,
-	)))
-	proxy := harness.NewTLSLink(
-		t,
-		dsn.Host,
-		&tls.Config{
-			Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(certFile, keyFile))},
-			MinVersion:   tls.VersionTLS12,
-		},
-	)
+	config := harness.File(t, "nats.conf", fmt.Sprintf(`
+listen: %s
+jetstream {store_dir: %q, max_file_store: 1TB}
+authorization {token: %q}
+tls {cert_file: %q, key_file: %q}`, broker, t.TempDir(), c.Token, certFile, keyFile))
+	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", config)
+	proxy := harness.NewTLSLink(t, dsn.Host, &tls.Config{
+		Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(certFile, keyFile))},
+		MinVersion:   tls.VersionTLS12,
+	})
 	password, _ := dsn.User.Password()
-	server := harness.Start(
-		t,
-		append(c.Env(), "HEADROOM_CLICKHOUSE_PASSWORD="+password),
-		"up",
-		"--data",
-		t.TempDir(),
-		"--listen",
-		web,
-		"--tls-ca",
-		certFile,
-		"--nats",
-		"tls://"+broker,
-		"--clickhouse",
-		"clickhouse://headroom@"+proxy.Address+"/elsewhere?secure=true",
-		"--catalog",
-		harness.File(t, "catalog.yaml", pooledCatalog),
-	)
+	server := harness.Start(t, append(c.Env(), "HEADROOM_CLICKHOUSE_PASSWORD="+password), "up", "--data", t.TempDir(),
+		"--listen", web, "--tls-ca", certFile, "--nats", "tls://"+broker, "--clickhouse",
+		"clickhouse://headroom@"+proxy.Address+"/elsewhere?secure=true", "--catalog",
+		harness.File(t, "catalog.yaml", pooledCatalog))
 	c.AwaitReady(server)
 	c.Must(http.MethodPost, "/v1/usage", calls("acme", 0, 3))
 	if got := usageOf(c, "acme", "calls"); got != "3" || strings.Contains(server.Stderr(), password) {

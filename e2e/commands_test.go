@@ -27,22 +27,24 @@ func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
 	}
 	defer b.Close()
 	send := func(id string) {
-		if err := command.Send(
-			t.Context(),
-			b,
-			command.Command{ID: id, Kind: command.Migrate, Account: "acme", Migration: &command.Migration{Image: id}},
-		); err != nil {
+		err := command.Send(t.Context(), b, command.Command{
+			ID:        id,
+			Kind:      command.Migrate,
+			Account:   "acme",
+			Migration: &command.Migration{Image: id},
+		})
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
 	await := func(id string, want command.State) {
 		t.Helper()
 		awaitEqual(t, id, want, func() command.State {
-			status, _ := command.Read(t.Context(), b, "acme", id) // an error is not the state that is wanted
+			status, _ := command.Read(t.Context(), b, "acme", id) // on an error the state is empty
 			return status.State
 		})
 	}
-	// The hook notes its command, and then waits for as long as there is a gate.
+	// The hook logs its command's id, and then blocks for as long as the file log.gate exists.
 	log := filepath.Join(t.TempDir(), "log")
 	hook := harness.File(t, "hook.sh", `cut -d'"' -f4 >>"$1"; while [ -e "$1.gate" ]; do sleep 0.05; done`)
 	ran := func() string { return strings.ReplaceAll(strings.Join(fileLines(log), ""), "\n", " ") }
@@ -79,8 +81,8 @@ func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
 func TestAgentTokenIsHeldToItsCloud(t *testing.T) {
 	server := harness.Up(t, agentCatalog)
 	refusals := make(chan error, 16)
-	conn := server.As(server.NewToken("--role", "agent", "--cloud", "aws")).NATS(
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { refusals <- err }))
+	conn := server.As(server.NewToken("--role", "agent", "--cloud",
+		"aws")).NATS(nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { refusals <- err }))
 	refused := func(subject string, err error) {
 		t.Helper()
 		if err == nil {
@@ -93,7 +95,12 @@ func TestAgentTokenIsHeldToItsCloud(t *testing.T) {
 			t.Errorf("%s gave %v", subject, err)
 		}
 	}
-	for _, subject := range []string{checkin.Subject("gcp"), checkin.Notices("aws"), bus.Commands.Subject("acme", "x"), "$JS.API.STREAM.MSG.GET." + bus.Commands.Stream()} {
+	for _, subject := range []string{
+		checkin.Subject("gcp"),
+		checkin.Notices("aws"),
+		bus.Commands.Subject("acme", "x"),
+		"$JS.API.STREAM.MSG.GET." + bus.Commands.Stream(),
+	} {
 		refused(subject, conn.Publish(subject, nil))
 	}
 	for _, subject := range []string{checkin.Notices("gcp"), checkin.Subject("aws"), bus.Commands.Under()} {

@@ -40,7 +40,7 @@ accounts:
   acme: {plan: standard, start: 2024-03-01, end: 2024-04-01, timezone: Europe/Berlin}
 `
 
-// visitor uses the console as a browser without script does.
+// visitor uses the console like a browser with JavaScript turned off.
 type visitor struct {
 	tb     testing.TB
 	url    string
@@ -100,7 +100,7 @@ func (v visitor) await(path string, texts ...string) {
 
 var pageLink = regexp.MustCompile(`href="(/console/[^"#]*)`)
 
-// crawl follows the links from the first page, a few to each page, and returns what each address holds.
+// crawl follows links from the first page, at most three for each page and account, and returns the bodies by address.
 func (v visitor) crawl() map[string]string {
 	v.tb.Helper()
 	pages := map[string]string{}
@@ -121,7 +121,7 @@ func (v visitor) crawl() map[string]string {
 			v.tb.Errorf("%s has a name as markup", queue[0])
 		}
 		pages[queue[0]] = answer.Body
-		visits[kind] = visits[kind] + 1
+		visits[kind]++
 		for _, match := range pageLink.FindAllStringSubmatch(answer.Body, -1) {
 			queue = append(queue, html.UnescapeString(match[1]))
 		}
@@ -134,8 +134,8 @@ func sendRecords(c harness.Client, records ...usage.Document) {
 	c.Must(http.MethodPost, "/v1/usage", string(must(json.Marshal(records))))
 }
 
-// billedServer has an invoice for March 2024, a unit of work and a firing alert for each account, whose name is in all
-// its fields.
+// billedServer gives each account an invoice for March 2024, a unit of work and a firing alert. Every field of its
+// records has the account's name in it, so that a leak to another account shows.
 func billedServer(t *testing.T, catalog string, accounts ...string) *harness.Server {
 	t.Helper()
 	server := harness.Up(t, catalog)
@@ -169,29 +169,35 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 
 	reached := map[string]bool{}
 	for address := range admin.crawl() {
-		// Whatever an admin reads of the rival, the reader is refused.
+		// The reader must be refused every page about the rival that an admin can reach.
 		if parsed := must(url.Parse(address)); parsed.Query().Get("account") == "rival" {
 			reached[strings.TrimPrefix(parsed.Path, "/console/")] = true
-			if answer := reader.visit(
-				address,
-				nil,
-			); answer.Status != http.StatusForbidden ||
-				strings.Contains(answer.Body, "of-rival") {
+			answer := reader.visit(address, nil)
+			if answer.Status != http.StatusForbidden || strings.Contains(answer.Body, "of-rival") {
 				t.Errorf("%s as acme: %d", address, answer.Status)
 			}
 		}
 	}
-	for _, page := range []string{"account", "invoices", "invoice", "line", "download", "market", "images", "work", "unit", "alerts", "what-if"} {
+	for _, page := range []string{
+		"account",
+		"invoices",
+		"invoice",
+		"line",
+		"download",
+		"market",
+		"images",
+		"work",
+		"unit",
+		"alerts",
+		"what-if",
+	} {
 		if !reached[page] {
 			t.Errorf("no link leads to the rival's %s", page)
 		}
-		// Naming no account, or two, must not widen a page.
+		// Naming no account, or two, must not make a page show other accounts.
 		for _, query := range []string{"?account=", "?account=acme&account=rival"} {
-			if answer := reader.visit(
-				"/console/"+page+query+"&invoice=1&line=2&format=csv&work=job-of-acme",
-				nil,
-			); strings.Contains(answer.Body, "of-rival") ||
-				strings.Contains(answer.Body, ">rival") {
+			answer := reader.visit("/console/"+page+query+"&invoice=1&line=2&format=csv&work=job-of-acme", nil)
+			if strings.Contains(answer.Body, "of-rival") || strings.Contains(answer.Body, ">rival") {
 				t.Errorf("%s%s shows the rival", page, query)
 			}
 		}
@@ -203,7 +209,14 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 			t.Errorf("%s shows acme another account", address)
 		}
 	}
-	for _, text := range []string{"machine-of-acme", "job-of-acme", "%PDF", "35.00", "4 Mar 2024 10:00:00", "Europe/Berlin"} {
+	for _, text := range []string{
+		"machine-of-acme",
+		"job-of-acme",
+		"%PDF",
+		"35.00",
+		"4 Mar 2024 10:00:00",
+		"Europe/Berlin",
+	} {
 		if !strings.Contains(own, text) {
 			t.Errorf("acme can't find %q", text)
 		}
@@ -215,24 +228,33 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 	}
 
 	t.Run("what if", func(t *testing.T) {
-		for source, want := range map[string]string{strings.Replace(consoleCatalog, "0.50", "0.75", 1): "&#43;37.50", "resources: {vcpu: {kind: lever}}": "catalog.yaml:1"} {
-			if answer := admin.visit(
-				"/console/what-if",
-				url.Values{"catalog": {source}},
-			); !strings.Contains(
-				answer.Body,
-				want,
-			) {
+		for source, want := range map[string]string{
+			strings.Replace(consoleCatalog, "0.50", "0.75", 1): "&#43;37.50",
+			"resources: {vcpu: {kind: lever}}":                 "catalog.yaml:1",
+		} {
+			answer := admin.visit("/console/what-if", url.Values{"catalog": {source}})
+			if !strings.Contains(answer.Body, want) {
 				t.Errorf("no %s in %s", want, answer.Body)
 			}
 		}
 	})
 	t.Run("bad addresses", func(t *testing.T) {
 		for address, want := range map[string]int{
-			"nowhere": 404, "account": 400, "account?account=acme&resource=gpu": 404, "account?account=acme&range=1y": 400,
-			"account?account=acme&from=soon": 400, "account?account=acme&from=2020-01-01": 400, "account?account=acme&from=2200-01-01": 400,
-			"invoice?account=acme&invoice=9": 404, "line?account=acme&invoice=1&line=9": 404, "download?account=acme&invoice=1&format=doc": 400,
-			"unit?account=acme": 404, "?page=999999": 200, "work?page=-1": 200, "alerts?before=1": 200, "invoices?q=nobody": 200,
+			"nowhere":                                    404,
+			"account":                                    400,
+			"account?account=acme&resource=gpu":          404,
+			"account?account=acme&range=1y":              400,
+			"account?account=acme&from=soon":             400,
+			"account?account=acme&from=2020-01-01":       400,
+			"account?account=acme&from=2200-01-01":       400,
+			"invoice?account=acme&invoice=9":             404,
+			"line?account=acme&invoice=1&line=9":         404,
+			"download?account=acme&invoice=1&format=doc": 400,
+			"unit?account=acme":                          404,
+			"?page=999999":                               200,
+			"work?page=-1":                               200,
+			"alerts?before=1":                            200,
+			"invoices?q=nobody":                          200,
 		} {
 			if answer := admin.visit("/console/"+address, nil); answer.Status != want {
 				t.Errorf("%s: %d, want %d", address, answer.Status, want)
@@ -244,31 +266,32 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 func TestConsoleSignIn(t *testing.T) {
 	server := harness.Up(t, "")
 	stranger := newVisitor(t, server.URL)
-	if answer := stranger.visit("/", nil); !strings.Contains(answer.Body, `id="sign-in"`) ||
-		!strings.HasPrefix(
-			answer.Header.Get("Content-Security-Policy"),
-			"default-src 'none'; script-src 'self'; style-src 'self';",
-		) || answer.Header.Get("Cache-Control") != "no-store" {
-		t.Errorf("the front door: %+v", answer)
+	answer := stranger.visit("/", nil)
+	if !strings.Contains(answer.Body, `id="sign-in"`) ||
+		!strings.HasPrefix(answer.Header.Get("Content-Security-Policy"),
+			"default-src 'none'; script-src 'self'; style-src 'self';") || answer.Header.Get(
+		"Cache-Control") != "no-store" {
+		t.Errorf("the first page: %+v", answer)
 	}
 	stranger.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	tokens := scopedTokens(server.Client)
 	tokens["unknown"] = "guess"
 	for role, token := range tokens {
 		answer := stranger.visit("/console/sign-in", url.Values{"token": {token}})
-		refusal := map[bool]string{true: "unknown, expired or revoked", false: "the role " + role}[role == "unknown"]
-		if cookie := answer.Header.Get(
-			"Set-Cookie",
-		); role != "reader" &&
+		refusal := "the role " + role
+		if role == "unknown" {
+			refusal = "unknown, expired or revoked"
+		}
+		cookie := answer.Header.Get("Set-Cookie")
+		if role != "reader" &&
 			(cookie != "" || !strings.Contains(answer.Body, refusal) || strings.Contains(answer.Body, token)) {
 			t.Errorf("signing in as %s: %+v", role, answer)
 		}
 	}
 	form := url.Values{"token": {server.Token}, "next": {"//elsewhere.invalid/"}}
-	answer := stranger.visit("/console/sign-in", form, "X-Forwarded-Proto", "https")
-	if cookie := must(
-		http.ParseSetCookie(answer.Header.Get("Set-Cookie")),
-	); !cookie.HttpOnly || !cookie.Secure || cookie.SameSite != http.SameSiteLaxMode ||
+	answer = stranger.visit("/console/sign-in", form, "X-Forwarded-Proto", "https")
+	cookie := must(http.ParseSetCookie(answer.Header.Get("Set-Cookie")))
+	if !cookie.HttpOnly || !cookie.Secure || cookie.SameSite != http.SameSiteLaxMode ||
 		answer.Header.Get("Location") != "/console/" {
 		t.Errorf("signing in answered %v", answer.Header)
 	}
@@ -277,12 +300,8 @@ func TestConsoleSignIn(t *testing.T) {
 	admin.await("/console/", "There is no catalog yet")
 	admin.crawl()
 	for _, page := range []string{"sign-in", "sign-out", "what-if"} {
-		if answer := admin.visit(
-			"/console/"+page,
-			form,
-			"Sec-Fetch-Site",
-			"same-site",
-		); answer.Status != http.StatusForbidden {
+		answer := admin.visit("/console/"+page, form, "Sec-Fetch-Site", "same-site")
+		if answer.Status != http.StatusForbidden {
 			t.Errorf("%s from another origin: %d", page, answer.Status)
 		}
 	}
@@ -330,7 +349,13 @@ func TestDemoFillsEveryPage(t *testing.T) {
 	demo, server, operator, customer := startDemo(t, []string{"TMPDIR=" + scratch})
 	admin := signIn(t, server, operator)
 	for page, texts := range map[string][]string{
-		"":                             {"Every agent is reporting", "no such account", "unknown resource", "USD", "EUR"},
+		"": {
+			"Every agent is reporting",
+			"no such account",
+			"unknown resource",
+			"USD",
+			"EUR",
+		},
 		"account?account=acme":         {"Limit, with leases", "No usage reported", `class="pane over`, `class="mark"`},
 		"account?account=this-machine": {"on-prem"},
 		"invoices?account=acme":        {"Forecast", "Invoice 3", "state paid"},

@@ -15,7 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/e2e/harness"
 )
 
-// The last commit is cloned, and both ways of getting a binary are run outside the clone.
+// This clones the last commit, runs go install and make dist in it, and runs both binaries with the clone removed.
 func TestPeerInstall(t *testing.T) {
 	clone := t.TempDir()
 	elsewhere := t.TempDir()
@@ -27,31 +27,18 @@ func TestPeerInstall(t *testing.T) {
 	name := "headroom_v9.9.9_" + runtime.GOOS + "_" + runtime.GOARCH
 	run(clone, nil, "make", "dist", "VERSION=v9.9.9", "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH, "DIST_FLAGS=")
 	archive := filepath.Join(clone, "dist", name+".tar.gz")
-	if sums := string(
-		must(os.ReadFile(filepath.Join(clone, "dist", "checksums.txt"))),
-	); !strings.HasPrefix(
-		sums,
-		fmt.Sprintf("%x", sha256.Sum256(must(os.ReadFile(archive)))),
-	) {
+	sums := string(must(os.ReadFile(filepath.Join(clone, "dist", "checksums.txt"))))
+	if !strings.HasPrefix(sums, fmt.Sprintf("%x", sha256.Sum256(must(os.ReadFile(archive))))) {
 		t.Errorf("the checksums are %s", sums)
 	}
 	run(elsewhere, nil, "tar", "-xzf", archive)
 	must(0, os.RemoveAll(clone))
 	unpacked := filepath.Join(elsewhere, name)
 	for _, dir := range []string{elsewhere, unpacked} {
-		bill := run(
-			unpacked,
-			nil,
-			filepath.Join(dir, "headroom"),
-			"bill",
-			"--catalog",
-			"examples/three-clouds/catalog.yaml",
-			"examples/three-clouds/usage.csv",
-		)
-		if readme := string(
-			must(os.ReadFile(filepath.Join(unpacked, "README.md"))),
-		); !strings.Contains(bill, "1050.00") ||
-			!strings.Contains(readme, bill) {
+		bill := run(unpacked, nil, filepath.Join(dir, "headroom"), "bill", "--catalog",
+			"examples/three-clouds/catalog.yaml", "examples/three-clouds/usage.csv")
+		readme := string(must(os.ReadFile(filepath.Join(unpacked, "README.md"))))
+		if !strings.Contains(bill, "1050.00") || !strings.Contains(readme, bill) {
 			t.Errorf("the README doesn't show what is printed:\n%s", bill)
 		}
 	}

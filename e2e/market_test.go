@@ -33,37 +33,35 @@ accounts:
   lender: {plan: p, start: START, market: [{resource: vcpu, rate: 288, floor: 144, period: 1s}]}
   reserve: {plan: p, start: START, market: [{resource: vcpu, rate: 72, period: 1s, reserve: true}]}
   "*": {plan: p, start: START}
-market: {look_back: 30s, horizon: 30m, interval: INTERVAL, commission: 20, broker: broker, failover: {vcpu: {quantity: 4, account: pool}}}
+market:
+  look_back: 30s
+  horizon: 30m
+  interval: INTERVAL
+  commission: 20
+  broker: broker
+  failover: {vcpu: {quantity: 4, account: pool}}
 `)
 }
 
-func hold(c harness.Client, account, instance string, level int, from, to time.Time) {
+func sendLevel(c harness.Client, account, instance string, level int, from, to time.Time) {
 	c.TB.Helper()
-	c.Must(
-		http.MethodPost,
-		"/v1/usage",
-		fmt.Sprintf(
-			`[{"account":%q,"resource":"vcpu","instance":%q,"quantity":%d,"time":%q,"end":%q}]`,
-			account,
-			instance,
-			level,
-			stamp(from),
-			stamp(to),
-		),
-	)
+	c.Must(http.MethodPost, "/v1/usage",
+		fmt.Sprintf(`[{"account":%q,"resource":"vcpu","instance":%q,"quantity":%d,"time":%q,"end":%q}]`, account,
+			instance, level, stamp(from), stamp(to)))
 }
 
 func loadLenders(c harness.Client) {
 	c.TB.Helper()
-	hold(c, "lender", "base", 80, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
-	hold(c, "reserve", "base", 88, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
+	sendLevel(c, "lender", "base", 80, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
+	sendLevel(c, "reserve", "base", 88, time.Now().Add(-time.Minute), time.Now().Add(10*time.Minute))
 }
 
 // awaitOffer returns the first offer that lasts for another half minute.
 func awaitOffer(c harness.Client) (offer book.Offer) {
 	c.TB.Helper()
 	harness.Eventually(c.TB, func() error {
-		for _, offer = range harness.Decode[struct{ Offers []book.Offer }](c.TB, c.Run("market", "offers", "--json")).Offers {
+		listed := c.Run("market", "offers", "--json")
+		for _, offer = range harness.Decode[struct{ Offers []book.Offer }](c.TB, listed).Offers {
 			if time.Until(offer.End.Time()) > 35*time.Second {
 				return nil
 			}
@@ -83,28 +81,15 @@ func leaseEvents(c harness.Client) string {
 	return strings.Join(kinds, " ")
 }
 
-// race has each buyer haggle for the same 20 seconds, and then all accept at once.
-func race(t *testing.T, buyers []harness.Client) (winner harness.Client, lease book.Lease) {
+// raceToAccept has each buyer haggle for the same 20 seconds, and then all accept at once.
+func raceToAccept(t *testing.T, buyers []harness.Client) (winner harness.Client, lease book.Lease) {
 	t.Helper()
 	offer := awaitOffer(buyers[0])
 	start := max(offer.Start, book.Time(time.Now().Add(6*time.Second).Truncate(time.Second).UnixMilli()))
 	var answers []string
 	for _, buyer := range buyers {
-		outcome := harness.Decode[book.Outcome](
-			t,
-			buyer.Run(
-				"market",
-				"counter",
-				offer.ID,
-				"--price",
-				"1",
-				"--from",
-				start.String(),
-				"--to",
-				start.Add(20_000).String(),
-				"--json",
-			),
-		)
+		outcome := harness.Decode[book.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from",
+			start.String(), "--to", start.Add(20_000).String(), "--json"))
 		if outcome.Result != book.Countered || outcome.Offer.Price != "10.00" ||
 			outcome.Offer.Items[0].Quantity != 10*book.One {
 			t.Fatalf("the counter came to %s, %+v", outcome.Result, outcome.Offer)
@@ -131,78 +116,56 @@ func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
 	loadLenders(cluster.Client)
 	token := func(role, account string) string { return cluster.NewToken("--role", role, "--account", account) }
 	lender := cluster.As(token("reader", "lender"))
-	buyer, lease := race(
-		t,
-		[]harness.Client{cluster.As(token("buyer", "x")), cluster.At(second).As(token("buyer", "y"))},
-	)
+	buyer, lease := raceToAccept(t, []harness.Client{
+		cluster.As(token("buyer", "x")),
+		cluster.At(second).As(token("buyer", "y")),
+	})
 	if lease.End-lease.Start != 20_000 {
 		t.Fatalf("accepted too late: %+v", lease)
 	}
-	hold(cluster.Client, lease.Buyer, "all", 110, lease.Start.Time(), lease.End.Time())
+	sendLevel(cluster.Client, lease.Buyer, "all", 110, lease.Start.Time(), lease.End.Time())
 	awaitEqual(t, "the buyer's events", "agreed started", func() string { return leaseEvents(buyer) })
 
-	t.Log("the replica that tends the book dies, as the lender needs its capacity from the fifth second on")
-	tending := slices.IndexFunc(replicas, func(m *harness.Member) bool {
+	t.Log("the replica that leads the book dies, and the lender needs its capacity back from the fifth second on")
+	leader := slices.IndexFunc(replicas, func(m *harness.Member) bool {
 		return strings.Contains(cluster.At(m).Must(http.MethodGet, "/metrics", ""), "\nheadroom_market_leases 1")
 	})
-	replicas[tending].Kill()
-	hold(cluster.Client, "lender", "spike", 20, lease.Start.Add(5000).Time(), lease.End.Time())
+	replicas[leader].Kill()
+	sendLevel(cluster.Client, "lender", "spike", 20, lease.Start.Add(5000).Time(), lease.End.Time())
 	awaitEqual(t, "the lender's events", "agreed failed_over", func() string { return leaseEvents(lender) })
-	replicas[tending].Restart()
-	awaitEqual(
-		t,
-		"the buyer's events",
-		"agreed started failed_over returned settled",
-		func() string { return leaseEvents(buyer) },
-	)
+	replicas[leader].Restart()
+	awaitEqual(t, "the buyer's events", "agreed started failed_over returned settled", func() string {
+		return leaseEvents(buyer)
+	})
 	awaitEqual(t, "the lender's events", "agreed failed_over settled", func() string { return leaseEvents(lender) })
 	checkMarketInvoices(t, cluster.Client, lease)
 
 	var commands []string
-	for _, c := range harness.Get[httpapi.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer).Items {
+	sent := harness.Get[httpapi.Page[command.Command]](cluster.Client, "/v1/commands?account="+lease.Buyer)
+	for _, c := range sent.Items {
 		commands = append(commands, string(c.Kind))
 	}
 	slices.Sort(commands)
 	if !slices.Equal(commands, []string{"grant", "release"}) {
 		t.Errorf("the buyer's agents were sent %v", commands)
 	}
-	if seen := buyer.Run(
-		"market",
-		"lease",
-		lease.ID,
-	) + buyer.Run(
-		"market",
-		"events",
-		"--json",
-	); strings.Contains(
-		seen,
-		"lender",
-	) {
+	seen := buyer.Run("market", "lease", lease.ID) + buyer.Run("market", "events", "--json")
+	if strings.Contains(seen, "lender") {
 		t.Errorf("the buyer sees a contributor:\n%s", seen)
 	}
-	if seen := lender.Run(
-		"market",
-		"earnings",
-	) + lender.Run(
-		"market",
-		"supply",
-	) + lender.Run(
-		"market",
-		"leases",
-		"--settled",
-		"--json",
-	); !strings.Contains(seen, "2.00") ||
-		strings.Contains(seen, "reserve") {
+	seen = lender.Run("market", "earnings") + lender.Run("market", "supply") +
+		lender.Run("market", "leases", "--settled", "--json")
+	if !strings.Contains(seen, "2.00") || strings.Contains(seen, "reserve") {
 		t.Errorf("the lender sees:\n%s", seen)
 	}
-	if answer := must(
-		buyer.Try(http.MethodPost, "/v1/market/requests", "application/json", `{"account":"lender"}`),
-	); answer.Status != http.StatusForbidden {
+	answer := must(buyer.Try(http.MethodPost, "/v1/market/requests", "application/json", `{"account":"lender"}`))
+	if answer.Status != http.StatusForbidden {
 		t.Errorf("a buyer acted for another account: %s", answer.Body)
 	}
 }
 
-// checkMarketInvoices works the lines out from the one figure that timing decides: how long the replacements served.
+// checkMarketInvoices checks each party's lines. They depend on how long the replacements served, which varies from
+// run to run, so it reads that from the lease.
 func checkMarketInvoices(t *testing.T, c harness.Client, lease book.Lease) {
 	t.Helper()
 	shares := harness.Get[book.Lease](c, "/v1/market/leases/"+lease.ID).Shares
@@ -219,7 +182,8 @@ func checkMarketInvoices(t *testing.T, c harness.Client, lease book.Lease) {
 		"pool": "failover -" + cents(pool), "broker": "commission -" + cents(1000-200-reserve-pool),
 	} {
 		var lines []string
-		for _, line := range harness.Decode[struct{ Lines []ledger.Line }](t, c.Run("invoices", "show", account+"/draft", "--json")).Lines {
+		draft := c.Run("invoices", "show", account+"/draft", "--json")
+		for _, line := range harness.Decode[struct{ Lines []ledger.Line }](t, draft).Lines {
 			if line.Kind != "fee" {
 				lines = append(lines, fmt.Sprint(line.Kind, " ", line.Amount))
 			}
@@ -234,8 +198,8 @@ func TestExampleBuyerHagglesAndFollowsItsLease(t *testing.T) {
 	s := harness.Up(t, marketCatalog("5s"))
 	loadLenders(s.Client)
 	buyer := s.As(s.NewToken("--role", "buyer", "--account", "x"))
-	printed := harness.StartProgram(t, harness.Root(), "go", buyer.Env(), "run", "./examples/buyer", "-quantity", "2", "-bid", "0.01", "-budget", "0.50").
-		Succeed()
+	printed := harness.StartProgram(t, harness.Root(), "go", buyer.Env(), "run", "./examples/buyer", "-quantity", "2",
+		"-bid", "0.01", "-budget", "0.50").Succeed()
 	for _, want := range []string{"and was asked", "headroom.market.lease.settled", "\nlease 0."} {
 		if !strings.Contains(printed, want) {
 			t.Errorf("the buyer printed no %q:\n%s", want, printed)

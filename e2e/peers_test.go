@@ -44,42 +44,25 @@ func TestPeerPrometheus(t *testing.T) {
 	expect := func(want string) {
 		t.Helper()
 		harness.Eventually(t, func() error {
-			if got := levelOf(
-				server.Client,
-				"acme",
-				"memory",
-			) + " " + usageOf(
-				server.Client,
-				"acme",
-				"sent",
-			); got != want {
+			got := levelOf(server.Client, "acme", "memory") + " " + usageOf(server.Client, "acme", "sent")
+			if got != want {
 				return fmt.Errorf("memory and bytes sent are %s, want %s", got, want)
 			}
 			return nil
 		})
 	}
 	expose(100, "a", "b")
-	target := httptest.NewServer(
-		http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte(*page.Load())) }),
-	)
+	target := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = w.Write([]byte(*page.Load()))
+	}))
 	defer target.Close()
 	config := harness.File(t, "prometheus.yml", fmt.Sprintf(`
 global: {scrape_interval: 200ms}
 scrape_configs: [{job_name: app, static_configs: [{targets: [%q]}]}]
 remote_write: [{url: %q, authorization: {credentials: %q}, queue_config: {batch_send_deadline: 100ms}}]
 `, target.Listener.Addr(), server.URL+"/api/v1/write", server.NewToken("--role", "agent", "--cloud", "aws")))
-	harness.StartProgram(
-		t,
-		"",
-		"prometheus",
-		nil,
-		"--config.file",
-		config,
-		"--storage.tsdb.path",
-		t.TempDir(),
-		"--web.listen-address",
-		harness.FreeAddress(t),
-	)
+	harness.StartProgram(t, "", "prometheus", nil, "--config.file", config, "--storage.tsdb.path", t.TempDir(),
+		"--web.listen-address", harness.FreeAddress(t))
 	expect("4 0")
 
 	// Prometheus retries through a restart, and its stale marker ends the level that has gone.
@@ -103,16 +86,8 @@ func TestPeerCapCPUHookWritesTheQuota(t *testing.T) {
 		{`{"kind": "lift", "account": "acme/../acme"}`, "125000 100000\n", 1},
 		{`{"kind": "lift", "account": "acme"}`, "max 100000\n", 0},
 	} {
-		hook := harness.StartProgram(
-			t,
-			harness.Root(),
-			"sh",
-			nil,
-			"-c",
-			`examples/hooks/cap-cpu "$0" 50 <"$1"`,
-			parent,
-			harness.File(t, "input", c.input),
-		)
+		hook := harness.StartProgram(t, harness.Root(), "sh", nil, "-c", `examples/hooks/cap-cpu "$0" 50 <"$1"`, parent,
+			harness.File(t, "input", c.input))
 		if status := hook.Wait(); status != c.status || strings.Join(fileLines(quota), "") != c.want {
 			t.Errorf("%s gave the status %d and the quota %q", c.input, status, fileLines(quota))
 		}

@@ -58,12 +58,8 @@ func levelOf(c harness.Client, account, resource string) string {
 func TestCloudEventsSDK(t *testing.T) {
 	server := harness.Up(t, mappedCatalog)
 	target := server.URL + "/api/v1/events"
-	sender := must(
-		cloudevents.NewClientHTTP(
-			cehttp.WithTarget(target),
-			cehttp.WithHeader("Authorization", "Bearer "+server.Token),
-		),
-	)
+	sender := must(cloudevents.NewClientHTTP(cehttp.WithTarget(target),
+		cehttp.WithHeader("Authorization", "Bearer "+server.Token)))
 	prompt := func(id string, tokens int) cloudevents.Event {
 		event := cloudevents.NewEvent()
 		event.SetID(id)
@@ -78,31 +74,19 @@ func TestCloudEventsSDK(t *testing.T) {
 	if result := sender.Send(cloudevents.WithEncodingBinary(t.Context()), prompt("1", 1)); !cloudevents.IsACK(result) {
 		t.Fatal(result)
 	}
-	if result := sender.Send(
-		cloudevents.WithEncodingStructured(t.Context()),
-		prompt("2", 10),
-	); !cloudevents.IsACK(
-		result,
-	) {
+	result := sender.Send(cloudevents.WithEncodingStructured(t.Context()), prompt("2", 10))
+	if !cloudevents.IsACK(result) {
 		t.Fatal(result)
 	}
-	batch := must(
-		cehttp.NewHTTPRequestFromEvents(t.Context(), target, []cloudevents.Event{prompt("1", 1), prompt("3", 100)}),
-	)
+	batch := must(cehttp.NewHTTPRequestFromEvents(t.Context(), target,
+		[]cloudevents.Event{prompt("1", 1), prompt("3", 100)}))
 	batch.Header.Set("Authorization", "Bearer "+server.Token)
 	response, err := http.DefaultClient.Do(batch)
 	if err != nil || response.Body.Close() != nil || response.StatusCode != http.StatusNoContent {
 		t.Fatal(response, err)
 	}
-	if got := usageOf(
-		server.Client,
-		"acme",
-		"prompts",
-	) + " " + usageOf(
-		server.Client,
-		"acme",
-		"tokens",
-	); got != "3 111" {
+	got := usageOf(server.Client, "acme", "prompts") + " " + usageOf(server.Client, "acme", "tokens")
+	if got != "3 111" {
 		t.Errorf("prompts and tokens are %s", got)
 	}
 }
@@ -113,9 +97,7 @@ func TestOpenTelemetryExporter(t *testing.T) {
 		t.Context(),
 		otlpmetrichttp.WithEndpoint(strings.TrimPrefix(server.URL, "http://")),
 		otlpmetrichttp.WithInsecure(),
-		otlpmetrichttp.WithCompression(
-			otlpmetrichttp.GzipCompression,
-		),
+		otlpmetrichttp.WithCompression(otlpmetrichttp.GzipCompression),
 		otlpmetrichttp.WithHeaders(map[string]string{"Authorization": "Bearer " + server.Token}),
 		otlpmetrichttp.WithTemporalitySelector(func(kind sdkmetric.InstrumentKind) metricdata.Temporality {
 			if kind == sdkmetric.InstrumentKindCounter {
@@ -130,15 +112,11 @@ func TestOpenTelemetryExporter(t *testing.T) {
 	total := int64(0)
 	prompts := must(meter.Int64Counter("app.prompts"))
 	memory := must(meter.Float64Gauge("memory_bytes"))
-	must(
-		meter.Int64ObservableCounter(
-			"sent_bytes_total",
-			metric.WithInt64Callback(func(_ context.Context, observer metric.Int64Observer) error {
-				observer.Observe(total)
-				return nil
-			}),
-		),
-	)
+	must(meter.Int64ObservableCounter("sent_bytes_total",
+		metric.WithInt64Callback(func(_ context.Context, observer metric.Int64Observer) error {
+			observer.Observe(total)
+			return nil
+		})))
 	for round := range int64(3) {
 		total = 1000 + 50*round
 		prompts.Add(t.Context(), 2)
@@ -149,23 +127,15 @@ func TestOpenTelemetryExporter(t *testing.T) {
 		if err := provider.ForceFlush(t.Context()); err != nil {
 			t.Fatal(err)
 		}
-		usageOf(server.Client, "acme", "sent") // so that the next reading has a later time
+		usageOf(server.Client, "acme", "sent") // this takes long enough for the next reading to have a later time
 	}
-	if got := fmt.Sprintln(
-		usageOf(server.Client, "acme", "prompts"),
-		usageOf(server.Client, "acme", "sent"),
-		levelOf(server.Client, "acme", "memory"),
-	); got != "6 100 2.5\n" {
+	got := fmt.Sprintln(usageOf(server.Client, "acme", "prompts"), usageOf(server.Client, "acme", "sent"),
+		levelOf(server.Client, "acme", "memory"))
+	if got != "6 100 2.5\n" {
 		t.Errorf("prompts, bytes sent and memory are %s", got)
 	}
-	if metrics := server.Must(
-		http.MethodGet,
-		"/metrics",
-		"",
-	); !strings.Contains(
-		metrics,
-		`headroom_gateway_unmapped_total{protocol="otlp"} 3`,
-	) {
+	metrics := server.Must(http.MethodGet, "/metrics", "")
+	if !strings.Contains(metrics, `headroom_gateway_unmapped_total{protocol="otlp"} 3`) {
 		t.Error("the unmapped samples were not counted")
 	}
 	memory.Record(t.Context(), -1)
@@ -186,29 +156,27 @@ func TestUsageInEachForm(t *testing.T) {
 		{"text/csv", "time,account,resource,quantity,id\nsoon,acme,tokens,1,x\n2024-03-02 09:00,acme,tokens,0.1,4\n"},
 	} {
 		answer := must(server.Try(http.MethodPost, "/v1/usage", request.kind, request.body))
-		if receipt := harness.Decode[gateway.Receipt](
-			t,
-			answer.Body,
-		); answer.Status != http.StatusOK || receipt.Accepted != 1 || len(receipt.Rejected) != 1 ||
+		receipt := harness.Decode[gateway.Receipt](t, answer.Body)
+		if answer.Status != http.StatusOK || receipt.Accepted != 1 || len(receipt.Rejected) != 1 ||
 			receipt.Rejected[0].Index != 0 {
 			t.Errorf("%s: %d %s", request.kind, answer.Status, answer.Body)
 		}
 	}
 	sender := must(client.New(client.Options{URL: server.URL, Token: server.Token, AssignIDs: true}))
-	err := sender.Send(
-		t.Context(),
-		&headroomv1.UsageRecord{Time: timestamppb.Now(), Account: "acme", Resource: "tokens", Quantity: "0.1"},
-	)
+	err := sender.Send(t.Context(), &headroomv1.UsageRecord{
+		Time:     timestamppb.Now(),
+		Account:  "acme",
+		Resource: "tokens",
+		Quantity: "0.1",
+	})
 	if err := errors.Join(err, sender.Close(t.Context())); err != nil {
 		t.Fatal(err)
 	}
 	if got := usageOf(server.Client, "acme", "tokens"); got != "0.5" {
 		t.Errorf("usage is %s", got)
 	}
-	if answer := must(
-		server.Try(http.MethodPost, "/v1/usage", "application/json", line("")),
-	); answer.Status != http.StatusBadRequest ||
-		!strings.Contains(answer.Body, `"accepted":0`) {
+	answer := must(server.Try(http.MethodPost, "/v1/usage", "application/json", line("")))
+	if answer.Status != http.StatusBadRequest || !strings.Contains(answer.Body, `"accepted":0`) {
 		t.Errorf("all refused: %d %s", answer.Status, answer.Body)
 	}
 }
@@ -238,8 +206,7 @@ func TestErrorsHaveOneShape(t *testing.T) {
 			Detail string
 		}](t, answer.Body)
 		if answer.Status != c.status || answer.Header.Get("Content-Type") != "application/problem+json" ||
-			problem.Status != c.status ||
-			problem.Detail == "" {
+			problem.Status != c.status || problem.Detail == "" {
 			t.Errorf("%s: %d %v %s", c.call, answer.Status, answer.Header, answer.Body)
 		}
 	}

@@ -41,10 +41,8 @@ func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339Nano) }
 
 func usageOf(c harness.Client, account, resource string) string {
 	c.TB.Helper()
-	return harness.Get[gateway.Usage](
-		c,
-		"/v1/accounts/"+account+"/usage?from=2020-01-01&to=2100-01-01&resource="+resource,
-	).Usage
+	return harness.Get[gateway.Usage](c,
+		"/v1/accounts/"+account+"/usage?from=2020-01-01&to=2100-01-01&resource="+resource).Usage
 }
 
 func awaitGone(t *testing.T, pids []int) {
@@ -75,15 +73,9 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 				for stored := false; !stored && t.Context().Err() == nil; {
 					var body strings.Builder
 					for i := range batch {
-						fmt.Fprintf(
-							&body,
+						fmt.Fprintf(&body,
 							`{"time":%q,"account":"a%d","resource":"calls","quantity":1,"id":"%d-%d-%d"}`+"\n",
-							stamp(time.Now()),
-							i%10,
-							sender,
-							round,
-							i,
-						)
+							stamp(time.Now()), i%10, sender, round, i)
 					}
 					answer, err := server.Try(http.MethodPost, "/v1/usage", "application/x-ndjson", body.String())
 					stored = err == nil && answer.Status == http.StatusOK
@@ -95,7 +87,10 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 			}
 		})
 	}
-	t.Cleanup(func() { stop.Store(true); running.Wait() })
+	t.Cleanup(func() {
+		stop.Store(true)
+		running.Wait()
+	})
 	for range kills {
 		goal := acknowledged.Load() + 40_000
 		harness.Eventually(t, func() error {
@@ -112,13 +107,8 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 	stop.Store(true)
 	running.Wait()
 	for account := range 10 {
-		if got, want := usageOf(
-			server.Client,
-			fmt.Sprint("a", account),
-			"calls",
-		), fmt.Sprint(
-			acknowledged.Load()/10,
-		); got != want {
+		got, want := usageOf(server.Client, fmt.Sprint("a", account), "calls"), fmt.Sprint(acknowledged.Load()/10)
+		if got != want {
 			t.Errorf("account a%d has %s calls, and %s were acknowledged", account, got, want)
 		}
 	}
@@ -132,11 +122,8 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	follower := server.Command("alerts", "--follow")
-	server.Must(
-		http.MethodPost,
-		"/v1/usage",
-		`[{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"calls","quantity":"7","id":"1"}]`,
-	)
+	server.Must(http.MethodPost, "/v1/usage",
+		`[{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"calls","quantity":"7","id":"1"}]`)
 	engine := server.Children()
 	server.Signal(syscall.SIGINT)
 	server.Succeed()
@@ -145,12 +132,8 @@ func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 		t.Errorf("the log has a warning or the token:\n%s", log)
 	}
 	server.Restart()
-	if got := usageOf(
-		server.Client,
-		"acme",
-		"calls",
-	); got != "7" ||
-		follower.Exited() && !strings.Contains(follower.Stderr(), "no answer") {
+	got := usageOf(server.Client, "acme", "calls")
+	if got != "7" || follower.Exited() && !strings.Contains(follower.Stderr(), "no answer") {
 		t.Errorf("usage is %s; the follower wrote %q", got, follower.Stderr())
 	}
 }
@@ -171,12 +154,15 @@ func TestRefusesToStart(t *testing.T) {
 		"written by a newer Headroom":            {"--data", newer},
 		"bad.yaml:1":                             {"--catalog", harness.File(t, "bad.yaml", "resorces: {}")},
 	} {
-		refused := harness.Start(
-			t,
-			nil,
-			append(
-				[]string{"up", "--data", t.TempDir(), "--listen", "127.0.0.1:0", "--nats-listen", "127.0.0.1:0"},
-				flags...)...)
+		refused := harness.Start(t, nil, append([]string{
+			"up",
+			"--data",
+			t.TempDir(),
+			"--listen",
+			"127.0.0.1:0",
+			"--nats-listen",
+			"127.0.0.1:0",
+		}, flags...)...)
 		if refused.Wait() != 1 || !strings.Contains(refused.Stderr(), want) {
 			t.Errorf("%v: want %q, got %q", flags, want, refused.Stderr())
 		}
@@ -210,12 +196,8 @@ func TestStockNATSClient(t *testing.T) {
 	rejected := listen("headroom.rejected.>")
 	margins := listen("headroom.margins.acme.instances")
 	publish := func(subject, body string) {
-		if ack, err := conn.Request(
-			subject,
-			[]byte(body),
-			harness.Timeout,
-		); err != nil ||
-			!strings.Contains(string(ack.Data), `"seq"`) {
+		ack, err := conn.Request(subject, []byte(body), harness.Timeout)
+		if err != nil || !strings.Contains(string(ack.Data), `"seq"`) {
 			t.Fatalf("%s: %v %v", subject, ack, err)
 		}
 	}
@@ -224,68 +206,47 @@ func TestStockNATSClient(t *testing.T) {
 		publish("headroom.usage."+cloud+".acme", `[{"time":"`+now+`","resource":"instances","quantity":120}]`)
 	}
 	message := alerts()
-	if event := harness.Decode[alert.Event](
-		t,
-		string(message.Data),
-	); event.State != alert.Firing || event.Value != "360" ||
-		event.ID != message.Header.Get("ce-id") {
+	event := harness.Decode[alert.Event](t, string(message.Data))
+	if event.State != alert.Firing || event.Value != "360" || event.ID != message.Header.Get("ce-id") {
 		t.Errorf("alert: %+v", event)
 	}
 	for {
-		if rolling := harness.Decode[query.Margins](
-			t,
-			string(margins().Data),
-		); rolling.Level == "360" &&
-			len(rolling.Clouds) == 3 {
+		rolling := harness.Decode[query.Margins](t, string(margins().Data))
+		if rolling.Level == "360" && len(rolling.Clouds) == 3 {
 			break
 		}
 	}
 
-	publish(
-		"headroom.usage.aws.acme",
-		`[{"time":"`+now+`","resource":"gpus","quantity":1,"id":"g"},{"time":"`+now+`","resource":"calls","quantity":2,"id":"c"}]`,
-	)
-	if refusal := harness.Decode[submit.Rejection](
-		t,
-		string(rejected().Data),
-	); !strings.Contains(refusal.Reason, "gpus") ||
-		refusal.Record.ID != "g" {
+	publish("headroom.usage.aws.acme", `[
+		{"time": "`+now+`", "resource": "gpus", "quantity": 1, "id": "g"},
+		{"time": "`+now+`", "resource": "calls", "quantity": 2, "id": "c"}
+	]`)
+	refusal := harness.Decode[submit.Rejection](t, string(rejected().Data))
+	if !strings.Contains(refusal.Reason, "gpus") || refusal.Record.ID != "g" {
 		t.Errorf("rejection: %+v", refusal)
 	}
 	// A sender that doesn't know to encode the dot still reaches its account.
 	publish("headroom.usage.aws.acme.eu", `[{"time":"`+now+`","resource":"calls","quantity":5,"id":"e"}]`)
-	server.Run(
-		"apply",
-		harness.File(
-			t,
-			"next.yaml",
-			strings.Replace(pooledCatalog, "resources:", "resources:\n  gpus: {kind: amount, unit: GPU}", 1),
-		),
-	)
+	server.Run("apply", harness.File(t, "next.yaml",
+		strings.Replace(pooledCatalog, "resources:", "resources:\n  gpus: {kind: amount, unit: GPU}", 1)))
 	if out := server.Run("rejected", "replay"); !strings.Contains(out, "Stored 1 records; 0") {
 		t.Errorf("replay: %s", out)
 	}
 	server.Run("status")
-	if got := usageOf(
-		server.Client,
-		"acme",
-		"gpus",
-	) + usageOf(
-		server.Client,
-		"acme",
-		"calls",
-	) + usageOf(
-		server.Client,
-		"acme.eu",
-		"calls",
-	); got != "125" {
+	got := usageOf(server.Client, "acme", "gpus") + usageOf(server.Client, "acme", "calls") + usageOf(server.Client,
+		"acme.eu", "calls")
+	if got != "125" {
 		t.Errorf("usage is %s", got)
 	}
 }
 
 func TestSendCountsAFileOnce(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
-	const rows = "time,account,resource,quantity\n2024-03-02T09:00:00Z,acme,calls,3\n2024-03-02T09:00:00Z,acme,calls,3\n2024-03-02T09:00:00Z,acme,cals,3\n"
+	const rows = `time,account,resource,quantity
+2024-03-02T09:00:00Z,acme,calls,3
+2024-03-02T09:00:00Z,acme,calls,3
+2024-03-02T09:00:00Z,acme,cals,3
+`
 	for _, name := range []string{"usage.csv", "copy.csv"} {
 		send := server.Command("send", harness.File(t, name, rows))
 		if send.Wait() != 1 || !strings.Contains(send.Stderr(), name+":4: ") ||

@@ -22,7 +22,7 @@ import (
 
 const bareRows = 200_000
 
-// bareColumns is the least that keeps a record: its fields as they came, with nothing checked, converted or sorted.
+// bareColumns holds records' fields as they arrived, with nothing checked, converted or sorted.
 type bareColumns struct {
 	time                     proto.ColInt64
 	account, resource, cloud dictionary
@@ -63,73 +63,53 @@ func (c *bareColumns) reset() {
 	}
 }
 
-// runBare is the bare pipe, in a process of its own as Headroom is: synced
-// JetStream, one reader, and synced inserts into a table with no order. It
-// prints "ready", then "stored N" once it has taken a number of records.
+// runBare is the baseline that Headroom is compared with: synced JetStream, one reader, and synced inserts into an
+// unordered table. Like Headroom it has a process of its own. It prints "ready", and then "stored N" once it has
+// taken that many records.
 func runBare(dir string, port, records int) {
 	ctx := context.Background()
-	database := must(
-		chserver.Start(
-			ctx,
-			chserver.Options{
-				Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})),
-				Dir:     filepath.Join(dir, "clickhouse"),
-				Log:     slog.Default(),
-			},
-		),
-	)
+	database := must(chserver.Start(ctx, chserver.Options{
+		Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})),
+		Dir:     filepath.Join(dir, "clickhouse"),
+		Log:     slog.Default(),
+	}))
 	dsn := must(clickhouse.ParseDSN(database.DSN()))
-	client := must(
-		ch.Dial(
-			ctx,
-			ch.Options{
-				Address:     dsn.Addr[0],
-				User:        dsn.Auth.Username,
-				Password:    dsn.Auth.Password,
-				ReadTimeout: time.Minute,
-				Settings: []ch.Setting{
-					{
-						Key:   "async_insert",
-						Value: "0",
-					},
-					{Key: "deduplicate_insert", Value: "disable"},
-					{Key: "optimize_on_insert", Value: "0"},
-					{Key: "send_profile_events", Value: "0"},
-				},
+	client := must(ch.Dial(ctx, ch.Options{
+		Address:     dsn.Addr[0],
+		User:        dsn.Auth.Username,
+		Password:    dsn.Auth.Password,
+		ReadTimeout: time.Minute,
+		Settings: []ch.Setting{
+			{
+				Key:   "async_insert",
+				Value: "0",
 			},
-		),
-	)
-	must(
-		0,
-		client.Do(
-			ctx,
-			ch.Query{
-				Body: `CREATE TABLE bare (time Int64, account LowCardinality(String), resource LowCardinality(String),
-		cloud LowCardinality(String), instance String, quantity String) ENGINE = MergeTree ORDER BY () SETTINGS fsync_after_insert = 1, fsync_part_directory = 1`,
-			},
-		),
-	)
+			{Key: "deduplicate_insert", Value: "disable"},
+			{Key: "optimize_on_insert", Value: "0"},
+			{Key: "send_profile_events", Value: "0"},
+		},
+	}))
+	must(0, client.Do(ctx, ch.Query{
+		Body: `CREATE TABLE bare (time Int64, account LowCardinality(String), resource LowCardinality(String),
+		cloud LowCardinality(String), instance String, quantity String) ENGINE = MergeTree ORDER BY ()
+		SETTINGS fsync_after_insert = 1, fsync_part_directory = 1`,
+	}))
 	must(0, client.Do(ctx, ch.Query{Body: "SYSTEM STOP MERGES bare"}))
 
-	broker := must(
-		server.NewServer(
-			&server.Options{
-				Host:       "127.0.0.1",
-				Port:       port,
-				NoSigs:     true,
-				JetStream:  true,
-				StoreDir:   dir,
-				SyncAlways: true,
-			},
-		),
-	)
+	broker := must(server.NewServer(&server.Options{
+		Host:       "127.0.0.1",
+		Port:       port,
+		NoSigs:     true,
+		JetStream:  true,
+		StoreDir:   dir,
+		SyncAlways: true,
+	}))
 	broker.Start()
 	broker.ReadyForConnections(time.Minute)
 	js := must(jetstream.New(must(nats.Connect("", nats.InProcessServer(broker)))))
 	stream := must(js.CreateStream(ctx, jetstream.StreamConfig{Name: "bare", Subjects: []string{"headroom.usage.>"}}))
 	messages := must(
-		must(stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})).Messages(jetstream.PullMaxBytes(16 << 20)),
-	)
+		must(stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})).Messages(jetstream.PullMaxBytes(16 << 20)))
 	fmt.Println("ready")
 
 	free := make(chan *bareColumns, 2)
@@ -170,18 +150,15 @@ func runBare(dir string, port, records int) {
 		free <- c
 	}
 	var count proto.ColUInt64
-	must(
-		0,
-		client.Do(
-			ctx,
-			ch.Query{Body: "SELECT count() AS n FROM bare", Result: proto.Results{{Name: "n", Data: &count}}},
-		),
-	)
+	must(0, client.Do(ctx, ch.Query{
+		Body:   "SELECT count() AS n FROM bare",
+		Result: proto.Results{{Name: "n", Data: &count}},
+	}))
 	fmt.Println("stored", count[0])
 	select {}
 }
 
-// bareIfAsked becomes the bare pipe if the benchmark ran this process for that.
+// bareIfAsked runs the bare pipe, if the benchmark started this process for that.
 func bareIfAsked() {
 	if len(os.Args) == 5 && os.Args[1] == "bare" {
 		runBare(os.Args[2], must(strconv.Atoi(os.Args[3])), must(strconv.Atoi(os.Args[4])))

@@ -47,10 +47,10 @@ func fleet() levels {
 	}
 }
 
-func repeat(measure func(first bool) run) []run {
+func repeat(once func(first bool) run) []run {
 	runs := make([]run, *repeats)
 	for i := range runs {
-		runs[i] = measure(i == 0)
+		runs[i] = once(i == 0)
 	}
 	return runs
 }
@@ -77,7 +77,7 @@ func measureBare(b *testing.B) []run {
 		await("ready")
 		conn := must(nats.Connect(address))
 		defer conn.Close()
-		return gauge(pipe.Pid(), func() int {
+		return measure(pipe.Pid(), func() int {
 			defer await(fmt.Sprintln("stored", load.records))
 			return publish(b, conn, slices.Values(messages), 0)
 		})
@@ -92,8 +92,8 @@ func measureLevels(b *testing.B, change func(*levels)) []run {
 		messages := slices.Collect(load.messages)
 		d := up(b, load.series/load.accounts*9/2)
 		conn := d.NATS()
-		r := gauge(d.Pid(), func() int {
-			defer d.settle(load.accounts)
+		r := measure(d.Pid(), func() int {
+			defer d.awaitAggregated(load.accounts)
 			return publish(b, conn, slices.Values(messages), 0)
 		})
 		d.check(r.records, load.accounts, "vcpu", load.endMs, load.usage)
@@ -107,16 +107,16 @@ func measureLevels(b *testing.B, change func(*levels)) []run {
 func measureEvents(d deployment, load *events, before int) run {
 	const records = 2_000_000
 	bodies := slices.Collect(load.spread(records, time.Now().Add(-10*time.Second), 10*time.Second))
-	r := gauge(d.Pid(), func() int {
-		defer d.settle(len(load.tokens))
+	r := measure(d.Pid(), func() int {
+		defer d.awaitAggregated(len(load.tokens))
 		return d.sendEvents(slices.Values(bodies))
 	})
 	d.check(before+records, len(load.tokens), "tokens", time.Now().Add(time.Hour).UnixMilli(), load.usage)
 	return r
 }
 
-// BenchmarkHeadroom prints every figure of docs/performance.md. Percentages are
-// of the row that the target is set against, so each needs that row to be run too.
+// BenchmarkHeadroom prints the pipeline's throughput and latency figures. A row's percentage compares it with the
+// earlier row that its name ends with, and is left out unless that row is run too.
 func BenchmarkHeadroom(b *testing.B) {
 	var bare, a, fresh float64
 	b.Run("bare", func(b *testing.B) { bare = report("bare pipe", measureBare(b), 0) })
@@ -136,19 +136,16 @@ func BenchmarkHeadroom(b *testing.B) {
 		report("(d) a tenth late, of (a)", measureLevels(b, func(l *levels) { l.late = true }), a)
 	})
 	b.Run("scale", func(b *testing.B) {
-		report(
-			"a tenth of the records, of (a)",
-			measureLevels(
-				b,
-				func(l *levels) { l.records, l.series = l.records/10, l.series/10; l.perMessage, l.accounts = 25, 100 },
-			),
-			a,
-		)
-		report(
-			"a tenth of the series, of (a)",
-			measureLevels(b, func(l *levels) { l.series, l.perMessage = l.series/10, 10 }),
-			a,
-		)
+		report("a tenth of the records, of (a)", measureLevels(b, func(l *levels) {
+			l.records /= 10
+			l.series /= 10
+			l.perMessage = 25
+			l.accounts = 100
+		}), a)
+		report("a tenth of the series, of (a)", measureLevels(b, func(l *levels) {
+			l.series /= 10
+			l.perMessage = 10
+		}), a)
 		report("a tenth of the accounts, of (a)", measureLevels(b, func(l *levels) { l.accounts /= 10 }), a)
 	})
 	b.Run("alerts", func(b *testing.B) { measureAlerts(b, max(a/2, 100_000)) })
@@ -157,7 +154,7 @@ func BenchmarkHeadroom(b *testing.B) {
 		d := up(b, 1)
 		load := &events{}
 		before := d.sendEvents(load.spread(*stored, time.Now().Add(-25*time.Hour), 24*time.Hour))
-		d.settle(len(load.tokens))
+		d.awaitAggregated(len(load.tokens))
 		report(fmt.Sprintf("(b) after %d ids, of (b)", before), repeat(func(bool) run {
 			r := measureEvents(d, load, before)
 			before += r.records
@@ -168,7 +165,7 @@ func BenchmarkHeadroom(b *testing.B) {
 	b.Run("soak", func(b *testing.B) { measureSoak(b, max(a, 100_000)) })
 }
 
-// measureAlerts times a record to its alert, over and over, beside load (a) at a steady rate.
+// measureAlerts repeatedly times how long a record takes to raise its alert, while load (a) runs at a steady rate.
 func measureAlerts(b *testing.B, perSecond float64) {
 	b.Helper()
 	const seconds = 30
@@ -188,25 +185,15 @@ func measureAlerts(b *testing.B, perSecond float64) {
 	for level := 1000; ; level = 1000 - level {
 		select {
 		case <-done:
-			fmt.Printf(
-				"record to alert at %.0f/s: median %v, p99 %v, of %d\n",
-				perSecond,
-				percentile(times, 50),
-				percentile(times, 99),
-				len(times),
-			)
+			fmt.Printf("record to alert at %.0f/s: median %v, p99 %v, of %d\n", perSecond, percentile(times, 50),
+				percentile(times, 99), len(times))
 			d.close(false)
 			return
 		case <-time.After(20 * time.Millisecond):
 		}
 		sent := time.Now()
-		must(
-			0,
-			probe.Publish(
-				subject.Usage("aws", "probe"),
-				fmt.Appendf(nil, `[{"time":%d,"resource":"vcpu","quantity":%d}]`, sent.UnixMilli(), level),
-			),
-		)
+		must(0, probe.Publish(subject.Usage("aws", "probe"),
+			fmt.Appendf(nil, `[{"time":%d,"resource":"vcpu","quantity":%d}]`, sent.UnixMilli(), level)))
 		must(alerts.NextMsg(harness.Timeout))
 		times = append(times, time.Since(sent))
 	}
@@ -220,50 +207,34 @@ func measureMonth(b *testing.B) {
 	load.everyMs = end.Sub(start).Milliseconds() / int64(load.records/load.series)
 	d := up(b, 60)
 	records := publish(b, d.NATS(), load.messages, 0)
-	d.settle(load.accounts)
+	d.awaitAggregated(load.accounts)
 	if load.everyMs <= 15*timeline.Minute {
 		d.check(records, load.accounts, "vcpu", load.endMs, load.usage)
 	}
 	var closed string
-	closing := gauge(d.Pid(), func() int {
+	closing := measure(d.Pid(), func() int {
 		closed = d.Run("invoices", "close", "--json")
 		return records
 	})
 	if count := strings.Count(closed, `"number"`); count != load.accounts {
 		b.Fatalf("%d invoices were issued: %.500s", count, closed)
 	}
-	fmt.Printf(
-		"closing a month of %d records for %d accounts: %v\n",
-		records,
-		load.accounts,
-		closing.elapsed.Round(100*time.Millisecond),
-	)
+	fmt.Printf("closing a month of %d records for %d accounts: %v\n", records, load.accounts,
+		closing.elapsed.Round(100*time.Millisecond))
 	var times []time.Duration
 	windows := 0
 	for i := range 200 {
 		asked := time.Now()
-		page := d.Must(
-			http.MethodGet,
-			fmt.Sprintf(
-				"/v1/accounts/%s/windows?limit=10000&from=%s&to=%s",
-				accountName(5*i),
-				start.Format(time.DateOnly),
-				end.Format(time.DateOnly),
-			),
-			"",
-		)
+		page := d.Must(http.MethodGet, fmt.Sprintf("/v1/accounts/%s/windows?limit=10000&from=%s&to=%s",
+			accountName(5*i), start.Format(time.DateOnly), end.Format(time.DateOnly)), "")
 		times = append(times, time.Since(asked))
-		windows = windows + strings.Count(page, `"margin"`)
+		windows += strings.Count(page, `"margin"`)
 		if strings.Contains(page, `"next"`) {
 			b.Fatal(errors.New("a month of windows took more than one page"))
 		}
 	}
-	fmt.Printf(
-		"an account's month of windows (%d on average): median %v, p95 %v\n",
-		windows/len(times),
-		percentile(times, 50),
-		percentile(times, 95),
-	)
+	fmt.Printf("an account's month of windows (%d on average): median %v, p95 %v\n", windows/len(times),
+		percentile(times, 50), percentile(times, 95))
 	d.close(false)
 }
 
@@ -274,8 +245,8 @@ func measureSoak(b *testing.B, perSecond float64) {
 	load.records = int(perSecond * soak.Seconds())
 	d := up(b, 450)
 	deadline := time.Now().Add(*soak)
-	r := gauge(d.Pid(), func() int {
-		defer d.settle(load.accounts)
+	r := measure(d.Pid(), func() int {
+		defer d.awaitAggregated(load.accounts)
 		return publish(b, d.NATS(), func(yield func(message) bool) {
 			load.messages(func(m message) bool { return time.Now().Before(deadline) && yield(m) })
 		}, perSecond)

@@ -23,12 +23,15 @@ import (
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
-// catalogOf returns a catalog whose limit is about what an account uses, so that it crosses it often.
+// catalogOf returns a catalog with a limit. One close to what an account uses is crossed often.
 func catalogOf(start time.Time, limit int) string {
 	return fmt.Sprintf(`
 resources:
   vcpu: {kind: level, unit: vCPU}
-  tokens: {kind: amount, unit: token, event: {type: prompt, value: $.tokens, attributes: {model: $.model, region: $.region}}}
+  tokens:
+    kind: amount
+    unit: token
+    event: {type: prompt, value: $.tokens, attributes: {model: $.model, region: $.region}}
 plans:
   standard:
     currency: USD
@@ -52,8 +55,9 @@ func lastMonth() time.Time {
 	return time.Date(now.Year(), now.Month()-1, 1, 0, 0, 0, 0, time.UTC)
 }
 
-// settle returns once every partition's sums and windows have all that was sent. Reading an account waits for that.
-func (d deployment) settle(accounts int) {
+// awaitAggregated returns once the sums and windows include all that was sent. It reads one account of each
+// partition, since a read waits for the meter's checkpoint.
+func (d deployment) awaitAggregated(accounts int) {
 	partitions := bus.Bus{Partitions: 16}
 	asked := map[int]bool{}
 	var waiting sync.WaitGroup
@@ -61,7 +65,8 @@ func (d deployment) settle(accounts int) {
 		if partition := partitions.Partition(accountName(i)); !asked[partition] {
 			asked[partition] = true
 			waiting.Go(func() {
-				for must(d.Try(http.MethodGet, "/v1/accounts/"+accountName(i)+"/usage?resource=vcpu&from=2000-01-01&to=2000-01-01", "", "")).Status != http.StatusOK {
+				path := "/v1/accounts/" + accountName(i) + "/usage?resource=vcpu&from=2000-01-01&to=2000-01-01"
+				for must(d.Try(http.MethodGet, path, "", "")).Status != http.StatusOK {
 					continue
 				}
 			})
@@ -70,23 +75,16 @@ func (d deployment) settle(accounts int) {
 	waiting.Wait()
 }
 
-// check holds the count of records, and twenty accounts' usage, to what was sent.
+// check compares the count of records, and twenty accounts' usage, with what was sent.
 func (d deployment) check(records, accounts int, resource string, endMs int64, want func(account int) string) {
 	d.TB.Helper()
-	if status := harness.Get[status.Status](
-		d.Client,
-		"/v1/status",
-	); !status.Balanced ||
-		status.Counted != uint64(records) {
+	status := harness.Get[status.Status](d.Client, "/v1/status")
+	if !status.Balanced || status.Counted != uint64(records) {
 		d.TB.Fatalf("%d records were sent, but the status is %+v", records, status)
 	}
 	for i := 0; i < accounts; i += max(1, accounts/20) {
-		path := fmt.Sprintf(
-			"/v1/accounts/%s/usage?resource=%s&from=2000-01-01&to=%s",
-			accountName(i),
-			resource,
-			timeline.Time(endMs).Format(time.RFC3339),
-		)
+		path := fmt.Sprintf("/v1/accounts/%s/usage?resource=%s&from=2000-01-01&to=%s", accountName(i), resource,
+			timeline.Time(endMs).Format(time.RFC3339))
 		if got := harness.Get[gateway.Usage](d.Client, path).Usage; got != want(i) {
 			d.TB.Fatalf("%s used %s, but %s was sent", accountName(i), got, want(i))
 		}
@@ -94,34 +92,24 @@ func (d deployment) check(records, accounts int, resource string, endMs int64, w
 }
 
 // close stops the server and removes its data. If asked, it first merges the tables, and returns their size.
-func (d deployment) close(weigh bool) (diskBytes int64) {
+func (d deployment) close(measureDisk bool) (diskBytes int64) {
 	defer os.RemoveAll(d.Dir)
 	d.Signal(syscall.SIGTERM)
 	d.Succeed()
-	if !weigh {
+	if !measureDisk {
 		return 0
 	}
 	ctx := d.TB.Context()
-	database := must(
-		chserver.Start(
-			ctx,
-			chserver.Options{
-				Library: must(chserver.Fetch(ctx, chserver.FetchOptions{})),
-				Dir:     filepath.Join(d.Dir, "clickhouse"),
-			},
-		),
-	)
+	options := chserver.Options{Library: harness.EngineLibrary(d.TB), Dir: filepath.Join(d.Dir, "clickhouse")}
+	database := must(chserver.Start(ctx, options))
 	defer database.Close()
 	conn := must(clickhouse.Open(must(clickhouse.ParseDSN(database.DSN()))))
 	defer conn.Close()
 	for _, table := range []string{"records", "ids", "sums", "window_days"} {
 		must(0, conn.Exec(ctx, "OPTIMIZE TABLE headroom."+table+" FINAL"))
 	}
-	must(
-		0,
-		conn.QueryRow(ctx, "SELECT toInt64(sum(bytes_on_disk)) FROM system.parts WHERE active AND database = 'headroom'").
-			Scan(&diskBytes),
-	)
+	const size = "SELECT toInt64(sum(bytes_on_disk)) FROM system.parts WHERE active AND database = 'headroom'"
+	must(0, conn.QueryRow(ctx, size).Scan(&diskBytes))
 	return diskBytes
 }
 
@@ -134,14 +122,8 @@ func (d deployment) sendEvents(batches func(func([]byte) bool)) (records int) {
 		senders.Go(func() {
 			for body := range queue {
 				for status := 0; status != http.StatusNoContent; {
-					request := must(
-						http.NewRequestWithContext(
-							d.TB.Context(),
-							http.MethodPost,
-							d.URL+"/api/v1/events",
-							bytes.NewReader(body),
-						),
-					)
+					request := must(http.NewRequestWithContext(d.TB.Context(), http.MethodPost, d.URL+"/api/v1/events",
+						bytes.NewReader(body)))
 					request.Header = http.Header{
 						"Authorization": {"Bearer " + d.Token},
 						"Content-Type":  {"application/cloudevents-batch+json"},
@@ -170,8 +152,11 @@ func (e *events) usage(account int) string { return strconv.FormatInt(e.tokens[a
 // spread yields the batches of some events, dated evenly over a span.
 func (e *events) spread(records int, from time.Time, length time.Duration) func(func([]byte) bool) {
 	return func(yield func([]byte) bool) {
-		for i := 0; i < records/batchSize && yield(e.batch(from.Add(length/time.Duration(records/batchSize)*time.Duration(i)))); i++ {
-			continue
+		batches := records / batchSize
+		for i := range batches {
+			if !yield(e.batch(from.Add(length / time.Duration(batches) * time.Duration(i)))) {
+				return
+			}
 		}
 	}
 }

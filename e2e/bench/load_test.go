@@ -84,10 +84,8 @@ func (l *levels) messages(yield func(message) bool) {
 				level[i] = min(max(level[i]+random.Int64N(41)-20, 0), 1600)
 				record.TimeMs = firstMs + step*l.everyMs
 				record.Instance = names[i]
-				record.Quantity = strconv.FormatInt(
-					level[i]/100,
-					10,
-				) + "." + strconv.FormatInt(100+level[i]%100, 10)[1:]
+				hundredths := strconv.FormatInt(100+level[i]%100, 10)[1:]
+				record.Quantity = strconv.FormatInt(level[i]/100, 10) + "." + hundredths
 				if late {
 					record.EndMs = record.TimeMs + l.everyMs
 					record.User = "late-" + strconv.Itoa(onTime/groups)
@@ -123,7 +121,7 @@ func publish(tb testing.TB, conn *nats.Conn, messages func(func(message) bool), 
 			select {
 			case <-f.Ok():
 			case refused := <-f.Err():
-				// A full buffer is a refusal to retry.
+				// The stream refuses messages while its buffer is full, so retry them.
 				for tries := 0; tries < 600 && refused != nil && err == nil; tries++ {
 					time.Sleep(100 * time.Millisecond)
 					_, refused = js.Publish(tb.Context(), f.subject, f.data)
@@ -155,6 +153,9 @@ type events struct {
 	tokens [1000]int64
 }
 
+const eventFormat = `{"specversion":"1.0","id":"%016x%016x","source":"app","type":"prompt","subject":"account-%d",` +
+	`"time":"%s","data":{"tokens":%d,"model":"model-%d","region":"region-%d"}},`
+
 func (e *events) batch(now time.Time) []byte {
 	if e.random == nil {
 		e.random = rand.New(rand.NewPCG(3, 4))
@@ -165,17 +166,8 @@ func (e *events) batch(now time.Time) []byte {
 		account := e.random.IntN(len(e.tokens))
 		tokens := 1 + e.random.Int64N(2000)
 		e.tokens[account] += tokens
-		body = fmt.Appendf(
-			body,
-			`{"specversion":"1.0","id":"%016x%016x","source":"app","type":"prompt","subject":"account-%d","time":"%s","data":{"tokens":%d,"model":"model-%d","region":"region-%d"}},`,
-			e.random.Uint64(),
-			e.random.Uint64(),
-			account,
-			stamp,
-			tokens,
-			tokens%5,
-			account%3,
-		)
+		body = fmt.Appendf(body, eventFormat,
+			e.random.Uint64(), e.random.Uint64(), account, stamp, tokens, tokens%5, account%3)
 	}
 	body[len(body)-1] = ']'
 	return body

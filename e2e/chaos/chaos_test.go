@@ -25,11 +25,8 @@ var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
 	seeds     = flag.Uint64("seeds", 1, "how many seeds to run, each on a new cluster")
 	faults    = flag.Int("faults", 20, "how many faults each seed has")
-	noDedup   = flag.Bool(
-		"without-deduplication",
-		false,
-		"build the meter so that it counts repeated ids, which must make the run fail",
-	)
+	noDedup   = flag.Bool("without-deduplication", false,
+		"build the meter so that it counts repeated ids, which must make the run fail")
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }
@@ -60,12 +57,8 @@ type run struct {
 
 func TestChaos(t *testing.T) {
 	if *noDedup {
-		harness.Sabotage(
-			t,
-			"services/meter/round.go",
-			"first < e.Position || inOpen",
-			"(first < e.Position || inOpen) && false",
-		)
+		harness.Sabotage(t, "services/meter/round.go", "first < e.Position || inOpen",
+			"(first < e.Position || inOpen) && false")
 	}
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		if !t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) { runSeed(t, seed) }) {
@@ -93,9 +86,9 @@ func runSeed(t *testing.T, seed uint64) {
 	for i, file := range files {
 		senders.Go(func() { l.forAgent(loading, stream(uint64(3+i)), fmt.Sprint("cloud-", i), file) })
 	}
-	inflict(t, stream(0), r.targets, *faults)
+	injectFaults(t, stream(0), r.targets, *faults)
 	stop()
-	r.recover(&senders)
+	r.awaitRecovery(&senders)
 	r.checkRecords(l.records)
 	r.checkInvoices(l.records)
 	r.checkAlerts(l.flips)
@@ -127,25 +120,12 @@ func (r *run) start() (files []string) {
 		file := harness.File(r.t, "records.jsonl", "")
 		links, urls := r.NATSLinks()
 		env := r.As(r.NewToken("--role", "agent", "--cloud", cloud)).Env()
-		config := harness.File(
-			r.t,
-			"agent.yaml",
-			fmt.Sprintf(
-				"{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}",
-				cloud,
-				urls,
-				r.t.TempDir(),
-				file,
-			),
-		)
-		add(
-			harness.NewMember(
-				"agent-"+cloud,
-				links,
-				func() *harness.Process { return harness.Start(r.t, env, "agent", "--config", config) },
-			),
-			cloud,
-		)
+		config := harness.File(r.t, "agent.yaml",
+			fmt.Sprintf("{cloud: %s, nats: %q, state: %q, collectors: [{type: command, probe: 2s, run: [cat, %q]}]}",
+				cloud, urls, r.t.TempDir(), file))
+		add(harness.NewMember("agent-"+cloud, links, func() *harness.Process {
+			return harness.Start(r.t, env, "agent", "--config", config)
+		}), cloud)
 		files = append(files, file)
 	}
 	r.targets = append(
@@ -155,18 +135,14 @@ func (r *run) start() (files []string) {
 			return func() {}
 		}},
 	)
-	// The meters and the database have the most to get wrong, so they are struck twice as often.
+	// The meters and the database have the most to get wrong, so they are given twice as many faults.
 	for _, again := range slices.Clone(r.targets) {
 		if strings.HasPrefix(again.name, "meter") || again.name == "clickhouse" {
 			r.targets = append(r.targets, again)
 		}
 	}
-	r.conn = r.NATS(
-		nats.PingInterval(time.Second),
-		nats.IgnoreAuthErrorAbort(),
-		nats.ReconnectWait(200*time.Millisecond),
-		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
-	)
+	r.conn = r.NATS(nats.PingInterval(time.Second), nats.IgnoreAuthErrorAbort(),
+		nats.ReconnectWait(200*time.Millisecond), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
 	return files
 }
 
@@ -179,10 +155,7 @@ func (r *run) applyCatalog(length time.Duration) {
 		Grace:      "2s",
 		Accounts:   map[string]naive.Account{"watched": {Plan: "watched", Start: local(-time.Minute)}},
 		Resources: map[string]naive.Resource{
-			"calls": {
-				Kind: "amount",
-				Unit: "call",
-			},
+			"calls": {Kind: "amount", Unit: "call"},
 			"vcpu":  {Kind: "level", Unit: "vCPU", Hold: "10s"},
 			"sent":  {Kind: "counter", Unit: "GB"},
 			"seats": {Kind: "level", Unit: "seat", Hold: "1h"},
@@ -227,8 +200,8 @@ func (r *run) applyCatalog(length time.Duration) {
 	r.Run("apply", harness.File(r.t, "catalog.yaml", `{"market": {"broker": "broker"},`+catalog[1:]))
 }
 
-// recover waits until every service is ready and every sender has its last acknowledgement.
-func (r *run) recover(senders *sync.WaitGroup) {
+// awaitRecovery waits until every service is ready and every sender has its last acknowledgement.
+func (r *run) awaitRecovery(senders *sync.WaitGroup) {
 	r.restarting.Lock()
 	defer r.restarting.Unlock()
 	for _, m := range r.members {
@@ -240,7 +213,10 @@ func (r *run) recover(senders *sync.WaitGroup) {
 		}
 	}
 	done := make(chan struct{})
-	go func() { senders.Wait(); close(done) }()
+	go func() {
+		senders.Wait()
+		close(done)
+	}()
 	select {
 	case <-done:
 	case <-time.After(harness.Timeout):

@@ -18,26 +18,23 @@ import (
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
 
-// read is harness.Get for a cluster that may still be finding its feet.
+// read is harness.Get that retries, since the cluster may still be recovering.
 func read[T any](r *run, path string) (value T) {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {
 		answer, err := r.Try(http.MethodGet, path, "", "")
-		if err != nil || answer.Status != http.StatusOK {
-			return fmt.Errorf(
-				"%s: %d %s %v",
-				path,
-				answer.Status,
-				answer.Body,
-				err,
-			) //nolint:errorlint // err may be nil
+		if err != nil {
+			return fmt.Errorf("get %s: %w", path, err)
+		}
+		if answer.Status != http.StatusOK {
+			return fmt.Errorf("get %s: %d %s", path, answer.Status, answer.Body)
 		}
 		return json.Unmarshal([]byte(answer.Body), &value)
 	})
 	return value
 }
 
-// checkRecords sees every record stand once, and the status add up.
+// checkRecords checks that every record is counted once, and that the status balances.
 func (r *run) checkRecords(records []naive.Record) {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {
@@ -53,7 +50,7 @@ func (r *run) checkRecords(records []naive.Record) {
 	})
 }
 
-// checkInvoices sees each cycle invoiced once, and with its adjustments come to what the naive biller says.
+// checkInvoices checks that each cycle has one invoice, which with its adjustments equals the naive biller's.
 func (r *run) checkInvoices(records []naive.Record) {
 	r.t.Helper()
 	uses := r.terms.Meter(records)
@@ -62,23 +59,20 @@ func (r *run) checkInvoices(records []naive.Record) {
 		want := r.terms.Invoices(uses, account, records[0].TimeMs-timeline.Hour, records[0].TimeMs+timeline.Hour)
 		harness.Eventually(r.t, func() error {
 			book := r.ledger(account)
-			standing := book.InEffect()
-			if len(standing) != len(want) {
-				return fmt.Errorf("%s has %d invoices, want %d", account, len(standing), len(want))
+			inEffect := book.InEffect()
+			if len(inEffect) != len(want) {
+				return fmt.Errorf("%s has %d invoices, want %d", account, len(inEffect), len(want))
 			}
-			for n, invoice := range standing {
+			for n, invoice := range inEffect {
 				var expected []rating.Line
 				for _, line := range want[n].Lines {
-					expected = append(
-						expected,
-						rating.Line{
-							Name:     line.Name,
-							Kind:     rating.Kind(line.Kind),
-							Scope:    line.Scope,
-							Quantity: line.Quantity,
-							Amount:   exact.NewMoney(exact.ReadShown(line.Amount), 2),
-						},
-					)
+					expected = append(expected, rating.Line{
+						Name:     line.Name,
+						Kind:     rating.Kind(line.Kind),
+						Scope:    line.Scope,
+						Quantity: line.Quantity,
+						Amount:   exact.NewMoney(exact.ReadShown(line.Amount), 2),
+					})
 				}
 				if wrong := ledger.Difference(book.Billed(invoice), expected, 2); len(wrong) > 0 {
 					return fmt.Errorf("%s is short of the naive biller's by %+v", invoice.Name(), wrong)
@@ -90,11 +84,12 @@ func (r *run) checkInvoices(records []naive.Record) {
 	r.Run("audit")
 }
 
-// ledger folds an account's events, which fails on a gap, a repeated number or a cycle billed twice.
+// ledger replays an account's events, which fails on a gap, a repeated number or a cycle billed twice.
 func (r *run) ledger(account string) *ledger.Book {
 	r.t.Helper()
 	book := ledger.NewBook(account)
-	for _, event := range read[httpapi.Page[ledger.Event]](r, "/v1/invoices/events?limit=10000&account="+account).Items {
+	for _, event := range read[httpapi.Page[ledger.Event]](r,
+		"/v1/invoices/events?limit=10000&account="+account).Items {
 		if err := book.Apply(event); err != nil {
 			r.t.Fatal(err)
 		}
@@ -102,7 +97,7 @@ func (r *run) ledger(account string) *ledger.Book {
 	return book
 }
 
-// checkAlerts sees one event for each change, in order.
+// checkAlerts checks that each change has one event, in order.
 func (r *run) checkAlerts(flips int) {
 	r.t.Helper()
 	events := read[httpapi.Page[alert.Event]](r, "/v1/alerts?limit=10000&account=watched").Items
@@ -114,12 +109,7 @@ func (r *run) checkAlerts(flips int) {
 		}
 	}
 	if len(events) != flips || len(ids) != flips {
-		r.t.Errorf(
-			"the alert changed %d times, but has %d events with %d ids: %+v",
-			flips,
-			len(events),
-			len(ids),
-			events,
-		)
+		r.t.Errorf("the alert changed %d times, but has %d events with %d ids: %+v", flips, len(events), len(ids),
+			events)
 	}
 }

@@ -14,7 +14,7 @@ import (
 
 const (
 	faultEvery = 2 * time.Second
-	// The longest fault outlasts the time after which replicas take over and NATS elects.
+	// The longest fault is long enough for replicas to take over, and for NATS to elect a leader.
 	shortestFault, longestFault = 500 * time.Millisecond, 8 * time.Second
 )
 
@@ -24,7 +24,7 @@ type target struct {
 	pid         func() int
 	links       []*harness.Link
 	// kill ends the process, and returns how to bring it back.
-	kill func() (revive func())
+	kill func() (restart func())
 }
 
 func memberTarget(m *harness.Member, group string, mutex *sync.Mutex) target {
@@ -38,31 +38,33 @@ func memberTarget(m *harness.Member, group string, mutex *sync.Mutex) target {
 	}}
 }
 
-func (t target) strike(kind string) (mend func()) {
-	switch pid := t.pid(); kind {
+// inject starts a fault, and returns how to end it.
+func (t target) inject(kind string) (undo func()) {
+	pid := t.pid()
+	switch kind {
 	case "kill":
 		return t.kill()
 	case "pause":
 		_ = syscall.Kill(pid, syscall.SIGSTOP) // it may just have ended
 		return func() { _ = syscall.Kill(pid, syscall.SIGCONT) }
 	}
-	var mends []func()
+	var undos []func()
 	for _, link := range t.links {
-		mends = append(mends, link.Cut())
+		undos = append(undos, link.Cut())
 	}
 	return func() {
-		for _, mend := range mends {
-			mend()
+		for _, undo := range undos {
+			undo()
 		}
 	}
 }
 
-// inflict starts a number of faults, which overlap, and returns once all are mended.
+// injectFaults starts a number of faults, which overlap, and returns once all are undone.
 // The whole schedule follows from the seed, however slow the machine is.
-func inflict(t *testing.T, random *rand.Rand, targets []target, count int) {
+func injectFaults(t *testing.T, random *rand.Rand, targets []target, count int) {
 	t.Helper()
 	freeAt := map[string]time.Duration{}
-	mended := map[string]chan struct{}{}
+	undone := map[string]chan struct{}{}
 	order := random.Perm(len(targets))
 	started := time.Now()
 	for i := range count {
@@ -81,16 +83,19 @@ func inflict(t *testing.T, random *rand.Rand, targets []target, count int) {
 		order = order[1:]
 		freeAt[victim.group] = at + length
 		time.Sleep(time.Until(started.Add(at)))
-		if earlier := mended[victim.group]; earlier != nil {
+		if earlier := undone[victim.group]; earlier != nil {
 			<-earlier
 		}
 		t.Logf("%s  %s %s for %.1fs", time.Now().Format("15:04:05.000"), kind, victim.name, length.Seconds())
-		mend := victim.strike(kind)
+		undo := victim.inject(kind)
 		done := make(chan struct{})
-		mended[victim.group] = done
-		time.AfterFunc(length, func() { mend(); close(done) })
+		undone[victim.group] = done
+		time.AfterFunc(length, func() {
+			undo()
+			close(done)
+		})
 	}
-	for _, done := range mended {
+	for _, done := range undone {
 		<-done
 	}
 }

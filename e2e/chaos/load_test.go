@@ -25,8 +25,8 @@ import (
 
 const attemptTimeout = 3 * time.Second
 
-// load is the senders, and what they have sent. A record is listed once, and
-// sent until it is acknowledged, so the list is what must be counted.
+// load runs the senders. Each record is listed once and then sent until it is acknowledged, so the list is
+// exactly what must be counted.
 type load struct {
 	*run
 	mutex   sync.Mutex
@@ -50,12 +50,11 @@ func lines(records []naive.Record) string {
 	return text.String()
 }
 
-// make returns a few records of each kind, some of them late.
-func (l *load) make(random *rand.Rand, sender string, round int, account func() string) (records []naive.Record) {
+// generate returns a few records of each kind, some of them late.
+func (l *load) generate(random *rand.Rand, sender string, round int, account func() string) (records []naive.Record) {
 	for i := range 12 {
 		record := naive.Record{
-			TimeMs: time.Now().
-				UnixMilli(),
+			TimeMs:   time.Now().UnixMilli(),
 			Account:  account(),
 			Cloud:    sender,
 			User:     fmt.Sprint("team-", i%2),
@@ -78,8 +77,8 @@ func (l *load) make(random *rand.Rand, sender string, round int, account func() 
 	return records
 }
 
-// persist tries until it succeeds, or the test ends.
-func (l *load) persist(try func(context.Context) error) {
+// retry tries until it succeeds, or the test ends.
+func (l *load) retry(try func(context.Context) error) {
 	for l.t.Context().Err() == nil {
 		ctx, cancel := context.WithTimeout(l.t.Context(), attemptTimeout)
 		err := try(ctx)
@@ -93,16 +92,10 @@ func (l *load) persist(try func(context.Context) error) {
 
 func (l *load) post(body string) {
 	attempt := rand.IntN(len(l.gateways))
-	l.persist(func(ctx context.Context) error {
+	l.retry(func(ctx context.Context) error {
 		attempt++
-		request := must(
-			http.NewRequestWithContext(
-				ctx,
-				http.MethodPost,
-				l.gateways[attempt%len(l.gateways)].URL+"/v1/usage",
-				strings.NewReader(body),
-			),
-		)
+		request := must(http.NewRequestWithContext(ctx, http.MethodPost,
+			l.gateways[attempt%len(l.gateways)].URL+"/v1/usage", strings.NewReader(body)))
 		request.Header.Set("Authorization", "Bearer "+l.Token)
 		response, err := http.DefaultClient.Do(request)
 		if err == nil && (response.Body.Close() != nil || response.StatusCode != http.StatusOK) {
@@ -118,7 +111,7 @@ func (l *load) anyAccount(random *rand.Rand) func() string {
 
 func (l *load) overHTTP(stop context.Context, random *rand.Rand) {
 	for round := 0; bus.Sleep(stop, 60*time.Millisecond) == nil; round++ {
-		body := lines(l.make(random, "web", round, l.anyAccount(random)))
+		body := lines(l.generate(random, "web", round, l.anyAccount(random)))
 		l.post(body)
 		if random.IntN(5) == 0 {
 			l.post(body)
@@ -131,11 +124,13 @@ func (l *load) overNATS(stop context.Context, random *rand.Rand) {
 	for round := 0; bus.Sleep(stop, 60*time.Millisecond) == nil; round++ {
 		account := l.anyAccount(random)()
 		var batch []byte
-		for _, record := range deploymenttest.Records(l.make(random, "bus", round, func() string { return account })) {
+		for _, record := range deploymenttest.Records(l.generate(random, "bus", round, func() string {
+			return account
+		})) {
 			batch = usage.AppendBatch(batch, &record)
 		}
 		for range 1 + random.IntN(6)/5 {
-			l.persist(func(ctx context.Context) error {
+			l.retry(func(ctx context.Context) error {
 				_, err := js.Publish(ctx, subject.Usage("bus", account), batch)
 				return err
 			})
@@ -148,8 +143,7 @@ func (l *load) forAgent(stop context.Context, random *rand.Rand, cloud, path str
 	var all []naive.Record
 	for bus.Sleep(stop, 500*time.Millisecond) == nil {
 		all = append(all, naive.Record{
-			TimeMs: time.Now().
-				UnixMilli(),
+			TimeMs:   time.Now().UnixMilli(),
 			Account:  l.anyAccount(random)(),
 			Resource: "calls",
 			Cloud:    cloud,
@@ -175,7 +169,7 @@ func (l *load) flip(stop context.Context) {
 		l.list(record)
 		l.post(lines([]naive.Record{record}))
 		l.flips++
-		l.persist(func(ctx context.Context) error {
+		l.retry(func(ctx context.Context) error {
 			last, err := stream.GetLastMsgForSubject(ctx, bus.Alerts.Under("watched"))
 			if err == nil && last.Header.Get("ce-type") != "headroom.alert."+want {
 				err = fmt.Errorf("not %s yet", want)

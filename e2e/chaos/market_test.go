@@ -25,15 +25,19 @@ func (r *run) lease(length time.Duration) {
 	for i := range leases {
 		interval := []string{"--from", at(i), "--to", at(i + 1)}
 		r.Run(append([]string{"market", "pledge", "lender", "seats=4", "--floor", "360"}, interval...)...)
-		offer := harness.Decode[book.Outcome](
-			r.t,
-			r.Run(append([]string{"market", "request", "seats=3", "--account", "buyer", "--json"}, interval...)...),
-		).Offer
+		offer := harness.Decode[book.Outcome](r.t, r.Run(append([]string{
+			"market",
+			"request",
+			"seats=3",
+			"--account",
+			"buyer",
+			"--json",
+		}, interval...)...)).Offer
 		r.Run("market", "accept", offer.ID, "--account", "buyer")
 	}
 }
 
-// checkLeases sees each step of each lease happen once, and its money on the invoices sum to nothing.
+// checkLeases checks that each step of each lease happens once, and that its invoice lines sum to zero.
 func (r *run) checkLeases() {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {

@@ -41,7 +41,7 @@ resources: {vcpu: {kind: level, unit: vCPU}, memory: {kind: level, unit: GB}}
 plans: {p: {currency: USD, fee: 5}}
 accounts: {acme: {plan: p, start: 2024-03-01, end: 2024-04-01}}`
 
-// site stands in for a network of hosts and their files: it rewrites addresses and paths, and nothing else.
+// site maps the hosts and paths of a deployment file to local ones. It changes nothing else.
 type site struct {
 	t     *testing.T
 	moves map[string]string
@@ -49,7 +49,7 @@ type site struct {
 
 func (s site) move(from, to string) { s.moves[from] = to }
 
-// address returns the local stand-in for HOST:PORT.
+// address returns the local address that replaces HOST:PORT.
 func (s site) address(name string) string {
 	if s.moves[name] == "" {
 		s.move(name, harness.FreeAddress(s.t))
@@ -61,10 +61,9 @@ var hostAndPort = regexp.MustCompile(`\b(0\.0\.0\.0|nats(-\d)?|clickhouse):\d{4}
 
 func (s site) local(host string, texts []string) (moved []string) {
 	for _, text := range texts {
-		text = hostAndPort.ReplaceAllStringFunc(
-			text,
-			func(name string) string { return s.address(strings.Replace(name, "0.0.0.0", host, 1)) },
-		)
+		text = hostAndPort.ReplaceAllStringFunc(text, func(name string) string {
+			return s.address(strings.Replace(name, "0.0.0.0", host, 1))
+		})
 		for _, from := range slices.Backward(slices.Sorted(maps.Keys(s.moves))) {
 			if strings.HasPrefix(from, "/") {
 				text = regexp.MustCompile(`(^|=)`+regexp.QuoteMeta(from)).ReplaceAllString(text, "${1}"+s.moves[from])
@@ -75,7 +74,7 @@ func (s site) local(host string, texts []string) (moved []string) {
 	return moved
 }
 
-// clickhouse has the embedded engine stand for the server's image, and returns its password's variable.
+// clickhouse starts the embedded engine in place of the ClickHouse image, and returns its password as NAME=VALUE.
 func (s site) clickhouse() string {
 	dsn := must(url.Parse(harness.StartEngine(s.t).DSN()))
 	password, _ := dsn.User.Password()
@@ -83,17 +82,12 @@ func (s site) clickhouse() string {
 	return "HEADROOM_CLICKHOUSE_PASSWORD=" + password
 }
 
-// useDeployment bills a cycle, which takes the gateway, a meter and the stores.
+// useDeployment bills a cycle, which exercises the gateway, a meter and both stores.
 func useDeployment(c harness.Client, flags ...string) {
 	c.TB.Helper()
 	c.Run(append([]string{"apply", harness.File(c.TB, "catalog.yaml", catalog)}, flags...)...)
-	c.Run(
-		append(
-			[]string{
-				"send",
-				harness.File(c.TB, "usage.csv", "time,account,resource,quantity\n2024-03-02,acme,vcpu,4\n"),
-			},
-			flags...)...)
+	usage := harness.File(c.TB, "usage.csv", "time,account,resource,quantity\n2024-03-02,acme,vcpu,4\n")
+	c.Run(append([]string{"send", usage}, flags...)...)
 	if closed := c.Run(append([]string{"invoices", "close"}, flags...)...); !strings.Contains(closed, "5.00") {
 		c.TB.Errorf("closing printed %s", closed)
 	}
@@ -102,11 +96,8 @@ func useDeployment(c harness.Client, flags ...string) {
 func awaitAgent(c harness.Client, flags ...string) {
 	c.TB.Helper()
 	harness.Eventually(c.TB, func() error {
-		if records := c.Run(
-			append([]string{"records", "list", "acme", "--resource", "memory"}, flags...)...); !strings.Contains(
-			records,
-			"memory",
-		) {
+		records := c.Run(append([]string{"records", "list", "acme", "--resource", "memory"}, flags...)...)
+		if !strings.Contains(records, "memory") {
 			return fmt.Errorf("the agent has sent nothing: %s", records)
 		}
 		return nil
@@ -116,11 +107,8 @@ func awaitAgent(c harness.Client, flags ...string) {
 func TestPeerCompose(t *testing.T) {
 	s := site{t, map[string]string{}}
 	secrets := append(harness.Secrets(t), s.clickhouse())
-	project := must(
-		must(
-			cli.NewProjectOptions([]string{path("docker-compose.yml")}, cli.WithEnv(secrets)),
-		).LoadProject(t.Context()),
-	)
+	project := must(must(cli.NewProjectOptions([]string{path("docker-compose.yml")},
+		cli.WithEnv(secrets))).LoadProject(t.Context()))
 	processes := map[string]*harness.Process{}
 	for name, service := range project.Services {
 		var env []string
@@ -158,7 +146,8 @@ func TestPeerCompose(t *testing.T) {
 // checkServices fails if some service of the binary is in none of the commands.
 func checkServices(t *testing.T, commands []string) {
 	t.Helper()
-	listed := regexp.MustCompile(`any of: (.*?)\.`).FindStringSubmatch(harness.Start(t, nil, "serve", "--help").Succeed())[1]
+	help := harness.Start(t, nil, "serve", "--help").Succeed()
+	listed := regexp.MustCompile(`any of: (.*?)\.`).FindStringSubmatch(help)[1]
 	for service := range strings.SplitSeq(listed, ", ") {
 		if !slices.Contains(strings.Fields(strings.Join(commands, " ")), service) {
 			t.Errorf("nothing runs the %s", service)
@@ -170,7 +159,9 @@ func checkServices(t *testing.T, commands []string) {
 func manifests(t *testing.T) (settings map[string]map[string]string, pods []corev1.PodSpec) {
 	t.Helper()
 	settings = map[string]map[string]string{}
-	for text := range strings.SplitSeq(read("deploy/kubernetes/services.yaml")+"\n---\n"+read("deploy/kubernetes/agent.yaml"), "\n---\n") {
+	const separator = "\n---\n"
+	all := read("deploy/kubernetes/services.yaml") + separator + read("deploy/kubernetes/agent.yaml")
+	for text := range strings.SplitSeq(all, separator) {
 		switch kind := regexp.MustCompile(`(?m)^kind: (\w+)`).FindStringSubmatch(text)[1]; kind {
 		case "ConfigMap":
 			config := strict[corev1.ConfigMap](text)
@@ -232,21 +223,17 @@ func TestPeerKubernetes(t *testing.T) {
 		}
 		harness.Start(t, s.local(container.Name, env), s.local(container.Name, container.Args)...)
 		commands = append(commands, container.Args...)
-		for _, probe := range []*corev1.Probe{container.StartupProbe, container.LivenessProbe, container.ReadinessProbe} {
+		for _, probe := range []*corev1.Probe{
+			container.StartupProbe,
+			container.LivenessProbe,
+			container.ReadinessProbe,
+		} {
 			harness.Eventually(t, func() error {
 				if probe == nil {
 					return nil
 				}
-				response, err := web.Do(
-					must(
-						http.NewRequestWithContext(
-							t.Context(),
-							http.MethodGet,
-							"https://"+s.address(container.Name+":8080")+probe.HTTPGet.Path,
-							nil,
-						),
-					),
-				)
+				target := "https://" + s.address(container.Name+":8080") + probe.HTTPGet.Path
+				response, err := web.Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, target, nil)))
 				if err == nil && (response.Body.Close() != nil || response.StatusCode != http.StatusOK) {
 					err = fmt.Errorf("%s answers %s", probe.HTTPGet.Path, response.Status)
 				}
@@ -263,14 +250,8 @@ func TestPeerSystemd(t *testing.T) {
 	units := t.TempDir()
 	s.move("/usr/local/bin/headroom", harness.Binary())
 	s.move("/etc/headroom/catalog.yaml", harness.File(t, "catalog.yaml", catalog))
-	s.move(
-		"/etc/headroom/agent.yaml",
-		harness.File(
-			t,
-			"agent.yaml",
-			"{cloud: aws, account: acme, collectors: [{type: host, measure: [{metric: memory, resource: memory}]}]}",
-		),
-	)
+	s.move("/etc/headroom/agent.yaml", harness.File(t, "agent.yaml",
+		"{cloud: aws, account: acme, collectors: [{type: host, measure: [{metric: memory, resource: memory}]}]}"))
 	s.move("/var/lib/headroom", filepath.Join(t.TempDir(), "data"))
 	s.move("/var/cache/headroom", filepath.Join(must(os.UserCacheDir()), "headroom"))
 	start := func(unit string, env ...string) *harness.Process {
@@ -281,51 +262,23 @@ func TestPeerSystemd(t *testing.T) {
 		if strings.Contains(verify.Stderr(), units) {
 			t.Errorf("%s: %s", unit, verify.Stderr())
 		}
-		command := s.local(
-			"",
-			strings.Fields(
-				strings.ReplaceAll(
-					regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(text)[1],
-					"%i",
-					"meter",
-				),
-			),
-		)
+		execStart := regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(text)[1]
+		command := s.local("", strings.Fields(strings.ReplaceAll(execStart, "%i", "meter")))
 		return harness.StartProgram(t, "", command[0], env, command[1:]...)
 	}
 	admin := harness.Client{TB: t, URL: "http://" + s.address("web"), Token: "a-token-for-this-test"}
-	admin.AwaitReady(
-		start(
-			"headroom.service",
-			append(admin.Env(), "HEADROOM_LISTEN="+s.address("web"), "HEADROOM_NATS_LISTEN="+s.address("nats"))...),
-	)
+	admin.AwaitReady(start("headroom.service",
+		append(admin.Env(), "HEADROOM_LISTEN="+s.address("web"), "HEADROOM_NATS_LISTEN="+s.address("nats"))...))
 	useDeployment(admin)
 	start("headroom-agent.service", append(admin.Env(), "HEADROOM_NATS="+s.address("nats"))...)
 	awaitAgent(admin)
 
 	broker := harness.FreeAddress(t)
 	meter := harness.Client{TB: t, URL: "http://" + s.address("meter")}
-	harness.StartProgram(
-		t,
-		"",
-		harness.NATSServer(t),
-		nil,
-		"--config",
-		harness.File(
-			t,
-			"nats.conf",
-			fmt.Sprintf("listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}", broker, t.TempDir()),
-		),
-	)
-	meter.AwaitReady(
-		start(
-			"headroom@.service",
-			"HEADROOM_LISTEN="+s.address("meter"),
-			"HEADROOM_NATS="+broker,
-			s.clickhouse(),
-			"HEADROOM_CLICKHOUSE=clickhouse://headroom@"+s.address("clickhouse:9000"),
-		),
-	)
+	harness.StartProgram(t, "", harness.NATSServer(t), nil, "--config", harness.File(t, "nats.conf",
+		fmt.Sprintf("listen: %s\njetstream {store_dir: %q, max_file_store: 1TB}", broker, t.TempDir())))
+	meter.AwaitReady(start("headroom@.service", "HEADROOM_LISTEN="+s.address("meter"), "HEADROOM_NATS="+broker,
+		s.clickhouse(), "HEADROOM_CLICKHOUSE=clickhouse://headroom@"+s.address("clickhouse:9000")))
 }
 
 // The image's own command needs a certificate or --insecure, since it listens beyond loopback.
@@ -339,14 +292,8 @@ func TestPeerDockerfile(t *testing.T) {
 		env = append(env, strings.Fields(line[1])...)
 	}
 	program := filepath.Join(t.TempDir(), "headroom")
-	build := strings.Fields(
-		strings.Replace(
-			regexp.MustCompile(`(?m)^RUN (go build .*?) &&`).FindStringSubmatch(text)[1],
-			"-o headroom",
-			"-o "+program,
-			1,
-		),
-	)
+	buildLine := regexp.MustCompile(`(?m)^RUN (go build .*?) &&`).FindStringSubmatch(text)[1]
+	build := strings.Fields(strings.Replace(buildLine, "-o headroom", "-o "+program, 1))
 	harness.StartProgram(t, harness.Root(), build[0], env, build[1:]...).Succeed()
 	admin := harness.Client{TB: t, URL: "http://" + s.address("image:8080"), Token: "a-token-for-this-test"}
 	command := harness.Decode[[]string](t, regexp.MustCompile(`(?m)^CMD (.*)`).FindStringSubmatch(text)[1])

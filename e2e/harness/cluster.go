@@ -160,15 +160,9 @@ func (c *Cluster) Serve(args ...string) *Member {
 	database := NewLink(c.TB, dsn.Host)
 	listen := FreeAddress(c.TB)
 	password, _ := dsn.User.Password()
-	env := append(
-		slices.Clone(c.Secrets),
-		"HEADROOM_NATS="+urls,
-		"HEADROOM_NATS_USER=headroom",
-		"HEADROOM_REPLICAS=3",
-		"HEADROOM_LISTEN="+listen,
-		"HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address,
-		"HEADROOM_CLICKHOUSE_PASSWORD="+password,
-	)
+	env := append(slices.Clone(c.Secrets), "HEADROOM_NATS="+urls, "HEADROOM_NATS_USER=headroom", "HEADROOM_REPLICAS=3",
+		"HEADROOM_LISTEN="+listen, "HEADROOM_CLICKHOUSE=clickhouse://"+dsn.User.Username()+"@"+database.Address,
+		"HEADROOM_CLICKHOUSE_PASSWORD="+password)
 	member := NewMember(args[0], append(links, database), func() *Process {
 		return Start(c.TB, env, append([]string{"serve"}, args...)...)
 	})

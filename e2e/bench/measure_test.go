@@ -10,8 +10,8 @@ import (
 	"time"
 )
 
-// family returns a process and its children.
-func family(pid int) []string {
+// processTree returns a process and its children.
+func processTree(pid int) []string {
 	pids := []string{strconv.Itoa(pid)}
 	for _, list := range must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))) {
 		text, _ := os.ReadFile(list) // a thread may have ended
@@ -32,21 +32,22 @@ func consumption(pids []string) (cpu time.Duration, resident int) {
 	return cpu, resident
 }
 
-// run is what one run took.
+// run holds the measurements of one run.
 type run struct {
 	records int
 	elapsed time.Duration
 	cpu     time.Duration
-	// resident has the memory of all processes, ten times a second.
+	// resident samples the memory of all processes, ten times a second.
 	resident  []int
 	diskBytes int64
 }
 
 func (r run) rate() float64 { return float64(r.records) / r.elapsed.Seconds() }
 
-// gauge measures a process and its children while work runs, which returns its number of records.
-func gauge(pid int, work func() int) (r run) {
-	pids := family(pid)
+// measure records the time, CPU and memory that a process and its children use during work, which returns how many
+// records it sent.
+func measure(pid int, work func() int) (r run) {
+	pids := processTree(pid)
 	done := make(chan struct{})
 	stopped := make(chan struct{})
 	go func() {
@@ -94,15 +95,8 @@ func report(name string, runs []run, against float64) float64 {
 	cpu, _, _ := median(runs, func(r run) float64 { return r.cpu.Seconds() / float64(r.records) * 1e6 })
 	_, _, peak := median(runs, func(r run) float64 { return float64(slices.Max(r.resident)) / 1e6 })
 	_, _, disk := median(runs, func(r run) float64 { return float64(r.diskBytes) / float64(r.records) })
-	row := fmt.Sprintf(
-		"%-34s %9.0f/s (%.0f to %.0f), %.2f CPU s a million, %.0f MB",
-		name,
-		rate,
-		slowest,
-		fastest,
-		cpu,
-		peak,
-	)
+	row := fmt.Sprintf("%-34s %9.0f/s (%.0f to %.0f), %.2f CPU s a million, %.0f MB", name, rate, slowest, fastest, cpu,
+		peak)
 	if disk > 0 {
 		row += fmt.Sprintf(", %.1f bytes a record", disk)
 	}

@@ -1,0 +1,54 @@
+// The race detector multiplies a program's memory.
+//go:build !race
+
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/headroom-metering/headroom/e2e/harness"
+	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/services/gateway"
+)
+
+func TestAgentStaysSmallWithTenThousandSeries(t *testing.T) {
+	var scrapes atomic.Int64
+	exporter := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		round := scrapes.Add(1)
+		for i := range int64(10_000) {
+			fmt.Fprintf(w,
+				"pod_cpu_seconds_total{namespace=\"team-%d\",pod=\"web-7d9c8b6f5d-%05d\",container=\"app\"} %d.5\n",
+				i%100, i, round*round+i)
+		}
+	}))
+	defer exporter.Close()
+	server := harness.Up(t, agentCatalog)
+	agent := harness.Start(t, agentEnv(t, server), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf(`
+heartbeat: 1s
+collectors:
+  - type: prometheus
+    url: %q
+    probe: 500ms
+    account: "{namespace}"
+    measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]`, exporter.URL)))
+	awaitEqual(t, "twenty scrapes", true, func() bool { return scrapes.Load() >= 20 })
+	listed := harness.Get[httpapi.Page[gateway.Agent]](server.Client, "/v1/agents").Items
+	if len(listed) != 1 || listed[0].Series != 10_000 {
+		t.Fatalf("the agents are %+v", listed)
+	}
+	peakKiB := 0
+	for _, line := range fileLines(fmt.Sprintf("/proc/%d/status", agent.Pid())) {
+		_, _ = fmt.Sscanf(line, "VmHWM: %d", &peakKiB) // only one line matches
+		if strings.HasPrefix(line, "Rss") || strings.HasPrefix(line, "VmHWM") {
+			t.Log(strings.Fields(line))
+		}
+	}
+	if peakKiB == 0 || peakKiB*1024 > 50e6 {
+		t.Errorf("the agent's resident memory peaked at %d KiB", peakKiB)
+	}
+}
