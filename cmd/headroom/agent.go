@@ -16,11 +16,11 @@ import (
 // agentGCPercent trades a little CPU for a heap that stays close to what is live.
 const agentGCPercent = 30
 
-// agentFlags are those that `agent` and `agent exec` share.
+// agentFlags are the flags that `agent` and `agent exec` share.
 type agentFlags struct {
 	path      string
 	overrides agent.Overrides
-	logging   server
+	logging   logFlags
 }
 
 func (f *agentFlags) add(command *cobra.Command) {
@@ -35,8 +35,7 @@ func (f *agentFlags) add(command *cobra.Command) {
 	flags.StringVar(&o.TokenFile, "token-file", "", "a `file` that holds the token (default: $HEADROOM_TOKEN)")
 	flags.StringVar(&o.CA, "tls-ca", "", "a `file` of certificates to trust")
 	flags.StringVar(&o.State, "state", "", "the `directory` for the spool (default ~/.local/state/headroom)")
-	flags.StringVar(&f.logging.logLevel, "log-level", "info", "debug, info, warn or error")
-	flags.StringVar(&f.logging.logFormat, "log-format", "text", "text or json")
+	f.logging.add(command)
 }
 
 func (f *agentFlags) open() (config *agent.Config, options agent.Options, err error) {
@@ -51,14 +50,13 @@ func (f *agentFlags) open() (config *agent.Config, options agent.Options, err er
 	if err != nil {
 		return nil, options, err
 	}
-	options.Token, err = secret("HEADROOM_TOKEN", config.TokenFile)
+	options.Token, err = readSecret("HEADROOM_TOKEN", config.TokenFile)
 	if err != nil {
 		return nil, options, err
 	}
 	if options.Token == "" {
 		return nil, options, errors.New(
-			"no token: set HEADROOM_TOKEN, or name a file that holds one with token_file or --token-file",
-		)
+			"no token: set HEADROOM_TOKEN, or name a file that holds one with token_file or --token-file")
 	}
 	options.Version = productVersion()
 	options.Log, err = f.logging.logger()
@@ -68,7 +66,9 @@ func (f *agentFlags) open() (config *agent.Config, options agent.Options, err er
 func agentCommand() *cobra.Command {
 	var f agentFlags
 	command := &cobra.Command{
-		Use: "agent", Short: "Report this machine's usage, and carry out its accounts' commands", Args: cobra.NoArgs,
+		Use:     "agent",
+		Short:   "Report this machine's usage, and carry out its accounts' commands",
+		Args:    cobra.NoArgs,
 		Example: "  headroom agent --config agent.yaml",
 		RunE: func(command *cobra.Command, _ []string) error {
 			config, options, err := f.open()
@@ -82,7 +82,7 @@ func agentCommand() *cobra.Command {
 		},
 	}
 	f.add(command)
-	required(command, "config")
+	markRequired(command, "config")
 	command.AddCommand(execCommand())
 	return command
 }
@@ -117,6 +117,6 @@ func execCommand() *cobra.Command {
 	flags.StringVar(&job.Memory, "memory", "memory", "the level `resource` for resident memory; empty for none")
 	flags.BoolVar(&job.KeepOpen, "keep-open", false, "leave the unit for a later step to close")
 	flags.DurationVar(&job.Every, "every", 10*time.Second, "how often to report while the command runs")
-	required(command, "work")
+	markRequired(command, "work")
 	return command
 }

@@ -23,97 +23,69 @@ func addAgentFilter(command *cobra.Command, filter *gateway.AgentFilter) {
 
 func agentsCommand() *cobra.Command {
 	var filter gateway.AgentFilter
-	command := remoteCommand(&cobra.Command{Use: "agents", Short: "List the agents", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			agents, err := getAll[gateway.Agent](
-				ctx,
-				r,
-				"/v1/agents",
-				queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name),
-			)
-			t := newTable(
-				"CLOUD",
-				"AGENT",
-				"STATE",
-				"SEEN (UTC)",
-				">ACCOUNTS",
-				">SERIES",
-				">INTERVAL",
-				">SPOOL",
-				">DROPPED",
-				"VERSION",
-			)
-			var problems []string
-			err = showList(r, "agents", agents, err, t, "No agent has checked in.", func(a gateway.Agent) {
-				t.row(
-					a.Cloud,
-					a.Name,
-					a.State,
-					a.Seen.Format(time.DateTime),
-					number(len(a.Accounts)),
-					number(a.Series),
-					(time.Duration(a.IntervalMs) * time.Millisecond).String(),
-					humanize.IBytes(uint64(a.SpoolBytes)),
-					number(a.Dropped),
-					a.Version,
-				)
-				for _, problem := range a.Problems {
-					problems = append(problems, plain(a.Cloud+"/"+a.Name+": "+problem))
-				}
-			})
-			for _, problem := range problems {
-				fmt.Fprintln(r.out, problem)
+	command := remoteCommand(&cobra.Command{
+		Use:   "agents",
+		Short: "List the agents",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		agents, err := getAll[gateway.Agent](ctx, r, "/v1/agents",
+			queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name))
+		t := newTable("CLOUD", "AGENT", "STATE", "SEEN (UTC)", ">ACCOUNTS", ">SERIES", ">INTERVAL", ">SPOOL",
+			">DROPPED", "VERSION")
+		var problems []string
+		err = showList(r, "agents", agents, err, t, "No agent has checked in.", func(a gateway.Agent) {
+			t.row(a.Cloud, a.Name, a.State, a.Seen.Format(time.DateTime), number(len(a.Accounts)), number(a.Series),
+				(time.Duration(a.IntervalMs) * time.Millisecond).String(), humanize.IBytes(uint64(a.SpoolBytes)),
+				number(a.Dropped), a.Version)
+			for _, problem := range a.Problems {
+				problems = append(problems, printable(a.Cloud+"/"+a.Name+": "+problem))
 			}
-			return err
 		})
+		for _, problem := range problems {
+			fmt.Fprintln(r.out, problem)
+		}
+		return err
+	})
 	addAgentFilter(command, &filter)
-	command.AddCommand(
-		remoteCommand(
-			&cobra.Command{
-				Use:   "forget CLOUD AGENT",
-				Short: "Forget a retired agent, and resolve its alerts",
-				Args:  cobra.ExactArgs(2),
-			},
-			func(ctx context.Context, r *remote, args []string) error {
-				agent, err := decoded[checkin.Agent](
-					r.do(ctx, http.MethodDelete, route("/v1/agents/{}/{}", args...), nil, nil),
-				)
-				return show(
-					r,
-					agent,
-					err,
-					func() { fmt.Fprintln(r.out, "Forgotten. It is listed again if it checks in.") },
-				)
-			},
-		),
-	)
+	command.AddCommand(forgetAgentCommand())
 	return command
+}
+
+func forgetAgentCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "forget CLOUD AGENT",
+		Short: "Forget a retired agent, and resolve its alerts",
+		Args:  cobra.ExactArgs(2),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		agent, err := callEmpty[checkin.Agent](ctx, r, http.MethodDelete, route("/v1/agents/{}/{}", args...))
+		return show(r, agent, err, func() { fmt.Fprintln(r.out, "Forgotten. It is listed again if it checks in.") })
+	})
 }
 
 func collectCommand() *cobra.Command {
 	var filter gateway.AgentFilter
-	command := remoteCommand(
-		&cobra.Command{Use: "collect", Short: "Have agents report now, and wait until they have", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			collection, err := call[gateway.Collection](ctx, r, http.MethodPost, "/v1/agents/collect", filter)
-			if err == nil && len(collection.Agents) == 0 {
-				err = errors.New("there is no such agent: see headroom agents")
+	command := remoteCommand(&cobra.Command{
+		Use:   "collect",
+		Short: "Have agents report now, and wait until they have",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		collection, err := call[gateway.Collection](ctx, r, http.MethodPost, "/v1/agents/collect", filter)
+		if err == nil && len(collection.Agents) == 0 {
+			err = errors.New("there is no such agent: see headroom agents")
+		}
+		t := newTable("CLOUD", "AGENT", "RESULT")
+		err = showList(r, "agents", collection.Agents, err, t, "", func(c gateway.Collected) {
+			result := "no answer"
+			if c.Reported {
+				result = "reported"
 			}
-			t := newTable("CLOUD", "AGENT", "RESULT")
-			err = showList(r, "agents", collection.Agents, err, t, "", func(c gateway.Collected) {
-				result := "no answer"
-				if c.Reported {
-					result = "reported"
-				}
-				t.row(c.Cloud, c.Name, result)
-			})
-			if err == nil &&
-				slices.ContainsFunc(collection.Agents, func(c gateway.Collected) bool { return !c.Reported }) {
-				return exitError(1)
-			}
-			return err
-		},
-	)
+			t.row(c.Cloud, c.Name, result)
+		})
+		if err == nil && slices.ContainsFunc(collection.Agents, func(c gateway.Collected) bool { return !c.Reported }) {
+			return exitError(1)
+		}
+		return err
+	})
 	addAgentFilter(command, &filter)
 	return command
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"os"
 	"time"
@@ -19,45 +18,35 @@ import (
 func alertsCommand() *cobra.Command {
 	var account string
 	var follow, history bool
-	command := remoteCommand(
-		&cobra.Command{
-			Use:   "alerts",
-			Short: "Show the alerts that are firing, or follow their changes",
-			Args:  cobra.NoArgs,
-		},
-		func(ctx context.Context, r *remote, _ []string) error {
-			if follow {
-				return ignoreCancel(followAlerts(ctx, r, account, history))
-			}
-			path := "/v1/alerts/firing"
-			empty := "No alert is firing."
-			if history {
-				path = "/v1/alerts"
-				empty = "No alert has ever fired."
-			}
-			events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
-			t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
-			return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
-				t.row(
-					e.Time.Format(time.DateTime),
-					e.State,
-					e.Account,
-					e.Name,
-					e.Scope,
-					brief(e.Value),
-					brief(e.Limit),
-					e.Unit,
-				)
-			})
-		},
-	)
+	command := remoteCommand(&cobra.Command{
+		Use:   "alerts",
+		Short: "Show the alerts that are firing, or follow their changes",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		if follow {
+			return ignoreCancel(followAlerts(ctx, r, account, history))
+		}
+		path := "/v1/alerts/firing"
+		empty := "No alert is firing."
+		if history {
+			path = "/v1/alerts"
+			empty = "No alert has ever fired."
+		}
+		events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
+		t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
+		return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
+			t.row(e.Time.Format(time.DateTime), e.State, e.Account, e.Name, e.Scope, shortDecimal(e.Value),
+				shortDecimal(e.Limit), e.Unit)
+		})
+	})
 	command.Flags().StringVar(&account, "account", "", "only this account's")
 	command.Flags().BoolVarP(&follow, "follow", "f", false, "go on printing each change, a line each")
 	command.Flags().BoolVar(&history, "history", false, "start with every past change, not only what is firing")
 	return command
 }
 
-func followAlerts(ctx context.Context, r *remote, account string, history bool) (err error) {
+// followAlerts prints what is firing, or with history every past change, and then each change as it comes.
+func followAlerts(ctx context.Context, r *remote, account string, history bool) error {
 	var page httpapi.Page[alert.Event]
 	if !history {
 		firing, err := get[gateway.Firing](ctx, r, "/v1/alerts/firing", queryOf("account", account, "limit", "10000"))
@@ -67,7 +56,8 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 		page.Items = firing.Items
 		page.Next = firing.Cursor
 	}
-	for shown := map[string]bool{}; ; {
+	shown := map[string]bool{}
+	for {
 		// A change just after the cursor may already have been listed as firing.
 		before := shown
 		shown = map[string]bool{}
@@ -76,22 +66,14 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 			if before[event.ID] {
 				continue
 			}
-			if r.json {
-				err = json.NewEncoder(r.out).Encode(event)
-			} else {
-				_, err = fmt.Fprintf(r.out, "%s  %s\n", event.Time.Format(time.RFC3339), plain(event.Summary))
-			}
-			if err != nil {
+			line := event.Time.Format(time.RFC3339) + "  " + printable(event.Summary)
+			if err := printEvent(r, event, line); err != nil {
 				return err
 			}
 		}
-		next, err := get[httpapi.Page[alert.Event]](
-			ctx,
-			r,
-			"/v1/alerts",
-			queryOf("account", account, "cursor", page.Next, "wait", "25"),
-		)
-		if err != nil && !worthRetrying(err) || ctx.Err() != nil {
+		next, err := get[httpapi.Page[alert.Event]](ctx, r, "/v1/alerts",
+			queryOf("account", account, "cursor", page.Next, "wait", "25"))
+		if err != nil && !retryable(err) || ctx.Err() != nil {
 			return cmp.Or(ctx.Err(), err)
 		}
 		page.Items = nil
@@ -100,7 +82,7 @@ func followAlerts(ctx context.Context, r *remote, account string, history bool) 
 			continue
 		}
 		fmt.Fprintln(os.Stderr, "trying again:", err)
-		if err := bus.Sleep(ctx, 2*time.Second); err != nil {
+		if err := bus.Sleep(ctx, followRetryDelay); err != nil {
 			return err
 		}
 	}

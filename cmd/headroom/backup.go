@@ -22,11 +22,12 @@ func backupCommand() *cobra.Command {
 		Use:   "backup FILE",
 		Short: "Copy a running deployment into one file",
 		Args:  cobra.ExactArgs(1),
-		Long:  "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and tokens.\nFILE is replaced only once the new one is whole and checked.",
+		Long: "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and\n" +
+			"tokens. FILE is replaced only once the new one is whole and checked.",
 	}, func(ctx context.Context, r *remote, args []string) error {
 		file, err := os.CreateTemp(filepath.Dir(args[0]), ".headroom-backup-")
 		if err != nil {
-			return err
+			return fmt.Errorf("create the backup: %w", err)
 		}
 		defer os.Remove(file.Name())
 		var manifest backup.Manifest
@@ -41,18 +42,15 @@ func backupCommand() *cobra.Command {
 		if err == nil {
 			err = os.Rename(file.Name(), args[0])
 		}
-		return show(
-			r,
-			map[string]time.Time{"time": manifest.Time},
-			err,
-			func() { fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], moment(manifest.Time)) },
-		)
+		return show(r, map[string]time.Time{"time": manifest.Time}, err, func() {
+			fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], formatTime(manifest.Time))
+		})
 	})
 }
 
 func restoreCommand() *cobra.Command {
 	var options local.Options
-	var to links
+	var external externalFlags
 	command := &cobra.Command{
 		Use:   "restore FILE",
 		Short: "Fill an empty data directory, or empty servers, from a backup",
@@ -68,34 +66,33 @@ func restoreCommand() *cobra.Command {
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
 			if _, err := file.Seek(0, io.SeekStart); err != nil {
-				return err
+				return fmt.Errorf("read the backup again: %w", err)
 			}
-			options.Connect, err = to.options(slog.Default())
+			options.Connect, err = external.options(slog.Default())
 			if err != nil {
 				return err
 			}
-			if to.bus.URL != "" && to.store.DSN != "" {
+			if external.bus.URL != "" && external.store.DSN != "" {
 				options.Dir = ""
 			}
-			options.Connect.Bus.Deployment, options.Connect.Bus.Partitions = manifest.Deployment, manifest.Partitions
+			options.Connect.Bus.Deployment = manifest.Deployment
+			options.Connect.Bus.Partitions = manifest.Partitions
 			servers, err := local.Start(command.Context(), options)
 			if err != nil {
 				return err
 			}
 			defer servers.Close()
 			if err := servers.Deployment.Backups.Restore(command.Context(), manifest, file); err != nil {
-				return err
+				return fmt.Errorf("restore %s: %w", args[0], err)
 			}
-			fmt.Fprintf(
-				command.OutOrStdout(),
+			fmt.Fprintf(command.OutOrStdout(),
 				"Restored to %s UTC. Start the services, run headroom audit, and send again any usage since then.\n",
-				moment(manifest.Time),
-			)
+				formatTime(manifest.Time))
 			return nil
 		},
 	}
 	command.Flags().StringVar(&options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
 	addEngineFlags(command, &options.Engine)
-	to.addFlags(command)
+	external.addFlags(command)
 	return command
 }

@@ -17,7 +17,9 @@ func billCommand() *cobra.Command {
 	var flags fileFlags
 	var asJSON bool
 	command := &cobra.Command{
-		Use: "bill --catalog FILE USAGE...", Short: "Bill usage files", Args: cobra.MinimumNArgs(1),
+		Use:   "bill --catalog FILE USAGE...",
+		Short: "Bill usage files",
+		Args:  cobra.MinimumNArgs(1),
 		Long: "Bill runs usage files through the real pipeline in a temporary directory, and prints the invoice\n" +
 			"of every cycle that overlaps the range. By default that runs from an account's first record to its last.",
 		Example: "  headroom bill --catalog catalog.yaml usage.csv",
@@ -40,7 +42,7 @@ func billCommand() *cobra.Command {
 	}
 	flags.add(command)
 	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	required(command, "catalog")
+	markRequired(command, "catalog")
 	return command
 }
 
@@ -53,32 +55,23 @@ func printBill(w io.Writer, invoices []offline.Invoice) {
 			fmt.Fprintln(w)
 		}
 		zone := invoice.Clock.Location()
-		fmt.Fprintf(
-			w,
-			"%s, %s to %s (%s)\n\n",
-			plain(invoice.Account),
-			day(invoice.Start.In(zone)),
-			day(invoice.End.In(zone)),
-			invoice.Clock,
-		)
+		fmt.Fprintf(w, "%s, %s to %s (%s)\n\n", printable(invoice.Account), formatDate(invoice.Start.In(zone)),
+			formatDate(invoice.End.In(zone)), invoice.Clock)
 		t := newTable("RESOURCE", "UNIT", ">USAGE", ">LIMIT", ">MARGIN", ">PEAK", "BURSTS")
 		for _, s := range invoice.Resources {
 			limit := "none"
 			margin := ""
 			bursts := ""
 			if s.Limited {
-				limit = brief(s.Allowance)
-				margin = signed(s.Margin)
+				limit = shortDecimal(s.Allowance)
+				margin = signedDecimal(s.Margin)
 				bursts = number(s.Bursts)
 			}
 			if s.Largest != nil {
-				bursts += fmt.Sprintf(
-					" (%s over; largest at %s)",
-					calendar.FormatDuration(s.OverMs),
-					moment(s.Largest.Start.In(zone)),
-				)
+				bursts += fmt.Sprintf(" (%s over; largest at %s)", calendar.FormatDuration(s.OverMs),
+					formatTime(s.Largest.Start.In(zone)))
 			}
-			t.row(s.Resource, s.Unit, brief(s.Usage), limit, margin, brief(s.Peak), bursts)
+			t.row(s.Resource, s.Unit, shortDecimal(s.Usage), limit, margin, shortDecimal(s.Peak), bursts)
 		}
 		t.indent = "  "
 		if len(invoice.Resources) > 0 {
@@ -98,7 +91,7 @@ func printLines(w io.Writer, invoice rating.Invoice) {
 				name += " (" + detail + ")"
 			}
 		}
-		t.row(name, string(line.Kind), brief(line.Quantity), line.Amount.String())
+		t.row(name, string(line.Kind), shortDecimal(line.Quantity), line.Amount.String())
 	}
 	t.row("Total", "", "", invoice.Total.String())
 	t.indent = "  "

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"net/http"
+	"os"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +31,10 @@ func catalogArgument(command *cobra.Command) func(args []string) (string, error)
 }
 
 func checkCommand() *cobra.Command {
-	command := &cobra.Command{Use: "check FILE", Short: "Check a catalog, and name all its problems"}
+	command := &cobra.Command{
+		Use:   "check FILE",
+		Short: "Check a catalog, and name all its problems",
+	}
 	argument := catalogArgument(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		path, err := argument(args)
@@ -45,6 +51,24 @@ func checkCommand() *cobra.Command {
 	return command
 }
 
+// readCatalog reads and checks a catalog file, whose text it returns in UTF-8.
+func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the catalog: %w", err)
+	}
+	defer file.Close()
+	source, err := io.ReadAll(io.LimitReader(file, catalog.MaxBytes+1))
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the catalog: %w", err)
+	}
+	parsed, err := catalog.Parse(path, source)
+	if err == nil {
+		source, err = catalog.ToUTF8(source)
+	}
+	return source, parsed, err
+}
+
 // catalogFile reads a catalog for sending to a server.
 func catalogFile(path string) (gateway.CatalogFile, error) {
 	source, _, err := readCatalog(path)
@@ -55,7 +79,10 @@ func catalogFile(path string) (gateway.CatalogFile, error) {
 }
 
 func applyCommand() *cobra.Command {
-	command := &cobra.Command{Use: "apply FILE", Short: "Make a catalog the server's next version, without a restart"}
+	command := &cobra.Command{
+		Use:   "apply FILE",
+		Short: "Make a catalog the server's next version, without a restart",
+	}
 	argument := catalogArgument(command)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		path, err := argument(args)
@@ -78,49 +105,44 @@ func applyCommand() *cobra.Command {
 }
 
 func catalogCommand() *cobra.Command {
-	return parent(
-		"catalog",
-		"Read the server's catalog, its versions, or its schema",
-		remoteCommand(
-			&cobra.Command{
-				Use:   "show [VERSION]",
-				Short: "Print a version, by default the present one",
-				Args:  cobra.MaximumNArgs(1),
-			},
-			func(ctx context.Context, r *remote, args []string) error {
-				text, err := get[gateway.CatalogText](
-					ctx,
-					r,
-					"/v1/catalog",
-					queryOf(append([]string{"version"}, args...)...),
-				)
-				return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
-			},
-		),
-		remoteCommand(&cobra.Command{Use: "versions", Short: "List the versions", Args: cobra.NoArgs},
-			func(ctx context.Context, r *remote, _ []string) error {
-				versions, err := getAll[terms.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
-				t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
-				return showList(
-					r,
-					"versions",
-					versions,
-					err,
-					t,
-					"No catalog yet: run headroom apply FILE.",
-					func(v terms.CatalogVersion) {
-						t.row(number(v.Version), moment(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
-					},
-				)
-			}),
-		&cobra.Command{
-			Use:   "schema",
-			Short: "Print the JSON Schema that lets an editor complete a catalog",
-			Args:  cobra.NoArgs,
-			RunE: func(command *cobra.Command, _ []string) error {
-				_, err := command.OutOrStdout().Write([]byte(catalog.Schema))
-				return err
-			},
+	return commandGroup("catalog", "Read the server's catalog, its versions, or its schema",
+		showCatalogCommand(), catalogVersionsCommand(), catalogSchemaCommand())
+}
+
+func showCatalogCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "show [VERSION]",
+		Short: "Print a version, by default the present one",
+		Args:  cobra.MaximumNArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", queryOf("version", cmp.Or(args...)))
+		return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
+	})
+}
+
+func catalogVersionsCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "versions",
+		Short: "List the versions",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		versions, err := getAll[terms.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
+		t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
+		const empty = "No catalog yet: run headroom apply FILE."
+		return showList(r, "versions", versions, err, t, empty, func(v terms.CatalogVersion) {
+			t.row(number(v.Version), formatTime(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
+		})
+	})
+}
+
+func catalogSchemaCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "schema",
+		Short: "Print the JSON Schema that lets an editor complete a catalog",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			_, err := io.WriteString(command.OutOrStdout(), catalog.Schema)
+			return err
 		},
-	)
+	}
 }

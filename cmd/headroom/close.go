@@ -2,34 +2,30 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"os"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
 func closeCommand() *cobra.Command {
 	var order gateway.CloseOrder
 	command := &cobra.Command{
-		Use: "close [ACCOUNT]", Short: "Issue the drafts of cycles that have ended",
+		Use:   "close [ACCOUNT]",
+		Short: "Issue the drafts of cycles that have ended",
 		Long: "Close issues the invoice of every cycle that has ended, without waiting for its grace period.\n" +
 			"Cycles that ended before the deployment knew the account close only this way, so load their usage first.",
 	}
 	account := accountArgument(command)
 	command.Flags().StringVar(&order.Through, "through", "", "leave open the cycles that end after this `date`")
-	command.Flags().
-		BoolVar(&order.Adjust, "adjust", false, "rate every issued cycle again, and bill adjustments and postings now")
+	command.Flags().BoolVar(&order.Adjust, "adjust", false,
+		"rate every issued cycle again, and bill adjustments and postings now")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		order.Account = account(args)
 		closed, err := call[invoicing.Closed](ctx, r, http.MethodPost, "/v1/invoices/close", order)
@@ -55,93 +51,59 @@ func showClosed(r *remote, closed invoicing.Closed, err error) error {
 func printFailures(w io.Writer, failures []invoicing.Failure, empty string) {
 	t := newTable("FAILING ACCOUNT", "SINCE (UTC)", "CAUSE")
 	for _, failure := range failures {
-		t.row(failure.Account, moment(failure.Since), failure.Error)
+		t.row(failure.Account, formatTime(failure.Since), failure.Error)
 	}
 	t.print(w, empty)
 }
 
 func failuresCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{Use: "failures", Short: "List the accounts that could not be billed", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			failures, err := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
-			return show(
-				r,
-				map[string][]invoicing.Failure{"failures": failures},
-				err,
-				func() { printFailures(r.out, failures, "No account is failing.") },
-			)
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "failures",
+		Short: "List the accounts that could not be billed",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		failures, err := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
+		return show(r, map[string][]invoicing.Failure{"failures": failures}, err, func() {
+			printFailures(r.out, failures, "No account is failing.")
+		})
+	})
 }
 
 func voidInvoiceCommand() *cobra.Command {
 	var order gateway.VoidOrder
-	command := invoiceCommand(
-		&cobra.Command{Use: "void INVOICE --reason TEXT", Short: "Reverse an invoice with a credit note"},
-		func(ctx context.Context, r *remote, path string, _ []string) error {
-			note, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/void", order)
-			return show(r, note, err, func() { printStatement(r.out, invoicing.Statement{Invoice: note}) })
-		},
-	)
+	command := invoiceCommand(&cobra.Command{
+		Use:   "void INVOICE --reason TEXT",
+		Short: "Reverse an invoice with a credit note",
+	}, func(ctx context.Context, r *remote, path string, _ []string) error {
+		note, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/void", order)
+		return show(r, note, err, func() { printStatement(r.out, invoicing.Statement{Invoice: note}) })
+	})
 	command.Flags().StringVar(&order.Reason, "reason", "", "why, which the credit note states")
-	required(command, "reason")
+	markRequired(command, "reason")
 	return command
 }
 
 func reissueCommand() *cobra.Command {
-	return invoiceCommand(
-		&cobra.Command{Use: "reissue INVOICE", Short: "Bill a voided invoice's time under the present catalog"},
-		func(ctx context.Context, r *remote, path string, _ []string) error {
-			closed, err := decoded[invoicing.Closed](r.do(ctx, http.MethodPost, path+"/reissue", nil, nil))
-			return showClosed(r, closed, err)
-		},
-	)
+	return invoiceCommand(&cobra.Command{
+		Use:   "reissue INVOICE",
+		Short: "Bill a voided invoice's time under the present catalog",
+	}, func(ctx context.Context, r *remote, path string, _ []string) error {
+		closed, err := callEmpty[invoicing.Closed](ctx, r, http.MethodPost, path+"/reissue")
+		return showClosed(r, closed, err)
+	})
 }
 
 func paidCommand() *cobra.Command {
 	var payment gateway.Payment
-	command := invoiceCommand(&cobra.Command{Use: "paid INVOICE", Short: "Mark an invoice paid"},
-		func(ctx context.Context, r *remote, path string, _ []string) error {
-			invoice, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/paid", payment)
-			return show(r, invoice, err, func() {
-				fmt.Fprintf(r.out, "%s is paid: %s %s.\n", plain(invoice.Name()), invoice.Due, invoice.Currency)
-			})
+	command := invoiceCommand(&cobra.Command{
+		Use:   "paid INVOICE",
+		Short: "Mark an invoice paid",
+	}, func(ctx context.Context, r *remote, path string, _ []string) error {
+		invoice, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/paid", payment)
+		return show(r, invoice, err, func() {
+			fmt.Fprintf(r.out, "%s is paid: %s %s.\n", printable(invoice.Name()), invoice.Due, invoice.Currency)
 		})
+	})
 	command.Flags().StringVar(&payment.Reference, "reference", "", "the payment's name in your own system")
 	return command
-}
-
-// followEvents prints a list's events as they come, a line each, and outlasts a restart of the server.
-func followEvents[T any](
-	ctx context.Context,
-	r *remote,
-	path string,
-	parameters url.Values,
-	describe func(T) string,
-) error {
-	// The first answer comes soon, so that there is a cursor to resume from.
-	for parameters.Set("wait", "1"); ctx.Err() == nil; {
-		page, err := get[httpapi.Page[T]](ctx, r, path, parameters)
-		if worthRetrying(err) && ctx.Err() == nil {
-			fmt.Fprintln(os.Stderr, "trying again:", err)
-			err = bus.Sleep(ctx, 2*time.Second)
-			if err == nil {
-				continue
-			}
-		}
-		for i := 0; i < len(page.Items) && err == nil; i++ {
-			if r.json {
-				err = json.NewEncoder(r.out).Encode(page.Items[i])
-			} else {
-				_, err = fmt.Fprintln(r.out, plain(describe(page.Items[i])))
-			}
-		}
-		if err != nil && ctx.Err() == nil {
-			return err
-		}
-		parameters.Set("cursor", page.Next)
-		parameters.Set("wait", "25")
-	}
-	return ctx.Err()
 }

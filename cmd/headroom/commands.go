@@ -15,80 +15,55 @@ import (
 func commandsCommand() *cobra.Command {
 	var account string
 	var limit int
-	list := remoteCommand(
-		&cobra.Command{
-			Use:   "commands",
-			Short: "List the commands sent to agents, and their outcomes",
-			Args:  cobra.NoArgs,
-		},
-		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[httpapi.Page[command.Status]](
-				ctx,
-				r,
-				"/v1/commands",
-				queryOf("account", account, "limit", number(limit)),
-			)
-			t := newTable("TIME (UTC)", "ID", "ACCOUNT", "KIND", "ABOUT", "STATE", "AGENT", "DETAIL")
-			return showList(r, "commands", page.Items, err, t, "No command has been sent.", func(s command.Status) {
-				if len(s.Outcomes) == 0 {
-					t.row(
-						s.Time.Format(time.DateTime),
-						s.ID,
-						s.Account,
-						string(s.Kind),
-						about(s.Command),
-						string(s.State),
-						"",
-						"",
-					)
-				}
-				for _, o := range s.Outcomes {
-					t.row(
-						s.Time.Format(time.DateTime),
-						s.ID,
-						s.Account,
-						string(s.Kind),
-						about(s.Command),
-						string(o.State),
-						o.Cloud+"/"+o.Agent,
-						fmt.Sprintf("%.100s", o.Detail),
-					)
-				}
-			})
-		},
-	)
+	list := remoteCommand(&cobra.Command{
+		Use:   "commands",
+		Short: "List the commands sent to agents, and their outcomes",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		page, err := get[httpapi.Page[command.Status]](ctx, r, "/v1/commands",
+			queryOf("account", account, "limit", number(limit)))
+		t := newTable("TIME (UTC)", "ID", "ACCOUNT", "KIND", "ABOUT", "STATE", "AGENT", "DETAIL")
+		return showList(r, "commands", page.Items, err, t, "No command has been sent.", func(s command.Status) {
+			if len(s.Outcomes) == 0 {
+				t.row(s.Time.Format(time.DateTime), s.ID, s.Account, string(s.Kind), describeCommand(s.Command),
+					string(s.State), "", "")
+			}
+			for _, o := range s.Outcomes {
+				t.row(s.Time.Format(time.DateTime), s.ID, s.Account, string(s.Kind), describeCommand(s.Command),
+					string(o.State), o.Cloud+"/"+o.Agent, fmt.Sprintf("%.100s", o.Detail))
+			}
+		})
+	})
 	list.Flags().StringVar(&account, "account", "", "only this account's")
 	list.Flags().IntVar(&limit, "limit", 50, "how many of the newest to list")
-	list.AddCommand(
-		remoteCommand(
-			&cobra.Command{
-				Use:   "retry ACCOUNT ID",
-				Short: "Run a command again on the agents where it is not done",
-				Args:  cobra.ExactArgs(2),
-			},
-			func(ctx context.Context, r *remote, args []string) error {
-				sent, err := decoded[command.Command](
-					r.do(ctx, http.MethodPost, route("/v1/accounts/{}/commands/{}/retry", args...), nil, nil),
-				)
-				return show(r, sent, err, func() { fmt.Fprintf(r.out, "Sent attempt %d.\n", sent.Attempt) })
-			},
-		),
-	)
+	list.AddCommand(retryCommand())
 	return list
 }
 
-func about(c command.Command) string {
+func retryCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "retry ACCOUNT ID",
+		Short: "Run a command again on the agents where it is not done",
+		Args:  cobra.ExactArgs(2),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		sent, err := callEmpty[command.Command](ctx, r, http.MethodPost,
+			route("/v1/accounts/{}/commands/{}/retry", args...))
+		return show(r, sent, err, func() { fmt.Fprintf(r.out, "Sent attempt %d.\n", sent.Attempt) })
+	})
+}
+
+func describeCommand(c command.Command) string {
 	switch {
 	case c.Alert != nil && c.Kind == command.Lift:
 		return fmt.Sprintf("%s of %s", c.Alert.Action, c.Alert.Resource)
 	case c.Alert != nil && c.Alert.TargetCloud != "":
-		return fmt.Sprintf("%s %s to %s", c.Alert.Resource, signed(c.Alert.Excess), c.Alert.TargetCloud)
+		return fmt.Sprintf("%s %s to %s", c.Alert.Resource, signedDecimal(c.Alert.Excess), c.Alert.TargetCloud)
 	case c.Alert != nil:
-		return c.Alert.Resource + " " + signed(c.Alert.Excess)
+		return c.Alert.Resource + " " + signedDecimal(c.Alert.Excess)
 	case c.Migration != nil:
 		return fmt.Sprintf("%s %s to %s", c.Migration.Image, c.Migration.From, c.Migration.To)
 	case c.Lease != nil:
-		return c.Lease.Resource + " " + brief(c.Lease.Quantity)
+		return c.Lease.Resource + " " + shortDecimal(c.Lease.Quantity)
 	}
 	return ""
 }

@@ -1,47 +1,39 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
 	"time"
 
-	"github.com/cenkalti/backoff/v4"
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
-	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
 
-// correctionFlags declares what all corrections take, and returns how to read it.
+// correctionFlags declares the flags that all corrections share. The function that it returns makes a request of them.
 func correctionFlags(command *cobra.Command, kind string) func() gateway.CorrectionRequest {
 	request := gateway.CorrectionRequest{Kind: kind}
 	flags := command.Flags()
-	flags.StringVar(&request.Reason, "reason", "", "why, for the record")
+	flags.StringVar(&request.Reason, "reason", "", "why, which is stored with the correction")
 	flags.StringVar(&request.Resource, "resource", "", "only records of this resource")
 	flags.String("cloud", "", "only records from this cloud")
 	flags.String("source", "", "only records from this source")
-	required(command, "reason")
+	markRequired(command, "reason")
 	return func() gateway.CorrectionRequest {
-		request.Cloud = given(command, "cloud")
-		request.Source = given(command, "source")
+		request.Cloud = changedValue(command, "cloud")
+		request.Source = changedValue(command, "source")
 		return request
 	}
 }
 
-// given returns a flag's value if it was set, even to nothing.
-func given(command *cobra.Command, name string) *string {
+// changedValue returns a flag's value, which may be empty, or nil if the flag was not given.
+func changedValue(command *cobra.Command, name string) *string {
 	if flag := command.Flag(name); flag.Changed {
 		return new(flag.Value.String())
 	}
@@ -107,159 +99,25 @@ func amendCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		request.Set.User = given(command, "user")
+		request.Set.User = changedValue(command, "user")
 		return correct(ctx, r, request)
 	})
 }
 
-func restateCommand() *cobra.Command {
-	command := &cobra.Command{
-		Use:   "restate FILE --source NAME --from TIME --to TIME --reason TEXT",
-		Short: "Replace a source's range of time with a file",
-		Args:  cobra.ExactArgs(1),
-		Long: "Restate withdraws every record of a source in a range (UTC unless it has an offset), and stores the file's instead.\n" +
-			"It checks the whole file first. If it is interrupted, run it again.",
-	}
-	flags := correctionFlags(command, corrections.Restate)
-	var options files.Options
-	var account, from, to string
-	options.AddFlags(command.Flags())
-	command.Flags().StringVar(&account, "account", "", "only this account's records")
-	command.Flags().StringVar(&from, "from", "", "the start of the range")
-	command.Flags().StringVar(&to, "to", "", "the end of the range, which is not in it")
-	required(command, "source", "from", "to")
-	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) (err error) {
-		s := restatement{remote: r, path: args[0], options: options, request: flags()}
-		s.request.Account = account
-		s.request.From, err = timeFlag("from", from)
-		if err != nil {
-			return err
-		}
-		s.request.To, err = timeFlag("to", to)
-		if err != nil {
-			return err
-		}
-		return s.run(ctx)
-	})
-}
-
-type restatement struct {
-	*remote
-	path    string
-	options files.Options
-	request gateway.CorrectionRequest
-	catalog *catalog.Catalog
-}
-
-const restateBytes = 1 << 20
-
-func (s *restatement) run(ctx context.Context) error {
-	if info, err := os.Stat(s.path); err != nil || !info.Mode().IsRegular() {
-		return errors.Join(fmt.Errorf("%s is read twice, so it must be an ordinary file", s.path), err)
-	}
-	text, err := get[gateway.CatalogText](ctx, s.remote, "/v1/catalog", nil)
-	if err != nil {
-		return err
-	}
-	s.catalog, err = catalog.Parse("the server's catalog", []byte(text.YAML))
-	if err != nil {
-		return err
-	}
-	if err := s.read(ctx, func([]byte) error { return nil }); err != nil {
-		return fmt.Errorf("nothing was changed: %w", err)
-	}
-	done, err := call[corrections.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
-	if err != nil {
-		return err
-	}
-	result := struct {
-		corrections.Correction
-		Stored int `json:"stored"`
-	}{Correction: done}
-	err = s.read(ctx, func(batch []byte) error {
-		receipt, err := s.post(ctx, done.ID, batch)
-		result.Stored += receipt.Accepted
-		if err == nil && len(receipt.Rejected) > 0 {
-			err = errors.New(receipt.Rejected[0].Reason)
-		}
-		return err
-	})
-	if err != nil {
-		return fmt.Errorf(
-			"the old records are withdrawn but only %d new ones are stored, so run this again: %w",
-			result.Stored,
-			err,
-		)
-	}
-	return show(s.remote, result, nil, func() {
-		fmt.Fprintf(s.out, "Correction %s withdrew %d records and stored %d.\n", done.ID, done.Voided, result.Stored)
-	})
-}
-
-func (s *restatement) post(ctx context.Context, id string, batch []byte) (gateway.Receipt, error) {
-	return backoff.RetryWithData(func() (gateway.Receipt, error) {
-		receipt, err := decoded[gateway.Receipt](
-			s.exchange(ctx, http.MethodPost, route("/v1/corrections/{}/usage", id), "application/x-protobuf", batch),
-		)
-		if !worthRetrying(err) {
-			err = backoff.Permanent(err)
-		}
-		return receipt, err
-	}, backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithMaxElapsedTime(5*time.Minute)), ctx))
-}
-
-// read passes the file on in protobuf batches, and fails if any row would be refused.
-func (s *restatement) read(ctx context.Context, send func(batch []byte) error) error {
-	var batch []byte
-	refused := newRowReporter(os.Stderr)
-	checker := usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
-	err := files.ReadFile(ctx, s.path, s.options, func(row files.Row) error {
-		row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
-		if row.Err == nil {
-			_, err := checker.Check(&row.Record)
-			row.Err = cmp.Or(err, s.request.Admit(&row.Record))
-		}
-		if row.Err != nil {
-			refused.report(s.path, row.Line, row.Err)
-			return nil
-		}
-		batch = usage.AppendBatch(batch, &row.Record)
-		if len(batch) < restateBytes {
-			return nil
-		}
-		defer func() { batch = nil }()
-		return send(batch)
-	})
-	if err == nil && refused.count > 0 {
-		err = fmt.Errorf("rows refused: %d", refused.count)
-	}
-	if err != nil || len(batch) == 0 {
-		return err
-	}
-	return send(batch)
-}
-
 func correctionsCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{Use: "corrections", Short: "List who changed which records, and why", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			all, err := getAll[corrections.Correction](ctx, r, "/v1/corrections", nil)
-			t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
-			return showList(
-				r,
-				"corrections",
-				all,
-				err,
-				t,
-				"No record has been corrected.",
-				func(c corrections.Correction) {
-					of := strings.Join(c.IDs, ", ")
-					if c.Kind == corrections.Restate {
-						of = fmt.Sprintf("source %q, %s to %s", *c.Source, day(c.From), day(c.To))
-					}
-					t.row(c.ID, moment(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)
-				},
-			)
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "corrections",
+		Short: "List who changed which records, and why",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		all, err := getAll[corrections.Correction](ctx, r, "/v1/corrections", nil)
+		t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
+		return showList(r, "corrections", all, err, t, "No record has been corrected.", func(c corrections.Correction) {
+			of := strings.Join(c.IDs, ", ")
+			if c.Kind == corrections.Restate {
+				of = fmt.Sprintf("source %q, %s to %s", *c.Source, formatDate(c.From), formatDate(c.To))
+			}
+			t.row(c.ID, formatTime(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)
+		})
+	})
 }

@@ -12,43 +12,20 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/outbox"
-	"github.com/headroom-metering/headroom/services/notifier"
 )
-
-func startNotifier(ctx context.Context, s *server) (task, error) {
-	if s.settings.notify == "" {
-		return nil, nil
-	}
-	config, err := notifier.Load(s.settings.notify)
-	if err != nil {
-		return nil, err
-	}
-	n, err := notifier.New(ctx, s.servers.Deployment, config)
-	if err != nil {
-		return nil, err
-	}
-	return n.Run, nil
-}
 
 func deliveriesCommand() *cobra.Command {
 	var receiver, state string
 	var limit int
-	command := remoteCommand(
-		&cobra.Command{
-			Use:   "deliveries",
-			Short: "List what the notifier has sent, and failed to send",
-			Args:  cobra.NoArgs,
-		},
-		func(ctx context.Context, r *remote, _ []string) error {
-			page, err := get[httpapi.Page[outbox.Delivery]](
-				ctx,
-				r,
-				"/v1/deliveries",
-				queryOf("receiver", receiver, "state", state, "limit", number(limit)),
-			)
-			return showDeliveries(r, page.Items, err, "There are no such deliveries.")
-		},
-	)
+	command := remoteCommand(&cobra.Command{
+		Use:   "deliveries",
+		Short: "List what the notifier has sent, and failed to send",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		page, err := get[httpapi.Page[outbox.Delivery]](ctx, r, "/v1/deliveries",
+			queryOf("receiver", receiver, "state", state, "limit", number(limit)))
+		return showDeliveries(r, page.Items, err, "There are no such deliveries.")
+	})
 	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
 	command.Flags().StringVar(&state, "state", "", "only those that are retrying, delivered, failed or queued")
 	command.Flags().IntVar(&limit, "limit", 50, "how many of the newest to list")
@@ -59,55 +36,43 @@ func deliveriesCommand() *cobra.Command {
 func showDeliveries(r *remote, deliveries []outbox.Delivery, err error, empty string) error {
 	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
 	return showList(r, "deliveries", deliveries, err, t, empty, func(d outbox.Delivery) {
-		t.row(
-			d.Time.Format(time.DateTime),
-			d.ID,
-			d.Receiver,
-			string(d.State),
-			number(d.Attempts),
-			d.Type,
-			d.Account,
-			cmp.Or(d.Error, d.Summary),
-		)
+		t.row(d.Time.Format(time.DateTime), d.ID, d.Receiver, string(d.State), number(d.Attempts), d.Type, d.Account,
+			cmp.Or(d.Error, d.Summary))
 	})
 }
 
 func resendCommand() *cobra.Command {
 	var receiver string
 	var failed bool
-	command := remoteCommand(&cobra.Command{Use: "resend [ID...]", Short: "Send deliveries again"},
-		func(ctx context.Context, r *remote, ids []string) error {
-			if failed == (len(ids) > 0) {
-				return errors.New("give either the deliveries' ids or --failed")
+	command := remoteCommand(&cobra.Command{
+		Use:   "resend [ID...]",
+		Short: "Send deliveries again",
+	}, func(ctx context.Context, r *remote, ids []string) error {
+		if failed == (len(ids) > 0) {
+			return errors.New("give either the deliveries' ids or --failed")
+		}
+		if failed {
+			found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries",
+				queryOf("receiver", receiver, "state", string(outbox.Failed)))
+			if err != nil {
+				return err
 			}
-			if failed {
-				found, err := getAll[outbox.Delivery](
-					ctx,
-					r,
-					"/v1/deliveries",
-					queryOf("receiver", receiver, "state", string(outbox.Failed)),
-				)
-				if err != nil {
-					return err
-				}
-				// In the events' order, so that an alert doesn't resolve before it fires.
-				slices.SortFunc(found, func(a, b outbox.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
-				for _, d := range found {
-					ids = append(ids, d.ID)
-				}
+			// In the events' order, so that an alert doesn't resolve before it fires.
+			slices.SortFunc(found, func(a, b outbox.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
+			for _, d := range found {
+				ids = append(ids, d.ID)
 			}
-			queued := []outbox.Delivery{}
-			for _, id := range ids {
-				d, err := decoded[outbox.Delivery](
-					r.do(ctx, http.MethodPost, route("/v1/deliveries/{}/resend", id), nil, nil),
-				)
-				if err != nil {
-					return err
-				}
-				queued = append(queued, d)
+		}
+		queued := []outbox.Delivery{}
+		for _, id := range ids {
+			d, err := callEmpty[outbox.Delivery](ctx, r, http.MethodPost, route("/v1/deliveries/{}/resend", id))
+			if err != nil {
+				return err
 			}
-			return showDeliveries(r, queued, nil, "No delivery has failed.")
-		})
+			queued = append(queued, d)
+		}
+		return showDeliveries(r, queued, nil, "No delivery has failed.")
+	})
 	command.Flags().BoolVar(&failed, "failed", false, "resend all that have failed")
 	command.Flags().StringVar(&receiver, "receiver", "", "with --failed, only this receiver's")
 	return command

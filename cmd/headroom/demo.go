@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,52 +30,53 @@ collectors:
 
 func demoCommand() *cobra.Command {
 	var s server
-	// It has the defaults of up, and none of the flags that could point it at a real deployment.
+	// Adding up's flags to a throwaway command sets their defaults. The demo offers none of the flags that could
+	// point it at a real deployment.
 	s.addEmbeddedFlags(&cobra.Command{})
-	s.logLevel = "warn"
+	s.logging.level = "warn"
 	s.options.NATSListen = "127.0.0.1:0"
 	command := &cobra.Command{
 		Use:   "demo",
 		Short: "Run everything with made-up customers, and print a link to the console",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
-			// Closing the terminal also leaves nothing behind.
+			// Catch SIGHUP too, so that closing the terminal removes the temporary directory.
 			ctx, release := signal.NotifyContext(command.Context(), syscall.SIGHUP)
 			defer release()
 			scratch, err := os.MkdirTemp("", "headroom-demo-")
 			if err != nil {
-				return err
+				return fmt.Errorf("make a temporary directory: %w", err)
 			}
 			defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
 			if s.options.Dir == "" {
-				s.options.Dir, s.options.Scratch = filepath.Join(scratch, "data"), true
+				s.options.Dir = filepath.Join(scratch, "data")
+				s.options.Scratch = true
 			}
 			receiving, stop := context.WithCancel(context.WithoutCancel(ctx))
 			defer stop()
 			s.settings.notify, err = demo.Receive(receiving, scratch)
 			if err != nil {
-				return err
+				return fmt.Errorf("start the demo's webhook receiver: %w", err)
 			}
 			return s.run(ctx, serviceNames(), func(ctx context.Context) error {
-				if err := s.demonstrate(ctx, command.OutOrStdout()); ctx.Err() == nil {
-					return err
-				}
-				return ctx.Err()
+				err := s.demonstrate(ctx, command.OutOrStdout())
+				return cmp.Or(ctx.Err(), err)
 			})
 		},
 	}
-	command.Flags().
-		StringVar(&s.options.Dir, "data", "", "a `directory` to keep the demo in (default: a temporary one, removed at the end)")
+	command.Flags().StringVar(&s.options.Dir, "data", "",
+		"a `directory` to keep the demo in (default: a temporary one, removed at the end)")
 	command.Flags().StringVar(&s.listen, "listen", defaultListen, "the `HOST:PORT` for HTTP, on this machine")
 	addEngineFlags(command, &s.options.Engine)
 	return command
 }
 
+// demonstrate loads the made-up history, prints the sign-in links, and then sends live usage until ctx ends.
 func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
-	b := s.servers.Deployment
+	d := s.servers.Deployment
 	tokens := s.router.Tokens
 	fmt.Fprintln(w, "Loading three weeks of usage…")
-	d, err := demo.Load(ctx, b)
+	world, err := demo.Load(ctx, d)
 	if err != nil {
 		return err
 	}
@@ -89,20 +91,20 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	text := "The demo is up. Ctrl-C stops it. Each link signs you in, and lasts a day.\n"
-	for _, grant := range []auth.Grant{{Name: "Operator", Role: auth.Admin}, {Name: "Customer", Role: auth.Reader, Account: "acme"}} {
-		grant.Expires = b.Now().Add(24 * time.Hour)
+	for _, grant := range []auth.Grant{
+		{Name: "Operator", Role: auth.Admin},
+		{Name: "Customer", Role: auth.Reader, Account: "acme"},
+	} {
+		grant.Expires = d.Now().Add(24 * time.Hour)
 		token, _, err := tokens.Issue(ctx, grant)
 		if err != nil {
-			return err
+			return fmt.Errorf("make a token for the demo: %w", err)
 		}
 		text += fmt.Sprintf("  %s  %s%ssign-in#token=%s\n", grant.Name, s.url, console.Root, token)
 	}
 	if os.Getenv("HEADROOM_TOKEN") == "" {
-		text += fmt.Sprintf(
-			"For other commands:\n  export HEADROOM_URL=%s HEADROOM_TOKEN=$(cat %q)\n",
-			s.url,
-			local.TokenPath(s.options.Dir),
-		)
+		text += fmt.Sprintf("For other commands:\n  export HEADROOM_URL=%s HEADROOM_TOKEN=$(cat %q)\n", s.url,
+			local.TokenPath(s.options.Dir))
 	}
 	fmt.Fprint(w, text)
 
@@ -110,7 +112,7 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	defer stop()
-	tasks.Go(func() { d.Run(ctx) })
-	tasks.Go(func() { d.Buy(ctx, tokens, s.url) })
-	return agent.Run(ctx, config, agent.Options{Token: s.token, Version: productVersion(), Log: b.Log})
+	tasks.Go(func() { world.Run(ctx) })
+	tasks.Go(func() { world.Buy(ctx, tokens, s.url) })
+	return agent.Run(ctx, config, agent.Options{Token: s.token, Version: productVersion(), Log: d.Log})
 }

@@ -18,31 +18,26 @@ import (
 func explainCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use:     "explain INVOICE LINE",
-		Short:   "Break an invoice's line down by period, cloud and user, to its records",
-		Args:    cobra.ExactArgs(2),
-		Long:    "LINE is a line's number or name, or NAME:KIND or NAME:SCOPE. --from and --to narrow the records that are listed.",
+		Use:   "explain INVOICE LINE",
+		Short: "Break an invoice's line down by period, cloud and user, to its records",
+		Args:  cobra.ExactArgs(2),
+		Long: "LINE is a line's number or name, or NAME:KIND or NAME:SCOPE.\n" +
+			"--from and --to narrow the records that are listed.",
 		Example: "  headroom explain acme/3 vcpu-overage\n  headroom explain acme/draft 2 --from 2026-03-10 --to 2026-03-11",
 	}
 	addRange(command, &span)
 	records := command.Flags().Int("records", 20, "how many records to list")
 	offset := command.Flags().Int("offset", 0, "how many records to skip")
-	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, rest []string) error {
-		e, err := get[invoicing.Explanation](ctx, r, path+route("/lines/{}", rest...),
+	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, args []string) error {
+		e, err := get[invoicing.Explanation](ctx, r, path+route("/lines/{}", args...),
 			queryOf("from", span.From, "to", span.To, "records", number(*records), "offset", number(*offset)))
 		return show(r, e, err, func() { printExplanation(r.out, e) })
 	})
 }
 
 func printExplanation(w io.Writer, e invoicing.Explanation) {
-	fmt.Fprintf(
-		w,
-		"%s: %s %s\n%s\n",
-		plain(e.Account+"/"+e.Invoice+", "+e.Line.Title()),
-		e.Line.Amount,
-		e.Currency,
-		plain(e.Note),
-	)
+	fmt.Fprintf(w, "%s: %s %s\n%s\n", printable(e.Account+"/"+e.Invoice+", "+e.Line.Title()), e.Line.Amount, e.Currency,
+		printable(e.Note))
 	section := func(t *table) {
 		if len(t.rows) > 1 {
 			fmt.Fprintln(w)
@@ -50,47 +45,30 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 		}
 	}
 	zone := (&ledger.Invoice{Timezone: e.Timezone}).Zone()
-	charges := newTable(
-		"FROM ("+e.Timezone+")",
-		"TO",
-		">USAGE",
-		">LIMIT",
-		">MARGIN",
-		">QUANTITY",
-		">PRICE",
-		">"+e.Currency,
-		"RULES",
-	)
+	charges := newTable("FROM ("+e.Timezone+")", "TO", ">USAGE", ">LIMIT", ">MARGIN", ">QUANTITY", ">PRICE",
+		">"+e.Currency, "RULES")
 	rules := newTable("FROM ("+e.Timezone+")", "TO", "MARGINS", ">BASE", ">"+e.Currency)
 	for _, p := range e.Periods {
-		from := moment(p.Start.In(zone))
-		to := moment(p.End.In(zone))
+		from := formatTime(p.Start.In(zone))
+		to := formatTime(p.End.In(zone))
 		if e.Line.Rated().Kind != rating.RuleLine {
-			charges.row(
-				from,
-				to,
-				brief(p.Usage),
-				brief(p.Limit),
-				signed(p.Margin),
-				brief(p.Quantity),
-				p.Price,
-				p.Amount.String(),
-				strings.Join(p.Rules, ", "),
-			)
+			charges.row(from, to, shortDecimal(p.Usage), shortDecimal(p.Limit), signedDecimal(p.Margin),
+				shortDecimal(p.Quantity), p.Price, p.Amount.String(), strings.Join(p.Rules, ", "))
 			continue
 		}
 		var margins []string
 		for _, condition := range p.Conditions {
-			margins = append(margins, condition.Resource+" "+signed(condition.Margin))
+			margins = append(margins, condition.Resource+" "+signedDecimal(condition.Margin))
 		}
-		rules.row(from, to, strings.Join(margins, ", "), brief(p.Base), p.Amount.String())
+		rules.row(from, to, strings.Join(margins, ", "), shortDecimal(p.Base), p.Amount.String())
 	}
 	section(charges)
 	section(rules)
 	portions := func(heading string, list []rating.Portion) {
 		t := newTable(heading, ">USAGE", ">QUANTITY", ">"+e.Currency, ">SHARE")
 		for _, p := range list {
-			t.row(cmp.Or(p.Name, "(none)"), brief(p.Usage), brief(p.Quantity), p.Amount.String(), brief(p.Share)+"%")
+			t.row(cmp.Or(p.Name, "(none)"), shortDecimal(p.Usage), shortDecimal(p.Quantity), p.Amount.String(),
+				shortDecimal(p.Share)+"%")
 		}
 		section(t)
 	}
@@ -103,40 +81,4 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 	if e.MoreRecords {
 		fmt.Fprintln(w, "… and more: narrow them with --from and --to, or raise --records.")
 	}
-}
-
-func auditCommand() *cobra.Command {
-	command := &cobra.Command{
-		Use: "audit [ACCOUNT]", Short: "Rate issued invoices again from their records",
-		Long: "Audit bypasses the stored sums, and exits with status 1 on a difference that no adjustment covers.",
-	}
-	account := accountArgument(command)
-	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		audit, err := get[invoicing.Audit](ctx, r, "/v1/audit", queryOf("account", account(args)))
-		err = show(r, audit, err, func() {
-			t := newTable("INVOICE", "VERDICT", ">BILLED", ">RECORDS", "", "CAUSE")
-			for _, f := range audit.Findings {
-				t.row(
-					strings.TrimSuffix(f.Account+"/"+number(f.Invoice), "/0"),
-					strings.ReplaceAll(string(f.Verdict), "_", " "),
-					f.Billed.String(),
-					f.Rated.String(),
-					f.Currency,
-					f.Cause,
-				)
-			}
-			t.print(r.out, "")
-			fmt.Fprintf(
-				r.out,
-				"Invoices rated again: %d. Differences: %d. Awaiting an adjustment: %d.\n",
-				audit.Invoices,
-				audit.Differences,
-				len(audit.Findings)-audit.Differences,
-			)
-		})
-		if err == nil && audit.Differences > 0 {
-			return exitError(1)
-		}
-		return err
-	})
 }

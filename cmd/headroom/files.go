@@ -13,7 +13,6 @@ import (
 
 	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
@@ -22,7 +21,7 @@ import (
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
-// fileFlags are those of the commands that run the pipeline over files.
+// fileFlags are the flags of the commands that run the pipeline over files.
 type fileFlags struct {
 	catalog string
 	span    httpapi.Range
@@ -41,28 +40,10 @@ func (f *fileFlags) add(command *cobra.Command) {
 
 func addEngineFlags(command *cobra.Command, options *chserver.FetchOptions) {
 	options.Progress = os.Stderr
-	command.Flags().
-		StringVar(&options.LocalCopy, "engine", "", "a local copy of the embedded ClickHouse (its library or npm tarball), for a machine with no network")
-	command.Flags().
-		StringVar(&options.CacheDir, "engine-cache", "", "the `directory` that keeps the embedded ClickHouse (default: the user's cache)")
-}
-
-// readCatalog reads and checks a catalog file, whose text it returns in UTF-8.
-func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	defer file.Close()
-	source, err := io.ReadAll(io.LimitReader(file, catalog.MaxBytes+1))
-	if err != nil {
-		return nil, nil, err
-	}
-	parsed, err := catalog.Parse(path, source)
-	if err == nil {
-		source, err = catalog.ToUTF8(source)
-	}
-	return source, parsed, err
+	command.Flags().StringVar(&options.LocalCopy, "engine", "",
+		"a local copy of the embedded ClickHouse (its library or npm tarball), for a machine with no network")
+	command.Flags().StringVar(&options.CacheDir, "engine-cache", "",
+		"the `directory` that keeps the embedded ClickHouse (default: the user's cache)")
 }
 
 // run puts files through the real pipeline, in a directory that it then removes.
@@ -78,17 +59,19 @@ func (f *fileFlags) run(
 	}
 	dir, err := os.MkdirTemp("", "headroom-")
 	if err != nil {
-		return err
+		return fmt.Errorf("make a temporary directory: %w", err)
 	}
 	defer os.RemoveAll(dir)
 	stderr := command.ErrOrStderr()
 	ctx, cancel := context.WithCancelCause(command.Context())
 	defer cancel(nil)
 	log := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	servers, err := local.Start(
-		ctx,
-		local.Options{Dir: dir, Engine: f.engine, Scratch: true, Connect: deployment.Options{Log: log}},
-	)
+	servers, err := local.Start(ctx, local.Options{
+		Dir:     dir,
+		Engine:  f.engine,
+		Scratch: true,
+		Connect: deployment.Options{Log: log},
+	})
 	if err != nil {
 		return err
 	}
@@ -101,9 +84,13 @@ func (f *fileFlags) run(
 		defer close(stopped)
 		cancel(meter.Once(ctx, servers.Deployment))
 	}()
-	defer func() { cancel(nil); <-stopped }()
+	defer func() {
+		cancel(nil)
+		<-stopped
+	}()
 
-	f.files.Paths, f.files.Invalid = paths, newRowReporter(stderr).report
+	f.files.Paths = paths
+	f.files.Invalid = newRowReporter(stderr).report
 	f.files.Options.Notice = func(message string) { fmt.Fprintln(stderr, "note:", message) }
 	var run *offline.Run
 	err = offline.Load(ctx, servers.Deployment, f.files)
@@ -114,20 +101,15 @@ func (f *fileFlags) run(
 		err = report(ctx, run)
 	}
 	if err != nil {
+		// If the meter failed, its error is the cause of this one.
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	for _, unbilled := range run.Unbilled {
-		fmt.Fprintf(
-			stderr,
-			"unbilled: %s, %s: %d of its records: %s\n",
-			plain(unbilled.Account),
-			plain(unbilled.Resource),
-			unbilled.Records,
-			plain(unbilled.Reason),
-		)
+		fmt.Fprintf(stderr, "unbilled: %s, %s: %d of its records: %s\n", printable(unbilled.Account),
+			printable(unbilled.Resource), unbilled.Records, printable(unbilled.Reason))
 	}
 	for _, note := range run.Notes {
-		fmt.Fprintln(stderr, "note:", plain(note))
+		fmt.Fprintln(stderr, "note:", printable(note))
 	}
 	return nil
 }
@@ -138,15 +120,16 @@ type rowReporter struct {
 	count int
 }
 
-const shownRows = 1000
+const maxShownRows = 1000
 
 func newRowReporter(w io.Writer) *rowReporter { return &rowReporter{w: w} }
 
 func (r *rowReporter) report(path string, line int, reason error) {
-	switch r.count++; {
-	case r.count <= shownRows:
-		fmt.Fprintf(r.w, "%s:%d: %s\n", path, line, plain(reason.Error()))
-	case r.count == shownRows+1:
+	r.count++
+	switch {
+	case r.count <= maxShownRows:
+		fmt.Fprintf(r.w, "%s:%d: %s\n", path, line, printable(reason.Error()))
+	case r.count == maxShownRows+1:
 		fmt.Fprintln(r.w, "… and more, which are only counted")
 	}
 }

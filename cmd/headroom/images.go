@@ -20,9 +20,7 @@ import (
 const versionRoute = "/v1/images/{}/versions/{}"
 
 func imagesCommand() *cobra.Command {
-	return parent(
-		"images",
-		"Register image versions, and follow their contracts and earnings",
+	return commandGroup("images", "Register image versions, and follow their contracts and earnings",
 		listImagesCommand(),
 		releaseCommand(),
 		removeImageCommand(),
@@ -33,48 +31,23 @@ func imagesCommand() *cobra.Command {
 }
 
 func listImagesCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{Use: "list [IMAGE]", Short: "List versions, with today's prices", Args: cobra.MaximumNArgs(1)},
-		func(ctx context.Context, r *remote, args []string) error {
-			versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
-			t := newTable(
-				"IMAGE",
-				"VERSION",
-				"RELEASED (UTC)",
-				">AGE",
-				">PRICE",
-				">PATCHES",
-				"FROM",
-				"DIGEST",
-				"LOCATION",
-			)
-			return showList(
-				r,
-				"versions",
-				versions,
-				err,
-				t,
-				"No versions: add an image to the catalog, then run headroom images release.",
-				func(v images.Version) {
-					from := "catalog"
-					if v.Registered {
-						from = "registry"
-					}
-					t.row(
-						v.Image,
-						v.Version,
-						day(v.Released),
-						number(v.AgeDays)+"d",
-						v.Price,
-						number(v.Patches),
-						from,
-						fmt.Sprintf("%.19s", v.Digest),
-						v.Location,
-					)
-				},
-			)
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "list [IMAGE]",
+		Short: "List versions, with today's prices",
+		Args:  cobra.MaximumNArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
+		t := newTable("IMAGE", "VERSION", "RELEASED (UTC)", ">AGE", ">PRICE", ">PATCHES", "FROM", "DIGEST", "LOCATION")
+		const empty = "No versions: add an image to the catalog, then run headroom images release."
+		return showList(r, "versions", versions, err, t, empty, func(v images.Version) {
+			from := "catalog"
+			if v.Registered {
+				from = "registry"
+			}
+			t.row(v.Image, v.Version, formatDate(v.Released), number(v.AgeDays)+"d", v.Price, number(v.Patches),
+				from, fmt.Sprintf("%.19s", v.Digest), v.Location)
+		})
+	})
 }
 
 func removeImageCommand() *cobra.Command {
@@ -85,26 +58,19 @@ func removeImageCommand() *cobra.Command {
 	}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		release, err := decoded[terms.Release](
-			r.do(
-				ctx,
-				http.MethodDelete,
-				route(versionRoute, args...),
-				queryOf("force", strconv.FormatBool(*force)),
-				nil,
-			),
-		)
-		return show(
-			r,
-			release,
-			err,
-			func() { fmt.Fprintf(r.out, "Removed %s.\n", plain(release.Image+":"+release.Version)) },
-		)
+		release, err := decoded[terms.Release](r.do(ctx, http.MethodDelete, route(versionRoute, args...),
+			queryOf("force", strconv.FormatBool(*force)), nil))
+		return show(r, release, err, func() {
+			fmt.Fprintf(r.out, "Removed %s.\n", printable(release.Image+":"+release.Version))
+		})
 	})
 }
 
 func contractsCommand() *cobra.Command {
-	command := &cobra.Command{Use: "contracts [ACCOUNT]", Short: "List maintenance contracts and their migrations"}
+	command := &cobra.Command{
+		Use:   "contracts [ACCOUNT]",
+		Short: "List maintenance contracts and their migrations",
+	}
 	account := accountArgument(command)
 	follow := command.Flags().BoolP("follow", "f", false, "print every event so far, and then each as it happens")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
@@ -114,26 +80,11 @@ func contractsCommand() *cobra.Command {
 		}
 		contracts, err := getAll[images.Contract](ctx, r, "/v1/images/contracts", parameters)
 		t := newTable("ACCOUNT", "IMAGE", ">PERIOD", "VERSION", "SINCE (UTC)", "ENDS", "TARGET", "MIGRATION")
-		return showList(
-			r,
-			"contracts",
-			contracts,
-			err,
-			t,
-			"No contracts: give an account some in the catalog.",
-			func(c images.Contract) {
-				t.row(
-					c.Account,
-					c.Image,
-					number(c.Period),
-					c.Version.Name,
-					day(c.Start),
-					periodEnd(c),
-					c.Target,
-					describeMigration(c.Migration),
-				)
-			},
-		)
+		const empty = "No contracts: give an account some in the catalog."
+		return showList(r, "contracts", contracts, err, t, empty, func(c images.Contract) {
+			t.row(c.Account, c.Image, number(c.Period), c.Version.Name, formatDate(c.Start), periodEnd(c), c.Target,
+				describeMigration(c.Migration))
+		})
 	})
 }
 
@@ -141,7 +92,7 @@ func periodEnd(c images.Contract) string {
 	if c.PatchesLeft > 0 {
 		return "patches left: " + number(c.PatchesLeft)
 	}
-	return cmp.Or(day(c.End), "next release")
+	return cmp.Or(formatDate(c.End), "next release")
 }
 
 func describeMigration(m *images.Migration) string {
@@ -153,26 +104,20 @@ func describeMigration(m *images.Migration) string {
 		text += fmt.Sprintf(", attempt %d (%s)", m.Attempt, strings.TrimSpace(m.Error))
 	}
 	if !m.RetryAt.IsZero() {
-		text += "; again at " + moment(m.RetryAt)
+		text += "; again at " + formatTime(m.RetryAt)
 	}
 	return text
 }
 
 func describeImageEvent(e gateway.ImageEvent) string {
-	text := moment(e.Time) + "  " + strings.ReplaceAll(strings.TrimPrefix(e.Type, "headroom.image."), "_", " ") + ": "
+	kind := strings.ReplaceAll(strings.TrimPrefix(e.Type, "headroom.image."), "_", " ")
+	text := formatTime(e.Time) + "  " + kind + ": "
 	if c := e.Contract; c != nil {
-		return strings.TrimSuffix(
-			fmt.Sprintf(
-				"%s%s on %s:%s; ends: %s; %s",
-				text,
-				c.Account,
-				c.Image,
-				c.Version.Name,
-				periodEnd(*c),
-				describeMigration(c.Migration),
-			),
-			"; ",
-		)
+		text += fmt.Sprintf("%s on %s:%s; ends: %s", c.Account, c.Image, c.Version.Name, periodEnd(*c))
+		if c.Migration != nil {
+			text += "; " + describeMigration(c.Migration)
+		}
+		return text
 	}
 	return text + e.Image + ":" + e.Release.Version
 }
@@ -187,18 +132,14 @@ func imageReportCommand() *cobra.Command {
 	command.Flags().StringVar(&span.From, "from", "", "the first UTC `date` (default: 30 days before the last)")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before (default: now)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		report, err := get[images.Report](
-			ctx,
-			r,
-			"/v1/images/report",
-			queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To),
-		)
+		report, err := get[images.Report](ctx, r, "/v1/images/report",
+			queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To))
 		return show(r, report, err, func() { printImageReport(r.out, report) })
 	})
 }
 
 func printImageReport(w io.Writer, report images.Report) {
-	fmt.Fprintf(w, "%s to %s (UTC), before tax\n\n", day(report.From), day(report.To))
+	fmt.Fprintf(w, "%s to %s (UTC), before tax\n\n", formatDate(report.From), formatDate(report.To))
 	versions := newTable("VERSION", ">ACCOUNTS", ">EARNED", ">UPKEEP", ">BREAK-EVEN SCALE")
 	runners := newTable("VERSION", "ACCOUNT", ">UNIT-HOURS", ">PAID", ">SAVING", "", "BY MOVING TO")
 	for _, e := range report.Versions {
@@ -206,23 +147,11 @@ func printImageReport(w io.Writer, report images.Report) {
 		for _, money := range e.Earned {
 			earned = append(earned, money.Amount.String()+" "+money.Currency)
 		}
-		versions.row(
-			e.Image+":"+e.Version,
-			number(len(e.Accounts)),
-			cmp.Or(strings.Join(earned, ", "), "0"),
-			e.Cost.String(),
-			e.BreakEven,
-		)
+		versions.row(e.Image+":"+e.Version, number(len(e.Accounts)), cmp.Or(strings.Join(earned, ", "), "0"),
+			e.Cost.String(), e.BreakEven)
 		for _, runner := range e.Accounts {
-			runners.row(
-				e.Image+":"+e.Version,
-				runner.Account,
-				brief(runner.Usage),
-				runner.Paid.String(),
-				runner.Saving.String(),
-				runner.Currency,
-				e.Latest,
-			)
+			runners.row(e.Image+":"+e.Version, runner.Account, shortDecimal(runner.Usage), runner.Paid.String(),
+				runner.Saving.String(), runner.Currency, e.Latest)
 		}
 	}
 	versions.print(w, "No versions.")
@@ -243,16 +172,11 @@ func imageForecastCommand() *cobra.Command {
 			queryOf("image", cmp.Or(args[1:]...), "years", number(*years), "release_days", number(*days)))
 		return show(r, answer, err, func() {
 			for _, f := range answer.Forecasts {
-				fmt.Fprintf(
-					r.out,
-					"%s: %s a unit-hour, with a release every %d days\n\n",
-					plain(f.Image),
-					f.Currency,
-					f.ReleaseDays,
-				)
+				fmt.Fprintf(r.out, "%s: %s a unit-hour, with a release every %d days\n\n", printable(f.Image),
+					f.Currency, f.ReleaseDays)
 				t := newTable("FROM", "TO", "VERSION", "LOWEST", "MEAN", "HIGHEST")
 				for _, s := range f.Stretches {
-					t.row(day(s.Start), day(s.End), s.Version, s.Lowest, s.Mean, s.Highest)
+					t.row(formatDate(s.Start), formatDate(s.End), s.Version, s.Lowest, s.Mean, s.Highest)
 				}
 				t.row("All", "", "", f.Lowest, f.Mean, f.Highest)
 				t.indent = "  "

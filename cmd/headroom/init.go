@@ -19,7 +19,8 @@ func initCommand() *cobra.Command {
 	var options files.Options
 	var output string
 	command := &cobra.Command{
-		Use: "init [USAGE...]", Short: "Write a commented starter catalog, fitted to usage files if given any",
+		Use:   "init [USAGE...]",
+		Short: "Write a commented starter catalog, fitted to usage files if given any",
 		RunE: func(command *cobra.Command, paths []string) error {
 			var survey starter.Survey
 			skipped := newRowReporter(command.ErrOrStderr())
@@ -46,11 +47,9 @@ func initCommand() *cobra.Command {
 			if err := writeNew(output, text); err != nil {
 				return err
 			}
-			fmt.Fprintf(
-				command.OutOrStdout(),
+			fmt.Fprintf(command.OutOrStdout(),
 				"Wrote %s. Check each resource's kind and set your prices, then: headroom bill --catalog %[1]s USAGE\n",
-				output,
-			)
+				output)
 			return nil
 		},
 	}

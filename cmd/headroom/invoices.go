@@ -20,7 +20,8 @@ import (
 func invoicesCommand() *cobra.Command {
 	command := listInvoicesCommand("invoices [ACCOUNT]")
 	command.Short = "List invoices and drafts, and close, void, reissue or export them"
-	command.Long = "An INVOICE is ACCOUNT/NUMBER, ACCOUNT/draft for the running cycle, or ACCOUNT/draft@DATE for the cycle of that day."
+	command.Long = "An INVOICE is ACCOUNT/NUMBER, ACCOUNT/draft for the running cycle,\n" +
+		"or ACCOUNT/draft@DATE for the cycle of that day."
 	command.AddCommand(
 		listInvoicesCommand("list [ACCOUNT]"),
 		showInvoiceCommand(),
@@ -44,10 +45,11 @@ func accountArgument(command *cobra.Command) func(args []string) string {
 	return func(args []string) string { return cmp.Or(append(args, *flag)...) }
 }
 
-// invoiceCommand runs with the route of the invoice that its first argument names.
+// invoiceCommand is remoteCommand for a command whose first argument names an invoice. run gets that invoice's
+// path, and the other arguments.
 func invoiceCommand(
 	command *cobra.Command,
-	run func(ctx context.Context, r *remote, path string, rest []string) error,
+	run func(ctx context.Context, r *remote, path string, args []string) error,
 ) *cobra.Command {
 	if command.Args == nil {
 		command.Args = cobra.ExactArgs(1)
@@ -56,16 +58,17 @@ func invoiceCommand(
 		at := strings.LastIndexByte(args[0], '/')
 		if at < 1 || at == len(args[0])-1 {
 			return fmt.Errorf(
-				"%q is not an invoice: write ACCOUNT/NUMBER or ACCOUNT/draft, as headroom invoices lists them",
-				args[0],
-			)
+				"%q is not an invoice: write ACCOUNT/NUMBER or ACCOUNT/draft, as headroom invoices lists them", args[0])
 		}
 		return run(ctx, r, route("/v1/accounts/{}/invoices/{}", args[0][:at], args[0][at+1:]), args[1:])
 	})
 }
 
 func listInvoicesCommand(use string) *cobra.Command {
-	command := &cobra.Command{Use: use, Short: "List invoices and drafts, or follow their events"}
+	command := &cobra.Command{
+		Use:   use,
+		Short: "List invoices and drafts, or follow their events",
+	}
 	account := accountArgument(command)
 	flags := command.Flags()
 	status := flags.String("status", "", "only those that are draft, issued, paid or void")
@@ -75,21 +78,15 @@ func listInvoicesCommand(use string) *cobra.Command {
 		if *follow {
 			return ignoreCancel(followInvoices(ctx, r, account(args), *history))
 		}
-		list, err := getAll[invoicing.Statement](
-			ctx,
-			r,
-			"/v1/invoices",
-			queryOf("account", account(args), "status", *status),
-		)
+		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices",
+			queryOf("account", account(args), "status", *status))
 		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() {
 			printStatements(r.out, list, "No invoices, and no drafts.")
-			// Only an admin may ask, and the list stands without the answer.
-			if failures, _ := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil); len(failures) > 0 {
-				fmt.Fprintf(
-					r.out,
-					"\nAccounts that could not be billed: %d. See headroom invoices failures.\n",
-					len(failures),
-				)
+			// Only an admin may list failures, and the invoices are worth printing without them.
+			failures, _ := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
+			if len(failures) > 0 {
+				fmt.Fprintf(r.out, "\nAccounts that could not be billed: %d. See headroom invoices failures.\n",
+					len(failures))
 			}
 		})
 	})
@@ -102,20 +99,13 @@ func printStatements(w io.Writer, list []invoicing.Statement, empty string) {
 			t.row(s.Account, "failed", "", "", "", "", s.Error)
 			continue
 		}
-		t.row(
-			s.Name(),
-			string(s.Status),
-			day(s.Start.In(s.Zone())),
-			day(s.End.In(s.Zone())),
-			s.Total.String(),
-			s.Currency,
-			strings.Join(remarks(s), "; "),
-		)
+		t.row(s.Name(), string(s.Status), formatDate(s.Start.In(s.Zone())), formatDate(s.End.In(s.Zone())),
+			s.Total.String(), s.Currency, strings.Join(invoiceNotes(s), "; "))
 	}
 	t.print(w, empty)
 }
 
-func remarks(s invoicing.Statement) (notes []string) {
+func invoiceNotes(s invoicing.Statement) (notes []string) {
 	if s.Voids != 0 {
 		notes = append(notes, fmt.Sprintf("credit note for %d: %s", s.Voids, s.Reason))
 	}
@@ -129,7 +119,7 @@ func remarks(s invoicing.Statement) (notes []string) {
 		notes = append(notes, "has usage with no price yet")
 	}
 	if !s.ClosesAt.IsZero() {
-		notes = append(notes, "closes "+day(s.ClosesAt.In(s.Zone())))
+		notes = append(notes, "closes "+formatDate(s.ClosesAt.In(s.Zone())))
 	} else if s.Status == ledger.Draft && s.Kind == ledger.Cycle {
 		notes = append(notes, "waits for headroom invoices close")
 	}
@@ -137,21 +127,22 @@ func remarks(s invoicing.Statement) (notes []string) {
 }
 
 func showInvoiceCommand() *cobra.Command {
-	return invoiceCommand(&cobra.Command{Use: "show INVOICE", Short: "Show an invoice's lines"},
-		func(ctx context.Context, r *remote, path string, _ []string) error { return showInvoice(ctx, r, path) })
+	return invoiceCommand(&cobra.Command{
+		Use:   "show INVOICE",
+		Short: "Show an invoice's lines",
+	}, func(ctx context.Context, r *remote, path string, _ []string) error {
+		return showInvoice(ctx, r, path)
+	})
 }
 
 func draftCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{
-			Use:   "draft ACCOUNT",
-			Short: "Show the running cycle so far, with a forecast to its end",
-			Args:  cobra.ExactArgs(1),
-		},
-		func(ctx context.Context, r *remote, args []string) error {
-			return showInvoice(ctx, r, route("/v1/accounts/{}/invoices/draft", args...))
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "draft ACCOUNT",
+		Short: "Show the running cycle so far, with a forecast to its end",
+		Args:  cobra.ExactArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		return showInvoice(ctx, r, route("/v1/accounts/{}/invoices/draft", args...))
+	})
 }
 
 func showInvoice(ctx context.Context, r *remote, path string) error {
@@ -160,20 +151,15 @@ func showInvoice(ctx context.Context, r *remote, path string) error {
 }
 
 func printStatement(w io.Writer, s invoicing.Statement) {
-	fmt.Fprintf(
-		w,
-		"%s, %s to %s (%s)\n",
-		plain(s.Name()),
-		day(s.Start.In(s.Zone())),
-		day(s.End.In(s.Zone())),
-		s.Timezone,
-	)
-	facts := append([]string{string(s.Status), "catalog version " + number(s.CatalogVersion)}, remarks(s)...)
-	fmt.Fprintf(w, "%s\n\n", plain(strings.Join(facts, "; ")))
+	fmt.Fprintf(w, "%s, %s to %s (%s)\n", printable(s.Name()), formatDate(s.Start.In(s.Zone())),
+		formatDate(s.End.In(s.Zone())), s.Timezone)
+	facts := append([]string{string(s.Status), "catalog version " + number(s.CatalogVersion)}, invoiceNotes(s)...)
+	fmt.Fprintf(w, "%s\n\n", printable(strings.Join(facts, "; ")))
 	lines := func(lines []ledger.Line, total string) *table {
 		t := newTable(">#", "LINE", "KIND", ">QUANTITY", "UNIT", ">"+s.Currency)
 		for i, line := range lines {
-			t.row(number(i+1), line.Title(), string(line.Kind), brief(line.Quantity), line.Unit, line.Amount.String())
+			t.row(number(i+1), line.Title(), string(line.Kind), shortDecimal(line.Quantity), line.Unit,
+				line.Amount.String())
 		}
 		t.row("", "Total", "", "", "", total)
 		t.indent = "  "
@@ -199,8 +185,8 @@ func exportInvoiceCommand() *cobra.Command {
 		Short:   "Write an invoice as JSON, CSV, PDF or FOCUS",
 		Example: "  headroom invoices export acme/3 -o march.pdf",
 	}
-	format := command.Flags().
-		String("format", "", "json, csv, pdf or focus (default: the output's extension, or else json)")
+	format := command.Flags().String("format", "",
+		"json, csv, pdf or focus (default: the output's extension, or else json)")
 	output := command.Flags().StringP("output", "o", "-", "the `file` to write")
 	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, _ []string) error {
 		chosen := cmp.Or(*format, strings.ToLower(strings.TrimPrefix(filepath.Ext(*output), ".")), "json")
@@ -217,54 +203,42 @@ func exportInvoiceCommand() *cobra.Command {
 }
 
 func creditsCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{
-			Use:   "credits ACCOUNT",
-			Short: "Show what is left of an account's prepaid credit",
-			Args:  cobra.ExactArgs(1),
-		},
-		func(ctx context.Context, r *remote, args []string) error {
-			credits, err := getAll[invoicing.Credit](ctx, r, route("/v1/accounts/{}/credits", args...), nil)
-			t := newTable("CREDIT", ">AMOUNT", ">SPENT", ">LEFT", "", "EXPIRES (UTC)")
-			return showList(r, "credits", credits, err, t, "No prepaid credit.", func(c invoicing.Credit) {
-				expires := cmp.Or(day(c.Expires), "never")
-				if c.Expired {
-					expires += " (expired)"
-				}
-				t.row(c.Name, c.Amount.String(), c.Spent.String(), c.Left.String(), c.Currency, expires)
-			})
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "credits ACCOUNT",
+		Short: "Show what is left of an account's prepaid credit",
+		Args:  cobra.ExactArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		credits, err := getAll[invoicing.Credit](ctx, r, route("/v1/accounts/{}/credits", args...), nil)
+		t := newTable("CREDIT", ">AMOUNT", ">SPENT", ">LEFT", "", "EXPIRES (UTC)")
+		return showList(r, "credits", credits, err, t, "No prepaid credit.", func(c invoicing.Credit) {
+			expires := cmp.Or(formatDate(c.Expires), "never")
+			if c.Expired {
+				expires += " (expired)"
+			}
+			t.row(c.Name, c.Amount.String(), c.Spent.String(), c.Left.String(), c.Currency, expires)
+		})
+	})
 }
 
 func revenueCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{Use: "revenue", Short: "Sum what has been invoiced, less credit notes", Args: cobra.NoArgs},
-		func(ctx context.Context, r *remote, _ []string) error {
-			revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
-			t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")
-			return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
-				t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String())
-			})
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "revenue",
+		Short: "Sum what has been invoiced, less credit notes",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
+		t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")
+		return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
+			t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String())
+		})
+	})
 }
 
 func followInvoices(ctx context.Context, r *remote, account string, history bool) error {
-	return followEvents(
-		ctx,
-		r,
-		"/v1/invoices/events",
-		queryOf("account", account, "from_now", fmt.Sprint(!history)),
-		func(e gateway.InvoiceEvent) string {
-			return fmt.Sprintf(
-				"%s  %s %s, %s %s",
-				moment(e.Time),
-				e.Invoice.Name(),
-				e.Type[strings.LastIndexByte(e.Type, '.')+1:],
-				e.Invoice.Total,
-				e.Invoice.Currency,
-			)
-		},
-	)
+	parameters := queryOf("account", account, "from_now", fmt.Sprint(!history))
+	return followEvents(ctx, r, "/v1/invoices/events", parameters, func(e gateway.InvoiceEvent) string {
+		kind := e.Type[strings.LastIndexByte(e.Type, '.')+1:]
+		return fmt.Sprintf("%s  %s %s, %s %s",
+			formatTime(e.Time), e.Invoice.Name(), kind, e.Invoice.Total, e.Invoice.Currency)
+	})
 }

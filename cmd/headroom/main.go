@@ -38,20 +38,23 @@ func main() {
 	}
 }
 
-// exitError ends the program with a status, and nothing more to say.
+// exitError ends the program with a status and no message.
 type exitError int
 
 func (e exitError) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
-		Use:               "headroom",
-		Short:             "Meter usage across clouds, and bill it",
-		Version:           productVersion(),
-		Long:              "Headroom meters usage across clouds, sets it against subscription limits, and bills it.\nEvery flag can be set by a variable: --nats-listen by HEADROOM_NATS_LISTEN, and so on.",
-		SilenceUsage:      true,
-		SilenceErrors:     true,
-		PersistentPreRunE: func(command *cobra.Command, _ []string) error { return flagsFromEnvironment(command.Flags()) },
+		Use:     "headroom",
+		Short:   "Meter usage across clouds, and bill it",
+		Version: productVersion(),
+		Long: "Headroom meters usage across clouds, sets it against subscription limits, and bills it.\n" +
+			"Every flag can be set by a variable: --nats-listen by HEADROOM_NATS_LISTEN, and so on.",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
+			return flagsFromEnvironment(command.Flags())
+		},
 	}
 	root.SetFlagErrorFunc(func(command *cobra.Command, err error) error {
 		return fmt.Errorf("%w: see %s --help", err, command.CommandPath())
@@ -102,7 +105,7 @@ func newRoot() *cobra.Command {
 		commandsCommand(),
 		deliveriesCommand(),
 		tokensCommand(),
-		actsCommand(),
+		auditLogCommand(),
 		backupCommand(),
 		restoreCommand(),
 		pruneCommand(),
@@ -110,26 +113,32 @@ func newRoot() *cobra.Command {
 	return root
 }
 
+// productVersion returns the version that the linker set, or else the one that go install recorded.
 func productVersion() string {
-	if info, built := debug.ReadBuildInfo(); version == "" && built && strings.HasPrefix(info.Main.Version, "v") {
+	info, built := debug.ReadBuildInfo()
+	if version == "" && built && strings.HasPrefix(info.Main.Version, "v") {
 		return info.Main.Version
 	}
 	return cmp.Or(version, "dev")
 }
 
-// flagsFromEnvironment gives each flag that was not typed the value of its variable.
+// flagsFromEnvironment sets each flag that is not on the command line from its HEADROOM_* variable.
 func flagsFromEnvironment(flags *pflag.FlagSet) (err error) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		name := "HEADROOM_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !flag.Changed && flags.Set(flag.Name, value) != nil {
+		value := os.Getenv(name)
+		if value == "" || flag.Changed {
+			return
+		}
+		if flags.Set(flag.Name, value) != nil {
 			err = errors.Join(err, fmt.Errorf("%s is not a valid %s", name, flag.Value.Type()))
 		}
 	})
 	return err
 }
 
-// parent returns a command that only holds others.
-func parent(use, short string, children ...*cobra.Command) *cobra.Command {
+// commandGroup returns a command that only holds others, and prints its help when it is run.
+func commandGroup(use, short string, children ...*cobra.Command) *cobra.Command {
 	command := &cobra.Command{
 		Use:   use,
 		Short: short,
@@ -140,8 +149,8 @@ func parent(use, short string, children ...*cobra.Command) *cobra.Command {
 	return command
 }
 
-// required marks flags that have no default.
-func required(command *cobra.Command, names ...string) {
+// markRequired marks flags that must be given.
+func markRequired(command *cobra.Command, names ...string) {
 	for _, name := range names {
 		cobra.CheckErr(command.MarkFlagRequired(name)) // only a misspelt name fails
 	}

@@ -17,7 +17,8 @@ func marginsCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
 		Use:   "margins [ACCOUNT...]",
 		Short: "Show how accounts stand against their limits now, by cloud and by user",
-		Long:  "Margins shows each level's present value and limit, and the usage, allowance and margin of the last 15 minutes.\nA positive margin is over the limit. With no account it shows the first 100.",
+		Long: "Margins shows each level's present value and limit, and the usage, allowance and margin of the\n" +
+			"last 15 minutes. A positive margin is over the limit. With no account it shows the first 100.",
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		if len(accounts) == 0 {
 			page, err := get[httpapi.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
@@ -39,25 +40,20 @@ func marginsCommand() *cobra.Command {
 		t := newTable("ACCOUNT", "RESOURCE", "SCOPE", ">NOW", ">LIMIT", ">USAGE (15m)", ">ALLOWANCE", ">MARGIN")
 		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m query.Margins) {
 			row := func(account, resource, scope string, s query.Figures) {
-				t.row(
-					account,
-					resource,
-					scope,
-					brief(s.Level),
-					brief(s.Limit),
-					brief(s.Usage),
-					brief(s.Allowance),
-					signed(s.Margin),
-				)
+				t.row(account, resource, scope, shortDecimal(s.Level), shortDecimal(s.Limit), shortDecimal(s.Usage),
+					shortDecimal(s.Allowance), signedDecimal(s.Margin))
 			}
 			row(m.Account, m.Resource, "total", m.Figures)
-			for i, parts := range [][]query.NamedFigures{m.Clouds, m.Users} {
+			breakdown := func(kind string, parts []query.NamedFigures) {
 				for _, part := range parts {
+					// A single unnamed part would only repeat the total.
 					if len(parts) > 1 || part.Name != "" {
-						row("", "", []string{"cloud ", "user "}[i]+cmp.Or(part.Name, "(none)"), part.Figures)
+						row("", "", kind+" "+cmp.Or(part.Name, "(none)"), part.Figures)
 					}
 				}
 			}
+			breakdown("cloud", m.Clouds)
+			breakdown("user", m.Users)
 		})
 	})
 }
@@ -76,29 +72,23 @@ func rollupCommand() *cobra.Command {
 			t := newTable("RESOURCE", "START (UTC)", "SCOPE", ">USAGE", ">ALLOWANCE", ">MARGIN", ">OFFSET COST")
 			for _, resource := range rollup.Resources {
 				row := func(start, scope string, f rating.Figures) {
-					t.row(
-						resource.Resource,
-						start,
-						scope,
-						brief(f.Usage),
-						brief(f.Allowance),
-						signed(f.Margin),
-						brief(f.OffsetCost),
-					)
+					t.row(resource.Resource, start, scope, shortDecimal(f.Usage), shortDecimal(f.Allowance),
+						signedDecimal(f.Margin), shortDecimal(f.OffsetCost))
 				}
 				for _, period := range resource.Rows {
-					row(moment(period.Start), period.Scope, period.Figures)
+					row(formatTime(period.Start), period.Scope, period.Figures)
 				}
 				row("total", "", resource.Figures)
 			}
 			t.print(r.out, "No limits and no usage in the range.")
-			fmt.Fprintf(r.out, "\nOffset cost of all resources: %s %s\n", brief(rollup.OffsetCost), rollup.Currency)
+			fmt.Fprintf(r.out, "\nOffset cost of all resources: %s %s\n", shortDecimal(rollup.OffsetCost),
+				rollup.Currency)
 		})
 	})
 	addRange(command, &span)
 	command.Flags().StringVar(&resource, "resource", "", "only this resource")
-	command.Flags().
-		StringVar(&period, "period", "day", "any period that a charge can have, such as 1h, 8h, day or week")
+	command.Flags().StringVar(&period, "period", "day",
+		"any period that a charge can have, such as 1h, 8h, day or week")
 	command.Flags().StringVar(&by, "by", "", "cloud or user")
 	return command
 }

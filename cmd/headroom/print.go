@@ -17,6 +17,29 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
+// show prints a request's answer as JSON if --json was given, and otherwise calls asText. If the request failed,
+// it only returns err.
+func show[T any](r *remote, answer T, err error, asText func()) error {
+	if err != nil {
+		return err
+	}
+	if r.json {
+		return printJSON(r.out, answer)
+	}
+	asText()
+	return nil
+}
+
+// showList is show for a list. As JSON it is an object with the list under key, and as text row adds each item to t.
+func showList[T any](r *remote, key string, items []T, err error, t *table, empty string, row func(T)) error {
+	return show(r, map[string][]T{key: items}, err, func() {
+		for _, item := range items {
+			row(item)
+		}
+		t.print(r.out, empty)
+	})
+}
+
 func printJSON[T any](w io.Writer, value T) error {
 	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
@@ -42,12 +65,12 @@ func newTable(headings ...string) *table {
 
 func (t *table) row(cells ...string) {
 	for i := range cells {
-		cells[i] = plain(cells[i])
+		cells[i] = printable(cells[i])
 	}
 	t.rows = append(t.rows, cells)
 }
 
-// print writes the table, or if it has no rows, what to say instead.
+// print writes the table, or the text empty if it has no rows.
 func (t *table) print(w io.Writer, empty string) {
 	if len(t.rows) == 1 {
 		if empty != "" {
@@ -73,16 +96,16 @@ func (t *table) print(w io.Writer, empty string) {
 	}
 }
 
-// plain quotes a user's text if it could move a terminal's cursor.
-func plain(text string) string {
+// printable quotes text that has control characters, which a terminal would act on.
+func printable(text string) string {
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return strconv.Quote(text)
 	}
 	return text
 }
 
-// brief shortens a decimal for a table, to three places unless that would hide it.
-func brief(decimal string) string {
+// shortDecimal rounds a decimal to three places for a table. Values below 0.01 are left whole.
+func shortDecimal(decimal string) string {
 	value, err := exact.ParseDecimal(decimal)
 	if err != nil || new(big.Rat).Abs(value).Cmp(big.NewRat(1, 100)) < 0 {
 		return decimal
@@ -90,16 +113,16 @@ func brief(decimal string) string {
 	return exact.Shown(exact.Round(value, 3))
 }
 
-// signed is brief with a + on a margin that is over the limit.
-func signed(decimal string) string {
+// signedDecimal is shortDecimal with a + before a positive value, such as a margin over the limit.
+func signedDecimal(decimal string) string {
 	if decimal == "" || decimal == "0" || decimal[0] == '-' {
-		return brief(decimal)
+		return shortDecimal(decimal)
 	}
-	return "+" + brief(decimal)
+	return "+" + shortDecimal(decimal)
 }
 
-// moment writes a time without the parts that are zero.
-func moment(at time.Time) string {
+// formatTime leaves out the seconds if they are zero, and returns nothing for the zero time.
+func formatTime(at time.Time) string {
 	switch {
 	case at.IsZero():
 		return ""
@@ -109,12 +132,12 @@ func moment(at time.Time) string {
 	return at.Format("2006-01-02 15:04")
 }
 
-// day is moment that leaves out midnight.
-func day(at time.Time) string { return strings.TrimSuffix(moment(at), " 00:00") }
+// formatDate is formatTime that also leaves out a time of midnight.
+func formatDate(at time.Time) string { return strings.TrimSuffix(formatTime(at), " 00:00") }
 
 func number[T int | int64 | uint32 | uint64](n T) string { return fmt.Sprint(n) }
 
-// pairs writes a map as NAME=VALUE, in order.
+// pairs formats a map as NAME=VALUE, sorted by name.
 func pairs(values map[string]string) string {
 	var parts []string
 	for _, name := range slices.Sorted(maps.Keys(values)) {

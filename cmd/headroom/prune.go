@@ -16,31 +16,21 @@ func pruneCommand() *cobra.Command {
 		Use:   "prune ACCOUNT... --retention LENGTH",
 		Short: "Make old invoices final, and delete their records",
 		Args:  cobra.MinimumNArgs(1),
-		Long:  "Prune does at once, for some accounts, what a server started with --retention does daily for all.\nIt can't be undone. It keeps whatever is unbilled or awaits an adjustment.",
+		Long: "Prune does at once, for some accounts, what a server started with --retention does daily for all.\n" +
+			"It can't be undone. It keeps whatever is unbilled or awaits an adjustment.",
 	}, func(ctx context.Context, r *remote, accounts []string) (err error) {
 		prunings := make([]invoicing.Pruning, len(accounts))
 		for i := 0; i < len(accounts) && err == nil; i++ {
-			prunings[i], err = call[invoicing.Pruning](
-				ctx,
-				r,
-				http.MethodPost,
-				route("/v1/accounts/{}/prune", accounts[i]),
-				request,
-			)
+			prunings[i], err = call[invoicing.Pruning](ctx, r, http.MethodPost,
+				route("/v1/accounts/{}/prune", accounts[i]), request)
 		}
 		t := newTable("ACCOUNT", "FINAL BEFORE (UTC)", ">DELETED", "HELD BECAUSE")
-		return showList(
-			r,
-			"accounts",
-			prunings,
-			err,
-			t,
-			"",
-			func(p invoicing.Pruning) { t.row(p.Account, day(p.Final), number(p.Deleted), p.Held) },
-		)
+		return showList(r, "accounts", prunings, err, t, "", func(p invoicing.Pruning) {
+			t.row(p.Account, formatDate(p.Final), number(p.Deleted), p.Held)
+		})
 	})
-	command.Flags().
-		StringVar(&request.Retention, "retention", "", "how long after their invoice records are kept, such as 400d")
-	required(command, "retention")
+	command.Flags().StringVar(&request.Retention, "retention", "",
+		"how long after their invoice records are kept, such as 400d")
+	markRequired(command, "retention")
 	return command
 }

@@ -14,7 +14,7 @@ import (
 )
 
 func recordsCommand() *cobra.Command {
-	return parent("records", "List stored records, and void, amend or restate them",
+	return commandGroup("records", "List stored records, and void, amend or restate them",
 		listRecordsCommand(), voidCommand(), amendCommand(), restateCommand(), correctionsCommand())
 }
 
@@ -23,29 +23,22 @@ func listRecordsCommand() *cobra.Command {
 	var resource string
 	var where []string
 	var limit int
-	command := remoteCommand(
-		&cobra.Command{
-			Use:   "list ACCOUNT",
-			Short: "List an account's records, voided ones too",
-			Args:  cobra.ExactArgs(1),
-		},
-		func(ctx context.Context, r *remote, args []string) error {
-			parameters := queryOf("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
-			parameters["where"] = where
-			page, err := get[httpapi.Page[store.StoredRecord]](
-				ctx,
-				r,
-				route("/v1/accounts/{}/records", args...),
-				parameters,
-			)
-			return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
-				printRecords(r.out, page.Items)
-				if page.Next != "" {
-					fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")
-				}
-			})
-		},
-	)
+	command := remoteCommand(&cobra.Command{
+		Use:   "list ACCOUNT",
+		Short: "List an account's records, voided ones too",
+		Args:  cobra.ExactArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		parameters := queryOf("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
+		parameters["where"] = where
+		page, err := get[httpapi.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...),
+			parameters)
+		return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
+			printRecords(r.out, page.Items)
+			if page.Next != "" {
+				fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")
+			}
+		})
+	})
 	addRange(command, &span)
 	command.Flags().StringVar(&resource, "resource", "", "only this resource")
 	command.Flags().StringArrayVar(&where, "where", nil, "only those with this `FIELD=VALUE`; repeatable")
@@ -63,17 +56,8 @@ func printRecords(w io.Writer, records []store.StoredRecord) {
 		if record.VoidedBy != "" {
 			notes = "voided by " + record.VoidedBy + " " + notes
 		}
-		t.row(
-			moment(record.Time),
-			moment(record.End),
-			record.Resource,
-			record.Cloud,
-			record.User,
-			record.Instance,
-			record.Quantity,
-			record.ID,
-			strings.TrimSpace(notes),
-		)
+		t.row(formatTime(record.Time), formatTime(record.End), record.Resource, record.Cloud, record.User,
+			record.Instance, record.Quantity, record.ID, strings.TrimSpace(notes))
 	}
 	t.print(w, "No records.")
 }

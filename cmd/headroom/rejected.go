@@ -11,30 +11,30 @@ import (
 )
 
 func rejectedCommand() *cobra.Command {
-	command := remoteCommand(
-		&cobra.Command{
-			Use:   "rejected",
-			Short: "List the records that were published to NATS and refused",
-			Args:  cobra.NoArgs,
-		},
-		func(ctx context.Context, r *remote, _ []string) error {
-			rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
-			t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
-			return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e submit.Rejection) {
-				t.row(moment(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
-			})
-		},
-	)
-	command.AddCommand(
-		remoteCommand(
-			&cobra.Command{Use: "replay", Short: "Store those that the catalog now accepts", Args: cobra.NoArgs},
-			func(ctx context.Context, r *remote, _ []string) error {
-				result, err := decoded[submit.Replayed](r.do(ctx, http.MethodPost, "/v1/rejected/replay", nil, nil))
-				return show(r, result, err, func() {
-					fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
-				})
-			},
-		),
-	)
+	command := remoteCommand(&cobra.Command{
+		Use:   "rejected",
+		Short: "List the records that were published to NATS and refused",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
+		t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
+		return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e submit.Rejection) {
+			t.row(formatTime(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
+		})
+	})
+	command.AddCommand(replayCommand())
 	return command
+}
+
+func replayCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "replay",
+		Short: "Store those that the catalog now accepts",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		result, err := callEmpty[submit.Replayed](ctx, r, http.MethodPost, "/v1/rejected/replay")
+		return show(r, result, err, func() {
+			fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
+		})
+	})
 }

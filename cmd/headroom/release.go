@@ -30,8 +30,9 @@ func releaseCommand() *cobra.Command {
 		Use:   "release IMAGE VERSION [-- COMMAND...]",
 		Short: "Register a version, after running the command that makes it",
 		Args:  cobra.MinimumNArgs(2),
-		Long: "Release registers a version without editing the catalog. A build or snapshot command runs here, without a shell,\n" +
-			"with IMAGE and IMAGE_VERSION set. Its last line may be JSON with a digest and a location. If it fails, nothing is registered.",
+		Long: "Release registers a version without editing the catalog. A build or snapshot command runs here,\n" +
+			"without a shell, with IMAGE and IMAGE_VERSION set. Its last line may be JSON with a digest and a\n" +
+			"location. If it fails, nothing is registered.",
 		Example: "  headroom images release rhel 9.11 --patches 14 -- ./snapshot.sh",
 	}
 	flags := command.Flags()
@@ -57,16 +58,13 @@ func releaseCommand() *cobra.Command {
 			}
 		}
 		stored, err := call[terms.Release](ctx, r, http.MethodPut, route(versionRoute, image, version), release)
-		return show(
-			r,
-			stored,
-			err,
-			func() { fmt.Fprintf(r.out, "Released %s as of %s.\n", plain(image+":"+version), day(stored.Released)) },
-		)
+		return show(r, stored, err, func() {
+			fmt.Fprintf(r.out, "Released %s as of %s.\n", printable(image+":"+version), formatDate(stored.Released))
+		})
 	})
 }
 
-// buildImage runs a build, and fills in what it reports and no flag has said.
+// buildImage runs a build command. The digest and location that it prints fill in those that no flag gave.
 func buildImage(
 	ctx context.Context,
 	r *remote,
@@ -102,11 +100,8 @@ func buildImage(
 	}
 	if line := output.line(); bytes.HasPrefix(line, []byte("{")) {
 		if err := json.Unmarshal(line, &made); err != nil {
-			return fmt.Errorf(
-				"the last line from %s is not the JSON that it looks like, so nothing was registered: %w",
-				argv[0],
-				err,
-			)
+			return fmt.Errorf("the last line from %s is not the JSON that it looks like, so nothing was registered: %w",
+				argv[0], err)
 		}
 	}
 	release.Digest = cmp.Or(release.Digest, made.Digest)

@@ -22,12 +22,12 @@ import (
 )
 
 const (
-	defaultListen = "127.0.0.1:8080"
-	defaultData   = "headroom-data"
-	maxAnswer     = 1 << 30
+	defaultListen    = "127.0.0.1:8080"
+	defaultData      = "headroom-data"
+	maxResponseBytes = 1 << 30
 )
 
-// remote is a command's way to a server.
+// remote is a command's HTTP client, with the flags that configure it.
 type remote struct {
 	url, tokenFile, caFile string
 	// json is the --json flag.
@@ -38,7 +38,7 @@ type remote struct {
 	out   io.Writer
 }
 
-// remoteCommand gives a command the flags that reach a server, and runs it with one.
+// remoteCommand adds the client's flags to a command, and has it call run with the client.
 func remoteCommand(
 	command *cobra.Command,
 	run func(ctx context.Context, r *remote, args []string) error,
@@ -57,12 +57,8 @@ func addRemote(command *cobra.Command) *remote {
 	r := &remote{}
 	flags := command.Flags()
 	flags.StringVar(&r.url, "url", "http://"+defaultListen, "the server")
-	flags.StringVar(
-		&r.tokenFile,
-		"token-file",
-		"",
-		"a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")",
-	)
+	flags.StringVar(&r.tokenFile, "token-file", "",
+		"a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
 	flags.StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
 	flags.BoolVar(&r.json, "json", false, "print JSON")
 	return r
@@ -74,28 +70,35 @@ func (r *remote) open(command *cobra.Command) (err error) {
 	if !strings.Contains(r.url, "://") {
 		r.url = "http://" + r.url
 	}
-	r.token, err = secret("HEADROOM_TOKEN", r.tokenFile)
-	if err == nil && r.token == "" {
-		r.token, err = secret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData)))
+	r.token, err = readSecret("HEADROOM_TOKEN", r.tokenFile)
+	if err != nil {
+		return err
+	}
+	if r.token == "" {
+		r.token, err = readSecret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData)))
 		if err != nil {
 			return errors.New("no token: set HEADROOM_TOKEN, or name the server's token file with --token-file")
 		}
 	}
+	config, err := clientTLS(r.caFile)
 	if err != nil {
 		return err
 	}
-	config, err := clientTLS(r.caFile)
 	r.http = &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: config}}
-	return err
+	return nil
 }
 
-// secret reads a file if one is named, or else a variable. Secrets are never flags, which any user could see.
-func secret(variable, path string) (string, error) {
+// readSecret reads the file if one is named, and otherwise the variable. No flag takes a secret, because other users
+// of the machine can see a process's arguments.
+func readSecret(variable, path string) (string, error) {
 	if path == "" {
 		return os.Getenv(variable), nil
 	}
 	text, err := os.ReadFile(path) //nolint:gosec // the user names their own file
-	return strings.TrimSpace(string(text)), err
+	if err != nil {
+		return "", fmt.Errorf("read the secret: %w", err)
+	}
+	return strings.TrimSpace(string(text)), nil
 }
 
 // route builds a path. Each {} in pattern takes the next of names.
@@ -117,32 +120,33 @@ func queryOf(namesAndValues ...string) url.Values {
 	return values
 }
 
-// refusedError is an answer from the server that is not a success.
-type refusedError struct {
+// responseError is an HTTP response with an error status.
+type responseError struct {
 	status int
 	detail string
 }
 
-func (e *refusedError) Error() string { return e.detail }
+func (e *responseError) Error() string { return e.detail }
 
-// worthRetrying reports whether a request failed for a reason that may pass.
-func worthRetrying(err error) bool {
-	refused, answered := errors.AsType[*refusedError](err)
+// retryable reports whether a request failed for a reason that may be temporary.
+func retryable(err error) bool {
+	refused, answered := errors.AsType[*responseError](err)
 	return err != nil && (!answered || refused.status >= http.StatusTooManyRequests)
 }
 
 // do makes a request, and returns the body of a successful answer.
 func (r *remote) do(ctx context.Context, method, path string, parameters url.Values, body []byte) ([]byte, error) {
-	return r.exchange(ctx, method, strings.TrimSuffix(path+"?"+parameters.Encode(), "?"), "application/json", body)
+	return r.send(ctx, method, strings.TrimSuffix(path+"?"+parameters.Encode(), "?"), "application/json", body)
 }
 
-func (r *remote) exchange(
+// send is do for a body of any type.
+func (r *remote) send(
 	ctx context.Context,
 	method, target, contentType string,
 	body []byte,
 ) (answer []byte, err error) {
 	err = r.stream(ctx, method, target, contentType, body, func(success io.Reader) (err error) {
-		answer, err = io.ReadAll(io.LimitReader(success, maxAnswer))
+		answer, err = io.ReadAll(io.LimitReader(success, maxResponseBytes))
 		return err
 	})
 	return answer, err
@@ -157,30 +161,28 @@ func (r *remote) stream(
 ) error {
 	request, err := http.NewRequestWithContext(ctx, method, r.url+target, bytes.NewReader(body))
 	if err != nil {
-		return err
+		return fmt.Errorf("--url: %w", err)
 	}
 	request.Header.Set("Authorization", "Bearer "+r.token)
 	request.Header.Set("Content-Type", contentType)
 	response, err := r.http.Do(request)
 	if err != nil {
-		return fmt.Errorf(
-			"no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w",
-			r.url,
-			errors.Unwrap(err),
-		)
+		return fmt.Errorf("no answer from %s (is `headroom up` running, and HEADROOM_URL right?): %w", r.url,
+			errors.Unwrap(err))
 	}
 	defer response.Body.Close()
 	if response.StatusCode < http.StatusMultipleChoices {
 		return read(response.Body)
 	}
 	var problem huma.ErrorModel
-	if json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(&problem) != nil || problem.Detail == "" {
+	if json.NewDecoder(io.LimitReader(response.Body,
+		maxResponseBytes)).Decode(&problem) != nil || problem.Detail == "" {
 		problem.Detail = r.url + " answered " + response.Status
 	}
 	for _, cause := range problem.Errors {
 		problem.Detail += "\n  " + cause.Location + ": " + cause.Message
 	}
-	return &refusedError{response.StatusCode, problem.Detail}
+	return &responseError{response.StatusCode, problem.Detail}
 }
 
 func get[O any](ctx context.Context, r *remote, path string, parameters url.Values) (O, error) {
@@ -191,16 +193,25 @@ func get[O any](ctx context.Context, r *remote, path string, parameters url.Valu
 func call[O, I any](ctx context.Context, r *remote, method, path string, body I) (answer O, err error) {
 	data, err := json.Marshal(body)
 	if err != nil {
-		return answer, err
+		return answer, fmt.Errorf("encode the request: %w", err)
 	}
 	return decoded[O](r.do(ctx, method, path, nil, data))
 }
 
+// callEmpty is call for a request with no body.
+func callEmpty[O any](ctx context.Context, r *remote, method, path string) (O, error) {
+	return decoded[O](r.do(ctx, method, path, nil, nil))
+}
+
+// decoded takes the results of a request, and decodes its body if it succeeded.
 func decoded[O any](data []byte, err error) (answer O, _ error) {
-	if err == nil {
-		err = json.Unmarshal(data, &answer)
+	if err != nil {
+		return answer, err
 	}
-	return answer, err
+	if err := json.Unmarshal(data, &answer); err != nil {
+		return answer, fmt.Errorf("decode the server's answer: %w", err)
+	}
+	return answer, nil
 }
 
 // getAll reads every page of a list.
@@ -216,28 +227,6 @@ func getAll[T any](ctx context.Context, r *remote, path string, parameters url.V
 		}
 		paged.Set("cursor", page.Next)
 	}
-}
-
-// show prints an answer as JSON if that was asked for, and otherwise for people.
-func show[T any](r *remote, answer T, err error, forPeople func()) error {
-	if err != nil {
-		return err
-	}
-	if r.json {
-		return printJSON(r.out, answer)
-	}
-	forPeople()
-	return nil
-}
-
-// showList is show for a list, whose JSON is an object with the list under key.
-func showList[T any](r *remote, key string, items []T, err error, t *table, empty string, row func(T)) error {
-	return show(r, map[string][]T{key: items}, err, func() {
-		for _, item := range items {
-			row(item)
-		}
-		t.print(r.out, empty)
-	})
 }
 
 // addRange declares --from and --to.

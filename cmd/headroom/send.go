@@ -24,15 +24,18 @@ import (
 func sendCommand() *cobra.Command {
 	var s sender
 	command := remoteCommand(&cobra.Command{
-		Use: "send FILE...", Short: "Send usage files to a server", Args: cobra.MinimumNArgs(1),
+		Use:   "send FILE...",
+		Short: "Send usage files to a server",
+		Args:  cobra.MinimumNArgs(1),
 		Long: "Send returns once the server has every record on disk. Sending a file again is harmless.\n" +
-			"A row that is refused is reported and the rest are sent; the exit status is then 1, unless --skip-invalid.",
+			"A row that is refused is reported and the rest are sent. The exit status is then 1,\n" +
+			"unless --skip-invalid.",
 	}, s.run)
 	s.options.AddFlags(command.Flags())
 	command.Flags().BoolVar(&s.backfill, "backfill", false, "the records are history: raise no live alert")
 	command.Flags().BoolVar(&s.skipInvalid, "skip-invalid", false, "exit with 0 even if some rows are refused")
-	command.Flags().
-		DurationVar(&s.retryFor, "retry-for", 5*time.Minute, "how long to keep trying a server that is away or full")
+	command.Flags().DurationVar(&s.retryFor, "retry-for", 5*time.Minute,
+		"how long to keep trying a server that is away or full")
 	return command
 }
 
@@ -41,23 +44,24 @@ type sender struct {
 	backfill, skipInvalid bool
 	retryFor              time.Duration
 
-	// mutex guards refused and places, which the client's goroutine also uses.
+	// mutex guards refused and positions, which the client's goroutine also uses.
 	mutex   sync.Mutex
 	refused *rowReporter
-	// places is a ring of where the latest records came from. It outnumbers what the client can hold.
-	places []place
-	taken  int64
+	// positions is a ring buffer of the file and line of each record sent. It is longer than the client's queue, so
+	// a refused record's entry is still there.
+	positions []rowPosition
+	sent      int64
 }
 
-type place struct {
+type rowPosition struct {
 	path string
 	line int
 }
 
 const (
-	sendBatch   = 10_000
-	sendQueue   = 4
-	sendWaiting = (sendQueue + 4) * sendBatch
+	sendBatch     = 10_000
+	sendQueue     = 4
+	positionsKept = (sendQueue + 4) * sendBatch
 )
 
 func resourceKinds(ctx context.Context, r *remote) (map[string]catalog.Kind, error) {
@@ -79,7 +83,7 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 	}
 	progress := newProgress(ctx)
 	s.refused = newRowReporter(progress)
-	s.places = make([]place, sendWaiting)
+	s.positions = make([]rowPosition, positionsKept)
 	s.options.Notice = func(message string) { fmt.Fprintln(progress, "note:", message) }
 	r.http.Timeout = time.Minute
 	c, err := client.New(client.Options{
@@ -93,7 +97,7 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 		OnRefused: func(refusal client.Refusal) {
 			s.mutex.Lock()
 			defer s.mutex.Unlock()
-			from := s.places[refusal.Sequence%sendWaiting]
+			from := s.positions[refusal.Sequence%positionsKept]
 			s.refused.report(from.path, from.line, errors.New(refusal.Reason))
 		},
 		OnRetry: func(cause error, wait time.Duration) {
@@ -107,7 +111,7 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 		s.options.Progress = progress.track(paths[i])
 		err = files.ReadFile(ctx, paths[i], s.options, func(row files.Row) error {
 			row.Identify(kinds[row.Record.Resource])
-			return s.send(ctx, c, place{paths[i], row.Line}, &row)
+			return s.send(ctx, c, rowPosition{paths[i], row.Line}, &row)
 		})
 	}
 	err = cmp.Or(err, c.Close(ctx))
@@ -116,29 +120,23 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 		Accepted int64 `json:"accepted"`
 		Refused  int   `json:"refused"`
 	}{c.Stats().Accepted, s.refused.count}
-	err = errors.Join(
-		err,
-		show(
-			r,
-			result,
-			nil,
-			func() { fmt.Fprintf(r.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused) },
-		),
-	)
+	err = errors.Join(err, show(r, result, nil, func() {
+		fmt.Fprintf(r.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused)
+	}))
 	if err == nil && result.Refused > 0 && !s.skipInvalid {
 		return exitError(1)
 	}
 	return err
 }
 
-func (s *sender) send(ctx context.Context, c *client.Client, from place, row *files.Row) error {
+func (s *sender) send(ctx context.Context, c *client.Client, from rowPosition, row *files.Row) error {
 	if row.Err == nil {
 		s.mutex.Lock()
-		s.places[s.taken%sendWaiting] = from
+		s.positions[s.sent%positionsKept] = from
 		s.mutex.Unlock()
 		row.Err = c.Send(ctx, row.Record.Proto())
 		if row.Err == nil {
-			s.taken++
+			s.sent++
 		}
 		if !errors.Is(row.Err, client.ErrRecord) {
 			return row.Err

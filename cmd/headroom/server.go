@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"os"
 	"slices"
 	"sync/atomic"
 	"syscall"
@@ -25,19 +24,19 @@ import (
 
 const drainTimeout = 10 * time.Second
 
-// server is one process's share of the services. up and serve differ only in how they fill it in.
+// server runs some of the services in this process. The commands up, serve and demo configure it differently.
 type server struct {
 	listen, certFile, keyFile string
 	insecure                  bool
 	tokenFile, catalog        string
 	rate                      int
 	reserve                   size
-	logLevel, logFormat       string
-	links
+	logging                   logFlags
+	externalFlags
 	options  local.Options
 	settings serviceFlags
 
-	// These are set as it starts.
+	// These are set while it starts.
 	servers  *local.Servers
 	router   *httpapi.Router
 	token    string
@@ -54,34 +53,16 @@ func (s *server) addFlags(command *cobra.Command) {
 	flags.StringVar(&s.keyFile, "tls-key", "", "that certificate's key `file`")
 	flags.BoolVar(&s.insecure, "insecure", false, "listen beyond this machine without TLS")
 	flags.IntVar(&s.rate, "rate-limit", 2000, "the HTTP `requests` a second allowed to each token; 0 for no limit")
-	flags.StringVar(&s.logLevel, "log-level", "info", "debug, info, warn or error")
-	flags.StringVar(&s.logFormat, "log-format", "text", "text or json")
-	s.links.addFlags(command)
+	s.logging.add(command)
+	s.externalFlags.addFlags(command)
 	s.settings.add(command)
-}
-
-func (s *server) logger() (*slog.Logger, error) {
-	var level slog.Level
-	if err := level.UnmarshalText([]byte(s.logLevel)); err != nil {
-		return nil, fmt.Errorf("--log-level %q is not debug, info, warn or error", s.logLevel)
-	}
-	switch options := (&slog.HandlerOptions{Level: level}); s.logFormat {
-	case "text":
-		return slog.New(slog.NewTextHandler(os.Stderr, options)), nil
-	case "json":
-		return slog.New(slog.NewJSONHandler(os.Stderr, options)), nil
-	}
-	return nil, fmt.Errorf("--log-format %q is not text or json", s.logFormat)
 }
 
 func listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf(
-			"%s is already in use: stop what listens there, or choose another port with --%s",
-			address,
-			flag,
-		)
+		return nil, fmt.Errorf("%s is already in use: stop what listens there, or choose another port with --%s",
+			address, flag)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("--%s: %w", flag, err)
@@ -89,13 +70,13 @@ func listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
 	return listener, nil
 }
 
-// prepare checks all that can be checked before anything starts, and takes the HTTP port.
+// prepare checks the flags and files before anything starts, and opens the HTTP port.
 func (s *server) prepare(ctx context.Context) (listener net.Listener, err error) {
-	log, err := s.logger()
+	log, err := s.logging.logger()
 	if err != nil {
 		return nil, err
 	}
-	s.options.Connect, err = s.links.options(log)
+	s.options.Connect, err = s.externalFlags.options(log)
 	if err != nil {
 		return nil, err
 	}
@@ -126,7 +107,7 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 		if err != nil {
 			return nil, errors.Join(err, listener.Close())
 		}
-		_ = trial.Close() // NATS listens for itself
+		_ = trial.Close() // this only checks the port, which NATS opens itself
 	}
 	s.url = "http://" + listener.Addr().String()
 	if secure {
@@ -136,14 +117,15 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 	return listener, nil
 }
 
-// run serves until ctx ends, and then drains. ready is called, and may go on running, once it is up.
+// run serves until ctx ends or a service fails, and then drains. It calls ready once the services are up. ready may
+// keep running until its context ends.
 func (s *server) run(ctx context.Context, names []string, ready func(context.Context) error) error {
 	listener, err := s.prepare(ctx)
 	if err != nil {
 		return err
 	}
 	defer listener.Close()
-	s.token, err = secret("HEADROOM_TOKEN", s.tokenFile)
+	s.token, err = readSecret("HEADROOM_TOKEN", s.tokenFile)
 	if err != nil {
 		return err
 	}
@@ -156,7 +138,7 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 		return err
 	}
 	defer s.servers.Close()
-	// The services outlive ctx, to finish what has been acknowledged.
+	// The services keep running after ctx ends, so that they can store what has been acknowledged.
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	group, running := errgroup.WithContext(running)
 	err = s.start(running, group, names)
@@ -175,11 +157,11 @@ func (s *server) run(ctx context.Context, names []string, ready func(context.Con
 	web.RegisterOnShutdown(s.router.Drain)
 	group.Go(func() error {
 		if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			return err
+			return fmt.Errorf("serve HTTP: %w", err)
 		}
 		return nil
 	})
-	// A ready that goes on running ends if a service fails, and is served until it has ended.
+	// If a service fails, ready's context ends too. HTTP stays up until ready returns, since it may be a client.
 	serving, done := context.WithCancel(ctx)
 	defer done()
 	context.AfterFunc(running, done)
@@ -206,36 +188,27 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	if s.token == "" && s.options.Dir != "" {
 		s.token, err = local.Token(s.options.Dir)
 		if err != nil {
-			return err
+			return fmt.Errorf("keep the admin token: %w", err)
 		}
 	}
-	b := s.servers.Deployment
+	d := s.servers.Deployment
 	if s.catalog != "" {
-		source, _, err := readCatalog(s.catalog)
-		if err == nil {
-			err = b.Terms.ApplyAtStart(
-				ctx,
-				s.catalog,
-				source,
-				func() error { return b.Images.CheckCatalog(ctx, s.catalog, source) },
-			)
-		}
-		if err != nil {
+		if err := s.applyCatalog(ctx); err != nil {
 			return err
 		}
 	}
-	tokens, err := auth.NewTokens(ctx, b.Bus, b.Log, b.Now, s.token)
+	tokens, err := auth.NewTokens(ctx, d.Bus, d.Log, d.Now, s.token)
 	if err != nil {
-		return err
+		return fmt.Errorf("load the tokens: %w", err)
 	}
 	parts := httpapi.Parts{
-		Bus:     b.Bus,
-		Store:   b.Store,
-		Terms:   b.Terms,
-		Status:  b.Status,
-		Log:     b.Log,
-		Now:     b.Now,
-		Metrics: b.Metrics,
+		Bus:     d.Bus,
+		Store:   d.Store,
+		Terms:   d.Terms,
+		Status:  d.Status,
+		Log:     d.Log,
+		Now:     d.Now,
+		Metrics: d.Metrics,
 	}
 	s.router = httpapi.NewRouter(parts, tokens, httpapi.Options{Version: productVersion(), Rate: s.rate})
 	s.router.MountHealth(func() error {
@@ -246,12 +219,9 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	})
 	if s.servers.Broker != nil {
 		group.Go(func() error {
-			bus.KeepRunning(
-				ctx,
-				b.Log,
-				"disk",
-				func(ctx context.Context) error { return s.servers.GuardDisk(ctx, s.options.Dir, uint64(s.reserve)) },
-			)
+			bus.KeepRunning(ctx, d.Log, "disk", func(ctx context.Context) error {
+				return s.servers.GuardDisk(ctx, s.options.Dir, uint64(s.reserve))
+			})
 			return nil
 		})
 	}
@@ -270,7 +240,19 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	return nil
 }
 
-// drain finishes the requests in flight, and lets an embedded stream's meter store what it holds.
+// applyCatalog applies --catalog, if the file has changed since the last start.
+func (s *server) applyCatalog(ctx context.Context) error {
+	source, _, err := readCatalog(s.catalog)
+	if err != nil {
+		return err
+	}
+	d := s.servers.Deployment
+	return d.Terms.ApplyAtStart(ctx, s.catalog, source, func() error {
+		return d.Images.CheckCatalog(ctx, s.catalog, source)
+	})
+}
+
+// drain finishes the requests in flight. With embedded NATS it also waits for the meter to empty the stream.
 func (s *server) drain(ctx context.Context, web *http.Server) {
 	s.draining.Store(true)
 	log := s.servers.Deployment.Log
@@ -278,7 +260,7 @@ func (s *server) drain(ctx context.Context, web *http.Server) {
 	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
 	defer cancel()
 	if web.Shutdown(ctx) != nil {
-		_ = web.Close() // their senders will retry
+		_ = web.Close() // clients retry the requests that this cuts off
 	}
 	if s.servers.Broker == nil {
 		return

@@ -20,6 +20,7 @@ import (
 	"github.com/headroom-metering/headroom/services/gateway"
 	"github.com/headroom-metering/headroom/services/market"
 	"github.com/headroom-metering/headroom/services/meter"
+	"github.com/headroom-metering/headroom/services/notifier"
 )
 
 // task runs until its context ends.
@@ -48,7 +49,7 @@ var services = []struct {
 	{"notifier", startNotifier},
 }
 
-// serviceFlags are the settings of single services.
+// serviceFlags are the flags that only one service reads.
 type serviceFlags struct {
 	notify    string
 	retention string
@@ -56,8 +57,8 @@ type serviceFlags struct {
 
 func (f *serviceFlags) add(command *cobra.Command) {
 	command.Flags().StringVar(&f.notify, "notify", "", "the notifier's `file` of receivers for alerts and invoices")
-	command.Flags().
-		StringVar(&f.retention, "retention", "", "have billing delete records this long after their invoice, such as 400d (default: keep them)")
+	command.Flags().StringVar(&f.retention, "retention", "",
+		"have billing delete records this long after their invoice, such as 400d (default: keep them)")
 }
 
 func serviceNames() []string {
@@ -69,20 +70,23 @@ func serviceNames() []string {
 }
 
 func startBilling(_ context.Context, s *server) (task, error) {
-	b := s.servers.Deployment
+	d := s.servers.Deployment
 	if s.settings.retention == "" {
-		return func(ctx context.Context) error { return billing.Run(ctx, b) }, nil
+		return func(ctx context.Context) error { return billing.Run(ctx, d) }, nil
 	}
 	retentionMs, err := invoicing.ParseRetention(s.settings.retention)
+	if err != nil {
+		return nil, err
+	}
 	return func(ctx context.Context) error {
 		var group errgroup.Group
-		group.Go(func() error { return billing.Run(ctx, b) })
-		group.Go(func() error { return billing.Retain(ctx, b, retentionMs) })
+		group.Go(func() error { return billing.Run(ctx, d) })
+		group.Go(func() error { return billing.Retain(ctx, d, retentionMs) })
 		return group.Wait()
-	}, err
+	}, nil
 }
 
-// startGateway also admits NATS clients, where it has the key for that.
+// startGateway mounts the API. If it has the auth callout's signing key, it also checks NATS clients' tokens.
 func startGateway(ctx context.Context, s *server) (task, error) {
 	gateway.Mount(s.router, s.servers.Deployment)
 	callout := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}
@@ -92,7 +96,7 @@ func startGateway(ctx context.Context, s *server) (task, error) {
 		callout.Account = natsserver.Account
 		system = embedded.System()
 	} else {
-		seed, err := secret("HEADROOM_NATS_ISSUER", s.issuerFile)
+		seed, err := readSecret("HEADROOM_NATS_ISSUER", s.issuerFile)
 		if seed == "" || err != nil {
 			return nil, err
 		}
@@ -109,11 +113,29 @@ func startGateway(ctx context.Context, s *server) (task, error) {
 	var err error
 	callout.System, err = bus.Dial(system)
 	if err != nil {
-		return nil, fmt.Errorf("as the system user: %w", err)
+		return nil, fmt.Errorf("connect to NATS as the system user: %w", err)
 	}
 	context.AfterFunc(ctx, callout.System.Close)
+	if err := callout.Listen(ctx); err != nil {
+		return nil, fmt.Errorf("answer the auth callout: %w", err)
+	}
 	return func(ctx context.Context) error {
 		bus.KeepRunning(ctx, s.servers.Deployment.Log, "revocations", callout.Enforce)
 		return nil
-	}, callout.Listen(ctx)
+	}, nil
+}
+
+func startNotifier(ctx context.Context, s *server) (task, error) {
+	if s.settings.notify == "" {
+		return nil, nil
+	}
+	config, err := notifier.Load(s.settings.notify)
+	if err != nil {
+		return nil, err
+	}
+	n, err := notifier.New(ctx, s.servers.Deployment, config)
+	if err != nil {
+		return nil, err
+	}
+	return n.Run, nil
 }

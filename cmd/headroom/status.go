@@ -13,31 +13,23 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{
-			Use:   "status",
-			Short: "Account for every record that the server has received",
-			Args:  cobra.NoArgs,
-		},
-		func(ctx context.Context, r *remote, _ []string) error {
-			s, err := get[status.Status](ctx, r, "/v1/status", nil)
-			if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
-				return err
-			}
-			return errors.New("the sums in ClickHouse don't hold what the meters stored: run headroom audit")
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "status",
+		Short: "Account for every record that the server has received",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		s, err := get[status.Status](ctx, r, "/v1/status", nil)
+		if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
+			return err
+		}
+		return errors.New("the sums in ClickHouse don't hold what the meters stored: run headroom audit")
+	})
 }
 
 func printStatus(r *remote, s status.Status) {
-	fmt.Fprintf(
-		r.out,
-		"Catalog version %d. Lag %v. Buffer %s of %s.\n\n",
-		s.Catalog.Version,
-		time.Duration(s.LagMs)*time.Millisecond,
-		humanize.IBytes(s.BufferBytes),
-		humanize.IBytes(uint64(s.BufferLimitBytes)),
-	)
+	fmt.Fprintf(r.out, "Catalog version %d. Lag %v. Buffer %s of %s.\n\n", s.Catalog.Version,
+		time.Duration(s.LagMs)*time.Millisecond, humanize.IBytes(s.BufferBytes),
+		humanize.IBytes(uint64(s.BufferLimitBytes)))
 	t := newTable("RECORDS", ">")
 	t.row("  counted", number(s.Counted))
 	t.row("+ duplicate", number(s.Duplicate))

@@ -15,7 +15,7 @@ func clientTLS(caFile string) (config *tls.Config, err error) {
 	}
 	pem, err := os.ReadFile(caFile)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("--tls-ca: %w", err)
 	}
 	roots, err := x509.SystemCertPool()
 	if err != nil {
@@ -39,18 +39,15 @@ func serverTLS(certFile, keyFile string) (config *tls.Config, err error) {
 	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}, nil
 }
 
-// checkExposure refuses to take tokens in the clear from other machines.
+// checkExposure refuses an address that is not loopback, since without TLS tokens would cross the network unencrypted.
 func checkExposure(flag, address string) error {
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {
 		return fmt.Errorf("--%s %q is not HOST:PORT", flag, address)
 	}
 	if host != "localhost" && !net.ParseIP(host).IsLoopback() {
-		return fmt.Errorf(
-			"--%s %s reaches beyond this machine without TLS: give --tls-cert and --tls-key, or --insecure if something else protects the link",
-			flag,
-			address,
-		)
+		return fmt.Errorf("--%s %s reaches beyond this machine without TLS: give --tls-cert and --tls-key, "+
+			"or --insecure if something else protects the link", flag, address)
 	}
 	return nil
 }

@@ -19,8 +19,8 @@ type intervalFlags struct{ from, to string }
 
 func addInterval(command *cobra.Command) *intervalFlags {
 	f := &intervalFlags{}
-	command.Flags().
-		StringVar(&f.from, "from", "", "the start: a `time` such as 2026-03-01T14:00, in UTC unless it has an offset")
+	command.Flags().StringVar(&f.from, "from", "",
+		"the start: a `time` such as 2026-03-01T14:00, in UTC unless it has an offset")
 	command.Flags().StringVar(&f.to, "to", "", "the `time` to end at")
 	return f
 }
@@ -46,7 +46,7 @@ func parseItems(args []string) (items []book.Item, err error) {
 	return items, nil
 }
 
-// orderCommand posts an order to a path. If that has a {}, the first argument is the offer.
+// orderCommand makes a command that posts an order. If path has a {}, the first argument is an offer's id and fills it.
 func orderCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
 	command.Args = cobra.MinimumNArgs(1)
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
@@ -98,11 +98,10 @@ func printOutcome(r *remote, outcome book.Outcome) {
 }
 
 func requestCommand() *cobra.Command {
-	return orderCommand(
-		&cobra.Command{Use: "request RESOURCE=QUANTITY...", Short: "Ask for an offer, or hear what is missing"},
-		"/v1/market/requests",
-		&book.Order{},
-	)
+	return orderCommand(&cobra.Command{
+		Use:   "request RESOURCE=QUANTITY...",
+		Short: "Ask for an offer, or hear what is missing",
+	}, "/v1/market/requests", &book.Order{})
 }
 
 func leasingCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
@@ -111,11 +110,10 @@ func leasingCommand(command *cobra.Command, path string, order *book.Order) *cob
 }
 
 func acceptCommand() *cobra.Command {
-	return leasingCommand(
-		&cobra.Command{Use: "accept OFFER [RESOURCE=QUANTITY...]", Short: "Lease all or part of an offer"},
-		"/v1/market/offers/{}/accept",
-		&book.Order{},
-	)
+	return leasingCommand(&cobra.Command{
+		Use:   "accept OFFER [RESOURCE=QUANTITY...]",
+		Short: "Lease all or part of an offer",
+	}, "/v1/market/offers/{}/accept", &book.Order{})
 }
 
 func counterCommand() *cobra.Command {
@@ -125,25 +123,20 @@ func counterCommand() *cobra.Command {
 		Short: "Bid another price for all or part of an offer",
 	}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
-	required(command, "price")
+	markRequired(command, "price")
 	return leasingCommand(command, "/v1/market/offers/{}/counter", order)
 }
 
 func rejectCommand() *cobra.Command {
 	var order book.Order
-	command := remoteCommand(
-		&cobra.Command{Use: "reject OFFER", Short: "Turn an offer down", Args: cobra.ExactArgs(1)},
-		func(ctx context.Context, r *remote, args []string) error {
-			offer, err := call[book.Offer](
-				ctx,
-				r,
-				http.MethodPost,
-				route("/v1/market/offers/{}/reject", args[0]),
-				order,
-			)
-			return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
-		},
-	)
+	command := remoteCommand(&cobra.Command{
+		Use:   "reject OFFER",
+		Short: "Turn an offer down",
+		Args:  cobra.ExactArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		offer, err := call[book.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
+		return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
+	})
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
 	return command
 }
@@ -162,7 +155,7 @@ func pledgeCommand() *cobra.Command {
 	flags.StringVar(&pledge.Rate, "rate", "", "the asking price per unit-hour (default: what the account itself pays)")
 	flags.BoolVar(&pledge.Reserve, "reserve", false, "keep it for failover")
 	period := flags.String("period", "", "the `duration` in which it is paid, such as 15m (default: its whole length)")
-	required(command, "from", "to")
+	markRequired(command, "from", "to")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		items, err := parseItems(args[1:])
 		if err != nil {
@@ -184,23 +177,19 @@ func pledgeCommand() *cobra.Command {
 		made, err := call[book.Pledge](ctx, r, http.MethodPost, "/v1/market/pledges", pledge)
 		return show(r, made, err, func() {
 			fmt.Fprintf(r.out, "Pledge %s: %s from %s to %s UTC, at %s per unit-hour and no less than %s.\n",
-				made.ID, plain(itemsText(items)), marketTime(made.Start), marketTime(made.End), made.Rate, made.Floor)
+				made.ID, printable(itemsText(items)), marketTime(made.Start), marketTime(made.End), made.Rate,
+				made.Floor)
 		})
 	})
 }
 
 func withdrawCommand() *cobra.Command {
-	return remoteCommand(
-		&cobra.Command{
-			Use:   "withdraw PLEDGE",
-			Short: "Withdraw what is not yet leased of a pledge",
-			Args:  cobra.ExactArgs(1),
-		},
-		func(ctx context.Context, r *remote, args []string) error {
-			pledge, err := decoded[book.Pledge](
-				r.do(ctx, http.MethodDelete, route("/v1/market/pledges/{}", args[0]), nil, nil),
-			)
-			return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })
-		},
-	)
+	return remoteCommand(&cobra.Command{
+		Use:   "withdraw PLEDGE",
+		Short: "Withdraw what is not yet leased of a pledge",
+		Args:  cobra.ExactArgs(1),
+	}, func(ctx context.Context, r *remote, args []string) error {
+		pledge, err := callEmpty[book.Pledge](ctx, r, http.MethodDelete, route("/v1/market/pledges/{}", args[0]))
+		return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })
+	})
 }

@@ -15,7 +15,9 @@ import (
 func upCommand() *cobra.Command {
 	var s server
 	command := &cobra.Command{
-		Use: "up", Short: "Run every service, with NATS and ClickHouse embedded", Args: cobra.NoArgs,
+		Use:     "up",
+		Short:   "Run every service, with NATS and ClickHouse embedded",
+		Args:    cobra.NoArgs,
 		Example: "  headroom up --catalog catalog.yaml",
 		RunE: func(command *cobra.Command, _ []string) error {
 			return s.run(command.Context(), serviceNames(), func(context.Context) error {
@@ -31,11 +33,11 @@ func upCommand() *cobra.Command {
 func (s *server) addEmbeddedFlags(command *cobra.Command) {
 	s.addFlags(command)
 	command.Flags().StringVar(&s.options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
-	command.Flags().
-		StringVar(&s.options.NATSListen, "nats-listen", "127.0.0.1:4222", "the `HOST:PORT` for the embedded NATS")
+	command.Flags().StringVar(&s.options.NATSListen, "nats-listen", "127.0.0.1:4222",
+		"the `HOST:PORT` for the embedded NATS")
 	s.reserve = 256 << 20
-	command.Flags().
-		Var(&s.reserve, "disk-reserve", "refuse usage while the data directory's disk has less than this free")
+	command.Flags().Var(&s.reserve, "disk-reserve",
+		"refuse usage while the data directory's disk has less than this free")
 	addEngineFlags(command, &s.options.Engine)
 }
 

@@ -35,41 +35,26 @@ func simulateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		simulation, err := call[gateway.Simulation](
-			ctx,
-			r,
-			http.MethodPost,
-			"/v1/simulate",
-			gateway.WhatIf{CatalogFile: file, Account: *account, From: span.From, To: span.To},
-		)
+		simulation, err := call[gateway.Simulation](ctx, r, http.MethodPost, "/v1/simulate", gateway.WhatIf{
+			CatalogFile: file,
+			Account:     *account,
+			From:        span.From,
+			To:          span.To,
+		})
 		err = show(r, simulation, err, func() {
 			t := newTable("ACCOUNT", "LINE", "KIND", ">NOW", ">NEW", ">CHANGE", "")
 			for _, c := range simulation.Accounts {
 				for _, line := range c.Lines {
 					title := ledger.Line{Line: rating.Line{Name: line.Name, Scope: line.Scope}}.Title()
-					t.row(
-						c.Account,
-						title,
-						string(line.Kind),
-						line.Before.String(),
-						line.After.String(),
-						plus(line.Change),
-						"",
-					)
+					t.row(c.Account, title, string(line.Kind), line.Before.String(), line.After.String(),
+						signedAmount(line.Change), "")
 				}
 				note := c.Currency
 				if c.NewCurrency != "" {
 					note += ", then " + c.NewCurrency
 				}
-				t.row(
-					c.Account,
-					"Total",
-					"",
-					c.Before.String(),
-					c.After.String(),
-					plus(c.Change),
-					cmp.Or(c.Error, note),
-				)
+				t.row(c.Account, "Total", "", c.Before.String(), c.After.String(), signedAmount(c.Change),
+					cmp.Or(c.Error, note))
 			}
 			t.print(r.out, "Neither catalog has a subscription in that range.")
 		})
@@ -81,8 +66,8 @@ func simulateCommand() *cobra.Command {
 	})
 }
 
-// plus marks an amount that is a rise.
-func plus(amount exact.Money) string {
+// signedAmount puts a + before a positive amount.
+func signedAmount(amount exact.Money) string {
 	if amount.Sign() > 0 {
 		return "+" + amount.String()
 	}
@@ -101,26 +86,16 @@ func recommendCommand() *cobra.Command {
 	resource := command.Flags().String("resource", "", "the resource (default: the only one with a limit)")
 	price := command.Flags().String("price", "", "what one unit of limit costs for a cycle")
 	increment := command.Flags().String("increment", "1", "the size in which limits are sold")
-	required(command, "price")
+	markRequired(command, "price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		found, err := get[rating.Recommendation](ctx, r, route("/v1/accounts/{}/recommendation", args...),
 			queryOf("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
 		return show(r, found, err, func() {
-			t := newTable(plain(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
-			t.row(
-				"Now",
-				brief(found.Current.Limit),
-				found.Current.LimitCost.String(),
-				found.Current.Invoiced.String(),
-				found.Current.Total.String(),
-			)
-			t.row(
-				"Best",
-				brief(found.Best.Limit),
-				found.Best.LimitCost.String(),
-				found.Best.Invoiced.String(),
-				found.Best.Total.String(),
-			)
+			t := newTable(printable(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
+			t.row("Now", shortDecimal(found.Current.Limit), found.Current.LimitCost.String(),
+				found.Current.Invoiced.String(), found.Current.Total.String())
+			t.row("Best", shortDecimal(found.Best.Limit), found.Best.LimitCost.String(), found.Best.Invoiced.String(),
+				found.Best.Total.String())
 			t.print(r.out, "")
 			fmt.Fprintf(r.out, "\nSaving: %s %s before tax (cycles: %d).\n", found.Saving, found.Currency, found.Cycles)
 		})

@@ -24,7 +24,8 @@ func windowsCommand() *cobra.Command {
 	command.Flags().StringVar(&resource, "resource", "", "with --account, only this resource")
 	r := addRemote(command)
 	command.RunE = func(command *cobra.Command, paths []string) error {
-		switch r.out = command.OutOrStdout(); {
+		r.out = command.OutOrStdout()
+		switch {
 		case len(paths) > 0 && flags.catalog != "":
 			return flags.run(command, paths, func(ctx context.Context, run *offline.Run) error {
 				windows, err := run.Windows(ctx)
@@ -45,23 +46,10 @@ func windowsCommand() *cobra.Command {
 
 func showWindows(r *remote, windows []query.Window, err error) error {
 	t := newTable("ACCOUNT", "RESOURCE", "START (UTC)", ">LENGTH", ">USAGE", ">ALLOWANCE", ">MARGIN")
-	return showList(
-		r,
-		"windows",
-		windows,
-		err,
-		t,
-		"No windows: there is no limit or usage in the range.",
-		func(w query.Window) {
-			t.row(
-				w.Account,
-				w.Resource,
-				moment(w.Start),
-				calendar.FormatDuration(w.End.Sub(w.Start).Milliseconds()),
-				brief(w.Usage),
-				brief(w.Allowance),
-				signed(w.Margin),
-			)
-		},
-	)
+	const empty = "No windows: there is no limit or usage in the range."
+	return showList(r, "windows", windows, err, t, empty, func(w query.Window) {
+		t.row(w.Account, w.Resource, formatTime(w.Start),
+			calendar.FormatDuration(w.End.Sub(w.Start).Milliseconds()), shortDecimal(w.Usage),
+			shortDecimal(w.Allowance), signedDecimal(w.Margin))
+	})
 }

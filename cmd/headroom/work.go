@@ -14,18 +14,13 @@ import (
 )
 
 func workCommand() *cobra.Command {
-	return parent(
-		"work",
-		"List and audit units of work",
+	return commandGroup("work", "List and audit units of work",
 		listWorkCommand(),
-		remoteCommand(
-			&cobra.Command{
-				Use:   "show ACCOUNT ID",
-				Short: "Show a unit's state, metric, inputs and records",
-				Args:  cobra.ExactArgs(2),
-			},
-			showWork,
-		),
+		remoteCommand(&cobra.Command{
+			Use:   "show ACCOUNT ID",
+			Short: "Show a unit's state, metric, inputs and records",
+			Args:  cobra.ExactArgs(2),
+		}, showWork),
 	)
 }
 
@@ -33,46 +28,20 @@ func listWorkCommand() *cobra.Command {
 	var account, state, olderThan, costliest string
 	var limit int
 	command := remoteCommand(&cobra.Command{
-		Use: "list", Short: "List units of work: the latest, the costliest, or those left open", Args: cobra.NoArgs,
+		Use:     "list",
+		Short:   "List units of work: the latest, the costliest, or those left open",
+		Args:    cobra.NoArgs,
 		Example: "  headroom work list --costliest compute-units\n  headroom work list --state open --older-than 6h",
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		page, err := get[httpapi.Page[query.WorkUnit]](
-			ctx,
-			r,
-			"/v1/work",
-			queryOf(
-				"account",
-				account,
-				"state",
-				state,
-				"older_than",
-				olderThan,
-				"costliest",
-				costliest,
-				"limit",
-				strconv.Itoa(limit),
-			),
-		)
+		parameters := queryOf("account", account, "state", state, "older_than", olderThan,
+			"costliest", costliest, "limit", strconv.Itoa(limit))
+		page, err := get[httpapi.Page[query.WorkUnit]](ctx, r, "/v1/work", parameters)
 		t := newTable("ACCOUNT", "WORK", "STATE", "OPENED (UTC)", "CLOSED", ">RECORDS", "METRICS")
-		return showList(
-			r,
-			"units",
-			page.Items,
-			err,
-			t,
-			"No such units. Open ones are listed by --state open.",
-			func(u query.WorkUnit) {
-				t.row(
-					u.Account,
-					u.Work,
-					u.State,
-					moment(u.Opened),
-					moment(u.Closed),
-					number(u.Records),
-					strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason),
-				)
-			},
-		)
+		const empty = "No such units. Open ones are listed by --state open."
+		return showList(r, "units", page.Items, err, t, empty, func(u query.WorkUnit) {
+			t.row(u.Account, u.Work, u.State, formatTime(u.Opened), formatTime(u.Closed), number(u.Records),
+				strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason))
+		})
 	})
 	flags := command.Flags()
 	flags.StringVar(&account, "account", "", "only this account's")
@@ -88,20 +57,22 @@ func showWork(ctx context.Context, r *remote, args []string) error {
 	if err != nil {
 		return err
 	}
-	records, err := getAll[store.StoredRecord](
-		ctx,
-		r,
-		route("/v1/accounts/{}/records", args[0]),
-		queryOf("where", "work="+args[1]),
-	)
+	records, err := getAll[store.StoredRecord](ctx, r, route("/v1/accounts/{}/records", args[0]),
+		queryOf("where", "work="+args[1]))
 	return show(r, struct {
 		Unit    query.WorkUnit       `json:"unit"`
 		Records []store.StoredRecord `json:"records"`
 	}{unit, records}, err, func() {
 		t := newTable("Work", unit.Work)
 		for _, row := range [][]string{
-			{"Account", unit.Account}, {"State", unit.State}, {"Reason", unit.Reason}, {"Revision", number(unit.Revision)},
-			{"Opened", moment(unit.Opened)}, {"Closed", moment(unit.Closed)}, {"Inputs", pairs(unit.Inputs)}, {"Metrics", pairs(unit.Metrics)},
+			{"Account", unit.Account},
+			{"State", unit.State},
+			{"Reason", unit.Reason},
+			{"Revision", number(unit.Revision)},
+			{"Opened", formatTime(unit.Opened)},
+			{"Closed", formatTime(unit.Closed)},
+			{"Inputs", pairs(unit.Inputs)},
+			{"Metrics", pairs(unit.Metrics)},
 		} {
 			if row[1] != "" {
 				t.row(row...)

@@ -1,0 +1,23 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/headroom-metering/headroom/internal/httpapi"
+)
+
+func auditLogCommand() *cobra.Command {
+	return remoteCommand(&cobra.Command{
+		Use:   "acts",
+		Short: "List the audit log: what was changed, and by whom",
+		Args:  cobra.NoArgs,
+	}, func(ctx context.Context, r *remote, _ []string) error {
+		events, err := getAll[httpapi.Act](ctx, r, "/v1/acts", nil)
+		t := newTable("TIME (UTC)", "WHO", "ACT", "PATH", "STATUS")
+		return showList(r, "acts", events, err, t, "Nothing has been done yet.", func(a httpapi.Act) {
+			t.row(formatTime(a.Time), a.Who, a.Operation, a.Path, number(a.Status))
+		})
+	})
+}
