@@ -10,11 +10,13 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"sync"
 	"testing"
 
 	"github.com/ClickHouse/clickhouse-go/v2"
+	"go.uber.org/goleak"
 
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 )
@@ -41,7 +43,7 @@ var (
 	})
 )
 
-// Main runs the tests, stops the engine if one of them used it, and exits.
+// Main runs the tests, stops the engine if one of them used it, and exits. It fails if a goroutine outlives them.
 func Main(m *testing.M) {
 	chserver.RunChild()
 	inMain = true
@@ -51,6 +53,11 @@ func Main(m *testing.M) {
 		err = running.Close()
 	}
 	err = errors.Join(err, os.RemoveAll(dir))
+	if err == nil && code == 0 {
+		// Downloading the engine leaves a connection open for reuse.
+		http.DefaultClient.CloseIdleConnections()
+		err = goleak.Find()
+	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		code = 1
