@@ -68,8 +68,8 @@ func agentCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "agent",
 		Short:   "Report this machine's usage, and carry out its accounts' commands",
+		Example: examples("agent --config agent.yaml"),
 		Args:    cobra.NoArgs,
-		Example: "  headroom agent --config agent.yaml",
 		RunE: func(command *cobra.Command, _ []string) error {
 			config, options, err := f.open()
 			if err != nil {
@@ -93,8 +93,8 @@ func execCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "exec --work ID -- COMMAND [ARGUMENT...]",
 		Short:   "Run a command, and meter it as a unit of work",
+		Example: examples("agent exec --cloud aws --account acme --work build-1812 -- make all"),
 		Args:    cobra.MinimumNArgs(1),
-		Example: "  headroom agent exec --cloud aws --account acme --work build-1812 -- make all",
 		RunE: func(command *cobra.Command, argv []string) error {
 			config, options, err := f.open()
 			if err != nil {

@@ -24,9 +24,10 @@ func addAgentFilter(command *cobra.Command, filter *gateway.AgentFilter) {
 func agentsCommand() *cobra.Command {
 	var filter gateway.AgentFilter
 	command := remoteCommand(&cobra.Command{
-		Use:   "agents",
-		Short: "List the agents",
-		Args:  cobra.NoArgs,
+		Use:     "agents",
+		Short:   "List the agents",
+		Example: examples("agents --cloud aws"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		agents, err := getAll[gateway.Agent](ctx, r, "/v1/agents",
 			queryOf("cloud", filter.Cloud, "account", filter.Account, "name", filter.Name))
@@ -53,9 +54,10 @@ func agentsCommand() *cobra.Command {
 
 func forgetAgentCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "forget CLOUD AGENT",
-		Short: "Forget a retired agent, and resolve its alerts",
-		Args:  cobra.ExactArgs(2),
+		Use:     "forget CLOUD AGENT",
+		Short:   "Forget a retired agent, and resolve its alerts",
+		Example: examples("agents forget aws web-1"),
+		Args:    cobra.ExactArgs(2),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		agent, err := callEmpty[checkin.Agent](ctx, r, http.MethodDelete, route("/v1/agents/{}/{}", args...))
 		return show(r, agent, err, func() { fmt.Fprintln(r.out, "Forgotten. It is listed again if it checks in.") })
@@ -65,9 +67,10 @@ func forgetAgentCommand() *cobra.Command {
 func collectCommand() *cobra.Command {
 	var filter gateway.AgentFilter
 	command := remoteCommand(&cobra.Command{
-		Use:   "collect",
-		Short: "Have agents report now, and wait until they have",
-		Args:  cobra.NoArgs,
+		Use:     "collect",
+		Short:   "Have agents report now, and wait until they have",
+		Example: examples("collect --account acme"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		collection, err := call[gateway.Collection](ctx, r, http.MethodPost, "/v1/agents/collect", filter)
 		if err == nil && len(collection.Agents) == 0 {

@@ -21,7 +21,11 @@ func alertsCommand() *cobra.Command {
 	command := remoteCommand(&cobra.Command{
 		Use:   "alerts",
 		Short: "Show the alerts that are firing, or follow their changes",
-		Args:  cobra.NoArgs,
+		Example: examples(
+			"alerts",
+			"alerts --account acme --history --follow",
+		),
+		Args: cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		if follow {
 			return ignoreCancel(followAlerts(ctx, r, account, history))

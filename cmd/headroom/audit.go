@@ -12,9 +12,10 @@ import (
 
 func auditCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "audit [ACCOUNT]",
-		Short: "Rate issued invoices again from their records",
-		Long:  "Audit bypasses the stored sums, and exits with status 1 on a difference that no adjustment covers.",
+		Use:     "audit [ACCOUNT]",
+		Short:   "Rate issued invoices again from their records",
+		Long:    "Audit bypasses the stored sums, and exits with status 1 on a difference that no adjustment covers.",
+		Example: examples("audit acme"),
 	}
 	account := accountArgument(command)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {

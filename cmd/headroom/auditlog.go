@@ -10,9 +10,10 @@ import (
 
 func auditLogCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "acts",
-		Short: "List the audit log: what was changed, and by whom",
-		Args:  cobra.NoArgs,
+		Use:     "acts",
+		Short:   "List the audit log: what was changed, and by whom",
+		Example: examples("acts --json"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		events, err := getAll[httpapi.Act](ctx, r, "/v1/acts", nil)
 		t := newTable("TIME (UTC)", "WHO", "ACT", "PATH", "STATUS")

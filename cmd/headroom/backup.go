@@ -19,9 +19,10 @@ import (
 
 func backupCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "backup FILE",
-		Short: "Copy a running deployment into one file",
-		Args:  cobra.ExactArgs(1),
+		Use:     "backup FILE",
+		Short:   "Copy a running deployment into one file",
+		Example: examples("backup headroom.tar.gz"),
+		Args:    cobra.ExactArgs(1),
 		Long: "Backup holds all usage acknowledged before it starts, with the catalogs, invoices, events and\n" +
 			"tokens. FILE is replaced only once the new one is whole and checked.",
 	}, func(ctx context.Context, r *remote, args []string) error {
@@ -52,9 +53,10 @@ func restoreCommand() *cobra.Command {
 	var options local.Options
 	var external externalFlags
 	command := &cobra.Command{
-		Use:   "restore FILE",
-		Short: "Fill an empty data directory, or empty servers, from a backup",
-		Args:  cobra.ExactArgs(1),
+		Use:     "restore FILE",
+		Short:   "Fill an empty data directory, or empty servers, from a backup",
+		Example: examples("restore headroom.tar.gz --data new-directory"),
+		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			file, err := os.Open(args[0])
 			if err != nil {

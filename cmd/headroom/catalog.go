@@ -32,8 +32,9 @@ func catalogArgument(command *cobra.Command) func(args []string) (string, error)
 
 func checkCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "check FILE",
-		Short: "Check a catalog, and name all its problems",
+		Use:     "check FILE",
+		Short:   "Check a catalog, and name all its problems",
+		Example: examples("check catalog.yaml"),
 	}
 	argument := catalogArgument(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -80,8 +81,9 @@ func catalogFile(path string) (gateway.CatalogFile, error) {
 
 func applyCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "apply FILE",
-		Short: "Make a catalog the server's next version, without a restart",
+		Use:     "apply FILE",
+		Short:   "Make a catalog the server's next version, without a restart",
+		Example: examples("apply catalog.yaml"),
 	}
 	argument := catalogArgument(command)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
@@ -111,9 +113,10 @@ func catalogCommand() *cobra.Command {
 
 func showCatalogCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "show [VERSION]",
-		Short: "Print a version, by default the present one",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "show [VERSION]",
+		Short:   "Print a version, by default the present one",
+		Example: examples("catalog show 3 > catalog.yaml"),
+		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", queryOf("version", cmp.Or(args...)))
 		return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
@@ -122,9 +125,10 @@ func showCatalogCommand() *cobra.Command {
 
 func catalogVersionsCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "versions",
-		Short: "List the versions",
-		Args:  cobra.NoArgs,
+		Use:     "versions",
+		Short:   "List the versions",
+		Example: examples("catalog versions"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		versions, err := getAll[terms.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
 		t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
@@ -137,9 +141,10 @@ func catalogVersionsCommand() *cobra.Command {
 
 func catalogSchemaCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "schema",
-		Short: "Print the JSON Schema that lets an editor complete a catalog",
-		Args:  cobra.NoArgs,
+		Use:     "schema",
+		Short:   "Print the JSON Schema that lets an editor complete a catalog",
+		Example: examples("catalog schema > catalog.schema.json"),
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			_, err := io.WriteString(command.OutOrStdout(), catalog.Schema)
 			return err

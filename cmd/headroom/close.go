@@ -21,6 +21,10 @@ func closeCommand() *cobra.Command {
 		Short: "Issue the drafts of cycles that have ended",
 		Long: "Close issues the invoice of every cycle that has ended, without waiting for its grace period.\n" +
 			"Cycles that ended before the deployment knew the account close only this way, so load their usage first.",
+		Example: examples(
+			"invoices close",
+			"invoices close acme --through 2026-04-01",
+		),
 	}
 	account := accountArgument(command)
 	command.Flags().StringVar(&order.Through, "through", "", "leave open the cycles that end after this `date`")
@@ -58,9 +62,10 @@ func printFailures(w io.Writer, failures []invoicing.Failure, empty string) {
 
 func failuresCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "failures",
-		Short: "List the accounts that could not be billed",
-		Args:  cobra.NoArgs,
+		Use:     "failures",
+		Short:   "List the accounts that could not be billed",
+		Example: examples("invoices failures"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		failures, err := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
 		return show(r, map[string][]invoicing.Failure{"failures": failures}, err, func() {
@@ -72,8 +77,9 @@ func failuresCommand() *cobra.Command {
 func voidInvoiceCommand() *cobra.Command {
 	var order gateway.VoidOrder
 	command := invoiceCommand(&cobra.Command{
-		Use:   "void INVOICE --reason TEXT",
-		Short: "Reverse an invoice with a credit note",
+		Use:     "void INVOICE --reason TEXT",
+		Short:   "Reverse an invoice with a credit note",
+		Example: examples("invoices void acme/3 --reason 'wrong price'"),
 	}, func(ctx context.Context, r *remote, path string, _ []string) error {
 		note, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/void", order)
 		return show(r, note, err, func() { printStatement(r.out, invoicing.Statement{Invoice: note}) })
@@ -85,8 +91,9 @@ func voidInvoiceCommand() *cobra.Command {
 
 func reissueCommand() *cobra.Command {
 	return invoiceCommand(&cobra.Command{
-		Use:   "reissue INVOICE",
-		Short: "Bill a voided invoice's time under the present catalog",
+		Use:     "reissue INVOICE",
+		Short:   "Bill a voided invoice's time under the present catalog",
+		Example: examples("invoices reissue acme/3"),
 	}, func(ctx context.Context, r *remote, path string, _ []string) error {
 		closed, err := callEmpty[invoicing.Closed](ctx, r, http.MethodPost, path+"/reissue")
 		return showClosed(r, closed, err)
@@ -96,8 +103,9 @@ func reissueCommand() *cobra.Command {
 func paidCommand() *cobra.Command {
 	var payment gateway.Payment
 	command := invoiceCommand(&cobra.Command{
-		Use:   "paid INVOICE",
-		Short: "Mark an invoice paid",
+		Use:     "paid INVOICE",
+		Short:   "Mark an invoice paid",
+		Example: examples("invoices paid acme/3 --reference transfer-1042"),
 	}, func(ctx context.Context, r *remote, path string, _ []string) error {
 		invoice, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/paid", payment)
 		return show(r, invoice, err, func() {

@@ -16,9 +16,10 @@ func commandsCommand() *cobra.Command {
 	var account string
 	var limit int
 	list := remoteCommand(&cobra.Command{
-		Use:   "commands",
-		Short: "List the commands sent to agents, and their outcomes",
-		Args:  cobra.NoArgs,
+		Use:     "commands",
+		Short:   "List the commands sent to agents, and their outcomes",
+		Example: examples("commands --account acme"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		page, err := get[httpapi.Page[command.Status]](ctx, r, "/v1/commands",
 			queryOf("account", account, "limit", number(limit)))
@@ -42,9 +43,10 @@ func commandsCommand() *cobra.Command {
 
 func retryCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "retry ACCOUNT ID",
-		Short: "Run a command again on the agents where it is not done",
-		Args:  cobra.ExactArgs(2),
+		Use:     "retry ACCOUNT ID",
+		Short:   "Run a command again on the agents where it is not done",
+		Example: examples("commands retry acme 5be1c0a94d7e3f21"),
+		Args:    cobra.ExactArgs(2),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		sent, err := callEmpty[command.Command](ctx, r, http.MethodPost,
 			route("/v1/accounts/{}/commands/{}/retry", args...))

@@ -48,7 +48,7 @@ func checkCommandRemains(t *testing.T, released releasedCommand) {
 		wasRequired[flag.Name] = flag.Required
 		t.Run(flag.Name, func(t *testing.T) { checkFlagRemains(t, findCommand(t, released.Path), flag) })
 	}
-	for _, flag := range flagsOf(findCommand(t, released.Path)) {
+	for _, flag := range visibleFlags(findCommand(t, released.Path).Flags()) {
 		if isRequired(flag) && !wasRequired[flag.Name] {
 			t.Errorf("--%s is newly required", flag.Name)
 		}

@@ -58,9 +58,10 @@ func correct(ctx context.Context, r *remote, request gateway.CorrectionRequest) 
 
 func voidCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "void ACCOUNT ID... --reason TEXT",
-		Short: "Withdraw records by their ids",
-		Args:  cobra.MinimumNArgs(2),
+		Use:     "void ACCOUNT ID... --reason TEXT",
+		Short:   "Withdraw records by their ids",
+		Example: examples("records void acme call-17 call-18 --reason 'test traffic'"),
+		Args:    cobra.MinimumNArgs(2),
 	}
 	flags := correctionFlags(command, corrections.Void)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
@@ -73,9 +74,10 @@ func voidCommand() *cobra.Command {
 
 func amendCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "amend ACCOUNT ID --quantity N --reason TEXT",
-		Short: "Replace a record with a changed copy",
-		Args:  cobra.ExactArgs(2),
+		Use:     "amend ACCOUNT ID --quantity N --reason TEXT",
+		Short:   "Replace a record with a changed copy",
+		Example: examples("records amend acme call-17 --quantity 250 --reason miscounted"),
+		Args:    cobra.ExactArgs(2),
 	}
 	flags := correctionFlags(command, corrections.Amend)
 	var set gateway.Amendment
@@ -106,9 +108,10 @@ func amendCommand() *cobra.Command {
 
 func correctionsCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "corrections",
-		Short: "List who changed which records, and why",
-		Args:  cobra.NoArgs,
+		Use:     "corrections",
+		Short:   "List who changed which records, and why",
+		Example: examples("records corrections"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		all, err := getAll[corrections.Correction](ctx, r, "/v1/corrections", nil)
 		t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")

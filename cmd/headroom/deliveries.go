@@ -18,9 +18,10 @@ func deliveriesCommand() *cobra.Command {
 	var receiver, state string
 	var limit int
 	command := remoteCommand(&cobra.Command{
-		Use:   "deliveries",
-		Short: "List what the notifier has sent, and failed to send",
-		Args:  cobra.NoArgs,
+		Use:     "deliveries",
+		Short:   "List what the notifier has sent, and failed to send",
+		Example: examples("deliveries --state failed"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		page, err := get[httpapi.Page[outbox.Delivery]](ctx, r, "/v1/deliveries",
 			queryOf("receiver", receiver, "state", state, "limit", number(limit)))
@@ -45,8 +46,9 @@ func resendCommand() *cobra.Command {
 	var receiver string
 	var failed bool
 	command := remoteCommand(&cobra.Command{
-		Use:   "resend [ID...]",
-		Short: "Send deliveries again",
+		Use:     "resend [ID...]",
+		Short:   "Send deliveries again",
+		Example: examples("deliveries resend --failed --receiver erp"),
 	}, func(ctx context.Context, r *remote, ids []string) error {
 		if failed == (len(ids) > 0) {
 			return errors.New("give either the deliveries' ids or --failed")

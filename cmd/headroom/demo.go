@@ -36,9 +36,10 @@ func demoCommand() *cobra.Command {
 	s.logging.level = "warn"
 	s.options.NATSListen = "127.0.0.1:0"
 	command := &cobra.Command{
-		Use:   "demo",
-		Short: "Run everything with made-up customers, and print a link to the console",
-		Args:  cobra.NoArgs,
+		Use:     "demo",
+		Short:   "Run everything with made-up customers, and print a link to the console",
+		Example: examples("demo"),
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) (err error) {
 			// Catch SIGHUP too, so that closing the terminal removes the temporary directory.
 			ctx, release := signal.NotifyContext(command.Context(), syscall.SIGHUP)

@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 )
 
 // readFiles returns the text of each file that matches a pattern, other than Go tests.
@@ -44,14 +43,4 @@ func descendants(command *cobra.Command) []*cobra.Command {
 // onlyHoldsOthers reports whether a command was made by parent, and so does nothing but print its help.
 func onlyHoldsOthers(command *cobra.Command) bool {
 	return command.HasSubCommands() && !command.HasAvailableLocalFlags()
-}
-
-func flagsOf(command *cobra.Command) []*pflag.Flag {
-	var flags []*pflag.Flag
-	command.Flags().VisitAll(func(flag *pflag.Flag) { flags = append(flags, flag) })
-	return flags
-}
-
-func isRequired(flag *pflag.Flag) bool {
-	return len(flag.Annotations[cobra.BashCompOneRequiredFlag]) > 0
 }

@@ -32,9 +32,10 @@ func imagesCommand() *cobra.Command {
 
 func listImagesCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "list [IMAGE]",
-		Short: "List versions, with today's prices",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "list [IMAGE]",
+		Short:   "List versions, with today's prices",
+		Example: examples("images list rhel"),
+		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
 		t := newTable("IMAGE", "VERSION", "RELEASED (UTC)", ">AGE", ">PRICE", ">PATCHES", "FROM", "DIGEST", "LOCATION")
@@ -52,9 +53,10 @@ func listImagesCommand() *cobra.Command {
 
 func removeImageCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "remove IMAGE VERSION",
-		Short: "Withdraw a registered version that no contract covers",
-		Args:  cobra.ExactArgs(2),
+		Use:     "remove IMAGE VERSION",
+		Short:   "Withdraw a registered version that no contract covers",
+		Example: examples("images remove rhel 9.11"),
+		Args:    cobra.ExactArgs(2),
 	}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
@@ -68,8 +70,9 @@ func removeImageCommand() *cobra.Command {
 
 func contractsCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "contracts [ACCOUNT]",
-		Short: "List maintenance contracts and their migrations",
+		Use:     "contracts [ACCOUNT]",
+		Short:   "List maintenance contracts and their migrations",
+		Example: examples("images contracts acme"),
 	}
 	account := accountArgument(command)
 	follow := command.Flags().BoolP("follow", "f", false, "print every event so far, and then each as it happens")
@@ -125,9 +128,10 @@ func describeImageEvent(e gateway.ImageEvent) string {
 func imageReportCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use:   "report [IMAGE]",
-		Short: "Show who runs each version, and what it earns against its upkeep",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "report [IMAGE]",
+		Short:   "Show who runs each version, and what it earns against its upkeep",
+		Example: examples("images report rhel --from 2026-03-01 --to 2026-04-01"),
+		Args:    cobra.MaximumNArgs(1),
 	}
 	command.Flags().StringVar(&span.From, "from", "", "the first UTC `date` (default: 30 days before the last)")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before (default: now)")
@@ -161,9 +165,10 @@ func printImageReport(w io.Writer, report images.Report) {
 
 func imageForecastCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "forecast ACCOUNT [IMAGE]",
-		Short: "Project a contract's price over the coming years",
-		Args:  cobra.RangeArgs(1, 2),
+		Use:     "forecast ACCOUNT [IMAGE]",
+		Short:   "Project a contract's price over the coming years",
+		Example: examples("images forecast acme rhel --years 5"),
+		Args:    cobra.RangeArgs(1, 2),
 	}
 	years := command.Flags().Int("years", 3, "how far to look")
 	days := command.Flags().Int("release-days", 0, "days between future releases (default: the mean so far)")

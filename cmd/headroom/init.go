@@ -19,8 +19,9 @@ func initCommand() *cobra.Command {
 	var options files.Options
 	var output string
 	command := &cobra.Command{
-		Use:   "init [USAGE...]",
-		Short: "Write a commented starter catalog, fitted to usage files if given any",
+		Use:     "init [USAGE...]",
+		Short:   "Write a commented starter catalog, fitted to usage files if given any",
+		Example: examples("init usage.csv"),
 		RunE: func(command *cobra.Command, paths []string) error {
 			var survey starter.Survey
 			skipped := newRowReporter(command.ErrOrStderr())

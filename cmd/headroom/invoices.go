@@ -22,6 +22,7 @@ func invoicesCommand() *cobra.Command {
 	command.Short = "List invoices and drafts, and close, void, reissue or export them"
 	command.Long = "An INVOICE is ACCOUNT/NUMBER, ACCOUNT/draft for the running cycle,\n" +
 		"or ACCOUNT/draft@DATE for the cycle of that day."
+	command.Example = examples("invoices", "invoices acme --follow")
 	command.AddCommand(
 		listInvoicesCommand("list [ACCOUNT]"),
 		showInvoiceCommand(),
@@ -66,8 +67,9 @@ func invoiceCommand(
 
 func listInvoicesCommand(use string) *cobra.Command {
 	command := &cobra.Command{
-		Use:   use,
-		Short: "List invoices and drafts, or follow their events",
+		Use:     use,
+		Short:   "List invoices and drafts, or follow their events",
+		Example: examples("invoices list acme --status issued"),
 	}
 	account := accountArgument(command)
 	flags := command.Flags()
@@ -128,8 +130,9 @@ func invoiceNotes(s invoicing.Statement) (notes []string) {
 
 func showInvoiceCommand() *cobra.Command {
 	return invoiceCommand(&cobra.Command{
-		Use:   "show INVOICE",
-		Short: "Show an invoice's lines",
+		Use:     "show INVOICE",
+		Short:   "Show an invoice's lines",
+		Example: examples("invoices show acme/3"),
 	}, func(ctx context.Context, r *remote, path string, _ []string) error {
 		return showInvoice(ctx, r, path)
 	})
@@ -137,9 +140,10 @@ func showInvoiceCommand() *cobra.Command {
 
 func draftCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "draft ACCOUNT",
-		Short: "Show the running cycle so far, with a forecast to its end",
-		Args:  cobra.ExactArgs(1),
+		Use:     "draft ACCOUNT",
+		Short:   "Show the running cycle so far, with a forecast to its end",
+		Example: examples("invoices draft acme"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		return showInvoice(ctx, r, route("/v1/accounts/{}/invoices/draft", args...))
 	})
@@ -183,7 +187,7 @@ func exportInvoiceCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "export INVOICE",
 		Short:   "Write an invoice as JSON, CSV, PDF or FOCUS",
-		Example: "  headroom invoices export acme/3 -o march.pdf",
+		Example: examples("invoices export acme/3 -o march.pdf"),
 	}
 	format := command.Flags().String("format", "",
 		"json, csv, pdf or focus (default: the output's extension, or else json)")
@@ -204,9 +208,10 @@ func exportInvoiceCommand() *cobra.Command {
 
 func creditsCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "credits ACCOUNT",
-		Short: "Show what is left of an account's prepaid credit",
-		Args:  cobra.ExactArgs(1),
+		Use:     "credits ACCOUNT",
+		Short:   "Show what is left of an account's prepaid credit",
+		Example: examples("invoices credits acme"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		credits, err := getAll[invoicing.Credit](ctx, r, route("/v1/accounts/{}/credits", args...), nil)
 		t := newTable("CREDIT", ">AMOUNT", ">SPENT", ">LEFT", "", "EXPIRES (UTC)")
@@ -222,9 +227,10 @@ func creditsCommand() *cobra.Command {
 
 func revenueCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "revenue",
-		Short: "Sum what has been invoiced, less credit notes",
-		Args:  cobra.NoArgs,
+		Use:     "revenue",
+		Short:   "Sum what has been invoiced, less credit notes",
+		Example: examples("invoices revenue"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
 		t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")

@@ -56,6 +56,7 @@ func newRoot() *cobra.Command {
 			return flagsFromEnvironment(command.Flags())
 		},
 	}
+	useFlagTable(root)
 	root.SetFlagErrorFunc(func(command *cobra.Command, err error) error {
 		return fmt.Errorf("%w: see %s --help", err, command.CommandPath())
 	})
@@ -78,7 +79,7 @@ func newRoot() *cobra.Command {
 		serveCommand(),
 		agentCommand(),
 	)
-	group("Usage",
+	group("Metering",
 		sendCommand(),
 		marginsCommand(),
 		rollupCommand(),

@@ -19,6 +19,7 @@ func marginsCommand() *cobra.Command {
 		Short: "Show how accounts stand against their limits now, by cloud and by user",
 		Long: "Margins shows each level's present value and limit, and the usage, allowance and margin of the\n" +
 			"last 15 minutes. A positive margin is over the limit. With no account it shows the first 100.",
+		Example: examples("margins acme"),
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		if len(accounts) == 0 {
 			page, err := get[httpapi.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
@@ -62,9 +63,10 @@ func rollupCommand() *cobra.Command {
 	var span httpapi.Range
 	var resource, period, by string
 	command := remoteCommand(&cobra.Command{
-		Use:   "rollup ACCOUNT",
-		Short: "Show an account's margins by period, with what they cost",
-		Args:  cobra.ExactArgs(1),
+		Use:     "rollup ACCOUNT",
+		Short:   "Show an account's margins by period, with what they cost",
+		Example: examples("rollup acme --period week --by cloud"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		rollup, err := get[rating.Rollup](ctx, r, route("/v1/accounts/{}/rollup", args...),
 			queryOf("resource", resource, "period", period, "by", by, "from", span.From, "to", span.To))

@@ -50,8 +50,9 @@ func marketTime(at book.Time) string { return formatTime(at.Time()) }
 
 func supplyCommand() *cobra.Command {
 	return marketView(&cobra.Command{
-		Use:   "supply",
-		Short: "Show what each contributor can spare, in unit-hours",
+		Use:     "supply",
+		Short:   "Show what each contributor can spare, in unit-hours",
+		Example: examples("market supply"),
 	}, func(ctx context.Context, r *remote, account string, _ []string) error {
 		stocks, err := getAll[book.Stock](ctx, r, "/v1/market/supply", queryOf("account", account))
 		t := newTable("ACCOUNT", "USER", "RESOURCE", "SOURCE", ">PEAK", ">SPARE", ">LENT", ">FREE", "UNTIL (UTC)",
@@ -99,8 +100,9 @@ func offerTable() (*table, func(book.Offer)) {
 
 func offersCommand() *cobra.Command {
 	return marketView(&cobra.Command{
-		Use:   "offers",
-		Short: "List the open offers",
+		Use:     "offers",
+		Short:   "List the open offers",
+		Example: examples("market offers"),
 	}, func(ctx context.Context, r *remote, account string, _ []string) error {
 		offers, err := getAll[book.Offer](ctx, r, "/v1/market/offers", queryOf("account", account))
 		t, row := offerTable()
@@ -112,8 +114,9 @@ func offersCommand() *cobra.Command {
 func leasesCommand() *cobra.Command {
 	var settled bool
 	command := marketView(&cobra.Command{
-		Use:   "leases",
-		Short: "List the leases",
+		Use:     "leases",
+		Short:   "List the leases",
+		Example: examples("market leases --account globex"),
 	}, func(ctx context.Context, r *remote, account string, _ []string) (err error) {
 		leases := []book.Lease{}
 		if settled {
@@ -138,9 +141,10 @@ func leasesCommand() *cobra.Command {
 
 func leaseCommand() *cobra.Command {
 	return marketView(&cobra.Command{
-		Use:   "lease ID",
-		Short: "Show who lends what in a lease, and its settlement",
-		Args:  cobra.ExactArgs(1),
+		Use:     "lease ID",
+		Short:   "Show who lends what in a lease, and its settlement",
+		Example: examples("market lease l13"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, account string, args []string) error {
 		lease, err := get[book.Lease](ctx, r, route("/v1/market/leases/{}", args[0]), queryOf("account", account))
 		return show(r, lease, err, func() { printLease(r.out, lease) })
@@ -180,8 +184,9 @@ func printLease(w io.Writer, l book.Lease) {
 
 func earningsCommand() *cobra.Command {
 	return marketView(&cobra.Command{
-		Use:   "earnings",
-		Short: "Show what accounts have earned and spent",
+		Use:     "earnings",
+		Short:   "Show what accounts have earned and spent",
+		Example: examples("market earnings"),
 	}, func(ctx context.Context, r *remote, account string, _ []string) error {
 		all, err := getAll[bookstore.Earnings](ctx, r, "/v1/market/earnings", queryOf("account", account))
 		t := newTable("ACCOUNT", "CURRENCY", ">EARNED", ">SPENT", ">STILL TO EARN", ">STILL TO SPEND")
@@ -194,8 +199,9 @@ func earningsCommand() *cobra.Command {
 
 func marketEventsCommand() *cobra.Command {
 	return marketView(&cobra.Command{
-		Use:   "events",
-		Short: "List what has happened on the market",
+		Use:     "events",
+		Short:   "List what has happened on the market",
+		Example: examples("market events --account globex"),
 	}, func(ctx context.Context, r *remote, account string, _ []string) error {
 		events, err := getAll[book.Event](ctx, r, "/v1/market/events", queryOf("account", account))
 		t := newTable(">NUMBER", "TIME (UTC)", "EVENT", "OF")

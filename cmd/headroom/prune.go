@@ -13,9 +13,10 @@ import (
 func pruneCommand() *cobra.Command {
 	var request gateway.PruneRequest
 	command := remoteCommand(&cobra.Command{
-		Use:   "prune ACCOUNT... --retention LENGTH",
-		Short: "Make old invoices final, and delete their records",
-		Args:  cobra.MinimumNArgs(1),
+		Use:     "prune ACCOUNT... --retention LENGTH",
+		Short:   "Make old invoices final, and delete their records",
+		Example: examples("prune acme --retention 400d"),
+		Args:    cobra.MinimumNArgs(1),
 		Long: "Prune does at once, for some accounts, what a server started with --retention does daily for all.\n" +
 			"It can't be undone. It keeps whatever is unbilled or awaits an adjustment.",
 	}, func(ctx context.Context, r *remote, accounts []string) (err error) {

@@ -24,9 +24,10 @@ func listRecordsCommand() *cobra.Command {
 	var where []string
 	var limit int
 	command := remoteCommand(&cobra.Command{
-		Use:   "list ACCOUNT",
-		Short: "List an account's records, voided ones too",
-		Args:  cobra.ExactArgs(1),
+		Use:     "list ACCOUNT",
+		Short:   "List an account's records, voided ones too",
+		Example: examples("records list acme --resource vcpu --from 2026-03-01 --where region=eu-west"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		parameters := queryOf("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
 		parameters["where"] = where

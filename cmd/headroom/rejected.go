@@ -12,9 +12,10 @@ import (
 
 func rejectedCommand() *cobra.Command {
 	command := remoteCommand(&cobra.Command{
-		Use:   "rejected",
-		Short: "List the records that were published to NATS and refused",
-		Args:  cobra.NoArgs,
+		Use:     "rejected",
+		Short:   "List the records that were published to NATS and refused",
+		Example: examples("rejected"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
 		t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
@@ -28,9 +29,10 @@ func rejectedCommand() *cobra.Command {
 
 func replayCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "replay",
-		Short: "Store those that the catalog now accepts",
-		Args:  cobra.NoArgs,
+		Use:     "replay",
+		Short:   "Store those that the catalog now accepts",
+		Example: examples("rejected replay"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		result, err := callEmpty[submit.Replayed](ctx, r, http.MethodPost, "/v1/rejected/replay")
 		return show(r, result, err, func() {

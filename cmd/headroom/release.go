@@ -27,13 +27,13 @@ import (
 func releaseCommand() *cobra.Command {
 	release := gateway.NewRelease{Patches: new(int)}
 	command := &cobra.Command{
-		Use:   "release IMAGE VERSION [-- COMMAND...]",
-		Short: "Register a version, after running the command that makes it",
-		Args:  cobra.MinimumNArgs(2),
+		Use:     "release IMAGE VERSION [-- COMMAND...]",
+		Short:   "Register a version, after running the command that makes it",
+		Example: examples("images release rhel 9.11 --patches 14 -- ./snapshot.sh"),
+		Args:    cobra.MinimumNArgs(2),
 		Long: "Release registers a version without editing the catalog. A build or snapshot command runs here,\n" +
 			"without a shell, with IMAGE and IMAGE_VERSION set. Its last line may be JSON with a digest and a\n" +
 			"location. If it fails, nothing is registered.",
-		Example: "  headroom images release rhel 9.11 --patches 14 -- ./snapshot.sh",
 	}
 	flags := command.Flags()
 	flags.StringVar(&release.Released, "released", "", "its UTC `date` (default: now)")

@@ -24,7 +24,9 @@ func restateCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "restate FILE --source NAME --from TIME --to TIME --reason TEXT",
 		Short: "Replace a source's range of time with a file",
-		Args:  cobra.ExactArgs(1),
+		Example: examples("records restate march.csv --source export --from 2026-03-01 --to 2026-04-01 \\\n" +
+			"    --reason 'the export was wrong'"),
+		Args: cobra.ExactArgs(1),
 		Long: "Restate withdraws every record of a source in a range (UTC unless it has an offset), and stores the\n" +
 			"file's instead. It checks the whole file first. If it is interrupted, run it again.",
 	}

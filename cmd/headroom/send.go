@@ -26,7 +26,11 @@ func sendCommand() *cobra.Command {
 	command := remoteCommand(&cobra.Command{
 		Use:   "send FILE...",
 		Short: "Send usage files to a server",
-		Args:  cobra.MinimumNArgs(1),
+		Example: examples(
+			"send usage.csv",
+			"send --backfill --set cloud=aws --column account=Customer history.csv",
+		),
+		Args: cobra.MinimumNArgs(1),
 		Long: "Send returns once the server has every record on disk. Sending a file again is harmless.\n" +
 			"A row that is refused is reported and the rest are sent. The exit status is then 1,\n" +
 			"unless --skip-invalid.",

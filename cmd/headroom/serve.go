@@ -14,7 +14,8 @@ func serveCommand() *cobra.Command {
 		Short: "Run a service against external NATS and ClickHouse servers",
 		Long: "Serve runs any of: " + strings.Join(serviceNames(), ", ") + ".\n" +
 			"Each can run as several replicas, and each answers /healthz, /readyz and /metrics.",
-		Example:   "  headroom serve meter --nats nats://127.0.0.1:4222 --clickhouse clickhouse://headroom@127.0.0.1:9000 --listen 127.0.0.1:8081",
+		Example: examples("serve meter --listen 127.0.0.1:8081 \\\n" +
+			"    --nats nats://127.0.0.1:4222 --clickhouse clickhouse://headroom@127.0.0.1:9000"),
 		ValidArgs: serviceNames(),
 		Args:      cobra.MatchAll(cobra.MinimumNArgs(1), cobra.OnlyValidArgs),
 		RunE: func(command *cobra.Command, names []string) error {

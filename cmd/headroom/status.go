@@ -14,9 +14,10 @@ import (
 
 func statusCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "status",
-		Short: "Account for every record that the server has received",
-		Args:  cobra.NoArgs,
+		Use:     "status",
+		Short:   "Account for every record that the server has received",
+		Example: examples("status"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		s, err := get[status.Status](ctx, r, "/v1/status", nil)
 		if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {

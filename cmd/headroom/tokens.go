@@ -23,9 +23,10 @@ func tokensCommand() *cobra.Command {
 
 func listTokensCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "list",
-		Short: "List the tokens",
-		Args:  cobra.NoArgs,
+		Use:     "list",
+		Short:   "List the tokens",
+		Example: examples("tokens list"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		grants, err := getAll[auth.Grant](ctx, r, "/v1/tokens", nil)
 		t := newTable("ID", "NAME", "ROLE", "FOR", "CREATED (UTC)", "EXPIRES", "REVOKED")
@@ -38,9 +39,10 @@ func listTokensCommand() *cobra.Command {
 
 func revokeTokenCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "revoke ID",
-		Short: "Revoke a token, and drop its connections",
-		Args:  cobra.ExactArgs(1),
+		Use:     "revoke ID",
+		Short:   "Revoke a token, and drop its connections",
+		Example: examples("tokens revoke k3jd7w2mq5xa"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		grant, err := callEmpty[auth.Grant](ctx, r, http.MethodDelete, route("/v1/tokens/{}", args...))
 		return show(r, grant, err, func() { fmt.Fprintf(r.out, "Revoked %s.\n", printable(grant.Who())) })
@@ -49,10 +51,11 @@ func revokeTokenCommand() *cobra.Command {
 
 func issuerCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "issuer",
-		Short: "Make the key pair for the auth callout of an external NATS server",
-		Args:  cobra.NoArgs,
-		RunE:  makeIssuer,
+		Use:     "issuer",
+		Short:   "Make the key pair for the auth callout of an external NATS server",
+		Example: examples("tokens issuer > issuer.env"),
+		Args:    cobra.NoArgs,
+		RunE:    makeIssuer,
 	}
 }
 
@@ -62,8 +65,8 @@ func createTokenCommand() *cobra.Command {
 	command := remoteCommand(&cobra.Command{
 		Use:     "create NAME --role ROLE",
 		Short:   "Make a token, and print it this once",
+		Example: examples("tokens create aws-hosts --role agent --cloud aws --expires 90d"),
 		Args:    cobra.ExactArgs(1),
-		Example: "  headroom tokens create aws-hosts --role agent --cloud aws --expires 90d",
 	}, func(ctx context.Context, r *remote, args []string) error {
 		request.Name = args[0]
 		request.Role = auth.Role(role)

@@ -99,8 +99,9 @@ func printOutcome(r *remote, outcome book.Outcome) {
 
 func requestCommand() *cobra.Command {
 	return orderCommand(&cobra.Command{
-		Use:   "request RESOURCE=QUANTITY...",
-		Short: "Ask for an offer, or hear what is missing",
+		Use:     "request RESOURCE=QUANTITY...",
+		Short:   "Ask for an offer, or hear what is missing",
+		Example: examples("market request vcpu=8 --from 2027-03-01T14:00 --to 2027-03-01T16:00"),
 	}, "/v1/market/requests", &book.Order{})
 }
 
@@ -111,16 +112,18 @@ func leasingCommand(command *cobra.Command, path string, order *book.Order) *cob
 
 func acceptCommand() *cobra.Command {
 	return leasingCommand(&cobra.Command{
-		Use:   "accept OFFER [RESOURCE=QUANTITY...]",
-		Short: "Lease all or part of an offer",
+		Use:     "accept OFFER [RESOURCE=QUANTITY...]",
+		Short:   "Lease all or part of an offer",
+		Example: examples("market accept o2 vcpu=4 --account globex"),
 	}, "/v1/market/offers/{}/accept", &book.Order{})
 }
 
 func counterCommand() *cobra.Command {
 	order := &book.Order{}
 	command := &cobra.Command{
-		Use:   "counter OFFER [RESOURCE=QUANTITY...]",
-		Short: "Bid another price for all or part of an offer",
+		Use:     "counter OFFER [RESOURCE=QUANTITY...]",
+		Short:   "Bid another price for all or part of an offer",
+		Example: examples("market counter o2 --price 1.50"),
 	}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
 	markRequired(command, "price")
@@ -130,9 +133,10 @@ func counterCommand() *cobra.Command {
 func rejectCommand() *cobra.Command {
 	var order book.Order
 	command := remoteCommand(&cobra.Command{
-		Use:   "reject OFFER",
-		Short: "Turn an offer down",
-		Args:  cobra.ExactArgs(1),
+		Use:     "reject OFFER",
+		Short:   "Turn an offer down",
+		Example: examples("market reject o2"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		offer, err := call[book.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
 		return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
@@ -144,9 +148,10 @@ func rejectCommand() *cobra.Command {
 func pledgeCommand() *cobra.Command {
 	var pledge book.Pledge
 	command := &cobra.Command{
-		Use:   "pledge ACCOUNT RESOURCE=QUANTITY",
-		Short: "Offer an account's capacity outright",
-		Args:  cobra.ExactArgs(2),
+		Use:     "pledge ACCOUNT RESOURCE=QUANTITY",
+		Short:   "Offer an account's capacity outright",
+		Example: examples("market pledge acme vcpu=20 --from 2027-03-01T14:00 --to 2027-03-01T16:00"),
+		Args:    cobra.ExactArgs(2),
 	}
 	flags := command.Flags()
 	interval := addInterval(command)
@@ -185,9 +190,10 @@ func pledgeCommand() *cobra.Command {
 
 func withdrawCommand() *cobra.Command {
 	return remoteCommand(&cobra.Command{
-		Use:   "withdraw PLEDGE",
-		Short: "Withdraw what is not yet leased of a pledge",
-		Args:  cobra.ExactArgs(1),
+		Use:     "withdraw PLEDGE",
+		Short:   "Withdraw what is not yet leased of a pledge",
+		Example: examples("market withdraw p7"),
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		pledge, err := callEmpty[book.Pledge](ctx, r, http.MethodDelete, route("/v1/market/pledges/{}", args[0]))
 		return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })

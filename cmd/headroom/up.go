@@ -17,8 +17,8 @@ func upCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "up",
 		Short:   "Run every service, with NATS and ClickHouse embedded",
+		Example: examples("up --catalog catalog.yaml"),
 		Args:    cobra.NoArgs,
-		Example: "  headroom up --catalog catalog.yaml",
 		RunE: func(command *cobra.Command, _ []string) error {
 			return s.run(command.Context(), serviceNames(), func(context.Context) error {
 				s.announce(command.OutOrStdout())

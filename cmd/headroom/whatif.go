@@ -20,8 +20,9 @@ import (
 func simulateCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use:   "simulate --catalog FILE",
-		Short: "Rate stored usage under another catalog, changing nothing",
+		Use:     "simulate --catalog FILE",
+		Short:   "Rate stored usage under another catalog, changing nothing",
+		Example: examples("simulate --catalog new.yaml --account acme"),
 	}
 	argument := catalogArgument(command)
 	addRange(command, &span)
@@ -79,8 +80,8 @@ func recommendCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "recommend ACCOUNT --price PRICE",
 		Short:   "Find the limit that would have cost an account least",
+		Example: examples("recommend acme --resource vcpu --price 12 --increment 10"),
 		Args:    cobra.ExactArgs(1),
-		Example: "  headroom recommend acme --resource vcpu --price 12 --increment 10",
 	}
 	addRange(command, &span)
 	resource := command.Flags().String("resource", "", "the resource (default: the only one with a limit)")

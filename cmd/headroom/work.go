@@ -17,9 +17,10 @@ func workCommand() *cobra.Command {
 	return commandGroup("work", "List and audit units of work",
 		listWorkCommand(),
 		remoteCommand(&cobra.Command{
-			Use:   "show ACCOUNT ID",
-			Short: "Show a unit's state, metric, inputs and records",
-			Args:  cobra.ExactArgs(2),
+			Use:     "show ACCOUNT ID",
+			Short:   "Show a unit's state, metric, inputs and records",
+			Example: examples("work show acme build-1812"),
+			Args:    cobra.ExactArgs(2),
 		}, showWork),
 	)
 }
@@ -28,10 +29,13 @@ func listWorkCommand() *cobra.Command {
 	var account, state, olderThan, costliest string
 	var limit int
 	command := remoteCommand(&cobra.Command{
-		Use:     "list",
-		Short:   "List units of work: the latest, the costliest, or those left open",
-		Args:    cobra.NoArgs,
-		Example: "  headroom work list --costliest compute-units\n  headroom work list --state open --older-than 6h",
+		Use:   "list",
+		Short: "List units of work: the latest, the costliest, or those left open",
+		Example: examples(
+			"work list --costliest compute-units",
+			"work list --state open --older-than 6h",
+		),
+		Args: cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		parameters := queryOf("account", account, "state", state, "older_than", olderThan,
 			"costliest", costliest, "limit", strconv.Itoa(limit))
