@@ -57,7 +57,7 @@ func (b buyer) run(ctx context.Context) error {
 			return err
 		}
 		for _, offer := range offers {
-			lease, err := b.haggle(ctx, offer)
+			lease, err := b.negotiate(ctx, offer)
 			if lease != nil {
 				return b.follow(ctx, lease.GetId())
 			}
@@ -73,17 +73,15 @@ func (b buyer) run(ctx context.Context) error {
 	}
 }
 
-// haggle bids on a public offer that is large enough, and takes the answer if the budget allows.
-func (b buyer) haggle(ctx context.Context, offer *headroomv1.MarketOffer) (*headroomv1.MarketLease, error) {
-	if item := offer.GetItems()[0]; offer.GetBuyer() != "" || item.GetResource() != b.item.GetResource() ||
+// negotiate bids on a public offer that is large enough, and takes the answer if the budget allows.
+func (b buyer) negotiate(ctx context.Context, offer *headroomv1.MarketOffer) (*headroomv1.MarketLease, error) {
+	item := offer.GetItems()[0]
+	if offer.GetBuyer() != "" || item.GetResource() != b.item.GetResource() ||
 		!atMost(b.item.GetQuantity(), item.GetQuantity()) {
 		return nil, nil
 	}
-	outcome, err := b.Counter(
-		ctx,
-		offer.GetId(),
-		&headroomv1.MarketOrder{Items: []*headroomv1.MarketItem{b.item}, Price: b.bid},
-	)
+	outcome, err := b.Counter(ctx, offer.GetId(),
+		&headroomv1.MarketOrder{Items: []*headroomv1.MarketItem{b.item}, Price: b.bid})
 	if err != nil || outcome.GetLease() != nil {
 		return outcome.GetLease(), err
 	}

@@ -1,8 +1,7 @@
 // Package agent reports a machine's usage, and carries out its accounts' commands.
 //
-// Every record goes to the spool first, and leaves it when the stream has
-// acknowledged it. So the broker being away is not a special case, and a
-// resend after a crash is a repeat that the meter counts once.
+// Every record goes to the spool first, and leaves it once the stream has acknowledged it. So an outage
+// of NATS is not a special case, and a resend after a crash is a duplicate that the meter counts once.
 package agent
 
 import (
@@ -22,7 +21,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 )
 
-// unadvisedMs is the interval of an account until there is advice for it.
+// unadvisedMs is an account's reporting interval until the dispatcher advises one.
 const unadvisedMs = 10_000
 
 type agent struct {
@@ -30,14 +29,15 @@ type agent struct {
 	config  *Config
 	version string
 	dir     string
-	memory  *memory
+	state   *stateFile
 	sources []*source
 	// These wake the goroutines that send the spool, check in, and run hooks.
 	spooled, checkIn, commanded wakeup.Signal
 
 	mutex     sync.Mutex
 	intervals map[string]advice
-	// collectMs is the last request to collect, and collectedMs the last whose readings are in the stream.
+	// collectMs is the time of the latest request to collect. collectedMs is that of the
+	// latest one whose readings are in the stream.
 	collectMs, collectedMs int64
 }
 
@@ -67,38 +67,29 @@ func Run(ctx context.Context, config *Config, options Options) error {
 		return err
 	}
 	defer a.conn.Close()
-	if _, err := a.conn.Subscribe(checkin.Notices(config.Cloud), a.hear); err != nil {
+	if _, err := a.conn.Subscribe(checkin.Notices(config.Cloud), a.onNotice); err != nil {
 		return err
 	}
-	a.log.Info(
-		"agent started",
-		"name",
-		config.Name,
-		"cloud",
-		config.Cloud,
-		"collectors",
-		len(a.sources),
-		"spooled_bytes",
-		a.spool.Bytes(),
-	)
+	a.log.Info("agent started",
+		"name", config.Name, "cloud", config.Cloud, "collectors", len(a.sources), "spooled_bytes", a.spool.Bytes())
 	var tasks sync.WaitGroup
-	for _, task := range []func(context.Context){a.send, a.keepInTouch, a.runHooks} {
+	for _, task := range []func(context.Context){a.send, a.runCheckIns, a.runHooks} {
 		tasks.Go(func() { task(ctx) })
 	}
 	for _, s := range a.sources {
 		tasks.Go(func() { s.run(ctx) })
 	}
 	tasks.Wait()
-	a.part(context.WithoutCancel(ctx))
+	a.shutDown(context.WithoutCancel(ctx))
 	return nil
 }
 
 func (a *agent) load() (err error) {
-	a.memory, err = openMemory(filepath.Join(a.dir, "state.json"), time.Now())
+	a.state, err = openStateFile(filepath.Join(a.dir, "state.json"), time.Now())
 	if err != nil {
 		return err
 	}
-	// An account that the file names takes commands even while it has no usage here.
+	// An account that the configuration names receives commands even if it has no usage here.
 	named := map[string]bool{a.config.Account: true}
 	for i := range a.config.Collectors {
 		s, err := newSource(a, &a.config.Collectors[i])
@@ -112,8 +103,8 @@ func (a *agent) load() (err error) {
 	return a.serve(maps.Keys(named))
 }
 
-// part hands over what it can before the agent stops.
-func (a *agent) part(ctx context.Context) {
+// shutDown sends what is spooled and checks in one last time.
+func (a *agent) shutDown(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	err := a.drain(ctx)
@@ -125,9 +116,9 @@ func (a *agent) part(ctx context.Context) {
 	}
 }
 
-// serve adds accounts to those whose advice and commands the agent takes.
+// serve adds accounts to those for which the agent receives advice and commands.
 func (a *agent) serve(accounts iter.Seq[string]) error {
-	added, err := a.memory.serve(accounts)
+	added, err := a.state.serve(accounts)
 	if added {
 		a.checkIn.Notify()
 	}
@@ -143,7 +134,7 @@ func (a *agent) store(out *push) error {
 	a.spooled.Notify()
 	if err != nil {
 		a.log.Error("USAGE IS BEING LOST: it can't be spooled", "records", out.records, "error", err)
-		a.memory.drop(out.records, time.Now())
+		a.state.drop(out.records, time.Now())
 	}
 	return err
 }
@@ -176,7 +167,7 @@ func (a *agent) send(ctx context.Context) {
 	}
 }
 
-// collected returns the last request to collect that every source has spooled its answer to.
+// collected returns the latest request to collect for which every source has spooled its readings.
 func (a *agent) collected() int64 {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()

@@ -20,7 +20,7 @@ import (
 
 // Config is an agent's file.
 type Config struct {
-	// Name tells it from its cloud's other agents. The default is the host's.
+	// Name distinguishes it from its cloud's other agents. The default is the host name.
 	Name  string `yaml:"name"`
 	Cloud string `yaml:"cloud"`
 	// NATS lists servers or leaf nodes, with commas between. Default nats://127.0.0.1:4222.
@@ -30,11 +30,11 @@ type Config struct {
 	TLS       TLS    `yaml:"tls"`
 	// State is the directory for the spool, and for what a restart must remember. Default ~/.local/state/headroom.
 	State string `yaml:"state"`
-	// Spool bounds the usage that may wait for the broker. Default 256MiB.
+	// Spool bounds the usage that may wait on disk for NATS. Default 256MiB.
 	Spool string `yaml:"spool"`
 	// Heartbeat is how often it checks in. Default 10s.
 	Heartbeat time.Duration `yaml:"heartbeat"`
-	// SilentAfter is how long it may go unheard before that is an alert. The default is six heartbeats.
+	// SilentAfter is how long it may go without checking in before an alert fires. The default is six heartbeats.
 	SilentAfter time.Duration `yaml:"silent_after"`
 	// Sharp is the percentage by which a level must change to be pushed at once. Default 25; 100 for never.
 	Sharp int64 `yaml:"sharp"`
@@ -71,7 +71,7 @@ func ParseConfig(name string, text []byte, o Overrides) (*Config, error) {
 	if err := configfile.Decode(name, text, c); err != nil {
 		return nil, err
 	}
-	// Where these are unknown, check asks for the setting.
+	// If the host name or home directory is unknown, check reports the setting as missing.
 	host, _ := os.Hostname()
 	if home, err := os.UserHomeDir(); c.State == "" && err == nil {
 		c.State = filepath.Join(home, ".local", "state", "headroom")

@@ -23,7 +23,7 @@ import (
 
 const (
 	// Memory is sampled often at first, for the sake of short commands.
-	firstLook, slowestLook = 5 * time.Millisecond, 500 * time.Millisecond
+	firstSampleDelay, maxSampleDelay = 5 * time.Millisecond, 500 * time.Millisecond
 	// The shell's statuses for a command that can't be run, can't be found, or died of a signal.
 	statusUnrunnable, statusNotFound, statusSignalled = 126, 127, 128
 )
@@ -40,8 +40,8 @@ type Job struct {
 	Argv  []string
 }
 
-// Exec runs a job on this process's standard streams, and returns its exit
-// status. With an error, the command never ran or some of its usage is lost.
+// Exec runs a job on this process's standard streams, and returns its exit status. An
+// error means that the command never ran, or that some of its usage is lost.
 func Exec(ctx context.Context, config *Config, options Options, job Job) (status int, err error) {
 	switch {
 	case config.Account == "" || strings.Contains(config.Account, "{"):
@@ -58,18 +58,11 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 		return 1, err
 	}
 	defer l.conn.Close()
-	// A signal is the command's to act on, and its usage is reported whatever it does.
+	// Signals are forwarded to the command, and its usage is reported however it reacts. So ignore cancellation.
 	ctx = context.WithoutCancel(ctx)
 	signals := make(chan os.Signal, 8)
-	signal.Notify(
-		signals,
-		syscall.SIGINT,
-		syscall.SIGTERM,
-		syscall.SIGHUP,
-		syscall.SIGQUIT,
-		syscall.SIGUSR1,
-		syscall.SIGUSR2,
-	)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1,
+		syscall.SIGUSR2)
 	defer signal.Stop(signals)
 	program := exec.CommandContext(ctx, job.Argv[0], job.Argv[1:]...) //nolint:gosec // running it is the job
 	program.Env = child.Environment()
@@ -82,7 +75,7 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 	} else if err != nil {
 		return statusUnrunnable, err
 	}
-	// The instance is this run's own, as a series has only one level at a time.
+	// Each run gets its own instance, because a series has only one level at a time.
 	r := &run{
 		link:    l,
 		job:     job,
@@ -97,14 +90,9 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 		},
 	}
 	r.follow(ctx, program, signals)
-	if err := r.handOver(ctx); err != nil {
-		l.log.Warn(
-			"the usage is spooled, for the next agent or exec with this state directory to send",
-			"state",
-			config.State,
-			"error",
-			err,
-		)
+	if err := r.flush(ctx); err != nil {
+		l.log.Warn("the usage is spooled, for the next agent or exec with this state directory to send",
+			"state", config.State, "error", err)
 	}
 	if ended, known := program.ProcessState.Sys().(syscall.WaitStatus); known && ended.Signaled() {
 		return statusSignalled + int(ended.Signal()), r.lost
@@ -112,7 +100,7 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 	return program.ProcessState.ExitCode(), r.lost
 }
 
-// run is a job under way. Its times are milliseconds since it started, which no change of the clock moves.
+// run is a running job. Its times are monotonic milliseconds since it started.
 type run struct {
 	*link
 	job     Job
@@ -122,9 +110,9 @@ type run struct {
 	tree    *tree
 	lost    error
 
-	lookedMs, reportedMs int64
-	cpu, reportedCPU     time.Duration
-	residentBytes        int64
+	sampledMs, reportedMs int64
+	cpu, reportedCPU      time.Duration
+	residentBytes         int64
 	// byteMs is the integral of memory since the last report.
 	byteMs exact.Int
 }
@@ -135,18 +123,18 @@ func (r *run) follow(ctx context.Context, program *exec.Cmd, signals <-chan os.S
 		_ = program.Wait() // ProcessState has the outcome
 		close(ended)
 	}()
-	r.look()
-	for pause := firstLook; ; pause = min(2*pause, slowestLook, r.job.Every) {
+	r.sample()
+	for pause := firstSampleDelay; ; pause = min(2*pause, maxSampleDelay, r.job.Every) {
 		select {
 		case received := <-signals:
-			if !typed(received) {
+			if !fromTerminal(received) {
 				_ = program.Process.Signal(received) // it may just have ended
 			}
 		case <-time.After(pause):
-			r.look()
-			if !r.tree.blind && r.lookedMs-r.reportedMs >= r.job.Every.Milliseconds() {
+			r.sample()
+			if !r.tree.noProcFS && r.sampledMs-r.reportedMs >= r.job.Every.Milliseconds() {
 				r.report(false)
-				go r.handOver(ctx) //nolint:errcheck // the last one reports what is left
+				go r.flush(ctx) //nolint:errcheck // the last one reports what is left
 			}
 		case <-ended:
 			r.finish(program.ProcessState)
@@ -155,19 +143,19 @@ func (r *run) follow(ctx context.Context, program *exec.Cmd, signals <-chan os.S
 	}
 }
 
-// typed reports a signal that the terminal has probably sent to the command as well.
-func typed(received os.Signal) bool {
+// fromTerminal reports whether a signal probably came from the terminal, which has then sent it to the command too.
+func fromTerminal(received os.Signal) bool {
 	foreground, err := unix.IoctlGetInt(0, unix.TIOCGPGRP)
 	return (received == syscall.SIGINT || received == syscall.SIGQUIT) && err == nil && foreground == unix.Getpgrp()
 }
 
 func (r *run) advance() {
-	nowMs := max(time.Since(r.started).Milliseconds(), r.lookedMs)
-	r.byteMs = r.byteMs.Add(exact.NewInt(r.residentBytes).Mul(nowMs - r.lookedMs))
-	r.lookedMs = nowMs
+	nowMs := max(time.Since(r.started).Milliseconds(), r.sampledMs)
+	r.byteMs = r.byteMs.Add(exact.NewInt(r.residentBytes).Mul(nowMs - r.sampledMs))
+	r.sampledMs = nowMs
 }
 
-func (r *run) look() {
+func (r *run) sample() {
 	r.advance()
 	cpu, resident := r.tree.read()
 	r.cpu = max(r.cpu, cpu)
@@ -176,24 +164,24 @@ func (r *run) look() {
 
 func (r *run) finish(state *os.ProcessState) {
 	r.advance()
-	r.lookedMs = max(r.lookedMs, r.reportedMs+1)
-	// The kernel's count covers all that the command waited for, and the tree has the rest.
-	strays, _ := r.tree.read()
-	r.cpu = max(r.cpu, state.UserTime()+state.SystemTime()+strays)
+	r.sampledMs = max(r.sampledMs, r.reportedMs+1)
+	// The kernel's count covers the command and the children that it waited for. The tree has the orphans.
+	orphans, _ := r.tree.read()
+	r.cpu = max(r.cpu, state.UserTime()+state.SystemTime()+orphans)
 	if used, known := state.SysUsage().(*syscall.Rusage); known && runtime.GOOS == "darwin" {
-		r.byteMs = exact.NewInt(used.Maxrss).Mul(r.lookedMs) // with no /proc, the peak is all there is
+		r.byteMs = exact.NewInt(used.Maxrss).Mul(r.sampledMs) // with no /proc, the peak is all there is
 	}
 	r.report(!r.job.KeepOpen)
 }
 
-// report spools the mean levels since the last report, whose integrals are what was used.
+// report spools the mean levels since the last report, so that their integrals equal what was used.
 func (r *run) report(closing bool) {
 	const scale = 1_000_000 // nanoseconds per millisecond are millionths of a core
 	out := &push{cloud: r.cloud}
-	lengthMs := r.lookedMs - r.reportedMs
+	lengthMs := r.sampledMs - r.reportedMs
 	record := r.record
 	record.TimeMs = r.started.UnixMilli() + r.reportedMs
-	record.EndMs = r.started.UnixMilli() + r.lookedMs
+	record.EndMs = r.started.UnixMilli() + r.sampledMs
 	if r.job.CPU != "" {
 		cores := exact.NewInt((r.cpu - r.reportedCPU).Nanoseconds()).Mul(scale).DivRound(lengthMs)
 		record.Resource = r.job.CPU
@@ -208,18 +196,18 @@ func (r *run) report(closing bool) {
 		record.WorkClosed = closing
 		out.add(&record)
 	}
-	// After a failure the stretch stays open, so the next report covers it.
+	// If spooling fails, reportedMs stays where it is, so the next report covers this time too.
 	r.lost = r.spool.Add(out.messages, time.Now())
 	if r.lost != nil {
 		r.lost = fmt.Errorf("usage of the work %q is lost: %w", r.job.Work, r.lost)
 		return
 	}
-	r.reportedMs = r.lookedMs
+	r.reportedMs = r.sampledMs
 	r.reportedCPU = r.cpu
 	r.byteMs = exact.Int{}
 }
 
-func (r *run) handOver(ctx context.Context) error {
+func (r *run) flush(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	return r.drain(ctx)

@@ -17,11 +17,11 @@ import (
 // runHooks carries out commands one at a time, so that a lift never overtakes its throttle.
 func (a *agent) runHooks(ctx context.Context) {
 	for pause := time.Duration(0); a.commanded.Wait(ctx, pause) == nil; pause = a.config.Heartbeat {
-		c, err := a.memory.start()
+		c, err := a.state.start()
 		if c != nil {
 			state, detail := a.runHook(context.WithoutCancel(ctx), *c)
 			a.log.Info("command", "kind", c.Kind, "account", c.Account, "id", c.ID, "outcome", state, "detail", detail)
-			err = a.memory.finish(state, detail, time.Now())
+			err = a.state.finish(state, detail, time.Now())
 			a.checkIn.Notify()
 		}
 		if err != nil {
@@ -46,7 +46,8 @@ func (a *agent) runHook(ctx context.Context, c command.Command) (state command.S
 	hook.Stdin = bytes.NewReader(append(input, '\n'))
 	hook.Stdout = output
 	hook.Stderr = output
-	switch err = hook.Run(); {
+	err = hook.Run()
+	switch {
 	case err == nil, errors.Is(err, exec.ErrWaitDelay): // it succeeded, and left something running
 		return command.Done, output.String()
 	case ctx.Err() != nil:

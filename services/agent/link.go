@@ -25,7 +25,7 @@ const (
 	ackWindow  = 64
 )
 
-var errAway = errors.New("NATS is not connected")
+var errNotConnected = errors.New("NATS is not connected")
 
 // Options are what an agent needs besides its file.
 type Options struct {
@@ -41,7 +41,7 @@ type link struct {
 	log   *slog.Logger
 }
 
-// dial returns even if NATS is away, and calls connected each time that it no longer is.
+// dial returns even if NATS is unreachable. It calls connected each time that the connection comes up.
 func dial(c *Config, options Options, connected func()) (*link, error) {
 	l := &link{log: options.Log}
 	var err error
@@ -50,14 +50,10 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 		return nil, fmt.Errorf("open the spool: %w", err)
 	}
 	settings := []nats.Option{
-		nats.Name(
-			"headroom agent " + c.Name,
-		),
+		nats.Name("headroom agent " + c.Name),
 		nats.Token(options.Token),
 		nats.CustomInboxPrefix(subject.Inbox(options.Token)),
-		nats.RetryOnFailedConnect(
-			true,
-		),
+		nats.RetryOnFailedConnect(true),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(500 * time.Millisecond),
 		nats.IgnoreAuthErrorAbort(),
@@ -91,27 +87,25 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 	return l, nil
 }
 
-// away returns why nothing can be sent now, or nil.
-func (l *link) away() error {
+// unavailable returns why nothing can be sent now, or nil if NATS is connected.
+func (l *link) unavailable() error {
 	if l.conn.IsConnected() {
 		return nil
 	}
 	if cause := l.conn.LastError(); cause != nil {
-		return fmt.Errorf("%w: %w", errAway, cause)
+		return fmt.Errorf("%w: %w", errNotConnected, cause)
 	}
-	return errAway
+	return errNotConnected
 }
 
 // drain returns nil once the stream has all that was spooled when it began.
 func (l *link) drain(ctx context.Context) error {
-	if err := l.away(); err != nil {
+	if err := l.unavailable(); err != nil {
 		return err
 	}
-	return l.spool.Drain(
-		ctx,
+	return l.spool.Drain(ctx,
 		func(name string, messages []spool.Message) error { return l.publish(ctx, name, messages) },
-		func(err error) { l.log.Error("usage is lost", "error", err) },
-	)
+		func(err error) { l.log.Error("usage is lost", "error", err) })
 }
 
 func (l *link) publish(ctx context.Context, name string, messages []spool.Message) error {
@@ -130,7 +124,7 @@ func (l *link) publish(ctx context.Context, name string, messages []spool.Messag
 type push struct {
 	cloud    string
 	messages []spool.Message
-	// open is each account's last message.
+	// open holds the index of each account's last message.
 	open           map[string]int
 	records, bytes int
 }
@@ -148,6 +142,6 @@ func (p *push) add(record *usage.Record) {
 	message := &p.messages[at]
 	before := len(message.Batch)
 	message.Batch = usage.AppendBatch(message.Batch, record)
-	p.records = p.records + 1
+	p.records++
 	p.bytes = p.bytes + len(message.Batch) - before
 }

@@ -18,7 +18,7 @@ const maxSeries = 200_000
 
 // tracker decides which of one collector's readings become records. It does no I/O.
 //
-// A round is begin, a take for each reading, and then settle if all were read.
+// A round is a call of begin, a call of take for each reading, and then a call of finish if all were read.
 type tracker struct {
 	sharp  int64
 	series map[seriesKey]*series
@@ -27,13 +27,13 @@ type tracker struct {
 	changed bool
 }
 
-// seriesKey shares the names that many series have in common.
+// seriesKey identifies a series. It interns the names that many series have in common, to save memory.
 type seriesKey struct {
 	account, resource, user unique.Handle[string]
 	instance                string
 }
 
-// form is how a series is read, which many have in common too.
+// form is how a series is read. It is interned too.
 type form struct {
 	kind  collect.Kind
 	unit  string
@@ -48,14 +48,15 @@ type point struct {
 type series struct {
 	form       unique.Handle[form]
 	attributes []usage.Attribute
-	// round is the last that had a reading, and taken is that reading.
+	// round is the last round that had a reading, and taken is that reading.
 	round uint64
 	taken exact.Int
 	// relabelled holds the attributes of that reading, if they are new.
 	relabelled *[]usage.Attribute
-	// read is the last settled reading, and pushed the last that was reported. Neither has a time if there is none.
+	// read is the reading of the last finished round, and pushed the last one that was
+	// reported. A time of 0 means none.
 	read, pushed point
-	// level is what the stream takes the level to be since pushed, if leveled.
+	// level is the level that was last reported. It is valid only if leveled is set.
 	level   exact.Int
 	leveled bool
 }
@@ -84,9 +85,10 @@ func (t *tracker) take(r *collect.Reading) error {
 		t.series[key] = s
 		t.changed = true
 	case s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
-		// A sum of counters would drop when one of them went, and the drop would be billed as a restart.
+		// A sum of counters would drop when one of them disappears, and the drop would be billed as a restart.
 		return fmt.Errorf(
-			"two readings of %s have the instance %q, and only levels in one unit can be added: name more labels in instance",
+			"two readings of %s have the instance %q, "+
+				"and only levels in one unit can be added: name more labels in instance",
 			r.Resource,
 			r.Instance,
 		)
@@ -111,9 +113,9 @@ func (t *tracker) take(r *collect.Reading) error {
 	return nil
 }
 
-// settle ends a round that was read at a moment later than the last. It
-// reports the series of the accounts that are due, and any that has come, gone or changed sharply.
-func (t *tracker) settle(atMs int64, due func(account string) bool, emit func(*usage.Record)) {
+// finish ends a round whose readings were taken at atMs, which must be later than the previous round. It reports
+// the series of the accounts that are due, and any series that appeared, disappeared or changed sharply.
+func (t *tracker) finish(atMs int64, due func(account string) bool, emit func(*usage.Record)) {
 	r := reporter{sharp: t.sharp, emit: emit}
 	for key, s := range t.series {
 		r.series = s
@@ -159,7 +161,9 @@ type reporter struct {
 }
 
 func (r *reporter) send(atMs int64, quantity exact.Int) {
-	r.record.TimeMs, r.record.Quantity, r.record.Attributes = atMs, quantity.Decimal(exact.QuantityPlaces), r.attributes
+	r.record.TimeMs = atMs
+	r.record.Quantity = quantity.Decimal(exact.QuantityPlaces)
+	r.record.Attributes = r.attributes
 	r.emit(&r.record)
 }
 
@@ -217,7 +221,7 @@ func (r *reporter) restate(until point) {
 	}
 }
 
-// complete reports all that a counter or a rate has shown up to its last reading, as it will show no more.
+// complete reports a counter or a rate up to its last reading, before the series ends or restarts.
 func (r *reporter) complete() {
 	switch kind := r.form.Value().kind; {
 	case kind == collect.Counter && r.read.atMs > r.pushed.atMs:
@@ -231,7 +235,8 @@ func (r *reporter) complete() {
 	}
 }
 
-// vanish ends a level with a 0. A counter gets none, or on its return all of it would count again.
+// vanish ends a series that has disappeared. A level gets a 0. A counter doesn't, because
+// if it came back its whole value would count again.
 func (r *reporter) vanish(atMs int64) {
 	r.complete()
 	if r.leveled {
@@ -251,8 +256,9 @@ func (t *tracker) levels() (batch []byte) {
 	return batch
 }
 
-// recall takes what levels returned before a restart, so that a series that went in the meantime still gets its 0.
-func (t *tracker) recall(batch []byte) error {
+// restore loads what levels returned before a restart, so that a series that disappeared
+// in the meantime still gets its 0.
+func (t *tracker) restore(batch []byte) error {
 	var problem error
 	err := usage.ReadBatch(batch, func(_ int, record *usage.Record, err error) {
 		if err != nil {

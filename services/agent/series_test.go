@@ -31,7 +31,7 @@ func play(tr *tracker, kind collect.Kind, script string) (records []string) {
 				return append(records, err.Error())
 			}
 		}
-		tr.settle(int64(i+1)*1000, func(string) bool { return due }, func(r *usage.Record) {
+		tr.finish(int64(i+1)*1000, func(string) bool { return due }, func(r *usage.Record) {
 			records = append(records, fmt.Sprintf("%d:%s", r.TimeMs/1000, r.Quantity))
 		})
 	}
@@ -61,7 +61,7 @@ func TestALevelThatWentDuringARestartGetsItsZero(t *testing.T) {
 	before := newTracker(25)
 	after := newTracker(25)
 	play(before, collect.Rate, "0 5")
-	if err := after.recall(before.levels()); err != nil {
+	if err := after.restore(before.levels()); err != nil {
 		t.Fatal(err)
 	}
 	if got := play(after, collect.Rate, "- -"); !slices.Equal(got, []string{"1:0"}) {
@@ -73,11 +73,8 @@ func TestOnlyLevelsAreAdded(t *testing.T) {
 	for kind, adds := range map[collect.Kind]bool{collect.Level: true, collect.Counter: false, collect.Rate: false} {
 		tr := newTracker(25)
 		tr.begin()
-		if first, second := tr.take(
-			reading(kind, "1"),
-		), tr.take(
-			reading(kind, "2"),
-		); first != nil ||
+		first, second := tr.take(reading(kind, "1")), tr.take(reading(kind, "2"))
+		if first != nil ||
 			(second == nil) != adds {
 			t.Errorf("%s: %v, %v", kind, first, second)
 		}
@@ -99,7 +96,7 @@ func TestARatesIntegralIsTheCountersRise(t *testing.T) {
 			case last >= 0 && next > last:
 				rise += next - last
 			}
-			script = script + fmt.Sprint(" ", next, rapid.SampledFrom([]string{"", "", "!"}).Draw(t, "due"))
+			script += fmt.Sprint(" ", next, rapid.SampledFrom([]string{"", "", "!"}).Draw(t, "due"))
 			last = next
 		}
 		levels := map[int64]exact.Int{}

@@ -23,7 +23,8 @@ import (
 )
 
 const (
-	// A reading begun within punctualMs of its tick is dated at the tick, as the account's other agents date theirs.
+	// A reading that starts within punctualMs of its tick is dated at the tick, so that all of
+	// an account's agents use the same times.
 	punctualMs = 20
 	// maxVerbatimBytes bounds the whole records that one run of a command may print.
 	maxVerbatimBytes = 8 << 20
@@ -41,7 +42,7 @@ type source struct {
 	wake    wakeup.Signal
 	path    string
 
-	// readMs is when it was last read whole, and accounts are those that it had then.
+	// readMs is the time of the last complete round, and accounts are the accounts that it had.
 	readMs   int64
 	accounts map[string]bool
 
@@ -53,7 +54,7 @@ type sourceStatus struct {
 	series    int
 	problem   string
 	resources []checkin.Resource
-	// collectedMs is the last request that it has spooled a report for.
+	// collectedMs is the latest request to collect that this source has spooled readings for.
 	collectedMs int64
 }
 
@@ -66,7 +67,7 @@ func newSource(a *agent, config *collect.Config) (s *source, err error) {
 	s.path = filepath.Join(a.dir, fileName(config.Name)+".series")
 	batch, err := os.ReadFile(s.path)
 	if err == nil {
-		err = s.tracker.recall(batch)
+		err = s.tracker.restore(batch)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s: %w", s.path, err)
@@ -141,7 +142,7 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 	})
 	var lost error
 	if err == nil {
-		s.tracker.settle(atMs, func(account string) bool { return accounts[account] }, func(record *usage.Record) {
+		s.tracker.finish(atMs, func(account string) bool { return accounts[account] }, func(record *usage.Record) {
 			out.add(record)
 			if out.bytes >= pushBytes {
 				lost = cmp.Or(s.store(out), lost)
@@ -151,7 +152,7 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 		s.readMs = atMs
 		s.accounts = accounts
 	}
-	// Whole records are kept even from a failed run: the command may never print them again.
+	// Verbatim records are spooled even after a failed run, because the command may never print them again.
 	lost = cmp.Or(s.store(out), lost)
 	if lost == nil && err == nil && s.tracker.changed {
 		lost = spool.WriteFile(s.path, s.tracker.levels())
@@ -162,12 +163,10 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 
 func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Reading) error) error {
 	if atMs <= s.readMs {
-		return fmt.Errorf(
-			"the clock has gone back to before its reading at %s",
-			timeline.Time(s.readMs).Format(time.RFC3339),
-		)
+		return fmt.Errorf("the clock has gone back to before its reading at %s",
+			timeline.Time(s.readMs).Format(time.RFC3339))
 	}
-	// Stopping lets a reading finish, as a command may have counted what it has yet to print.
+	// Let a reading finish while the agent stops: a command may have consumed usage that it has not printed yet.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.config.Timeout)
 	defer cancel()
 	s.tracker.begin()

@@ -14,15 +14,15 @@ type tree struct {
 	root int
 	// members is nil before the first reading.
 	members map[int]member
-	// departed is the time of the orphans that have ended, which no member inherits.
+	// departed is the CPU time of orphans that have exited. No member's count includes it.
 	departed time.Duration
-	// blind is set where there is no /proc.
-	blind bool
+	// noProcFS is set where there is no /proc.
+	noProcFS bool
 }
 
 type member struct {
 	parent int
-	// born tells a process from a later one with its id.
+	// born is the start time, which distinguishes a process from a later one with the same id.
 	born uint64
 	// cpu includes the children that it has waited for.
 	cpu time.Duration
@@ -34,8 +34,8 @@ func newTree(root int) *tree { return &tree{root: root} }
 // has been waited for, its own time and that of the children it waited for are left out.
 func (t *tree) read() (cpu time.Duration, residentBytes int64) {
 	processes, err := procfs.AllProcs()
-	t.blind = err != nil
-	if t.blind {
+	t.noProcFS = err != nil
+	if t.noProcFS {
 		return 0, 0
 	}
 	children := map[int][]procfs.Proc{}
@@ -63,8 +63,8 @@ func (t *tree) read() (cpu time.Duration, residentBytes int64) {
 		spent := time.Duration(int(stat.UTime+stat.STime)+stat.CUTime+stat.CSTime) * clockTick
 		members[stat.PID] = member{stat.PPID, stat.Starttime, spent}
 		found = append(found, children[stat.PID]...)
-		cpu = cpu + spent
-		residentBytes = residentBytes + int64(stat.ResidentMemory())
+		cpu += spent
+		residentBytes += int64(stat.ResidentMemory())
 	}
 	for pid, was := range t.members {
 		_, alive := members[pid]

@@ -17,11 +17,18 @@ import (
 
 const longestRangeMs = 400 * timeline.Day
 
-// ranges are the stretches up to now that can be picked by name.
+// ranges are the preset time ranges, which all end now.
 var ranges = []struct {
 	name     string
 	lengthMs int64
-}{{"15m", 15 * timeline.Minute}, {"1h", timeline.Hour}, {"6h", 6 * timeline.Hour}, {"24h", timeline.Day}, {"7d", 7 * timeline.Day}, {"30d", 30 * timeline.Day}}
+}{
+	{"15m", 15 * timeline.Minute},
+	{"1h", timeline.Hour},
+	{"6h", 6 * timeline.Hour},
+	{"24h", timeline.Day},
+	{"7d", 7 * timeline.Day},
+	{"30d", 30 * timeline.Day},
+}
 
 const defaultRange = "6h"
 
@@ -34,8 +41,8 @@ type accountPage struct {
 	Resource *catalog.Resource
 	Chart    *usageChart
 	By       catalog.Split
-	// Now is the account's standing, and Parts that of each cloud or user.
-	Now    standing
+	// Now is the account's present usage, and Parts that of each cloud or user.
+	Now    usageNow
 	Parts  []part
 	Pager  pager
 	Firing []alert.Event
@@ -43,10 +50,10 @@ type accountPage struct {
 
 type part struct {
 	Name     string
-	Standing standing
+	Standing usageNow
 }
 
-func (c *console) account(v *visit) error {
+func (c *console) account(v *pageRequest) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
@@ -61,11 +68,8 @@ func (c *console) account(v *visit) error {
 	if err != nil {
 		return err
 	}
-	names, err := c.Usage.Resources(
-		v.ctx,
-		terms,
-		span.Hull(timeline.Span{Start: v.nowMs - 35*timeline.Day, End: v.nowMs}),
-	)
+	names, err := c.Usage.Resources(v.ctx, terms,
+		span.Hull(timeline.Span{Start: v.nowMs - 35*timeline.Day, End: v.nowMs}))
 	if err != nil {
 		return err
 	}
@@ -77,7 +81,7 @@ func (c *console) account(v *visit) error {
 		}
 		return render(v, "account", v.Account, p)
 	}
-	p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), chiefResource(terms, names, span, v.nowMs)))
+	p.Resource, err = terms.Catalog.Resource(cmp.Or(v.Query("resource"), defaultResource(terms, names, span, v.nowMs)))
 	if err != nil {
 		return errs.NotFound("there is no resource %q", v.Query("resource"))
 	}
@@ -104,8 +108,9 @@ func (c *console) account(v *visit) error {
 	return render(v, "account", v.Account, p)
 }
 
-// chiefResource picks what to show first: what has an alert, or else a level with a limit, or else anything with one.
-func chiefResource(terms margin.Terms, names []string, span timeline.Span, nowMs int64) string {
+// defaultResource picks the resource to show first: one with a limit and an alert, or else
+// a level with a limit, or else any with a limit.
+func defaultResource(terms margin.Terms, names []string, span timeline.Span, nowMs int64) string {
 	limited := terms.Account.LimitedResources(span)
 	for _, rule := range terms.Account.PlanAt(nowMs).Alerts {
 		if slices.Contains(limited, rule.Resource.Name) {
@@ -120,8 +125,8 @@ func chiefResource(terms margin.Terms, names []string, span timeline.Span, nowMs
 	return slices.Concat(limited, names)[0]
 }
 
-// span returns the whole steps that the visit asks for, up to the present one, and fills in the page's choices.
-func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) {
+// span returns the requested range as whole steps, up to the present one. It also fills in the page's range controls.
+func (v *pageRequest) span(p *accountPage, terms margin.Terms) (timeline.Span, error) {
 	stepMs := terms.Catalog.StepMs
 	asked := httpapi.Range{From: v.Query("from"), To: v.Query("to")}
 	name := cmp.Or(v.Query("range"), defaultRange)
@@ -131,10 +136,9 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 		if label == name {
 			span = timeline.Span{Start: startMs, End: endMs}
 		}
-		p.Ranges = append(
-			p.Ranges,
-			tab{label, v.With("range", label, "from", "", "to", ""), label == name && asked == httpapi.Range{}},
-		)
+		p.Ranges = append(p.Ranges, tab{
+			label, v.With("range", label, "from", "", "to", ""), label == name && asked == httpapi.Range{},
+		})
 	}
 	for _, r := range ranges {
 		choice(r.name, endMs-r.lengthMs)
@@ -149,7 +153,8 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 	if err != nil {
 		return span, err
 	}
-	switch span = span.Widen(stepMs).Clip(timeline.Span{End: endMs}); {
+	span = span.Widen(stepMs).Clip(timeline.Span{End: endMs})
+	switch {
 	case span.Empty():
 		return span, errs.Invalid("the range must start before its end, and before now")
 	case span.Length() > longestRangeMs:
@@ -165,40 +170,31 @@ func (v *visit) span(p *accountPage, terms margin.Terms) (timeline.Span, error) 
 	return span, nil
 }
 
-// present fills in how the page's resource stands now.
-func (c *console) present(v *visit, p *accountPage, view query.View, terms *terms.Snapshot) (err error) {
+// present fills in the present usage of the page's resource.
+func (c *console) present(v *pageRequest, p *accountPage, view query.View, terms *terms.Snapshot) (err error) {
 	var levels map[string][]aggregate.Part
 	if p.Resource.Kind == catalog.Level {
 		// A level's integral over one millisecond is the level.
-		levels, err = view.Totals(
-			v.ctx,
-			p.Resource.Name,
-			[]string{v.Account},
-			timeline.Span{Start: v.nowMs, End: v.nowMs + 1},
-		)
+		levels, err = view.Totals(v.ctx, p.Resource.Name, []string{v.Account}, timeline.Span{
+			Start: v.nowMs, End: v.nowMs + 1,
+		})
 		if err != nil {
 			return err
 		}
 	}
-	rolled, err := query.RollingMargins(
-		v.ctx,
-		view,
-		terms,
-		p.Resource,
-		map[string][]aggregate.Part{v.Account: levels[v.Account]},
-		v.nowMs,
-	)
+	rolled, err := query.RollingMargins(v.ctx, view, terms, p.Resource,
+		map[string][]aggregate.Part{v.Account: levels[v.Account]}, v.nowMs)
 	if err != nil {
 		return err
 	}
 	scopes := rolled[0].Clouds
-	p.Now = (standing{Figures: rolled[0].Figures})
+	p.Now = usageNow{Figures: rolled[0].Figures}
 	if p.By == catalog.ByUser {
 		scopes = rolled[0].Users
 	}
 	scopes, p.Pager = paged(v, "page", 10, scopes)
 	for _, scope := range scopes {
-		p.Parts = append(p.Parts, part{scope.Name, standing{Figures: scope.Figures}})
+		p.Parts = append(p.Parts, part{scope.Name, usageNow{Figures: scope.Figures}})
 	}
 	return nil
 }

@@ -12,15 +12,10 @@ import (
 
 const eventsPerPage = 20
 
-// newest returns the last messages that match a filter, newest first, from
-// before a sequence unless that is 0. Streams only read forwards, so it looks
-// back over ever longer stretches.
+// newest returns the last messages that match a filter, newest first. If before is not 0, only messages before that
+// sequence count. Streams can only be read forwards, so it replays stretches that double in length, going back.
 func newest[T any](
-	ctx context.Context,
-	b *bus.Bus,
-	filter string,
-	before uint64,
-	most int,
+	ctx context.Context, b *bus.Bus, filter string, before uint64, most int,
 ) (found []bus.Stored[T], err error) {
 	head, err := bus.Last[struct{}](ctx, b, filter)
 	end := head.Sequence
@@ -70,7 +65,7 @@ type alertsPage struct {
 	DeliveryPager pager
 }
 
-func (c *console) alerts(v *visit) error {
+func (c *console) alerts(v *pageRequest) error {
 	before, _ := strconv.ParseUint(v.Query("before"), 10, 64) // anything else is the first page
 	events, err := newest[alert.Event](v.ctx, c.Bus, alertsOf(v.Account), before, eventsPerPage+1)
 	if err != nil {
@@ -88,14 +83,13 @@ func (c *console) alerts(v *visit) error {
 	}
 	// Receivers, and what they answered, are the operator's business.
 	if v.Admin() {
-		deliveries := c.board.deliveries.ask(v.ctx)()
+		deliveries := c.dashboard.deliveries.get(v.ctx)()
 		if deliveries.Err != nil {
 			return deliveries.Err
 		}
-		own := slices.DeleteFunc(
-			slices.Clone(deliveries.Value),
-			func(d outbox.Delivery) bool { return v.Account != "" && d.Account != v.Account },
-		)
+		own := slices.DeleteFunc(slices.Clone(deliveries.Value), func(d outbox.Delivery) bool {
+			return v.Account != "" && d.Account != v.Account
+		})
 		p.Deliveries, p.DeliveryPager = paged(v, "deliveries", eventsPerPage, own)
 	}
 	v.Refresh = 3

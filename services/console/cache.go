@@ -7,29 +7,29 @@ import (
 )
 
 const (
-	// A reading rests for restFactor times as long as it took, to spare the meters,
-	// but no more than longestRest times as long as it stays fresh.
-	restFactor  = 10
-	longestRest = 4
-	readTimeout = 2 * time.Minute
+	// To spare the meters, a slow load is cached for longer: slowFactor times as long as it
+	// took, up to maxFreshFactor times freshFor.
+	slowFactor     = 10
+	maxFreshFactor = 4
+	readTimeout    = 2 * time.Minute
 )
 
-// cache holds a reading that is too slow to take for each page. It is taken
-// only while someone is looking, and by one goroutine at a time.
+// cache holds a value that is too slow to load for each page. It is loaded only when a
+// page asks for it, and by one goroutine at a time.
 type cache[T any] struct {
 	ctx      context.Context
 	read     func(context.Context) (T, error)
 	freshFor time.Duration
 
 	mutex   sync.Mutex
-	last    reading[T]
+	last    cached[T]
 	staleAt time.Time
-	// taking is closed when the reading under way is done, and nil if there is none.
-	taking chan struct{}
+	// loading is closed when the load in progress is done. It is nil if there is none.
+	loading chan struct{}
 }
 
-// reading is the last Value that could be read, and the Err of any attempt since.
-type reading[T any] struct {
+// cached is the last Value that was loaded, and the Err of the latest attempt if that failed.
+type cached[T any] struct {
 	Value T
 	Known bool
 	Err   error
@@ -39,20 +39,21 @@ func newCache[T any](ctx context.Context, freshFor time.Duration, read func(cont
 	return &cache[T]{ctx: ctx, read: read, freshFor: freshFor}
 }
 
-// ask starts a reading if one is due. Its result waits for that until patience ends, and then makes do with the last.
-func (c *cache[T]) ask(patience context.Context) func() reading[T] {
+// get starts a load if the value is stale. The function that it returns waits for that
+// load until ctx ends, and then falls back to the previous value.
+func (c *cache[T]) get(ctx context.Context) func() cached[T] {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	if c.taking == nil && time.Now().After(c.staleAt) {
-		c.taking = make(chan struct{})
-		go c.take()
+	if c.loading == nil && time.Now().After(c.staleAt) {
+		c.loading = make(chan struct{})
+		go c.load()
 	}
-	taking := c.taking
-	return func() reading[T] {
-		if taking != nil {
+	loading := c.loading
+	return func() cached[T] {
+		if loading != nil {
 			select {
-			case <-taking:
-			case <-patience.Done():
+			case <-loading:
+			case <-ctx.Done():
 			}
 		}
 		c.mutex.Lock()
@@ -61,7 +62,7 @@ func (c *cache[T]) ask(patience context.Context) func() reading[T] {
 	}
 }
 
-func (c *cache[T]) take() {
+func (c *cache[T]) load() {
 	ctx, cancel := context.WithTimeout(c.ctx, readTimeout)
 	defer cancel()
 	started := time.Now()
@@ -69,12 +70,14 @@ func (c *cache[T]) take() {
 
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	rest := c.freshFor
+	freshFor := c.freshFor
 	c.last.Err = err
 	if err == nil {
-		c.last.Value, c.last.Known, rest = value, true, max(rest, min(restFactor*time.Since(started), longestRest*rest))
+		c.last.Value = value
+		c.last.Known = true
+		freshFor = max(freshFor, min(slowFactor*time.Since(started), maxFreshFactor*freshFor))
 	}
-	close(c.taking)
-	c.taking = nil
-	c.staleAt = time.Now().Add(rest)
+	close(c.loading)
+	c.loading = nil
+	c.staleAt = time.Now().Add(freshFor)
 }

@@ -1,9 +1,8 @@
 // Package console is Headroom's web console, and its customer portal.
 //
-// Pages are drawn on the server from the same stores as the API's answers, so
-// it runs beside a gateway or alone. They work without script; a small one adds
-// hovering, and keeps a page live by fetching it again. That keeps no
-// connection or session here, so any replica can answer any request.
+// Pages are rendered on the server from the same stores as the API's answers, so it runs beside a
+// gateway or alone. They work without JavaScript; a small script adds hovering, and keeps a page live
+// by fetching it again. No connection or session is kept here, so any replica can answer any request.
 package console
 
 import (
@@ -37,7 +36,7 @@ const Root = "/console/"
 const (
 	policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-	// pagesAtOnce bounds what onlookers can take from metering and billing.
+	// pagesAtOnce bounds the load that the console can put on metering and billing.
 	pagesAtOnce = 8
 )
 
@@ -54,39 +53,41 @@ type console struct {
 	Invoicing *invoicing.Service
 	Images    *images.Service
 
-	tokens    *auth.Tokens
-	templates map[string]*template.Template
-	board     *board
-	exchange  *bookstore.Desk
-	// drawing and simulating hold a place for each request that is doing that.
+	tokens      *auth.Tokens
+	templates   map[string]*template.Template
+	dashboard   *dashboard
+	marketStore *bookstore.Desk
+	// drawing and simulating are semaphores for the requests that render a page, and that run a what-if.
 	drawing, simulating chan struct{}
 }
 
 // Mount adds the console to a router. What it reads in the background ends with ctx.
 func Mount(ctx context.Context, router *httpapi.Router, d *deployment.Deployment) error {
 	c := &console{
-		Bus:        d.Bus,
-		Store:      d.Store,
-		Log:        d.Log,
-		Now:        d.Now,
-		Terms:      d.Terms,
-		Usage:      d.Usage,
-		Invoicing:  d.Invoicing,
-		Images:     d.Images,
-		tokens:     router.Tokens,
-		board:      newBoard(ctx, d),
-		exchange:   d.Market,
-		drawing:    make(chan struct{}, pagesAtOnce),
-		simulating: make(chan struct{}, 1),
+		Bus:         d.Bus,
+		Store:       d.Store,
+		Log:         d.Log,
+		Now:         d.Now,
+		Terms:       d.Terms,
+		Usage:       d.Usage,
+		Invoicing:   d.Invoicing,
+		Images:      d.Images,
+		tokens:      router.Tokens,
+		dashboard:   newDashboard(ctx, d),
+		marketStore: d.Market,
+		drawing:     make(chan struct{}, pagesAtOnce),
+		simulating:  make(chan struct{}, 1),
 	}
 	if err := c.parseTemplates(); err != nil {
 		return err
 	}
 	mux := http.NewServeMux()
 	for name, show := range map[string]page{
-		"{$}": c.overview, "account": c.account, "invoices": c.invoices, "invoice": c.invoice, "line": c.line, "download": c.download,
-		"market": c.market, "images": c.images, "work": c.work, "unit": c.unit, "alerts": c.alerts, "what-if": c.whatIf,
-		"": func(*visit) error { return errs.NotFound("there is no such page") },
+		"{$}": c.overview, "account": c.account, "invoices": c.invoices, "invoice": c.invoice, "line": c.line,
+		"download": c.download,
+		"market":   c.market, "images": c.images, "work": c.work, "unit": c.unit, "alerts": c.alerts,
+		"what-if": c.whatIf,
+		"":        func(*pageRequest) error { return errs.NotFound("there is no such page") },
 	} {
 		mux.Handle("GET "+Root+name, c.guard(show, pageTimeout))
 	}

@@ -25,7 +25,7 @@ func formats() template.FuncMap {
 		"stretch":  stretch,
 		"signed":   signed,
 		"count":    count[int],
-		"tally":    count[uint64],
+		"count64":  count[uint64],
 		"share":    share,
 		"sentence": sentence,
 		"price":    price,
@@ -33,7 +33,7 @@ func formats() template.FuncMap {
 	}
 }
 
-// grouped writes a decimal in full, with its thousands apart and a true minus sign.
+// grouped formats a decimal in full, with thousands separators and a typographic minus.
 func grouped(decimal string) string {
 	digits, negative := strings.CutPrefix(decimal, "-")
 	whole, fraction, split := strings.Cut(digits, ".")
@@ -52,7 +52,7 @@ func grouped(decimal string) string {
 // money writes an amount in full.
 func money(amount exact.Money) string { return grouped(amount.String()) }
 
-// brief rounds a decimal for a glance. What is not 0 never becomes 0.
+// brief rounds a decimal to about three significant digits, but keeps at least one decimal place.
 func brief(decimal string) string {
 	if decimal == "" {
 		return ""
@@ -62,7 +62,8 @@ func brief(decimal string) string {
 
 func briefly(value *big.Rat) string {
 	places := 1
-	for size := new(big.Rat).Abs(value); places < exact.ShownPlaces && exact.Scale(size, places).Cmp(big.NewInt(100)) < 0; {
+	size := new(big.Rat).Abs(value)
+	for places < exact.ShownPlaces && exact.Scale(size, places).Cmp(big.NewInt(100)) < 0 {
 		places++
 	}
 	return grouped(exact.Shown(exact.Round(value, places)))
@@ -88,7 +89,7 @@ func signed(change exact.Money) string {
 
 func count[T int | uint64](n T) string { return grouped(fmt.Sprint(n)) }
 
-// percent writes a part of a whole that is above 0. Only what is over the whole reads as over 100%.
+// percent formats part as a percentage of whole, which must be above 0. A part just over the whole gives ">100%".
 func percent(part, whole *big.Rat) string {
 	value := exact.Scale(new(big.Rat).Quo(part, whole), 2)
 	if part.Cmp(whole) > 0 && value.Cmp(big.NewInt(100)) == 0 {
@@ -97,14 +98,13 @@ func percent(part, whole *big.Rat) string {
 	return grouped(value.String()) + "%"
 }
 
-// share places a part of a whole, for a bar.
+// share returns part as a percentage of whole, clamped to the length of a bar.
 func share(part, whole string) chart.Percent {
 	if exact.ReadShown(whole).Sign() == 0 {
 		return 0
 	}
 	return chart.Percent(
-		min(max(100*chart.Float(new(big.Rat).Quo(exact.ReadShown(part), exact.ReadShown(whole))), 0), 100),
-	)
+		min(max(100*chart.Float(new(big.Rat).Quo(exact.ReadShown(part), exact.ReadShown(whole))), 0), 100))
 }
 
 // length writes a duration in its two largest units.
@@ -128,7 +128,7 @@ func length(ms int64) string {
 
 func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339) }
 
-// stretch writes a half-open range. One of whole days names its last day, as people do.
+// stretch formats a half-open range. If it is whole days, it shows the last day and not the midnight after it.
 func stretch(start, end time.Time, zone *time.Location) string {
 	start = start.In(zone)
 	end = end.In(zone)

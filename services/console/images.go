@@ -61,7 +61,7 @@ func (c *curve) mark(x chart.Percent, price, label, title string) {
 	c.Points = append(c.Points, point{x, c.At(chart.Float(exact.ReadShown(price))), label, title})
 }
 
-func (c *console) images(v *visit) (err error) {
+func (c *console) images(v *pageRequest) (err error) {
 	var p imagesPage
 	all := c.Terms.Current().Catalog.Images
 	var names []string
@@ -100,16 +100,12 @@ func (c *console) images(v *visit) (err error) {
 	return render(v, "images", "Images", p)
 }
 
-// priceCurve draws an image's price by age, as far as it moves or has versions.
+// priceCurve draws an image's price by age, up to where the price stops changing or the oldest version is.
 func priceCurve(image *catalog.Image, versions []images.Version) curve {
 	const centuryDays = 36500
 	final := image.Pricing.Price(centuryDays)
-	days := int64(
-		max(
-			curvePoints,
-			sort.Search(centuryDays, func(age int) bool { return image.Pricing.Price(int64(age)).Cmp(final) == 0 }),
-		),
-	)
+	days := int64(max(curvePoints,
+		sort.Search(centuryDays, func(age int) bool { return image.Pricing.Price(int64(age)).Cmp(final) == 0 })))
 	for _, version := range versions {
 		days = max(days, version.AgeDays)
 	}
@@ -129,12 +125,8 @@ func priceCurve(image *catalog.Image, versions []images.Version) curve {
 		c.Times = append(c.Times, chart.Tick{At: chart.Across(ages, age), Label: strconv.FormatInt(age, 10) + " d"})
 	}
 	for _, version := range versions {
-		c.mark(
-			chart.Across(ages, version.AgeDays),
-			version.Price,
-			version.Version,
-			version.Version+": "+grouped(version.Price),
-		)
+		c.mark(chart.Across(ages, version.AgeDays), version.Price, version.Version,
+			version.Version+": "+grouped(version.Price))
 	}
 	return c
 }

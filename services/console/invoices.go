@@ -53,22 +53,18 @@ type bookPage struct {
 	Credits []invoicing.Credit
 }
 
-func (c *console) invoices(v *visit) error {
-	desk := c.Invoicing.NewSession(v.ctx)
-	names, err := desk.Accounts(v.ctx, v.Account)
+func (c *console) invoices(v *pageRequest) error {
+	session := c.Invoicing.NewSession(v.ctx)
+	names, err := session.Accounts(v.ctx, v.Account)
 	if err != nil {
 		return err
 	}
 	var all booksPage
 	if v.Account == "" {
-		names, all.Pager = paged(
-			v,
-			"page",
-			booksPerPage,
-			slices.DeleteFunc(names, func(name string) bool { return !v.matches(name) }),
-		)
+		names, all.Pager = paged(v, "page", booksPerPage,
+			slices.DeleteFunc(names, func(name string) bool { return !v.matches(name) }))
 	}
-	lists, err := desk.List(v.ctx, names, "")
+	lists, err := session.List(v.ctx, names, "")
 	if err != nil {
 		return err
 	}
@@ -76,7 +72,7 @@ func (c *console) invoices(v *visit) error {
 		b := newLedgerView(names[i], list)
 		// A list leaves out the forecast.
 		if len(b.Drafts) > 0 && b.Drafts[0].Error == "" && b.Drafts[0].Span().Contains(v.nowMs) {
-			*b.Drafts[0], err = desk.Show(v.ctx, b.Account, b.Drafts[0].Reference())
+			*b.Drafts[0], err = session.Show(v.ctx, b.Account, b.Drafts[0].Reference())
 			if err != nil {
 				return err
 			}
@@ -105,8 +101,8 @@ type invoicePage struct {
 type invoiceRow struct {
 	ledger.Line
 	// Link is empty for a line that is only in the forecast.
-	Link string
-Forecast exact.Money
+	Link     string
+	Forecast exact.Money
 }
 
 func invoiceTitle(reference string) string {
@@ -116,7 +112,7 @@ func invoiceTitle(reference string) string {
 	return "Invoice " + reference
 }
 
-func (c *console) invoice(v *visit) error {
+func (c *console) invoice(v *pageRequest) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
@@ -126,13 +122,10 @@ func (c *console) invoice(v *visit) error {
 	}
 	p := invoicePage{Statement: &statement}
 	for i, line := range statement.Lines {
-		p.Rows = append(
-			p.Rows,
-			invoiceRow{
-				Line: line,
-				Link: v.Link("line", "invoice", statement.Reference(), "line", lineName(statement.Lines, i)),
-			},
-		)
+		p.Rows = append(p.Rows, invoiceRow{
+			Line: line,
+			Link: v.Link("line", "invoice", statement.Reference(), "line", lineName(statement.Lines, i)),
+		})
 	}
 	if statement.Forecast != nil {
 		next := 0
@@ -158,7 +151,7 @@ func (c *console) invoice(v *visit) error {
 	return render(v, "invoice", title, p)
 }
 
-// lineName prefers a line's name to its place, which moves when a draft gains a line.
+// lineName returns how a link refers to a line: by name if that is unique, because a draft's line numbers can change.
 func lineName(lines []ledger.Line, index int) string {
 	name := lines[index].Name
 	_, err := strconv.Atoi(name)
@@ -174,7 +167,7 @@ type linePage struct {
 	InvoiceTitle string
 	Splits       []portions
 	PeriodPager  pager
-	// Limited is set if the periods are held against a limit.
+	// Limited is set if the periods have an allowance. Narrowed is set if only one period's records are listed.
 	Limited, Narrowed bool
 	List              recordList
 }
@@ -186,12 +179,12 @@ type portions struct {
 
 // recordList is a page of records, for the template that shows them.
 type recordList struct {
-	Visit   *visit
+	Request *pageRequest
 	Records []store.StoredRecord
 	Pager   pager
 }
 
-func (c *console) line(v *visit) error {
+func (c *console) line(v *pageRequest) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
@@ -208,10 +201,9 @@ func (c *console) line(v *visit) error {
 		Explanation:  e,
 		InvoiceTitle: invoiceTitle(e.Invoice),
 		Narrowed:     within != httpapi.Range{},
-		Limited: slices.ContainsFunc(
-			e.Periods,
-			func(period rating.ExplainedPeriod) bool { return exact.ReadShown(period.Limit).Sign() != 0 },
-		),
+		Limited: slices.ContainsFunc(e.Periods, func(period rating.ExplainedPeriod) bool {
+			return exact.ReadShown(period.Limit).Sign() != 0
+		}),
 		List: recordList{v, e.Records, v.pager("records", recordsPerPage, e.MoreRecords)},
 	}
 	for _, split := range []portions{{"cloud", e.Clouds}, {"user", e.Users}} {
@@ -223,7 +215,7 @@ func (c *console) line(v *visit) error {
 	return render(v, "line", e.Line.Title(), p)
 }
 
-func (c *console) download(v *visit) error {
+func (c *console) download(v *pageRequest) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}
@@ -238,6 +230,6 @@ func (c *console) download(v *visit) error {
 	}
 	v.w.Header().Set("Content-Type", file.ContentType)
 	v.w.Header().Set("Content-Disposition", httpapi.Attachment(file.Name))
-	_, _ = v.w.Write(file.Body) // the visitor has gone
+	_, _ = v.w.Write(file.Body) // it fails only if the browser has disconnected
 	return nil
 }

@@ -61,9 +61,9 @@ type lane struct {
 	Path       string
 }
 
-func (c *console) market(v *visit) error {
+func (c *console) market(v *pageRequest) error {
 	var p marketPage
-	stocks, err := c.exchange.Supply(v.ctx, v.Account)
+	stocks, err := c.marketStore.Supply(v.ctx, v.Account)
 	if err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (c *console) market(v *visit) error {
 		}
 		var lanes []provider
 		for _, holding := range lease.Items {
-			// A buyer is told what it holds, and not whose that is.
+			// A buyer sees what it holds, but not who lends it.
 			b.Items = append(b.Items, holding.Item)
 			if len(lease.Shares) == 0 {
 				lanes = append(lanes, provider{"Delivered", holding.Resource, holding.Delivered})
@@ -95,7 +95,7 @@ func (c *console) market(v *visit) error {
 	}
 	// As in the API, offers are for buyers and admins.
 	if v.Admin() && v.Account == "" {
-		offers, err := c.exchange.Offers(v.ctx, "")
+		offers, err := c.marketStore.Offers(v.ctx, "")
 		if err != nil {
 			return err
 		}
@@ -113,7 +113,7 @@ func (c *console) market(v *visit) error {
 			p.Offers = append(p.Offers, b)
 		}
 	}
-	earnings, err := c.exchange.Earnings(v.ctx, v.Account)
+	earnings, err := c.marketStore.Earnings(v.ctx, v.Account)
 	if err != nil {
 		return err
 	}
@@ -123,15 +123,16 @@ func (c *console) market(v *visit) error {
 }
 
 // leases returns those in the book and the last to be settled, newest first.
-func (c *console) leases(v *visit) ([]book.Lease, error) {
-	leases, err := c.exchange.Leases(v.ctx, v.Account)
+func (c *console) leases(v *pageRequest) ([]book.Lease, error) {
+	leases, err := c.marketStore.Leases(v.ctx, v.Account)
 	if err != nil {
 		return nil, err
 	}
 	slices.Reverse(leases)
 	settled, err := newest[book.Event](v.ctx, c.Bus, bookstore.Settlements(v.Account), 0, mostSettled)
 	for _, stored := range settled {
-		if lease := stored.Data.Lease; lease != nil &&
+		lease := stored.Data.Lease
+		if lease != nil &&
 			!slices.ContainsFunc(leases, func(l book.Lease) bool { return l.ID == lease.ID }) {
 			leases = append(leases, *lease)
 		}
@@ -147,7 +148,7 @@ func lenderName(l book.Lender) string {
 }
 
 // supply draws what is free of one resource, and returns the lenders in the order of their colours.
-func (c *console) supply(v *visit, p *marketPage, stocks []book.Stock) []string {
+func (c *console) supply(v *pageRequest, p *marketPage, stocks []book.Stock) []string {
 	var names []string
 	for _, stock := range stocks {
 		names = append(names, stock.Resource)
@@ -225,7 +226,7 @@ func providers(shares []book.Share) (all []provider) {
 }
 
 // draw gives each provider a lane, in which height is quantity.
-func (b *bundle) draw(v *visit, interval book.Interval, all []provider, colours []string) {
+func (b *bundle) draw(v *pageRequest, interval book.Interval, all []provider, colours []string) {
 	span := interval.Span()
 	b.When = v.Stretch(interval.Start.Time(), interval.End.Time())
 	b.Start = v.Clock.Time(span.Start).Format("15:04")
@@ -248,11 +249,8 @@ func (b *bundle) draw(v *visit, interval book.Interval, all []provider, colours 
 		}
 		var path chart.Path
 		for _, piece := range p.profile {
-			path.Box(
-				chart.NewBand(span, piece.Span()),
-				100-chart.Percent(max(5, 100*float64(piece.Quantity)/float64(most[p.resource]))),
-				100,
-			)
+			path.Box(chart.NewBand(span, piece.Span()),
+				100-chart.Percent(max(5, 100*float64(piece.Quantity)/float64(most[p.resource]))), 100)
 		}
 		l.Path = path.String()
 		b.Lanes = append(b.Lanes, l)

@@ -20,16 +20,16 @@ import (
 
 const (
 	accountsPerPage = 25
-	// briefList is how many entries the overview shows of each kind of trouble.
+	// briefList is how many entries the overview shows in each of its side lists.
 	briefList = 5
-	// overviewPatience is how long the overview waits for fresh readings before it shows the last.
-	overviewPatience = 250 * time.Millisecond
+	// overviewTimeout is how long the overview waits for fresh values before it shows the cached ones.
+	overviewTimeout = 250 * time.Millisecond
 )
 
-// board is the readings that cover every account.
-type board struct {
+// dashboard holds the cached values that cover every account.
+type dashboard struct {
 	names      *cache[[]string]
-	tightest   *cache[map[string]standing]
+	tightest   *cache[map[string]usageNow]
 	firing     *cache[[]alert.Event]
 	agents     *cache[[]checkin.Agent]
 	revenue    *cache[[]ledger.Revenue]
@@ -38,33 +38,25 @@ type board struct {
 	deliveries *cache[[]outbox.Delivery]
 }
 
-func newBoard(ctx context.Context, b *deployment.Deployment) *board {
-	margins := &mirror{Bus: b.Bus, Terms: b.Terms, Now: b.Now, latest: map[store.Key]standing{}}
-	return &board{
+func newDashboard(ctx context.Context, b *deployment.Deployment) *dashboard {
+	margins := &latestMargins{Bus: b.Bus, Terms: b.Terms, Now: b.Now, latest: map[store.Key]usageNow{}}
+	return &dashboard{
 		names:    newCache(ctx, 10*time.Second, b.Usage.Accounts),
 		tightest: newCache(ctx, 2*time.Second, margins.tightest),
-		firing: newCache(
-			ctx,
-			2*time.Second,
-			func(ctx context.Context) ([]alert.Event, error) { return firing(ctx, b.Bus, "") },
-		),
-		agents: newCache(
-			ctx,
-			5*time.Second,
-			func(ctx context.Context) ([]checkin.Agent, error) { return checkin.Agents(ctx, b.Bus) },
-		),
-		revenue: newCache(
-			ctx,
-			5*time.Second,
-			func(ctx context.Context) ([]ledger.Revenue, error) { return ledger.Revenues(ctx, b.Bus) },
-		),
+		firing: newCache(ctx, 2*time.Second, func(ctx context.Context) ([]alert.Event, error) {
+			return firing(ctx, b.Bus, "")
+		}),
+		agents: newCache(ctx, 5*time.Second, func(ctx context.Context) ([]checkin.Agent, error) {
+			return checkin.Agents(ctx, b.Bus)
+		}),
+		revenue: newCache(ctx, 5*time.Second, func(ctx context.Context) ([]ledger.Revenue, error) {
+			return ledger.Revenues(ctx, b.Bus)
+		}),
 		backlog: newCache(ctx, 2*time.Second, b.Status.Backlog),
 		status:  newCache(ctx, 15*time.Second, b.Status.Read),
-		deliveries: newCache(
-			ctx,
-			2*time.Second,
-			func(ctx context.Context) ([]outbox.Delivery, error) { return outbox.List(ctx, b.Bus, "") },
-		),
+		deliveries: newCache(ctx, 2*time.Second, func(ctx context.Context) ([]outbox.Delivery, error) {
+			return outbox.List(ctx, b.Bus, "")
+		}),
 	}
 }
 
@@ -72,7 +64,7 @@ type accountRow struct {
 	Name, Plan string
 	// Active is false, and Standing empty, for an account with no recent usage.
 	Active   bool
-	Standing standing
+	Standing usageNow
 	Firing   int
 }
 
@@ -82,45 +74,44 @@ type overviewPage struct {
 	Pager              pager
 	Total, Over        int
 
-	Firing      reading[[]alert.Event]
+	Firing      cached[[]alert.Event]
 	FiringCount int
-	Agents      reading[[]checkin.Agent]
+	Agents      cached[[]checkin.Agent]
 	Silent      []checkin.Agent
 	SilentCount int
-	Revenue     reading[[]ledger.Revenue]
-	Backlog     reading[status.Backlog]
-	Status      reading[status.Status]
+	Revenue     cached[[]ledger.Revenue]
+	Backlog     cached[status.Backlog]
+	Status      cached[status.Status]
 	Rejections  []submit.Rejection
-	// Problem is why some of the readings are old or missing.
+	// Problem is why some of the values are stale or missing.
 	Problem error
 }
 
-func (c *console) overview(v *visit) error {
+func (c *console) overview(v *pageRequest) error {
 	if !v.Admin() {
 		redirect(v.w, v.request, v.Link("account"))
 		return nil
 	}
-	patience, cancel := context.WithTimeout(v.ctx, overviewPatience)
+	waitCtx, cancel := context.WithTimeout(v.ctx, overviewTimeout)
 	defer cancel()
-	b := c.board
-	askedNames := b.names.ask(patience)
-	askedTightest := b.tightest.ask(patience)
-	firing := b.firing.ask(patience)
-	agents := b.agents.ask(patience)
-	revenue := b.revenue.ask(patience)
-	backlog := b.backlog.ask(patience)
-	status := b.status.ask(patience)
+	b := c.dashboard
+	awaitNames := b.names.get(waitCtx)
+	awaitTightest := b.tightest.get(waitCtx)
+	firing := b.firing.get(waitCtx)
+	agents := b.agents.get(waitCtx)
+	revenue := b.revenue.get(waitCtx)
+	backlog := b.backlog.get(waitCtx)
+	status := b.status.get(waitCtx)
 
-	names := askedNames()
-	tightest := askedTightest()
+	names := awaitNames()
+	tightest := awaitTightest()
 	p := overviewPage{
 		HasCatalog: c.Terms.Current().Version > 0, Ranked: names.Known && tightest.Known,
 		Firing: firing(), Agents: agents(), Revenue: revenue(), Backlog: backlog(), Status: status(),
 	}
-	p.Revenue.Value = slices.SortedStableFunc(
-		slices.Values(p.Revenue.Value),
-		func(a, b ledger.Revenue) int { return b.Invoices - a.Invoices },
-	)
+	p.Revenue.Value = slices.SortedStableFunc(slices.Values(p.Revenue.Value), func(a, b ledger.Revenue) int {
+		return b.Invoices - a.Invoices
+	})
 	c.rank(v, &p, names.Value, tightest.Value)
 	p.FiringCount = len(p.Firing.Value)
 	p.Firing.Value = first(p.Firing.Value, briefList)
@@ -136,16 +127,8 @@ func (c *console) overview(v *visit) error {
 	for _, stored := range rejections {
 		p.Rejections = append(p.Rejections, stored.Data)
 	}
-	p.Problem = cmp.Or(
-		err,
-		names.Err,
-		tightest.Err,
-		p.Firing.Err,
-		p.Agents.Err,
-		p.Revenue.Err,
-		p.Backlog.Err,
-		p.Status.Err,
-	)
+	p.Problem = cmp.Or(err, names.Err, tightest.Err, p.Firing.Err, p.Agents.Err, p.Revenue.Err, p.Backlog.Err,
+		p.Status.Err)
 	if errors.Is(p.Problem, context.Canceled) {
 		return p.Problem
 	}
@@ -156,7 +139,7 @@ func (c *console) overview(v *visit) error {
 }
 
 // rank fills in the page of accounts, nearest to a limit first.
-func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[string]standing) {
+func (c *console) rank(v *pageRequest, p *overviewPage, names []string, tightest map[string]usageNow) {
 	type ranked struct {
 		name     string
 		nearness float64
@@ -179,10 +162,9 @@ func (c *console) rank(v *visit, p *overviewPage, names []string, tightest map[s
 			add(name, -2)
 		}
 	}
-	slices.SortFunc(
-		found,
-		func(a, b ranked) int { return cmp.Or(cmp.Compare(b.nearness, a.nearness), cmp.Compare(a.name, b.name)) },
-	)
+	slices.SortFunc(found, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(b.nearness, a.nearness), cmp.Compare(a.name, b.name))
+	})
 	found, p.Pager = paged(v, "page", accountsPerPage, found)
 	alerts := map[string]int{}
 	for _, event := range p.Firing.Value {

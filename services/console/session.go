@@ -20,10 +20,10 @@ const (
 	maxSignInBytes = 16 << 10
 )
 
-// page answers a visit, or returns why it can't, having written nothing.
-type page func(*visit) error
+// page answers a request. If it returns an error, it must have written nothing.
+type page func(*pageRequest) error
 
-// cookieName is a deployment's own, because browsers share cookies between a host's ports.
+// cookieName differs between deployments, because browsers share cookies between a host's ports.
 func (c *console) cookieName() string { return "headroom_" + c.Bus.EventID("console")[:8] }
 
 func (c *console) setCookie(w http.ResponseWriter, request *http.Request, token string, seconds int) {
@@ -54,24 +54,20 @@ func (c *console) cookieToken(request *http.Request) string {
 func (c *console) admit(ctx context.Context, token string) (auth.Grant, error) {
 	grant, err := c.tokens.Check(ctx, token)
 	if err == nil && !grant.Is(auth.Reader) {
-		return auth.Grant{}, httpapi.Status(
-			http.StatusForbidden,
-			fmt.Sprintf(
-				"a token with the role %s can't use the console: sign in with an admin's or a reader's",
-				grant.Role,
-			),
-		)
+		return auth.Grant{}, httpapi.Status(http.StatusForbidden, fmt.Sprintf(
+			"a token with the role %s can't use the console: sign in with an admin's or a reader's",
+			grant.Role))
 	}
 	return grant, err
 }
 
-// guard is the one place that decides whose data a page shows. Pages take
-// their account from the visit, and never from the request.
+// guard is the one place that decides whose data a page shows. Pages must take their
+// account from pageRequest.Account, and never from the URL.
 func (c *console) guard(show page, timeout time.Duration) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		ctx, cancel := context.WithTimeout(request.Context(), timeout)
 		defer cancel()
-		v := c.newVisit(w, request.WithContext(ctx))
+		v := c.newPageRequest(w, request.WithContext(ctx))
 		var err error
 		v.Grant, err = c.admit(ctx, c.cookieToken(request))
 		if errors.Is(err, auth.ErrBadToken) {
@@ -103,7 +99,7 @@ func (c *console) guard(show page, timeout time.Duration) http.Handler {
 type signInPage struct{ Next, Problem string }
 
 func (c *console) signInForm(w http.ResponseWriter, request *http.Request) {
-	v := c.newVisit(w, request)
+	v := c.newPageRequest(w, request)
 	if err := render(v, "sign-in", "Sign in", signInPage{Next: v.Query("next")}); err != nil {
 		v.fail(err)
 	}
@@ -114,7 +110,7 @@ func (c *console) signIn(w http.ResponseWriter, request *http.Request) {
 	token := strings.TrimSpace(request.PostFormValue("token"))
 	next := request.PostFormValue("next")
 	if _, err := c.admit(request.Context(), token); err != nil {
-		v := c.newVisit(w, request)
+		v := c.newPageRequest(w, request)
 		v.status = statusOf(err)
 		if err := render(v, "sign-in", "Sign in", signInPage{next, sentence(err.Error())}); err != nil {
 			v.fail(err)

@@ -36,7 +36,7 @@ type usageChart struct {
 	Unit string
 	// Leased is set if a lease moves the limit somewhere in the range.
 	Limited, Leased, Idle bool
-	// Column is how long a column is, if that is more than a step.
+	// Column is the length of time that a column covers, if that is more than a step.
 	Column  string
 	Gaps    []chart.Band
 	Panes   []chart.Pane
@@ -64,7 +64,7 @@ type burst struct {
 	Peak, Overage string
 }
 
-// hover is what a column says when it is pointed at.
+// hover is the tooltip of one column.
 type hover struct {
 	FromMs int64    `json:"from"`
 	ToMs   int64    `json:"to"`
@@ -79,19 +79,11 @@ type hover struct {
 }
 
 func (c *console) usageChart(
-	v *visit,
-	view query.View,
-	terms margin.Terms,
-	resource *catalog.Resource,
-	by catalog.Split,
+	v *pageRequest, view query.View, terms margin.Terms, resource *catalog.Resource, by catalog.Split,
 	span timeline.Span,
 ) (*usageChart, error) {
-	groups, err := view.Source(
-		v.ctx,
-		v.Account,
-	)(
-		timeline.Query{Resource: resource.Name, Span: span, By: []string{string(by)}},
-	)
+	source := view.Source(v.ctx, v.Account)
+	groups, err := source(timeline.Query{Resource: resource.Name, Span: span, By: []string{string(by)}})
 	if err != nil {
 		return nil, err
 	}
@@ -105,16 +97,13 @@ func (c *console) usageChart(
 	layers := chart.Layers(groups, span, stepMs, mostLayers)
 	columns := chart.Thin(gauge, layers, span, mostColumns)
 	u := &usageChart{
-		Start: timeline.Time(
-			span.Start,
-		),
+		Start: timeline.Time(span.Start),
 		End:   timeline.Time(span.End),
 		Times: chart.TimeTicks(v.Clock, span),
 		Unit:  resource.Unit,
-		Leased: slices.ContainsFunc(
-			terms.Shifts,
-			func(s margin.Shift) bool { return s.Resource == resource.Name && s.Span.Overlaps(span) },
-		),
+		Leased: slices.ContainsFunc(terms.Shifts, func(s margin.Shift) bool {
+			return s.Resource == resource.Name && s.Span.Overlaps(span)
+		}),
 		Idle:    len(groups) == 0,
 		Panes:   chart.Panes(windows, span),
 		Windows: len(windows),
@@ -164,21 +153,18 @@ func (u *usageChart) summarize(gauge margin.Gauge, span timeline.Span) {
 	u.Overage = briefly(overage)
 	slices.SortStableFunc(bursts, func(a, b margin.Burst) int { return b.Overage.Cmp(a.Overage) })
 	for _, b := range first(bursts, mostBursts) {
-		u.Bursts = append(
-			u.Bursts,
-			burst{
-				timeline.Time(b.Start),
-				timeline.Time(b.End),
-				b.Length(),
-				briefly(gauge.Peak(b.Span)),
-				briefly(b.Overage),
-			},
-		)
+		u.Bursts = append(u.Bursts, burst{
+			timeline.Time(b.Start),
+			timeline.Time(b.End),
+			b.Length(),
+			briefly(gauge.Peak(b.Span)),
+			briefly(b.Overage),
+		})
 	}
 }
 
-// marks returns the episodes, among the account's latest, of the alerts on a resource.
-func (c *console) marks(v *visit, resource string, span timeline.Span) (marks []mark, err error) {
+// marks returns the times when alerts on a resource were firing, from the account's latest events.
+func (c *console) marks(v *pageRequest, resource string, span timeline.Span) (marks []mark, err error) {
 	events, err := newest[alert.Event](v.ctx, c.Bus, alertsOf(v.Account), 0, mostMarks)
 	resolvedMs := map[string]int64{}
 	for _, stored := range events {
@@ -189,20 +175,17 @@ func (c *console) marks(v *visit, resource string, span timeline.Span) (marks []
 		}
 		episode := timeline.Span{Start: event.Since.UnixMilli(), End: cmp.Or(resolvedMs[stored.Subject], v.nowMs) + 1}
 		if event.Resource == resource && episode.Overlaps(span) {
-			marks = append(
-				marks,
-				mark{
-					chart.NewBand(span, episode),
-					fmt.Sprintf("Alert %s fired at %s", event.Name, v.When(event.Since)),
-					episode,
-				},
-			)
+			marks = append(marks, mark{
+				chart.NewBand(span, episode),
+				fmt.Sprintf("Alert %s fired at %s", event.Name, v.When(event.Since)),
+				episode,
+			})
 		}
 	}
 	return marks, err
 }
 
-func (u *usageChart) hovers(v *visit, columns []chart.Column, windows []window.Window) []hover {
+func (u *usageChart) hovers(v *pageRequest, columns []chart.Column, windows []window.Window) []hover {
 	hovers := make([]hover, len(columns))
 	for i, column := range columns {
 		h := hover{
@@ -223,12 +206,8 @@ func (u *usageChart) hovers(v *visit, columns []chart.Column, windows []window.W
 			h.Limit = briefly(column.Limit)
 			h.Spare = briefly(excess.Neg(excess))
 		}
-		if at := sort.Search(
-			len(windows),
-			func(j int) bool { return windows[j].End > column.StepMs },
-		); at < len(
-			windows,
-		) {
+		at := sort.Search(len(windows), func(j int) bool { return windows[j].End > column.StepMs })
+		if at < len(windows) {
 			h.Window = length(windows[at].Length())
 			if windows[at].End > v.nowMs {
 				h.Window = "still open"

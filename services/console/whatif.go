@@ -35,7 +35,7 @@ type currencyTotal struct {
 	invoicing.Figures
 }
 
-func (c *console) whatIf(v *visit) error {
+func (c *console) whatIf(v *pageRequest) error {
 	if !v.Admin() {
 		return errAdminOnly
 	}
@@ -50,7 +50,7 @@ func (c *console) whatIf(v *visit) error {
 	return render(v, "what-if", "What if", p)
 }
 
-func (c *console) simulate(v *visit) error {
+func (c *console) simulate(v *pageRequest) error {
 	if !v.Admin() {
 		return errAdminOnly
 	}
@@ -72,7 +72,7 @@ func (c *console) simulate(v *visit) error {
 	return render(v, "what-if", "What if", p)
 }
 
-func (c *console) compare(v *visit, p whatIfPage) ([]invoicing.Comparison, error) {
+func (c *console) compare(v *pageRequest, p whatIfPage) ([]invoicing.Comparison, error) {
 	select {
 	case c.simulating <- struct{}{}:
 		defer func() { <-c.simulating }()
@@ -92,10 +92,9 @@ func (p *whatIfPage) show(comparisons []invoicing.Comparison) {
 		if c.Error == "" && c.NewCurrency == "" {
 			p.add(c)
 		}
-		c.Lines = slices.DeleteFunc(
-			c.Lines,
-			func(line invoicing.ComparedLine) bool { return !line.Change.Absent() && line.Change.Sign() == 0 },
-		)
+		c.Lines = slices.DeleteFunc(c.Lines, func(line invoicing.ComparedLine) bool {
+			return !line.Change.Absent() && line.Change.Sign() == 0
+		})
 		if len(c.Lines) == 0 && c.Error == "" {
 			p.Unchanged++
 		} else {

@@ -37,13 +37,12 @@ func newWorkRow(stored store.WorkUnit, resource string, nowMs int64) workRow {
 	return row
 }
 
-func (c *console) work(v *visit) error {
+func (c *console) work(v *pageRequest) error {
 	var p workPage
 	terms := c.Terms.Current().Catalog
-	names := slices.DeleteFunc(
-		terms.ResourceNames(),
-		func(name string) bool { return terms.Resources[name].Kind != catalog.Work },
-	)
+	names := slices.DeleteFunc(terms.ResourceNames(), func(name string) bool {
+		return terms.Resources[name].Kind != catalog.Work
+	})
 	if len(names) == 0 {
 		return render(v, "work", "Work", p)
 	}
@@ -89,7 +88,7 @@ type unitPage struct {
 
 type figure struct{ Name, Value, Unit string }
 
-func (c *console) unit(v *visit) error {
+func (c *console) unit(v *pageRequest) error {
 	if err := v.needAccount(); err != nil {
 		return err
 	}

@@ -10,11 +10,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-// act sends a command for each change of an alert that has an action. Progress
-// is recorded after sending, and an event that is read again gives the same id.
-func act(ctx context.Context, b *bus.Bus) error {
-	progress := bus.DispatchedKey.Subject()
-	done, err := bus.Last[uint64](ctx, b, progress)
+// sendActions sends a command for each change of an alert that has an action. The checkpoint
+// is stored after sending, and an event that is read again gives a command with the same id.
+func sendActions(ctx context.Context, b *bus.Bus) error {
+	checkpoint := bus.DispatchedKey.Subject()
+	done, err := bus.Last[uint64](ctx, b, checkpoint)
 	if err != nil {
 		return err
 	}
@@ -27,20 +27,15 @@ func act(ctx context.Context, b *bus.Bus) error {
 		if err := command.Send(ctx, b, commandFor(b, event)); err != nil {
 			return err
 		}
-		return bus.Put(ctx, b, progress, stored.Sequence)
+		return bus.Put(ctx, b, checkpoint, stored.Sequence)
 	})
 }
 
 func commandFor(b *bus.Bus, event alert.Event) command.Command {
 	action := command.Kind(event.Action)
+	sinceMs := strconv.FormatInt(event.Since.UnixMilli(), 10)
 	c := command.Command{
-		ID: b.EventID(
-			"action",
-			event.Account,
-			event.Name,
-			event.Scope,
-			strconv.FormatInt(event.Since.UnixMilli(), 10),
-		),
+		ID:      b.EventID("action", event.Account, event.Name, event.Scope, sinceMs),
 		Kind:    action,
 		Time:    event.Time,
 		Account: event.Account,
@@ -50,7 +45,9 @@ func commandFor(b *bus.Bus, event alert.Event) command.Command {
 		},
 	}
 	if event.State == alert.Resolved {
-		c.ID, c.Kind, c.Undoes = b.EventID("lift", c.ID), command.Lift, c.ID
+		c.Kind = command.Lift
+		c.Undoes = c.ID
+		c.ID = b.EventID("lift", c.ID)
 	}
 	switch event.By {
 	case catalog.ByCloud:

@@ -1,8 +1,8 @@
-// Package dispatcher is the agents' counterpart. It answers their check-ins,
-// passes on advice, turns alerts into commands, and notices an agent that falls silent.
+// Package dispatcher serves the agents. It answers their check-ins, relays sampling
+// advice, turns alerts into commands, and raises an alert when an agent falls silent.
 //
-// Every replica answers check-ins, from the streams alone. One also does the
-// rest, each step of which is harmless if another does it too.
+// Every replica answers check-ins, using only what is in the streams. One replica, the leader, does
+// the rest. All of that work is idempotent, so it does no harm if two are leader for a moment.
 package dispatcher
 
 import (
@@ -17,7 +17,7 @@ import (
 // Run dispatches until ctx ends.
 func Run(ctx context.Context, b *deployment.Deployment) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return (&desk{b.Bus, b.Terms, b.Log, b.Now}).serve(ctx) })
+	group.Go(func() error { return (&checkInServer{b.Bus, b.Terms, b.Log, b.Now}).serve(ctx) })
 	group.Go(func() error {
 		return b.Bus.RunShare(ctx, "dispatcher", func(ctx context.Context, share bus.Share) error {
 			if !share.Owns(0) {
@@ -31,11 +31,13 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 }
 
 func lead(ctx context.Context, b *deployment.Deployment) error {
-	r := newRoster(b)
+	r := newMonitor(b)
 	group, ctx := errgroup.WithContext(ctx)
-	for _, task := range []func(context.Context) error{r.followAgents, r.followAlerts, r.relayAdvice, r.relayCommands, r.watch} {
+	for _, task := range []func(context.Context) error{
+		r.followAgents, r.followAlerts, r.relayAdvice, r.relayCommands, r.watch,
+	} {
 		group.Go(func() error { return task(ctx) })
 	}
-	group.Go(func() error { return act(ctx, b.Bus) })
+	group.Go(func() error { return sendActions(ctx, b.Bus) })
 	return group.Wait()
 }

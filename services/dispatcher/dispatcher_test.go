@@ -73,18 +73,11 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 			Action:      catalog.Rollover,
 			TargetCloud: "gcp",
 		}
-		must(
-			t,
-			bus.Publish(
-				t.Context(),
-				d.Bus,
-				bus.Event[alert.Event]{
-					Subject: bus.Alerts.Subject("acme", "burst", "aws"),
-					ID:      fmt.Sprint(n, state),
-					Data:    event,
-				},
-			),
-		)
+		must(t, bus.Publish(t.Context(), d.Bus, bus.Event[alert.Event]{
+			Subject: bus.Alerts.Subject("acme", "burst", "aws"),
+			ID:      fmt.Sprint(n, state),
+			Data:    event,
+		}))
 	}
 	stop := d.Start(dispatcher.Run)
 	change(1, alert.Firing)
@@ -100,7 +93,7 @@ func TestEachChangeOfAnAlertIsOneCommandForItsCloud(t *testing.T) {
 	}
 	await("rollover lift")
 	stop()
-	// As if it had died before recording any progress.
+	// As if it had died before recording any checkpoint.
 	must(t, d.Bus.Delete(t.Context(), bus.DispatchedKey.Subject()))
 	change(2, alert.Firing)
 	d.Start(dispatcher.Run)
@@ -127,21 +120,16 @@ func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
 	must(t, command.Send(t.Context(), d.Bus, move))
 	report := func(cloud string, attempt int, state command.State, want command.State) {
 		t.Helper()
-		ask(
-			t,
-			d,
-			cloud,
-			checkin.Request{
-				Heartbeat: beat("acme"),
-				Outcome: &command.Outcome{
-					Command: "m",
-					Account: "acme",
-					Attempt: attempt,
-					State:   state,
-					Cloud:   "elsewhere",
-				},
+		ask(t, d, cloud, checkin.Request{
+			Heartbeat: beat("acme"),
+			Outcome: &command.Outcome{
+				Command: "m",
+				Account: "acme",
+				Attempt: attempt,
+				State:   state,
+				Cloud:   "elsewhere",
 			},
-		)
+		})
 		status, err := command.Read(t.Context(), d.Bus, "acme", "m")
 		if err != nil || status.State != want || status.Outcomes[0].Cloud != "aws" {
 			t.Errorf("the status is %+v, not %s: %v", status, want, err)
@@ -153,9 +141,9 @@ func TestARetryRunsOnlyWhereItFailed(t *testing.T) {
 	must(t, command.Send(t.Context(), d.Bus, move))
 	report("gcp", 1, command.Failed, command.Pending)
 	for cloud, want := range map[string]string{"aws": "", "gcp": "migrate"} {
-		if got := kinds(
-			ask(t, d, cloud, checkin.Request{Heartbeat: beat("acme"), Ready: true, Cursor: new(uint64(1))}).Commands,
-		); got != want {
+		got := kinds(
+			ask(t, d, cloud, checkin.Request{Heartbeat: beat("acme"), Ready: true, Cursor: new(uint64(1))}).Commands)
+		if got != want {
 			t.Errorf("%s got %q", cloud, got)
 		}
 	}
@@ -217,10 +205,8 @@ func TestAlertsAboutAnAgentChangeOnce(t *testing.T) {
 	request.Resources = []checkin.Resource{{Name: "vcpu", Kind: catalog.Counter}}
 	ask(t, d, "aws", request)
 	await("agent-silent firing; agent-silent resolved; agent-dropping firing; ")
-	if agents, err := checkin.Agents(
-		t.Context(),
-		d.Bus,
-	); err != nil ||
+	agents, err := checkin.Agents(t.Context(), d.Bus)
+	if err != nil ||
 		!strings.Contains(fmt.Sprint(agents), "the catalog has it as a level") {
 		t.Errorf("the agents are %+v, %v", agents, err)
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
-// estimateEveryMs is the longest between estimates, if there are few enough to make.
+// estimateEveryMs is the interval between estimates, unless making them takes so long that the job pauses for longer.
 const estimateEveryMs = 10 * timeline.Second
 
 func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
@@ -33,18 +33,14 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 	for _, account := range accounts {
 		partition := r.Bus.Partition(account.Name)
 		if _, seen := views[partition]; !seen {
-			// Usage that has arrived and is not yet summed could be the peak that matters.
+			// Wait for the meter: usage that is not yet summed could hold the peak that decides the estimate.
 			views[partition], err = r.usage.Read(ctx, account.Name)
 			if err != nil {
 				return 0, err
 			}
 		}
-		if err := r.estimateAccount(
-			ctx,
-			views[partition].Under(c),
-			account,
-			now,
-		); err != nil &&
+		err := r.estimateAccount(ctx, views[partition].Under(c), account, now)
+		if err != nil &&
 			len(failures) < maxFailures {
 			failures = append(failures, fmt.Errorf("estimate account %q: %w", account.Name, err))
 		}
@@ -53,7 +49,7 @@ func (r *replica) estimate(ctx context.Context) (time.Duration, error) {
 		r.estimatedAt = now
 		r.estimatedUnder = terms.Version
 	}
-	return longestRest, errors.Join(failures...)
+	return longestPause, errors.Join(failures...)
 }
 
 // maxFailures bounds what one round reports. One account's failure never keeps the others waiting.
@@ -69,9 +65,8 @@ func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (account
 		}
 	}
 	for _, name := range names {
-		if account, covered := c.Account(
-			name,
-		); covered && len(account.Contributions) > 0 &&
+		account, covered := c.Account(name)
+		if covered && len(account.Contributions) > 0 &&
 			r.share.Owns(r.Bus.Partition(name)) {
 			accounts = append(accounts, account)
 		}
@@ -85,17 +80,12 @@ func (r *replica) estimateAccount(ctx context.Context, view query.View, account 
 		if slices.ContainsFunc(estimates, func(e book.Estimate) bool { return e.Resource == optIn.Resource }) {
 			continue
 		}
-		use, err := useOf(
-			ctx,
-			view,
-			book.Holder{Account: account.Name, Resource: optIn.Resource},
-			book.LookBack(view.Catalog, now),
-		)
+		use, err := useOf(ctx, view, book.Holder{Account: account.Name, Resource: optIn.Resource},
+			book.LookBack(view.Catalog, now))
 		if err != nil {
 			return err
 		}
-		estimates = append(
-			estimates,
+		estimates = append(estimates,
 			book.Estimates(view.Catalog, account, view.Catalog.Resources[optIn.Resource], use, now)...)
 	}
 	return r.PutEstimates(ctx, account.Name, estimates)
@@ -103,15 +93,11 @@ func (r *replica) estimateAccount(ctx context.Context, view query.View, account 
 
 func useOf(ctx context.Context, view query.View, holder book.Holder, interval book.Interval) (book.Use, error) {
 	stepMs := view.Catalog.StepMs
-	groups, err := view.Source(
-		ctx,
-		holder.Account,
-	)(
-		timeline.Query{
-			Resource: holder.Resource,
-			Span:     interval.Span().Widen(stepMs),
-			By:       []string{string(catalog.ByUser)},
-		},
-	)
+	source := view.Source(ctx, holder.Account)
+	groups, err := source(timeline.Query{
+		Resource: holder.Resource,
+		Span:     interval.Span().Widen(stepMs),
+		By:       []string{string(catalog.ByUser)},
+	})
 	return book.UseOf(groups, stepMs), err
 }

@@ -1,7 +1,6 @@
-// Package market resells unused capacity: it estimates, makes offers, runs
-// leases, fails them over and settles them. Replicas divide the estimates, and
-// one of them tends the book. Every write is a compare-and-set, so it does no
-// harm when two do.
+// Package market resells unused capacity: it estimates, makes offers, runs leases, fails them
+// over and settles them. The replicas share the estimates among them, and one, the leader, runs
+// the book. Every write is a compare-and-set, so it does no harm if two are leader for a moment.
 package market
 
 import (
@@ -22,9 +21,10 @@ import (
 
 const (
 	tick = 500 * time.Millisecond
-	// restFactor bounds the time that each job works to one part in this many, as far as longestRest allows.
-	restFactor  = 10
-	longestRest = 5 * time.Minute
+	// After each round a job pauses for pauseFactor times as long as the round took, so that
+	// it uses a bounded share of the CPU.
+	pauseFactor  = 10
+	longestPause = 5 * time.Minute
 )
 
 type replica struct {
@@ -44,7 +44,9 @@ type gauges struct{ offers, leases, outbox prometheus.Gauge }
 func Run(ctx context.Context, b *deployment.Deployment) error {
 	gauge := func(name, help string) prometheus.Gauge {
 		return promauto.With(b.Metrics).
-			NewGauge(prometheus.GaugeOpts{Name: "headroom_market_" + name, Help: help + " Only the replica that tends the book counts them."})
+			NewGauge(prometheus.GaugeOpts{
+				Name: "headroom_market_" + name, Help: help + " Only the leader counts them.",
+			})
 	}
 	g := &gauges{
 		gauge("offers", "Open offers."),
@@ -74,7 +76,7 @@ func (g *gauges) set(book *book.Book) {
 	g.outbox.Set(float64(len(book.Outbox)))
 }
 
-// job does one round, and returns the longest that it may rest afterwards.
+// job does one round, and returns the longest that it may pause afterwards.
 type job func(context.Context) (time.Duration, error)
 
 func (r *replica) repeat(ctx context.Context, name string, round job) {
@@ -83,7 +85,7 @@ func (r *replica) repeat(ctx context.Context, name string, round job) {
 			started := time.Now()
 			longest, err := round(ctx)
 			if err == nil {
-				err = bus.Sleep(ctx, max(tick, min(restFactor*time.Since(started), longest)))
+				err = bus.Sleep(ctx, max(tick, min(pauseFactor*time.Since(started), longest)))
 			}
 			if err != nil {
 				return err
@@ -98,7 +100,7 @@ func (r *replica) advance(ctx context.Context) (time.Duration, error) {
 		return 0, err
 	}
 	r.gauges.set(book)
-	if len(book.Offers)+len(book.Leases)+len(book.Pledges)+len(book.Rests)+len(book.Outbox) == 0 {
+	if len(book.Offers)+len(book.Leases)+len(book.Pledges)+len(book.Cooldowns)+len(book.Outbox) == 0 {
 		return 0, nil
 	}
 	return 0, r.Advance(ctx)

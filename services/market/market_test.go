@@ -54,8 +54,8 @@ func at(clock string) time.Time { return must(time.Parse(time.DateTime, "2025-03
 // world is a market at 13:00, where acme can spare 10 and the reserve 5.
 type world struct {
 	*deploymenttest.Fixture
-	t    *testing.T
-	desk *bookstore.Desk
+	t     *testing.T
+	store *bookstore.Desk
 }
 
 func newWorld(t *testing.T) *world {
@@ -65,23 +65,21 @@ func newWorld(t *testing.T) *world {
 	w.SetClock(at("13:00"))
 	w.ApplyCatalog(terms)
 	w.Start(meter.Run)
-	w.desk = w.Market
+	w.store = w.Market
 	w.use("acme", "", "80", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	w.use("spare", "", "90", at("12:00").AddDate(0, 0, -2), at("16:00"))
 	return w
 }
 
 func (w *world) use(account, instance, quantity string, from, to time.Time) {
-	w.Send(
-		usage.Record{
-			Account:  account,
-			Resource: "vcpu",
-			Instance: instance,
-			Quantity: quantity,
-			TimeMs:   from.UnixMilli(),
-			EndMs:    to.UnixMilli(),
-		},
-	)
+	w.Send(usage.Record{
+		Account:  account,
+		Resource: "vcpu",
+		Instance: instance,
+		Quantity: quantity,
+		TimeMs:   from.UnixMilli(),
+		EndMs:    to.UnixMilli(),
+	})
 }
 
 func (w *world) expect(want string, get func() string) {
@@ -98,7 +96,7 @@ func (w *world) expect(want string, get func() string) {
 func (w *world) offer() (id string) {
 	w.t.Helper()
 	w.expect("10 for 10.00", func() string {
-		for _, offer := range must(w.desk.Offers(w.t.Context(), "buyer")) {
+		for _, offer := range must(w.store.Offers(w.t.Context(), "buyer")) {
 			id = offer.ID
 			if offer.Start.Time().Equal(at("14:00")) {
 				return fmt.Sprint(offer.Items[0].Quantity, " for ", offer.Price)
@@ -109,13 +107,11 @@ func (w *world) offer() (id string) {
 	return id
 }
 
-func (w *world) accept(desk *bookstore.Desk, offer string, units book.Quantity) (book.Outcome, error) {
-	return bookstore.Trade(w.t.Context(), desk, func(current *book.Book, now book.World) (book.Outcome, error) {
-		return current.Accept(
-			now,
-			offer,
-			book.Order{Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}}},
-		)
+func (w *world) accept(store *bookstore.Desk, offer string, units book.Quantity) (book.Outcome, error) {
+	return bookstore.Trade(w.t.Context(), store, func(current *book.Book, now book.World) (book.Outcome, error) {
+		return current.Accept(now, offer, book.Order{
+			Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}},
+		})
 	})
 }
 
@@ -125,12 +121,9 @@ func (w *world) expectLimits(clock, want string) {
 		terms := must(w.Terms.Refresh(w.t.Context()))
 		limits := []string{}
 		for _, account := range []string{"acme", "spare", "buyer"} {
-			limits = append(
-				limits,
-				terms.Of(account).
-					LimitAt(terms.Catalog.Resources["vcpu"], catalog.Scope{}, at(clock).UnixMilli()).
-					String(),
-			)
+			limits = append(limits, terms.Of(account).
+				LimitAt(terms.Catalog.Resources["vcpu"], catalog.Scope{}, at(clock).UnixMilli()).
+				String())
 		}
 		return strings.Join(limits, " ")
 	})
@@ -149,25 +142,17 @@ func replay[T any](w *world, filter string, describe func(T) string) func() stri
 
 func (w *world) expectEvents(account, want string) {
 	w.t.Helper()
-	w.expect(
-		want,
-		replay(
-			w,
-			bookstore.Events(account),
-			func(e book.Event) string { return strings.TrimPrefix(string(e.Type), "headroom.market.lease.") },
-		),
-	)
+	w.expect(want, replay(w, bookstore.Events(account), func(e book.Event) string {
+		return strings.TrimPrefix(string(e.Type), "headroom.market.lease.")
+	}))
 }
 
 func (w *world) expectInvoices(want string) {
 	w.t.Helper()
 	w.SetClock(at("00:00").AddDate(0, 1, 0))
-	if closed := must(
-		w.Invoicing.NewSession(w.t.Context()).
-			CloseAll(w.t.Context(), "", invoicing.CloseOptions{By: "test", Adjust: true}),
-	); len(
-		closed.Failures,
-	) > 0 {
+	closed := must(w.Invoicing.NewSession(w.t.Context()).
+		CloseAll(w.t.Context(), "", invoicing.CloseOptions{By: "test", Adjust: true}))
+	if len(closed.Failures) > 0 {
 		w.t.Fatal(closed.Failures)
 	}
 	var lines []string
@@ -189,7 +174,7 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 	w := newWorld(t)
 	w.Start(market.Run)
 	w.Start(market.Run)
-	id := must(w.accept(w.desk, w.offer(), 10)).Lease.ID
+	id := must(w.accept(w.store, w.offer(), 10)).Lease.ID
 	w.expectLimits("13:59", "100 100 100")
 	w.expectLimits("14:00", "90 100 110")
 	w.SetClock(at("14:29"))
@@ -207,36 +192,27 @@ func TestALeaseFromEstimateToInvoices(t *testing.T) {
 	w.expectEvents("buyer", "agreed started shrunk resized returned settled")
 	w.expectEvents("acme", "agreed shrunk settled")
 	w.expectLimits("15:00", "100 100 100")
-	w.expect(
-		"grant:10 grant:5 release:5",
-		replay(
-			w,
-			command.Of("buyer"),
-			func(c command.Command) string { return string(c.Kind) + ":" + c.Lease.Quantity },
-		),
-	)
-	w.expect("0", func() string { return fmt.Sprint(len(must(w.desk.Book(t.Context())).Leases)) })
+	w.expect("grant:10 grant:5 release:5", replay(w, command.Of("buyer"), func(c command.Command) string {
+		return string(c.Kind) + ":" + c.Lease.Quantity
+	}))
+	w.expect("0", func() string { return fmt.Sprint(len(must(w.store.Book(t.Context())).Leases)) })
 
 	for _, filter := range []string{bookstore.PublicOffers, bookstore.Events("buyer")} {
-		if seen := replay(
-			w,
-			filter,
-			func(e json.RawMessage) string { return string(e) },
-		)(); strings.Contains(seen, "acme") || strings.Contains(seen, "spare") ||
+		seen := replay(w, filter, func(e json.RawMessage) string { return string(e) })()
+		if strings.Contains(seen, "acme") || strings.Contains(seen, "spare") ||
 			strings.Contains(seen, "floor") {
 			t.Errorf("a buyer can read %s", seen)
 		}
 	}
-	if _, err := w.desk.Lease(t.Context(), "other", id); !errors.Is(err, errs.ErrNotFound) {
+	if _, err := w.store.Lease(t.Context(), "other", id); !errors.Is(err, errs.ErrNotFound) {
 		t.Errorf("a stranger asked for the lease: %v", err)
 	}
-	if got := fmt.Sprint(
-		must(w.desk.Earnings(t.Context(), "acme")),
-		must(w.desk.Lease(t.Context(), "acme", id)).Buyer,
-	); got != "[{acme USD 3.60 0.00 0.00 0.00}]" {
+	got := fmt.Sprint(must(w.store.Earnings(t.Context(), "acme")), must(w.store.Lease(t.Context(), "acme", id)).Buyer)
+	if got != "[{acme USD 3.60 0.00 0.00 0.00}]" {
 		t.Errorf("acme sees %s", got)
 	}
-	const settled = "buyer lease 10.00, buyer refund -2.50, acme contribution -3.60, spare contribution -1.50, broker commission -2.40"
+	const settled = "buyer lease 10.00, buyer refund -2.50, acme contribution -3.60, spare contribution -1.50, " +
+		"broker commission -2.40"
 	w.expectInvoices(settled)
 
 	// Usage that comes after the invoice fills what acme had lent, and goes 1 over its own limit for 10 minutes.
@@ -253,14 +229,12 @@ func TestRacingBuyersShareWhatThereIs(t *testing.T) {
 	outcomes := make([]error, 8)
 	var racers sync.WaitGroup
 	for i := range outcomes {
-		desk := w.Connect().Market
-		racers.Go(func() { _, outcomes[i] = w.accept(desk, offer, 3) })
+		store := w.Connect().Market
+		racers.Go(func() { _, outcomes[i] = w.accept(store, offer, 3) })
 	}
 	racers.Wait()
-	if won := slices.DeleteFunc(
-		outcomes,
-		func(err error) bool { return errors.Is(err, errs.ErrConflict) },
-	); len(won) != 3 ||
+	won := slices.DeleteFunc(outcomes, func(err error) bool { return errors.Is(err, errs.ErrConflict) })
+	if len(won) != 3 ||
 		errors.Join(won...) != nil {
 		t.Errorf("those not refused ended with %v", won)
 	}
@@ -274,24 +248,24 @@ func TestEffectsOutliveTheirWriterAndIgnoreAStaleOne(t *testing.T) {
 	offer := w.offer()
 	stop()
 	// The writer dies between storing the lease and carrying it out.
-	must(0, w.desk.Change(t.Context(), func(current *book.Book, now book.World) {
+	must(0, w.store.Change(t.Context(), func(current *book.Book, now book.World) {
 		must(current.Accept(now, offer, book.Order{Account: "buyer"}))
 	}))
-	stale := must(w.desk.Book(t.Context())).Outbox
+	stale := must(w.store.Book(t.Context())).Outbox
 	w.expectLimits("14:30", "100 100 100")
 	w.SetClock(at("14:29"))
 	w.use("acme", "burst", "15", at("14:29"), at("14:40"))
 	stop = w.Start(market.Run)
 	w.expectLimits("14:30", "100 95 105")
 	stop()
-	must(0, w.desk.Advance(t.Context()))
-	must(0, w.desk.Advance(t.Context()))
+	must(0, w.store.Advance(t.Context()))
+	must(0, w.store.Advance(t.Context()))
 
 	// One that was paused wakes, and carries out what it had read.
 	events := replay(w, bookstore.Events(""), func(e book.Event) string { return e.ID })
 	before := events()
-	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) { current.Outbox = stale }))
-	must(0, w.desk.Flush(t.Context()))
+	must(0, w.store.Change(t.Context(), func(current *book.Book, _ book.World) { current.Outbox = stale }))
+	must(0, w.store.Flush(t.Context()))
 	w.expectLimits("14:30", "100 95 105")
 	w.expect(before, events)
 }
@@ -300,29 +274,23 @@ func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 	w := newWorld(t)
 	pledge := func(current *book.Book, now book.World) (book.Pledge, error) {
 		interval := book.Interval{Start: book.Time(at("14:00").UnixMilli()), End: book.Time(at("15:00").UnixMilli())}
-		return current.Pledge(
-			now,
-			book.Pledge{
-				Lender: book.Lender{Account: "acme", Resource: "vcpu"},
-				Piece:  book.Piece{Interval: interval, Quantity: book.One},
-			},
-		)
+		return current.Pledge(now, book.Pledge{
+			Lender: book.Lender{Account: "acme", Resource: "vcpu"},
+			Piece:  book.Piece{Interval: interval, Quantity: book.One},
+		})
 	}
-	first := must(bookstore.Trade(t.Context(), w.desk, pledge))
-	must(0, w.desk.Change(t.Context(), func(current *book.Book, _ book.World) {
+	first := must(bookstore.Trade(t.Context(), w.store, pledge))
+	must(0, w.store.Change(t.Context(), func(current *book.Book, _ book.World) {
 		for i := range 12_000 {
-			current.Rests = append(current.Rests, book.Rest{Account: w.Bus.EventID(fmt.Sprint(i)), Until: first.End})
+			current.Cooldowns = append(current.Cooldowns, book.Cooldown{Account: w.Bus.EventID(fmt.Sprint(i)), Until: first.End})
 		}
 	}))
-	if _, err := bookstore.Trade(
-		t.Context(),
-		w.desk,
-		pledge,
-	); !errors.Is(err, errs.ErrConflict) ||
+	_, err := bookstore.Trade(t.Context(), w.store, pledge)
+	if !errors.Is(err, errs.ErrConflict) ||
 		!strings.Contains(err.Error(), "full") {
 		t.Errorf("a pledge to a full book: %v", err)
 	}
-	must(bookstore.Trade(t.Context(), w.desk, func(current *book.Book, now book.World) (book.Pledge, error) {
+	must(bookstore.Trade(t.Context(), w.store, func(current *book.Book, now book.World) (book.Pledge, error) {
 		return current.Withdraw(first.ID, now.Now)
 	}))
 }

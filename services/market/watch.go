@@ -11,7 +11,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
-// watch looks at every contributor's own use, from the start of its leases, since usage may come late.
+// watch checks whether any contributor needs its capacity back. It reads from the start of
+// each lease, because usage may arrive late.
 func (r *replica) watch(ctx context.Context) (time.Duration, error) {
 	current, err := r.Book(ctx)
 	if err != nil {
@@ -20,7 +21,7 @@ func (r *replica) watch(ctx context.Context) (time.Duration, error) {
 	return 30 * time.Second, r.inspect(ctx, current, func(book.Holder) bool { return true })
 }
 
-// inspect recalls what the picked holders need of their capacity, by all their usage that has arrived.
+// inspect recalls whatever capacity the picked holders need, according to all their usage that has arrived.
 func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(book.Holder) bool) (err error) {
 	moment := r.Moment()
 	views := map[int]query.View{}
@@ -36,35 +37,24 @@ func (r *replica) inspect(ctx context.Context, current *book.Book, pick func(boo
 				return err
 			}
 		}
-		if err := r.recall(
-			ctx,
-			current,
-			views[partition].Under(moment.Catalog),
-			holder,
-			seen,
-		); err != nil &&
+		err := r.recall(ctx, current, views[partition].Under(moment.Catalog), holder, seen)
+		if err != nil &&
 			len(failures) < maxFailures {
-			failures = append(
-				failures,
-				fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err),
-			)
+			failures = append(failures,
+				fmt.Errorf("watch the %s of account %q: %w", holder.Resource, holder.Account, err))
 		}
 	}
 	return errors.Join(failures...)
 }
 
 func (r *replica) recall(
-	ctx context.Context,
-	current *book.Book,
-	view query.View,
-	holder book.Holder,
-	seen book.Interval,
+	ctx context.Context, current *book.Book, view query.View, holder book.Holder, seen book.Interval,
 ) error {
 	use, err := useOf(ctx, view, holder, seen)
 	if err != nil {
 		return err
 	}
-	// The book as it was read tells whether the stored one needs to be touched at all.
+	// Check the copy that was already read, to avoid rewriting the stored book when there is nothing to recall.
 	terms := r.Terms.Current().Of(holder.Account)
 	if !current.Needs(terms, holder.Resource, use, seen) {
 		return nil
@@ -73,30 +63,29 @@ func (r *replica) recall(
 	if err := r.Flush(ctx); err != nil {
 		return err
 	}
-	if err := r.Change(
-		ctx,
-		func(current *book.Book, w book.World) { current.Recall(w, terms, holder.Resource, use, seen) },
-	); err != nil {
+	err = r.Change(ctx, func(current *book.Book, w book.World) {
+		current.Recall(w, terms, holder.Resource, use, seen)
+	})
+	if err != nil {
 		return err
 	}
 	return r.Flush(ctx)
 }
 
-// settle takes a last look at each ripe lease's contributors, and fixes its entries.
+// settle settles each lease that is due, after a last check of its contributors' usage.
 func (r *replica) settle(ctx context.Context) (time.Duration, error) {
 	current, err := r.Book(ctx)
 	if err != nil {
 		return 0, err
 	}
 	for _, lease := range current.Leases {
-		if moment := r.Moment(); !lease.Ripe(moment.Catalog, moment.Now) {
+		if moment := r.Moment(); !lease.DueToSettle(moment.Catalog, moment.Now) {
 			continue
 		}
 		err := r.inspect(ctx, current, func(holder book.Holder) bool {
-			return slices.ContainsFunc(
-				lease.Shares,
-				func(s book.Share) bool { return s.Account == holder.Account && s.Resource == holder.Resource },
-			)
+			return slices.ContainsFunc(lease.Shares, func(s book.Share) bool {
+				return s.Account == holder.Account && s.Resource == holder.Resource
+			})
 		})
 		if err == nil {
 			err = r.Change(ctx, func(current *book.Book, w book.World) { current.Settle(lease.ID, w.Now) })

@@ -21,7 +21,7 @@ type Config struct {
 
 // Receiver is somewhere to send events.
 type Receiver struct {
-	// Name is what its progress is kept under.
+	// Name is the key under which its checkpoint is stored.
 	Name string `yaml:"name"`
 	// Type is webhook, alertmanager, slack or mail.
 	Type string `yaml:"type"`
@@ -31,7 +31,7 @@ type Receiver struct {
 	Accounts []string `yaml:"accounts"`
 	// Timeout bounds one attempt. Default 10s.
 	Timeout time.Duration `yaml:"timeout"`
-	// GiveUp is the age at which an event that still fails is set aside. Default 24h.
+	// GiveUp is the age at which an event that still can't be delivered is marked as failed. Default 24h.
 	GiveUp time.Duration `yaml:"give_up"`
 
 	// URL may be given as SecretURL instead, if it holds a key.

@@ -23,7 +23,7 @@ func (r *Receiver) mailer(password string) (sender, error) {
 		return nil, err
 	}
 	return func(ctx context.Context, m *message, _ time.Time) error {
-		letter, err := r.compose(m)
+		email, err := r.compose(m)
 		if err != nil {
 			return refusedError{err}
 		}
@@ -31,11 +31,11 @@ func (r *Receiver) mailer(password string) (sender, error) {
 		if err != nil {
 			return err
 		}
-		err = client.DialAndSendWithContext(ctx, letter)
+		err = client.DialAndSendWithContext(ctx, email)
 		if failure, answered := errors.AsType[*mail.SendError](err); answered && failure.ErrorCode() >= 550 {
 			return refusedError{fmt.Errorf("%s: %w", r.SMTP, err)}
 		}
-		if err != nil && !letter.IsDelivered() {
+		if err != nil && !email.IsDelivered() {
 			return fmt.Errorf("%s: %w", r.SMTP, err)
 		}
 		return nil
@@ -65,28 +65,24 @@ func (r *Receiver) mailOptions(password string) (host string, options []mail.Opt
 		return "", nil, fmt.Errorf("tls %q is not starttls, implicit or none", r.TLS)
 	}
 	if r.Username != "" {
-		options = append(
-			options,
-			mail.WithSMTPAuth(mail.SMTPAuthAutoDiscover),
-			mail.WithUsername(r.Username),
-			mail.WithPassword(password),
-		)
+		options = append(options, mail.WithSMTPAuth(mail.SMTPAuthAutoDiscover), mail.WithUsername(r.Username),
+			mail.WithPassword(password))
 	}
 	return host, options, nil
 }
 
 func (r *Receiver) compose(m *message) (*mail.Msg, error) {
-	letter := mail.NewMsg(mail.WithNoDefaultUserAgent())
+	email := mail.NewMsg(mail.WithNoDefaultUserAgent())
 	if len(r.To) == 0 {
 		return nil, errors.New("to is missing")
 	}
-	if err := errors.Join(letter.From(r.From), letter.To(r.To...)); err != nil {
+	if err := errors.Join(email.From(r.From), email.To(r.To...)); err != nil {
 		return nil, fmt.Errorf("from and to: %w", err)
 	}
-	// A reader would decode a name that looks like an encoded word.
-	letter.Subject(fmt.Sprintf("[Headroom] %.200s", strings.ReplaceAll(m.title, "=?", "= ?")))
+	// A mail client would decode a name that looks like a MIME encoded-word.
+	email.Subject(fmt.Sprintf("[Headroom] %.200s", strings.ReplaceAll(m.title, "=?", "= ?")))
 	// The same id each time lets a mailbox drop a repeat.
-	letter.SetMessageIDWithValue(fmt.Sprintf("%.16x@headroom", sha256.Sum256([]byte(r.Name+" "+m.id))))
-	letter.SetBodyString(mail.TypeTextPlain, m.title+"\n\n"+strings.Join(m.details, "\n")+"\n")
-	return letter, nil
+	email.SetMessageIDWithValue(fmt.Sprintf("%.16x@headroom", sha256.Sum256([]byte(r.Name+" "+m.id))))
+	email.SetBodyString(mail.TypeTextPlain, m.title+"\n\n"+strings.Join(m.details, "\n")+"\n")
+	return email, nil
 }

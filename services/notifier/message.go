@@ -12,7 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
-// message is an event, with what people are told of it.
+// message is an event, with its text for people.
 type message struct {
 	id, kind, account string
 	time              time.Time
@@ -46,7 +46,7 @@ type invoiceEvent struct {
 
 const maxDetails = 200
 
-// newMessage words an event. One that it can't read is still forwarded, under its type.
+// newMessage builds the text for an event. An event that it can't parse is still forwarded, with its type as the title.
 func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message {
 	m := &message{
 		id:      stored.ID,
@@ -95,14 +95,8 @@ func (m *message) describeInvoice(event invoiceEvent) {
 	}
 	m.id = cmp.Or(m.id, event.ID)
 	m.account = event.Account
-	m.title = fmt.Sprintf(
-		"Invoice %s for %s is %s: %s %s",
-		number,
-		event.Account,
-		strings.TrimPrefix(m.kind, "headroom.invoice."),
-		invoice.Total,
-		invoice.Currency,
-	)
+	m.title = fmt.Sprintf("Invoice %s for %s is %s: %s %s",
+		number, event.Account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
 	m.details = []string{
 		fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339)),
 	}
@@ -114,14 +108,12 @@ func (m *message) describeInvoice(event invoiceEvent) {
 		if line.Scope != "" {
 			name += " (" + line.Scope + ")"
 		}
-		m.details = append(
-			m.details,
-			fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency),
-		)
+		m.details = append(m.details,
+			fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency))
 	}
 }
 
-// oneLine keeps a name from starting a line or a header of its own, or turning the text around.
+// oneLine replaces control characters, so that a name can't inject a line or a header, or reverse the text's direction.
 func oneLine(text string) string {
 	return strings.Map(func(c rune) rune {
 		if unicode.In(c, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control) {

@@ -1,8 +1,7 @@
 // Package notifier sends alerts and invoices to webhooks, Alertmanager, chat and mail.
 //
-// Each receiver reads the streams for itself, in order, and its progress is
-// stored after each delivery. So one that is dead delays no other, nothing is
-// held in memory, and a crash at worst repeats a delivery under the same id.
+// Each receiver reads the streams separately and in order, and its checkpoint is stored after each delivery. So a dead
+// receiver delays no other, nothing is queued in memory, and a crash at worst repeats a delivery under the same id.
 package notifier
 
 import (
@@ -29,26 +28,26 @@ type Notifier struct {
 	attempts *prometheus.CounterVec
 }
 
-// progress is how far a receiver has got through a family's stream.
-type progress struct {
+// checkpoint is how far a receiver has got through a family's stream.
+type checkpoint struct {
 	Started  bool   `json:"started"`
 	Sequence uint64 `json:"sequence"`
 }
 
-func progressSubject(r *Receiver, family bus.Family) string {
+func checkpointSubject(r *Receiver, family bus.Family) string {
 	return bus.NotifiedKey.Subject(r.Name, string(family))
 }
 
-// New enrols the receivers. One that is new gets every event from now on, and none of the past.
+// New registers the receivers. A new receiver gets every event from now on, and no earlier one.
 func New(ctx context.Context, b *deployment.Deployment, config *Config) (*Notifier, error) {
 	for _, r := range config.Receivers {
 		for _, family := range r.Events {
-			_, err := bus.Update(ctx, b.Bus, progressSubject(r, family), func(p *progress) error {
+			_, err := bus.Update(ctx, b.Bus, checkpointSubject(r, family), func(p *checkpoint) error {
 				if p.Started {
 					return bus.ErrStop
 				}
 				last, err := bus.Last[json.RawMessage](ctx, b.Bus, family.Under())
-				*p = progress{Started: true, Sequence: last.Sequence}
+				*p = checkpoint{Started: true, Sequence: last.Sequence}
 				return err
 			})
 			if err != nil {
@@ -69,7 +68,7 @@ func New(ctx context.Context, b *deployment.Deployment, config *Config) (*Notifi
 // Run serves this replica's share of the receivers until ctx ends.
 func (n *Notifier) Run(ctx context.Context) error {
 	if len(n.config.Receivers) == 0 {
-		return nil // to join the replicas would take a share from those that have the file
+		return nil // joining would take receivers away from the replicas that are configured for them
 	}
 	return n.Bus.RunShare(ctx, "notifier", func(ctx context.Context, share bus.Share) error {
 		var tasks sync.WaitGroup
@@ -77,7 +76,7 @@ func (n *Notifier) Run(ctx context.Context) error {
 			if !share.Owns(int(crc32.ChecksumIEEE([]byte(r.Name)) >> 1)) {
 				continue
 			}
-			for _, task := range (&courier{Notifier: n, receiver: r}).tasks() {
+			for _, task := range (&worker{Notifier: n, receiver: r}).tasks() {
 				tasks.Go(func() { bus.KeepRunning(ctx, n.Log, "notify "+r.Name, task) })
 			}
 		}

@@ -115,25 +115,19 @@ func raise(t *testing.T, d *deploymenttest.Fixture, id, state, summary string) {
 		Since:   time.Now(),
 		Summary: summary,
 	}
-	if err := bus.Publish(
-		t.Context(),
-		d.Bus,
-		bus.Event[alert.Event]{
-			Subject: bus.Alerts.Subject("acme", "burst", ""),
-			Type:    "headroom.alert." + state,
-			ID:      id,
-			Data:    event,
-		},
-	); err != nil {
+	err := bus.Publish(t.Context(), d.Bus, bus.Event[alert.Event]{
+		Subject: bus.Alerts.Subject("acme", "burst", ""),
+		Type:    "headroom.alert." + state,
+		ID:      id,
+		Data:    event,
+	})
+	if err != nil {
 		t.Fatal(err)
 	}
 }
 
 func awaitState(
-	t *testing.T,
-	d *deploymenttest.Fixture,
-	receiver, event string,
-	state outbox.State,
+	t *testing.T, d *deploymenttest.Fixture, receiver, event string, state outbox.State,
 ) (found outbox.Delivery) {
 	t.Helper()
 	deploymenttest.Eventually(t, func() error {
@@ -155,7 +149,8 @@ func TestADeadReceiverDelaysNoOtherAndLosesNothing(t *testing.T) {
 	dead, deadURL := web(t)
 	dead.status.Store(http.StatusServiceUnavailable)
 	receivers := fmt.Sprintf(
-		"{name: live, type: webhook, url: %q, secret: {env: KEY}}, {name: dead, type: webhook, url: %q, secret: {env: KEY}}",
+		"{name: live, type: webhook, url: %q, secret: {env: KEY}},"+
+			" {name: dead, type: webhook, url: %q, secret: {env: KEY}}",
 		liveURL,
 		deadURL+"/hidden",
 	)
@@ -163,13 +158,8 @@ func TestADeadReceiverDelaysNoOtherAndLosesNothing(t *testing.T) {
 	raise(t, d, "e1", alert.Firing, "")
 	raise(t, d, "e2", alert.Resolved, "")
 	awaitState(t, d, "live", "e2", outbox.Delivered)
-	if failing := awaitState(
-		t,
-		d,
-		"dead",
-		"e1",
-		outbox.Retrying,
-	); !strings.Contains(failing.Error, "503") ||
+	failing := awaitState(t, d, "dead", "e1", outbox.Retrying)
+	if !strings.Contains(failing.Error, "503") ||
 		strings.Contains(failing.Error, "hidden") {
 		t.Errorf("the error is %q", failing.Error)
 	}
@@ -202,10 +192,8 @@ func TestFailedDeliveriesAreResentByWhicheverReplicaIsLeft(t *testing.T) {
 	}
 	awaitState(t, d, "chat", "e1", outbox.Delivered)
 	var posted struct{ Text string }
-	if err := json.Unmarshal(
-		[]byte(in.await(t, 1)[0]),
-		&posted,
-	); err != nil ||
+	err := json.Unmarshal([]byte(in.await(t, 1)[0]), &posted)
+	if err != nil ||
 		!strings.HasPrefix(posted.Text, "&lt;!channel&gt; &amp; &lt;https://example.com|*pay*&gt; @\u200bhere\n") {
 		t.Errorf("posted %q, %v", posted.Text, err)
 	}
@@ -223,10 +211,8 @@ func TestAlertmanagerIsRemindedOfWhatFires(t *testing.T) {
 			Labels struct{ Alertname, Account string }
 			EndsAt time.Time
 		}
-		if err := json.Unmarshal(
-			[]byte(body),
-			&posted,
-		); err != nil || posted[0].Labels.Alertname != "burst" ||
+		err := json.Unmarshal([]byte(body), &posted)
+		if err != nil || posted[0].Labels.Alertname != "burst" ||
 			posted[0].EndsAt.After(time.Now()) != (i == 0) {
 			t.Errorf("post %d is %s, %v", i+1, body, err)
 		}
@@ -244,28 +230,22 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 	go func() { _ = server.Serve(listener) }()
 	defer server.Close()
 	hook, url := web(t)
-	start(
-		t,
-		d,
-		fmt.Sprintf(
-			`{name: mail, type: mail, smtp: %q, tls: none, from: a@example.com, to: [b@example.com], events: [invoices]},
+	start(t, d, fmt.Sprintf(
+		`{name: mail, type: mail, smtp: %q, tls: none, from: a@example.com, to: [b@example.com], events: [invoices]},
   {name: erp, type: webhook, url: %q, secret: {env: KEY}, accounts: ["Müller\r\nBcc: c@example.com"]}`,
-			listener.Addr(),
-			url,
-		),
-	)
+		listener.Addr(),
+		url,
+	))
 	raise(t, d, "e1", alert.Firing, "")
-	payload := `{"id":"i1","account":"Müller\r\nBcc: c@example.com","more":1.10,"invoice":{"number":"H-7","currency":"EUR","total":"10.00","lines":[{"name":"fee","quantity":"1","amount":"10.00"}]}}`
-	err = bus.Publish(
-		t.Context(),
-		d.Bus,
-		bus.Event[json.RawMessage]{
-			Subject: bus.Invoices.Subject("m"),
-			Type:    "headroom.invoice.issued",
-			ID:      "i1",
-			Data:    json.RawMessage(payload),
-		},
-	)
+	payload := `{"id":"i1","account":"Müller\r\nBcc: ` +
+		`c@example.com","more":1.10,"invoice":{"number":"H-7","currency":"EUR","total":"10.00",` +
+		`"lines":[{"name":"fee","quantity":"1","amount":"10.00"}]}}`
+	err = bus.Publish(t.Context(), d.Bus, bus.Event[json.RawMessage]{
+		Subject: bus.Invoices.Subject("m"),
+		Type:    "headroom.invoice.issued",
+		ID:      "i1",
+		Data:    json.RawMessage(payload),
+	})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -273,13 +253,13 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 		t.Errorf("forwarded %s", body)
 	}
 	text := mailbox.await(t, 1)[0]
-	letter, err := mail.ReadMessage(strings.NewReader(text))
+	email, err := mail.ReadMessage(strings.NewReader(text))
 	if err != nil {
 		t.Fatal(err)
 	}
-	subject, err := new(mime.WordDecoder).DecodeHeader(letter.Header.Get("Subject"))
+	subject, err := new(mime.WordDecoder).DecodeHeader(email.Header.Get("Subject"))
 	if err != nil || subject != "[Headroom] Invoice H-7 for Müller  Bcc: c@example.com is issued: 10.00 EUR" ||
-		letter.Header.Get("Bcc") != "" || !strings.Contains(text, "fee, quantity 1: 10.00 EUR") {
+		email.Header.Get("Bcc") != "" || !strings.Contains(text, "fee, quantity 1: 10.00 EUR") {
 		t.Errorf("mailed %q, %v:\n%s", subject, err, text)
 	}
 }
@@ -287,10 +267,15 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 func TestLoadReportsEveryReceiver(t *testing.T) {
 	_, err := load(
 		t,
-		`{name: a, type: webhook, url: "http://127.0.0.1"}, {name: a}, {name: b, type: slack, secret_url: {env: UNSET_FOR_THIS_TEST}},
-  {name: c, type: alertmanager, events: [invoices]}, {name: d, type: mail, smtp: "127.0.0.1:25", from: nobody, to: [x@example.com]}, ~`,
+		`{name: a, type: webhook, url: "http://127.0.0.1"}, {name: a},
+  {name: b, type: slack, secret_url: {env: UNSET_FOR_THIS_TEST}},
+  {name: c, type: alertmanager, events: [invoices]},
+  {name: d, type: mail, smtp: "127.0.0.1:25", from: nobody, to: [x@example.com]}, ~`,
 	)
-	for _, want := range []string{"needs a secret", "receiver 2 needs a name", "$UNSET_FOR_THIS_TEST is empty", "among [alerts]", "from and to", "receiver 6"} {
+	for _, want := range []string{
+		"needs a secret", "receiver 2 needs a name", "$UNSET_FOR_THIS_TEST is empty", "among [alerts]", "from and to",
+		"receiver 6",
+	} {
 		if !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("no %q in: %v", want, err)
 		}

@@ -22,7 +22,7 @@ import (
 // sender makes one attempt.
 type sender func(ctx context.Context, m *message, now time.Time) error
 
-// refusedError is a failure that the same message would meet again.
+// refusedError is a permanent failure: retrying the same message would not help.
 type refusedError struct{ error }
 
 // A redirect would turn the POST into a GET, which would seem to succeed.
@@ -65,7 +65,8 @@ func webhook(target *url.URL, secret string) (sender, error) {
 	signer, err := standardwebhooks.NewWebhook(secret)
 	if err != nil || len(strings.TrimPrefix(secret, "whsec_")) < 32 {
 		return nil, errors.New(
-			"a webhook needs a secret of 24 bytes or more in base64, such as from: echo whsec_$(openssl rand -base64 32)",
+			"a webhook needs a secret of 24 bytes or more in base64, " +
+				"such as from: echo whsec_$(openssl rand -base64 32)",
 		)
 	}
 	return func(ctx context.Context, m *message, now time.Time) error {
@@ -99,23 +100,23 @@ type slackBlock struct {
 	Text slackText `json:"text"`
 }
 
-// slackMessage has its text twice: Slack shows the blocks, and its imitators the text.
+// slackMessage has its text twice: Slack shows the blocks, and Slack-compatible services show Text.
 type slackMessage struct {
 	Text   string       `json:"text"`
 	Markup bool         `json:"mrkdwn"`
 	Blocks []slackBlock `json:"blocks"`
 }
 
-// slackEscape also breaks up a bare @name, which the imitators take for a mention.
+// slackEscape also breaks up a bare @name, which Slack-compatible services treat as a mention.
 var slackEscape = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;", "@", "@\u200b")
 
 func slack(target *url.URL) sender {
 	return func(ctx context.Context, m *message, _ time.Time) error {
 		// A block takes 3,000 characters.
 		text := fmt.Sprintf("%.2900s", slackEscape.Replace(m.title+"\n"+strings.Join(m.details, "\n")))
-		body, err := json.Marshal(
-			slackMessage{Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}}},
-		)
+		body, err := json.Marshal(slackMessage{
+			Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}},
+		})
 		if err != nil {
 			return err
 		}
@@ -143,7 +144,7 @@ type postableAlert struct {
 	EndsAt   time.Time `json:"endsAt"`
 }
 
-// Alertmanager lets an alert expire unless it is sent again. It outlasts a few missed reminders.
+// Alertmanager expires an alert that is not sent again. firingFor is long enough to survive a few missed reminders.
 const (
 	remindEvery = time.Minute
 	firingFor   = 5 * remindEvery

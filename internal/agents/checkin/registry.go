@@ -34,11 +34,11 @@ func AgentSubject(cloud, name string) string { return bus.AgentKey.Subject(cloud
 // AdviceSubject is where an account's Advice is kept.
 func AdviceSubject(account string) string { return bus.AdviceKey.Subject(account) }
 
-// Patience is how long the agent may be silent, or have problems, before an alert fires.
-func (a Agent) Patience() time.Duration { return time.Duration(a.SilentAfterMs) * time.Millisecond }
+// SilentAfter is how long the agent may be silent, or have problems, before an alert fires.
+func (a Agent) SilentAfter() time.Duration { return time.Duration(a.SilentAfterMs) * time.Millisecond }
 
 // Silent reports whether the agent is overdue.
-func (a Agent) Silent(now time.Time) bool { return now.Sub(a.Seen) > a.Patience() }
+func (a Agent) Silent(now time.Time) bool { return now.Sub(a.Seen) > a.SilentAfter() }
 
 // Agents lists the agents by cloud and name.
 func Agents(ctx context.Context, b *bus.Bus) ([]Agent, error) {

@@ -133,9 +133,9 @@ func appendOnce[T any](ctx context.Context, b *bus.Bus, event bus.Event[T], cove
 	}
 }
 
-// Standing returns an account's commands that are still in effect, oldest first, as of the
+// InEffect returns an account's commands that are still in effect, oldest first, as of the
 // sequence through. These are the ones that a new agent must carry out.
-func Standing(ctx context.Context, b *bus.Bus, account string, through uint64, now time.Time) ([]Command, error) {
+func InEffect(ctx context.Context, b *bus.Bus, account string, through uint64, now time.Time) ([]Command, error) {
 	var inEffect []Command
 	err := bus.Replay(ctx, b, Of(account), 0, func(stored bus.Stored[Command]) error {
 		if stored.Sequence > through {

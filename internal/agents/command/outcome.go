@@ -98,8 +98,8 @@ func (s Status) summarize() State {
 	return Pending
 }
 
-// Settled reports whether an agent has already carried out a command, or has answered this attempt at it.
-func Settled(ctx context.Context, b *bus.Bus, c Command, cloud, agent string) (bool, error) {
+// Answered reports whether an agent has already carried out a command, or has answered this attempt at it.
+func Answered(ctx context.Context, b *bus.Bus, c Command, cloud, agent string) (bool, error) {
 	last, err := bus.Last[Outcome](ctx, b, bus.Commands.Subject(c.Account, c.ID, cloud, agent))
 	if err != nil {
 		return false, fmt.Errorf("read an outcome of command %q: %w", c.ID, err)

@@ -16,17 +16,17 @@ import (
 // After a method returns an error, the book must not be stored.
 type Book struct {
 	// Serial is the number of the last event.
-	Serial  int64    `json:"serial"`
-	Offers  []Offer  `json:"offers,omitempty"`
-	Pledges []Pledge `json:"pledges,omitempty"`
-	Leases  []Lease  `json:"leases,omitempty"`
-	Rests   []Rest   `json:"rests,omitempty"`
+	Serial    int64      `json:"serial"`
+	Offers    []Offer    `json:"offers,omitempty"`
+	Pledges   []Pledge   `json:"pledges,omitempty"`
+	Leases    []Lease    `json:"leases,omitempty"`
+	Cooldowns []Cooldown `json:"rests,omitempty"`
 	// Outbox holds, in order, the changes whose effects may not have been carried out yet.
 	Outbox []Change `json:"outbox,omitempty"`
 }
 
-// Rest keeps an account off the market for a while, after its capacity had to be recalled.
-type Rest struct {
+// Cooldown keeps an account off the market for a while, after its capacity had to be recalled.
+type Cooldown struct {
 	Account  string `json:"account"`
 	Resource string `json:"resource"`
 	Until    Time   `json:"until"`
@@ -95,7 +95,7 @@ func (b *Book) Advance(now Time) {
 		return offer.Expires <= now
 	})
 	b.Pledges = slices.DeleteFunc(b.Pledges, func(p Pledge) bool { return p.End <= now })
-	b.Rests = slices.DeleteFunc(b.Rests, func(r Rest) bool { return r.Until <= now })
+	b.Cooldowns = slices.DeleteFunc(b.Cooldowns, func(r Cooldown) bool { return r.Until <= now })
 	for i, moved := 0, 0; i < len(b.Leases) && moved < maxAdvances; i++ {
 		if kind, due := b.Leases[i].advance(now); due {
 			b.recordLease(now, kind, &b.Leases[i])
@@ -133,9 +133,9 @@ func (l *Lease) advance(now Time) (kind EventType, due bool) {
 	return kind, due
 }
 
-// Ripe reports whether a returned lease has waited long enough for late usage, and can be settled. It
+// DueToSettle reports whether a returned lease has waited long enough for late usage, and can be settled. It
 // waits half of the catalog's grace period, so that its lines still reach the invoices of its own cycle.
-func (l Lease) Ripe(c *catalog.Catalog, now Time) bool {
+func (l Lease) DueToSettle(c *catalog.Catalog, now Time) bool {
 	return l.State == Returned && now >= l.End.Add(c.GraceMs/2)
 }
 

@@ -117,7 +117,7 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 	bridge := Share{Lender: Lender{Resource: holder.Resource}, Source: Bridge, Rate: "0"}
 	lease.Shares = slices.Concat(kept, bridge.over(removed.Minus(gap)))
 	if lease.End > w.Now {
-		b.Rests = append(b.Rests, Rest{holder.Account, holder.Resource, lease.End})
+		b.Cooldowns = append(b.Cooldowns, Cooldown{holder.Account, holder.Resource, lease.End})
 	}
 	item := &lease.Items[slices.IndexFunc(lease.Items, func(h Holding) bool { return h.Resource == holder.Resource })]
 	var replacements []Share

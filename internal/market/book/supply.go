@@ -74,10 +74,10 @@ func (b *Book) Stocks(w World) []Stock {
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.Resource, b.Resource))
 	})
 	lent := b.lent()
-	rests := map[Holder]Time{}
-	for _, rest := range b.Rests {
-		holder := Holder{rest.Account, rest.Resource}
-		rests[holder] = max(rests[holder], rest.Until)
+	cooldowns := map[Holder]Time{}
+	for _, cooldown := range b.Cooldowns {
+		holder := Holder{cooldown.Account, cooldown.Resource}
+		cooldowns[holder] = max(cooldowns[holder], cooldown.Until)
 	}
 	for rest := stocks; len(rest) > 0; {
 		holder := rest[0].holder()
@@ -85,7 +85,7 @@ func (b *Book) Stocks(w World) []Stock {
 		for n < len(rest) && rest[n].holder() == holder {
 			n++
 		}
-		w.deduct(rest[:n], lent[holder], rests[holder])
+		w.deduct(rest[:n], lent[holder], cooldowns[holder])
 		rest = rest[n:]
 	}
 	return stocks

@@ -1,7 +1,9 @@
-// Reads the usage chart by pointer or keyboard, and zooms it. The server has written every figure.
+// The usage chart's tooltip and zoom, by pointer or keyboard. The server has already formatted every figure.
 
 function row(label, value, className = "", key = null) {
-  const line = document.createElement("div"), name = document.createElement("span"), figure = document.createElement("b");
+  const line = document.createElement("div");
+  const name = document.createElement("span");
+  const figure = document.createElement("b");
   line.className = className;
   name.append(...(key ? [key.cloneNode()] : []), label);
   figure.textContent = value;

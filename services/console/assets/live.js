@@ -21,13 +21,15 @@ function patch(old, next) {
 
 // keepLive calls changed after each update.
 export function keepLive(changed) {
-  const main = document.getElementById("main"), offline = document.getElementById("offline"), pause = document.getElementById("pause");
+  const main = document.getElementById("main");
+  const offline = document.getElementById("offline");
+  const pause = document.getElementById("pause");
   let paused = false;
   const mark = () => document.body.classList.toggle("still", paused || !offline.hidden);
 
   async function refresh() {
     const response = await fetch(location.href, { signal: AbortSignal.timeout(60_000) });
-    if (response.redirected) return location.reload(); // the token has ended
+    if (response.redirected) return location.reload(); // the token has expired or been revoked
     if (!response.ok) throw new Error(response.statusText);
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
     if (paused) return;

@@ -15,7 +15,7 @@ import (
 
 // Buy has one customer lease capacity through the API at url, until ctx ends.
 func (d *Demo) Buy(ctx context.Context, tokens *auth.Tokens, url string) {
-	// The first lease is short, so that a settlement is soon there to see.
+	// The first lease is short, so that there is soon a settlement to look at.
 	length := time.Minute
 	bus.KeepRunning(ctx, d.backend.Log, "demo buyer", func(ctx context.Context) error {
 		token, grant, err := tokens.Issue(ctx, auth.Grant{Name: author, Role: auth.Buyer, Account: buyer})

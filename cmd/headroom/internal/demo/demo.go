@@ -1,6 +1,5 @@
-// Package demo gives an empty deployment some made-up customers: their
-// catalog, their history, and what they go on doing. All of it goes through
-// the real pipeline, so every figure that results is one the product computed.
+// Package demo fills an empty deployment with made-up customers: a catalog, their history, and live
+// usage. All of it goes through the real pipeline, so every figure is one that the product computed.
 package demo
 
 import (
@@ -21,8 +20,8 @@ const Machine = "this-machine"
 
 const author = "demo"
 
-// progress lets a demo whose data was kept carry on.
-type progress struct {
+// checkpoint records how much usage has been sent, so that a demo whose data was kept can resume.
+type checkpoint struct {
 	StartMs   int64 `json:"start_ms"`
 	ThroughMs int64 `json:"through_ms"`
 }
@@ -31,14 +30,14 @@ type progress struct {
 type Demo struct {
 	backend *deployment.Deployment
 	world   world
-	sent    progress
+	sent    checkpoint
 }
 
-func progressSubject() string { return bus.DemoKey.Subject() }
+func checkpointSubject() string { return bus.DemoKey.Subject() }
 
 // Load applies the catalog, sends the history up to now, and invoices the cycles that have ended.
 func Load(ctx context.Context, b *deployment.Deployment) (*Demo, error) {
-	stored, err := bus.Last[progress](ctx, b.Bus, progressSubject())
+	stored, err := bus.Last[checkpoint](ctx, b.Bus, checkpointSubject())
 	if err != nil {
 		return nil, err
 	}
@@ -50,8 +49,8 @@ func Load(ctx context.Context, b *deployment.Deployment) (*Demo, error) {
 		}
 		startMs := timeline.Floor(nowMs, timeline.Day) - historyDays*timeline.Day
 		// By noon in UTC, every account's first day has begun.
-		d.sent = progress{startMs, startMs + 12*timeline.Hour}
-		if err := bus.Put(ctx, b.Bus, progressSubject(), d.sent); err != nil {
+		d.sent = checkpoint{startMs, startMs + 12*timeline.Hour}
+		if err := bus.Put(ctx, b.Bus, checkpointSubject(), d.sent); err != nil {
 			return nil, err
 		}
 	}
@@ -91,7 +90,7 @@ func (d *Demo) backfill(ctx context.Context, nowMs int64) error {
 	return nil
 }
 
-// send submits what is dated from the last call up to a moment.
+// send submits the records that are dated between the previous call and toMs.
 func (d *Demo) send(ctx context.Context, toMs int64, p pace) error {
 	submission := d.backend.Submitter.NewSubmission()
 	submission.Backfill = p != livePace
@@ -104,10 +103,10 @@ func (d *Demo) send(ctx context.Context, toMs int64, p pace) error {
 		return err
 	}
 	d.sent.ThroughMs = toMs
-	return bus.Put(ctx, d.backend.Bus, progressSubject(), d.sent)
+	return bus.Put(ctx, d.backend.Bus, checkpointSubject(), d.sent)
 }
 
-// invoice closes the past cycles, and has all but each account's last paid.
+// invoice closes the past cycles, and marks all but each account's latest invoice as paid.
 func (d *Demo) invoice(ctx context.Context) error {
 	closed, err := d.backend.Invoicing.NewSession(ctx).CloseAll(ctx, "", invoicing.CloseOptions{By: author})
 	if err != nil {
@@ -129,7 +128,7 @@ func (d *Demo) invoice(ctx context.Context) error {
 // Run keeps the customers going until ctx ends.
 func (d *Demo) Run(ctx context.Context) {
 	b := d.backend
-	// However long the history took, the first burst is still to come.
+	// Start the live phase now, so that the first burst is not missed however long the history took to load.
 	d.world.liveMs = timeline.Floor(b.Now().UnixMilli(), livePace.levelsMs)
 	// One sender gets a resource's name wrong, so that there is a refusal to look at.
 	mistake := fmt.Appendf(nil, `[{"time":%q,"resource":"vcpus","quantity":8}]`, b.Now().UTC().Format(time.RFC3339))
@@ -139,15 +138,13 @@ func (d *Demo) Run(ctx context.Context) {
 	bus.KeepRunning(ctx, b.Log, "demo usage", func(ctx context.Context) error {
 		for {
 			nowMs := b.Now().UnixMilli()
-			// A machine that has slept leaves a gap, and no flood.
+			// If this machine was suspended, leave a gap instead of sending everything that was missed.
 			d.sent.ThroughMs = max(d.sent.ThroughMs, nowMs-slowMs)
 			if err := d.send(ctx, nowMs+1, livePace); err != nil {
 				return err
 			}
-			if err := bus.Sleep(
-				ctx,
-				time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.Now().UnixMilli())*time.Millisecond,
-			); err != nil {
+			untilNext := time.Duration(timeline.Ceil(nowMs+1, livePace.levelsMs)-b.Now().UnixMilli()) * time.Millisecond
+			if err := bus.Sleep(ctx, untilNext); err != nil {
 				return err
 			}
 		}

@@ -18,8 +18,8 @@ import (
 
 const maxEventBytes = 1 << 20
 
-// Receive takes alerts at a webhook on loopback, and checks their signatures, until
-// ctx ends. It writes the notifier's settings for that in dir, and returns their path.
+// Receive runs a webhook on loopback that takes alerts and checks their signatures, until
+// ctx ends. It writes a notifier configuration for it in dir, and returns that file's path.
 func Receive(ctx context.Context, dir string) (string, error) {
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte(rand.Text()))
 	verifier, err := standardwebhooks.NewWebhook(secret)
@@ -44,11 +44,8 @@ func Receive(ctx context.Context, dir string) (string, error) {
 
 	secretPath := filepath.Join(dir, "demo-webhook-secret")
 	path := filepath.Join(dir, "demo-notify.yaml")
-	settings := fmt.Appendf(
-		nil,
+	settings := fmt.Appendf(nil,
 		"receivers:\n  - {name: on-call, type: webhook, events: [alerts], url: \"http://%s\", secret: {file: %q}}\n",
-		listener.Addr(),
-		secretPath,
-	)
+		listener.Addr(), secretPath)
 	return path, errors.Join(os.WriteFile(secretPath, []byte(secret), 0o600), os.WriteFile(path, settings, 0o600))
 }

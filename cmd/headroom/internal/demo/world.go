@@ -20,11 +20,11 @@ import (
 const (
 	// historyDays is three weekly cycles, and enough of a fourth to forecast from.
 	historyDays = 24
-	// machinesEach is how many machines one of the fleet's stands for.
+	// machinesEach scales the fleet's usage, as if each of its machines were this many.
 	machinesEach = 4
-	// stranger sends usage that the catalog doesn't cover.
-	stranger = "trial-4821"
-	buyer    = "acme"
+	// unknownAccount sends usage that the catalog doesn't cover.
+	unknownAccount = "trial-4821"
+	buyer          = "acme"
 
 	// The accounts that don't lend take turns to burst.
 	bursters              = 3
@@ -115,7 +115,8 @@ func (w world) records(span timeline.Span, p pace) (records []usage.Record) {
 		records = append(records, w.slow(atMs)...)
 	}
 	const longestJob = 3
-	for startMs := range moments(timeline.Span{Start: max(span.Start-longestJob*p.jobsMs, w.startMs), End: span.End}, p.jobsMs) {
+	starts := timeline.Span{Start: max(span.Start-longestJob*p.jobsMs, w.startMs), End: span.End}
+	for startMs := range moments(starts, p.jobsMs) {
 		if p == livePace && startMs < w.liveMs {
 			continue
 		}
@@ -134,14 +135,14 @@ func (w world) burst(m fleet.Machine, atMs int64) int64 {
 	if sinceMs < 0 || m.User != "batch" || sinceMs%turnMs >= burstMs {
 		return 0
 	}
-	// After a turn each they rest for as long, so that alerts are seen to resolve.
+	// After one turn each they pause for as long again, so that the alerts resolve.
 	if turn := sinceMs / turnMs % (2 * bursters); turn >= bursters || w.fleet.Accounts[turn] != m.Account {
 		return 0
 	}
 	return w.fleet.Limit(m.Account) * 300
 }
 
-// launch is a surge that swells and fades shortly before this run, for the windows to tighten round.
+// launch is a surge that rises and fades two hours before this run, so that the chart shows short windows.
 func (w world) launch(m fleet.Machine, atMs int64) int64 {
 	const agoMs, halfMs = 2 * timeline.Hour, 35 * timeline.Minute
 	awayMs := max(atMs-(w.liveMs-agoMs), w.liveMs-agoMs-atMs)
@@ -152,7 +153,7 @@ func (w world) launch(m fleet.Machine, atMs int64) int64 {
 	return w.fleet.Limit(m.Account) * 300 * nearness * nearness * (3000 - 2*nearness) / 1e9
 }
 
-// slow returns the traffic and the machine images of a moment.
+// slow returns the records that are sent only every slowMs: traffic and machine images.
 func (w world) slow(atMs int64) (records []usage.Record) {
 	images := [][2]string{{"enterprise-linux", "9.2"}, {"enterprise-linux", "9.0"}, {"community-linux", "12"}}
 	for _, m := range w.fleet.Machines {
@@ -178,32 +179,32 @@ func (w world) slow(atMs int64) (records []usage.Record) {
 		})
 	}
 	if atMs > w.startMs+(historyDays-1)*timeline.Day {
-		records = append(
-			records,
-			usage.Record{TimeMs: atMs, Account: stranger, Resource: fleet.Resource, Cloud: "gcp", Quantity: "4"},
-		)
+		records = append(records, usage.Record{
+			TimeMs: atMs, Account: unknownAccount, Resource: fleet.Resource, Cloud: "gcp", Quantity: "4",
+		})
 	}
 	return records
 }
 
-// job returns the records of a unit of work that runs in two clouds. One of the past ends before this run starts.
+// job returns the records of a unit of work that runs in two clouds. A job of the history
+// that would not end before this run starts is left out.
 func (w world) job(startMs, longestMs int64, past bool) (records []usage.Record) {
-	dice := rand.New(rand.NewPCG(uint64(startMs), 1)) //nolint:gosec // the same moment must give the same job
+	random := rand.New(rand.NewPCG(uint64(startMs), 1)) //nolint:gosec // the same moment must give the same job
 	kinds := []string{"render", "train", "nightly-etl", "build"}
-	endMs := startMs + timeline.Ceil(longestMs/10+dice.Int64N(longestMs*9/10), timeline.Second)
+	endMs := startMs + timeline.Ceil(longestMs/10+random.Int64N(longestMs*9/10), timeline.Second)
 	if past && endMs >= w.liveMs {
 		return nil
 	}
 	record := usage.Record{
-		TimeMs: startMs, EndMs: endMs, Account: w.fleet.Accounts[dice.IntN(len(w.fleet.Accounts))], User: "batch",
-		Work: fmt.Sprintf("%s-%s", kinds[dice.IntN(len(kinds))], timeline.Time(startMs).Format("0102-150405")),
+		TimeMs: startMs, EndMs: endMs, Account: w.fleet.Accounts[random.IntN(len(w.fleet.Accounts))], User: "batch",
+		Work: fmt.Sprintf("%s-%s", kinds[random.IntN(len(kinds))], timeline.Time(startMs).Format("0102-150405")),
 	}
-	for _, cloud := range dice.Perm(len(fleet.Clouds))[:2] {
-		cores := 2 << dice.IntN(6)
+	for _, cloud := range random.Perm(len(fleet.Clouds))[:2] {
+		cores := 2 << random.IntN(6)
 		record.Cloud = fleet.Clouds[cloud]
 		record.Instance = record.Work
 		record.Resource = "job-memory"
-		record.Quantity = strconv.Itoa(cores * (2 << dice.IntN(3)))
+		record.Quantity = strconv.Itoa(cores * (2 << random.IntN(3)))
 		records = append(records, record)
 		record.Resource = "job-cpu"
 		record.Quantity = strconv.Itoa(cores)

@@ -1,4 +1,4 @@
-// Package offline answers for a set of files, which it first puts through a deployment of their own.
+// Package offline computes invoices and windows for usage files, by loading them into a temporary deployment.
 package offline
 
 import (
@@ -23,12 +23,12 @@ type Files struct {
 	Options files.Options
 	// SkipInvalid goes on without the rows that can't be read.
 	SkipInvalid bool
-	// Invalid is told of each such row.
+	// Invalid is called for each such row.
 	Invalid func(path string, line int, reason error)
 }
 
-// Load sends the files through a backend on which a meter is running. Unless
-// SkipInvalid is set, it reports every bad row and then fails.
+// Load sends the files to a deployment on which a meter is running. Unless SkipInvalid is
+// set, it reports every bad row and then fails.
 func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 	submission := b.Submitter.NewSubmission()
 	invalid := 0
@@ -71,10 +71,8 @@ func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 		}
 	}
 	if invalid > 0 && !inputs.SkipInvalid {
-		unreadable = append(
-			unreadable,
-			fmt.Errorf("rows that can't be read: %d; mend them, or go on without them with --skip-invalid", invalid),
-		)
+		unreadable = append(unreadable,
+			fmt.Errorf("rows that can't be read: %d; fix them, or go on without them with --skip-invalid", invalid))
 	}
 	if len(unreadable) > 0 {
 		return errors.Join(unreadable...)

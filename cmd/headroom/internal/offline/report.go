@@ -46,7 +46,7 @@ type account struct {
 	openEnded bool
 }
 
-// Open waits for the meter, and settles each account's range.
+// Open waits for the meter, and works out each account's range.
 func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*Run, error) {
 	views, err := b.Usage.WaitAll(ctx)
 	if err != nil {
@@ -88,19 +88,15 @@ func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*
 	}
 	failed, err := b.Store.ListWork(ctx, store.WorkFilter{State: store.WorkFailed, Limit: shownFailures})
 	for _, unit := range failed {
-		run.Notes = append(
-			run.Notes,
-			fmt.Sprintf("%s: the unit of work %q is set aside: %s", unit.Account, unit.Work, unit.Reason),
-		)
+		run.Notes = append(run.Notes,
+			fmt.Sprintf("%s: the unit of work %q is set aside: %s", unit.Account, unit.Work, unit.Reason))
 	}
 	return run, err
 }
 
-// each works on the accounts side by side, and joins their results in order.
+// each runs work for the accounts in parallel, and concatenates the results in order.
 func each[T any](
-	ctx context.Context,
-	accounts []account,
-	work func(context.Context, account) ([]T, error),
+	ctx context.Context, accounts []account, work func(context.Context, account) ([]T, error),
 ) ([]T, error) {
 	results := make([][]T, len(accounts))
 	group, ctx := errgroup.WithContext(ctx)
@@ -118,7 +114,7 @@ func each[T any](
 	return append([]T{}, slices.Concat(results...)...), err
 }
 
-// Invoice is a rated cycle, with how each resource stood in it.
+// Invoice is a rated cycle, with a summary of each resource's usage in it.
 type Invoice struct {
 	rating.Invoice
 	Resources []rating.Summary `json:"resources"`
@@ -131,14 +127,9 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	for _, a := range r.accounts {
 		endMs := a.Account.Around(a.span.End - 1).Whole.End
 		if a.openEnded && min(a.reachMs, a.Account.Subscription.End) > endMs {
-			r.Notes = append(
-				r.Notes,
-				fmt.Sprintf(
-					"%s: a record ends after %s, where the cycle of the last record does; use --to to bill further",
-					a.Account.Name,
-					a.Account.Clock.Time(endMs).Format(time.DateOnly),
-				),
-			)
+			r.Notes = append(r.Notes, fmt.Sprintf(
+				"%s: a record ends after %s, where the cycle of the last record does; use --to to bill further",
+				a.Account.Name, a.Account.Clock.Time(endMs).Format(time.DateOnly)))
 		}
 	}
 	return each(ctx, r.accounts, func(ctx context.Context, a account) (invoices []Invoice, err error) {

@@ -1,4 +1,4 @@
-// Package starter writes a first catalog, commented, and fitted to some usage if there is any.
+// Package starter writes a first, commented catalog, which fits a usage file if one is given.
 package starter
 
 import (
@@ -22,7 +22,7 @@ import (
 
 const maxResources = 1000
 
-// Survey gathers what a catalog needs to know of some records. Its zero value has seen none.
+// Survey collects the resources and dates of some records, to write a catalog for them. The zero value is empty.
 type Survey struct {
 	resources map[string]*resource
 	firstMs   int64
@@ -36,8 +36,7 @@ type resource struct {
 }
 
 var levelName = regexp.MustCompile(
-	`(?i)cpu|core|gpu|mem|\bram\b|instance|machine|node|\bvms?\b|storage|disk|seat|replica|\bpods?\b|bandwidth`,
-)
+	`(?i)cpu|core|gpu|mem|\bram\b|instance|machine|node|\bvms?\b|storage|disk|seat|replica|\bpods?\b|bandwidth`)
 
 // Add takes a record into account.
 func (s *Survey) Add(record *usage.Record) error {
@@ -93,7 +92,9 @@ func (s *Survey) Catalog(now time.Time) (string, error) {
 		Resources       []*resource
 		// Level is a level to show a limit and an alert on, if there is one.
 		Level *resource
-	}{Currency: "USD", Resources: []*resource{{Name: "vcpu", Unit: "vCPU", Kind: catalog.Level}, {Name: "requests", Unit: "request", Kind: catalog.Amount}}}
+	}{Currency: "USD", Resources: []*resource{
+		{Name: "vcpu", Unit: "vCPU", Kind: catalog.Level}, {Name: "requests", Unit: "request", Kind: catalog.Amount},
+	}}
 	if s.resources != nil {
 		now = timeline.Time(s.firstMs)
 		fill.Resources = nil

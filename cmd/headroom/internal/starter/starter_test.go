@@ -46,9 +46,8 @@ func TestCatalogTakesTheRecordsThatItCameFrom(t *testing.T) {
 		}
 		for i, record := range records[:seen] {
 			account, _ := c.Account("acme")
-			if _, err := (&usage.Checker{Catalog: c}).Check(
-				&record,
-			); err != nil || c.Resources[record.Resource].Kind != kinds[i] ||
+			_, err := (&usage.Checker{Catalog: c}).Check(&record)
+			if err != nil || c.Resources[record.Resource].Kind != kinds[i] ||
 				!account.Subscription.Contains(march) {
 				t.Fatalf("%+v: %v under\n%s", record, err, text)
 			}

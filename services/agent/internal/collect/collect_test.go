@@ -121,33 +121,21 @@ func TestCommand(t *testing.T) {
 	run := func(script string) string {
 		return read(t, fmt.Sprintf("{type: command, account: acme, run: [sh, -c, %q]}", script))
 	}
-	expect(
-		t,
-		run(
-			`echo '{"resource": "seats", "quantity": 0.1}'; `+
-				`echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
-		),
-		`acme seats "" "box" level 0.1`,
-		`b calls "" "box" verbatim 7`,
-	)
+	expect(t, run(
+		`echo '{"resource": "seats", "quantity": 0.1}'; `+
+			`echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
+	), `acme seats "" "box" level 0.1`, `b calls "" "box" verbatim 7`)
 	expect(t, run(`echo no licence >&2; exit 2`), "exit status 2: no licence")
 	expect(t, run(`yes '{"resorce": "seats"}'`), `line 1: json: unknown field "resorce"`)
 	expect(t, read(t, "{type: command, timeout: 100ms, run: [sh, -c, 'sleep 600; true']}"), "deadline exceeded")
 }
 
 func TestCheckReportsEveryProblem(t *testing.T) {
-	expect(
+	expect(t, read(
 		t,
-		read(
-			t,
-			`{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r},`+
-				` {metric: memory, resource: r, unit: GB}]}`,
-		),
-		"url is only for the type prometheus",
-		"has a brace",
-		`metric "gpu" is none of cpu,`,
-		"its own kind and unit",
-	)
+		`{type: host, url: x, account: "{a", measure: [{metric: gpu, resource: r},`+
+			` {metric: memory, resource: r, unit: GB}]}`,
+	), "url is only for the type prometheus", "has a brace", `metric "gpu" is none of cpu,`, "its own kind and unit")
 }
 
 func FuzzExposition(f *testing.F) {

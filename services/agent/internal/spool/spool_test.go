@@ -40,11 +40,8 @@ func drain(t *testing.T, s *Spool, refuse string) (sent string) {
 
 func TestOrderAndBoundOutlastARestartAndAClockThatGoesBack(t *testing.T) {
 	dir := t.TempDir()
-	if err := errors.Join(
-		add(open(t, dir), "a", 30),
-		add(open(t, dir), "b", 20),
-		add(open(t, dir), "c", 10),
-	); err != nil {
+	err := errors.Join(add(open(t, dir), "a", 30), add(open(t, dir), "b", 20), add(open(t, dir), "c", 10))
+	if err != nil {
 		t.Fatal(err)
 	}
 	s := open(t, dir)
@@ -65,10 +62,8 @@ func TestOrderAndBoundOutlastARestartAndAClockThatGoesBack(t *testing.T) {
 func TestADamagedPushStopsNoOther(t *testing.T) {
 	dir := t.TempDir()
 	s := open(t, dir)
-	if err := errors.Join(
-		os.WriteFile(filepath.Join(dir, "0-x"+suffix), []byte("cut short"), 0o600),
-		add(s, "a", 1),
-	); err != nil {
+	err := errors.Join(os.WriteFile(filepath.Join(dir, "0-x"+suffix), []byte("cut short"), 0o600), add(s, "a", 1))
+	if err != nil {
 		t.Fatal(err)
 	}
 	if sent := drain(t, s, "") + drain(t, s, ""); sent != "?a" {

@@ -50,19 +50,17 @@ func TestThinningKeepsEveryBurst(t *testing.T) {
 	var over []string
 	for _, c := range columns {
 		if c.Over() {
-			over = append(
-				over,
-				fmt.Sprintf("%d: %s+%s of %s",
-					(c.StepMs-march)/timeline.Minute, exact.Shown(c.Parts[0]), exact.Shown(c.Parts[1]),
-					exact.Shown(c.Limit)),
-			)
+			over = append(over, fmt.Sprintf("%d: %s+%s of %s",
+				(c.StepMs-march)/timeline.Minute, exact.Shown(c.Parts[0]), exact.Shown(c.Parts[1]),
+				exact.Shown(c.Limit)))
 		}
 	}
-	if want := []string{
+	want := []string{
 		"1000: 60+41 of 100",
 		"20000: 60+200 of 100",
 		"30060: 60+0 of 50",
-	}; len(columns) != 360 ||
+	}
+	if len(columns) != 360 ||
 		!slices.Equal(over, want) {
 		t.Errorf("%d columns, of which these are over: %q", len(columns), over)
 	}

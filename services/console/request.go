@@ -22,8 +22,8 @@ import (
 
 var utc calendar.Clock
 
-// visit is one request for a page. Templates use its exported parts.
-type visit struct {
+// pageRequest is one request for a page. Templates use its exported fields and methods.
+type pageRequest struct {
 	Grant auth.Grant
 	// Account is the one that the page is narrowed to. Only an admin's can be empty.
 	Account string
@@ -41,8 +41,8 @@ type visit struct {
 	status  int
 }
 
-func (c *console) newVisit(w http.ResponseWriter, request *http.Request) *visit {
-	return &visit{
+func (c *console) newPageRequest(w http.ResponseWriter, request *http.Request) *pageRequest {
+	return &pageRequest{
 		console: c,
 		ctx:     request.Context(),
 		w:       w,
@@ -54,12 +54,12 @@ func (c *console) newVisit(w http.ResponseWriter, request *http.Request) *visit 
 }
 
 // Admin reports whether the visitor may see every account.
-func (v *visit) Admin() bool { return v.Grant.Role == auth.Admin }
+func (v *pageRequest) Admin() bool { return v.Grant.Role == auth.Admin }
 
 var errAdminOnly = httpapi.Status(http.StatusForbidden, "this page covers every account, so it needs an admin's token")
 
 // Query returns a parameter of the page's address.
-func (v *visit) Query(name string) string { return v.query.Get(name) }
+func (v *pageRequest) Query(name string) string { return v.query.Get(name) }
 
 // link returns the address of a page, with pairs of parameters, leaving out the empty ones.
 func link(page string, pairs ...string) string { return address(Root+page, url.Values{}, pairs) }
@@ -74,18 +74,18 @@ func address(path string, query url.Values, pairs []string) string {
 	return (&url.URL{Path: path, RawQuery: query.Encode()}).String()
 }
 
-// Link is link for the visit's account.
-func (v *visit) Link(page string, pairs ...string) string {
+// Link is like link, and keeps the page's account.
+func (v *pageRequest) Link(page string, pairs ...string) string {
 	return link(page, append([]string{"account", v.Account}, pairs...)...)
 }
 
 // With returns the page's own address with some parameters changed.
-func (v *visit) With(pairs ...string) string {
+func (v *pageRequest) With(pairs ...string) string {
 	return address(v.request.URL.Path, v.request.URL.Query(), pairs)
 }
 
 // When writes a moment on the page's clock.
-func (v *visit) When(at time.Time) string {
+func (v *pageRequest) When(at time.Time) string {
 	at = at.In(v.Clock.Location())
 	if at.Year() != v.Clock.Time(v.nowMs).Year() {
 		return at.Format("2 Jan 2006 15:04:05")
@@ -94,33 +94,26 @@ func (v *visit) When(at time.Time) string {
 }
 
 // Day writes a date on the page's clock.
-func (v *visit) Day(at time.Time) string { return at.In(v.Clock.Location()).Format("2 Jan 2006") }
+func (v *pageRequest) Day(at time.Time) string { return at.In(v.Clock.Location()).Format("2 Jan 2006") }
 
 // Stretch writes a range on the page's clock.
-func (v *visit) Stretch(start, end time.Time) string { return stretch(start, end, v.Clock.Location()) }
+func (v *pageRequest) Stretch(start, end time.Time) string {
+	return stretch(start, end, v.Clock.Location())
+}
 
 // Ago writes how far a moment is from now.
-func (v *visit) Ago(at time.Time) string {
+func (v *pageRequest) Ago(at time.Time) string {
 	if at.UnixMilli() > v.nowMs+timeline.Second {
 		return "in " + length(at.UnixMilli()-v.nowMs)
 	}
 	return length(max(v.nowMs-at.UnixMilli(), timeline.Second)) + " ago"
 }
 
-// Around links to the chart of an account's resource about a stretch of time.
-func (v *visit) Around(account, resource string, start, end time.Time) string {
+// Around links to the chart of an account's resource, showing a stretch of time with some room on each side.
+func (v *pageRequest) Around(account, resource string, start, end time.Time) string {
 	room := max(end.Sub(start)/2, 15*time.Minute)
-	return link(
-		"account",
-		"account",
-		account,
-		"resource",
-		resource,
-		"from",
-		stamp(start.Add(-room)),
-		"to",
-		stamp(end.Add(room)),
-	)
+	return link("account", "account", account, "resource", resource,
+		"from", stamp(start.Add(-room)), "to", stamp(end.Add(room)))
 }
 
 type tab struct {
@@ -128,8 +121,8 @@ type tab struct {
 	Current     bool
 }
 
-// Tabs returns the navigation, which keeps to the visit's account.
-func (v *visit) Tabs() (tabs []tab) {
+// Tabs returns the navigation links, which keep the page's account.
+func (v *pageRequest) Tabs() (tabs []tab) {
 	current := strings.TrimPrefix(v.request.URL.Path, Root)
 	switch current {
 	case "invoice", "line":
@@ -159,7 +152,7 @@ func (v *visit) Tabs() (tabs []tab) {
 type pager struct{ Previous, Next, Label string }
 
 // offset returns where the page named by a parameter starts.
-func (v *visit) offset(parameter string, size int) int {
+func (v *pageRequest) offset(parameter string, size int) int {
 	number, err := strconv.ParseUint(v.Query(parameter), 10, 20)
 	if err != nil || number == 0 {
 		return 0
@@ -167,7 +160,7 @@ func (v *visit) offset(parameter string, size int) int {
 	return (int(number) - 1) * size
 }
 
-func (v *visit) pager(parameter string, size int, more bool) (p pager) {
+func (v *pageRequest) pager(parameter string, size int, more bool) (p pager) {
 	number := v.offset(parameter, size)/size + 1
 	p.Label = "Page " + strconv.Itoa(number)
 	if number > 1 {
@@ -179,8 +172,8 @@ func (v *visit) pager(parameter string, size int, more bool) (p pager) {
 	return p
 }
 
-// paged returns the visit's page of a whole list.
-func paged[T any](v *visit, parameter string, size int, all []T) ([]T, pager) {
+// paged returns the requested page of a list.
+func paged[T any](v *pageRequest, parameter string, size int, all []T) ([]T, pager) {
 	start := min(v.offset(parameter, size), len(all))
 	end := min(start+size, len(all))
 	p := v.pager(parameter, size, end < len(all))
@@ -190,25 +183,25 @@ func paged[T any](v *visit, parameter string, size int, all []T) ([]T, pager) {
 	return all[start:end], p
 }
 
-// matches reports whether a name has the visit's search in it, in any case.
-func (v *visit) matches(name string) bool {
+// matches reports whether a name contains the page's search text, ignoring case.
+func (v *pageRequest) matches(name string) bool {
 	return strings.Contains(strings.ToLower(name), strings.ToLower(strings.TrimSpace(v.Query("q"))))
 }
 
 // needAccount refuses a page that is about one account when none is named.
-func (v *visit) needAccount() error {
+func (v *pageRequest) needAccount() error {
 	if v.Account == "" {
 		return errs.Invalid("this page needs an account: choose one on the overview")
 	}
 	return nil
 }
 
-// render draws a whole page before sending any of it, so that a failure is never half a page.
-func render[T any](v *visit, name, title string, data T) error {
+// render renders into a buffer first, so that an error never leaves half a page.
+func render[T any](v *pageRequest, name, title string, data T) error {
 	v.Title = title
 	var text bytes.Buffer
 	err := v.console.templates[name].ExecuteTemplate(&text, "layout", struct {
-		*visit
+		*pageRequest
 		Page T
 	}{v, data})
 	if err != nil {
@@ -216,7 +209,7 @@ func render[T any](v *visit, name, title string, data T) error {
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	v.w.WriteHeader(v.status)
-	_, _ = text.WriteTo(v.w) // the visitor has gone
+	_, _ = text.WriteTo(v.w) // it fails only if the browser has disconnected
 	return nil
 }
 
@@ -237,7 +230,7 @@ func statusOf(err error) int {
 	return http.StatusServiceUnavailable
 }
 
-func (v *visit) fail(err error) {
+func (v *pageRequest) fail(err error) {
 	if errors.Is(v.ctx.Err(), context.Canceled) {
 		return
 	}
@@ -249,7 +242,7 @@ func (v *visit) fail(err error) {
 	v.Refresh = 0
 	if v.status == http.StatusServiceUnavailable {
 		v.console.Log.Warn("could not show a page", "path", v.request.URL.Path, "error", err)
-		// The cause may name servers, or another account.
+		// Only an admin sees the cause, which may name servers or another account.
 		v.Refresh = 5
 		if !v.Admin() {
 			detail = "The usage can't be read just now. This page will try again."

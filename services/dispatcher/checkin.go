@@ -25,26 +25,26 @@ import (
 )
 
 const (
-	clerks          = 16
+	checkInWorkers  = 16
 	waitingCheckIns = 1024
 	checkInTimeout  = 10 * time.Second
 	maxRequestBytes = 1 << 20
 	maxProblems     = 32
-	// One answer reads at most this many commands, and the pasts of this many accounts.
+	// One answer scans at most maxScanned new commands, or the history of at most maxJoined accounts.
 	maxScanned = 256
 	maxJoined  = 64
 )
 
-// desk answers check-ins.
-type desk struct {
+// checkInServer answers check-ins.
+type checkInServer struct {
 	Bus   *bus.Bus
 	Terms *terms.Registry
 	Log   *slog.Logger
 	Now   func() time.Time
 }
 
-func (d *desk) serve(ctx context.Context) error {
-	// NATS drops what doesn't fit, and those agents ask again.
+func (d *checkInServer) serve(ctx context.Context) error {
+	// If the channel is full NATS drops the request, and the agent asks again.
 	requests := make(chan *nats.Msg, waitingCheckIns)
 	subscription, err := d.Bus.Conn.ChanQueueSubscribe(checkin.Requests+"*", "dispatcher", requests)
 	if err != nil {
@@ -52,7 +52,7 @@ func (d *desk) serve(ctx context.Context) error {
 	}
 	defer func() { _ = subscription.Unsubscribe() }()
 	var group errgroup.Group
-	group.SetLimit(clerks)
+	group.SetLimit(checkInWorkers)
 	for {
 		select {
 		case <-ctx.Done():
@@ -63,8 +63,8 @@ func (d *desk) serve(ctx context.Context) error {
 	}
 }
 
-func (d *desk) reply(ctx context.Context, message *nats.Msg) {
-	// The answer is published with the services' rights, so the sender may only point it at an inbox.
+func (d *checkInServer) reply(ctx context.Context, message *nats.Msg) {
+	// The answer is published with the services' permissions, so refuse any reply subject that is not an inbox.
 	if !strings.HasPrefix(message.Reply, "_INBOX") && !strings.HasPrefix(message.Reply, "_R_.") {
 		return
 	}
@@ -109,7 +109,7 @@ func readRequest(data []byte) (request checkin.Request, err error) {
 	return request, nil
 }
 
-func (d *desk) answer(ctx context.Context, message *nats.Msg) (answer checkin.Answer, err error) {
+func (d *checkInServer) answer(ctx context.Context, message *nats.Msg) (answer checkin.Answer, err error) {
 	cloud, err := subject.Name(strings.TrimPrefix(message.Subject, checkin.Requests))
 	if err != nil {
 		return answer, err
@@ -119,7 +119,7 @@ func (d *desk) answer(ctx context.Context, message *nats.Msg) (answer checkin.An
 		return answer, err
 	}
 	slices.Sort(request.Heartbeat.Accounts)
-	if err := d.enrol(ctx, cloud, request); err != nil {
+	if err := d.register(ctx, cloud, request); err != nil {
 		return answer, err
 	}
 	if request.Outcome != nil {
@@ -133,37 +133,34 @@ func (d *desk) answer(ctx context.Context, message *nats.Msg) (answer checkin.An
 			return answer, err
 		}
 	}
-	// Last, and after enrolling, so that any later change comes as a notice.
+	// Read the advice after registering the agent, so that any later change reaches it as a notice.
 	answer.Advice, err = d.advice(ctx, request.Heartbeat.Accounts)
 	return answer, err
 }
 
-func (d *desk) enrol(ctx context.Context, cloud string, request checkin.Request) error {
+func (d *checkInServer) register(ctx context.Context, cloud string, request checkin.Request) error {
 	agent := checkin.Agent{Cloud: cloud, Heartbeat: request.Heartbeat, Seen: d.Now().UTC()}
 	agent.Problems = append(d.mismatches(request.Resources), agent.Problems...)
 	agent.Problems = agent.Problems[:min(len(agent.Problems), maxProblems)]
-	place := checkin.AgentSubject(cloud, agent.Name)
+	key := checkin.AgentSubject(cloud, agent.Name)
 	if len(agent.Problems) > 0 {
-		before, err := bus.Last[checkin.Agent](ctx, d.Bus, place)
+		before, err := bus.Last[checkin.Agent](ctx, d.Bus, key)
 		if err != nil {
 			return err
 		}
 		agent.TroubledSince = cmp.Or(before.Data.TroubledSince, agent.Seen)
 	}
-	return bus.Put(ctx, d.Bus, place, agent)
+	return bus.Put(ctx, d.Bus, key, agent)
 }
 
-// mismatches finds readings that the meter would refuse or, worse, take for another kind.
-func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
+// mismatches lists the resources whose kind or unit disagrees with the catalog. The meter
+// would refuse their records or, worse, misread them.
+func (d *checkInServer) mismatches(resources []checkin.Resource) (problems []string) {
 	for _, reported := range resources[:min(len(resources), 1000)] {
 		resource, err := d.Terms.Current().Catalog.Resource(reported.Name)
 		if err == nil && resource.Kind != reported.Kind {
-			err = fmt.Errorf(
-				"resource %q is reported as a %s, but the catalog has it as a %s",
-				reported.Name,
-				reported.Kind,
-				resource.Kind,
-			)
+			err = fmt.Errorf("resource %q is reported as a %s, but the catalog has it as a %s",
+				reported.Name, reported.Kind, resource.Kind)
 		}
 		if err == nil {
 			_, err = resource.Convert("0", reported.Unit)
@@ -175,7 +172,7 @@ func (d *desk) mismatches(resources []checkin.Resource) (problems []string) {
 	return problems
 }
 
-func (d *desk) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {
+func (d *checkInServer) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {
 	bounds := d.Terms.Current().Catalog.Sampling
 	all := make([]checkin.Advice, len(accounts))
 	for i, account := range accounts {
@@ -190,9 +187,9 @@ func (d *desk) advice(ctx context.Context, accounts []string) ([]checkin.Advice,
 
 func reaches(c command.Command, cloud string) bool { return c.Cloud == "" || c.Cloud == cloud }
 
-// report stores an outcome under the subject's cloud. One for a command that
-// this cloud was never sent, or that has expired, is dropped: an error would only bring it back.
-func (d *desk) report(ctx context.Context, cloud string, request checkin.Request) error {
+// report stores an outcome under the cloud of the request's subject. It silently drops an outcome for a command
+// that this cloud was never sent, or that has expired, because after an error the agent would send it for ever.
+func (d *checkInServer) report(ctx context.Context, cloud string, request checkin.Request) error {
 	o := *request.Outcome
 	sent, err := bus.Last[command.Command](ctx, d.Bus, bus.Commands.Subject(o.Account, o.Command))
 	if err != nil || o.Attempt < 1 || o.Attempt > sent.Data.Attempt || !reaches(sent.Data, cloud) {
@@ -204,8 +201,11 @@ func (d *desk) report(ctx context.Context, cloud string, request checkin.Request
 	return command.Report(ctx, d.Bus, o)
 }
 
-// commands returns what stood at the agent's cursor for the accounts that it is joining, or else what came after.
-func (d *desk) commands(ctx context.Context, cloud string, request checkin.Request) (answer checkin.Answer, err error) {
+// commands returns the agent's next commands. If it is joining accounts, those are the accounts'
+// commands that were in effect at its cursor. Otherwise they are the commands after its cursor.
+func (d *checkInServer) commands(
+	ctx context.Context, cloud string, request checkin.Request,
+) (answer checkin.Answer, err error) {
 	head, err := bus.Last[command.Command](ctx, d.Bus, command.All)
 	if err != nil {
 		return answer, err
@@ -219,16 +219,11 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 		if _, serves := slices.BinarySearch(request.Heartbeat.Accounts, c.Account); !serves || !reaches(c, cloud) {
 			return nil
 		}
-		settled, err := command.Settled(ctx, d.Bus, c, cloud, request.Heartbeat.Name)
-		if !settled {
+		answered, err := command.Answered(ctx, d.Bus, c, cloud, request.Heartbeat.Name)
+		if !answered {
 			// Of two attempts that it missed, the agent runs the later.
-			answer.Commands = append(
-				slices.DeleteFunc(
-					answer.Commands,
-					func(other command.Command) bool { return other.ID == c.ID && other.Account == c.Account },
-				),
-				c,
-			)
+			earlier := func(other command.Command) bool { return other.ID == c.ID && other.Account == c.Account }
+			answer.Commands = append(slices.DeleteFunc(answer.Commands, earlier), c)
 		}
 		return err
 	}
@@ -236,12 +231,14 @@ func (d *desk) commands(ctx context.Context, cloud string, request checkin.Reque
 		answer.Joined = request.Joining[:min(len(request.Joining), maxJoined)]
 		answer.More = true
 		for _, account := range answer.Joined {
-			standing, err := command.Standing(ctx, d.Bus, account, answer.Cursor, d.Now())
-			for i := 0; i < len(standing) && err == nil; i++ {
-				err = offer(standing[i])
-			}
+			inEffect, err := command.InEffect(ctx, d.Bus, account, answer.Cursor, d.Now())
 			if err != nil {
 				return answer, err
+			}
+			for _, c := range inEffect {
+				if err := offer(c); err != nil {
+					return answer, err
+				}
 			}
 		}
 		return answer, nil

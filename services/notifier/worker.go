@@ -17,24 +17,24 @@ import (
 )
 
 const (
-	// fewestAttempts are made however old an event is, and are all that a resend gets.
+	// fewestAttempts is how many attempts even an old event gets. A resend gets exactly that many.
 	fewestAttempts = 3
 	longestPause   = 5 * time.Minute
 	pruneEvery     = 10 * time.Minute
 )
 
-// kept is how many of a receiver's deliveries that are over stay listed.
+// kept is how many finished deliveries of each state stay listed for a receiver.
 var kept = map[outbox.State]int{outbox.Delivered: 200, outbox.Failed: 10_000}
 
-// courier serves one receiver.
-type courier struct {
+// worker delivers events to one receiver.
+type worker struct {
 	*Notifier
 	receiver *Receiver
-	// sending keeps a reminder that an alert fires from overtaking the news that it has resolved.
+	// sending keeps a reminder of a firing alert from being delivered after the event that resolves it.
 	sending sync.Mutex
 }
 
-func (c *courier) tasks() []func(context.Context) error {
+func (c *worker) tasks() []func(context.Context) error {
 	tasks := []func(context.Context) error{c.resend, c.prune}
 	for _, family := range c.receiver.Events {
 		tasks = append(tasks, func(ctx context.Context) error { return c.follow(ctx, family) })
@@ -45,16 +45,17 @@ func (c *courier) tasks() []func(context.Context) error {
 	return tasks
 }
 
-func (c *courier) follow(ctx context.Context, family bus.Family) error {
-	place := progressSubject(c.receiver, family)
-	done, err := bus.Last[progress](ctx, c.Bus, place)
+func (c *worker) follow(ctx context.Context, family bus.Family) error {
+	key := checkpointSubject(c.receiver, family)
+	done, err := bus.Last[checkpoint](ctx, c.Bus, key)
 	if err != nil {
 		return err
 	}
 	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
 		if m := newMessage(family, stored); c.receiver.wants(m.account) {
+			id := c.Bus.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))
 			d := outbox.Delivery{
-				ID:       c.Bus.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))[:16],
+				ID:       id[:16],
 				Receiver: c.receiver.Name,
 				State:    outbox.Retrying,
 				Event:    m.id,
@@ -73,12 +74,13 @@ func (c *courier) follow(ctx context.Context, family bus.Family) error {
 				return err
 			}
 		}
-		return bus.Put(ctx, c.Bus, place, progress{Started: true, Sequence: stored.Sequence})
+		return bus.Put(ctx, c.Bus, key, checkpoint{Started: true, Sequence: stored.Sequence})
 	})
 }
 
-// deliver tries until the delivery is over, and records each attempt. giveUp is on the stream's clock.
-func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, giveUp time.Time) error {
+// deliver retries until the delivery succeeds or fails for good, and records each attempt.
+// giveUp is in real time, like the stream's timestamps, and not on the service's clock.
+func (c *worker) deliver(ctx context.Context, d outbox.Delivery, m *message, giveUp time.Time) error {
 	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(500*time.Millisecond), backoff.WithMultiplier(2),
 		backoff.WithMaxInterval(longestPause), backoff.WithMaxElapsedTime(0))
 	for {
@@ -88,41 +90,25 @@ func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, gi
 		if failure != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		d.Attempts = d.Attempts + 1
+		d.Attempts++
 		d.Time = c.Now().UTC()
 		d.Error = ""
 		if failure == nil {
 			d.State = outbox.Delivered
 		} else {
-			if _, refused := errors.AsType[refusedError](
-				failure,
-			); refused ||
+			_, refused := errors.AsType[refusedError](failure)
+			if refused ||
 				d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
 				d.State = outbox.Failed
 			}
 			d.Error = fmt.Sprintf("%.500s", failure)
-			c.Log.Warn(
-				"could not deliver an event",
-				"receiver",
-				d.Receiver,
-				"delivery",
-				d.ID,
-				"state",
-				d.State,
-				"attempts",
-				d.Attempts,
-				"error",
-				d.Error,
-			)
+			c.Log.Warn("could not deliver an event",
+				"receiver", d.Receiver, "delivery", d.ID, "state", d.State, "attempts", d.Attempts, "error", d.Error)
 		}
 		c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
-		// Recorded even while stopping, or the next start would repeat it.
-		if err := bus.Put(
-			context.WithoutCancel(ctx),
-			c.Bus,
-			d.Subject(),
-			d,
-		); err != nil || d.State == outbox.Delivered ||
+		// Record the attempt even while stopping, or the next start would repeat it.
+		err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d)
+		if err != nil || d.State == outbox.Delivered ||
 			d.State == outbox.Failed {
 			return err
 		}
@@ -132,19 +118,19 @@ func (c *courier) deliver(ctx context.Context, d outbox.Delivery, m *message, gi
 	}
 }
 
-func (c *courier) attempt(ctx context.Context, m *message) error {
+func (c *worker) attempt(ctx context.Context, m *message) error {
 	ctx, cancel := context.WithTimeout(ctx, c.receiver.Timeout)
 	defer cancel()
 	return c.receiver.send(ctx, m, c.Now())
 }
 
 // resend delivers what has been queued again.
-func (c *courier) resend(ctx context.Context) error {
+func (c *worker) resend(ctx context.Context) error {
 	return bus.Follow(ctx, c.Bus, outbox.Of(c.receiver.Name), 0, func(seen bus.Stored[outbox.Delivery]) error {
 		if seen.Data.State != outbox.Queued {
 			return nil
 		}
-		// What was seen may be this courier's own note of an attempt.
+		// The message seen may be stale: it may be this worker's own record of an earlier attempt.
 		current, err := bus.Last[outbox.Delivery](ctx, c.Bus, seen.Subject)
 		d := current.Data
 		if err != nil || d.State != outbox.Queued {
@@ -167,28 +153,30 @@ func (c *courier) resend(ctx context.Context) error {
 	})
 }
 
-func (c *courier) prune(ctx context.Context) error {
+func (c *worker) prune(ctx context.Context) error {
 	for {
 		deliveries, err := outbox.List(ctx, c.Bus, c.receiver.Name)
+		if err != nil {
+			return err
+		}
 		counts := map[outbox.State]int{}
-		for i := 0; i < len(deliveries) && err == nil; i++ {
-			d := deliveries[i]
+		for _, d := range deliveries {
 			counts[d.State]++
-			if kept[d.State] > 0 && counts[d.State] > kept[d.State] {
-				err = c.Bus.Delete(ctx, d.Subject())
+			if kept[d.State] == 0 || counts[d.State] <= kept[d.State] {
+				continue
+			}
+			if err := c.Bus.Delete(ctx, d.Subject()); err != nil {
+				return err
 			}
 		}
-		if err == nil {
-			err = bus.Sleep(ctx, pruneEvery)
-		}
-		if err != nil {
+		if err := bus.Sleep(ctx, pruneEvery); err != nil {
 			return err
 		}
 	}
 }
 
-// remind sends the firing alerts again, so that Alertmanager doesn't take them to be over.
-func (c *courier) remind(ctx context.Context) error {
+// remind periodically sends the firing alerts again, because Alertmanager would otherwise treat them as resolved.
+func (c *worker) remind(ctx context.Context) error {
 	for {
 		err := bus.Latest(ctx, c.Bus, bus.Alerts.Under(), func(stored bus.Stored[alert.Event]) error {
 			if stored.Data.State != alert.Firing || !c.receiver.wants(stored.Data.Account) {

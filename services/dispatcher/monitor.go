@@ -23,12 +23,12 @@ import (
 const (
 	maxAgents  = 100_000
 	watchEvery = 500 * time.Millisecond
-	// droppedFor is how long after an agent last threw records away its alert goes on firing.
+	// droppedFor is how long the agent-dropping alert keeps firing after an agent last discarded records.
 	droppedFor = time.Hour
 )
 
-// roster follows the agents, and the alerts about them.
-type roster struct {
+// monitor tracks the agents, relays notices to them, and raises the alerts about them.
+type monitor struct {
 	Bus   *bus.Bus
 	Terms *terms.Registry
 	Log   *slog.Logger
@@ -36,13 +36,13 @@ type roster struct {
 
 	mutex  sync.Mutex
 	agents map[string]checkin.Agent
-	// clouds holds, by account, those that have had an agent for it.
+	// clouds lists, for each account, the clouds that have had an agent for it.
 	clouds map[string][]string
 	firing map[string]bool
 }
 
-func newRoster(b *deployment.Deployment) *roster {
-	return &roster{
+func newMonitor(b *deployment.Deployment) *monitor {
+	return &monitor{
 		Bus: b.Bus, Terms: b.Terms, Log: b.Log, Now: b.Now,
 		agents: map[string]checkin.Agent{},
 		clouds: map[string][]string{},
@@ -50,10 +50,10 @@ func newRoster(b *deployment.Deployment) *roster {
 	}
 }
 
-func (r *roster) followAgents(ctx context.Context) error {
+func (r *monitor) followAgents(ctx context.Context) error {
 	return bus.Follow(ctx, r.Bus, checkin.AllAgents, 0, func(stored bus.Stored[checkin.Agent]) error {
-		for _, account := range r.enrol(stored.Subject, stored.Data) {
-			// Advice that changed just before this was read went to no one in that cloud.
+		for _, account := range r.register(stored.Subject, stored.Data) {
+			// If the advice changed just before this agent was registered, its cloud missed the notice. Send it again.
 			advice, err := bus.Last[checkin.Advice](ctx, r.Bus, checkin.AdviceSubject(account))
 			if err == nil && advice.Sequence != 0 {
 				err = r.advise(advice.Data)
@@ -66,11 +66,11 @@ func (r *roster) followAgents(ctx context.Context) error {
 	})
 }
 
-// enrol returns the accounts that are new to the agent's cloud.
-func (r *roster) enrol(place string, agent checkin.Agent) (joined []string) {
+// register records an agent, and returns the accounts that are new to its cloud.
+func (r *monitor) register(key string, agent checkin.Agent) (joined []string) {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	if _, known := r.agents[place]; !known && len(r.agents) >= maxAgents {
+	if _, known := r.agents[key]; !known && len(r.agents) >= maxAgents {
 		r.Log.Error("too many agents to watch: forget the retired ones", "cloud", agent.Cloud, "agent", agent.Name)
 		return nil
 	}
@@ -81,11 +81,11 @@ func (r *roster) enrol(place string, agent checkin.Agent) (joined []string) {
 		}
 	}
 	agent.Accounts = nil
-	r.agents[place] = agent
+	r.agents[key] = agent
 	return joined
 }
 
-func (r *roster) followAlerts(ctx context.Context) error {
+func (r *monitor) followAlerts(ctx context.Context) error {
 	return bus.Follow(ctx, r.Bus, bus.Alerts.Under(""), 0, func(stored bus.Stored[alert.Event]) error {
 		r.mutex.Lock()
 		defer r.mutex.Unlock()
@@ -97,8 +97,8 @@ func (r *roster) followAlerts(ctx context.Context) error {
 	})
 }
 
-// notify tells the clouds that have agents for an account, or only one of them.
-func (r *roster) notify(account, only string, notice checkin.Notice) (err error) {
+// notify sends a notice to the clouds that have agents for an account, or just to the cloud named only.
+func (r *monitor) notify(account, only string, notice checkin.Notice) (err error) {
 	r.mutex.Lock()
 	clouds := r.clouds[account]
 	r.mutex.Unlock()
@@ -110,22 +110,18 @@ func (r *roster) notify(account, only string, notice checkin.Notice) (err error)
 	return err
 }
 
-func (r *roster) advise(advice checkin.Advice) error {
+func (r *monitor) advise(advice checkin.Advice) error {
 	advice.IntervalMs = sampling.Within(r.Terms.Current().Catalog.Sampling, advice.IntervalMs)
 	return r.notify(advice.Account, "", checkin.Notice{Advice: &advice})
 }
 
-func (r *roster) relayAdvice(ctx context.Context) error {
-	return bus.Follow(
-		ctx,
-		r.Bus,
-		checkin.AllAdvice,
-		0,
-		func(stored bus.Stored[checkin.Advice]) error { return r.advise(stored.Data) },
-	)
+func (r *monitor) relayAdvice(ctx context.Context) error {
+	return bus.Follow(ctx, r.Bus, checkin.AllAdvice, 0, func(stored bus.Stored[checkin.Advice]) error {
+		return r.advise(stored.Data)
+	})
 }
 
-func (r *roster) relayCommands(ctx context.Context) error {
+func (r *monitor) relayCommands(ctx context.Context) error {
 	head, err := bus.Last[command.Command](ctx, r.Bus, command.All)
 	if err != nil {
 		return err
@@ -135,7 +131,7 @@ func (r *roster) relayCommands(ctx context.Context) error {
 	})
 }
 
-// finding is one of the alerts about an agent, as it should stand.
+// finding is the state that one of an agent's alerts should have.
 type finding struct {
 	name    string
 	firing  bool
@@ -158,7 +154,7 @@ func findings(agent checkin.Agent, now time.Time) []finding {
 		},
 		{
 			"agent-failing",
-			len(agent.Problems) > 0 && agent.Seen.Sub(agent.TroubledSince) > agent.Patience(),
+			len(agent.Problems) > 0 && agent.Seen.Sub(agent.TroubledSince) > agent.SilentAfter(),
 			fmt.Sprintf("has problems: %.1000q", agent.Problems),
 		},
 	}
@@ -178,11 +174,11 @@ func alertSubject(agent checkin.Agent, name string) string {
 }
 
 // watch keeps the alerts about agents in step with their heartbeats.
-func (r *roster) watch(ctx context.Context) error {
+func (r *monitor) watch(ctx context.Context) error {
 	listening := time.Now()
 	reconnects := r.Bus.Conn.Stats().Reconnects
 	for bus.Sleep(ctx, watchEvery) == nil {
-		// An agent is not to blame for the time that nobody was listening.
+		// Time during which this replica was disconnected must not count as an agent's silence.
 		if count := r.Bus.Conn.Stats().Reconnects; count != reconnects || !r.Bus.Conn.IsConnected() {
 			listening = time.Now()
 			reconnects = count
@@ -191,10 +187,10 @@ func (r *roster) watch(ctx context.Context) error {
 		agents := maps.Clone(r.agents)
 		firing := maps.Clone(r.firing)
 		r.mutex.Unlock()
-		for place, agent := range agents {
+		for key, agent := range agents {
 			outdated := func(f finding) bool { return f.firing != firing[alertSubject(agent, f.name)] }
 			if agent.Forgotten || slices.ContainsFunc(findings(agent, r.Now()), outdated) {
-				if err := r.judge(ctx, place, time.Since(listening)); err != nil {
+				if err := r.evaluate(ctx, key, time.Since(listening)); err != nil {
 					return err
 				}
 			}
@@ -203,9 +199,10 @@ func (r *roster) watch(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// judge decides from the streams themselves, as what was followed may lag.
-func (r *roster) judge(ctx context.Context, place string, listened time.Duration) error {
-	stored, err := bus.Last[checkin.Agent](ctx, r.Bus, place)
+// evaluate updates an agent's alerts. It reads the agent's state from the stream again,
+// because the cached copy may lag.
+func (r *monitor) evaluate(ctx context.Context, key string, listened time.Duration) error {
+	stored, err := bus.Last[checkin.Agent](ctx, r.Bus, key)
 	if err != nil {
 		return err
 	}
@@ -214,34 +211,32 @@ func (r *roster) judge(ctx context.Context, place string, listened time.Duration
 	if stored.Sequence == 0 {
 		r.mutex.Lock()
 		defer r.mutex.Unlock()
-		delete(r.agents, place)
+		delete(r.agents, key)
 		return nil
 	}
 	for _, f := range findings(agent, now) {
-		if f.name == silentAlert && f.firing && listened < agent.Patience() {
+		if f.name == silentAlert && f.firing && listened < agent.SilentAfter() {
 			continue
 		}
-		if err := r.flip(ctx, agent, f, now); err != nil {
+		if err := r.publishChange(ctx, agent, f, now); err != nil {
 			return err
 		}
 	}
 	if agent.Forgotten {
-		return r.Bus.Delete(ctx, place)
+		return r.Bus.Delete(ctx, key)
 	}
 	return nil
 }
 
-func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now time.Time) error {
+// publishChange appends an alert event, if the finding differs from the alert's last one.
+func (r *monitor) publishChange(ctx context.Context, agent checkin.Agent, f finding, now time.Time) error {
 	subject := alertSubject(agent, f.name)
 	last, err := bus.Last[alert.Event](ctx, r.Bus, subject)
 	if err != nil || f.firing == (last.Data.State == alert.Firing) {
 		return err
 	}
 	event := alert.Event{
-		ID: r.Bus.EventID(
-			subject,
-			strconv.FormatUint(last.Sequence, 10),
-		),
+		ID:     r.Bus.EventID(subject, strconv.FormatUint(last.Sequence, 10)),
 		Name:   f.name,
 		State:  alert.Firing,
 		Time:   now,
@@ -253,26 +248,15 @@ func (r *roster) flip(ctx context.Context, agent checkin.Agent, f finding, now t
 		event.State = alert.Resolved
 		event.Since = last.Data.Since
 	}
-	event.Summary = fmt.Sprintf(
-		"%s is %s: agent %q in cloud %q %s",
-		f.name,
-		event.State,
-		agent.Name,
-		agent.Cloud,
-		f.summary,
-	)
-	_, err = bus.Append(
-		ctx,
-		r.Bus,
-		bus.Event[alert.Event]{
-			Subject: subject,
-			Type:    "headroom.alert." + event.State,
-			ID:      event.ID,
-			Time:    now,
-			Data:    event,
-		},
-		last.Sequence,
-	)
+	event.Summary = fmt.Sprintf("%s is %s: agent %q in cloud %q %s",
+		f.name, event.State, agent.Name, agent.Cloud, f.summary)
+	_, err = bus.Append(ctx, r.Bus, bus.Event[alert.Event]{
+		Subject: subject,
+		Type:    "headroom.alert." + event.State,
+		ID:      event.ID,
+		Time:    now,
+		Data:    event,
+	}, last.Sequence)
 	if errors.Is(err, bus.ErrConflict) {
 		return nil // another replica got there first
 	}

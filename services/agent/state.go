@@ -16,10 +16,10 @@ import (
 	"github.com/headroom-metering/headroom/services/agent/internal/spool"
 )
 
-// remembered is what outlives a restart. A command moves from Queue to Running
-// to Outcome, each step on disk before it is acted on, so none is dropped or run twice.
-type remembered struct {
-	// Accounts, which is sorted, keeps one whose usage has gone, as its throttle may yet need lifting.
+// savedState is the agent's state on disk. A command moves from Queue to Running to Outcome,
+// and each move is saved before it is acted on, so no command is dropped or run twice.
+type savedState struct {
+	// Accounts is sorted. An account stays in it after its usage ends, because its throttle may still need lifting.
 	Accounts []string          `json:"accounts"`
 	Joining  []string          `json:"joining,omitempty"`
 	Cursor   *uint64           `json:"cursor,omitempty"`
@@ -31,17 +31,17 @@ type remembered struct {
 	DroppedAt time.Time `json:"dropped_at,omitzero"`
 }
 
-// memory guards what is remembered. Its slices are replaced, never changed, so they can be handed out.
-type memory struct {
+// stateFile guards a savedState and its file. Its slices are replaced, never modified, so they are safe to hand out.
+type stateFile struct {
 	path  string
 	mutex sync.Mutex
-	state remembered
+	state savedState
 }
 
 const interrupted = "the agent was killed while the hook ran, so whether it finished is unknown"
 
-func openMemory(path string, now time.Time) (*memory, error) {
-	m := &memory{path: path}
+func openStateFile(path string, now time.Time) (*stateFile, error) {
+	m := &stateFile{path: path}
 	data, err := os.ReadFile(path)
 	if err == nil {
 		err = json.Unmarshal(data, &m.state)
@@ -56,7 +56,7 @@ func openMemory(path string, now time.Time) (*memory, error) {
 }
 
 // save makes next the state, if it can be stored. The caller holds the mutex.
-func (m *memory) save(next remembered) error {
+func (m *stateFile) save(next savedState) error {
 	data, err := json.Marshal(next)
 	if err == nil {
 		err = spool.WriteFile(m.path, data)
@@ -67,14 +67,14 @@ func (m *memory) save(next remembered) error {
 	return err
 }
 
-func (m *memory) serves(account string) bool {
+func (m *stateFile) serves(account string) bool {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	_, known := slices.BinarySearch(m.state.Accounts, account)
 	return known
 }
 
-func (m *memory) serve(accounts iter.Seq[string]) (added bool, err error) {
+func (m *stateFile) serve(accounts iter.Seq[string]) (added bool, err error) {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	next := m.state
@@ -88,10 +88,8 @@ func (m *memory) serve(accounts iter.Seq[string]) (added bool, err error) {
 		return false, nil
 	}
 	if len(next.Accounts)+len(joining) > checkin.MaxAccounts {
-		return false, fmt.Errorf(
-			"more than %d accounts, so the new ones get no advice or commands",
-			checkin.MaxAccounts,
-		)
+		return false, fmt.Errorf("more than %d accounts, so the new ones get no advice or commands",
+			checkin.MaxAccounts)
 	}
 	next.Accounts = slices.Concat(next.Accounts, joining)
 	next.Joining = slices.Concat(next.Joining, joining)
@@ -99,15 +97,17 @@ func (m *memory) serve(accounts iter.Seq[string]) (added bool, err error) {
 	return true, m.save(next)
 }
 
-func (m *memory) drop(records int, now time.Time) {
+func (m *stateFile) drop(records int, now time.Time) {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
-	m.state.Dropped, m.state.DroppedAt = m.state.Dropped+int64(records), now.UTC()
-	_ = m.save(m.state) // the disk may be what is full, and the next heartbeat tells of it anyway
+	m.state.Dropped += int64(records)
+	m.state.DroppedAt = now.UTC()
+	_ = m.save(m.state) // the disk may be full, and the next heartbeat reports the drop anyway
 }
 
-// request asks for commands only once all earlier ones are over, so that a retry is judged by their outcomes.
-func (m *memory) request() checkin.Request {
+// request builds a check-in. It asks for commands only once all earlier ones have
+// finished, so that the dispatcher knows their outcomes when it decides on a retry.
+func (m *stateFile) request() checkin.Request {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	s := m.state
@@ -117,7 +117,7 @@ func (m *memory) request() checkin.Request {
 	}
 }
 
-func (m *memory) answered(request checkin.Request, answer checkin.Answer) error {
+func (m *stateFile) answered(request checkin.Request, answer checkin.Answer) error {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	next := m.state
@@ -131,16 +131,15 @@ func (m *memory) answered(request checkin.Request, answer checkin.Answer) error 
 	if request.Ready {
 		next.Queue = answer.Commands
 		next.Cursor = &answer.Cursor
-		next.Joining = slices.DeleteFunc(
-			slices.Clone(next.Joining),
-			func(account string) bool { return slices.Contains(answer.Joined, account) },
-		)
+		next.Joining = slices.DeleteFunc(slices.Clone(next.Joining), func(account string) bool {
+			return slices.Contains(answer.Joined, account)
+		})
 	}
 	return m.save(next)
 }
 
-// start takes the next command, if there is one and the last one's outcome has been handed over.
-func (m *memory) start() (*command.Command, error) {
+// start takes the next command, if there is one and the previous outcome has been reported.
+func (m *stateFile) start() (*command.Command, error) {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	next := m.state
@@ -156,7 +155,7 @@ func (m *memory) start() (*command.Command, error) {
 }
 
 // finish holds the running command's outcome for the next check-in, even if it can't be stored.
-func (m *memory) finish(state command.State, detail string, now time.Time) error {
+func (m *stateFile) finish(state command.State, detail string, now time.Time) error {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
 	c := m.state.Running

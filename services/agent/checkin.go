@@ -14,7 +14,7 @@ import (
 
 type advice struct {
 	intervalMs int64
-	heard      time.Time
+	receivedAt time.Time
 }
 
 func (a *agent) interval(account string) int64 {
@@ -26,15 +26,16 @@ func (a *agent) interval(account string) int64 {
 	return unadvisedMs
 }
 
-// advise takes advice as of a moment, since an answer may be overtaken by a notice.
+// advise applies advice that was current at asOf. The time matters because a check-in's
+// answer may arrive after a newer notice.
 func (a *agent) advise(given checkin.Advice, asOf time.Time) {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
 	before := a.intervals[given.Account]
-	if given.IntervalMs <= 0 || asOf.Before(before.heard) {
+	if given.IntervalMs <= 0 || asOf.Before(before.receivedAt) {
 		return
 	}
-	a.intervals[given.Account] = (advice{given.IntervalMs, asOf})
+	a.intervals[given.Account] = advice{given.IntervalMs, asOf}
 	if before.intervalMs != given.IntervalMs {
 		a.log.Debug("advised", "account", given.Account, "interval", time.Duration(given.IntervalMs)*time.Millisecond)
 		a.wakeSources()
@@ -47,14 +48,14 @@ func (a *agent) wakeSources() {
 	}
 }
 
-func (a *agent) hear(message *nats.Msg) {
+func (a *agent) onNotice(message *nats.Msg) {
 	var notice checkin.Notice
 	switch err := json.Unmarshal(message.Data, &notice); {
 	case err != nil:
 		a.log.Warn("a notice can't be read", "error", err)
-	case notice.Advice != nil && a.memory.serves(notice.Advice.Account):
+	case notice.Advice != nil && a.state.serves(notice.Advice.Account):
 		a.advise(*notice.Advice, time.Now())
-	case a.memory.serves(notice.CommandFor):
+	case a.state.serves(notice.CommandFor):
 		a.checkIn.Notify()
 	case notice.Agent == a.config.Name:
 		a.mutex.Lock()
@@ -65,15 +66,17 @@ func (a *agent) hear(message *nats.Msg) {
 	}
 }
 
-// keepInTouch checks in at each heartbeat, and whenever there is something to say or to fetch.
-func (a *agent) keepInTouch(ctx context.Context) {
+// runCheckIns checks in at each heartbeat, and whenever there is something to report or to fetch.
+func (a *agent) runCheckIns(ctx context.Context) {
 	failing := false
 	for pause := time.Duration(0); a.checkIn.Wait(ctx, pause) == nil; {
 		more, err := a.exchange(ctx)
-		if err != nil && !failing && ctx.Err() == nil && !errors.Is(err, errAway) {
+		if err != nil && !failing && ctx.Err() == nil && !errors.Is(err, errNotConnected) {
 			a.log.Warn("can't check in, so there is no advice and there are no commands", "error", err)
 		}
-		switch failing, pause = err != nil, a.config.Heartbeat; {
+		failing = err != nil
+		pause = a.config.Heartbeat
+		switch {
 		case failing:
 			pause = min(pause, time.Second)
 		case more:
@@ -83,7 +86,7 @@ func (a *agent) keepInTouch(ctx context.Context) {
 }
 
 func (a *agent) request() checkin.Request {
-	request := a.memory.request()
+	request := a.state.request()
 	beat := &request.Heartbeat
 	beat.Name = a.config.Name
 	beat.Version = a.version
@@ -93,7 +96,7 @@ func (a *agent) request() checkin.Request {
 	defer a.mutex.Unlock()
 	beat.CollectedMs = a.collectedMs
 	for _, s := range a.sources {
-		beat.Series = beat.Series + s.status.series
+		beat.Series += s.status.series
 		request.Resources = append(request.Resources, s.status.resources...)
 		if s.status.problem != "" {
 			beat.Problems = append(beat.Problems, s.status.problem)
@@ -104,7 +107,7 @@ func (a *agent) request() checkin.Request {
 
 // exchange checks in once, and reports whether to do so again at once.
 func (a *agent) exchange(ctx context.Context) (more bool, err error) {
-	if err := a.away(); err != nil {
+	if err := a.unavailable(); err != nil {
 		return false, err
 	}
 	request := a.request()
@@ -130,5 +133,5 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 		a.advise(given, asked)
 	}
 	defer a.commanded.Notify()
-	return answer.More, a.memory.answered(request, answer)
+	return answer.More, a.state.answered(request, answer)
 }
