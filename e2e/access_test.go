@@ -279,7 +279,7 @@ func checkRevocation(t *testing.T, c harness.Client) {
 func TestRevocationAndExpiry(t *testing.T) {
 	server := harness.Up(t, pooledCatalog)
 	checkRevocation(t, server.Client)
-	events := harness.Get[httpapi.Page[httpapi.Act]](server.Client, "/v1/acts").Items
+	events := harness.Get[httpapi.Page[httpapi.AuditEvent]](server.Client, "/v1/acts").Items
 	if len(events) != 4 || events[3].Operation != "revoke-token" || events[3].Who != "admin" ||
 		strings.Contains(server.Stderr()+server.Run("tokens", "list", "--json"), "hr_") {
 		t.Errorf("the audit log is %+v, or a token was shown:\n%s", events, server.Stderr())

@@ -15,9 +15,9 @@ func auditLogCommand() *cobra.Command {
 		Example: examples("acts --json"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		events, err := getAll[httpapi.Act](ctx, r, "/v1/acts", nil)
+		events, err := getAll[httpapi.AuditEvent](ctx, r, "/v1/acts", nil)
 		t := newTable("TIME (UTC)", "WHO", "ACT", "PATH", "STATUS")
-		return showList(r, "acts", events, err, t, "Nothing has been done yet.", func(a httpapi.Act) {
+		return showList(r, "acts", events, err, t, "Nothing has been done yet.", func(a httpapi.AuditEvent) {
 			t.row(formatTime(a.Time), a.Who, a.Operation, a.Path, number(a.Status))
 		})
 	})

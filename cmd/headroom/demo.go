@@ -85,7 +85,7 @@ func (s *server) demonstrate(ctx context.Context, w io.Writer) error {
 		Name:    demo.Machine,
 		Account: demo.Machine,
 		Cloud:   "on-prem",
-		NATS:    s.servers.Broker.URL(),
+		NATS:    s.servers.NATS.URL(),
 		State:   filepath.Join(s.options.Dir, "agent"),
 	})
 	if err != nil {

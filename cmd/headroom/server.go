@@ -217,7 +217,7 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 		}
 		return nil
 	})
-	if s.servers.Broker != nil {
+	if s.servers.NATS != nil {
 		group.Go(func() error {
 			bus.KeepRunning(ctx, d.Log, "disk", func(ctx context.Context) error {
 				return s.servers.GuardDisk(ctx, s.options.Dir, uint64(s.reserve))
@@ -262,7 +262,7 @@ func (s *server) drain(ctx context.Context, web *http.Server) {
 	if web.Shutdown(ctx) != nil {
 		_ = web.Close() // clients retry the requests that this cuts off
 	}
-	if s.servers.Broker == nil {
+	if s.servers.NATS == nil {
 		return
 	}
 	if _, err := s.servers.Deployment.Usage.WaitAll(ctx); err != nil {

@@ -91,7 +91,7 @@ func startGateway(ctx context.Context, s *server) (task, error) {
 	gateway.Mount(s.router, s.servers.Deployment)
 	callout := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}
 	system := s.options.Connect.Bus
-	if embedded := s.servers.Broker; embedded != nil {
+	if embedded := s.servers.NATS; embedded != nil {
 		callout.Issuer = embedded.Issuer()
 		callout.Account = natsserver.Account
 		system = embedded.System()

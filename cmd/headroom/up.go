@@ -43,8 +43,8 @@ func (s *server) addEmbeddedFlags(command *cobra.Command) {
 
 func (s *server) announce(w io.Writer) {
 	text := fmt.Sprintf("Headroom is up. Ctrl-C stops it.\n  HTTP     %s\n  Console  %[1]s%s\n", s.url, console.Root)
-	if s.servers.Broker != nil {
-		text += fmt.Sprintf("  NATS     %s\n", s.servers.Broker.URL())
+	if s.servers.NATS != nil {
+		text += fmt.Sprintf("  NATS     %s\n", s.servers.NATS.URL())
 	}
 	if os.Getenv("HEADROOM_TOKEN") == "" && s.tokenFile == "" {
 		text += fmt.Sprintf("  Token    in %s\n", local.TokenPath(s.options.Dir))

@@ -52,7 +52,7 @@ type Deployment struct {
 	Corrections *corrections.Service
 	Invoicing   *invoicing.Service
 	Images      *images.Service
-	Market      *bookstore.Desk
+	Market      *bookstore.Store
 	Backups     *backup.Service
 
 	cancel     context.CancelFunc
@@ -118,7 +118,7 @@ func (d *Deployment) assemble() {
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
 	}
 	d.Images = &images.Service{Bus: d.Bus, Store: d.Store, Terms: d.Terms, Usage: d.Usage, Now: d.Now}
-	d.Market = &bookstore.Desk{Bus: d.Bus, Terms: d.Terms, Submitter: d.Submitter, Log: d.Log, Now: d.Now}
+	d.Market = &bookstore.Store{Bus: d.Bus, Terms: d.Terms, Submitter: d.Submitter, Log: d.Log, Now: d.Now}
 	d.Backups = &backup.Service{
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
 	}

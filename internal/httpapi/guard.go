@@ -47,7 +47,7 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}
 	next(answer, request.WithContext(auth.With(ctx, grant)))
 	if route.Logged {
-		r.recordAudit(context.WithoutCancel(ctx), Act{
+		r.recordAudit(context.WithoutCancel(ctx), AuditEvent{
 			Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status,
 		})
 	}
@@ -100,8 +100,8 @@ func Account(ctx context.Context, asked string) (string, error) {
 	return cmp.Or(asked, grant.Account), nil
 }
 
-// Act is an entry in the audit log: one request to a route that is Logged.
-type Act struct {
+// AuditEvent is an entry in the audit log: one request to a route that is Logged.
+type AuditEvent struct {
 	Time      time.Time `json:"time"`
 	Who       string    `json:"who"`
 	Operation string    `json:"operation"`
@@ -109,16 +109,17 @@ type Act struct {
 	Status    int       `json:"status"`
 }
 
-func (r *Router) recordAudit(ctx context.Context, act Act) {
+func (r *Router) recordAudit(ctx context.Context, entry AuditEvent) {
 	b := r.parts
-	act.Time = b.Now().UTC()
-	b.Log.Info("administrative act", "who", act.Who, "operation", act.Operation, "path", act.Path, "status", act.Status)
-	event := bus.Event[Act]{
-		Subject: bus.Admin.Subject(act.Operation),
+	entry.Time = b.Now().UTC()
+	b.Log.Info("administrative act",
+		"who", entry.Who, "operation", entry.Operation, "path", entry.Path, "status", entry.Status)
+	event := bus.Event[AuditEvent]{
+		Subject: bus.Admin.Subject(entry.Operation),
 		Type:    "headroom.admin.act",
 		ID:      rand.Text(),
-		Time:    act.Time,
-		Data:    act,
+		Time:    entry.Time,
+		Data:    entry,
 	}
 	if err := bus.Publish(ctx, b.Bus, event); err != nil {
 		b.Log.Error("could not store an administrative act", "error", err)

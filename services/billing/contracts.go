@@ -109,7 +109,7 @@ func (k *contractRunner) readChanges(ctx context.Context) error {
 func (k *contractRunner) runContracts(ctx context.Context, name string, h *contractState) (err error) {
 	contracts := map[string]images.Contract{}
 	for _, s := range images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli()) {
-		contracts[s.Image], err = k.Images.Tend(ctx, name, s)
+		contracts[s.Image], err = k.Images.AdvanceContract(ctx, name, s)
 		if err != nil {
 			return err
 		}

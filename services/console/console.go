@@ -56,7 +56,7 @@ type console struct {
 	tokens      *auth.Tokens
 	templates   map[string]*template.Template
 	dashboard   *dashboard
-	marketStore *bookstore.Desk
+	marketStore *bookstore.Store
 	// drawing and simulating are semaphores for the requests that render a page, and that run a what-if.
 	drawing, simulating chan struct{}
 }

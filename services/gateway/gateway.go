@@ -33,7 +33,7 @@ type gateway struct {
 	Submitter   *submit.Submitter
 	Invoicing   *invoicing.Service
 	Images      *images.Service
-	Market      *bookstore.Desk
+	Market      *bookstore.Store
 	Backups     *backup.Service
 
 	router *httpapi.Router

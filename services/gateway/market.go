@@ -16,7 +16,7 @@ type MarketID struct {
 
 type marketRoutes struct {
 	router *httpapi.Router
-	store  *bookstore.Desk
+	store  *bookstore.Store
 }
 
 var (

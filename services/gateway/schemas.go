@@ -27,6 +27,8 @@ import (
 var schemaNames = map[reflect.Type]string{
 	reflect.TypeFor[auth.Grant]():                        "AccessGrant",
 	reflect.TypeFor[httpapi.Page[auth.Grant]]():          "AccessPageGrant",
+	reflect.TypeFor[httpapi.AuditEvent]():                "Act",
+	reflect.TypeFor[httpapi.Page[httpapi.AuditEvent]]():  "PageAct",
 	reflect.TypeFor[alert.Event]():                       "AlertEvent",
 	reflect.TypeFor[httpapi.Page[alert.Event]]():         "AlertPageEvent",
 	reflect.TypeFor[book.Entry]():                        "BrokerageEntry",

@@ -52,7 +52,7 @@ func (g *gateway) statusRoutes() {
 		ID:      "list-acts",
 		Pattern: "GET /v1/acts",
 		Summary: "List the administrative acts",
-	}, func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.Act], error) {
-		return httpapi.Events[httpapi.Act](ctx, g.Bus, bus.Admin.Under(), in.Following)
+	}, func(ctx context.Context, in *struct{ httpapi.Following }) (httpapi.Page[httpapi.AuditEvent], error) {
+		return httpapi.Events[httpapi.AuditEvent](ctx, g.Bus, bus.Admin.Under(), in.Following)
 	})
 }

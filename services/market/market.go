@@ -28,7 +28,7 @@ const (
 )
 
 type replica struct {
-	*bookstore.Desk
+	*bookstore.Store
 	usage  *query.Reader
 	store  *store.Store
 	share  bus.Share
@@ -54,7 +54,7 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 		gauge("waiting_events", "Events whose effects are not yet carried out."),
 	}
 	return b.Bus.RunShare(ctx, "market", func(ctx context.Context, share bus.Share) error {
-		r := &replica{Desk: b.Market, usage: b.Usage, store: b.Store, share: share, gauges: g}
+		r := &replica{Store: b.Market, usage: b.Usage, store: b.Store, share: share, gauges: g}
 		g.set(&book.Book{})
 		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
 		var jobs sync.WaitGroup

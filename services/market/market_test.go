@@ -55,7 +55,7 @@ func at(clock string) time.Time { return must(time.Parse(time.DateTime, "2025-03
 type world struct {
 	*deploymenttest.Fixture
 	t     *testing.T
-	store *bookstore.Desk
+	store *bookstore.Store
 }
 
 func newWorld(t *testing.T) *world {
@@ -107,7 +107,7 @@ func (w *world) offer() (id string) {
 	return id
 }
 
-func (w *world) accept(store *bookstore.Desk, offer string, units book.Quantity) (book.Outcome, error) {
+func (w *world) accept(store *bookstore.Store, offer string, units book.Quantity) (book.Outcome, error) {
 	return bookstore.Trade(w.t.Context(), store, func(current *book.Book, now book.World) (book.Outcome, error) {
 		return current.Accept(now, offer, book.Order{
 			Account: "buyer", Items: []book.Item{{Resource: "vcpu", Quantity: units * book.One}},
@@ -282,7 +282,9 @@ func TestAFullBookRefusesOnlyNewBusiness(t *testing.T) {
 	first := must(bookstore.Trade(t.Context(), w.store, pledge))
 	must(0, w.store.Change(t.Context(), func(current *book.Book, _ book.World) {
 		for i := range 12_000 {
-			current.Cooldowns = append(current.Cooldowns, book.Cooldown{Account: w.Bus.EventID(fmt.Sprint(i)), Until: first.End})
+			current.Cooldowns = append(current.Cooldowns, book.Cooldown{
+				Account: w.Bus.EventID(fmt.Sprint(i)), Until: first.End,
+			})
 		}
 	}))
 	_, err := bookstore.Trade(t.Context(), w.store, pledge)

@@ -74,7 +74,7 @@ func (svc *Service) NewReport(ctx context.Context, asked string, span timeline.S
 	renewed := allLatest(c, svc.Now().UnixMilli())
 	runners := map[string][]Runner{}
 	for _, name := range all {
-		source := timeline.Remember(views[svc.Bus.Partition(name)].Under(c).Source(ctx, name))
+		source := timeline.Cached(views[svc.Bus.Partition(name)].Under(c).Source(ctx, name))
 		if err := addRunners(runners, margin.NewTerms(c, name), renewed, span, source); err != nil {
 			return report, err
 		}

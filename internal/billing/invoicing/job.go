@@ -65,7 +65,7 @@ func (state *accountState) run(ctx context.Context, j job) (r *rated, err error)
 		)
 	}
 	r.cycle = r.terms.Account.Around(j.span.Start)
-	r.source = timeline.Remember(j.view.Under(c).Source(ctx, state.book.Account))
+	r.source = timeline.Cached(j.view.Under(c).Source(ctx, state.book.Account))
 	r.cycle.Span = j.span
 	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options)
 	return r, err

@@ -79,7 +79,7 @@ type part struct {
 }
 
 func newWorkings(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *workings {
-	b := &workings{terms: terms, cycle: cycle, source: timeline.Remember(source), span: cycle.Span, sum: new(big.Rat)}
+	b := &workings{terms: terms, cycle: cycle, source: timeline.Cached(source), span: cycle.Span, sum: new(big.Rat)}
 	if throughMs != 0 {
 		b.span.End = min(b.span.End, timeline.Floor(throughMs, terms.Catalog.StepMs))
 	}

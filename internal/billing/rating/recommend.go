@@ -62,7 +62,7 @@ func Recommend(terms margin.Terms, source timeline.Source, q Question) (Recommen
 			"a recommendation needs a cycle, a price that isn't negative and an increment above 0",
 		)
 	}
-	s := search{terms, timeline.Remember(source), q}
+	s := search{terms, timeline.Cached(source), q}
 	current, err := s.outcome(terms)
 	if err != nil {
 		return Recommendation{}, err

@@ -80,7 +80,7 @@ func figures(b margin.Balance, cost *big.Rat) Figures {
 // RollUp answers a RollupQuery.
 func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, error) {
 	q.Span = q.Span.Widen(terms.Catalog.StepMs)
-	r := roller{terms: terms, source: timeline.Remember(source), query: q}
+	r := roller{terms: terms, source: timeline.Cached(source), query: q}
 	for period := range q.Period.Cut(terms.Account.Cycles, q.Span) {
 		r.periods = append(r.periods, period)
 		if len(r.periods) > MaxRollupRows {

@@ -47,7 +47,7 @@ func Summarize(terms margin.Terms, span timeline.Span, source timeline.Source, r
 		if err != nil {
 			return nil, err
 		}
-		groups, err := timeline.Remember(source)(timeline.Query{Resource: name, Span: span})
+		groups, err := timeline.Cached(source)(timeline.Query{Resource: name, Span: span})
 		if err != nil {
 			return nil, err
 		}

@@ -1,5 +1,5 @@
 // Package deploymenttest gives a test a deployment of its own, on real NATS and
-// real ClickHouse. The test binary's TestMain must call enginetest.Main.
+// real ClickHouse. The test binary's TestMain must call chtest.Main.
 package deploymenttest
 
 import (
@@ -25,7 +25,7 @@ const Timeout = 60 * time.Second
 type Fixture struct {
 	// Deployment is the test's own connection. Each service that Start runs has another.
 	*deployment.Deployment
-	Broker *natsserver.Broker
+	NATS *natsserver.Server
 
 	tb       testing.TB
 	dsn      string
@@ -37,14 +37,14 @@ func New(tb testing.TB, catalog string) *Fixture {
 	tb.Helper()
 	d := &Fixture{tb: tb, dsn: chtest.Database(tb)}
 	var err error
-	d.Broker, err = natsserver.Start(
+	d.NATS, err = natsserver.Start(
 		tb.Context(),
 		natsserver.Options{Dir: tb.TempDir(), Listen: "127.0.0.1:0", Scratch: true, Log: d.logger()},
 	)
 	if err != nil {
 		tb.Fatal(err)
 	}
-	tb.Cleanup(d.Broker.Close)
+	tb.Cleanup(d.NATS.Close)
 	d.Deployment = d.Connect()
 	if catalog != "" {
 		d.ApplyCatalog(catalog)
@@ -60,7 +60,7 @@ func (d *Fixture) logger() *slog.Logger {
 func (d *Fixture) Connect() *deployment.Deployment {
 	d.tb.Helper()
 	b, err := deployment.Open(d.tb.Context(), deployment.Options{
-		Bus: d.Broker.Services(), Store: store.Options{DSN: d.dsn}, Log: d.logger(),
+		Bus: d.NATS.Services(), Store: store.Options{DSN: d.dsn}, Log: d.logger(),
 		Now: func() time.Time { return time.Now().Add(time.Duration(d.offsetNs.Load())) },
 	})
 	if err != nil {

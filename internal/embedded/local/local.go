@@ -47,8 +47,8 @@ type Options struct {
 // Servers is an open deployment, and whatever had to be started for it.
 type Servers struct {
 	Deployment *deployment.Deployment
-	// Broker and Engine are nil where the server is elsewhere.
-	Broker *natsserver.Broker
+	// NATS and Engine are nil where the server is elsewhere.
+	NATS   *natsserver.Server
 	Engine *chserver.Engine
 
 	stops []func()
@@ -82,7 +82,7 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 	}
 	if connect.Bus.URL == "" {
 		group.Go(func() (err error) {
-			d.Broker, err = natsserver.Start(ctx, natsserver.Options{
+			d.NATS, err = natsserver.Start(ctx, natsserver.Options{
 				Dir:     filepath.Join(options.Dir, "nats"),
 				Listen:  options.NATSListen,
 				TLS:     options.NATSTLS,
@@ -97,17 +97,17 @@ func Start(ctx context.Context, options Options) (_ *Servers, err error) {
 		connect.Store.DSN = d.Engine.DSN()
 		d.stops = append(d.stops, func() { _ = d.Engine.Close() }) // it is killed, and all that matters is synced
 	}
-	if d.Broker != nil {
+	if d.NATS != nil {
 		pacing, stop := context.WithCancel(context.WithoutCancel(ctx))
 		go paceHeap(pacing)
-		own := d.Broker.Services()
+		own := d.NATS.Services()
 		connect.Bus.Server = own.Server
 		connect.Bus.User = own.User
 		connect.Bus.Password = own.Password
 		connect.Bus.Token = ""
 		connect.Bus.Credentials = ""
 		connect.Bus.TLS = nil
-		d.stops = append(d.stops, stop, d.Broker.Close)
+		d.stops = append(d.stops, stop, d.NATS.Close)
 	}
 	if err != nil {
 		return nil, err

@@ -45,8 +45,8 @@ const (
 	systemUser   = "system"
 )
 
-// Broker is a running server.
-type Broker struct {
+// Server is a running server.
+type Server struct {
 	server   *server.Server
 	password string
 	issuer   nkeys.KeyPair
@@ -54,24 +54,24 @@ type Broker struct {
 }
 
 // Start returns once the server takes connections.
-func Start(ctx context.Context, options Options) (*Broker, error) {
+func Start(ctx context.Context, options Options) (*Server, error) {
 	issuer, err := nkeys.CreateAccount()
 	if err != nil {
 		return nil, fmt.Errorf("make the key for NATS's auth callout: %w", err)
 	}
-	b := &Broker{password: rand.Text(), issuer: issuer, log: options.Log}
-	config, err := b.config(options)
+	s := &Server{password: rand.Text(), issuer: issuer, log: options.Log}
+	config, err := s.config(options)
 	if err != nil {
 		return nil, err
 	}
-	b.server, err = server.NewServer(config)
+	s.server, err = server.NewServer(config)
 	if err != nil {
 		return nil, fmt.Errorf("start NATS: %w", err)
 	}
 	log := &logger{log: options.Log, fatal: make(chan string, 1)}
-	b.server.SetLogger(log, false, false)
-	b.server.Start()
-	for !b.server.ReadyForConnections(50*time.Millisecond) && len(log.fatal) == 0 && ctx.Err() == nil {
+	s.server.SetLogger(log, false, false)
+	s.server.Start()
+	for !s.server.ReadyForConnections(50*time.Millisecond) && len(log.fatal) == 0 && ctx.Err() == nil {
 		continue
 	}
 	err = ctx.Err()
@@ -79,14 +79,14 @@ func Start(ctx context.Context, options Options) (*Broker, error) {
 		err = fmt.Errorf("start NATS: %s", <-log.fatal)
 	}
 	if err != nil {
-		b.Close()
+		s.Close()
 		return nil, err
 	}
-	return b, nil
+	return s, nil
 }
 
-func (b *Broker) config(options Options) (*server.Options, error) {
-	issuer, err := b.issuer.PublicKey()
+func (s *Server) config(options Options) (*server.Options, error) {
+	issuer, err := s.issuer.PublicKey()
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 		MaxPayload: 8 << 20, MaxControlLine: 16 << 10,
 		TLSConfig: options.TLS, TLSTimeout: 5,
 	}
-	password := strconv.Quote(b.password)
+	password := strconv.Quote(s.password)
 	filled := strings.NewReplacer(
 		"$HEADROOM_NATS_PASSWORD", password,
 		"$HEADROOM_NATS_SYSTEM_PASSWORD", password,
@@ -125,27 +125,27 @@ func (b *Broker) config(options Options) (*server.Options, error) {
 }
 
 // Services returns the options with which this process's services connect.
-func (b *Broker) Services() bus.Options {
-	return bus.Options{Server: b.server, User: servicesUser, Password: b.password, Log: b.log}
+func (s *Server) Services() bus.Options {
+	return bus.Options{Server: s.server, User: servicesUser, Password: s.password, Log: s.log}
 }
 
 // System returns the options for a connection that may list and drop clients.
-func (b *Broker) System() bus.Options {
-	options := b.Services()
+func (s *Server) System() bus.Options {
+	options := s.Services()
 	options.User = systemUser
 	return options
 }
 
 // Issuer returns the key that signs the auth callout's answers.
-func (b *Broker) Issuer() nkeys.KeyPair { return b.issuer }
+func (s *Server) Issuer() nkeys.KeyPair { return s.issuer }
 
 // URL returns the address at which clients connect.
-func (b *Broker) URL() string { return b.server.ClientURL() }
+func (s *Server) URL() string { return s.server.ClientURL() }
 
 // Close stops the server.
-func (b *Broker) Close() {
-	b.server.Shutdown()
-	b.server.WaitForShutdown()
+func (s *Server) Close() {
+	s.server.Shutdown()
+	s.server.WaitForShutdown()
 }
 
 // logger forwards the server's errors and warnings. A fatal one goes to a channel, so that it doesn't exit the process.

@@ -25,76 +25,76 @@ import (
 const parallel = 8
 
 // Flush carries out the effects of every change in the outbox.
-func (d *Desk) Flush(ctx context.Context) error {
-	current, err := d.Book(ctx)
+func (s *Store) Flush(ctx context.Context) error {
+	current, err := s.Book(ctx)
 	if err != nil || len(current.Outbox) == 0 {
 		return err
 	}
 	var through int64
 	for _, change := range current.Outbox {
-		err = d.carryOut(ctx, change)
+		err = s.carryOut(ctx, change)
 		if err != nil {
 			err = fmt.Errorf("carry out market event %d, %s: %w", change.Number, change.Type, err)
 			break
 		}
 		through = change.Number
 	}
-	return errors.Join(err, d.edit(ctx, func(current *book.Book, _ int) error {
+	return errors.Join(err, s.edit(ctx, func(current *book.Book, _ int) error {
 		current.Done(through)
 		return nil
 	}))
 }
 
-func (d *Desk) carryOut(ctx context.Context, change book.Change) error {
+func (s *Store) carryOut(ctx context.Context, change book.Change) error {
 	switch event := change.Event; {
 	case event.Pledge != nil:
-		return d.publish(ctx, bus.Market.Subject("accounts", event.Pledge.Account, "pledges"), event)
+		return s.publish(ctx, bus.Market.Subject("accounts", event.Pledge.Account, "pledges"), event)
 	case event.Offer != nil && event.Offer.Buyer != "":
-		return d.publish(ctx, bus.Market.Subject("accounts", event.Offer.Buyer, "offers"), event)
+		return s.publish(ctx, bus.Market.Subject("accounts", event.Offer.Buyer, "offers"), event)
 	case event.Offer != nil:
-		return d.publish(ctx, bus.Market.Subject("offers", event.Offer.Currency), event)
+		return s.publish(ctx, bus.Market.Subject("offers", event.Offer.Currency), event)
 	}
 	lease := change.Lease
 	kind := "leases"
 	if change.Type == book.LeaseSettled {
 		kind = "settlements"
 	}
-	if err := d.instructAgents(ctx, change.Event); err != nil {
+	if err := s.instructAgents(ctx, change.Event); err != nil {
 		return err
 	}
 	group, working := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
 	for _, account := range append(slices.Clone(change.Lenders), lease.Buyer) {
 		group.Go(func() error {
-			if err := d.applyToAccount(working, change.Event, account); err != nil {
+			if err := s.applyToAccount(working, change.Event, account); err != nil {
 				return fmt.Errorf("account %q: %w", account, err)
 			}
 			own, _ := lease.For(account)
 			event := change.Event
 			event.Lease = &own
-			return d.publish(working, bus.Market.Subject("accounts", account, kind, lease.ID), event)
+			return s.publish(working, bus.Market.Subject("accounts", account, kind, lease.ID), event)
 		})
 	}
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	return d.publish(ctx, bus.Market.Subject(kind, lease.ID), change.Event)
+	return s.publish(ctx, bus.Market.Subject(kind, lease.ID), change.Event)
 }
 
 // applyToAccount changes one party's limits, or posts its settlement lines to its invoice.
-func (d *Desk) applyToAccount(ctx context.Context, event book.Event, account string) error {
+func (s *Store) applyToAccount(ctx context.Context, event book.Event, account string) error {
 	switch lease := event.Lease; event.Type {
 	case book.LeaseAgreed, book.LeaseFailedOver, book.LeaseShrunk:
 		// Shifts carry their own start and end, so limits change on time even if no service is running then.
-		touched, err := d.Terms.SetShifts(ctx, account, lease.ID, event.Number, lease.Shifts(account))
+		touched, err := s.Terms.SetShifts(ctx, account, lease.ID, event.Number, lease.Shifts(account))
 		if err != nil {
 			return err
 		}
-		return d.Submitter.Instruct(ctx, account, submit.Control{Recompute: touched})
+		return s.Submitter.Instruct(ctx, account, submit.Control{Recompute: touched})
 	case book.LeaseSettled:
 		for i, entry := range lease.Entries {
 			if entry.Account == account {
-				if err := ledger.Post(ctx, d.Bus, posting(lease, i)); err != nil {
+				if err := ledger.Post(ctx, s.Bus, posting(lease, i)); err != nil {
 					return err
 				}
 			}
@@ -128,14 +128,14 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 }
 
 // instructAgents sends the buyer's agents a grant for each new level, and a release at the end.
-func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
+func (s *Store) instructAgents(ctx context.Context, event book.Event) error {
 	lease := event.Lease
 	if lease.Grants == 0 ||
 		!slices.Contains([]book.EventType{book.LeaseStarted, book.LeaseResized, book.LeaseReturned}, event.Type) {
 		return nil
 	}
 	for _, item := range lease.Items {
-		id := func(number int) string { return d.Bus.EventID("market", lease.ID, item.Resource, strconv.Itoa(number)) }
+		id := func(number int) string { return s.Bus.EventID("market", lease.ID, item.Resource, strconv.Itoa(number)) }
 		c := command.Command{
 			ID:      id(lease.Grants),
 			Kind:    command.Grant,
@@ -156,7 +156,7 @@ func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 		} else if lease.Grants > 1 {
 			c.Undoes = id(lease.Grants - 1)
 		}
-		if err := command.Send(ctx, d.Bus, c); err != nil {
+		if err := command.Send(ctx, s.Bus, c); err != nil {
 			return err
 		}
 	}
@@ -165,13 +165,13 @@ func (d *Desk) instructAgents(ctx context.Context, event book.Event) error {
 
 // publish appends an event exactly once. A subject's events are in order, so its last one
 // shows whether this one is already there.
-func (d *Desk) publish(ctx context.Context, subject string, event book.Event) error {
+func (s *Store) publish(ctx context.Context, subject string, event book.Event) error {
 	type numbered struct {
 		Number int64 `json:"number"`
 	}
-	event.ID = d.Bus.EventID("market", subject, strconv.FormatInt(event.Number, 10))
+	event.ID = s.Bus.EventID("market", subject, strconv.FormatInt(event.Number, 10))
 	for {
-		last, err := bus.Last[numbered](ctx, d.Bus, subject)
+		last, err := bus.Last[numbered](ctx, s.Bus, subject)
 		if err != nil || last.Data.Number >= event.Number {
 			return err
 		}
@@ -182,7 +182,7 @@ func (d *Desk) publish(ctx context.Context, subject string, event book.Event) er
 			Time:    event.Time.Time(),
 			Data:    event,
 		}
-		_, err = bus.Append(ctx, d.Bus, message, last.Sequence)
+		_, err = bus.Append(ctx, s.Bus, message, last.Sequence)
 		if !errors.Is(err, bus.ErrConflict) {
 			return cmp.Or(err, ctx.Err())
 		}

@@ -38,18 +38,18 @@ func under(account string) prefix {
 
 func (p prefix) Under(names ...string) string { return bus.Market.Under(slices.Concat(p, names)...) }
 
-func (d *Desk) read(ctx context.Context) (*book.Book, book.World, error) {
-	w, err := d.World(ctx)
+func (s *Store) read(ctx context.Context) (*book.Book, book.World, error) {
+	w, err := s.World(ctx)
 	if err != nil {
 		return nil, w, err
 	}
-	current, err := d.Book(ctx)
+	current, err := s.Book(ctx)
 	return current, w, err
 }
 
 // Offers returns the open offers, earliest first.
-func (d *Desk) Offers(ctx context.Context, account string) ([]book.Offer, error) {
-	current, w, err := d.read(ctx)
+func (s *Store) Offers(ctx context.Context, account string) ([]book.Offer, error) {
+	current, w, err := s.read(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -64,8 +64,8 @@ func (d *Desk) Offers(ctx context.Context, account string) ([]book.Offer, error)
 }
 
 // Supply returns the opt-ins and pledges, and what has become of each.
-func (d *Desk) Supply(ctx context.Context, account string) ([]book.Stock, error) {
-	current, w, err := d.read(ctx)
+func (s *Store) Supply(ctx context.Context, account string) ([]book.Stock, error) {
+	current, w, err := s.read(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -74,8 +74,8 @@ func (d *Desk) Supply(ctx context.Context, account string) ([]book.Stock, error)
 }
 
 // Leases returns the leases that are still in the book, oldest first.
-func (d *Desk) Leases(ctx context.Context, account string) (leases []book.Lease, err error) {
-	current, err := d.Book(ctx)
+func (s *Store) Leases(ctx context.Context, account string) (leases []book.Lease, err error) {
+	current, err := s.Book(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -93,15 +93,15 @@ func (d *Desk) Leases(ctx context.Context, account string) (leases []book.Lease,
 }
 
 // Lease returns one lease, settled or not.
-func (d *Desk) Lease(ctx context.Context, account, id string) (book.Lease, error) {
-	leases, err := d.Leases(ctx, account)
+func (s *Store) Lease(ctx context.Context, account, id string) (book.Lease, error) {
+	leases, err := s.Leases(ctx, account)
 	if err != nil {
 		return book.Lease{}, err
 	}
 	if i := slices.IndexFunc(leases, func(l book.Lease) bool { return l.ID == id }); i >= 0 {
 		return leases[i], nil
 	}
-	report, err := bus.Last[book.Event](ctx, d.Bus, bus.Market.Subject(append(under(account), "settlements", id)...))
+	report, err := bus.Last[book.Event](ctx, s.Bus, bus.Market.Subject(append(under(account), "settlements", id)...))
 	if err != nil || report.Data.Lease == nil {
 		return book.Lease{}, cmp.Or(err, errs.NotFound("there is no lease %.40q", id))
 	}
@@ -157,14 +157,14 @@ func (p earningsByKey) add(lease book.Lease) {
 	}
 }
 
-func (d *Desk) settledSums(ctx context.Context) (earningsByKey, error) {
-	e := &d.earned
+func (s *Store) settledSums(ctx context.Context) (earningsByKey, error) {
+	e := &s.earned
 	e.mutex.Lock()
 	defer e.mutex.Unlock()
 	if e.sums == nil {
 		e.sums = earningsByKey{}
 	}
-	err := bus.Replay(ctx, d.Bus, Settlements(""), e.seen, func(stored bus.Stored[book.Event]) error {
+	err := bus.Replay(ctx, s.Bus, Settlements(""), e.seen, func(stored bus.Stored[book.Event]) error {
 		e.sums.add(*stored.Data.Lease)
 		e.seen = stored.Sequence
 		return nil
@@ -173,12 +173,12 @@ func (d *Desk) settledSums(ctx context.Context) (earningsByKey, error) {
 }
 
 // Earnings returns each party's sums, in order of account.
-func (d *Desk) Earnings(ctx context.Context, account string) ([]Earnings, error) {
-	sums, err := d.settledSums(ctx)
+func (s *Store) Earnings(ctx context.Context, account string) ([]Earnings, error) {
+	sums, err := s.settledSums(ctx)
 	if err != nil {
 		return nil, err
 	}
-	leases, err := d.Leases(ctx, account)
+	leases, err := s.Leases(ctx, account)
 	for _, lease := range leases {
 		if lease.State != book.Settled {
 			sums.add(lease)

@@ -134,7 +134,7 @@ func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	}
 	return each(ctx, r.accounts, func(ctx context.Context, a account) (invoices []Invoice, err error) {
 		for _, cycle := range a.Account.Overlapping(a.span) {
-			source := timeline.Remember(a.view.Source(ctx, a.Account.Name))
+			source := timeline.Cached(a.view.Source(ctx, a.Account.Name))
 			invoice := Invoice{Clock: a.Account.Clock}
 			invoice.Invoice, err = rating.Rate(a.Terms, cycle, source, rating.Options{})
 			if err != nil {

@@ -31,11 +31,11 @@ func (c Contract) Due(s maintenance.Schedule) int64 {
 	return dueMs
 }
 
-// Tend makes every transition of a contract that is due, and returns its new state.
+// AdvanceContract makes every transition of a contract that is due, and returns its new state.
 //
 // A migration is stored in the contract before its command is sent, and the command has a fixed id.
 // So after a crash the command is sent again, which changes nothing if it had already been sent.
-func (svc *Service) Tend(ctx context.Context, account string, s maintenance.Schedule) (Contract, error) {
+func (svc *Service) AdvanceContract(ctx context.Context, account string, s maintenance.Schedule) (Contract, error) {
 	for {
 		c, position, err := svc.load(ctx, account, s.Image)
 		if err != nil {

@@ -8,5 +8,5 @@ import (
 )
 
 func TestActMatchesItsMessage(t *testing.T) {
-	bustest.Matches[Act](t, &headroomv1.Act{})
+	bustest.Matches[AuditEvent](t, &headroomv1.Act{})
 }

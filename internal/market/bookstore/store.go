@@ -38,8 +38,8 @@ var (
 	allEstimates = bus.EstimatesKey.Under()
 )
 
-// Desk reads and changes the book. It is safe for concurrent use.
-type Desk struct {
+// Store reads and changes the book. It is safe for concurrent use.
+type Store struct {
 	Bus       *bus.Bus
 	Terms     *terms.Registry
 	Submitter *submit.Submitter
@@ -88,8 +88,8 @@ func pack(text []byte) (packed, error) {
 }
 
 // Book reads the book.
-func (d *Desk) Book(ctx context.Context) (*book.Book, error) {
-	stored, err := bus.Last[packed](ctx, d.Bus, bookSubject)
+func (s *Store) Book(ctx context.Context) (*book.Book, error) {
+	stored, err := bus.Last[packed](ctx, s.Bus, bookSubject)
 	if err != nil {
 		return nil, fmt.Errorf("read the market's book: %w", err)
 	}
@@ -98,50 +98,50 @@ func (d *Desk) Book(ctx context.Context) (*book.Book, error) {
 }
 
 // Moment returns the catalog and the time, without the estimates.
-func (d *Desk) Moment() book.World {
-	return book.World{Catalog: d.Terms.Current().Catalog, Now: book.Time(d.Now().UnixMilli())}
+func (s *Store) Moment() book.World {
+	return book.World{Catalog: s.Terms.Current().Catalog, Now: book.Time(s.Now().UnixMilli())}
 }
 
 // World is Moment with the latest estimates.
-func (d *Desk) World(ctx context.Context) (book.World, error) {
-	d.mutex.Lock()
-	defer d.mutex.Unlock()
-	err := d.readEstimates(ctx)
-	w := d.Moment()
-	w.Estimates = d.listed
+func (s *Store) World(ctx context.Context) (book.World, error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	err := s.readEstimates(ctx)
+	w := s.Moment()
+	w.Estimates = s.listed
 	return w, err
 }
 
-func (d *Desk) readEstimates(ctx context.Context) error {
-	last, err := bus.Last[json.RawMessage](ctx, d.Bus, allEstimates)
-	if err != nil || last.Sequence == d.estimatesSeen {
+func (s *Store) readEstimates(ctx context.Context) error {
+	last, err := bus.Last[json.RawMessage](ctx, s.Bus, allEstimates)
+	if err != nil || last.Sequence == s.estimatesSeen {
 		return err
 	}
 	// The notes stream may be lost in a crash. Its sequences then start again, so read it from the beginning.
-	if d.estimates == nil || last.Sequence < d.estimatesSeen {
-		d.estimates = map[string][]book.Estimate{}
-		d.estimatesSeen = 0
+	if s.estimates == nil || last.Sequence < s.estimatesSeen {
+		s.estimates = map[string][]book.Estimate{}
+		s.estimatesSeen = 0
 	}
-	err = bus.Replay(ctx, d.Bus, allEstimates, d.estimatesSeen, func(stored bus.Stored[[]book.Estimate]) error {
-		d.estimates[stored.Subject] = stored.Data
-		d.estimatesSeen = stored.Sequence
+	err = bus.Replay(ctx, s.Bus, allEstimates, s.estimatesSeen, func(stored bus.Stored[[]book.Estimate]) error {
+		s.estimates[stored.Subject] = stored.Data
+		s.estimatesSeen = stored.Sequence
 		return nil
 	})
-	d.listed = nil
-	for _, subject := range slices.Sorted(maps.Keys(d.estimates)) {
-		d.listed = append(d.listed, d.estimates[subject]...)
+	s.listed = nil
+	for _, subject := range slices.Sorted(maps.Keys(s.estimates)) {
+		s.listed = append(s.listed, s.estimates[subject]...)
 	}
 	return err
 }
 
 // PutEstimates replaces an account's estimates.
-func (d *Desk) PutEstimates(ctx context.Context, account string, estimates []book.Estimate) error {
-	return bus.Put(ctx, d.Bus, bus.EstimatesKey.Subject(account), estimates)
+func (s *Store) PutEstimates(ctx context.Context, account string, estimates []book.Estimate) error {
+	return bus.Put(ctx, s.Bus, bus.EstimatesKey.Subject(account), estimates)
 }
 
 // edit applies a change to the book, and stores the result if it differs. On a conflict it calls change again.
-func (d *Desk) edit(ctx context.Context, change func(current *book.Book, storedBytes int) error) error {
-	_, err := bus.Update(ctx, d.Bus, bookSubject, func(stored *packed) error {
+func (s *Store) edit(ctx context.Context, change func(current *book.Book, storedBytes int) error) error {
+	_, err := bus.Update(ctx, s.Bus, bookSubject, func(stored *packed) error {
 		current, before, err := stored.open()
 		if err == nil {
 			err = change(current, len(stored.Book))
@@ -177,9 +177,9 @@ func classify(refusal *book.RefusalError) error {
 }
 
 // Change applies one of the market service's own changes to the book. Its effects wait until Flush.
-func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) error {
-	return d.edit(ctx, func(current *book.Book, storedBytes int) error {
-		w, err := d.World(ctx)
+func (s *Store) Change(ctx context.Context, change func(*book.Book, book.World)) error {
+	return s.edit(ctx, func(current *book.Book, storedBytes int) error {
+		w, err := s.World(ctx)
 		w.Crowded = storedBytes > crowdedBytes
 		if err == nil {
 			change(current, w)
@@ -189,24 +189,24 @@ func (d *Desk) Change(ctx context.Context, change func(*book.Book, book.World)) 
 }
 
 // Advance applies the passing of time to the book, and then flushes the outbox.
-func (d *Desk) Advance(ctx context.Context) error {
-	err := d.edit(ctx, func(current *book.Book, _ int) error {
+func (s *Store) Advance(ctx context.Context) error {
+	err := s.edit(ctx, func(current *book.Book, _ int) error {
 		// Waiting for the outbox to empty keeps it from growing while its effects fail.
 		if len(current.Outbox) == 0 {
-			current.Advance(d.Moment().Now)
+			current.Advance(s.Moment().Now)
 		}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return d.Flush(ctx)
+	return s.Flush(ctx)
 }
 
 // Trade carries out a buyer's or an admin's action, and returns its answer.
-func Trade[T any](ctx context.Context, d *Desk, trade func(*book.Book, book.World) (T, error)) (answer T, err error) {
-	err = d.edit(ctx, func(current *book.Book, storedBytes int) error {
-		w, err := d.World(ctx)
+func Trade[T any](ctx context.Context, s *Store, trade func(*book.Book, book.World) (T, error)) (answer T, err error) {
+	err = s.edit(ctx, func(current *book.Book, storedBytes int) error {
+		w, err := s.World(ctx)
 		if err != nil {
 			return err
 		}
@@ -223,8 +223,8 @@ func Trade[T any](ctx context.Context, d *Desk, trade func(*book.Book, book.Worl
 	if err != nil {
 		return answer, err
 	}
-	if err := d.Flush(ctx); err != nil {
-		d.Log.Warn("a trade is stored, and the market service will carry out its effects", "error", err)
+	if err := s.Flush(ctx); err != nil {
+		s.Log.Warn("a trade is stored, and the market service will carry out its effects", "error", err)
 	}
 	return answer, nil
 }

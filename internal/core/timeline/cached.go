@@ -2,9 +2,9 @@ package timeline
 
 import "fmt"
 
-// Remember wraps a source with a cache, because several charges often make the same query.
+// Cached wraps a source with a cache, because several charges often make the same query.
 // The cache is unbounded and unlocked: use it for one short task, on one goroutine.
-func Remember(source Source) Source {
+func Cached(source Source) Source {
 	answers := map[string][]Group{}
 	return func(query Query) ([]Group, error) {
 		if query.Span.Empty() {
