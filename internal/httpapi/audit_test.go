@@ -7,6 +7,6 @@ import (
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
 
-func TestActMatchesItsMessage(t *testing.T) {
+func TestAnAuditEventMatchesItsMessage(t *testing.T) {
 	bustest.Matches[AuditEvent](t, &headroomv1.Act{})
 }

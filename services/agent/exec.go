@@ -134,7 +134,7 @@ func (r *run) follow(ctx context.Context, program *exec.Cmd, signals <-chan os.S
 			r.sample()
 			if !r.tree.noProcFS && r.sampledMs-r.reportedMs >= r.job.Every.Milliseconds() {
 				r.report(false)
-				go r.flush(ctx) //nolint:errcheck // the last one reports what is left
+				go r.flush(ctx) // an error here is reported by the final flush
 			}
 		case <-ended:
 			r.finish(program.ProcessState)

@@ -90,7 +90,7 @@ func TestARatesIntegralIsTheCountersRise(t *testing.T) {
 			next := max(last, 0) + rapid.Int64Range(-5, 100).Draw(t, "change")
 			switch {
 			case next < 0 || rapid.IntRange(0, 9).Draw(t, "gone") == 9:
-				script = script + " -"
+				script += " -"
 				last = -1
 				continue
 			case last >= 0 && next > last:

@@ -49,8 +49,8 @@ type accountPage struct {
 }
 
 type part struct {
-	Name     string
-	Standing usageNow
+	Name string
+	Now  usageNow
 }
 
 func (c *console) account(v *pageRequest) error {

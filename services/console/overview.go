@@ -62,10 +62,10 @@ func newDashboard(ctx context.Context, b *deployment.Deployment) *dashboard {
 
 type accountRow struct {
 	Name, Plan string
-	// Active is false, and Standing empty, for an account with no recent usage.
-	Active   bool
-	Standing usageNow
-	Firing   int
+	// Active is false, and Now empty, for an account with no recent usage.
+	Active bool
+	Now    usageNow
+	Firing int
 }
 
 type overviewPage struct {
@@ -176,7 +176,7 @@ func (c *console) rank(v *pageRequest, p *overviewPage, names []string, tightest
 			Plan:   c.Terms.Current().Of(entry.name).Account.PlanAt(v.nowMs).Name,
 			Firing: alerts[entry.name],
 		}
-		row.Standing, row.Active = tightest[entry.name]
+		row.Now, row.Active = tightest[entry.name]
 		p.Accounts = append(p.Accounts, row)
 	}
 }

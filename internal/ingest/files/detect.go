@@ -121,7 +121,7 @@ func (s *styleDetector) resolveOrder() (dateOrder, error) {
 	if seen := s.disputed[orders]; seen.count > 0 {
 		written, _ := parseStamp(cell{text: seen.text})
 		_, doubt := written.dates.in(orders)
-		return 0, errorAt(seen.line, "the date %q %w, and nothing in the file settles it; use --date-order %s",
+		return 0, errorAt(seen.line, "the date %q %w, and nothing in the file decides it; use --date-order %s",
 			seen.text, doubt, orders)
 	}
 	return orders, nil
@@ -144,7 +144,7 @@ func (s *styleDetector) resolveMark() (decimalMark, error) {
 	case doubtful.count > 0:
 		byPoint, byComma := readings(doubtful.text)
 		return markDisputed, errorAt(doubtful.line,
-			"the number %q is %s with --decimal point and %s with --decimal comma, and the file does not settle which",
+			"the number %q is %s with --decimal point and %s with --decimal comma, and the file does not show which",
 			doubtful.text, byPoint, byComma)
 	case commas > points:
 		return markComma, nil // The rows that disagree are refused alone.

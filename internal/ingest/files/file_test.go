@@ -103,7 +103,7 @@ func TestCodePagesAreNotGuessedPastWesternText(t *testing.T) {
 				"4: the row has a NUL byte, or bytes that are not text in the input's encoding",
 		},
 		{
-			name: "last row settles it", content: header + strings.Repeat("\n", 100_000) + "2026-03-02,Caf\xe9,r,1",
+			name: "last row decides it", content: header + strings.Repeat("\n", 100_000) + "2026-03-02,Caf\xe9,r,1",
 			rows: "2026-03-02T00:00:00Z Café r 1",
 		},
 	})
@@ -311,14 +311,14 @@ func TestFallbackIDsCountAFileOnceAndIdenticalRowsTwice(t *testing.T) {
 		}
 		return ids
 	}
-	twins := header + "2026-03-02,a,r,1\n2026-03-02,a,r,1\n"
-	first := ids("a.csv", twins, "")
-	if again := ids("b.csv.gz", gzipped(t, twins), ""); !slices.Equal(first, again) {
+	identical := header + "2026-03-02,a,r,1\n2026-03-02,a,r,1\n"
+	first := ids("a.csv", identical, "")
+	if again := ids("b.csv.gz", gzipped(t, identical), ""); !slices.Equal(first, again) {
 		t.Errorf("a copy has the ids %v, not %v", again, first)
 	}
 	object := `{"time":"2026-03-02","account":"a","resource":"r","quantity":1}`
-	all := slices.Concat(first, ids("a.csv", twins+"\n", ""), ids("a.csv", twins, "--set user=x"),
-		ids("a.csv", twins, "--set instance=x"), ids("a.json", "["+object+","+object+"]", ""),
+	all := slices.Concat(first, ids("a.csv", identical+"\n", ""), ids("a.csv", identical, "--set user=x"),
+		ids("a.csv", identical, "--set instance=x"), ids("a.json", "["+object+","+object+"]", ""),
 		ids("a.csv", "time,account,x,y\n2026-03-02,a,1,1", "--measure r=x --measure r=y"))
 	slices.Sort(all)
 	if len(slices.Compact(slices.Clone(all))) != 12 || all[0] == "" {

@@ -200,6 +200,6 @@ func (c *encodingDetector) result() (encoding.Encoding, error) {
 		doubt = c.western
 	}
 	return nil, errorAt(doubt.line,
-		"%.40q is not UTF-8, and the file does not settle its code page; name it, as in --encoding windows-1250",
+		"%.40q is not UTF-8, and the file does not show its code page; name it, as in --encoding windows-1250",
 		doubt.text)
 }
