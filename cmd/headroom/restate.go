@@ -128,11 +128,11 @@ func (s *restatement) read(ctx context.Context, send func(batch []byte) error) e
 			_, err := checker.Check(&row.Record)
 			row.Err = cmp.Or(err, s.request.Admit(&row.Record))
 		}
-		if row.Err != nil {
+		if row.Err == nil {
+			batch = usage.AppendBatch(batch, &row.Record)
+		} else {
 			refused.report(s.path, row.Line, row.Err)
-			return nil
 		}
-		batch = usage.AppendBatch(batch, &row.Record)
 		if len(batch) < restateBatchBytes {
 			return nil
 		}

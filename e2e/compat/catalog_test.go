@@ -13,22 +13,24 @@ import (
 // The catalog package's own tests hold the schema to the keys that the parser takes.
 func TestReleasedCatalogKeysRemain(t *testing.T) {
 	present := readCatalogKeys(t, harness.Start(t, nil, "catalog", "schema").Succeed())
-	eachRelease(t, func(t *testing.T, r release) {
-		released := readCatalogKeys(t, r.read(t, catalogSchemaFile))
-		for _, path := range slices.Sorted(maps.Keys(released)) {
-			before, now := released[path], present[path]
-			if now == nil {
-				t.Errorf("the catalog key %s has gone", path)
-				continue
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			released := readCatalogKeys(t, r.read(t, catalogSchemaFile))
+			for _, path := range slices.Sorted(maps.Keys(released)) {
+				before, now := released[path], present[path]
+				if now == nil {
+					t.Errorf("the catalog key %s has gone", path)
+					continue
+				}
+				for _, value := range missingFrom(now.values, before.values) {
+					t.Errorf("the catalog key %s no longer takes %s", path, value)
+				}
+				for _, key := range missingFrom(before.required, now.required) {
+					t.Errorf("the catalog key %s.%s is newly required", path, key)
+				}
 			}
-			for _, value := range missingFrom(now.values, before.values) {
-				t.Errorf("the catalog key %s no longer takes %s", path, value)
-			}
-			for _, key := range missingFrom(before.required, now.required) {
-				t.Errorf("the catalog key %s.%s is newly required", path, key)
-			}
-		}
-	})
+		})
+	}
 }
 
 // missingFrom returns the items of wanted that list lacks.

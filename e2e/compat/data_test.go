@@ -33,15 +33,21 @@ type answer struct {
 }
 
 func TestReleasedDataDirectoryOpens(t *testing.T) {
-	eachRelease(t, func(t *testing.T, r release) {
-		replay(t, r, openDataDirectory(t, r))
-	})
+	t.Parallel()
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			replay(t, r, openDataDirectory(t, r))
+		})
+	}
 }
 
 func TestReleasedBackupRestores(t *testing.T) {
-	eachRelease(t, func(t *testing.T, r release) {
-		replay(t, r, openBackup(t, r))
-	})
+	t.Parallel()
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			replay(t, r, openBackup(t, r))
+		})
+	}
 }
 
 func openDataDirectory(t *testing.T, r release) *harness.Server {

@@ -14,25 +14,30 @@ import (
 )
 
 func TestReleasedMessagesRemain(t *testing.T) {
-	eachRelease(t, func(t *testing.T, r release) {
-		runTool(t, harness.Root(), "buf", "breaking", "proto", "--against", r.path(protoFile))
-	})
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			runTool(t, harness.Root(), "buf", "breaking", "proto", "--against", r.path(protoFile))
+		})
+	}
 }
 
 func TestReleasedRoutesRemain(t *testing.T) {
 	present := harness.File(t, openAPIFile, harness.Up(t, "").Must(http.MethodGet, "/openapi.json", ""))
 	// By default oasdiff lets a parameter, an optional field or a schema's name go.
 	levels := filepath.Join(harness.Root(), "e2e", "compat", "oasdiff-levels.txt")
-	eachRelease(t, func(t *testing.T, r release) {
-		runTool(t, harness.Root(), "oasdiff", "breaking", r.path(openAPIFile), present,
-			"--severity-levels", levels, "--fail-on", "ERR", "--format", "singleline")
-	})
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			runTool(t, harness.Root(), "oasdiff", "breaking", r.path(openAPIFile), present,
+				"--severity-levels", levels, "--fail-on", "ERR", "--format", "singleline")
+		})
+	}
 }
 
 func TestReleasedGoPackagesRemain(t *testing.T) {
-	eachRelease(t, func(t *testing.T, r release) {
-		check(t,
-			fs.WalkDir(os.DirFS(r.path(packagesFolder)), ".", func(name string, entry fs.DirEntry, err error) error {
+	for _, r := range releases(t) {
+		t.Run(r.name(), func(t *testing.T) {
+			baselines := os.DirFS(r.path(packagesFolder))
+			check(t, fs.WalkDir(baselines, ".", func(name string, entry fs.DirEntry, err error) error {
 				if err != nil || entry.IsDir() {
 					return err
 				}
@@ -43,5 +48,6 @@ func TestReleasedGoPackagesRemain(t *testing.T) {
 				}
 				return nil
 			}))
-	})
+		})
+	}
 }

@@ -28,6 +28,8 @@ type release string
 
 func releasesFolder() string { return filepath.Join(harness.Root(), "e2e", "compat", "releases") }
 
+func (r release) name() string { return filepath.Base(string(r)) }
+
 func (r release) path(names ...string) string {
 	return filepath.Join(string(r), filepath.Join(names...))
 }
@@ -39,18 +41,18 @@ func (r release) read(t *testing.T, name string) string {
 	return string(text)
 }
 
-// eachRelease runs a subtest for every baseline.
-func eachRelease(t *testing.T, test func(*testing.T, release)) {
+// releases returns every baseline.
+func releases(t *testing.T) []release {
 	t.Helper()
 	entries, err := os.ReadDir(releasesFolder())
 	if err != nil || len(entries) == 0 {
 		t.Fatalf("there is no baseline: %v", err)
 	}
+	var all []release
 	for _, entry := range entries {
-		t.Run(entry.Name(), func(t *testing.T) {
-			test(t, release(filepath.Join(releasesFolder(), entry.Name())))
-		})
+		all = append(all, release(filepath.Join(releasesFolder(), entry.Name())))
 	}
+	return all
 }
 
 func check(t *testing.T, err error) {
