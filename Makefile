@@ -8,7 +8,7 @@ CHECKOUT  ?= .
 COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-peers compat baseline bench chaos lint generate dist clean
+.PHONY: build run demo test test-race test-peers compat baseline bench chaos lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -21,6 +21,12 @@ demo: build
 
 test:
 	go test $(PACKAGES)
+
+# The race detector needs a C compiler. The end-to-end tests build the binary with it too.
+# To save time it leaves to make test the property tests' later seeds, and the script that runs the demo again.
+test-race:
+	CGO_ENABLED=1 go test -race -timeout 20m -skip '/^(seed[2-9]|demo)$$' \
+		./services/... ./internal/platform/... ./pkg/... ./e2e
 
 # These also need git, Node with npm, Prometheus, jq, systemd-analyze and Chromium on the PATH.
 test-peers:

@@ -2,4 +2,7 @@
 
 package harness
 
-const raceDetector = false
+const (
+	raceDetector = false
+	slowdown     = 1
+)

@@ -2,4 +2,8 @@
 
 package harness
 
-const raceDetector = true
+const (
+	raceDetector = true
+	// slowdown stretches timeouts, since the race detector makes a program several times slower.
+	slowdown = 3
+)

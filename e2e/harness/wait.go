@@ -7,7 +7,7 @@ import (
 )
 
 // Timeout is how long a test waits for a condition before it fails.
-const Timeout = 90 * time.Second
+const Timeout = slowdown * 90 * time.Second
 
 // Poll calls check until it returns nil, and returns its last error after Timeout.
 func Poll(check func() error) error {
