@@ -116,7 +116,7 @@ func (s Schedule) Advance(p Period, atMs int64) Period {
 		if p.Number > 0 && s.PeriodMs > 0 {
 			skipped := (atMs - endMs) / s.PeriodMs
 			p.Number += int(skipped)
-			endMs += skipped*s.PeriodMs
+			endMs += skipped * s.PeriodMs
 		}
 		p = s.Next(p, endMs)
 	}
