@@ -19,13 +19,10 @@ func alertsCommand() *cobra.Command {
 	var account string
 	var follow, history bool
 	command := remoteCommand(&cobra.Command{
-		Use:   "alerts",
-		Short: "Show the alerts that are firing, or follow their changes",
-		Example: examples(
-			"alerts",
-			"alerts --account acme --history --follow",
-		),
-		Args: cobra.NoArgs,
+		Use:     "alerts",
+		Short:   "Show the alerts that are firing, or follow their changes",
+		Example: examples("alerts", "alerts --account acme --history --follow"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		if follow {
 			return ignoreCancel(followAlerts(ctx, r, account, history))

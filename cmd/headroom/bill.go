@@ -19,10 +19,8 @@ func billCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "bill --catalog FILE USAGE...",
 		Short: "Bill usage files",
-		Example: examples(
-			"bill --catalog catalog.yaml usage.csv",
-			"bill --catalog catalog.yaml --from 2026-03-01 --to 2026-04-01 --json usage.csv",
-		),
+		Example: examples("bill --catalog catalog.yaml usage.csv",
+			"bill --catalog catalog.yaml --from 2026-03-01 --to 2026-04-01 --json usage.csv"),
 		Args: cobra.MinimumNArgs(1),
 		Long: "Bill runs usage files through the real pipeline in a temporary directory, and prints the invoice\n" +
 			"of every cycle that overlaps the range. By default that runs from an account's first record to its last.",

@@ -21,10 +21,7 @@ func closeCommand() *cobra.Command {
 		Short: "Issue the drafts of cycles that have ended",
 		Long: "Close issues the invoice of every cycle that has ended, without waiting for its grace period.\n" +
 			"Cycles that ended before the deployment knew the account close only this way, so load their usage first.",
-		Example: examples(
-			"invoices close",
-			"invoices close acme --through 2026-04-01",
-		),
+		Example: examples("invoices close", "invoices close acme --through 2026-04-01"),
 	}
 	account := accountArgument(command)
 	command.Flags().StringVar(&order.Through, "through", "", "leave open the cycles that end after this `date`")

@@ -18,13 +18,10 @@ import (
 func explainCommand() *cobra.Command {
 	var span httpapi.Range
 	command := &cobra.Command{
-		Use:   "explain INVOICE LINE",
-		Short: "Break an invoice's line down by period, cloud and user, to its records",
-		Example: examples(
-			"explain acme/3 vcpu-overage",
-			"explain acme/draft 2 --from 2026-03-10 --to 2026-03-11",
-		),
-		Args: cobra.ExactArgs(2),
+		Use:     "explain INVOICE LINE",
+		Short:   "Break an invoice's line down by period, cloud and user, to its records",
+		Example: examples("explain acme/3 vcpu-overage", "explain acme/draft 2 --from 2026-03-10 --to 2026-03-11"),
+		Args:    cobra.ExactArgs(2),
 		Long: "LINE is a line's number or name, or NAME:KIND or NAME:SCOPE.\n" +
 			"--from and --to narrow the records that are listed.",
 	}

@@ -17,10 +17,8 @@ func windowsCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "windows (--catalog FILE USAGE... | --account NAME)",
 		Short: "Show the adaptive windows of usage files, or of an account on a server",
-		Example: examples(
-			"windows --catalog catalog.yaml usage.csv",
-			"windows --account acme --from 2026-03-02 --to 2026-03-03",
-		),
+		Example: examples("windows --catalog catalog.yaml usage.csv",
+			"windows --account acme --from 2026-03-02 --to 2026-03-03"),
 	}
 	flags.add(command)
 	command.Flags().StringVar(&account, "account", "", "ask the server about this account (default range: today)")

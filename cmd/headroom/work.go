@@ -29,13 +29,10 @@ func listWorkCommand() *cobra.Command {
 	var account, state, olderThan, costliest string
 	var limit int
 	command := remoteCommand(&cobra.Command{
-		Use:   "list",
-		Short: "List units of work: the latest, the costliest, or those left open",
-		Example: examples(
-			"work list --costliest compute-units",
-			"work list --state open --older-than 6h",
-		),
-		Args: cobra.NoArgs,
+		Use:     "list",
+		Short:   "List units of work: the latest, the costliest, or those left open",
+		Example: examples("work list --costliest compute-units", "work list --state open --older-than 6h"),
+		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		parameters := queryOf("account", account, "state", state, "older_than", olderThan,
 			"costliest", costliest, "limit", strconv.Itoa(limit))

@@ -55,11 +55,8 @@ func (p *retryPolicy) NextBackOff() time.Duration {
 }
 
 func (c *Client) deliver(ctx context.Context, b *batch) ([]Refusal, error) {
-	policy := &retryPolicy{BackOff: backoff.NewExponentialBackOff(
-		backoff.WithInitialInterval(firstRetry),
-		backoff.WithMaxInterval(longestRetry),
-		backoff.WithMaxElapsedTime(c.options.RetryFor),
-	)}
+	policy := &retryPolicy{BackOff: backoff.NewExponentialBackOff(backoff.WithInitialInterval(firstRetry),
+		backoff.WithMaxInterval(longestRetry), backoff.WithMaxElapsedTime(c.options.RetryFor))}
 	refusals, err := backoff.RetryNotifyWithData(func() ([]Refusal, error) {
 		policy.asked = 0
 		response, err := c.post(ctx, b.body)

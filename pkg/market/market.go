@@ -160,11 +160,8 @@ func (c Client) send(ctx context.Context, method, path string, body []byte) ([]b
 		return nil, fmt.Errorf("the server's URL %q is not of the form http://HOST:PORT", c.URL)
 	}
 	var cause error
-	pause := backoff.NewExponentialBackOff(
-		backoff.WithInitialInterval(100*time.Millisecond),
-		backoff.WithMaxInterval(5*time.Second),
-		backoff.WithMaxElapsedTime(0),
-	)
+	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(100*time.Millisecond),
+		backoff.WithMaxInterval(5*time.Second), backoff.WithMaxElapsedTime(0))
 	answer, err := backoff.RetryNotifyWithData(func() ([]byte, error) { return c.try(ctx, method, path, body) },
 		backoff.WithContext(pause, ctx), func(err error, _ time.Duration) { cause = err })
 	if err != nil && ctx.Err() != nil {

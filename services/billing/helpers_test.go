@@ -85,13 +85,8 @@ func (w *world) close(order invoicing.CloseOptions) {
 }
 
 func describe(invoice *ledger.Invoice) string {
-	text := fmt.Sprintf(
-		"%s %s %s..%s",
-		invoice.Kind,
-		invoice.Status,
-		invoice.Start.Format("01-02"),
-		invoice.End.Format("01-02"),
-	)
+	text := fmt.Sprintf("%s %s %s..%s", invoice.Kind, invoice.Status, invoice.Start.Format("01-02"),
+		invoice.End.Format("01-02"))
 	for _, line := range invoice.Lines {
 		text += fmt.Sprintf(" %s=%s", strings.ReplaceAll(line.Title(), ", invoice ", "#"), line.Amount)
 	}
@@ -129,9 +124,7 @@ func (w *world) expectAudit(want ...invoicing.Verdict) {
 }
 
 func known(w *world, account string) bool {
-	return must(
-		bus.Last[invoicing.Known](w.t.Context(), w.Bus, bus.KnownAccountKey.Subject(account)),
-	).Sequence != 0
+	return must(bus.Last[invoicing.Known](w.t.Context(), w.Bus, bus.KnownAccountKey.Subject(account))).Sequence != 0
 }
 
 func money(text string) exact.Money { return must(exact.ParseMoney(text)) }

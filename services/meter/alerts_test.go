@@ -75,15 +75,8 @@ func (w *watch) expect(more ...string) {
 				got,
 				strings.Join(
 					strings.Fields(
-						fmt.Sprint(
-							stored.Data.State,
-							" ",
-							stored.Data.Scope,
-							" ",
-							brief(stored.Data.Value),
-							" ",
-							stored.Data.TargetCloud,
-						),
+						fmt.Sprint(stored.Data.State, " ", stored.Data.Scope, " ", brief(stored.Data.Value), " ",
+							stored.Data.TargetCloud),
 					),
 					" ",
 				),
@@ -190,11 +183,8 @@ func TestBackfillRaisesNoAlert(t *testing.T) {
 	w.Start(meter.Run)
 	// Margins are published after the alerts of the same round are judged.
 	deploymenttest.Eventually(t, func() error {
-		if last, err := bus.Last[query.Margins](
-			t.Context(),
-			w.Bus,
-			bus.Margins.Subject("acme", "calls"),
-		); last.Data.Usage != "9000" {
+		if last, err := bus.Last[query.Margins](t.Context(), w.Bus,
+			bus.Margins.Subject("acme", "calls")); last.Data.Usage != "9000" {
 			return errors.Join(errors.New("no margins yet"), err)
 		}
 		return nil
@@ -252,12 +242,8 @@ func TestRestartedMeterDoesNotRepeatAChange(t *testing.T) {
 	last, err := bus.Last[alert.Event](t.Context(), w.Bus, bus.Alerts.Under())
 	last.Data.State, last.Data.Value = alert.Resolved, "0"
 	last.Data.Sequence, _ = w.Bus.LastSequence(t.Context(), bus.Usage)
-	if _, failure := bus.Append(
-		t.Context(),
-		w.Bus,
-		bus.Event[alert.Event]{Subject: last.Subject, Data: last.Data},
-		last.Sequence,
-	); err != nil ||
+	if _, failure := bus.Append(t.Context(), w.Bus, bus.Event[alert.Event]{Subject: last.Subject, Data: last.Data},
+		last.Sequence); err != nil ||
 		failure != nil {
 		t.Fatal(err, failure)
 	}

@@ -52,12 +52,8 @@ func (h *idHistory) receive() {
 		got, suspected := found[digest]
 		want, repeated := h.first[digest]
 		if repeated && got != want || !repeated && suspected && got != never {
-			h.t.Fatalf(
-				"after %d rebuilds, an id that first came at %d (0 for new) was found at %d",
-				h.rebuilds,
-				want,
-				got,
-			)
+			h.t.Fatalf("after %d rebuilds, an id that first came at %d (0 for new) was found at %d", h.rebuilds, want,
+				got)
 		}
 		if !repeated {
 			h.arrivals = append(h.arrivals, digest)

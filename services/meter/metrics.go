@@ -21,9 +21,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		Name: "headroom_meter_stage_seconds", Help: "Time taken to insert a batch, or to aggregate what is stale.",
 	}, []string{"stage"})
 	return &metrics{
-		stored: records.WithLabelValues(
-			"stored",
-		),
+		stored:   records.WithLabelValues("stored"),
 		repeated: records.WithLabelValues("repeated"),
 		rejected: records.WithLabelValues("rejected"),
 		inserts:  stages.WithLabelValues("insert"),

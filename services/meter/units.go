@@ -48,10 +48,8 @@ func (p *pass) markMetrics(metrics staleBlocks, refs []store.WorkRef) {
 		}
 		for _, ref := range refs {
 			for _, closeMs := range ref.ClosesMs {
-				metrics.mark(
-					store.Key{Account: ref.Account, Resource: name},
-					timeline.Span{Start: closeMs, End: closeMs + 1},
-				)
+				metrics.mark(store.Key{Account: ref.Account, Resource: name},
+					timeline.Span{Start: closeMs, End: closeMs + 1})
 			}
 		}
 	}

@@ -87,10 +87,7 @@ func (c *Contract) step(ctx context.Context, svc *Service, s maintenance.Schedul
 				from = c.Migration.From
 			}
 			c.Migration = &Migration{
-				Command: "migrate-" + svc.id(c.Account,
-					c.Image,
-					fmt.Sprint(p.Number),
-				),
+				Command: "migrate-" + svc.id(c.Account, c.Image, fmt.Sprint(p.Number)),
 				From:    from,
 				To:      p.Version.Name,
 				State:   command.Pending,

@@ -95,11 +95,8 @@ func portionChanges(before, after []rating.Portion, line ledger.Line) []rating.P
 			Name:     name,
 			Usage:    optionalDifference(a.Usage, b.Usage),
 			Quantity: optionalDifference(a.Quantity, b.Quantity),
-			Amount: exact.NewMoney(
-				amount,
-				line.Amount.Places(),
-			),
-			Share: exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
+			Amount:   exact.NewMoney(amount, line.Amount.Places()),
+			Share:    exact.Shown(exact.Round(share.Mul(share, big.NewRat(100, 1)), 4)),
 		}
 		if amount.Sign() != 0 || change.Quantity != "0" {
 			changes = append(changes, change)

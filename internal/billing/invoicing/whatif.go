@@ -137,12 +137,8 @@ func (s *Session) compare(ctx context.Context, before, after margin.Terms, span 
 	for side, terms := range []margin.Terms{before, after} {
 		for _, cycle := range terms.Account.Overlapping(span) {
 			cycle.Span = cycle.Clip(span).Widen(terms.Catalog.StepMs)
-			invoice, err := rating.Rate(
-				terms,
-				cycle,
-				view.Under(terms.Catalog).Source(ctx, c.Account),
-				rating.Options{ThroughMs: s.now.UnixMilli()},
-			)
+			invoice, err := rating.Rate(terms, cycle, view.Under(terms.Catalog).Source(ctx, c.Account),
+				rating.Options{ThroughMs: s.now.UnixMilli()})
 			if err != nil {
 				return c, err
 			}

@@ -48,22 +48,15 @@ func TestExampleContracts(t *testing.T) {
 			var expected struct {
 				Invoices []rating.Invoice `json:"invoices"`
 			}
-			if err := json.Unmarshal(
-				must(os.ReadFile(path("expected.json"))),
-				&expected,
-			); err != nil ||
+			if err := json.Unmarshal(must(os.ReadFile(path("expected.json"))), &expected); err != nil ||
 				len(expected.Invoices) == 0 {
 				t.Fatalf("no expected invoices: %v", err)
 			}
 			for _, want := range expected.Invoices {
 				terms := margin.NewTerms(c, want.Account)
 				got := must(
-					rating.Rate(
-						terms,
-						terms.Account.Around(want.Start.UnixMilli()),
-						sourceOf(c, want.Account, uses),
-						rating.Options{},
-					),
+					rating.Rate(terms, terms.Account.Around(want.Start.UnixMilli()), sourceOf(c, want.Account, uses),
+						rating.Options{}),
 				)
 				for i, g := range got.Lines {
 					got.Lines[i] = rating.Line{

@@ -66,14 +66,10 @@ func sourceOf(c *catalog.Catalog, account string, uses []naive.Use) timeline.Sou
 			group := timeline.Group{Values: strings.Split(key, "\x00")[:len(query.By)]}
 			steps := terms.Steps(grouped[key])
 			for _, step := range slices.Sorted(maps.Keys(steps)) {
-				value := steps[step].Mul(
-					steps[step],
-					exact.IntFromBig(c.Resources[query.Resource].Scale()).Over(exact.Pow10(0)),
-				)
-				group.Steps = group.Steps.Append(
-					timeline.Span{Start: step, End: step + c.StepMs}.Clip(query.Span),
-					exact.IntFromBig(value.Num()),
-				)
+				value := steps[step].Mul(steps[step],
+					exact.IntFromBig(c.Resources[query.Resource].Scale()).Over(exact.Pow10(0)))
+				group.Steps = group.Steps.Append(timeline.Span{Start: step, End: step + c.StepMs}.Clip(query.Span),
+					exact.IntFromBig(value.Num()))
 			}
 			if len(group.Steps) > 0 {
 				groups = append(groups, group)

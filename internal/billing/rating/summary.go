@@ -62,13 +62,11 @@ func Summarize(terms margin.Terms, span timeline.Span, source timeline.Source, r
 func summarize(gauge margin.Gauge, span timeline.Span, limited bool) Summary {
 	balance := gauge.Balance(span)
 	s := Summary{
-		Resource: gauge.Resource.Name,
-		Unit:     gauge.Resource.UsageUnit(),
-		Limited:  limited,
-		Peak:     exact.Shown(gauge.Peak(span)),
-		Usage: exact.Shown(
-			balance.Usage,
-		),
+		Resource:  gauge.Resource.Name,
+		Unit:      gauge.Resource.UsageUnit(),
+		Limited:   limited,
+		Peak:      exact.Shown(gauge.Peak(span)),
+		Usage:     exact.Shown(balance.Usage),
 		Allowance: exact.Shown(balance.Allowance),
 		Margin:    exact.Shown(balance.Margin),
 	}

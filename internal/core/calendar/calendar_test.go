@@ -195,10 +195,8 @@ func FuzzParseDuring(f *testing.F) {
 		if during, err := calendar.ParseDuring(text, calendar.Quarter); err == nil {
 			kept := during.Within(clock, week)
 			for step := week.Start; step < week.End; step += calendar.Quarter {
-				if during.Holds(clock.Local(step)) != slices.ContainsFunc(
-					kept,
-					func(s timeline.Span) bool { return s.Contains(step) },
-				) {
+				if during.Holds(clock.Local(step)) != slices.ContainsFunc(kept,
+					func(s timeline.Span) bool { return s.Contains(step) }) {
 					t.Fatalf("%q: Holds and Within differ at %s", text, clock.Time(step))
 				}
 			}

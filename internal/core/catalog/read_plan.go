@@ -38,10 +38,8 @@ func (p *parser) readPlan(v value) *Plan {
 		if period, seen := groups[rule.Group]; !seen {
 			groups[rule.Group] = rule.Period
 		} else if rule.Group != "" && period != rule.Period {
-			p.fail(
-				fields.get("group"),
-				fmt.Sprintf("group %q mixes the periods %s and %s", rule.Group, period, rule.Period),
-			)
+			p.fail(fields.get("group"),
+				fmt.Sprintf("group %q mixes the periods %s and %s", rule.Group, period, rule.Period))
 		}
 		plan.Rules = append(plan.Rules, rule)
 		bases[rule.Name] = &rule.Period

@@ -12,9 +12,7 @@ func TestMoneyKeepsItsPlacesThroughJSONAndSums(t *testing.T) {
 		t.Fatal(err)
 	}
 	sums := []Money{
-		amounts[0].Add(
-			amounts[1],
-		),
+		amounts[0].Add(amounts[1]),
 		amounts[1].Sub(amounts[1]),
 		amounts[2].Add(amounts[0]),
 		amounts[3].Neg(),

@@ -92,8 +92,6 @@ const usersConfig = `<clickhouse>
 func writeConfig(dir, host, port, password string) error {
 	users := filepath.Join(dir, usersFile)
 	server := fmt.Sprintf(serverConfig, html.EscapeString(host), port, html.EscapeString(users))
-	return errors.Join(
-		os.WriteFile(filepath.Join(dir, configFile), []byte(server), 0o600),
-		os.WriteFile(users, fmt.Appendf(nil, usersConfig, sha256.Sum256([]byte(password))), 0o600),
-	)
+	return errors.Join(os.WriteFile(filepath.Join(dir, configFile), []byte(server), 0o600),
+		os.WriteFile(users, fmt.Appendf(nil, usersConfig, sha256.Sum256([]byte(password))), 0o600))
 }

@@ -125,11 +125,8 @@ const startTimeout = 45 * time.Second
 
 // open waits for servers that may be starting at the same time, or electing a leader.
 func open(ctx context.Context, options deployment.Options) (*deployment.Deployment, error) {
-	pauses := backoff.NewExponentialBackOff(
-		backoff.WithInitialInterval(250*time.Millisecond),
-		backoff.WithMaxInterval(3*time.Second),
-		backoff.WithMaxElapsedTime(startTimeout),
-	)
+	pauses := backoff.NewExponentialBackOff(backoff.WithInitialInterval(250*time.Millisecond),
+		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(startTimeout))
 	return backoff.RetryNotifyWithData(func() (*deployment.Deployment, error) {
 		b, err := deployment.Open(ctx, options)
 		if err != nil && !isTemporary(err) {

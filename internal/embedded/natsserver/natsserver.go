@@ -99,11 +99,8 @@ func (s *Server) config(options Options) (*server.Options, error) {
 		TLSConfig: options.TLS, TLSTimeout: 5,
 	}
 	password := strconv.Quote(s.password)
-	filled := strings.NewReplacer(
-		"$HEADROOM_NATS_PASSWORD", password,
-		"$HEADROOM_NATS_SYSTEM_PASSWORD", password,
-		"$NATS_ISSUER_PUBLIC", issuer,
-	)
+	filled := strings.NewReplacer("$HEADROOM_NATS_PASSWORD", password, "$HEADROOM_NATS_SYSTEM_PASSWORD", password,
+		"$NATS_ISSUER_PUBLIC", issuer)
 	if err := config.ProcessConfigString(filled.Replace(accounts)); err != nil {
 		return nil, fmt.Errorf("configure NATS: %w", err)
 	}

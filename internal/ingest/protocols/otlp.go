@@ -133,9 +133,7 @@ func OTLPAnswer(mediaType string, refused int, reason string) []byte {
 		return fmt.Appendf(nil, `{"partialSuccess":{"rejectedDataPoints":"%d","errorMessage":%s}}`, refused, quoted)
 	}
 	partial := protowire.AppendVarint(protowire.AppendTag(nil, 1, protowire.VarintType), uint64(refused))
-	partial = protowire.AppendString(
-		protowire.AppendTag(partial, 2, protowire.BytesType),
-		strings.ToValidUTF8(reason, "?"),
-	)
+	partial = protowire.AppendString(protowire.AppendTag(partial, 2, protowire.BytesType),
+		strings.ToValidUTF8(reason, "?"))
 	return protowire.AppendBytes(protowire.AppendTag(nil, 1, protowire.BytesType), partial)
 }

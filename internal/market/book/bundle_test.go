@@ -162,10 +162,8 @@ func TestAPeriodThatIsUsedAtAllIsPaidWhole(t *testing.T) {
 		for start := origin; start < 20; start += period {
 			want = want.with(minutes(start, start+period), used.Highest(minutes(start, start+period)))
 		}
-		if got := used.inWholePeriods(minutes(origin, 0).Start, int64(period)*timeline.Minute); !slices.Equal(
-			got,
-			want,
-		) {
+		if got := used.inWholePeriods(minutes(origin, 0).Start, int64(period)*timeline.Minute); !slices.Equal(got,
+			want) {
 			t.Fatalf("got %s, want %s", describe(got), describe(want))
 		}
 	})
@@ -185,12 +183,8 @@ func BenchmarkBundle(b *testing.B) {
 				if length == day {
 					start = 0
 				}
-				lots[i] = lot(
-					fmt.Sprint(i),
-					Quantity(1+random.IntN(50)),
-					minutes(start, start+length),
-					int64(1+random.IntN(100)),
-				)
+				lots[i] = lot(fmt.Sprint(i), Quantity(1+random.IntN(50)), minutes(start, start+length),
+					int64(1+random.IntN(100)))
 				lots[i].PeriodMs = []int64{1, 5, 15, 30, 60}[random.IntN(5)] * timeline.Minute
 				free[i] = lots[i].Free
 			}

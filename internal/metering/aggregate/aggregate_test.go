@@ -77,12 +77,8 @@ func TestBlocksKeepTheirSteps(t *testing.T) {
 		groups := []timeline.Group{{Values: []string{"aws", ""}, Steps: steps}}
 		var parts Parts
 		for startMs := int64(0); startMs < 6*BlockMs; startMs += BlockMs {
-			if err := parts.Unpack(
-				PackParts(nil, groups, startMs, timeline.Minute),
-				startMs,
-				timeline.Minute,
-				timeline.Always,
-			); err != nil {
+			if err := parts.Unpack(PackParts(nil, groups, startMs, timeline.Minute), startMs, timeline.Minute,
+				timeline.Always); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -99,10 +95,8 @@ func FuzzUnpack(f *testing.F) {
 		block := timeline.Span{End: BlockMs}
 		steps, err := UnpackSteps(nil, packed, 0, timeline.Minute, block)
 		if err == nil &&
-			slices.ContainsFunc(
-				steps,
-				func(run timeline.Run) bool { return run.Clip(block) != run.Span || run.Value.IsZero() },
-			) {
+			slices.ContainsFunc(steps,
+				func(run timeline.Run) bool { return run.Clip(block) != run.Span || run.Value.IsZero() }) {
 			t.Errorf("runs outside the block, or empty: %v", steps)
 		}
 	})

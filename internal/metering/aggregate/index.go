@@ -34,10 +34,8 @@ func (x *seriesIndex) find(row *Row) (at int, known bool) {
 		}
 	}
 	x.key = append(append(append(x.key[:0], row.Cloud...), row.User...), row.Instance...)
-	x.key = binary.LittleEndian.AppendUint32(
-		binary.LittleEndian.AppendUint32(x.key, uint32(len(row.Cloud))),
-		uint32(len(row.User)),
-	)
+	x.key = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(x.key, uint32(len(row.Cloud))),
+		uint32(len(row.User)))
 	at, known = x.byKey[string(x.key)]
 	if !known {
 		if x.byKey == nil {

@@ -24,12 +24,8 @@ func (r Records) checkNotPruned(accounts []string, query timeline.Query, summed 
 		pruned := r.Pruned(accounts[i])
 		if pruned.Overlaps(query.Span) &&
 			(!summed || pruned.ConfigHashes[query.Resource] != ConfigHash(r.Catalog, query.Resource)) {
-			return fmt.Errorf(
-				"this needs records of %q from before %s, which are %w",
-				accounts[i],
-				timeline.Time(pruned.End).Format(time.RFC3339),
-				ErrPruned,
-			)
+			return fmt.Errorf("this needs records of %q from before %s, which are %w", accounts[i],
+				timeline.Time(pruned.End).Format(time.RFC3339), ErrPruned)
 		}
 	}
 	return nil

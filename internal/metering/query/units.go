@@ -46,10 +46,8 @@ func (r Records) Units(ctx context.Context, refs []store.WorkRef) ([]Unit, error
 		if err := r.sumUnits(ctx, again); err != nil {
 			return nil, err
 		}
-		again = slices.DeleteFunc(
-			slices.Clone(again),
-			func(g *unitTotals) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs },
-		)
+		again = slices.DeleteFunc(slices.Clone(again),
+			func(g *unitTotals) bool { return !g.unit.Closed || g.unit.ClosedMs == g.untilMs })
 		for _, g := range again {
 			g.untilMs = g.unit.ClosedMs
 			g.unit.Closed = false
@@ -190,11 +188,8 @@ func (g *unitListener) Count(reading *aggregate.Reading) {
 	}
 	// Names break a tie between closes, since the order of arrival must not.
 	unit := label.unit
-	order := cmp.Or(
-		cmp.Compare(label.closeMs, unit.ClosedMs),
-		strings.Compare(label.cloud, unit.Cloud),
-		strings.Compare(label.user, unit.User),
-	)
+	order := cmp.Or(cmp.Compare(label.closeMs, unit.ClosedMs), strings.Compare(label.cloud, unit.Cloud),
+		strings.Compare(label.user, unit.User))
 	if label.closes && (!unit.Closed || order < 0) {
 		unit.Closed = true
 		unit.ClosedMs = label.closeMs

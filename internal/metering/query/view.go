@@ -170,10 +170,8 @@ func (v View) totals(
 	collect := func(span timeline.Span, stepMs int64) GroupVisitor {
 		return func(account string, groups []timeline.Group) error {
 			for _, group := range groups {
-				totals[account] = append(
-					totals[account],
-					aggregate.Part{Cloud: group.Values[0], User: group.Values[1], Value: group.Steps.Sum(span, stepMs)},
-				)
+				totals[account] = append(totals[account],
+					aggregate.Part{Cloud: group.Values[0], User: group.Values[1], Value: group.Steps.Sum(span, stepMs)})
 			}
 			return nil
 		}

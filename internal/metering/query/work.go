@@ -60,11 +60,7 @@ func WorkEvent(b *bus.Bus, row store.WorkUnit, now time.Time) bus.Event[WorkUnit
 		Time:    now,
 		Data:    NewWorkUnit(row),
 		// The outcome is in the id because a meter that died before storing one may next find another.
-		ID: b.EventID(
-			"work",
-			row.Account,
-			row.Work,
-			fmt.Sprint(row.Revision, row.State, row.ClosedMs, row.Inputs, row.Metrics),
-		),
+		ID: b.EventID("work", row.Account, row.Work,
+			fmt.Sprint(row.Revision, row.State, row.ClosedMs, row.Inputs, row.Metrics)),
 	}
 }

@@ -13,10 +13,8 @@ import (
 
 func connect(t *testing.T) (*bus.Bus, bus.Options) {
 	t.Helper()
-	server, err := natsserver.Start(
-		t.Context(),
-		natsserver.Options{Dir: t.TempDir(), Scratch: true, Log: slog.New(slog.DiscardHandler)},
-	)
+	server, err := natsserver.Start(t.Context(),
+		natsserver.Options{Dir: t.TempDir(), Scratch: true, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -36,11 +34,8 @@ func TestTheStreamFilesAnAccountWhereTheServicesLookForIt(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if filed, err := b.Next(
-			t.Context(),
-			b.Partition(account),
-			ack.Sequence-1,
-		); err != nil || filed.Account != account ||
+		if filed, err := b.Next(t.Context(), b.Partition(account),
+			ack.Sequence-1); err != nil || filed.Account != account ||
 			filed.Cloud != "" {
 			t.Errorf("%q was filed as %+v, error %v", account, filed, err)
 		}

@@ -173,11 +173,8 @@ func (b *Bus) consume(
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}
-	messages, err := consumer.Messages(
-		ahead,
-		jetstream.PullExpiry(10*time.Second),
-		jetstream.PullHeartbeat(time.Second),
-	)
+	messages, err := consumer.Messages(ahead, jetstream.PullExpiry(10*time.Second),
+		jetstream.PullHeartbeat(time.Second))
 	if err != nil {
 		return fmt.Errorf("follow %s: %w", filters[0], err)
 	}

@@ -122,11 +122,8 @@ func settings(cluster string) []ch.Setting {
 		list = append(list, ch.Setting{Key: "select_sequential_consistency", Value: "1"})
 	}
 	if cluster != "" && cluster != CloudCluster {
-		list = append(
-			list,
-			ch.Setting{Key: "insert_quorum", Value: "auto"},
-			ch.Setting{Key: "insert_quorum_parallel", Value: "0"},
-		)
+		list = append(list, ch.Setting{Key: "insert_quorum", Value: "auto"},
+			ch.Setting{Key: "insert_quorum_parallel", Value: "0"})
 	}
 	return list
 }

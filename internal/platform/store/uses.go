@@ -12,11 +12,8 @@ func (s *Store) FirstUses(ctx context.Context, accounts ...string) (map[string]i
 	if len(accounts) > 0 {
 		where += " AND " + oneOf("account", accounts)
 	}
-	rows, err := list[AccountTime](
-		ctx,
-		s,
-		"SELECT account, "+millis("min(start)")+" AS ms FROM sums WHERE "+where+" GROUP BY account",
-	)
+	rows, err := list[AccountTime](ctx, s,
+		"SELECT account, "+millis("min(start)")+" AS ms FROM sums WHERE "+where+" GROUP BY account")
 	first := make(map[string]int64, len(rows))
 	for _, row := range rows {
 		first[row.Account] = row.Ms
@@ -31,6 +28,7 @@ func (s *Store) ImageUses(ctx context.Context, image, version string) ([]Extent,
 		s,
 		"SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
 			millis("max(end)")+" AS end_ms FROM records WHERE "+field(catalog.ImageAttribute)+" = "+quote(image)+
-			" AND "+field(catalog.VersionAttribute)+" = "+quote(version)+" GROUP BY account, resource ORDER BY account, resource",
+			" AND "+field(catalog.VersionAttribute)+" = "+quote(version)+
+			" GROUP BY account, resource ORDER BY account, resource",
 	)
 }

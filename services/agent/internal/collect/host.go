@@ -65,10 +65,8 @@ func readMemory(ctx context.Context, emit emit) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(
-		emit("memory", whole(memory.Total-min(memory.Available, memory.Total)), label{}),
-		emit("memory_total", whole(memory.Total), label{}),
-	)
+	return errors.Join(emit("memory", whole(memory.Total-min(memory.Available, memory.Total)), label{}),
+		emit("memory_total", whole(memory.Total), label{}))
 }
 
 func (c *Config) readDisks(ctx context.Context, emit emit) error {
@@ -102,10 +100,8 @@ func (c *Config) readNetwork(ctx context.Context, emit emit) error {
 			continue
 		}
 		part := label{Name: "interface", Value: one.Name}
-		err := errors.Join(
-			emit("network_sent", whole(one.BytesSent), part),
-			emit("network_received", whole(one.BytesRecv), part),
-		)
+		err := errors.Join(emit("network_sent", whole(one.BytesSent), part),
+			emit("network_received", whole(one.BytesRecv), part))
 		if err != nil {
 			return err
 		}
