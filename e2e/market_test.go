@@ -90,7 +90,7 @@ func raceToAccept(t *testing.T, buyers []harness.Client) (winner harness.Client,
 	for _, buyer := range buyers {
 		outcome := harness.Decode[book.Outcome](t, buyer.Run("market", "counter", offer.ID, "--price", "1", "--from",
 			start.String(), "--to", start.Add(20_000).String(), "--json"))
-		if outcome.Result != book.Countered || outcome.Offer.Price != "10.00" ||
+		if outcome.Result != book.Countered || outcome.Offer.Price.String() != "10.00" ||
 			outcome.Offer.Items[0].Quantity != 10*book.One {
 			t.Fatalf("the counter came to %s, %+v", outcome.Result, outcome.Offer)
 		}

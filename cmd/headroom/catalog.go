@@ -81,11 +81,14 @@ func catalogFile(path string) (gateway.CatalogFile, error) {
 
 func applyCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:     "apply FILE",
-		Short:   "Make a catalog the server's next version, without a restart",
-		Example: examples("apply catalog.yaml"),
+		Use:   "apply FILE",
+		Short: "Make a catalog the server's next version, without a restart",
+		Long: "Apply warns where the edit doesn't fit an issued invoice or a credit. With --dry-run it applies\n" +
+			"nothing, and also shows how the sums due for issued invoices would change.",
+		Example: examples("apply catalog.yaml --dry-run", "apply catalog.yaml"),
 	}
 	argument := catalogArgument(command)
+	dryRun := command.Flags().Bool("dry-run", false, "show what the edit would do to issued invoices and credits")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		path, err := argument(args)
 		if err != nil {
@@ -95,15 +98,39 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		applied, err := call[gateway.Applied](ctx, r, http.MethodPut, "/v1/catalog", file)
-		return show(r, applied, err, func() {
-			if applied.Changed {
-				fmt.Fprintf(r.out, "Applied as version %d.\n", applied.Version)
-			} else {
-				fmt.Fprintf(r.out, "No change: it is version %d already.\n", applied.Version)
-			}
-		})
+		method := http.MethodPut
+		route := "/v1/catalog"
+		if *dryRun {
+			method = http.MethodPost
+			route += "/preview"
+		}
+		applied, err := call[gateway.Applied](ctx, r, method, route, file)
+		return show(r, applied, err, func() { printApplied(r.out, applied) })
 	})
+}
+
+func printApplied(w io.Writer, applied gateway.Applied) {
+	for _, effect := range applied.Effects {
+		text := effect.Message
+		if effect.Account != "" {
+			text = effect.Account + ": " + text
+		}
+		if effect.Warning {
+			text = "warning: " + text
+		}
+		fmt.Fprintln(w, printable(text))
+	}
+	switch {
+	case !applied.Changed:
+		fmt.Fprintf(w, "No change: it is version %d already.\n", applied.Version)
+	case !applied.DryRun:
+		fmt.Fprintf(w, "Applied as version %d.\n", applied.Version)
+	case len(applied.Effects) == 0:
+		fmt.Fprintf(w, "Nothing was applied. As version %d it would change no issued invoice and no credit.\n",
+			applied.Version)
+	default:
+		fmt.Fprintf(w, "Nothing was applied. It would be version %d.\n", applied.Version)
+	}
 }
 
 func catalogCommand() *cobra.Command {

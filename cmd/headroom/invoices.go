@@ -23,19 +23,9 @@ func invoicesCommand() *cobra.Command {
 	command.Long = "An INVOICE is ACCOUNT/NUMBER, ACCOUNT/draft for the running cycle,\n" +
 		"or ACCOUNT/draft@DATE for the cycle of that day."
 	command.Example = examples("invoices", "invoices acme --follow")
-	command.AddCommand(
-		listInvoicesCommand("list [ACCOUNT]"),
-		showInvoiceCommand(),
-		draftCommand(),
-		exportInvoiceCommand(),
-		closeCommand(),
-		voidInvoiceCommand(),
-		reissueCommand(),
-		paidCommand(),
-		failuresCommand(),
-		creditsCommand(),
-		revenueCommand(),
-	)
+	command.AddCommand(listInvoicesCommand("list [ACCOUNT]"), showInvoiceCommand(), draftCommand(),
+		exportInvoiceCommand(), closeCommand(), voidInvoiceCommand(), reissueCommand(), paidCommand(),
+		failuresCommand(), creditsCommand(), revenueCommand())
 	return command
 }
 
@@ -171,7 +161,7 @@ func printStatement(w io.Writer, s invoicing.Statement) {
 	}
 	t := lines(s.Lines, s.Total.String())
 	for _, draw := range s.Prepaid {
-		t.row("", "Paid from "+draw.Credit, "", "", "", draw.Amount.String())
+		t.row("", "Paid from "+draw.Title(), "", "", "", draw.Amount.String())
 	}
 	if len(s.Prepaid) > 0 {
 		t.row("", "Due", "", "", "", s.Due.String())
@@ -233,9 +223,9 @@ func revenueCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
-		t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID")
+		t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID", ">FROM CREDIT")
 		return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
-			t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String())
+			t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String(), v.Prepaid.String())
 		})
 	})
 }

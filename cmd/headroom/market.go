@@ -93,7 +93,7 @@ func heldText(lease book.Lease) string {
 func offerTable() (*table, func(book.Offer)) {
 	t := newTable("OFFER", "CAPACITY", "FROM (UTC)", "TO", ">PRICE", "", "EXPIRES", "FOR")
 	return t, func(o book.Offer) {
-		t.row(o.ID, itemsText(o.Items), marketTime(o.Start), marketTime(o.End), o.Price, o.Currency,
+		t.row(o.ID, itemsText(o.Items), marketTime(o.Start), marketTime(o.End), o.Price.String(), o.Currency,
 			marketTime(o.Expires), cmp.Or(o.Buyer, "anyone"))
 	}
 }
@@ -131,7 +131,7 @@ func leasesCommand() *cobra.Command {
 		t := newTable("LEASE", "STATE", "BUYER", "CAPACITY", "FROM (UTC)", "TO", ">PRICE", "")
 		const empty = "No such lease. Open ones are listed without --settled, and past ones with it."
 		return showList(r, "leases", leases, err, t, empty, func(l book.Lease) {
-			t.row(l.ID, string(l.State), l.Buyer, heldText(l), marketTime(l.Start), marketTime(l.End), l.Price,
+			t.row(l.ID, string(l.State), l.Buyer, heldText(l), marketTime(l.Start), marketTime(l.End), l.Price.String(),
 				l.Currency)
 		})
 	})
@@ -177,7 +177,7 @@ func printLease(w io.Writer, l book.Lease) {
 	entries := newTable("ACCOUNT", "USER", "LINE", "RESOURCE", ">QUANTITY", ">"+l.Currency)
 	for _, e := range l.Entries {
 		entries.row(cmp.Or(e.Account, "(broker)"), e.User, string(e.Kind), e.Resource, shortDecimal(e.Quantity),
-			e.Amount)
+			e.Amount.String())
 	}
 	entries.print(w, "Nothing is owed.")
 }

@@ -22,13 +22,13 @@ import (
 
 func restateCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "restate FILE --source NAME --from TIME --to TIME --reason TEXT",
-		Short: "Replace a source's range of time with a file",
+		Use:   "restate FILE... --source NAME --from TIME --to TIME --reason TEXT",
+		Short: "Replace a source's range of time with files",
 		Example: examples("records restate march.csv --source export --from 2026-03-01 --to 2026-04-01 \\\n" +
 			"    --reason 'the export was wrong'"),
-		Args: cobra.ExactArgs(1),
+		Args: cobra.MinimumNArgs(1),
 		Long: "Restate withdraws every record of a source in a range (UTC unless it has an offset), and stores the\n" +
-			"file's instead. It checks the whole file first. If it is interrupted, run it again.",
+			"files' instead. That is one step: if any row is refused, or it is interrupted, nothing has changed.",
 	}
 	flags := correctionFlags(command, corrections.Restate)
 	var options files.Options
@@ -37,9 +37,11 @@ func restateCommand() *cobra.Command {
 	command.Flags().StringVar(&account, "account", "", "only this account's records")
 	command.Flags().StringVar(&from, "from", "", "the start of the range")
 	command.Flags().StringVar(&to, "to", "", "the end of the range, which is not in it")
+	var commit corrections.CommitOptions
+	command.Flags().BoolVar(&commit.AllowEmpty, "allow-empty", false, "go on even if there is no record to withdraw")
 	markRequired(command, "source", "from", "to")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) (err error) {
-		s := restatement{remote: r, path: args[0], options: options, request: flags()}
+		s := restatement{remote: r, paths: args, commit: commit, options: options, request: flags()}
 		s.request.Account = account
 		s.request.From, err = timeFlag("from", from)
 		if err != nil {
@@ -53,57 +55,73 @@ func restateCommand() *cobra.Command {
 	})
 }
 
-// restatement reads its file twice: first to check every row, and then, once the old records are withdrawn, to
-// send the new ones.
+// restatement stages its files on the server, which changes nothing, and then commits them in one step.
 type restatement struct {
 	*remote
-	path    string
+	paths   []string
 	options files.Options
 	request gateway.CorrectionRequest
+	commit  corrections.CommitOptions
 	catalog *catalog.Catalog
 }
 
 // restateBatchBytes is the size at which a batch is sent.
 const restateBatchBytes = 1 << 20
 
-func (s *restatement) run(ctx context.Context) error {
-	if info, err := os.Stat(s.path); err != nil || !info.Mode().IsRegular() {
-		return errors.Join(fmt.Errorf("%s is read twice, so it must be an ordinary file", s.path), err)
+func (s *restatement) run(ctx context.Context) (err error) {
+	var result struct {
+		corrections.Correction
+		Stored int `json:"stored"`
+	}
+	result.Correction, result.Stored, err = s.stage(ctx)
+	if err != nil {
+		return fmt.Errorf("nothing was changed: %w", err)
+	}
+	path := route("/v1/corrections/{}/commit", result.ID)
+	result.Correction, err = call[corrections.Correction](ctx, s.remote, http.MethodPost, path, s.commit)
+	if retryable(err) {
+		return fmt.Errorf("the restatement happened either wholly or not at all, so run this again: %w", err)
+	}
+	if err != nil {
+		return fmt.Errorf("nothing was changed: %w", err)
+	}
+	return show(s.remote, result, nil, func() {
+		fmt.Fprintf(s.out, "Correction %s withdrew %d records and stored %d.\n",
+			result.ID, result.Voided, result.Stored)
+	})
+}
+
+// stage begins the correction, sends every file to it, and returns it with the number of records sent.
+func (s *restatement) stage(ctx context.Context) (begun corrections.Correction, staged int, err error) {
+	if err := s.options.Validate(); err != nil {
+		return begun, 0, err
 	}
 	text, err := get[gateway.CatalogText](ctx, s.remote, "/v1/catalog", nil)
 	if err != nil {
-		return err
+		return begun, 0, err
 	}
 	s.catalog, err = catalog.Parse("the server's catalog", []byte(text.YAML))
 	if err != nil {
-		return err
+		return begun, 0, err
 	}
-	if err := s.read(ctx, func([]byte) error { return nil }); err != nil {
-		return fmt.Errorf("nothing was changed: %w", err)
-	}
-	done, err := call[corrections.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
+	s.request.Atomic = true
+	begun, err = call[corrections.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
 	if err != nil {
-		return err
+		return begun, 0, err
 	}
-	result := struct {
-		corrections.Correction
-		Stored int `json:"stored"`
-	}{Correction: done}
+	if begun.Voided == 0 && !s.commit.AllowEmpty {
+		return begun, 0, fmt.Errorf("source %q has no records to withdraw in that range, so the files would only "+
+			"add to the usage: check --source, --from and --to, or give --allow-empty", *s.request.Source)
+	}
 	err = s.read(ctx, func(batch []byte) error {
-		receipt, err := s.post(ctx, done.ID, batch)
-		result.Stored += receipt.Accepted
+		receipt, err := s.post(ctx, begun.ID, batch)
+		staged += receipt.Accepted
 		if err == nil && len(receipt.Rejected) > 0 {
 			err = errors.New(receipt.Rejected[0].Reason)
 		}
 		return err
 	})
-	if err != nil {
-		return fmt.Errorf("the old records are withdrawn but only %d new ones are stored, so run this again: %w",
-			result.Stored, err)
-	}
-	return show(s.remote, result, nil, func() {
-		fmt.Fprintf(s.out, "Correction %s withdrew %d records and stored %d.\n", done.ID, done.Voided, result.Stored)
-	})
+	return begun, staged, err
 }
 
 func (s *restatement) post(ctx context.Context, id string, batch []byte) (gateway.Receipt, error) {
@@ -117,34 +135,41 @@ func (s *restatement) post(ctx context.Context, id string, batch []byte) (gatewa
 	}, backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithMaxElapsedTime(5*time.Minute)), ctx))
 }
 
-// read passes the file on in protobuf batches, and fails if any row would be refused.
+// read passes the files on in protobuf batches. It reports every row that would be refused, and then fails.
 func (s *restatement) read(ctx context.Context, send func(batch []byte) error) error {
 	var batch []byte
 	refused := newRowReporter(os.Stderr)
 	checker := usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
-	err := files.ReadFile(ctx, s.path, s.options, func(row files.Row) error {
-		row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
-		if row.Err == nil {
-			_, err := checker.Check(&row.Record)
-			row.Err = cmp.Or(err, s.request.Admit(&row.Record))
-		}
-		if row.Err == nil {
+	for _, path := range s.paths {
+		err := files.ReadFile(ctx, path, s.options, func(row files.Row) error {
+			row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
+			if row.Err == nil {
+				_, err := checker.Check(&row.Record)
+				row.Err = cmp.Or(err, s.request.Admit(&row.Record))
+			}
+			if row.Err != nil {
+				refused.report(path, row.Line, row.Err)
+			}
+			if refused.count > 0 {
+				return nil
+			}
 			batch = usage.AppendBatch(batch, &row.Record)
-		} else {
-			refused.report(s.path, row.Line, row.Err)
+			if len(batch) < restateBatchBytes {
+				return nil
+			}
+			full := batch
+			batch = nil
+			return send(full)
+		})
+		if err != nil {
+			return err
 		}
-		if len(batch) < restateBatchBytes {
-			return nil
-		}
-		full := batch
-		batch = nil
-		return send(full)
-	})
-	if err == nil && refused.count > 0 {
-		err = fmt.Errorf("rows refused: %d", refused.count)
 	}
-	if err != nil || len(batch) == 0 {
-		return err
+	if refused.count > 0 {
+		return fmt.Errorf("rows refused: %d", refused.count)
+	}
+	if len(batch) == 0 {
+		return nil
 	}
 	return send(batch)
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
+	"github.com/headroom-metering/headroom/internal/metering/usagepb"
 	"github.com/headroom-metering/headroom/pkg/client"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
@@ -24,13 +25,10 @@ import (
 func sendCommand() *cobra.Command {
 	var s sender
 	command := remoteCommand(&cobra.Command{
-		Use:   "send FILE...",
-		Short: "Send usage files to a server",
-		Example: examples(
-			"send usage.csv",
-			"send --backfill --set cloud=aws --column account=Customer history.csv",
-		),
-		Args: cobra.MinimumNArgs(1),
+		Use:     "send FILE...",
+		Short:   "Send usage files to a server",
+		Example: examples("send usage.csv", "send --backfill --set cloud=aws --column account=Customer history.csv"),
+		Args:    cobra.MinimumNArgs(1),
 		Long: "Send returns once the server has every record on disk. Sending a file again is harmless.\n" +
 			"A row that is refused is reported and the rest are sent. The exit status is then 1,\n" +
 			"unless --skip-invalid.",
@@ -138,7 +136,7 @@ func (s *sender) send(ctx context.Context, c *client.Client, from rowPosition, r
 		s.mutex.Lock()
 		s.positions[s.sent%positionsKept] = from
 		s.mutex.Unlock()
-		row.Err = c.Send(ctx, row.Record.Proto())
+		row.Err = c.Send(ctx, usagepb.Message(&row.Record))
 		if row.Err == nil {
 			s.sent++
 		}

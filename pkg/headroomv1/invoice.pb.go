@@ -160,8 +160,10 @@ type Invoice struct {
 	// The invoice that a credit note reverses.
 	Voids int32 `protobuf:"varint,20,opt,name=voids,proto3" json:"voids,omitempty"`
 	// The voided invoice that this one reissues.
-	Replaces      int32  `protobuf:"varint,21,opt,name=replaces,proto3" json:"replaces,omitempty"`
-	Reason        string `protobuf:"bytes,22,opt,name=reason,proto3" json:"reason,omitempty"`
+	Replaces int32  `protobuf:"varint,21,opt,name=replaces,proto3" json:"replaces,omitempty"`
+	Reason   string `protobuf:"bytes,22,opt,name=reason,proto3" json:"reason,omitempty"`
+	// The rules that it was rated by. An invoice of format 1 has none.
+	RatingVersion int32 `protobuf:"varint,23,opt,name=rating_version,json=ratingVersion,proto3" json:"rating_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -350,6 +352,13 @@ func (x *Invoice) GetReason() string {
 	return ""
 }
 
+func (x *Invoice) GetRatingVersion() int32 {
+	if x != nil {
+		return x.RatingVersion
+	}
+	return 0
+}
+
 // InvoiceLine is a row of an invoice.
 type InvoiceLine struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -493,7 +502,7 @@ type InvoiceDraw struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Credit string                 `protobuf:"bytes,1,opt,name=credit,proto3" json:"credit,omitempty"`
 	Amount string                 `protobuf:"bytes,2,opt,name=amount,proto3" json:"amount,omitempty"`
-	// Set if it pays for an adjustment of that invoice.
+	// Set if it changes what the credit pays of that earlier invoice.
 	Adjusts       int32 `protobuf:"varint,3,opt,name=adjusts,proto3" json:"adjusts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -636,6 +645,7 @@ type InvoiceAdjustment struct {
 	Sequence      uint64                 `protobuf:"varint,4,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	Basis         string                 `protobuf:"bytes,5,opt,name=basis,proto3" json:"basis,omitempty"`
 	Unpriced      []*InvoiceUnpriced     `protobuf:"bytes,6,rep,name=unpriced,proto3" json:"unpriced,omitempty"`
+	RatingVersion int32                  `protobuf:"varint,7,opt,name=rating_version,json=ratingVersion,proto3" json:"rating_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -712,6 +722,13 @@ func (x *InvoiceAdjustment) GetUnpriced() []*InvoiceUnpriced {
 	return nil
 }
 
+func (x *InvoiceAdjustment) GetRatingVersion() int32 {
+	if x != nil {
+		return x.RatingVersion
+	}
+	return 0
+}
+
 var File_headroom_v1_invoice_proto protoreflect.FileDescriptor
 
 const file_headroom_v1_invoice_proto_rawDesc = "" +
@@ -726,7 +743,7 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\ainvoice\x18\x06 \x01(\v2\x14.headroom.v1.InvoiceR\ainvoice\x125\n" +
 	"\vcredit_note\x18\a \x01(\v2\x14.headroom.v1.InvoiceR\n" +
 	"creditNote\x12\x1c\n" +
-	"\treference\x18\b \x01(\tR\treference\"\x80\x06\n" +
+	"\treference\x18\b \x01(\tR\treference\"\xa7\x06\n" +
 	"\aInvoice\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x05R\x06number\x12\x12\n" +
@@ -750,7 +767,8 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\vadjustments\x18\x13 \x03(\v2\x1e.headroom.v1.InvoiceAdjustmentR\vadjustments\x12\x14\n" +
 	"\x05voids\x18\x14 \x01(\x05R\x05voids\x12\x1a\n" +
 	"\breplaces\x18\x15 \x01(\x05R\breplaces\x12\x16\n" +
-	"\x06reason\x18\x16 \x01(\tR\x06reason\"\xb7\x02\n" +
+	"\x06reason\x18\x16 \x01(\tR\x06reason\x12%\n" +
+	"\x0erating_version\x18\x17 \x01(\x05R\rratingVersion\"\xb7\x02\n" +
 	"\vInvoiceLine\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +
@@ -774,14 +792,15 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\bresource\x18\x02 \x01(\tR\bresource\x12\x14\n" +
 	"\x05image\x18\x03 \x01(\tR\x05image\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\tR\aversion\x12\x1a\n" +
-	"\bquantity\x18\x05 \x01(\tR\bquantity\"\xf9\x01\n" +
+	"\bquantity\x18\x05 \x01(\tR\bquantity\"\xa0\x02\n" +
 	"\x11InvoiceAdjustment\x12\x18\n" +
 	"\ainvoice\x18\x01 \x01(\x05R\ainvoice\x120\n" +
 	"\x05start\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
 	"\x03end\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\x12\x1a\n" +
 	"\bsequence\x18\x04 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05basis\x18\x05 \x01(\tR\x05basis\x128\n" +
-	"\bunpriced\x18\x06 \x03(\v2\x1c.headroom.v1.InvoiceUnpricedR\bunpricedB6Z4github.com/headroom-metering/headroom/pkg/headroomv1b\x06proto3"
+	"\bunpriced\x18\x06 \x03(\v2\x1c.headroom.v1.InvoiceUnpricedR\bunpriced\x12%\n" +
+	"\x0erating_version\x18\a \x01(\x05R\rratingVersionB6Z4github.com/headroom-metering/headroom/pkg/headroomv1b\x06proto3"
 
 var (
 	file_headroom_v1_invoice_proto_rawDescOnce sync.Once

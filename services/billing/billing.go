@@ -26,18 +26,14 @@ type metrics struct {
 func Run(ctx context.Context, b *deployment.Deployment) error {
 	factory := promauto.With(b.Metrics)
 	m := &metrics{
-		issued: factory.NewCounter(
-			prometheus.CounterOpts{
-				Name: "headroom_billing_invoices_total",
-				Help: "Invoices that this replica has issued.",
-			},
-		),
-		failing: factory.NewGauge(
-			prometheus.GaugeOpts{
-				Name: "headroom_billing_failing_accounts",
-				Help: "Accounts of this replica that could not be billed.",
-			},
-		),
+		issued: factory.NewCounter(prometheus.CounterOpts{
+			Name: "headroom_billing_invoices_total",
+			Help: "Invoices that this replica has issued.",
+		}),
+		failing: factory.NewGauge(prometheus.GaugeOpts{
+			Name: "headroom_billing_failing_accounts",
+			Help: "Accounts of this replica that could not be billed.",
+		}),
 	}
 	return b.Bus.RunShare(ctx, "billing", func(ctx context.Context, share bus.Share) error {
 		var group errgroup.Group
@@ -55,7 +51,18 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 				return nil
 			})
 		}
-		repeat("closing", newCloser(b, share, m).step)
+		closer := newCloser(b, share, m)
+		upgraded := false
+		repeat("closing", func(ctx context.Context) error {
+			if !upgraded {
+				// This comes first, so that no cycle closes with a record counted twice.
+				if err := b.Corrections.WithdrawDuplicates(ctx); err != nil {
+					return err
+				}
+				upgraded = true
+			}
+			return closer.step(ctx)
+		})
 		repeat("contracts", newContractRunner(b, share).step)
 		return group.Wait()
 	})

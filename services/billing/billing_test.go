@@ -82,7 +82,8 @@ func TestLateAndWrongDataIsAdjustedOnceAtItsOwnPrices(t *testing.T) {
 
 	for reference, want := range map[string]string{"1": "100", "2": "10", "3": "100 40"} {
 		var got []string
-		for _, record := range must(w.session().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: reference, Line: "calls", Limit: 10})).Records {
+		question := invoicing.Question{Account: "acme", Invoice: reference, Line: "calls", Limit: 10}
+		for _, record := range must(w.session().Explain(t.Context(), question)).Records {
 			got = append(got, record.Quantity)
 		}
 		if strings.Join(got, " ") != want {
@@ -129,9 +130,11 @@ func TestVoidingReturnsWhatAnInvoiceCarried(t *testing.T) {
 		"cycle void 02-01..03-01 fee=31.00 calls=3.00 lease=-4.00 calls#1=10.00 [gift 10.00] [gift 9.00]",
 		"credit_note issued 02-01..03-01 fee=-31.00 calls=-3.00 lease=4.00 calls#1=-10.00 [gift -10.00] [gift -9.00]",
 		"cycle paid 02-01..03-01 fee=31.00 calls=6.00 lease=-4.00 calls#1=10.00 [gift 10.00] [gift 9.00]",
-		"credit_note issued 01-01..02-01 fee=-31.00 calls#1=-10.00 [gift -31.00] [gift -10.00]")
+		"credit_note issued 01-01..02-01 fee=-31.00 calls#1=-10.00 [gift -31.00] [gift -10.00]",
+		// What the void invoice gave back now pays the rest of the other.
+		"supplement issued 02-01..03-01 [gift 24.00]")
 	w.expectAudit()
-	if got := fmt.Sprint(must(ledger.Revenues(t.Context(), w.Bus))); got != "[{USD 1 33.00 0.00 24.00}]" {
+	if got := fmt.Sprint(must(ledger.Revenues(t.Context(), w.Bus))); got != "[{USD 2 33.00 0.00 24.00 33.00 0.00}]" {
 		t.Errorf("the revenue is %s", got)
 	}
 	_, again := w.session().Reissue(t.Context(), "acme", 2, "test")
@@ -166,12 +169,8 @@ func TestPrepaidCreditExpiresAndIsNeverPaidOut(t *testing.T) {
 		),
 	)
 	w.close(invoicing.CloseOptions{Adjust: true})
-	w.expect(
-		"acme",
-		"cycle issued 01-01..02-01 fee=31.00 calls=27.00 [trial 51.00]",
-		"cycle issued 02-01..03-01 fee=31.00",
-		"supplement issued 01-01..02-01 calls#1=-20.00 [trial -13.00]",
-	)
+	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00 calls=27.00 [trial 51.00]",
+		"cycle issued 02-01..03-01 fee=31.00", "supplement issued 01-01..02-01 calls#1=-20.00 [trial -20.00]")
 }
 
 func TestPostingsReachAccountsWithNoCycleOrAnotherCurrency(t *testing.T) {
@@ -236,11 +235,8 @@ func TestALeaseRecordedLateAdjustsItsCycle(t *testing.T) {
 	w.expectAudit(invoicing.Awaiting)
 	w.SetClock(at("2025-03-02"))
 	w.close(invoicing.CloseOptions{})
-	w.expect(
-		"acme",
-		"cycle issued 01-01..02-01 fee=31.00 over=15.00",
-		"cycle issued 02-01..03-01 fee=31.00 over#1=-7.00",
-	)
+	w.expect("acme", "cycle issued 01-01..02-01 fee=31.00 over=15.00",
+		"cycle issued 02-01..03-01 fee=31.00 over#1=-7.00")
 	if e := must(
 		w.session().Explain(t.Context(), invoicing.Question{Account: "acme", Invoice: "1", Line: "over"}),
 	); e.Periods[0].Limit != "15" {

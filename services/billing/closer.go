@@ -131,7 +131,7 @@ func (c *closer) closeAccount(ctx context.Context, session *invoicing.Session, n
 }
 
 func (c *closer) schedule(name string, a *account) {
-	cycle, more := invoicing.NextCycle(c.terms.Of(name).Account.Cycles, a.Covered, a.knownMs)
+	cycle, more := invoicing.NextCycle(c.terms.Of(name).Account.Cycles, a.Covered, max(a.knownMs, a.BeginMs))
 	a.dueMs = timeline.Forever
 	a.ended = !more
 	if more {
@@ -170,7 +170,9 @@ func (c *closer) readTerms(context.Context) error {
 		if applied && a.dueMs != 0 && a.retryMs == 0 {
 			c.schedule(name, a)
 		}
-		if applied && (a.retryMs > 0 || a.AgainMs != 0) || a.ended && (!wasEnded || a.Unpriced) {
+		// With no cycle to come, only a visit bills what the new terms change: a price, a credit, or the beginning.
+		recheck := a.ended && (!wasEnded || a.Unpriced || applied && termsMatter(name, a, before, terms))
+		if applied && (a.retryMs > 0 || a.AgainMs != 0) || recheck {
 			a.dueMs = 0
 		}
 	}
@@ -183,6 +185,12 @@ func (c *closer) readTerms(context.Context) error {
 		c.nextScan = time.Time{}
 	}
 	return nil
+}
+
+// termsMatter reports whether a new version of the catalog can change what an ended account owes.
+func termsMatter(name string, a *account, before, after *terms.Snapshot) bool {
+	return len(after.Of(name).Account.Credits) > 0 || a.BeginMs > 0 ||
+		before != nil && before.Catalog.Covers(name) != after.Catalog.Covers(name)
 }
 
 // accountField is as much of a document or event as says whose it is.
@@ -217,10 +225,8 @@ func (c *closer) readInvoiceEvents(ctx context.Context) error {
 	}
 	before := c.eventsSeen
 	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), before, func(stored bus.Stored[accountField]) error {
-		if a := c.track(
-			stored.Data.Account,
-		); a != nil && stored.Sequence > a.Position &&
-			stored.Type != ledger.PaidEvent {
+		a := c.track(stored.Data.Account)
+		if a != nil && stored.Sequence > a.Position && stored.Type != ledger.PaidEvent {
 			a.dueMs = 0
 		}
 		c.eventsSeen = stored.Sequence
@@ -260,9 +266,12 @@ func (c *closer) scan(ctx context.Context) error {
 		}
 		for _, change := range changes {
 			a := c.accounts[change.Account]
-			day := timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day}
-			late := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)] &&
-				!a.Covered.Within(day).Empty()
+			// A record can change any invoice that ends after it.
+			isNews := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)]
+			if isNews && a.BeginMs > a.knownMs && change.DayMs <= a.BeginMs && a.retryMs == 0 {
+				a.dueMs = 0 // its beginning may have moved, and with that its next cycle
+			}
+			late := isNews && change.DayMs < a.Covered.Hull().End
 			if late || a == nil && c.terms.Catalog.Covers(change.Account) {
 				c.trackLate(change.Account)
 			}

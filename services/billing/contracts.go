@@ -14,7 +14,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
-// contractRunner runs the maintenance contracts. Like the closer, it remembers only when each account next needs a visit.
+// contractRunner runs the maintenance contracts.
+// Like the closer, it remembers only when each account next needs a visit.
 type contractRunner struct {
 	Bus      *bus.Bus
 	Terms    *terms.Registry

@@ -61,13 +61,8 @@ func (w *world) awaitContract(account, what string, holds func(images.Contract) 
 }
 
 func stored[T any](w *world, filter string) (all []T) {
-	if err := bus.Replay(
-		w.t.Context(),
-		w.Bus,
-		filter,
-		0,
-		func(s bus.Stored[T]) error { all = append(all, s.Data); return nil },
-	); err != nil {
+	if err := bus.Replay(w.t.Context(), w.Bus, filter, 0,
+		func(s bus.Stored[T]) error { all = append(all, s.Data); return nil }); err != nil {
 		w.t.Fatal(err)
 	}
 	return all
@@ -90,11 +85,8 @@ func TestTheThreeTypicalContracts(t *testing.T) {
 			w.SetClock(day.Add(12 * time.Hour))
 		}
 		for account := range running {
-			w.awaitContract(
-				account,
-				"begun its period",
-				func(c images.Contract) bool { return c.Period == 1+quarter/quarters[account] },
-			)
+			w.awaitContract(account, "begun its period",
+				func(c images.Contract) bool { return c.Period == 1+quarter/quarters[account] })
 			deploymenttest.Eventually(t, func() error {
 				commands := stored[command.Command](w, command.Of(account))
 				if len(commands) != quarter/quarters[account] {
@@ -140,17 +132,12 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	w.SetClock(at("2025-01-25"))
 	w.awaitContract("acme", "announced its end", func(c images.Contract) bool { return c.Announced && c.Target == "2" })
 	w.SetClock(at("2025-01-31"))
-	m := w.awaitContract(
-		"acme",
-		"begun to migrate",
-		func(c images.Contract) bool { return c.Migration != nil },
-	).Migration
+	m := w.awaitContract("acme", "begun to migrate",
+		func(c images.Contract) bool { return c.Migration != nil }).Migration
 	attempts := func(want int) {
 		deploymenttest.Eventually(t, func() error {
-			if sent := stored[command.Command](
-				w,
-				command.Of("acme"),
-			); len(sent) != want || sent[want-1].ID != m.Command ||
+			if sent := stored[command.Command](w,
+				command.Of("acme")); len(sent) != want || sent[want-1].ID != m.Command ||
 				sent[want-1].Migration.Digest != "sha256:2" {
 				return fmt.Errorf("the commands are %+v, want %d attempts", sent, want)
 			}
@@ -183,19 +170,13 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	answer(1, command.Failed)
 	w.Start(billing.Run)
 	w.Start(billing.Run)
-	w.awaitContract(
-		"acme",
-		"shown the failure",
-		func(c images.Contract) bool { return strings.Contains(c.Migration.Error, "disk full") },
-	)
+	w.awaitContract("acme", "shown the failure",
+		func(c images.Contract) bool { return strings.Contains(c.Migration.Error, "disk full") })
 	attempts(1)
 	for _, version := range []string{"1", "2"} {
 		if _, err := w.Images.Remove(t.Context(),
 			images.Removal{Image: "os", Version: version},
-		); !errors.Is(
-			err,
-			errs.ErrConflict,
-		) {
+		); !errors.Is(err, errs.ErrConflict) {
 			t.Errorf("removing the covered version %s gave %v", version, err)
 		}
 	}
@@ -209,10 +190,8 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 	for _, event := range stored[images.Event](w, bus.Images.Under("contracts")) {
 		types = append(types, strings.TrimPrefix(event.Type, "headroom.image."))
 	}
-	if got := strings.Join(
-		types,
-		" ",
-	); got != "period_started period_ending period_started migration_failed migration_retried migrated" {
+	if got := strings.Join(types,
+		" "); got != "period_started period_ending period_started migration_failed migration_retried migrated" {
 		t.Errorf("the events are %s", got)
 	}
 }
@@ -235,15 +214,11 @@ func TestAnUnknownVersionIsBilledOnceItIsKnownAndKeepsItsPrice(t *testing.T) {
 	want = append(want, "supplement issued 01-01..02-01 os (os:2)#1=1.02")
 	w.expect("acme", want...)
 
-	report := must(
-		w.Images.NewReport(t.Context(),
-			"",
-			timeline.Span{Start: at("2025-01-01").UnixMilli(), End: at("2025-01-20").UnixMilli()},
-		),
-	)
-	if got := fmt.Sprint(
-		report.Versions,
-	); got != "[{os 1 2 [{acme 1 USD 1.10 0.09}] [{1.10 USD}]  } {os 2 2 [{acme 1 USD 1.02 0.00}] [{1.02 USD}] 10.00 9.8039}]" {
+	span := timeline.Span{Start: at("2025-01-01").UnixMilli(), End: at("2025-01-20").UnixMilli()}
+	report := must(w.Images.NewReport(t.Context(), "", span))
+	const versions = "[{os 1 2 [{acme 1 USD 1.10 0.09}] [{1.10 USD}]  } " +
+		"{os 2 2 [{acme 1 USD 1.02 0.00}] [{1.02 USD}] 10.00 9.8039}]"
+	if got := fmt.Sprint(report.Versions); got != versions {
 		t.Errorf("the report is %s", got)
 	}
 

@@ -21,7 +21,8 @@ import (
 
 func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 	const retentionMs = 40 * timeline.Day
-	catalog := strings.NewReplacer("resources: {", "resources: {sent: {kind: counter, unit: GB}, ", "charges:", "charges:\n      - {name: sent, resource: sent, price: 1}").
+	catalog := strings.NewReplacer("resources: {", "resources: {sent: {kind: counter, unit: GB}, ",
+		"charges:", "charges:\n      - {name: sent, resource: sent, price: 1}").
 		Replace(contract("1", "acme: {plan: p, start: 2026-01-01}"))
 	w := newWorld(t, "2026-02-02", catalog)
 	reading := func(when, quantity string) {
@@ -29,9 +30,7 @@ func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 	}
 	prune := func(wantDeleted uint64, wantHeld string) {
 		t.Helper()
-		if p := must(
-			w.Invoicing.Prune(t.Context(), "acme", retentionMs),
-		); p.Deleted != wantDeleted ||
+		if p := must(w.Invoicing.Prune(t.Context(), "acme", retentionMs)); p.Deleted != wantDeleted ||
 			!strings.Contains(p.Held, wantHeld) {
 			t.Fatalf("pruning gave %+v, want %d deleted and %q", p, wantDeleted, wantHeld)
 		}
@@ -55,8 +54,9 @@ func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 	w.SetClock(at("2026-03-20"))
 	w.call("acme", "2026-01-11", "2")
 	prune(0, "awaits an adjustment")
-	if err := w.Submitter.NewSubmission().
-		Add(t.Context(), &usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1", ID: "x"}); err == nil {
+	late := usage.Record{TimeMs: at("2026-01-12").UnixMilli(), Account: "acme", Resource: "calls", Quantity: "1"}
+	late.ID = "x"
+	if err := w.Submitter.NewSubmission().Add(t.Context(), &late); err == nil {
 		t.Error("a record was accepted for time past retention")
 	}
 	w.close(invoicing.CloseOptions{})
@@ -96,12 +96,54 @@ func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 		},
 		nil,
 	)
-	_, asking := must(
-		w.Usage.Read(t.Context(), "acme"),
-	).Source(t.Context(), "acme")(
+	_, asking := must(w.Usage.Read(t.Context(), "acme")).Source(t.Context(), "acme")(
 		timeline.Query{Resource: "calls", Span: w.book("acme").Invoices[0].Span()},
 	)
 	if !errors.Is(voiding, errs.ErrConflict) || correcting == nil || !errors.Is(asking, query.ErrPruned) {
 		t.Errorf("voiding: %v; correcting: %v; asking: %v", voiding, correcting, asking)
+	}
+}
+
+func TestRetentionKeepsUnbilledRecords(t *testing.T) {
+	catalog := perCall(`acme: {plan: p, start: 2026-03-01, end: 2026-04-01}`)
+	w := newWorld(t, later, strings.Replace(catalog, "calls: {", "extra: {kind: amount}, calls: {", 1))
+	w.Send(record("acme", "extra", "2026-03-05", "5", "a"), record("acme", "extra", "2026-03-06", "5", "b"))
+	w.call("acme", "2026-03-05", "1")
+	w.ApplyCatalog(catalog)
+	w.close(invoicing.CloseOptions{})
+	for _, wantDeleted := range []uint64{1, 0} {
+		if p := w.prune("acme"); p.Deleted != wantDeleted {
+			t.Errorf("pruning gave %+v, want %d deleted", p, wantDeleted)
+		}
+	}
+	left := must(w.Store.ListRecords(t.Context(), store.RecordFilter{}, 0, 10))
+	if s := must(w.Status.Read(t.Context())); len(left) != 2 || !s.Balanced || s.Unbilled != 2 || s.Counted != 1 {
+		t.Errorf("%d records are left, and the status is %+v", len(left), s)
+	}
+}
+
+func TestRetentionWaitsForAnEarlierCycleThatIsVoid(t *testing.T) {
+	w := newWorld(t, later, `
+resources: {sent: {kind: counter}}
+plans: {p: {currency: USD, charges: [{name: sent, resource: sent, price: 1}]}}
+accounts: {acme: {plan: p, start: 2026-03-01, end: 2026-05-01}}`)
+	w.Send(record("acme", "sent", "2026-03-01", "0", ""), record("acme", "sent", "2026-04-02", "100", ""))
+	w.close(invoicing.CloseOptions{})
+	must(w.Invoicing.Void(t.Context(), "acme", 1, "disputed", "test"))
+	if p := w.prune("acme"); !p.Final.IsZero() || !strings.Contains(p.Held, "acme/2") {
+		t.Errorf("pruning gave %+v", p)
+	}
+	w.Send(record("acme", "sent", "2026-03-20", "60", ""))
+	must(w.session().Reissue(t.Context(), "acme", 1, "test"))
+	w.close(invoicing.CloseOptions{})
+	w.expectSums("acme", "USD 100.00, due 100.00")
+
+	// Once both are final, a reading from before them would still change the first.
+	if p := w.prune("acme"); !p.Final.Equal(at("2026-05-01")) {
+		t.Errorf("pruning gave %+v", p)
+	}
+	if err := w.Submitter.NewSubmission().
+		Add(t.Context(), new(record("acme", "sent", "2026-02-20", "0", ""))); err == nil {
+		t.Error("a reading from before the final cycles was accepted")
 	}
 }

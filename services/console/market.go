@@ -78,7 +78,7 @@ func (c *console) market(v *pageRequest) error {
 			ID:       lease.ID,
 			State:    string(lease.State),
 			Buyer:    lease.Buyer,
-			Price:    lease.Price,
+			Price:    lease.Price.String(),
 			Currency: lease.Currency,
 			Entries:  first(lease.Entries, 2*mostLanes),
 		}
@@ -105,7 +105,7 @@ func (c *console) market(v *pageRequest) error {
 				ID:       offer.ID,
 				State:    "offered",
 				Buyer:    offer.Buyer,
-				Price:    offer.Price,
+				Price:    offer.Price.String(),
 				Currency: offer.Currency,
 				Items:    offer.Items,
 			}

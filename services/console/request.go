@@ -17,6 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
 
@@ -226,6 +227,8 @@ func statusOf(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, errs.ErrConflict):
 		return http.StatusConflict
+	case errors.Is(err, query.ErrPruned):
+		return http.StatusGone
 	}
 	return http.StatusServiceUnavailable
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -17,11 +18,17 @@ type CatalogFile struct {
 	YAML string `json:"yaml"`
 }
 
+func (f CatalogFile) name() string { return cmp.Or(f.Name, "catalog.yaml") }
+
 // Applied answers a catalog that was accepted.
 type Applied struct {
 	terms.CatalogVersion
 	// Changed is false if the file already was the present version.
 	Changed bool `json:"changed"`
+	// DryRun is set if nothing was applied. The version is then the one that the file would become.
+	DryRun bool `json:"dry_run,omitempty"`
+	// Effects is what the edit does to issued invoices and to credits. Without DryRun it has only the warnings.
+	Effects []invoicing.Effect `json:"effects,omitempty"`
 }
 
 // CatalogText is a version of the catalog with its file.
@@ -44,7 +51,14 @@ func (g *gateway) catalogRoutes() {
 		Pattern: "PUT /v1/catalog",
 		Summary: "Apply a new version of the catalog",
 		Logged:  true,
+		Timeout: ratingTimeout,
 	}, g.applyCatalog)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "preview-catalog",
+		Pattern: "POST /v1/catalog/preview",
+		Summary: "Say what a catalog would do to issued invoices and credits, without applying it",
+		Timeout: ratingTimeout,
+	}, g.previewCatalog)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "get-catalog",
 		Pattern: "GET /v1/catalog",
@@ -78,14 +92,36 @@ func (g *gateway) catalogRoutes() {
 	})
 }
 
+func (g *gateway) propose(ctx context.Context, file CatalogFile) (*terms.Proposal, error) {
+	if err := g.Images.CheckCatalog(ctx, file.name(), []byte(file.YAML)); err != nil {
+		return nil, err
+	}
+	return g.Terms.Propose(ctx, file.name(), []byte(file.YAML))
+}
+
 func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
-	name := cmp.Or(in.Body.Name, "catalog.yaml")
-	source := []byte(in.Body.YAML)
-	if err := g.Images.CheckCatalog(ctx, name, source); err != nil {
+	proposal, err := g.propose(ctx, in.Body)
+	if err != nil {
 		return Applied{}, err
 	}
-	version, changed, err := g.Terms.Apply(ctx, name, source, auth.From(ctx).Who())
-	return Applied{version, changed}, err
+	warnings := g.Invoicing.Warnings(ctx, proposal)
+	version, changed, err := g.Terms.Apply(ctx, in.Body.name(), []byte(in.Body.YAML), auth.From(ctx).Who())
+	return Applied{CatalogVersion: version, Changed: changed, Effects: warnings}, err
+}
+
+// previewCatalog has a route of its own, because an older server would ignore a parameter and apply the file.
+func (g *gateway) previewCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
+	proposal, err := g.propose(ctx, in.Body)
+	if err != nil {
+		return Applied{}, err
+	}
+	effects, err := g.Invoicing.NewSession(ctx).Preview(ctx, proposal)
+	return Applied{
+		CatalogVersion: proposal.CatalogVersion,
+		Changed:        proposal.Changed,
+		DryRun:         true,
+		Effects:        effects,
+	}, err
 }
 
 func (g *gateway) getCatalog(ctx context.Context, in *struct {

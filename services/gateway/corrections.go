@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"net/http"
@@ -20,6 +21,7 @@ type CorrectionRequest struct {
 	corrections.Target
 	Reason string    `json:"reason" maxLength:"2000"`
 	Set    Amendment `json:"set,omitzero"`
+	Atomic bool      `json:"atomic,omitempty" doc:"A restatement then changes nothing until /v1/corrections/{id}/commit"`
 }
 
 // Amendment is what changes in an amended record. Absent fields stay.
@@ -56,6 +58,15 @@ func (a Amendment) apply(record *usage.Document) {
 	maps.Copy(record.Attributes, a.Attributes)
 }
 
+// correctionTimeout allows for checking a restatement of many records.
+const correctionTimeout = 10 * time.Minute
+
+// CommitRequest names a staged restatement.
+type CommitRequest struct {
+	ID   string `path:"id" maxLength:"64"`
+	Body *corrections.CommitOptions
+}
+
 func (g *gateway) correctionRoutes() {
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "correct-usage",
@@ -63,6 +74,7 @@ func (g *gateway) correctionRoutes() {
 		Summary: "Void or amend records, or begin a restatement",
 		Logged:  true,
 		Status:  http.StatusCreated,
+		Timeout: correctionTimeout,
 	}, func(ctx context.Context, in *struct{ Body CorrectionRequest }) (corrections.Correction, error) {
 		asked := in.Body
 		if (asked.Kind == corrections.Amend) == asked.Set.empty() {
@@ -73,6 +85,7 @@ func (g *gateway) correctionRoutes() {
 			Kind:   asked.Kind,
 			Target: asked.Target,
 			Reason: asked.Reason,
+			Atomic: asked.Atomic,
 			By:     auth.From(ctx).Who(),
 		}, asked.Set.apply)
 	})
@@ -87,14 +100,29 @@ func (g *gateway) correctionRoutes() {
 		ID:      "restate-usage",
 		Pattern: "POST /v1/corrections/{id}/usage",
 		Summary: "Store the records of a restatement",
-	}, usageBody, func(w http.ResponseWriter, request *http.Request) error {
-		correction, err := g.Corrections.Get(request.Context(), request.PathValue("id"))
-		if err != nil {
+	}, usageBody, g.uploadRestatement)
+	httpapi.Handle(g.router, httpapi.Route{
+		ID:      "commit-restatement",
+		Pattern: "POST /v1/corrections/{id}/commit",
+		Summary: "Replace a range with the records of an atomic restatement, in one step",
+		Logged:  true,
+		Timeout: correctionTimeout,
+	}, func(ctx context.Context, in *CommitRequest) (corrections.Correction, error) {
+		return g.Corrections.Commit(ctx, in.ID, *cmp.Or(in.Body, &corrections.CommitOptions{}))
+	})
+}
+
+func (g *gateway) uploadRestatement(w http.ResponseWriter, request *http.Request) error {
+	return g.intake.receive(w, request, func(d *upload) error {
+		var receipt Receipt
+		send := func(to corrections.Upload) (stored, refused int, err error) {
+			receipt, err = storeUsage(request, d, to.Admit)
+			return receipt.Accepted, len(receipt.Rejected), err
+		}
+		if err := g.Corrections.Upload(request.Context(), request.PathValue("id"), d.Submission, send); err != nil {
 			return err
 		}
-		if correction.Kind != corrections.Restate {
-			return errs.Conflict("correction %s is not a restatement", correction.ID)
-		}
-		return g.takeUsage(w, request, correction.ID, correction.Admit)
+		receipt.write(w)
+		return nil
 	})
 }

@@ -45,49 +45,51 @@ func (g *gateway) usageRoutes() {
 		Roles:   []auth.Role{auth.Agent},
 	}
 	g.router.HandleRaw(route, usageBody, func(w http.ResponseWriter, request *http.Request) error {
-		return g.takeUsage(w, request, "", nil)
+		return g.intake.receive(w, request, func(d *upload) error {
+			receipt, err := storeUsage(request, d, nil)
+			if err == nil {
+				receipt.write(w)
+			}
+			return err
+		})
 	})
 }
 
-// takeUsage stores a request's records, as part of a correction if one is named. check, if set, may refuse any of them.
-func (g *gateway) takeUsage(
-	w http.ResponseWriter, request *http.Request, correction string, check func(*usage.Record) error,
-) error {
-	return g.intake.receive(w, request, func(d *upload) (err error) {
-		if flag := request.URL.Query().Get("backfill"); flag != "" {
-			d.Backfill, err = strconv.ParseBool(flag)
-			if err != nil {
-				return httpapi.Status(http.StatusBadRequest, fmt.Sprintf("backfill is %q, not true or false", flag))
-			}
-		}
-		d.Correction = correction
-		ctx := request.Context()
-		receipt := Receipt{Rejected: []Refusal{}}
-		err = readUsage(request.Header.Get("Content-Type"), d.body, func(index int, record *usage.Record, err error) {
-			if err == nil && check != nil {
-				err = check(record)
-			}
-			if err == nil {
-				err = d.add(ctx, record)
-			}
-			if err != nil {
-				receipt.Rejected = append(receipt.Rejected, Refusal{index, err.Error()})
-			}
-		})
+// storeUsage stores a request's records. check, if set, may refuse any of them.
+func storeUsage(request *http.Request, d *upload, check func(*usage.Record) error) (receipt Receipt, err error) {
+	if flag := request.URL.Query().Get("backfill"); flag != "" {
+		d.Backfill, err = strconv.ParseBool(flag)
 		if err != nil {
-			return httpapi.Status(http.StatusBadRequest, err.Error())
+			return receipt, httpapi.Status(http.StatusBadRequest,
+				fmt.Sprintf("backfill is %q, not true or false", flag))
 		}
-		if err := d.commit(ctx); err != nil {
-			return err
+	}
+	ctx := request.Context()
+	receipt.Rejected = []Refusal{}
+	err = readUsage(request.Header.Get("Content-Type"), d.body, func(index int, record *usage.Record, err error) {
+		if err == nil && check != nil {
+			err = check(record)
 		}
-		status := http.StatusOK
-		receipt.Accepted = d.added
-		if d.added == 0 && len(receipt.Rejected) > 0 {
-			status = http.StatusBadRequest
+		if err == nil {
+			err = d.add(ctx, record)
 		}
-		httpapi.WriteJSON(w, status, receipt)
-		return nil
+		if err != nil {
+			receipt.Rejected = append(receipt.Rejected, Refusal{index, err.Error()})
+		}
 	})
+	if err != nil {
+		return receipt, httpapi.Status(http.StatusBadRequest, err.Error())
+	}
+	receipt.Accepted = d.added
+	return receipt, d.commit(ctx)
+}
+
+func (r Receipt) write(w http.ResponseWriter) {
+	status := http.StatusOK
+	if r.Accepted == 0 && len(r.Rejected) > 0 {
+		status = http.StatusBadRequest
+	}
+	httpapi.WriteJSON(w, status, r)
 }
 
 var errTooMany = fmt.Errorf("a request may hold at most %d records", maxRecords)

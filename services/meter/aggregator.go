@@ -166,8 +166,15 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 // sums were computed under or that the changes were marked under.
 func (a *aggregator) earlierCatalogs(ctx context.Context, work changes, present int) ([]*catalog.Catalog, error) {
 	for _, checkpoint := range a.checkpoints {
-		if checkpoint.Data.Sequence > 0 {
-			work.catalogs[checkpoint.Data.Catalog] = true
+		if checkpoint.Data.Sequence == 0 {
+			continue
+		}
+		work.catalogs[checkpoint.Data.Catalog] = true
+		if checkpoint.Data.SumsVersion < query.SumsVersion {
+			// A meter of format 1 could miss a version that was replaced within one batch.
+			for version := range present {
+				work.catalogs[version] = true
+			}
 		}
 	}
 	var earlier []*catalog.Catalog
@@ -201,11 +208,16 @@ func (a *aggregator) saveCheckpoints(ctx context.Context, work changes, catalog 
 	for _, partition := range a.assignment.Numbers {
 		before := a.checkpoints[partition]
 		counts, read := work.counts[partition]
-		if !read && before.Data.Catalog == catalog && before.Data.HorizonMs == horizonMs {
+		was := before.Data
+		if !read && was.Catalog == catalog && was.HorizonMs == horizonMs && was.SumsVersion == query.SumsVersion {
 			continue
 		}
 		after := query.Checkpoint{
-			Sequence: work.through, Catalog: catalog, HorizonMs: horizonMs, Counts: before.Data.Plus(counts),
+			Sequence:    work.through,
+			Catalog:     catalog,
+			HorizonMs:   horizonMs,
+			SumsVersion: query.SumsVersion,
+			Counts:      was.Plus(counts),
 		}
 		sequence, err := bus.Swap(ctx, a.bus, query.CheckpointSubject(partition), after, before.Sequence)
 		if err != nil {

@@ -3,6 +3,7 @@ package meter
 import (
 	"context"
 
+	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -22,17 +23,13 @@ type batch struct {
 	records store.RecordBatch
 	ids     store.IDBatch
 	seen    seenIDs
-	// voids are carried out after the records are stored.
-	voids []void
+	// unnamed holds, for each key, the span of the times of its records that have no id.
+	unnamed map[store.Key]timeline.Span
+	staged  store.StagedBatch
+	// correction, if set, is carried out after the records are stored.
+	correction *correction
 	// reload lists the levels whose present value must be read from ClickHouse once the batch is stored.
 	reload map[store.Key]bool
-}
-
-// void is a correction's instruction to withdraw records.
-type void struct {
-	filter     store.RecordFilter
-	correction string
-	sequence   uint64
 }
 
 func (b *batch) reset(after uint64) {
@@ -42,7 +39,8 @@ func (b *batch) reset(after uint64) {
 	b.records.Reset()
 	b.ids.Reset()
 	b.seen.reset()
-	b.voids = nil
+	b.unnamed = map[store.Key]timeline.Span{}
+	b.correction = nil
 	b.reload = map[store.Key]bool{}
 }
 
@@ -65,6 +63,20 @@ func newBatchExchange(after uint64) *batchExchange {
 }
 
 func (e *batchExchange) writerBusy() bool { return len(e.stored) == 0 }
+
+// flush hands the open batch over, and waits until the writer has stored it.
+func (e *batchExchange) flush(ctx context.Context) error {
+	if err := e.handOver(ctx); err != nil {
+		return err
+	}
+	select {
+	case stored := <-e.stored:
+		e.stored <- stored
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
 
 // handOver gives the open batch to the writer, once it has stored the previous one.
 func (e *batchExchange) handOver(ctx context.Context) error {

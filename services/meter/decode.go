@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/exact"
@@ -25,7 +26,7 @@ type decoder struct {
 	checker usage.Checker
 	// refreshed is set once an unknown resource has made the decoder read the terms again.
 	refreshed bool
-	// correction is the id of the correction that the records come with, if any.
+	// correction is the id of the correction that the records are staged for, if any.
 	correction string
 
 	// counts are of the latest run of records, which all belong to partition.
@@ -93,14 +94,21 @@ func (d *decoder) countFor(partition int) {
 }
 
 func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
+	position := store.Position(d.message.Sequence, index)
+	if d.correction != "" {
+		// A correction is checked whole before it is committed, so none of its records is refused alone here.
+		arrival := store.Arrival{Record: *record, Value: value, Position: position}
+		d.intake.batches.open.staged.Add(&arrival, d.correction, d.partition, d.message.Time.UnixMilli())
+		return
+	}
 	if err := d.intake.terms.Current().CheckRetention(record); err != nil {
 		d.reject(index, record, err)
 		return
 	}
 	d.counts.Received++
-	e := d.intake.round.add(record, d.correction)
+	e := d.intake.round.add(record)
 	e.Value = value
-	e.Position = store.Position(d.message.Sequence, index)
+	e.Position = position
 	e.Backfill = d.message.History
 	e.partition = d.partition
 }
@@ -202,11 +210,35 @@ func (d *decoder) readControl(ctx context.Context) error {
 	for _, span := range control.Recompute {
 		open.stale.mark(store.Key{Account: span.Account, Resource: span.Resource}, span.Span())
 	}
-	if control.Void != nil {
-		open.voids = append(open.voids, void{*control.Void, control.Correction, d.message.Sequence})
+	if control.Void != nil || control.Commit != nil || len(control.Batch) > 0 {
+		open.correction = d.newCorrection(control)
 	}
 	d.correction = control.Correction
-	return usage.ReadBatch(control.Batch, d.addChecked)
+	return usage.ReadBatch(slices.Concat(control.Stage, control.Batch), d.addChecked)
+}
+
+// newCorrection returns what the writer must do for an instruction, or nil if every partition has passed it.
+func (d *decoder) newCorrection(control submit.Control) *correction {
+	sequence := d.message.Sequence
+	c := &correction{
+		id: control.Correction, sequence: sequence, void: control.Void, duplicatesOnly: control.DuplicatesOnly,
+	}
+	for _, partition := range d.intake.assignment.Numbers {
+		addressed := d.message.Partition == partition || d.message.Partition == bus.Shared
+		if addressed && d.intake.assignment.Unread(partition, sequence) {
+			c.partitions = append(c.partitions, partition)
+		}
+	}
+	switch {
+	case len(c.partitions) == 0:
+		return nil
+	case control.Commit != nil:
+		c.commit = &store.Staged{Correction: c.id, Through: control.Commit.Through}
+		c.minRecords = control.Commit.Records
+	case len(control.Batch) > 0:
+		c.commit = &store.Staged{Correction: c.id, After: sequence - 1, Through: sequence}
+	}
+	return c
 }
 
 // reject refuses a record, or with none, whatever is left of the message.

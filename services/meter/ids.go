@@ -80,10 +80,13 @@ func (x *idIndex) find(
 	})
 }
 
-func (x *idIndex) add(digest usage.Digest) {
+// add takes ids that have been stored without passing through find.
+func (x *idIndex) add(digests []usage.Digest) {
 	x.mutex.Lock()
 	defer x.mutex.Unlock()
-	x.addLocked(digest)
+	for _, digest := range digests {
+		x.addLocked(digest)
+	}
 }
 
 // addLocked reports whether the digest may have been added before.

@@ -51,7 +51,6 @@ func (in *intake) run(ctx context.Context) error {
 		case message := <-in.queue.messages:
 			if open.empty() {
 				linger.Reset(batchLinger)
-				open.catalogs[in.terms.Current().Version] = true
 			}
 			if err := in.readRound(ctx, message); err != nil {
 				return err
@@ -64,6 +63,11 @@ func (in *intake) run(ctx context.Context) error {
 		}
 		awaited := open.after < in.watermarks.Awaited.Load() && !open.behind
 		switch {
+		case open.correction != nil:
+			// Whether a later record is a repeat depends on the ids that the correction brings.
+			if err := in.batches.flush(ctx); err != nil {
+				return err
+			}
 		case open.empty(), !due && !awaited && !open.full():
 		case in.batches.writerBusy() && !open.full():
 			// Waiting for the writer would hold up the alerts of whatever comes next.
@@ -91,8 +95,7 @@ func (in *intake) readRound(ctx context.Context, message bus.Intake) error {
 		open.behind = message.Pending > 0
 		open.bytes += len(message.Data)
 		full := len(in.round.entries) >= roundRecords || open.full()
-		// A correction ends a round, since it adds ids that the round's look-up would miss.
-		if full || len(in.queue.messages) == 0 || message.Kind == bus.Control {
+		if full || len(in.queue.messages) == 0 || open.correction != nil {
 			return in.finishRound(ctx)
 		}
 		message = <-in.queue.messages

@@ -34,7 +34,7 @@ func (p *pass) markReconfigured(ctx context.Context, stale staleBlocks, earlier 
 	if len(reconfigured) == 0 && !everything {
 		return nil
 	}
-	extents, err := p.store.Extents(ctx, 0)
+	extents, err := p.store.WeeklyExtents(ctx, 0)
 	if err != nil {
 		return fmt.Errorf("find the records of reconfigured resources: %w", err)
 	}
@@ -57,7 +57,7 @@ func (p *pass) markInsideHorizon(ctx context.Context, stale staleBlocks, beforeM
 	}
 	// The local day that the old horizon cut through has no windows yet.
 	opened := timeline.Span{Start: beforeMs - timeline.Day - 2*timeline.Hour, End: p.view.HorizonMs}
-	extents, err := p.store.Extents(ctx, opened.Start-holdMs)
+	extents, err := p.store.WeeklyExtents(ctx, opened.Start-holdMs)
 	if err != nil {
 		return fmt.Errorf("find the records that reach past the old horizon: %w", err)
 	}

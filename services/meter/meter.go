@@ -139,7 +139,7 @@ func (m *meter) storingStages(
 	writer := &writer{
 		bus:        m.bus,
 		store:      m.store,
-		terms:      m.terms,
+		corrector:  &corrector{bus: m.bus, store: m.store, terms: m.terms, log: m.log, ids: ids},
 		metrics:    m.metrics,
 		assignment: assignment,
 		watermarks: watermarks,

@@ -71,7 +71,11 @@ func waitFor(t *testing.T, d *deploymenttest.Fixture, account string) query.View
 func expectUsage(t *testing.T, d *deploymenttest.Fixture, resource, want string) {
 	t.Helper()
 	view := waitFor(t, d, "acme")
-	for name, source := range map[string]timeline.Source{"sums": view.Source(t.Context(), "acme"), "records": view.Records.Source(t.Context(), "acme")} {
+	sources := map[string]timeline.Source{
+		"sums":    view.Source(t.Context(), "acme"),
+		"records": view.Records.Source(t.Context(), "acme"),
+	}
+	for name, source := range sources {
 		groups, err := source(timeline.Query{Resource: resource, Span: timeline.Always})
 		if err != nil {
 			t.Fatal(err)
@@ -197,15 +201,8 @@ func TestCatalogChangeRecomputesSumsAndWindows(t *testing.T) {
 	expectWindows := func(want ...string) {
 		t.Helper()
 		deploymenttest.Eventually(t, func() error {
-			if got := storedWindows(
-				t,
-				d,
-				store.Key{Account: "acme", Resource: "vcpu"},
-				timeline.Always,
-			); !slices.Equal(
-				got,
-				want,
-			) {
+			if got := storedWindows(t, d, store.Key{Account: "acme", Resource: "vcpu"}, timeline.Always); !slices.Equal(
+				got, want) {
 				return fmt.Errorf("stored margins are %v, want %v", got, want)
 			}
 			return nil
@@ -223,12 +220,8 @@ func TestCatalogChangeRecomputesSumsAndWindows(t *testing.T) {
 	expectWindows("2", "-230")
 	expectUsage(t, d, "vcpu", "12")
 
-	if _, _, err := d.Terms.Apply(
-		t.Context(),
-		"c.yaml",
-		[]byte(strings.Replace(plainCatalog, "kind: counter", "kind: amount", 1)),
-		"test",
-	); err == nil {
+	if _, _, err := d.Terms.Apply(t.Context(), "c.yaml",
+		[]byte(strings.Replace(plainCatalog, "kind: counter", "kind: amount", 1)), "test"); err == nil {
 		t.Error("a resource changed its kind")
 	}
 }
@@ -238,10 +231,8 @@ func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
 	d.Send(
 		withID(record("calls", "2024-03-01T00:06", "1"), "early"),
 		withID(record("calls", "2024-03-01T00:07", "1"), "in"),
-		with(
-			record("vcpu", "2024-03-02T00:00", "1"),
-			func(r *usage.Record) { r.Account = "o'brien\\ ?$1 @x {y:String}" },
-		),
+		with(record("vcpu", "2024-03-02T00:00", "1"),
+			func(r *usage.Record) { r.Account = "o'brien\\ ?$1 @x {y:String}" }),
 	)
 	if s, err := d.Status.Read(t.Context()); err != nil || s.Pending != 3 || s.Received != 3 {
 		t.Fatalf("with no meter: status %+v, error %v", s, err)
@@ -259,12 +250,8 @@ func TestUnbilledUsageIsCountedOnceCovered(t *testing.T) {
 func TestUnitsOfWork(t *testing.T) {
 	d := deploymenttest.New(
 		t,
-		strings.Replace(
-			plainCatalog,
-			"resources:",
-			"resources:\n  jobs: {kind: work, unit: CU, formula: vcpu / calls}",
-			1,
-		),
+		strings.Replace(plainCatalog, "resources:", "resources:\n  jobs: {kind: work, unit: CU, formula: vcpu / calls}",
+			1),
 	)
 	d.Start(meter.Run)
 	of := func(work string, closes bool, r usage.Record) usage.Record {
@@ -283,33 +270,23 @@ func TestUnitsOfWork(t *testing.T) {
 				t.Fatal(err)
 			}
 			for _, unit := range units {
-				got[unit.Work] += fmt.Sprintf(
-					"%s %d %s%s",
-					unit.State,
-					unit.Revision,
-					unit.Metrics["jobs"],
-					unit.Reason,
-				)
+				got[unit.Work] += fmt.Sprintf("%s %d %s%s", unit.State, unit.Revision, unit.Metrics["jobs"],
+					unit.Reason)
 			}
 		}
 		if !maps.Equal(got, want) {
 			t.Fatalf("units are %v, want %v", got, want)
 		}
 	}
-	d.Send(
-		of("a", false, record("vcpu", "2024-03-01T00:00", "60")),
+	d.Send(of("a", false, record("vcpu", "2024-03-01T00:00", "60")),
 		of("a", true, withID(record("calls", "2024-03-01T00:10", "2"), "a")),
-		of("b", true, record("vcpu", "2024-03-01T00:00", "1")),
-		of("c", false, record("vcpu", "2024-03-01T00:00", "1")),
-	)
+		of("b", true, record("vcpu", "2024-03-01T00:00", "1")), of("c", false, record("vcpu", "2024-03-01T00:00", "1")))
 	expect(map[string]string{"a": "closed 1 5", "b": "failed 1 jobs: division by zero", "c": "open 0 "})
 	expectUsage(t, d, "jobs", "5")
 
 	// A record of no unit ends a's level early, and a restatement takes back b's close.
-	d.Send(
-		with(record("vcpu", "2024-03-01T00:04", "0"), func(r *usage.Record) { r.Instance = "a" }),
-		of("b", false, record("vcpu", "2024-03-01T00:00", "1")),
-	)
+	d.Send(with(record("vcpu", "2024-03-01T00:04", "0"), func(r *usage.Record) { r.Instance = "a" }),
+		of("b", false, record("vcpu", "2024-03-01T00:00", "1")))
 	expect(map[string]string{"a": "closed 2 2", "b": "open 0 ", "c": "open 0 "})
 	expectUsage(t, d, "jobs", "2")
 	var types []string

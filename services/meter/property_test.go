@@ -52,17 +52,10 @@ func TestPipelineMatchesTheNaiveBiller(t *testing.T) {
 					waitFor(t, d, scenario.Records[0].Account)
 				}
 			}
-			if s := readStatus(
-				t,
-				d,
-			); s.Received != uint64(len(delivered)) ||
+			if s := readStatus(t, d); s.Received != uint64(len(delivered)) ||
 				s.Counted+s.Unbilled != uint64(len(scenario.Terms.Counted(delivered))) {
-				t.Errorf(
-					"%d delivered and %d in effect, but the status is %+v",
-					len(delivered),
-					len(scenario.Terms.Counted(delivered)),
-					s,
-				)
+				t.Errorf("%d delivered and %d in effect, but the status is %+v", len(delivered),
+					len(scenario.Terms.Counted(delivered)), s)
 			}
 			uses := scenario.Terms.Meter(delivered)
 			for _, account := range scenario.Accounts() {
@@ -84,7 +77,11 @@ func compareInvoices(
 	view := waitFor(t, d, account)
 	terms := d.Terms.Current().Of(account)
 	want := scenario.Terms.Invoices(uses, account, scenario.FromMs, scenario.ToMs)
-	for name, source := range map[string]timeline.Source{"sums": view.Source(t.Context(), account), "records": view.Records.Source(t.Context(), account)} {
+	sources := map[string]timeline.Source{
+		"sums":    view.Source(t.Context(), account),
+		"records": view.Records.Source(t.Context(), account),
+	}
+	for name, source := range sources {
 		var got []naive.Invoice
 		for _, cycle := range terms.Account.Overlapping(timeline.Span{Start: scenario.FromMs, End: scenario.ToMs}) {
 			invoice, err := rating.Rate(terms, cycle, source, rating.Options{})

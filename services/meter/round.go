@@ -27,9 +27,6 @@ type round struct {
 type entry struct {
 	store.Arrival
 	partition int
-	// correction is the id of the correction that the record came with, if any. It is part of
-	// the record's identity, so that a replacement is no repeat of the record that it replaces.
-	correction string
 }
 
 func (r *round) reset() {
@@ -42,15 +39,15 @@ func (r *round) reset() {
 }
 
 // add copies a record, which its reader will reuse, and returns its entry to be filled in.
-func (r *round) add(record *usage.Record, correction string) *entry {
-	r.entries = append(r.entries, entry{correction: correction})
+func (r *round) add(record *usage.Record) *entry {
+	r.entries = append(r.entries, entry{})
 	e := &r.entries[len(r.entries)-1]
 	e.Record = *record
 	start := len(r.attributes)
 	r.attributes = append(r.attributes, record.Attributes...)
 	e.Attributes = r.attributes[start:]
 	if record.ID != "" {
-		r.digests = append(r.digests, record.Digest(correction))
+		r.digests = append(r.digests, record.Digest())
 	}
 	return e
 }
@@ -61,7 +58,10 @@ func (in *intake) finishRound(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c := in.terms.Current().Catalog
+	// How far a level reaches depends on the catalog, so the aggregator must know each version that was used here.
+	current := in.terms.Current()
+	c := current.Catalog
+	in.batches.open.catalogs[current.Version] = true
 	for len(fresh) > 0 {
 		// Senders list an account's records together, so handling each run at once saves look-ups.
 		run := 1
@@ -119,16 +119,8 @@ func (in *intake) isRepeat(e *entry, digest usage.Digest, firstArrivals map[usag
 
 func (in *intake) rememberID(e *entry, digest usage.Digest) {
 	open := in.batches.open
-	keepMs := max(e.TimeMs, in.round.arrivedMs)
 	open.seen.add(digest, e.Position)
-	open.ids.Add(digest, e.Position, e.partition, keepMs)
-	if e.correction != "" {
-		// A later ordinary retry of a replacement is a repeat too.
-		plain := e.Digest("")
-		in.ids.add(plain)
-		open.seen.add(plain, e.Position)
-		open.ids.Add(plain, e.Position, e.partition, keepMs)
-	}
+	open.ids.Add(digest, e.Position, e.partition, max(e.TimeMs, in.round.arrivedMs))
 }
 
 // addRun adds records of one key to the open batch, marks the blocks that they make stale, and shows them to the
@@ -136,11 +128,14 @@ func (in *intake) rememberID(e *entry, digest usage.Digest) {
 func (in *intake) addRun(resource *catalog.Resource, run []entry) {
 	open := in.batches.open
 	key := store.Key{Account: run[0].Account, Resource: run[0].Resource}
-	var marked timeline.Span
+	var marked, unnamed timeline.Span
 	for i := range run {
 		e := &run[i]
 		open.records.Add(&e.Arrival)
 		span := timeline.Span{Start: e.TimeMs, End: e.TimeMs + 1}
+		if e.ID == "" {
+			unnamed = unnamed.Hull(span)
+		}
 		if resource.Kind == catalog.Level {
 			span.End = max(e.TimeMs+resource.HoldMs, e.EndMs)
 		}
@@ -149,6 +144,9 @@ func (in *intake) addRun(resource *catalog.Resource, run []entry) {
 			open.stale.mark(key, marked)
 			open.latestMs = max(open.latestMs, e.TimeMs)
 		}
+	}
+	if known := open.unnamed[key]; known.Hull(unnamed) != known && !unnamed.Empty() {
+		open.unnamed[cloneKey(key)] = known.Hull(unnamed)
 	}
 	if in.active.observe(key, resource, run) {
 		open.reload[cloneKey(key)] = true

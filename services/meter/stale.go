@@ -78,6 +78,21 @@ func (s staleBlocks) jobs(horizonMs int64) []job {
 	return jobs
 }
 
+// hulls covers the stale blocks with one job for each resource, however far apart they are.
+func (s staleBlocks) hulls() map[string]job {
+	jobs := map[string]job{}
+	for key, blocks := range s {
+		j, started := jobs[key.Resource]
+		if !started {
+			j = job{resource: key.Resource, spans: map[string]timeline.Span{}}
+		}
+		j.spans[key.Account] = blocks.Hull()
+		j.span = j.span.Hull(blocks.Hull())
+		jobs[key.Resource] = j
+	}
+	return jobs
+}
+
 // coarsen groups a set into spans of at most longestJob, bridging ever wider gaps until they are few.
 func coarsen(set timeline.Set) []timeline.Span {
 	for gap := timeline.Hour; ; gap *= 4 {

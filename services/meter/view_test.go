@@ -47,8 +47,8 @@ accounts: {acme: {plan: p, start: 2020-01-01}}`)
 	queries := regexp.MustCompile(`(?sm)^SELECT [^;]*`).FindAllString(string(page), -1)
 	var got [2]string
 	for i, summary := range []string{"toString(sum(overage))", `toString(groupArray((level, "limit")))`} {
-		if err := db.QueryRowContext(t.Context(), strings.Join([]string{"SELECT", summary, "FROM (", queries[i], ")"}, " ")).
-			Scan(&got[i]); err != nil {
+		statement := strings.Join([]string{"SELECT", summary, "FROM (", queries[i], ")"}, " ")
+		if err := db.QueryRowContext(t.Context(), statement).Scan(&got[i]); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -5,11 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
-	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
 )
 
@@ -18,19 +15,23 @@ const busyRecords = 20_000
 
 // writer is the stage that stores batches.
 type writer struct {
-	bus        *bus.Bus
-	store      *store.Store
-	terms      *terms.Registry
+	bus   *bus.Bus
+	store *store.Store
+
 	metrics    *metrics
 	assignment *partitions.Assignment
 	watermarks *partitions.Watermarks
 
-	batches *batchExchange
-	backlog *backlog
-	active  *activeKeys
+	corrector *corrector
+	batches   *batchExchange
+	backlog   *backlog
+	active    *activeKeys
 }
 
 func (w *writer) run(ctx context.Context) error {
+	if err := w.corrector.load(ctx); err != nil {
+		return fmt.Errorf("find the withdrawn records: %w", err)
+	}
 	for {
 		select {
 		case b := <-w.batches.filled:
@@ -55,12 +56,18 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 	if err := w.store.InsertIDs(ctx, &b.ids); err != nil {
 		return fmt.Errorf("store ids: %w", err)
 	}
-	for _, v := range b.voids {
-		if err := w.void(ctx, b, v); err != nil {
-			return fmt.Errorf("carry out correction %s: %w", v.correction, err)
-		}
+	if err := w.store.InsertStaged(ctx, &b.staged); err != nil {
+		return fmt.Errorf("stage the records of corrections: %w", err)
+	}
+	if err := w.corrector.voidResent(ctx, b); err != nil {
+		return fmt.Errorf("look for copies of withdrawn records: %w", err)
 	}
 	b.hasWork = b.records.HasWork()
+	if b.correction != nil {
+		if err := w.corrector.apply(ctx, b); err != nil {
+			return fmt.Errorf("carry out correction %s: %w", b.correction.id, err)
+		}
+	}
 	b.busy = b.records.Len() >= busyRecords
 	w.watermarks.Stored.Store(b.through)
 	w.backlog.add(b.changes)
@@ -81,32 +88,6 @@ func (w *writer) checkGap(ctx context.Context, after uint64) error {
 		if err := w.assignment.CheckLead(ctx, partition, func() uint64 { return after }); err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-func (w *writer) void(ctx context.Context, b *batch, v void) error {
-	voided, err := w.store.Void(ctx, v.filter, v.correction, v.sequence)
-	if err != nil {
-		return err
-	}
-	for _, extent := range voided {
-		key := store.Key{Account: extent.Account, Resource: extent.Resource}
-		resource := query.Resource(w.terms.Current().Catalog, key.Resource)
-		if resource.Kind == catalog.Level {
-			// A voided level may have been long itself, or have cut a long one short.
-			others, err := w.store.Extents(ctx, extent.FirstMs, key.Account)
-			if err != nil {
-				return err
-			}
-			for _, other := range others {
-				if other.Resource == key.Resource {
-					extent.EndMs = other.EndMs
-				}
-			}
-			b.reload[key] = true
-		}
-		b.stale.mark(key, query.Affected(resource, extent))
 	}
 	return nil
 }

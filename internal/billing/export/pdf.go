@@ -197,7 +197,7 @@ func (p invoicePage) totals() {
 	p.Ln(1)
 	sum(strongStyle, "Total", invoice.Currency+" "+grouped(invoice.Total.String()))
 	for _, draw := range invoice.Prepaid {
-		sum(bodyStyle, "Prepaid: "+draw.Credit, grouped(draw.Amount.Neg().String()))
+		sum(bodyStyle, "Prepaid: "+draw.Title(), grouped(draw.Amount.Neg().String()))
 	}
 	if len(invoice.Prepaid) > 0 {
 		p.rule(totalsAt, ink)

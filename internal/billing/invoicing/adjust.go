@@ -22,6 +22,8 @@ type adjustment struct {
 
 // review is the outcome of looking over an account's issued cycles.
 type review struct {
+	// ratings holds, by invoice number, every cycle that was rated again. adjustments lists those that differ.
+	ratings     map[int]*rated
 	adjustments []adjustment
 	// unpriced numbers the invoices whose cycles have usage that still lacks a price.
 	unpriced []int
@@ -35,136 +37,112 @@ type reviewMark struct {
 	Sequence  uint64 `json:"sequence"`
 	Revision  uint64 `json:"revision"`
 	Unpriced  []int  `json:"unpriced,omitempty"`
-}
-
-func (state *accountState) reviewMarkSubject() string {
-	return bus.ReviewMarkKey.Subject(state.book.Account)
+	// RatingVersion is the rules that every invoice was found to meet.
+	RatingVersion int `json:"rating_version,omitempty"`
 }
 
 func (state *accountState) saveReviewMark(ctx context.Context, unpriced []int) error {
-	return bus.Put(
-		ctx,
-		state.service.Bus,
-		state.reviewMarkSubject(),
-		reviewMark{len(state.book.Invoices), state.view.Through, state.terms.Revision(), unpriced},
-	)
+	return bus.Put(ctx, state.service.Bus, bus.ReviewMarkKey.Subject(state.book.Account), reviewMark{
+		Documents:     len(state.book.Invoices),
+		Sequence:      state.view.Through,
+		Revision:      state.terms.Revision(),
+		Unpriced:      unpriced,
+		RatingVersion: ledger.RatingVersion,
+	})
 }
 
-// rerate rates an issued cycle under its own catalog, with all that is known now.
-func (state *accountState) rerate(
-	ctx context.Context,
-	invoice *ledger.Invoice,
-	change func(job) job,
-) (adjustment, error) {
-	a := adjustment{invoice: invoice}
+// rerate rates an issued cycle under its own catalog, with all the usage, leases and prices that are known now.
+func (state *accountState) rerate(ctx context.Context, invoice *ledger.Invoice) (*rated, error) {
 	j, err := state.jobOf(ctx, invoice, state.book.LastRating(invoice))
-	j.view = state.view
-	if change != nil {
-		j = change(j)
-	}
-	if err == nil {
-		a.rated, err = state.runNow(ctx, j)
-	}
 	if err != nil {
-		return a, fmt.Errorf("rate invoice %d again: %w", invoice.Number, err)
+		return nil, fmt.Errorf("rate invoice %d again: %w", invoice.Number, err)
 	}
-	a.lines = ledger.Difference(state.book.Billed(invoice), a.rated.Lines, invoice.Places())
-	return a, nil
-}
-
-// review rates again the issued cycles that may have changed, or if thorough, all of them.
-func (state *accountState) review(ctx context.Context, thorough bool) (r review, err error) {
-	suspects := state.adjustable()
-	if !thorough && len(suspects) > 0 {
-		suspects, err = state.stale(ctx, suspects)
-		if err != nil {
-			return r, err
-		}
-	}
-	for _, invoice := range suspects {
-		a, err := state.rerate(ctx, invoice, nil)
-		if err != nil {
-			return r, err
-		}
-		if len(a.lines) > 0 {
-			r.adjustments = append(r.adjustments, a)
-		}
-		if len(a.rated.Unpriced) > 0 {
-			r.unpriced = append(r.unpriced, invoice.Number)
-		}
+	j.view = state.view
+	r, err := state.runNow(ctx, j)
+	if err != nil {
+		return nil, fmt.Errorf("rate invoice %d again: %w", invoice.Number, err)
 	}
 	return r, nil
 }
 
-func (state *accountState) stale(ctx context.Context, inEffect []*ledger.Invoice) (stale []*ledger.Invoice, err error) {
-	stored, err := bus.Last[reviewMark](ctx, state.service.Bus, state.reviewMarkSubject())
+// review rates again the issued cycles that may have changed.
+func (state *accountState) review(ctx context.Context) (review, error) {
+	suspects, err := state.suspects(ctx)
+	if err != nil {
+		return review{}, fmt.Errorf("look for changes to issued invoices: %w", err)
+	}
+	return state.reviewInvoices(ctx, suspects)
+}
+
+// reviewInvoices rates some issued cycles again.
+func (state *accountState) reviewInvoices(ctx context.Context, invoices []*ledger.Invoice) (review, error) {
+	found := review{ratings: map[int]*rated{}}
+	for _, invoice := range invoices {
+		r, err := state.rerate(ctx, invoice)
+		if err != nil {
+			return found, err
+		}
+		found.ratings[invoice.Number] = r
+		if lines := ledger.Difference(state.book.Billed(invoice), r.Lines, invoice.Places()); len(lines) > 0 {
+			found.adjustments = append(found.adjustments, adjustment{invoice, r, lines})
+		}
+		if len(r.Unpriced) > 0 {
+			found.unpriced = append(found.unpriced, invoice.Number)
+		}
+	}
+	return found, nil
+}
+
+// suspects returns the invoices that may come to something else now.
+//
+// A record can change any later time: it may be the reading before a counter's rise, a level with a long hold, part
+// of a unit of work, or an account's first. Which of those it is depends on the invoice's catalog, and not on
+// today's. So an invoice is suspect once any record dated before its end has come or gone.
+func (state *accountState) suspects(ctx context.Context) (suspects []*ledger.Invoice, err error) {
+	invoices := state.adjustable()
+	if len(invoices) == 0 {
+		return nil, nil
+	}
+	stored, err := bus.Last[reviewMark](ctx, state.service.Bus, bus.ReviewMarkKey.Subject(state.book.Account))
 	if err != nil {
 		return nil, err
 	}
-	checked := stored.Data
-	valid := stored.Data.Documents == len(state.book.Invoices)
-	if !valid {
-		checked = reviewMark{}
+	mark := stored.Data
+	markHolds := mark.Documents == len(state.book.Invoices)
+	if !markHolds {
+		mark = reviewMark{RatingVersion: mark.RatingVersion}
 	}
-	var all timeline.Span
+	var endMs int64
 	oldest := state.view.Through
-	for _, invoice := range inEffect {
-		all = all.Hull(invoice.Span())
+	for _, invoice := range invoices {
+		endMs = max(endMs, invoice.Span().End)
 		oldest = min(oldest, invoice.Sequence)
 	}
-	changes, err := state.service.Store.Changes(
-		ctx,
-		timeline.Span{End: all.End},
-		max(oldest, checked.Sequence),
-		state.book.Account,
-	)
+	// Under any catalog the meter writes the block of each record that comes or goes.
+	changes, err := state.service.Store.Changes(ctx,
+		timeline.Span{End: endMs}, max(oldest, mark.Sequence), state.book.Account)
 	if err != nil {
 		return nil, err
 	}
-	for _, invoice := range inEffect {
+	for _, invoice := range invoices {
 		last := state.book.LastRating(invoice)
-		changed := slices.Contains(checked.Unpriced, invoice.Number) ||
-			!valid && (len(last.Unpriced) > 0 || state.book.Reopened(invoice.Number))
-		if !changed && len(changes) > 0 {
-			changed, err = state.sumsChanged(ctx, invoice, last.Sequence, changes)
-			if err != nil {
-				return nil, err
-			}
-		}
-		if !changed && (!valid || checked.Revision != state.terms.Revision()) {
+		usageChanged := slices.ContainsFunc(changes, func(change store.Change) bool {
+			return change.Version > last.Sequence && change.DayMs < invoice.Span().End
+		})
+		oldRules := max(last.RatingVersion, mark.RatingVersion) < ledger.RatingVersion
+		unfinished := slices.Contains(mark.Unpriced, invoice.Number) ||
+			!markHolds && (len(last.Unpriced) > 0 || state.book.Reopened(invoice.Number))
+		suspect := usageChanged || oldRules || unfinished
+		if !suspect && (!markHolds || mark.Revision != state.terms.Revision()) {
 			was, err := state.loadBasis(ctx, last.Basis)
 			if err != nil {
 				return nil, fmt.Errorf("invoice %d: %w", invoice.Number, err)
 			}
-			changed = !slices.Equal(was.Shifts, state.shiftsIn(invoice.Span()))
+			suspect = !slices.Equal(was.Shifts, state.shiftsIn(invoice.Span()))
 		}
-		if changed {
-			stale = append(stale, invoice)
-		}
-	}
-	return stale, nil
-}
-
-// sumsChanged reports whether sums that bear on an invoice changed after a sequence.
-func (state *accountState) sumsChanged(
-	ctx context.Context,
-	invoice *ledger.Invoice,
-	sequence uint64,
-	changes []store.Change,
-) (bool, error) {
-	span := invoice.Span()
-	if invoice.CatalogVersion != state.terms.Version {
-		// The sums follow today's catalog. Under the invoice's, an earlier level may hold for longer.
-		c, err := state.service.Terms.Catalog(ctx, invoice.CatalogVersion)
-		if err != nil {
-			return false, err
-		}
-		for _, resource := range c.Resources {
-			span.Start = min(span.Start, invoice.Span().Start-resource.HoldMs)
+		if suspect {
+			suspects = append(suspects, invoice)
 		}
 	}
-	return slices.ContainsFunc(changes, func(change store.Change) bool {
-		return change.Version > sequence &&
-			span.Overlaps(timeline.Span{Start: change.DayMs, End: change.DayMs + timeline.Day})
-	}), nil
+	return suspects, nil
 }

@@ -23,6 +23,8 @@ import (
 type basis struct {
 	Shifts []shift `json:"shifts,omitempty"`
 	Pins   []pin   `json:"pins,omitempty"`
+	// NotBegun is set if the cycle ended before the first record of an account that only the wildcard covers.
+	NotBegun bool `json:"not_begun,omitempty"`
 }
 
 type shift struct {
@@ -44,7 +46,7 @@ type pin struct {
 }
 
 func (b basis) digest() string {
-	if len(b.Shifts)+len(b.Pins) == 0 {
+	if len(b.Shifts)+len(b.Pins) == 0 && !b.NotBegun {
 		return ""
 	}
 	data, _ := json.Marshal(b) // text and integers can't fail
@@ -56,7 +58,8 @@ func basisSubject(digest string) string { return bus.BasisKey.Subject(digest) }
 func (s *Session) saveBasis(ctx context.Context, b basis) error {
 	if digest := b.digest(); digest != "" {
 		if err := bus.Put(ctx, s.service.Bus, basisSubject(digest), b); err != nil {
-			return fmt.Errorf("store the cycle's %d changes of limit by leases: %w", len(b.Shifts), err)
+			return fmt.Errorf("store what the cycle was rated with (%d changes of limit by leases): %w", len(b.Shifts),
+				err)
 		}
 	}
 	return nil
@@ -105,7 +108,7 @@ func (state *accountState) pinsFor(unpriced []rating.Unpriced, pinned []pin) (pi
 
 // termsOn returns the account's terms under a catalog's version and a basis, and nothing else.
 func (state *accountState) termsOn(ctx context.Context, version int, b basis) (margin.Terms, error) {
-	c, err := state.service.Terms.Catalog(ctx, version)
+	c, err := state.catalog(ctx, version)
 	if err != nil {
 		return margin.Terms{}, err
 	}
@@ -115,7 +118,7 @@ func (state *accountState) termsOn(ctx context.Context, version int, b basis) (m
 	for _, p := range b.Pins {
 		image := c.Images[p.Image]
 		if image == nil {
-			later, err := state.service.Terms.Catalog(ctx, p.Catalog)
+			later, err := state.catalog(ctx, p.Catalog)
 			if err != nil {
 				return margin.Terms{}, err
 			}
@@ -134,10 +137,8 @@ func (state *accountState) termsOn(ctx context.Context, version int, b basis) (m
 		// A lease was made on the steps of its day's catalog, which may have been finer.
 		span := timeline.Span{Start: timeline.Floor(s.StartMs, c.StepMs), End: timeline.Floor(s.EndMs, c.StepMs)}
 		if !span.Empty() {
-			terms.Shifts = append(
-				terms.Shifts,
-				margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta, Lent: s.Lent},
-			)
+			terms.Shifts = append(terms.Shifts,
+				margin.Shift{Resource: s.Resource, User: s.User, Span: span, Delta: delta, Lent: s.Lent})
 		}
 	}
 	return terms, nil

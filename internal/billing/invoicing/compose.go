@@ -3,6 +3,7 @@ package invoicing
 import (
 	"context"
 	"fmt"
+	"maps"
 	"math/big"
 	"slices"
 
@@ -14,44 +15,48 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// pending is the adjustments and postings that wait for an invoice to carry it.
+// pending is the adjustments and postings that wait for an invoice to carry them.
 type pending struct {
 	adjustments []adjustment
 	postings    []ledger.Posting
 }
 
 // take removes and returns what is in a currency, leaving the postings dated from a moment on.
-func (e *pending) take(currency string, beforeMs int64) (taken pending) {
+func (p *pending) take(currency string, beforeMs int64) (taken pending) {
 	var left pending
-	for _, a := range e.adjustments {
+	for _, a := range p.adjustments {
 		if a.invoice.Currency == currency {
 			taken.adjustments = append(taken.adjustments, a)
 		} else {
 			left.adjustments = append(left.adjustments, a)
 		}
 	}
-	for _, p := range e.postings {
-		if p.Currency == currency && p.Time.UnixMilli() < beforeMs {
-			taken.postings = append(taken.postings, p)
+	for _, posting := range p.postings {
+		if posting.Currency == currency && posting.Time.UnixMilli() < beforeMs {
+			taken.postings = append(taken.postings, posting)
 		} else {
-			left.postings = append(left.postings, p)
+			left.postings = append(left.postings, posting)
 		}
 	}
-	*e = left
+	*p = left
 	return taken
 }
 
-func (e pending) empty() bool { return len(e.adjustments)+len(e.postings) == 0 }
-
-func (e pending) currencies() (codes []string) {
-	for _, a := range e.adjustments {
+func (p *pending) currencies() (codes []string) {
+	for _, a := range p.adjustments {
 		codes = append(codes, a.invoice.Currency)
 	}
-	for _, p := range e.postings {
-		codes = append(codes, p.Currency)
+	for _, posting := range p.postings {
+		codes = append(codes, posting.Currency)
 	}
-	slices.Sort(codes)
-	return slices.Compact(codes)
+	return codes
+}
+
+func (p *pending) postingLines() (lines []ledger.Line) {
+	for _, posting := range p.postings {
+		lines = append(lines, posting.Line())
+	}
+	return lines
 }
 
 // prepared is an invoice that has been drawn up and not issued, with its workings.
@@ -60,6 +65,99 @@ type prepared struct {
 	// own is the cycle's rating, and nil on a supplement.
 	own     *rated
 	carried pending
+	// carrier is whether it takes on what has changed for earlier invoices.
+	carrier bool
+}
+
+// drawUp says which documents to prepare.
+type drawUp struct {
+	cycles []calendar.Cycle
+	// historyMs is the time up to which the cycles carry nothing but their own costs.
+	historyMs int64
+	// supplement reports whether what no cycle carries in a currency goes on an invoice of its own.
+	supplement func(currency string) bool
+}
+
+// prepare draws up cycles, and then supplements, each just as it will be if they are issued in that order.
+// It is the one way in which an invoice is made, so a draft is what closing it would bill.
+func (state *accountState) prepare(ctx context.Context, found review, order drawUp) ([]*prepared, error) {
+	waiting := pending{found.adjustments, state.postings}
+	var documents []*prepared
+	for _, cycle := range order.cycles {
+		var carried pending
+		carrier := cycle.End > order.historyMs
+		if carrier {
+			carried = waiting.take(state.account.Currency.Code, cycle.End)
+		}
+		p, err := state.composeCycle(ctx, cycle, carried)
+		if err != nil {
+			return nil, err
+		}
+		p.carrier = carrier
+		documents = append(documents, p)
+	}
+	// A change in what credit pays may be all that a supplement has to carry.
+	amounts, err := state.creditAmounts(ctx)
+	if err != nil {
+		return nil, err
+	}
+	currencies := slices.AppendSeq(waiting.currencies(), maps.Keys(amounts))
+	slices.Sort(currencies)
+	for _, code := range slices.Compact(currencies) {
+		if order.supplement(code) {
+			p, err := state.composeSupplement(code, waiting.take(code, timeline.Forever))
+			if err != nil {
+				return nil, err
+			}
+			documents = append(documents, p)
+		}
+	}
+	if err := state.payFromCredit(ctx, found, documents); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(documents, func(p *prepared) bool {
+		return p.Kind == ledger.Supplement && len(p.Lines)+len(p.Prepaid) == 0
+	}), nil
+}
+
+// payFromCredit gives each document its own draws. The first carrier in each currency also gets the changes for
+// the issued invoices.
+func (state *accountState) payFromCredit(ctx context.Context, found review, documents []*prepared) error {
+	if len(documents) == 0 {
+		return nil
+	}
+	allocations, err := state.allocate(ctx, found, documents)
+	if err != nil {
+		return err
+	}
+	for _, a := range allocations {
+		changes := a.changes(state.book)
+		for _, p := range documents {
+			if p.Currency != a.currency.Code {
+				continue
+			}
+			if p.carrier {
+				state.carryDraws(p, changes)
+				changes = nil
+			}
+			p.Prepaid = append(p.Prepaid, a.draws(nil, a.paid[&p.Invoice], 0)...)
+			p.Sum(a.currency.Places)
+		}
+	}
+	return nil
+}
+
+func (state *accountState) carryDraws(p *prepared, draws []ledger.Draw) {
+	p.Prepaid = draws
+	if p.Kind != ledger.Supplement {
+		return
+	}
+	span := p.Span()
+	for _, draw := range draws {
+		span = span.Hull(state.book.Invoice(draw.Adjusts).Span())
+	}
+	p.Start = timeline.Time(span.Start)
+	p.End = timeline.Time(span.End)
 }
 
 func (state *accountState) newPrepared(
@@ -78,7 +176,7 @@ func (state *accountState) newPrepared(
 		Currency:       currency,
 		Lines:          []ledger.Line{},
 		CatalogVersion: state.terms.Version,
-		Rating:         ledger.Rating{Sequence: state.view.Through},
+		Rating:         ledger.Rating{Sequence: state.view.Through, RatingVersion: ledger.RatingVersion},
 	}}
 	if state.account.Tax.Sign() != 0 {
 		p.TaxRate = exact.Shown(state.account.Tax)
@@ -86,20 +184,17 @@ func (state *accountState) newPrepared(
 	return p
 }
 
-// composeCycle draws up a cycle's invoice, as far as the cycle has come.
+// composeCycle draws up a cycle's invoice, as far as the cycle has come, and before any credit.
 func (state *accountState) composeCycle(
 	ctx context.Context,
 	cycle calendar.Cycle,
 	carried pending,
 ) (p *prepared, err error) {
 	p = state.newPrepared(ledger.Cycle, cycle.Span, state.account.Currency.Code, carried)
-	j := job{version: state.terms.Version, span: cycle.Span, view: state.view}
+	j := job{version: state.terms.Version, span: cycle.Span, view: state.view, postings: carried.postingLines()}
 	if state.nowMs() < cycle.End {
-		j.options.ThroughMs = max(state.nowMs(), cycle.Start)
+		j.throughMs = max(state.nowMs(), cycle.Start)
 		j.view.Live = true
-	}
-	for _, posting := range carried.postings {
-		j.options.Extra = append(j.options.Extra, posting.Line().Line)
 	}
 	p.own, err = state.runNow(ctx, j)
 	if err != nil {
@@ -109,15 +204,14 @@ func (state *accountState) composeCycle(
 	for _, line := range p.own.Lines {
 		p.Lines = append(p.Lines, ledger.Line{Line: line})
 	}
-	// Rating puts extra lines last but for the tax.
+	// Rating puts the postings last but for the tax.
 	end := len(p.Lines) - state.account.Tax.Sign()
-	for i, posting := range carried.postings {
-		p.Lines[end-len(carried.postings)+i].Posting = posting.ID
-	}
-	return p, state.finish(p, state.account.Currency, p.own.accrued)
+	copy(p.Lines[end-len(j.postings):], j.postings)
+	p.addAdjustments(state.account.Currency.Places)
+	return p, nil
 }
 
-// composeSupplement draws up an invoice of extras alone.
+// composeSupplement draws up an invoice that bills no cycle, before any credit.
 func (state *accountState) composeSupplement(code string, carried pending) (*prepared, error) {
 	currency, err := catalog.ParseCurrency(code)
 	if err != nil {
@@ -131,65 +225,47 @@ func (state *accountState) composeSupplement(code string, carried pending) (*pre
 		span = span.Hull(state.account.Clock.Day(posting.Time.UnixMilli()))
 	}
 	p := state.newPrepared(ledger.Supplement, span, code, carried)
-	for _, posting := range carried.postings {
-		p.Lines = append(p.Lines, posting.Line())
-	}
-	if len(p.Lines) > 0 && p.TaxRate != "" {
-		tax := new(big.Rat).Mul(ledger.Total(p.Lines), state.account.Tax)
-		amount := exact.NewMoney(tax.Quo(tax, big.NewRat(100, 1)), currency.Places)
-		p.Lines = append(
-			p.Lines,
-			ledger.Line{
-				Line: rating.Line{Name: string(rating.TaxLine), Kind: rating.TaxLine, Quantity: "1", Amount: amount},
-			},
-		)
-	}
-	return p, state.finish(p, currency, nil)
+	p.carrier = true
+	p.Lines = append(p.Lines, withTax(carried.postingLines(), state.account.Tax, currency.Places)...)
+	p.addAdjustments(currency.Places)
+	return p, nil
 }
 
-// finish adds the adjustments, and pays what it can from prepaid credit. Adjustments come
-// after the tax: each brings the change in its own cycle's tax, at that cycle's rate and rounding.
-func (state *accountState) finish(p *prepared, currency catalog.Currency, accrued func(int64) (*big.Rat, error)) error {
-	own := ledger.Total(p.Lines)
-	var claims []ledger.Claim
+// withTax returns some lines with the line of their tax, if there is any.
+func withTax(lines []ledger.Line, percent *big.Rat, places int) []ledger.Line {
+	if len(lines) == 0 || percent.Sign() == 0 {
+		return lines
+	}
+	tax := new(big.Rat).Mul(ledger.Total(lines), percent)
+	amount := exact.NewMoney(tax.Quo(tax, big.NewRat(100, 1)), places)
+	line := rating.Line{Name: string(rating.TaxLine), Kind: rating.TaxLine, Quantity: "1", Amount: amount}
+	return append(lines, ledger.Line{Line: line})
+}
+
+// addAdjustments adds the carried adjustments, and sums the invoice. They come after the
+// tax: each brings the change in its own cycle's tax, at that cycle's rate and rounding.
+func (p *prepared) addAdjustments(places int) {
 	for _, a := range p.carried.adjustments {
-		first := len(p.Lines)
-		number := a.invoice.Number
 		for _, line := range a.lines {
-			adjusting := ledger.Line{Line: line, Adjusts: number, Of: line.Kind}
+			adjusting := ledger.Line{Line: line, Adjusts: a.invoice.Number, Of: line.Kind}
 			adjusting.Kind = ledger.AdjustmentLine
 			p.Lines = append(p.Lines, adjusting)
 		}
-		p.Adjustments = append(
-			p.Adjustments,
-			ledger.Adjustment{Invoice: number, Start: a.invoice.Start, End: a.invoice.End, Rating: a.rated.rating()},
-		)
-		claims = append(claims, ledger.Claim{
-			Adjusts: number,
-			Span:    a.invoice.Span(),
-			Change:  ledger.Total(p.Lines[first:]),
-			Total:   a.rated.Total.Rat(),
-			Accrued: a.rated.accrued,
+		p.Adjustments = append(p.Adjustments, ledger.Adjustment{
+			Invoice: a.invoice.Number, Start: a.invoice.Start, End: a.invoice.End, Rating: a.rated.rating(),
 		})
 	}
-	var credits []catalog.Credit
-	if currency == state.account.Currency {
-		credits = state.account.Credits
-	}
-	wallet := state.book.Wallet(credits, currency)
-	for _, claim := range append(claims, ledger.Claim{Span: p.Span(), Change: own, Total: own, Accrued: accrued}) {
-		draws, err := wallet.Pay(claim)
-		if err != nil {
-			return err
-		}
-		p.Prepaid = append(p.Prepaid, draws...)
-	}
-	p.Sum(currency.Places)
-	return nil
+	p.Sum(places)
 }
 
 // issue numbers a prepared invoice and appends it to the ledger.
 func (state *accountState) issue(ctx context.Context, p *prepared, by string) error {
+	if len(state.book.Invoices) == 0 {
+		// This keeps the account listed if it leaves the catalog.
+		if _, err := state.service.MarkKnown(ctx, state.book.Account); err != nil {
+			return err
+		}
+	}
 	if p.own != nil {
 		if err := state.saveBasis(ctx, p.own.basis); err != nil {
 			return err
@@ -203,10 +279,6 @@ func (state *accountState) issue(ctx context.Context, p *prepared, by string) er
 	p.Number = state.book.Next()
 	p.Status = ledger.Issued
 	p.IssuedAt = state.now
-	return ledger.Append(
-		ctx,
-		state.service.Bus,
-		state.book,
-		ledger.Event{Type: ledger.IssuedEvent, Time: state.now, By: by, Invoice: p.Invoice},
-	)
+	event := ledger.Event{Type: ledger.IssuedEvent, Time: state.now, By: by, Invoice: p.Invoice}
+	return ledger.Append(ctx, state.service.Bus, state.book, event)
 }

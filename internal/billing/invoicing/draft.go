@@ -2,7 +2,7 @@ package invoicing
 
 import (
 	"context"
-	"math/big"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,50 +33,29 @@ type Forecast struct {
 	Lines []ledger.Line `json:"lines"`
 }
 
-// draftPlan is a draft that has not been rated yet.
-type draftPlan struct {
-	// cycle is empty for a supplement.
-	cycle    calendar.Cycle
-	currency string
-	carried  pending
-}
-
-// draftPlans lays out an account's drafts: its uninvoiced cycles that have begun,
-// and a supplement for whatever no coming cycle will carry.
-func (state *accountState) draftPlans(ctx context.Context) (draftPlans []draftPlan, err error) {
-	beginsMs, err := state.beginsMs(ctx)
-	if err != nil {
-		return nil, err
-	}
-	found, err := state.review(ctx, false)
-	if err != nil {
-		return nil, err
-	}
-	waiting := pending{found.adjustments, state.postings}
-	own := state.account.Currency.Code
-	for cycle := range Uninvoiced(state.account.Cycles, state.book.Covered(0), beginsMs) {
+// draftCycles returns the uninvoiced cycles that have started.
+func (state *accountState) draftCycles() (cycles []calendar.Cycle) {
+	for cycle := range Uninvoiced(state.account.Cycles, state.book.Covered(0), state.beginMs) {
 		if cycle.Start > state.nowMs() {
 			break
 		}
-		p := draftPlan{cycle: cycle, currency: own}
-		if cycle.End > state.knownMs {
-			p.carried = waiting.take(own, cycle.End)
-		}
-		draftPlans = append(draftPlans, p)
+		cycles = append(cycles, cycle)
 	}
-	for _, code := range waiting.currencies() {
-		if code != own || state.ended() {
-			draftPlans = append(draftPlans, draftPlan{currency: code, carried: waiting.take(code, timeline.Forever)})
-		}
-	}
-	return draftPlans, nil
+	return cycles
 }
 
-func (state *accountState) compose(ctx context.Context, p draftPlan) (*prepared, error) {
-	if p.cycle.Empty() {
-		return state.composeSupplement(p.currency, p.carried)
+// drafts draws up some cycles, and a supplement for whatever no coming cycle will carry.
+func (state *accountState) drafts(ctx context.Context, cycles []calendar.Cycle) ([]*prepared, error) {
+	found, err := state.review(ctx)
+	if err != nil {
+		return nil, err
 	}
-	return state.composeCycle(ctx, p.cycle, p.carried)
+	ended := state.endedAfter(nil)
+	return state.prepare(ctx, found, drawUp{
+		cycles:     cycles,
+		historyMs:  state.knownMs,
+		supplement: func(code string) bool { return ended || code != state.account.Currency.Code },
+	})
 }
 
 func (state *accountState) statement(p *prepared) Statement {
@@ -93,12 +72,7 @@ func (state *accountState) draft(ctx context.Context, reference string) (*prepar
 	word, detail, _ := strings.Cut(reference, "@")
 	if word != "draft" {
 		return nil, errs.Invalid("%.100q is not an invoice's number, draft, or a draft such as draft@2026-03-01",
-			reference,
-		)
-	}
-	plans, err := state.draftPlans(ctx)
-	if err != nil {
-		return nil, err
+			reference)
 	}
 	atMs := state.nowMs()
 	if local, err := calendar.ParseLocal(detail); err == nil {
@@ -106,20 +80,29 @@ func (state *accountState) draft(ctx context.Context, reference string) (*prepar
 	} else if detail != "" {
 		atMs = -timeline.Forever
 	}
-	i := slices.IndexFunc(
-		plans,
-		func(p draftPlan) bool { return p.cycle.Contains(atMs) || p.cycle.Empty() && p.currency == detail },
-	)
+	// History carries nothing for other cycles, so only the part of it that may be asked for need be rated.
+	all := state.draftCycles()
+	var cycles []calendar.Cycle
+	for i, cycle := range all {
+		if cycle.End > state.knownMs || cycle.Contains(atMs) || i == len(all)-1 {
+			cycles = append(cycles, cycle)
+		}
+	}
+	drafts, err := state.drafts(ctx, cycles)
+	if err != nil {
+		return nil, err
+	}
+	i := slices.IndexFunc(drafts, func(p *prepared) bool {
+		return p.Kind == ledger.Cycle && p.Span().Contains(atMs) || p.Kind == ledger.Supplement && p.Currency == detail
+	})
 	if i < 0 && detail == "" {
-		i = len(plans) - 1
+		i = len(drafts) - 1
 	}
 	if i < 0 {
 		return nil, errs.NotFound("account %q has no %s: its subscription doesn't cover that time, or it is invoiced",
-			state.book.Account,
-			reference,
-		)
+			state.book.Account, reference)
 	}
-	return state.compose(ctx, plans[i])
+	return drafts[i], nil
 }
 
 // Show returns an invoice by its reference, which is a number or a draft's name. An issued one needs no meter.
@@ -144,20 +127,23 @@ func (s *Session) Show(ctx context.Context, account, reference string) (Statemen
 		return Statement{}, err
 	}
 	statement := state.statement(p)
-	if p.own != nil && p.own.options.ThroughMs != 0 {
+	if p.own != nil && p.own.throughMs != 0 {
 		statement.Forecast, err = p.forecast()
 	}
 	return statement, err
 }
 
 func (p *prepared) forecast() (*Forecast, error) {
-	whole, err := rating.Forecast(p.own.terms, p.own.cycle, p.own.source, p.own.options)
+	whole, err := rating.Forecast(p.own.terms, p.own.cycle, p.own.source, p.own.options())
+	if err != nil {
+		return nil, fmt.Errorf("forecast the cycle: %w", err)
+	}
 	lines := []ledger.Line{}
 	for _, line := range whole.Lines {
 		lines = append(lines, ledger.Line{Line: line})
 	}
 	lines = append(lines, p.Lines[len(p.own.Lines):]...)
-	return &Forecast{Total: exact.NewMoney(ledger.Total(lines), p.Places()), Lines: lines}, err
+	return &Forecast{Total: exact.NewMoney(ledger.Total(lines), p.Places()), Lines: lines}, nil
 }
 
 // List returns some accounts' documents, each account's in order and then its drafts. A status narrows them.
@@ -177,82 +163,24 @@ func (s *Session) List(ctx context.Context, accounts []string, status ledger.Sta
 		if status != "" && status != ledger.Draft {
 			return list, nil
 		}
-		drafts, err := s.drafts(ctx, account)
+		drafts, err := s.listDrafts(ctx, account)
 		own, err := splitAccountError(ctx, err)
 		if own != "" {
-			drafts = append(
-				drafts,
-				Statement{
-					Error: own,
-					Invoice: ledger.Invoice{
-						Account: account,
-						Kind:    ledger.Cycle,
-						Status:  ledger.Draft,
-						Lines:   []ledger.Line{},
-					},
-				},
-			)
+			failed := ledger.Invoice{Account: account, Kind: ledger.Cycle, Status: ledger.Draft, Lines: []ledger.Line{}}
+			drafts = append(drafts, Statement{Invoice: failed, Error: own})
 		}
 		return append(list, drafts...), err
 	})
 }
 
-func (s *Session) drafts(ctx context.Context, account string) (drafts []Statement, err error) {
+func (s *Session) listDrafts(ctx context.Context, account string) (statements []Statement, err error) {
 	state, err := s.open(ctx, account)
 	if err != nil {
 		return nil, err
 	}
-	plans, err := state.draftPlans(ctx)
-	if err != nil {
-		return nil, err
+	drafts, err := state.drafts(ctx, state.draftCycles())
+	for _, p := range drafts {
+		statements = append(statements, state.statement(p))
 	}
-	for _, plan := range plans {
-		p, err := state.compose(ctx, plan)
-		if err != nil {
-			return drafts, err
-		}
-		drafts = append(drafts, state.statement(p))
-	}
-	return drafts, nil
-}
-
-// Credit is where a prepaid credit stands after the invoices issued so far.
-type Credit struct {
-	Name     string      `json:"name"`
-	Currency string      `json:"currency"`
-	Amount   exact.Money `json:"amount"`
-	Spent    exact.Money `json:"spent"`
-	Left     exact.Money `json:"left"`
-	From     time.Time   `json:"from"`
-	Expires  time.Time   `json:"expires,omitzero"`
-	// Expired credit still pays for the time in which it was valid, and for nothing later.
-	Expired bool `json:"expired"`
-}
-
-// Credits lists an account's prepaid credits.
-func (svc *Service) Credits(ctx context.Context, name string) ([]Credit, error) {
-	book, err := ledger.Load(ctx, svc.Bus, name)
-	if err != nil {
-		return nil, err
-	}
-	account := svc.Terms.Current().Of(name).Account
-	credits := []Credit{}
-	wallet := book.Wallet(account.Credits, account.Currency)
-	money := func(amount *big.Rat) exact.Money { return exact.NewMoney(amount, account.Currency.Places) }
-	for _, c := range account.Credits {
-		credit := Credit{
-			Name:     c.Name,
-			Currency: account.Currency.Code,
-			Amount:   money(c.Amount),
-			Spent:    money(wallet.Spent(c.Name)),
-			Left:     money(wallet.Left(c)),
-			From:     timeline.Time(c.Valid.Start),
-			Expired:  svc.Now().UnixMilli() >= c.Valid.End,
-		}
-		if c.Valid.End < timeline.Forever {
-			credit.Expires = timeline.Time(c.Valid.End)
-		}
-		credits = append(credits, credit)
-	}
-	return credits, nil
+	return statements, err
 }

@@ -99,10 +99,8 @@ func findLine(invoice *ledger.Invoice, asked string) (ledger.Line, error) {
 	var found []ledger.Line
 	var choices []string
 	for i, line := range invoice.Lines {
-		if slices.Contains(
-			[]string{line.Name, line.Name + ":" + string(line.Kind), line.Name + ":" + line.Scope},
-			asked,
-		) {
+		if slices.Contains([]string{line.Name, line.Name + ":" + string(line.Kind), line.Name + ":" + line.Scope},
+			asked) {
 			found = append(found, line)
 			choices = append(choices, fmt.Sprintf("%d (%s, %s)", i+1, line.Title(), line.Kind))
 		}
@@ -134,7 +132,7 @@ func (state *accountState) repeat(ctx context.Context, invoice *ledger.Invoice, 
 
 // explain takes a line that the rating lacks as one of nothing.
 func (r *rated) explain(key rating.Key) (rating.Explanation, error) {
-	e, err := rating.Explain(r.terms, r.cycle, r.source, r.options, key)
+	e, err := rating.Explain(r.terms, r.cycle, r.source, r.options(), key)
 	if errors.Is(err, rating.ErrNoSuchLine) {
 		return rating.Explanation{
 			Line: rating.Line{Quantity: "0", Amount: exact.ZeroMoney(r.terms.Account.Currency.Places)},
@@ -196,12 +194,7 @@ func (state *accountState) explainAdjustment(ctx context.Context, p *prepared, q
 	e.Note = strings.TrimSpace(
 		fmt.Sprintf(
 			"Invoice %d, rated again under its catalog version %d, has %s on this line, and %s had been billed. %s",
-			target.Number,
-			target.CatalogVersion,
-			after.Line.Amount,
-			billed,
-			cmp.Or(after.Note, before.Note),
-		),
+			target.Number, target.CatalogVersion, after.Line.Amount, billed, cmp.Or(after.Note, before.Note)),
 	)
 	// After a void, what had been billed may match no one rating, and has no parts to subtract.
 	if billed.Cmp(before.Line.Amount) == 0 {

@@ -10,6 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
@@ -21,7 +22,24 @@ type job struct {
 	span    timeline.Span
 	basis   basis
 	view    query.View
-	options rating.Options
+	// ratingVersion is the rules to rate by. Only the repeat of an old rating has other than the present ones.
+	ratingVersion int
+	// throughMs is the present moment for a running cycle, and otherwise 0.
+	throughMs int64
+	// postings are billed with the cycle. They are taxed with it, so they decide how its tax rounds.
+	postings []ledger.Line
+}
+
+func (j job) options() rating.Options {
+	options := rating.Options{
+		ThroughMs:       j.throughMs,
+		ExtraOnly:       j.basis.NotBegun,
+		WholeCutPeriods: j.ratingVersion < ledger.RatingVersion,
+	}
+	for _, line := range j.postings {
+		options.Extra = append(options.Extra, line.Line)
+	}
+	return options
 }
 
 // rated is a job's result, and the means to ask more of it.
@@ -34,17 +52,16 @@ type rated struct {
 }
 
 func (r *rated) rating() ledger.Rating {
-	return ledger.Rating{Sequence: r.view.Through, Basis: r.basis.digest(), Unpriced: r.Unpriced}
+	return ledger.Rating{
+		Sequence: r.view.Through, Basis: r.basis.digest(), Unpriced: r.Unpriced, RatingVersion: r.ratingVersion,
+	}
 }
 
-// accrued returns what the cycle had come to by a moment.
-func (r *rated) accrued(atMs int64) (*big.Rat, error) {
-	options := r.options
-	if options.ThroughMs == 0 || atMs < options.ThroughMs {
-		options.ThroughMs = atMs
-	}
-	invoice, err := rating.Rate(r.terms, r.cycle, r.source, options)
-	return invoice.Total.Rat(), err
+// accruedBy returns what the cycle had come to before a moment, with those of its postings that came before it.
+func (r *rated) accruedBy(atMs int64, postings []ledger.Line) (*big.Rat, error) {
+	partial := r.job
+	partial.postings = postings
+	return rating.Accrued(r.terms, r.cycle, r.source, partial.options(), atMs)
 }
 
 // run rates a job just as it is given.
@@ -55,24 +72,38 @@ func (state *accountState) run(ctx context.Context, j job) (r *rated, err error)
 		return nil, err
 	}
 	c := r.terms.Catalog
-	if j.span.Widen(c.StepMs) != j.span {
-		return nil, fmt.Errorf(
-			"what is left to invoice, %s to %s, is not whole steps of %s: go back to the finer resolution until it is closed",
-			timeline.Time(j.span.Start).
-				Format(time.RFC3339),
-			timeline.Time(j.span.End).Format(time.RFC3339),
-			calendar.FormatDuration(c.StepMs),
-		)
+	if err := checkWholeSteps(j.span, c); err != nil {
+		return nil, err
 	}
 	r.cycle = r.terms.Account.Around(j.span.Start)
-	r.source = timeline.Cached(j.view.Under(c).Source(ctx, state.book.Account))
 	r.cycle.Span = j.span
-	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options)
+	r.source = timeline.Cached(j.view.Under(c).Source(ctx, state.book.Account))
+	r.Invoice, err = rating.Rate(r.terms, r.cycle, r.source, j.options())
 	return r, err
 }
 
-// runNow rates a job with the leases as they are now, and a price for every image version that has one by now.
+func checkWholeSteps(span timeline.Span, c *catalog.Catalog) error {
+	if span.Widen(c.StepMs) == span {
+		return nil
+	}
+	return fmt.Errorf(
+		"what is left to invoice, %s to %s, is not whole steps of %s: "+
+			"go back to the finer resolution until it is closed",
+		timeline.Time(span.Start).Format(time.RFC3339),
+		timeline.Time(span.End).Format(time.RFC3339),
+		calendar.FormatDuration(c.StepMs),
+	)
+}
+
+// runNow rates a job by the present rules, with the leases and the account's beginning
+// as they are now, and with a price for every image version that has one by now.
 func (state *accountState) runNow(ctx context.Context, j job) (*rated, error) {
+	beginsMs, err := state.beginsMs(ctx, j.version)
+	if err != nil {
+		return nil, err
+	}
+	j.ratingVersion = ledger.RatingVersion
+	j.basis.NotBegun = j.span.End <= beginsMs
 	j.basis.Shifts = state.shiftsIn(j.span)
 	r, err := state.run(ctx, j)
 	if err != nil {
@@ -87,20 +118,22 @@ func (state *accountState) runNow(ctx context.Context, j job) (*rated, error) {
 
 // jobOf returns the job that repeats one rating of an issued invoice's cycle.
 func (state *accountState) jobOf(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (j job, err error) {
-	j = job{version: invoice.CatalogVersion, span: invoice.Span(), view: state.view}
-	j.view.Through, j.view.Live = as.Sequence, false
-	// Its postings were taxed with it, so they decide how its tax rounds.
-	for _, line := range invoice.Lines {
-		if line.Posting != "" {
-			j.options.Extra = append(j.options.Extra, line.Line)
-		}
+	j = job{
+		version:       invoice.CatalogVersion,
+		span:          invoice.Span(),
+		view:          state.view,
+		ratingVersion: as.RatingVersion,
+		postings:      invoice.Postings(),
 	}
+	j.view.Through = as.Sequence
+	j.view.Live = false
 	j.basis, err = state.loadBasis(ctx, as.Basis)
 	return j, err
 }
 
-// fromRecords returns the job with the stored sums bypassed.
-func (j job) fromRecords() job {
-	j.view.Summed = nil
-	return j
+// fromRecords returns the state with the stored sums bypassed.
+func (state *accountState) fromRecords() *accountState {
+	bypassing := *state
+	bypassing.view.Summed = nil
+	return &bypassing
 }

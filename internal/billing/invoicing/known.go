@@ -69,12 +69,19 @@ func (svc *Service) Accounts(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
+	known, err := svc.knownAccounts(ctx)
+	names = append(names, known...)
+	slices.Sort(names)
+	return slices.Compact(names), err
+}
+
+// knownAccounts lists the accounts that billing has seen, which includes every one that has an invoice.
+func (svc *Service) knownAccounts(ctx context.Context) (names []string, err error) {
 	err = bus.Replay(ctx, svc.Bus, AllKnown, 0, func(stored bus.Stored[Known]) error {
 		names = append(names, stored.Data.Account)
 		return nil
 	})
-	slices.Sort(names)
-	return slices.Compact(names), err
+	return names, err
 }
 
 // Failure flags an account that could not be billed.

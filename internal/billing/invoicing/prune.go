@@ -13,9 +13,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
@@ -26,10 +28,8 @@ const shortestRetentionMs = 35 * timeline.Day
 func ParseRetention(text string) (int64, error) {
 	retentionMs, err := calendar.ParseDuration(text)
 	if err != nil || retentionMs < shortestRetentionMs {
-		return 0, errs.Invalid("the retention %q is not a length of %dd or more",
-			text,
-			shortestRetentionMs/timeline.Day,
-		)
+		return 0, errs.Invalid("the retention %q is not a length of %dd or more", text,
+			shortestRetentionMs/timeline.Day)
 	}
 	return retentionMs, nil
 }
@@ -48,54 +48,59 @@ type Pruning struct {
 // and deletes their records. It is safe to repeat, to race and to interrupt.
 //
 // It first closes that time to new usage, then makes sure that nothing is still
-// owed for it, and only then freezes it. So no record is dropped unbilled.
-func (svc *Service) Prune(ctx context.Context, account string, retentionMs int64) (p Pruning, err error) {
+// owed for it, and only then makes it final. So no record is dropped unbilled.
+func (svc *Service) Prune(ctx context.Context, account string, retentionMs int64) (Pruning, error) {
+	pruning := Pruning{Account: account}
 	state, err := svc.NewSession(ctx).open(ctx, account)
 	if err != nil {
-		return p, err
+		return pruning, err
 	}
 	mark := state.terms.RetentionMark(account)
 	old, held := state.oldEnough(mark, state.nowMs()-retentionMs)
-	p = (Pruning{Account: account, Held: held})
 	if old.End > mark.FinalMs {
-		mark, p.Held, err = svc.finalize(ctx, account, old)
+		mark, pruning.Held, err = svc.finalize(ctx, account, old)
 		if err != nil {
-			return p, err
+			return pruning, err
 		}
-		p.Held = cmp.Or(p.Held, held)
 	}
+	pruning.Held = cmp.Or(pruning.Held, held)
 	if mark.FinalMs == 0 {
-		return p, nil
+		return pruning, nil
 	}
-	p.Final = timeline.Time(mark.FinalMs)
-	var seriesResources []string
+	pruning.Final = timeline.Time(mark.FinalMs)
+	deletion := store.Deletion{Account: account, Span: mark.Pruned(), Unbilled: map[string]timeline.Set{}}
 	for name := range mark.ConfigHashes {
-		if kind := query.Resource(
-			state.terms.Catalog,
-			name,
-		).Kind; kind != catalog.Amount ||
-			state.terms.Catalog.Resources[name] == nil {
-			seriesResources = append(seriesResources, name)
+		// One that has left the catalog may come back as the level or counter that it was.
+		if resource := state.terms.Catalog.Resources[name]; resource == nil || resource.Kind != catalog.Amount {
+			deletion.SeriesResources = append(deletion.SeriesResources, name)
 		}
 	}
-	p.Deleted, err = svc.Store.Prune(ctx, account, mark.Pruned(), seriesResources)
-	return p, err
+	for _, unbilled := range mark.Unbilled {
+		deletion.Unbilled[unbilled.Resource] = deletion.Unbilled[unbilled.Resource].Add(unbilled.Span())
+	}
+	pruning.Deleted, err = svc.Store.Prune(ctx, deletion)
+	if err != nil {
+		return pruning, fmt.Errorf("delete the records: %w", err)
+	}
+	return pruning, nil
 }
 
-// oldEnough returns the unbroken run of standing invoices, from the first, that were issued before a moment.
+// oldEnough returns the unbroken run of invoices in effect, from the first, that were issued before a moment.
+// It stops at any time that has yet to be billed, since a record there could change the cycles after it.
 func (state *accountState) oldEnough(mark terms.RetentionMark, beforeMs int64) (run timeline.Span, held string) {
-	inEffect := state.book.InEffect()
-	slices.SortFunc(inEffect, func(a, b *ledger.Invoice) int { return a.Start.Compare(b.Start) })
-	for _, invoice := range inEffect {
+	unbilledMs := state.firstUnbilledMs()
+	invoices := state.book.InEffect()
+	slices.SortFunc(invoices, func(a, b *ledger.Invoice) int { return a.Start.Compare(b.Start) })
+	for _, invoice := range invoices {
 		switch span := invoice.Span(); {
 		case span.Start < mark.StartMs:
 			continue
+		case span.End <= mark.FinalMs:
+			run = run.Hull(span)
 		case invoice.IssuedAt.UnixMilli() >= beforeMs:
 			return run, ""
-		case !run.Empty() && span.Start != run.End:
-			return run, "the time before " + invoice.Name() + " has no invoice that stands"
-		case len(state.book.LastRating(invoice).Unpriced) > 0:
-			return run, invoice.Name() + " has usage with no price"
+		case unbilledMs < span.Start || !run.Empty() && span.Start != run.End:
+			return run, "some time before " + invoice.Name() + " has no invoice, or only a void one"
 		default:
 			run = run.Hull(span)
 		}
@@ -103,87 +108,169 @@ func (state *accountState) oldEnough(mark terms.RetentionMark, beforeMs int64) (
 	return run, ""
 }
 
-func (svc *Service) finalize(ctx context.Context,
+// firstUnbilledMs returns the first moment of the subscription that has no invoice in effect, or timeline.Forever.
+func (state *accountState) firstUnbilledMs() int64 {
+	var billed timeline.Set
+	for _, invoice := range state.book.InEffect() {
+		billed = billed.Add(invoice.Span())
+	}
+	if cycle, found := NextCycle(state.account.Cycles, billed, state.beginMs); found {
+		return cycle.Start
+	}
+	return timeline.Forever
+}
+
+// finalize closes a span to new usage, and makes it final unless there is a reason to hold it.
+func (svc *Service) finalize(
+	ctx context.Context,
 	account string,
 	old timeline.Span,
 ) (mark terms.RetentionMark, held string, err error) {
-	mark, err = svc.updateRetentionMark(ctx, account, func(s *terms.RetentionMark) error {
-		if s.Account == "" {
-			s.Account = account
-			s.StartMs = old.Start
+	mark, err = svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
+		if m.Account == "" {
+			m.Account = account
+			m.StartMs = old.Start
 		}
-		s.ClosedMs = max(s.ClosedMs, old.End)
+		m.ClosedMs = max(m.ClosedMs, old.End)
 		return nil
 	})
 	if err != nil {
 		return mark, "", err
+	}
+	if correcting, err := corrections.InFlight(ctx, svc.Bus); correcting || err != nil {
+		return mark, "a correction is being made", err
 	}
 	state, err := svc.NewSession(ctx).open(ctx, account)
 	if err != nil {
 		return mark, "", err
 	}
-	var covered timeline.Set
-	for _, invoice := range state.book.InEffect() {
-		covered = covered.Add(invoice.Span())
-		if !invoice.Span().Overlaps(old) || state.final(invoice) {
-			continue
-		}
-		a, err := state.rerate(ctx, invoice, job.fromRecords)
-		if err != nil || len(a.lines)+len(a.rated.Unpriced) > 0 {
-			return mark, invoice.Name() + " awaits an adjustment or a price", err
-		}
-	}
 	next := mark
 	next.FinalMs = old.End
-	if !covered.Covers(next.Final()) {
-		return mark, "an invoice has just been voided", nil
+	held, err = state.reasonToHold(ctx, next.Final())
+	if held != "" || err != nil {
+		return mark, held, err
 	}
 	if state.view.Summed == nil {
 		return mark, "", fmt.Errorf("%w: no meter has summed it", ErrMeterBehind)
 	}
 	if err := state.countPruned(ctx, mark, &next); err != nil {
-		return mark, "", err
+		return mark, "", fmt.Errorf("count the records to delete: %w", err)
 	}
-	mark, err = svc.updateRetentionMark(ctx, account, func(s *terms.RetentionMark) error {
-		if s.FinalMs != mark.FinalMs {
+	earlierMs := mark.FinalMs
+	mark, err = svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
+		if m.FinalMs != earlierMs {
 			return bus.ErrStop // another run got there first
 		}
-		next.ClosedMs = s.ClosedMs
-		*s = next
+		next.ClosedMs = m.ClosedMs
+		*m = next
 		return nil
 	})
 	return mark, "", err
 }
 
-// countPruned adds to a seal what the sums hold in the blocks that it freezes beyond an earlier one.
+// reasonToHold says why a span that is closed to new usage can't be made final yet, or nothing if it can.
+func (state *accountState) reasonToHold(ctx context.Context, span timeline.Span) (string, error) {
+	var billed timeline.Set
+	for _, invoice := range state.book.InEffect() {
+		billed = billed.Add(invoice.Span())
+	}
+	if !billed.Covers(span) {
+		return "an invoice has just been voided", nil
+	}
+	if state.firstUnbilledMs() < span.End {
+		return "an earlier cycle has yet to be invoiced", nil
+	}
+	invoices := slices.DeleteFunc(state.adjustable(),
+		func(i *ledger.Invoice) bool { return i.Span().Start >= span.End })
+	found, owing, err := state.owingByRecords(ctx, invoices)
+	if err != nil {
+		return "", err
+	}
+	for _, invoice := range invoices {
+		if slices.Contains(found.unpriced, invoice.Number) {
+			return invoice.Name() + " has usage with no price", nil
+		}
+		if _, isOwed := owing[invoice.Number]; isOwed {
+			return invoice.Name() + " awaits an adjustment", nil
+		}
+	}
+	return "", nil
+}
+
+// countPruned adds to the next mark what the sums hold in the blocks that it prunes beyond an earlier one.
 func (state *accountState) countPruned(
 	ctx context.Context,
 	before terms.RetentionMark,
 	next *terms.RetentionMark,
 ) error {
 	added := next.Pruned()
-	summed := state.view.Summed
 	added.Start = max(added.Start, before.Pruned().End)
+	summed := state.view.Summed
 	summaries, err := state.service.Store.SummarizeBlocks(ctx, added, nil, next.Account)
-	next.ConfigHashes = map[string]uint64{}
-	maps.Copy(next.ConfigHashes, before.ConfigHashes)
+	if err != nil {
+		return err
+	}
 	names := summed.ResourceNames()
 	for _, summary := range summaries {
 		names = append(names, summary.Resource)
-		if summary.ConfigHash == query.ConfigHash(summed, summary.Resource) &&
-			query.Resource(summed, summary.Resource).Kind != catalog.Work {
-			next.Records = next.Records + summary.Records
-			next.Superseded = next.Superseded + summary.Superseded
+		// The metrics of units of work are in the sums, but are not records.
+		isWork := query.Resource(summed, summary.Resource).Kind == catalog.Work
+		if summary.ConfigHash != query.ConfigHash(summed, summary.Resource) || isWork {
+			continue
+		}
+		next.Records += summary.Records
+		next.Superseded += summary.Superseded
+		if err := state.noteUnbilled(ctx, next, summary, added); err != nil {
+			return err
 		}
 	}
+	next.ConfigHashes = map[string]uint64{}
+	maps.Copy(next.ConfigHashes, before.ConfigHashes)
 	for _, name := range names {
-		if was, known := before.ConfigHashes[name]; known && was != query.ConfigHash(summed, name) {
-			next.ConfigHashes[name] = 0 // no one shape covers it all
-		} else {
-			next.ConfigHashes[name] = query.ConfigHash(summed, name)
+		next.ConfigHashes[name] = query.ConfigHash(summed, name)
+		if was, known := before.ConfigHashes[name]; known && was != next.ConfigHashes[name] {
+			next.ConfigHashes[name] = 0 // no one hash covers all of it
 		}
 	}
-	return err
+	return nil
+}
+
+// noteUnbilled adds to a mark the records of a resource, in a span, that no invoice billed because its
+// catalog lacked the resource. They are never deleted.
+func (state *accountState) noteUnbilled(
+	ctx context.Context,
+	mark *terms.RetentionMark,
+	summary store.BlockSummary,
+	span timeline.Span,
+) error {
+	for _, invoice := range state.book.InEffect() {
+		part := invoice.Span().Clip(span)
+		if part.Empty() {
+			continue
+		}
+		c, err := state.catalog(ctx, invoice.CatalogVersion)
+		if err != nil {
+			return err
+		}
+		if c.Resources[summary.Resource] != nil {
+			continue
+		}
+		key := store.Key{Account: summary.Account, Resource: summary.Resource}
+		records, err := state.view.Under(state.view.Summed).CountInEffect(ctx, key, part)
+		if err != nil {
+			return err
+		}
+		if records > 0 {
+			kept := terms.ResourceSpan{
+				Account:  key.Account,
+				Resource: key.Resource,
+				StartMs:  part.Start,
+				EndMs:    part.End,
+			}
+			mark.Unbilled = append(slices.Clip(mark.Unbilled), terms.UnbilledSpan{ResourceSpan: kept, Records: records})
+		}
+	}
+	return nil
 }
 
 // final reports whether retention has made an invoice final.
@@ -191,36 +278,9 @@ func (state *accountState) final(invoice *ledger.Invoice) bool {
 	return state.terms.RetentionMark(invoice.Account).Final().Overlaps(invoice.Span())
 }
 
-// adjustable returns the standing invoices that are not final.
+// adjustable returns the invoices in effect that are not final.
 func (state *accountState) adjustable() []*ledger.Invoice {
 	return slices.DeleteFunc(state.book.InEffect(), state.final)
-}
-
-// checkVoidable refuses to void what could not be billed again: a sealed cycle, or an adjustment of one.
-func (svc *Service) checkVoidable(ctx context.Context, account string, number int) error {
-	terms, err := svc.Terms.Refresh(ctx)
-	if err != nil || terms.RetentionMark(account).ClosedMs == 0 {
-		return err
-	}
-	book, err := ledger.Load(ctx, svc.Bus, account)
-	if err != nil {
-		return err
-	}
-	invoice, err := numbered(book, number)
-	if err != nil {
-		return err
-	}
-	closed := timeline.Span{Start: terms.RetentionMark(account).StartMs, End: terms.RetentionMark(account).ClosedMs}
-	if invoice.Kind == ledger.Cycle && closed.Overlaps(invoice.Span()) ||
-		slices.ContainsFunc(
-			invoice.Adjustments,
-			func(a ledger.Adjustment) bool { return closed.Contains(a.Start.UnixMilli()) },
-		) {
-		return errs.Conflict("%s bills time that is past retention, and could not be billed again",
-			invoice.Name(),
-		)
-	}
-	return nil
 }
 
 // updateRetentionMark changes an account's mark, and returns once the account's meter has acted on it.

@@ -109,67 +109,99 @@ func (s *Session) exists(ctx context.Context, name string) error {
 // accountState is all that a session has read about one account.
 type accountState struct {
 	*Session
-	book     *ledger.Book
-	postings []ledger.Posting
-	terms    *terms.Snapshot
-	account  *catalog.Account
-	view     query.View
-	knownMs  int64
+	book *ledger.Book
+	view query.View
+	// postings are those that have yet to be billed. postingTimes has the time of each, billed or not, by id.
+	postings     []ledger.Posting
+	postingTimes map[string]int64
+	// knownMs is since when the deployment has known the account. Cycles that ended earlier are history.
+	knownMs int64
+
+	terms   *terms.Snapshot
+	account *catalog.Account
+	// beginMs is when its billing begins under those terms.
+	beginMs int64
+	// proposal is set if the terms are those of a catalog that has not been applied.
+	proposal *terms.Proposal
+	// reissuing is the number of the void invoice that is being replaced, if one is.
+	reissuing int
+	// firstRecord caches the answer of firstRecordMs.
+	firstRecord *int64
 }
 
 // open reads the ledger first, and the usage and terms after it, so that they
 // are at least as new as any that it was rated with. Older ones would undo an adjustment.
 func (s *Session) open(ctx context.Context, name string) (state *accountState, err error) {
 	svc := s.service
-	state = &accountState{Session: s}
+	state = &accountState{Session: s, postingTimes: map[string]int64{}}
 	state.book, err = ledger.Load(ctx, svc.Bus, name)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read the ledger: %w", err)
 	}
-	partition := svc.Bus.Partition(name)
-	state.view, err = s.views[partition]()
-	if err == nil && state.view.Through < state.book.Sequence {
-		state.view, err = s.waitForMeter(ctx, partition)
-	}
+	state.view, err = s.viewSince(ctx, svc.Bus.Partition(name), state.book.Sequence)
 	if err != nil {
 		return nil, err
 	}
-	if state.view.Through < state.book.Sequence {
-		return nil, fmt.Errorf(
-			"%w: the meters are at message %d, and an invoice was rated at %d",
-			ErrMeterBehind,
-			state.view.Through,
-			state.book.Sequence,
-		)
-	}
-	state.terms, err = svc.Terms.Refresh(ctx)
+	current, err := svc.Terms.Refresh(ctx)
 	if err != nil {
 		return nil, err
 	}
-	state.account = state.terms.Of(name).Account
-	state.postings, err = ledger.Unbilled(ctx, svc.Bus, state.book)
+	postings, err := ledger.Postings(ctx, svc.Bus, name)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read the postings: %w", err)
+	}
+	billed := state.book.BilledPostings()
+	for _, posting := range postings {
+		state.postingTimes[posting.ID] = posting.Time.UnixMilli()
+		if !billed[posting.ID] {
+			state.postings = append(state.postings, posting)
+		}
 	}
 	state.knownMs, _, err = svc.knownSince(ctx, name)
-	return state, err
+	if err != nil {
+		return nil, err
+	}
+	return state, state.adopt(ctx, current)
+}
+
+// viewSince returns a view of a partition that has reached a sequence.
+func (s *Session) viewSince(ctx context.Context, partition int, sequence uint64) (query.View, error) {
+	view, err := s.views[partition]()
+	if err == nil && view.Through < sequence {
+		view, err = s.waitForMeter(ctx, partition)
+	}
+	if err == nil && view.Through < sequence {
+		err = fmt.Errorf("%w: the meters are at message %d, and an invoice was rated at %d",
+			ErrMeterBehind, view.Through, sequence)
+	}
+	return view, err
+}
+
+// adopt sets the terms that the account's uninvoiced time is billed under.
+func (state *accountState) adopt(ctx context.Context, current *terms.Snapshot) (err error) {
+	state.terms = current
+	state.account = current.Of(state.book.Account).Account
+	state.beginMs, err = state.beginsMs(ctx, current.Version)
+	return err
+}
+
+// catalog returns a version of the catalog, which may be the proposed one.
+func (state *accountState) catalog(ctx context.Context, version int) (*catalog.Catalog, error) {
+	if state.proposal != nil && version == state.proposal.Version {
+		return state.proposal.Parsed, nil
+	}
+	return state.service.Terms.Catalog(ctx, version)
+}
+
+// credits returns the credits of a version of the catalog, which may be the proposed one.
+func (state *accountState) credits(ctx context.Context, version int) (*terms.Credits, error) {
+	if state.proposal != nil && version == state.proposal.Version {
+		return state.proposal.Credits, nil
+	}
+	return state.service.Terms.Credits(ctx, version)
 }
 
 func (state *accountState) nowMs() int64 { return state.now.UnixMilli() }
-
-// beginsMs returns when the account's billing begins. One that only the
-// wildcard covers owes nothing for the cycles before it first appeared.
-func (state *accountState) beginsMs(ctx context.Context) (int64, error) {
-	name := state.book.Account
-	if state.terms.Catalog.Names(name) {
-		return state.account.Subscription.Start, nil
-	}
-	first, err := state.service.Store.FirstUses(ctx, name)
-	if firstMs, used := first[name]; used {
-		return min(firstMs, state.knownMs), err
-	}
-	return state.knownMs, err
-}
 
 // retryOnConflict starts a change of the ledger over for as long as another writer gets in first.
 func retryOnConflict(change func() error) (err error) {
@@ -203,8 +235,8 @@ func eachAccount[T any](
 	return results, group.Wait()
 }
 
-// splitAccountError tells two kinds of error apart: an account's own, which is reported beside the other accounts' results, and one that stops
-// all.
+// splitAccountError tells two kinds of error apart: an account's own, which is reported
+// beside the other accounts' results, and one that stops them all.
 func splitAccountError(ctx context.Context, err error) (own string, shared error) {
 	if err == nil || ctx.Err() != nil || errors.Is(err, ErrMeterBehind) {
 		return "", err

@@ -1,10 +1,13 @@
 package ledger
 
 import (
+	"cmp"
 	"fmt"
+	"math/big"
 	"slices"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/billing/credit"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
@@ -91,9 +94,9 @@ func (b *Book) checkIssue(invoice *Invoice) error {
 	if invoice.Kind == Cycle && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
 		return fmt.Errorf("%s covers time that an earlier invoice does", invoice.Name())
 	}
-	for _, adjustment := range invoice.Adjustments {
-		if target := b.Invoice(adjustment.Invoice); target == nil || target.Status == Void {
-			return fmt.Errorf("%s adjusts invoice %d, which is void or missing", invoice.Name(), adjustment.Invoice)
+	for _, number := range invoice.Adjusted() {
+		if target := b.Invoice(number); target == nil || target.Status == Void {
+			return fmt.Errorf("%s adjusts invoice %d, which is void or missing", invoice.Name(), number)
 		}
 	}
 	return b.checkDocument(invoice)
@@ -126,8 +129,10 @@ func (b *Book) Apply(event Event) error {
 		b.Invoices = append(b.Invoices, invoice)
 		b.Sequence = max(b.Sequence, invoice.Sequence)
 		b.replaced[invoice.Replaces] = true
+		for _, number := range invoice.Adjusted() {
+			b.carriers[number] = append(b.carriers[number], invoice)
+		}
 		for _, adjustment := range invoice.Adjustments {
-			b.carriers[adjustment.Invoice] = append(b.carriers[adjustment.Invoice], invoice)
 			delete(b.reopened, adjustment.Invoice)
 		}
 	case VoidedEvent:
@@ -162,10 +167,8 @@ func (b *Book) Reopened(number int) bool { return b.reopened[number] }
 
 // InEffect returns the cycles' invoices that are not void.
 func (b *Book) InEffect() []*Invoice {
-	return slices.DeleteFunc(
-		slices.Clone(b.Invoices),
-		func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void },
-	)
+	return slices.DeleteFunc(slices.Clone(b.Invoices),
+		func(i *Invoice) bool { return i.Kind != Cycle || i.Status == Void })
 }
 
 // inEffect reports whether something on an invoice, which may be for another, is still billed.
@@ -175,12 +178,7 @@ func (b *Book) inEffect(carrier *Invoice, adjusts int) bool {
 
 // Billed returns all that has been charged for an invoice's cycle: its own lines and their adjustments.
 func (b *Book) Billed(invoice *Invoice) []rating.Line {
-	var lines []rating.Line
-	for _, line := range invoice.Lines {
-		if line.Adjusts == 0 {
-			lines = append(lines, line.Line)
-		}
-	}
+	lines := invoice.OwnLines()
 	for _, line := range b.adjustmentsOf(invoice.Number) {
 		lines = append(lines, line.Rated())
 	}
@@ -198,6 +196,30 @@ func (b *Book) adjustmentsOf(number int) (lines []Line) {
 	return lines
 }
 
+// Drawn returns what the ledger has drawn from each credit for an invoice's own costs: on it, and on later invoices.
+func (b *Book) Drawn(invoice *Invoice) credit.Payments {
+	drawn := credit.Payments{}
+	for _, carrier := range append([]*Invoice{invoice}, b.carriers[invoice.Number]...) {
+		for _, draw := range carrier.Prepaid {
+			if cmp.Or(draw.Adjusts, carrier.Number) == invoice.Number && b.inEffect(carrier, draw.Adjusts) {
+				drawn.Add(draw.Credit, draw.Amount.Rat())
+			}
+		}
+	}
+	return drawn
+}
+
+// Spent returns all that the ledger has drawn from one credit.
+func (b *Book) Spent(name, currency string) *big.Rat {
+	spent := new(big.Rat)
+	for _, invoice := range b.Invoices {
+		if invoice.Currency == currency {
+			spent.Add(spent, b.Drawn(invoice).Of(name))
+		}
+	}
+	return spent
+}
+
 // LastRating returns how an invoice's cycle was last rated, even on an invoice that is now void.
 func (b *Book) LastRating(invoice *Invoice) Rating {
 	return b.lastRating(invoice, func(*Invoice) bool { return true })
@@ -207,10 +229,8 @@ func (b *Book) LastRating(invoice *Invoice) Rating {
 func (b *Book) RatingBefore(invoice *Invoice, number int) Rating {
 	return b.lastRating(invoice, func(carrier *Invoice) bool {
 		return carrier.Number < number &&
-			!slices.ContainsFunc(
-				b.Invoices[:number-1],
-				func(note *Invoice) bool { return note.Voids == carrier.Number },
-			)
+			!slices.ContainsFunc(b.Invoices[:number-1],
+				func(note *Invoice) bool { return note.Voids == carrier.Number })
 	})
 }
 

@@ -7,6 +7,7 @@ package ledger
 
 import (
 	"math/big"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -78,7 +79,13 @@ type Rating struct {
 	// Basis names the leases and image versions used that the catalog's file lacks, if any.
 	Basis    string            `json:"basis,omitempty"`
 	Unpriced []rating.Unpriced `json:"unpriced,omitempty"`
+	// RatingVersion is the rules that it was rated by, and is absent in format 1.
+	RatingVersion int `json:"rating_version,omitempty"`
 }
+
+// RatingVersion is the present rules. It grows when a release corrects how cycles are rated,
+// and every invoice of a lower version is then rated again once, and adjusted if it differs.
+const RatingVersion = 2
 
 // Adjustment says that an earlier invoice's cycle was rated again.
 type Adjustment struct {
@@ -102,7 +109,7 @@ type Line struct {
 type Draw struct {
 	Credit string      `json:"credit"`
 	Amount exact.Money `json:"amount"`
-	// Adjusts is set if it pays for an adjustment of that invoice.
+	// Adjusts is set if it changes what the credit pays of that earlier invoice.
 	Adjusts int `json:"adjusts,omitempty"`
 }
 
@@ -131,6 +138,35 @@ func (i *Invoice) Zone() *time.Location {
 		return zone
 	}
 	return time.UTC
+}
+
+// OwnLines returns the lines that are not adjustments of other invoices.
+func (i *Invoice) OwnLines() (lines []rating.Line) {
+	for _, line := range i.Lines {
+		if line.Adjusts == 0 {
+			lines = append(lines, line.Line)
+		}
+	}
+	return lines
+}
+
+// Postings returns the lines that bill a posting.
+func (i *Invoice) Postings() []Line {
+	return slices.DeleteFunc(slices.Clone(i.Lines), func(line Line) bool { return line.Posting == "" })
+}
+
+// Adjusted returns, in order, the numbers of the earlier invoices that it carries an adjustment or a draw for.
+func (i *Invoice) Adjusted() (numbers []int) {
+	for _, adjustment := range i.Adjustments {
+		numbers = append(numbers, adjustment.Invoice)
+	}
+	for _, draw := range i.Prepaid {
+		if draw.Adjusts != 0 {
+			numbers = append(numbers, draw.Adjusts)
+		}
+	}
+	slices.Sort(numbers)
+	return slices.Compact(numbers)
 }
 
 // Sum sets Total and Due from the lines and draws.
@@ -215,4 +251,12 @@ func Difference(before, after []rating.Line, places int) []rating.Line {
 		}
 	}
 	return lines
+}
+
+// Title names the credit, and the invoice that it pays if that is an earlier one.
+func (d Draw) Title() string {
+	if d.Adjusts == 0 {
+		return d.Credit
+	}
+	return d.Credit + ", invoice " + strconv.Itoa(d.Adjusts)
 }

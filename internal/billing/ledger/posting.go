@@ -59,10 +59,8 @@ func Post(ctx context.Context, b *bus.Bus, posting Posting) error {
 func (p *Posting) normalize() error {
 	for _, name := range []string{p.ID, p.Account, p.Name, string(p.Kind)} {
 		if name == "" || max(len(name), len(p.Scope), len(p.Unit)) > catalog.MaxNameBytes {
-			return fmt.Errorf(
-				"it needs an id, an account, a name and a kind, of at most %d bytes each",
-				catalog.MaxNameBytes,
-			)
+			return fmt.Errorf("it needs an id, an account, a name and a kind, of at most %d bytes each",
+				catalog.MaxNameBytes)
 		}
 	}
 	if p.Kind == rating.TaxLine || p.Kind == AdjustmentLine {
@@ -108,13 +106,10 @@ func (p Posting) Line() Line {
 	}
 }
 
-// Unbilled returns an account's postings that are on no invoice, or only on a void one, oldest first.
-func Unbilled(ctx context.Context, b *bus.Bus, book *Book) (postings []Posting, err error) {
-	billed := book.BilledPostings()
-	err = bus.Replay(ctx, b, bus.PostingKey.Under(book.Account), 0, func(stored bus.Stored[Posting]) error {
-		if !billed[stored.Data.ID] {
-			postings = append(postings, stored.Data)
-		}
+// Postings returns all an account's postings, oldest first.
+func Postings(ctx context.Context, b *bus.Bus, account string) (postings []Posting, err error) {
+	err = bus.Replay(ctx, b, bus.PostingKey.Under(account), 0, func(stored bus.Stored[Posting]) error {
+		postings = append(postings, stored.Data)
 		return nil
 	})
 	return postings, err

@@ -53,7 +53,8 @@ func Append(ctx context.Context, b *bus.Bus, book *Book, event Event) error {
 	}
 	if limit := b.Conn.MaxPayload(); needed > limit {
 		return errs.Conflict(
-			"an invoice of %d lines needs messages of %d bytes, and NATS allows %d: raise its max_payload, or split the charges less finely",
+			"an invoice of %d lines needs messages of %d bytes, and NATS allows %d: "+
+				"raise its max_payload, or split the charges less finely",
 			len(event.Invoice.Lines),
 			needed,
 			limit,
@@ -77,6 +78,9 @@ type Revenue struct {
 	Total exact.Money `json:"total"`
 	Tax   exact.Money `json:"tax"`
 	Paid  exact.Money `json:"paid"`
+	// Prepaid is the part of Total that credit has paid, and Due the rest.
+	Prepaid exact.Money `json:"prepaid"`
+	Due     exact.Money `json:"due"`
 }
 
 type revenues struct {
@@ -92,6 +96,9 @@ func Revenues(ctx context.Context, b *bus.Bus) ([]Revenue, error) {
 		return nil, err
 	}
 	sums := stored.Data
+	if len(sums.Currencies) > 0 && sums.Currencies[0].Due.Absent() {
+		sums = revenues{} // format 1 didn't sum what is due, so start again
+	}
 	err = bus.Replay(ctx, b, bus.Invoices.Under(), sums.Position, func(event bus.Stored[Event]) error {
 		sums.add(event.Data)
 		sums.Position = event.Sequence
@@ -108,18 +115,12 @@ func Revenues(ctx context.Context, b *bus.Bus) ([]Revenue, error) {
 
 func (r *revenues) add(event Event) {
 	invoice := &event.Invoice
-	i, found := slices.BinarySearchFunc(
-		r.Currencies,
-		invoice.Currency,
-		func(r Revenue, code string) int { return strings.Compare(r.Currency, code) },
-	)
+	i, found := slices.BinarySearchFunc(r.Currencies, invoice.Currency,
+		func(r Revenue, code string) int { return strings.Compare(r.Currency, code) })
 	if !found {
 		zero := exact.ZeroMoney(invoice.Places())
-		r.Currencies = slices.Insert(
-			r.Currencies,
-			i,
-			Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero},
-		)
+		r.Currencies = slices.Insert(r.Currencies, i,
+			Revenue{Currency: invoice.Currency, Total: zero, Tax: zero, Paid: zero, Prepaid: zero, Due: zero})
 	}
 	revenue := &r.Currencies[i]
 	switch event.Type {
@@ -133,6 +134,8 @@ func (r *revenues) add(event Event) {
 		revenue.Invoices++
 	}
 	revenue.Total = revenue.Total.Add(invoice.Total)
+	revenue.Due = revenue.Due.Add(invoice.Due)
+	revenue.Prepaid = revenue.Total.Sub(revenue.Due)
 	for _, line := range invoice.Lines {
 		if line.Rated().Kind == rating.TaxLine {
 			revenue.Tax = revenue.Tax.Add(line.Amount)

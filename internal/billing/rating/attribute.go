@@ -93,7 +93,10 @@ func (a *attribution) weights(s slot, kind Kind) ([]*big.Rat, *big.Rat) {
 	byUsage := func(g *marginGauge) *big.Rat { return new(big.Rat).SetInt(g.usage(s.kept).Big()) }
 	weights := make([]*big.Rat, len(a.gauges))
 	sum := new(big.Rat)
-	for _, weigh := range []func(*marginGauge) *big.Rat{byMargin, byUsage, func(*marginGauge) *big.Rat { return one() }} {
+	weighings := []func(*marginGauge) *big.Rat{
+		byMargin, byUsage, func(*marginGauge) *big.Rat { return one() },
+	}
+	for _, weigh := range weighings {
 		for i, g := range a.gauges {
 			weights[i] = weigh(g)
 			sum.Add(sum, weights[i])

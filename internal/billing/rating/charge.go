@@ -20,6 +20,8 @@ type scopedCharge struct {
 	scope  string
 	values []string
 	kept   spans
+	// planSpan is the time under the charge's plan. kept reaches beyond it if the charge measures whole periods.
+	planSpan timeline.Span
 	// gauge has the allowance that is taken off usage, which is 0 for bill: usage.
 	gauge *marginGauge
 	// included is taken off each period: a charge's own limit on an amount or a count, in 10^-12.
@@ -71,6 +73,13 @@ func (p *part) split(charge *catalog.Charge, field string) ([]timeline.Group, in
 }
 
 func (p *part) scopedCharges(charge *catalog.Charge) ([]*scopedCharge, error) {
+	planSpan := p.rated()
+	if planSpan.Empty() {
+		return nil, nil
+	}
+	if p.measuresWhole(charge) {
+		p = p.throughout()
+	}
 	kept := p.keep(charge.Timing)
 	if len(kept) == 0 {
 		return nil, nil
@@ -96,7 +105,14 @@ func (p *part) scopedCharges(charge *catalog.Charge) ([]*scopedCharge, error) {
 	}
 	var charges []*scopedCharge
 	for _, name := range slices.Sorted(maps.Keys(usage)) {
-		sc := &scopedCharge{part: p, charge: charge, scope: name, kept: kept, members: members[name]}
+		sc := &scopedCharge{
+			part:     p,
+			charge:   charge,
+			scope:    name,
+			kept:     kept,
+			planSpan: planSpan,
+			members:  members[name],
+		}
 		if charge.By != catalog.Total {
 			sc.values = []string{name}
 		}
@@ -168,8 +184,14 @@ func (p *part) imageCharges(charge *catalog.Charge, kept spans, groups []timelin
 		imageName := group.Values[0]
 		versionName := group.Values[1]
 		sc := &scopedCharge{
-			part: p, charge: charge, scope: imageName + ":" + versionName, values: group.Values, kept: kept,
-			gauge: p.flatGauge(charge.Resource, exact.Int{}, group.Steps), image: p.terms.Catalog.Images[imageName],
+			part:     p,
+			charge:   charge,
+			scope:    imageName + ":" + versionName,
+			values:   group.Values,
+			kept:     kept,
+			planSpan: p.rated(),
+			gauge:    p.flatGauge(charge.Resource, exact.Int{}, group.Steps),
+			image:    p.terms.Catalog.Images[imageName],
 		}
 		known := false
 		if sc.image != nil {

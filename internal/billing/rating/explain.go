@@ -164,13 +164,12 @@ func (sc *scopedCharge) join(entries []entry) []entry {
 	stepwise := sc.charge.Period.IsStep(sc.gauge.StepMs) && sc.charge.Measure == catalog.Sum
 	for _, next := range entries {
 		for _, r := range sc.part.rules {
-			if next.cost.Sign() > 0 && slices.Contains(r.rule.Of, sc.charge.Name) && r.steps.contains(next.firstMs()) {
+			if next.cost.Sign() > 0 && slices.Contains(r.rule.Of, sc.charge.Name) &&
+				r.steps.contains(sc.firstMs(next.slot)) {
 				next.rules = append(next.rules, r.rule.Name)
 			}
 		}
-		if n := len(
-			joined,
-		) - 1; stepwise && n >= 0 && joined[n].End == next.Start &&
+		if n := len(joined) - 1; stepwise && n >= 0 && joined[n].End == next.Start &&
 			slices.Equal(joined[n].rules, next.rules) {
 			joined[n].End = next.End
 			joined[n].kept[0].End = next.End

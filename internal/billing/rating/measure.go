@@ -11,7 +11,13 @@ import (
 )
 
 func (sc *scopedCharge) slots() iter.Seq[slot] {
-	return sc.part.slots(sc.charge.Period, sc.part.rated(), sc.kept)
+	return func(yield func(slot) bool) {
+		for s := range sc.part.slots(sc.charge.Period, sc.part.rated(), sc.kept) {
+			if s.Overlaps(sc.planSpan) && !yield(s) {
+				return
+			}
+		}
+	}
 }
 
 // net returns a period's usage less what is included in it, over the gauge's scale.
@@ -103,7 +109,7 @@ func (sc *scopedCharge) percentile(s slot) *big.Rat {
 	}
 	slices.SortFunc(samples, compareSamples)
 	for rank > samples[0].count {
-		rank = rank - samples[0].count
+		rank -= samples[0].count
 		samples = samples[1:]
 	}
 	return sc.gauge.units(samples[0].value, samples[0].divisor)

@@ -52,9 +52,16 @@ func (sc *scopedCharge) sides() (over, under exact.Int) {
 func (sc *scopedCharge) pricePeriod(s slot) (billed, credited priced) {
 	quantity := sc.measure(s)
 	if sc.charge.Bill == catalog.Overage && quantity.Sign() < 0 {
-		return nothing(), sc.credited(quantity)
+		return nothing(), sc.credited(quantity).times(sc.share(s))
 	}
-	return sc.billed(s, quantity), nothing()
+	return sc.billed(s, quantity).times(sc.share(s)), nothing()
+}
+
+func (p priced) times(share *big.Rat) priced {
+	if share.IsInt() && share.Sign() > 0 {
+		return p // the whole period, which is the usual case
+	}
+	return priced{times(p.quantity, share), times(p.cost, share)}
 }
 
 func (sc *scopedCharge) credited(margin *big.Rat) priced {

@@ -83,15 +83,8 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 			}
 			got = append(got, plain)
 		}
-		if want := tr.Terms.Invoices(
-			tr.uses,
-			tr.terms.Account.Name,
-			tr.FromMs,
-			tr.ToMs,
-		); !reflect.DeepEqual(
-			got,
-			want,
-		) {
+		if want := tr.Terms.Invoices(tr.uses, tr.terms.Account.Name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got,
+			want) {
 			tr.Errorf("got  %v\nwant %v", got, want)
 		}
 	})
@@ -116,16 +109,8 @@ func TestWindowsMatchTheNaiveBiller(t *testing.T) {
 					},
 				)
 			}
-			if want := tr.Terms.Windows(
-				tr.uses,
-				tr.terms.Account.Name,
-				name,
-				tr.FromMs,
-				tr.ToMs,
-			); !reflect.DeepEqual(
-				got,
-				want,
-			) {
+			if want := tr.Terms.Windows(tr.uses, tr.terms.Account.Name, name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(
+				got, want) {
 				tr.Errorf("%s: got  %v\nwant %v", name, got, want)
 			}
 		}
@@ -174,7 +159,10 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 			}
 		}
 		costs := map[string]bool{}
-		for by, period := range map[catalog.Split]string{catalog.Total: "week", catalog.ByCloud: "8h", catalog.ByUser: "1h"} {
+		periods := map[catalog.Split]string{
+			catalog.Total: "week", catalog.ByCloud: "8h", catalog.ByUser: "1h",
+		}
+		for by, period := range periods {
 			rollup := must(rating.RollUp(tr.terms, tr.source, rating.RollupQuery{
 				Resources: tr.terms.Catalog.ResourceNames(),
 				Span:      cycle.Span,
@@ -183,10 +171,7 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 			}))
 			costs[rollup.OffsetCost] = true
 			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), rating.Sum(lines))
-			if rounding := big.NewRat(
-				int64(len(lines)),
-				2*exact.Pow10(account.Currency.Places).Int64(),
-			); gap.Abs(gap).
+			if rounding := big.NewRat(int64(len(lines)), 2*exact.Pow10(account.Currency.Places).Int64()); gap.Abs(gap).
 				Cmp(rounding) >
 				0 {
 				tr.Errorf("by %q: the offset cost is %s, and the lines %v", by, rollup.OffsetCost, lines)

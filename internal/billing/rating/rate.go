@@ -1,6 +1,7 @@
 package rating
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math/big"
@@ -19,6 +20,30 @@ type Options struct {
 	ThroughMs int64
 	// Extra lines go after the minimum, which they don't count towards, and before tax.
 	Extra []Line
+	// ExtraOnly leaves out the plan, for a cycle in which the account owes nothing under it.
+	ExtraOnly bool
+	// WholeCutPeriods repeats a rating of format 1, which priced a peak, percentile or unique
+	// charge in full on each side of a cut.
+	WholeCutPeriods bool
+
+	// accruedMs, unless 0, leaves out the fees and minimums that accrue from then on.
+	accruedMs int64
+}
+
+// Accrued returns what a cycle had come to, with tax, before a step boundary. Usage
+// accrues at its own time, a fee at the start of its plan's stretch, and a minimum at the end.
+func Accrued(
+	terms margin.Terms,
+	cycle calendar.Cycle,
+	source timeline.Source,
+	options Options,
+	beforeMs int64,
+) (*big.Rat, error) {
+	options.accruedMs = beforeMs
+	options.ThroughMs = min(cmp.Or(options.ThroughMs, beforeMs), beforeMs)
+	options.ExtraOnly = options.ExtraOnly || beforeMs <= cycle.Start
+	invoice, err := Rate(terms, cycle, source, options)
+	return invoice.Total.Rat(), err
 }
 
 // Rate returns the invoice of one of the account's cycles.
@@ -51,6 +76,8 @@ type workings struct {
 	terms  margin.Terms
 	cycle  calendar.Cycle
 	source timeline.Source
+	// wholeCutPeriods is that of the Options.
+	wholeCutPeriods bool
 	// span is the part of the cycle whose usage is rated.
 	span    timeline.Span
 	invoice Invoice
@@ -70,6 +97,8 @@ type origin struct {
 // part is the stretch of a cycle under one plan. It is rated as a cut cycle would be.
 type part struct {
 	*workings
+	// terms are the cycle's, except in a part that throughout has made.
+	terms   margin.Terms
 	phase   catalog.Phase
 	divided bool
 	charges map[string][]*scopedCharge
@@ -95,7 +124,7 @@ func (b *workings) parts() []*part {
 	parts := make([]*part, len(phases))
 	for i, phase := range phases {
 		parts[i] = &part{
-			workings: b, phase: phase, divided: len(phases) > 1,
+			workings: b, terms: b.terms, phase: phase, divided: len(phases) > 1,
 			charges: map[string][]*scopedCharge{}, bases: map[string][]*costs{}, totals: map[string]*marginGauge{},
 		}
 	}
@@ -108,8 +137,13 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 		return nil, fmt.Errorf("account %q has no subscription in that cycle", account.Name)
 	}
 	b := newWorkings(terms, cycle, source, options.ThroughMs)
+	b.wholeCutPeriods = options.WholeCutPeriods
+	accruedMs := cmp.Or(options.accruedMs, timeline.Forever)
 	for _, p := range b.parts() {
-		if err := p.rate(); err != nil {
+		if options.ExtraOnly || p.phase.Start >= accruedMs {
+			break
+		}
+		if err := p.rate(p.phase.End <= accruedMs); err != nil {
 			return nil, fmt.Errorf("account %q: %w", account.Name, err)
 		}
 	}
@@ -158,7 +192,8 @@ func (p *part) addPriced(line Line, total priced, from origin) {
 	}
 }
 
-func (p *part) rate() error {
+// rate adds the part's lines. Its minimum is among them only if it is complete.
+func (p *part) rate(complete bool) error {
 	plan := p.phase.Plan
 	before := new(big.Rat).Set(p.sum)
 	share := p.terms.Account.Share(p.cycle, p.phase.Span)
@@ -184,7 +219,7 @@ func (p *part) rate() error {
 	if err := p.applyRules(); err != nil {
 		return err
 	}
-	if plan.Minimum != nil {
+	if plan.Minimum != nil && complete {
 		minimum := p.round(times(plan.Minimum, share))
 		sum := before.Sub(p.sum, before)
 		if sum.Cmp(minimum) < 0 {

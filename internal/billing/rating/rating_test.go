@@ -32,25 +32,11 @@ accounts: {acme: {plan: p, start: 2026-04-01, tax: 10}}`
 // twoHours is 2 over the limit from 09:00, and 4 over from 10:00.
 func twoHours(t *testing.T) fixture {
 	t.Helper()
-	return newFixture(
-		t,
-		pooled,
-		level(
-			"aws",
-			"8",
-			"2026-04-01T09:00",
-			"2026-04-01T10:00",
-		),
+	return newFixture(t, pooled, level("aws", "8", "2026-04-01T09:00", "2026-04-01T10:00"),
 		level("aws", "7", "2026-04-01T10:00", "2026-04-01T11:00"),
-		level(
-			"gcp",
-			"4",
-			"2026-04-01T09:00",
-			"2026-04-01T10:00",
-		),
+		level("gcp", "4", "2026-04-01T09:00", "2026-04-01T10:00"),
 		level("gcp", "5", "2026-04-01T10:00", "2026-04-01T11:00"),
-		level("oci", "2", "2026-04-01T10:00", "2026-04-01T11:00"),
-	)
+		level("oci", "2", "2026-04-01T10:00", "2026-04-01T11:00"))
 }
 
 func TestADraftRatesOnlyFinishedSteps(t *testing.T) {
@@ -64,16 +50,8 @@ func TestADraftRatesOnlyFinishedSteps(t *testing.T) {
 func TestExtraLinesAreTaxed(t *testing.T) {
 	f := twoHours(t)
 	extra := []rating.Line{{Name: "lent", Kind: "market", Quantity: "2", Amount: money("-8")}}
-	wantLines(
-		t,
-		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra})),
-		"fee fee 1 30.00",
-		"over overage 6 6.00",
-		"steep rule 1 2.00",
-		"lent market 2 -8.00",
-		"tax tax 1 3.00",
-		"total 33.00",
-	)
+	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{Extra: extra})), "fee fee 1 30.00",
+		"over overage 6 6.00", "steep rule 1 2.00", "lent market 2 -8.00", "tax tax 1 3.00", "total 33.00")
 }
 
 func TestALeaseRaisesTheLimit(t *testing.T) {
@@ -92,12 +70,8 @@ func TestALeaseRaisesTheLimit(t *testing.T) {
 func TestAFailedReadGivesNoInvoice(t *testing.T) {
 	f := twoHours(t)
 	down := errors.New("store is down")
-	_, err := rating.Rate(
-		f.terms,
-		f.cycle,
-		func(timeline.Query) ([]timeline.Group, error) { return nil, down },
-		rating.Options{},
-	)
+	_, err := rating.Rate(f.terms, f.cycle, func(timeline.Query) ([]timeline.Group, error) { return nil, down },
+		rating.Options{})
 	if !errors.Is(err, down) {
 		t.Errorf("got %v", err)
 	}
@@ -118,7 +92,9 @@ func TestEachQueryIsAskedOnceAndListed(t *testing.T) {
 func TestAnEmptyInvoiceHasAListOfLines(t *testing.T) {
 	f := newFixture(t, "resources: {}\nplans: {p: {currency: JPY}}\naccounts: {acme: {plan: p, start: 2026-04-01}}")
 	got := string(must(json.Marshal(must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})))))
-	if want := `{"account":"acme","start":"2026-04-01T00:00:00Z","end":"2026-05-01T00:00:00Z","currency":"JPY","total":"0","lines":[]}`; got != want {
+	want := `{"account":"acme","start":"2026-04-01T00:00:00Z","end":"2026-05-01T00:00:00Z",` +
+		`"currency":"JPY","total":"0","lines":[]}`
+	if got != want {
 		t.Errorf("got %s", got)
 	}
 }
@@ -150,10 +126,7 @@ accounts: {acme: {plan: p, start: 2026-04-01, timezone: Asia/Tokyo}}`, running("
 	wantLines(t, invoice, "vm usage os:1.10 5 13.00", "total 13.00")
 	if want := []rating.Unpriced{
 		{Charge: "vm", Resource: "vcpu", Image: "os", Version: "2", Quantity: "5"},
-	}; !slices.Equal(
-		invoice.Unpriced,
-		want,
-	) {
+	}; !slices.Equal(invoice.Unpriced, want) {
 		t.Errorf("unpriced: %v", invoice.Unpriced)
 	}
 	if e := must(
@@ -165,25 +138,15 @@ accounts: {acme: {plan: p, start: 2026-04-01, timezone: Asia/Tokyo}}`, running("
 	f.terms.Catalog = f.terms.Catalog.WithVersions(
 		catalog.Version{Image: "os", Name: "2", ReleasedMs: at("2026-04-03")},
 	)
-	wantLines(
-		t,
-		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})),
-		"vm usage os:1.10 5 13.00",
-		"vm usage os:2 5 5.00",
-		"total 18.00",
-	)
+	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})), "vm usage os:1.10 5 13.00",
+		"vm usage os:2 5 5.00", "total 18.00")
 }
 
 func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 	f := twoHours(t)
 	e := must(
-		rating.Explain(
-			f.terms,
-			f.cycle,
-			f.source,
-			rating.Options{},
-			rating.Key{Name: "over", Kind: rating.OverageLine},
-		),
+		rating.Explain(f.terms, f.cycle, f.source, rating.Options{},
+			rating.Key{Name: "over", Kind: rating.OverageLine}),
 	)
 	second := rating.ExplainedPeriod{
 		Start:    timeline.Time(at("2026-04-01T10:00")),
@@ -208,16 +171,8 @@ func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 	if !slices.Equal(e.Clouds, clouds) {
 		t.Errorf("clouds: %+v", e.Clouds)
 	}
-	if _, err := rating.Explain(
-		f.terms,
-		f.cycle,
-		f.source,
-		rating.Options{},
-		rating.Key{Name: "none"},
-	); !errors.Is(
-		err,
-		rating.ErrNoSuchLine,
-	) {
+	if _, err := rating.Explain(f.terms, f.cycle, f.source, rating.Options{}, rating.Key{Name: "none"}); !errors.Is(err,
+		rating.ErrNoSuchLine) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -225,15 +180,8 @@ func TestExplainGivesOverageToTheCloudsOverTheirOwnLimit(t *testing.T) {
 func TestForecastRepeatsTheDailyPattern(t *testing.T) {
 	f := twoHours(t)
 	forecast := must(rating.Forecast(f.terms, f.cycle, f.source, rating.Options{ThroughMs: at("2026-04-02T06:00")}))
-	wantLines(
-		t,
-		forecast,
-		"fee fee 1 30.00",
-		"over overage 180 180.00",
-		"steep rule 30 60.00",
-		"tax tax 1 27.00",
-		"total 297.00",
-	)
+	wantLines(t, forecast, "fee fee 1 30.00", "over overage 180 180.00", "steep rule 30 60.00", "tax tax 1 27.00",
+		"total 297.00")
 }
 
 func TestRecommendFindsTheCheapestLimit(t *testing.T) {
@@ -309,10 +257,8 @@ plans:
 accounts: {acme: {plan: p, start: 2026-03-01, timezone: Europe/Berlin}}`)
 	var steps timeline.Steps
 	for i, step := int64(0), f.cycle.Start; step < f.cycle.End; i, step = i+1, step+timeline.Minute {
-		steps = steps.Append(
-			timeline.Span{Start: step, End: step + timeline.Minute},
-			exact.NewInt(i*7919%600_000).Mul(1e9*timeline.Minute),
-		)
+		steps = steps.Append(timeline.Span{Start: step, End: step + timeline.Minute},
+			exact.NewInt(i*7919%600_000).Mul(1e9*timeline.Minute))
 	}
 	source := func(timeline.Query) ([]timeline.Group, error) { return []timeline.Group{{Steps: steps}}, nil }
 	for b.Loop() {
@@ -329,15 +275,12 @@ plans:
   p:
     currency: USD
     limits: {vcpu: {total: 10}}
-    charges: [{name: over, resource: vcpu, bill: overage, period: 1h, price: 1, credit: 0.1, during: "Wed 10:00-13:00", until: 2026-04-02}]
+    charges:
+      - {name: over, resource: vcpu, bill: overage, period: 1h, price: 1, credit: 0.1,
+         during: "Wed 10:00-13:00", until: 2026-04-02}
     rules: [{name: steep, period: 1h, when: {vcpu: {above: 2}}, fee: 5}]
 accounts: {acme: {plan: p, start: 2026-04-01}}`,
-		level(
-			"",
-			"2",
-			"2026-04-01T10:00",
-			"2026-04-01T11:00",
-		),
+		level("", "2", "2026-04-01T10:00", "2026-04-01T11:00"),
 		level("", "9", "2026-04-01T11:00", "2026-04-01T12:00"),
 		level("", "11", "2026-04-01T12:00", "2026-04-01T13:00"),
 	)
@@ -349,21 +292,11 @@ accounts: {acme: {plan: p, start: 2026-04-01}}`,
 			Lent:     true,
 		},
 	}
-	wantLines(
-		t,
-		must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})),
-		"over overage 1 1.00",
-		"over credit 3 -0.30",
-		"total 0.70",
-	)
+	wantLines(t, must(rating.Rate(f.terms, f.cycle, f.source, rating.Options{})), "over overage 1 1.00",
+		"over credit 3 -0.30", "total 0.70")
 	credit := must(
-		rating.Explain(
-			f.terms,
-			f.cycle,
-			f.source,
-			rating.Options{},
-			rating.Line{Name: "over", Kind: rating.CreditLine}.Key(),
-		),
+		rating.Explain(f.terms, f.cycle, f.source, rating.Options{},
+			rating.Line{Name: "over", Kind: rating.CreditLine}.Key()),
 	)
 	if len(credit.Periods) != 1 || credit.Periods[0].Limit != "5" {
 		t.Errorf("the credit is explained as %+v", credit.Periods)

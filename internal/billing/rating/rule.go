@@ -38,14 +38,14 @@ func (sc *scopedCharge) costs() *costs {
 	}
 	for s := range sc.slots() {
 		billed, _ := sc.pricePeriod(s)
-		c.list(s, billed.cost)
+		c.list(sc.firstMs(s), billed.cost)
 	}
 	return c
 }
 
-func (c *costs) list(s slot, cost *big.Rat) {
+func (c *costs) list(atMs int64, cost *big.Rat) {
 	if cost.Sign() > 0 {
-		c.listed = append(c.listed, datedCost{s.firstMs(), cost})
+		c.listed = append(c.listed, datedCost{atMs, cost})
 	}
 }
 
@@ -102,7 +102,7 @@ func (p *part) applyRules() error {
 		own := &costs{}
 		for _, a := range r.applied {
 			total.add(priced{one(), a.cost})
-			own.list(a.slot, a.cost)
+			own.list(a.firstMs(), a.cost)
 		}
 		p.rules = append(p.rules, r)
 		p.bases[rule.Name] = []*costs{own}

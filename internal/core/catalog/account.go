@@ -38,6 +38,9 @@ type Phase struct {
 type Credit struct {
 	Name   string
 	Amount *big.Rat
+	// Currency is its account's in this file, unless CurrencyStated.
+	Currency       Currency
+	CurrencyStated bool
 	// Valid defaults to the subscription's start and timeline.Forever.
 	Valid timeline.Span
 }

@@ -33,7 +33,7 @@ var sectionKeys = map[string][]string{
 		"plan", "start", "end", "anchor", "timezone", "tax", "limits", "changes", "credits", "contracts", "market",
 	},
 	"change":       {"from", "plan"},
-	"credit":       {"name", "amount", "from", "expires"},
+	"credit":       {"name", "amount", "currency", "from", "expires"},
 	"contract":     {"image", "from", "period", "patches", "target", "notice"},
 	"contribution": {"resource", "user", "share", "floor", "rate", "period", "reserve"},
 	"market": {

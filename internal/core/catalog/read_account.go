@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
@@ -97,8 +98,13 @@ func (p *parser) readCredits(v value, a *Account) []Credit {
 		if credit.Valid.Empty() {
 			p.fail(o.get("expires"), "must be after from, which defaults to the account's start")
 		}
-		if a.Currency.Code != "" && exact.Round(credit.Amount, a.Currency.Places).Cmp(credit.Amount) != 0 {
-			p.fail(o.get("amount"), fmt.Sprintf("%s has %d decimal places", a.Currency.Code, a.Currency.Places))
+		stated := parsed(p, o.get("currency"), Currency{}, ParseCurrency)
+		credit.Currency = cmp.Or(stated, a.Currency)
+		credit.CurrencyStated = stated != Currency{}
+		if currency := credit.Currency; currency.Code != "" &&
+			exact.Round(credit.Amount, currency.Places).Cmp(credit.Amount) != 0 {
+			p.fail(o.get("amount"), fmt.Sprintf("%s has %d decimal places; a credit in another currency must state it",
+				currency.Code, currency.Places))
 		}
 		credits = append(credits, credit)
 	}

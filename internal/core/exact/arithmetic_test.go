@@ -44,7 +44,10 @@ func TestIntAgreesWithBig(t *testing.T) {
 }
 
 func TestHalvesRoundAwayFromZero(t *testing.T) {
-	for thousandths, want := range map[int64]string{1005: "1.01", -2125: "-2.13", 1004: "1.00", -4: "0.00", -5: "-0.01"} {
+	roundings := map[int64]string{
+		1005: "1.01", -2125: "-2.13", 1004: "1.00", -4: "0.00", -5: "-0.01",
+	}
+	for thousandths, want := range roundings {
 		if got := exact.Fixed(big.NewRat(thousandths, 1000), 2); got != want {
 			t.Errorf("%d thousandths: got %s, want %s", thousandths, got, want)
 		}
@@ -52,7 +55,11 @@ func TestHalvesRoundAwayFromZero(t *testing.T) {
 }
 
 func TestOnlyDecimalsBelowTheBoundAreQuantities(t *testing.T) {
-	for _, text := range []string{"", ".", "-", "1e", "1e18", "-1e18", "999999999999999999.9999999999995", "0x10", "1_000", "1/2", "NaN", " 1", "1.-2", "1e999"} {
+	refused := []string{
+		"", ".", "-", "1e", "1e18", "-1e18", "999999999999999999.9999999999995",
+		"0x10", "1_000", "1/2", "NaN", " 1", "1.-2", "1e999",
+	}
+	for _, text := range refused {
 		if q, err := exact.ParseQuantity(text); err == nil {
 			t.Errorf("%q was read as %s", text, q)
 		}
@@ -60,7 +67,10 @@ func TestOnlyDecimalsBelowTheBoundAreQuantities(t *testing.T) {
 }
 
 func FuzzParseQuantity(f *testing.F) {
-	for _, seed := range []string{"0", "-12.5", ".5", "5.", "7.05E-1", "999999999999999999", "0.0000000000005", "1.000000000001"} {
+	seeds := []string{
+		"0", "-12.5", ".5", "5.", "7.05E-1", "999999999999999999", "0.0000000000005", "1.000000000001",
+	}
+	for _, seed := range seeds {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

@@ -54,3 +54,15 @@ func (s Set) Covers(span Span) bool {
 	i := sort.Search(len(s), func(i int) bool { return s[i].End > span.Start })
 	return i < len(s) && s[i].Start <= span.Start && span.End <= s[i].End
 }
+
+// Remove returns the set without the moments of span. It leaves s as it is.
+func (s Set) Remove(span Span) Set {
+	if span.Empty() {
+		return s
+	}
+	var rest Set
+	for _, own := range s {
+		rest = rest.Add(Span{own.Start, min(own.End, span.Start)}).Add(Span{max(own.Start, span.End), own.End})
+	}
+	return rest
+}

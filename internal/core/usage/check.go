@@ -138,14 +138,13 @@ func checkText(r *Record) error {
 // Digest identifies a record for deduplication. It is the first 128 bits of a SHA-256.
 type Digest struct{ Low, High uint64 }
 
-// Digest hashes a record's account, resource, cloud, source and id. A restatement passes a
-// salt, so that its records are not taken for duplicates of those that they replace.
-func (r *Record) Digest(salt string) Digest {
+// Digest hashes a record's account, resource, cloud, source and id.
+func (r *Record) Digest() Digest {
 	var buffer [256]byte
 	key := buffer[:0]
 	for _, part := range [...]string{r.Account, r.Resource, r.Cloud, r.Source, r.ID} {
 		key = append(binary.AppendUvarint(key, uint64(len(part))), part...)
 	}
-	sum := sha256.Sum256(append(key, salt...))
+	sum := sha256.Sum256(key)
 	return Digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:])}
 }

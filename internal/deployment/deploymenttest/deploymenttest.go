@@ -3,6 +3,7 @@
 package deploymenttest
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
@@ -15,6 +16,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chtest"
 	"github.com/headroom-metering/headroom/internal/embedded/natsserver"
+	"github.com/headroom-metering/headroom/internal/platform/backup"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -29,26 +32,32 @@ type Fixture struct {
 
 	tb       testing.TB
 	dsn      string
+	streams  bus.Options
 	offsetNs atomic.Int64
 }
 
 // New returns a deployment with a catalog applied, if one is given, and no service running.
 func New(tb testing.TB, catalog string) *Fixture {
 	tb.Helper()
-	d := &Fixture{tb: tb, dsn: chtest.Database(tb)}
+	d := NewWith(tb, bus.Options{})
+	if catalog != "" {
+		d.ApplyCatalog(catalog)
+	}
+	return d
+}
+
+// NewWith returns an empty deployment whose streams have the Partitions and Deployment of some options.
+func NewWith(tb testing.TB, streams bus.Options) *Fixture {
+	tb.Helper()
+	d := &Fixture{tb: tb, dsn: chtest.Database(tb), streams: streams}
 	var err error
-	d.NATS, err = natsserver.Start(
-		tb.Context(),
-		natsserver.Options{Dir: tb.TempDir(), Listen: "127.0.0.1:0", Scratch: true, Log: d.logger()},
-	)
+	d.NATS, err = natsserver.Start(tb.Context(),
+		natsserver.Options{Dir: tb.TempDir(), Listen: "127.0.0.1:0", Scratch: true, Log: d.logger()})
 	if err != nil {
 		tb.Fatal(err)
 	}
 	tb.Cleanup(d.NATS.Close)
 	d.Deployment = d.Connect()
-	if catalog != "" {
-		d.ApplyCatalog(catalog)
-	}
 	return d
 }
 
@@ -59,8 +68,11 @@ func (d *Fixture) logger() *slog.Logger {
 // Connect returns a new connection, as another process would have.
 func (d *Fixture) Connect() *deployment.Deployment {
 	d.tb.Helper()
+	streams := d.NATS.Services()
+	streams.Partitions = d.streams.Partitions
+	streams.Deployment = d.streams.Deployment
 	b, err := deployment.Open(d.tb.Context(), deployment.Options{
-		Bus: d.NATS.Services(), Store: store.Options{DSN: d.dsn}, Log: d.logger(),
+		Bus: streams, Store: store.Options{DSN: d.dsn}, Log: d.logger(),
 		Now: func() time.Time { return time.Now().Add(time.Duration(d.offsetNs.Load())) },
 	})
 	if err != nil {
@@ -126,3 +138,29 @@ func Eventually(tb testing.TB, check func() error) {
 
 // DSN returns the address of the deployment's database.
 func (d *Fixture) DSN() string { return d.dsn }
+
+// Restored returns a new deployment, with no service running, that is restored from a backup of this one.
+func (d *Fixture) Restored() *Fixture {
+	d.tb.Helper()
+	var file bytes.Buffer
+	if err := d.Backups.Write(d.tb.Context(), &file); err != nil {
+		d.tb.Fatal(err)
+	}
+	restored := Restore(d.tb, file.Bytes())
+	restored.SetClock(d.Now())
+	return restored
+}
+
+// Restore returns a new deployment, with no service running, that is restored from a backup.
+func Restore(tb testing.TB, file []byte) *Fixture {
+	tb.Helper()
+	manifest, err := backup.Verify(bytes.NewReader(file))
+	if err != nil {
+		tb.Fatal(err)
+	}
+	d := NewWith(tb, bus.Options{Partitions: manifest.Partitions, Deployment: manifest.Deployment})
+	if err := d.Backups.Restore(tb.Context(), manifest, bytes.NewReader(file)); err != nil {
+		tb.Fatal(err)
+	}
+	return d
+}

@@ -87,7 +87,7 @@ func DSN(tb testing.TB) string {
 	return running.DSN()
 }
 
-// Database makes an empty database and returns a DSN that names it.
+// Database makes an empty database for as long as a test runs, and returns a DSN that names it.
 func Database(tb testing.TB) string {
 	tb.Helper()
 	options, err := clickhouse.ParseDSN(DSN(tb))
@@ -98,8 +98,14 @@ func Database(tb testing.TB) string {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	defer connection.Close()
 	name := "test_" + rand.Text()
+	tb.Cleanup(func() {
+		// A long run makes thousands of databases, and the engine would keep every table open.
+		err := connection.Exec(context.WithoutCancel(tb.Context()), "DROP DATABASE IF EXISTS "+name+" SYNC")
+		if err := errors.Join(err, connection.Close()); err != nil {
+			tb.Error(err)
+		}
+	})
 	if err := connection.Exec(tb.Context(), "CREATE DATABASE "+name); err != nil {
 		tb.Fatal(err)
 	}

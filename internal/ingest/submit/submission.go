@@ -15,6 +15,8 @@ type Submission struct {
 	Backfill bool
 	// Correction, if set, is the id of the correction whose replacements the records are.
 	Correction string
+	// Stage keeps a correction's records from counting until it is committed.
+	Stage bool
 	// ExpectBytes is a guess at the size of the records, which saves growing buffers.
 	ExpectBytes int
 	// Checker may be adjusted before the first Add.
@@ -93,7 +95,11 @@ func (s *Submission) Take() ([]bus.Intake, error) {
 		message := &messages[i]
 		switch {
 		case s.Correction != "":
-			data, err := json.Marshal(Control{Correction: s.Correction, Batch: message.Data})
+			control := Control{Correction: s.Correction, Batch: message.Data}
+			if s.Stage {
+				control = Control{Correction: s.Correction, Stage: message.Data}
+			}
+			data, err := json.Marshal(control)
 			if err != nil {
 				return nil, err
 			}

@@ -73,7 +73,8 @@ func TestPremiumsAndCommission(t *testing.T) {
 	}
 	f.pledge("a", "vcpu", 20, "", "") // at its plan's price
 	f.pledge("b", "memory", 10, "0.45", "")
-	expect(t, []string{f.request("x", vcpu(10)).Offer.Price, f.request("x", vcpu(20)).Offer.Price}, "10.00", "21.00")
+	expect(t, []string{f.request("x", vcpu(10)).Offer.Price.String(), f.request("x", vcpu(20)).Offer.Price.String()},
+		"10.00", "21.00")
 	f.buy("x", vcpu(10), Item{"memory", 10 * One})
 	expect(t, f.entries(), "lease x vcpu 10 11.00", "lease x memory 10 5.50", "contribution a vcpu 10 -9.90",
 		"contribution b memory 10 -4.95", "commission broker 1 -1.65")
@@ -86,20 +87,17 @@ func TestCountersAreAnsweredByTheFloors(t *testing.T) {
 	f.Restock(f.World)
 	public := f.Offers[0]
 	answer := must(f.Counter(f.World, public.ID, Order{Account: "x", Price: "14.99"}))
-	expect(t, []string{public.Price, string(answer.Result), answer.Offer.Price}, "20.00", "countered", "15.00")
-	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "y"})); !strings.HasPrefix(
-		reason,
-		"no offer",
-	) {
+	expect(t, []string{public.Price.String(), string(answer.Result), answer.Offer.Price.String()}, "20.00", "countered",
+		"15.00")
+	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "y"})); !strings.HasPrefix(reason,
+		"no offer") {
 		t.Error("another buyer took it:", reason)
 	}
 	must(f.Counter(f.World, public.ID, Order{Account: "y", Price: "17.50"}))
 	expect(t, f.entries(), "lease y vcpu 20 17.50", "contribution a vcpu 10 -6.75", "contribution b vcpu 10 -9.00",
 		"commission 1 -1.75")
-	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "x"})); !strings.Contains(
-		reason,
-		"20 vcpu short",
-	) {
+	if reason := refused(f.Accept(f.World, answer.Offer.ID, Order{Account: "x"})); !strings.Contains(reason,
+		"20 vcpu short") {
 		t.Error("it was sold twice:", reason)
 	}
 	f.Restock(f.World)
@@ -117,8 +115,9 @@ func TestPartsRepeatsRejectionAndExpiry(t *testing.T) {
 	order := Order{Account: "x", Key: "k", Items: []Item{vcpu(4)}, End: at("14:10")}
 	first := must(f.Accept(f.World, id, order)).Lease
 	again := must(f.Accept(f.World, id, order)).Lease
-	expect(t, []string{first.Price, again.ID, f.Offers[0].Items[0].Quantity.String(), f.Offers[0].Price}, "3.20",
-		first.ID, "6", "6.00")
+	expect(t,
+		[]string{first.Price.String(), again.ID, f.Offers[0].Items[0].Quantity.String(), f.Offers[0].Price.String()},
+		"3.20", first.ID, "6", "6.00")
 	must(f.Reject(f.World, id, "x"))
 	x := must(f.OffersTo(f.World, "x"))
 	y := must(f.OffersTo(f.World, "y"))

@@ -6,6 +6,7 @@ import (
 	"math/big"
 	"slices"
 
+	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 )
@@ -142,8 +143,8 @@ func (b *Book) recallFrom(w World, lease *Lease, holder Holder, needs map[string
 func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (shares []Share, short Profile) {
 	// After an outage, recalls come before new estimates. An old one is better than shrinking the lease.
 	w.urgent = true
-	paid := quo(decimal(item.Amount), Flat(lease.Interval, item.Quantity).UnitHours())
-	net := mul(paid, afterCommission(decimal(lease.Commission)))
+	paid := quo(item.Amount.Rat(), Flat(lease.Interval, item.Quantity).UnitHours())
+	net := mul(paid, afterCommission(exact.ReadShown(lease.Commission)))
 	lots := slices.DeleteFunc(lotsOf(b.Stocks(w), item.Resource, lease.Currency, lease.Buyer), func(lot *Lot) bool {
 		return lot.Floor.Cmp(paid) > 0
 	})

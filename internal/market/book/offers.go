@@ -76,7 +76,7 @@ func (b *Book) Restock(w World) {
 			return false // Advance removes it, and publishes its expiry.
 		}
 		q := s.requote(offer)
-		void := len(q.short) > 0 || q.least().Cmp(decimal(offer.Price)) > 0
+		void := len(q.short) > 0 || q.least().Cmp(offer.Price.Rat()) > 0
 		if void {
 			b.recordOffer(w.Now, OfferWithdrawn, offer)
 		}
@@ -155,7 +155,7 @@ func (b *Book) AllOffers(w World) (offers []Offer) {
 	for _, offer := range b.Offers {
 		if w.Now < offer.Expires {
 			if q := s.requote(offer); len(q.takes) > 0 {
-				offer.Shares = q.shares(larger(decimal(offer.Price), q.least()))
+				offer.Shares = q.shares(larger(offer.Price.Rat(), q.least()))
 			}
 			offers = append(offers, offer)
 		}

@@ -163,7 +163,7 @@ func (q *quote) holdings(price *big.Rat) []Holding {
 	return holdings
 }
 
-func (q *quote) money(sum *big.Rat) string { return exact.Fixed(sum, q.currency.Places) }
+func (q *quote) money(sum *big.Rat) exact.Money { return exact.NewMoney(sum, q.currency.Places) }
 
 // askingRate returns rate or, if that is nil, the price of the account's first flat charge
 // for the resource. The result is never below the floor.

@@ -123,7 +123,8 @@ func (m *trading) check(t *rapid.T) {
 			if s.Source != Bridge {
 				lent[s.Pledge] = lent[s.Pledge].Plus(Profile{s.Piece})
 			}
-			if s.lent() && (s.Account == lease.Buyer || decimal(s.Rate).Cmp(decimal(m.pledges[s.Pledge].Floor)) < 0) {
+			floor := exact.ReadShown(m.pledges[s.Pledge].Floor)
+			if s.lent() && (s.Account == lease.Buyer || exact.ReadShown(s.Rate).Cmp(floor) < 0) {
 				t.Fatalf("%+v is the buyer's own, or below its floor", s)
 			}
 		}
@@ -146,18 +147,18 @@ func (m *trading) checkMoney(t *rapid.T, lease Lease) {
 	sum := new(big.Rat)
 	charged := new(big.Rat)
 	for _, e := range lease.settle() {
-		amount := must(exact.ParseDecimal(e.Amount))
+		amount := e.Amount.Rat()
 		credit := e.Kind != LeaseEntry && e.Kind != CommissionEntry
 		sum.Add(sum, amount)
 		if e.Kind == LeaseEntry {
 			charged.Add(charged, amount)
 		}
-		if exact.Fixed(amount, 2) != e.Amount || credit && amount.Sign() > 0 ||
+		if e.Amount.Places() != 2 || credit && amount.Sign() > 0 ||
 			e.Kind == LeaseEntry && amount.Sign() < 0 {
 			t.Fatalf("entry %+v", e)
 		}
 	}
-	if sum.Sign() != 0 || charged.Cmp(decimal(lease.Price)) != 0 {
+	if sum.Sign() != 0 || charged.Cmp(lease.Price.Rat()) != 0 {
 		t.Fatalf("a price of %s is settled as %+v", lease.Price, lease.settle())
 	}
 }

@@ -29,7 +29,7 @@ type Entry struct {
 	// Quantity is the unit-hours that are paid for, and 1 for the commission.
 	Quantity string `json:"quantity"`
 	// Amount is positive for a charge, and negative for a credit.
-	Amount string `json:"amount"`
+	Amount exact.Money `json:"amount"`
 }
 
 func places(currency string) int {
@@ -47,15 +47,15 @@ func (l Lease) settle() (entries []Entry) {
 		amount = exact.Round(amount, digits)
 		balance.Add(balance, amount)
 		entries = append(entries, Entry{
-			kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.Fixed(amount, digits),
+			kind, party.Account, party.User, party.Resource, exact.Shown(hours), exact.NewMoney(amount, digits),
 		})
 	}
 	for _, item := range l.Items {
 		buyer := Lender{Account: l.Buyer, Resource: item.Resource}
 		agreed := Flat(l.Interval, item.Quantity).UnitHours()
-		enter(LeaseEntry, buyer, agreed, decimal(item.Amount))
+		enter(LeaseEntry, buyer, agreed, item.Amount.Rat())
 		if lost := sub(agreed, item.Delivered.UnitHours()); lost.Sign() > 0 {
-			enter(RefundEntry, buyer, lost, new(big.Rat).Neg(mul(decimal(item.Amount), quo(lost, agreed))))
+			enter(RefundEntry, buyer, lost, new(big.Rat).Neg(mul(item.Amount.Rat(), quo(lost, agreed))))
 		}
 	}
 	for _, due := range l.dues() {
@@ -104,7 +104,7 @@ func (l Lease) dues() (dues []due) {
 		d := dues[index[to]]
 		hours := Sum(pieces[terms]).inWholePeriods(terms.Origin, terms.PeriodMs).UnitHours()
 		d.hours.Add(d.hours, hours)
-		d.amount.Add(d.amount, mul(hours, decimal(terms.Rate)))
+		d.amount.Add(d.amount, mul(hours, exact.ReadShown(terms.Rate)))
 	}
 	return dues
 }

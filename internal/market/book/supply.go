@@ -160,7 +160,7 @@ func (w World) pledged(p Pledge) []Stock {
 		Spare:    spare,
 		origin:   p.Start,
 	}
-	return []Stock{w.priced(stock, account, decimal(p.Rate), decimal(p.Floor))}
+	return []Stock{w.priced(stock, account, exact.ReadShown(p.Rate), exact.ReadShown(p.Floor))}
 }
 
 func (w World) priced(s Stock, account *catalog.Account, rate, floor *big.Rat) Stock {

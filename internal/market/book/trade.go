@@ -203,7 +203,7 @@ func (b *Book) Accept(w World, id string, order Order) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	full := mul(decimal(d.offer.Price), d.fraction)
+	full := mul(d.offer.Price.Rat(), d.fraction)
 	if d.least().Cmp(roundUp(full, d.currency.Places)) > 0 {
 		return Outcome{}, refuse(Unavailable,
 			fmt.Sprintf("what is left of offer %s costs more than its price: counter it, or post a request", id))
@@ -265,7 +265,7 @@ func (b *Book) lease(w World, d deal, price *big.Rat) (Outcome, error) {
 	}
 	offer := &b.Offers[d.index]
 	offer.Items = []Item{{d.items[0].Resource, offer.Items[0].Quantity - d.items[0].Quantity}}
-	offer.Price = d.money(roundUp(mul(decimal(offer.Price), left), d.currency.Places))
+	offer.Price = d.money(roundUp(mul(offer.Price.Rat(), left), d.currency.Places))
 	b.recordOffer(w.Now, OfferReduced, *offer)
 	return leased(lease), nil
 }

@@ -3,6 +3,8 @@ package book
 import (
 	"fmt"
 	"slices"
+
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 // Item is a level of one resource, to be held at every moment of an interval.
@@ -21,9 +23,9 @@ type Offer struct {
 	Interval
 	Items []Item `json:"items"`
 	// Price is for all of it.
-	Price    string `json:"price"`
-	Currency string `json:"currency"`
-	Expires  Time   `json:"expires"`
+	Price    exact.Money `json:"price"`
+	Currency string      `json:"currency"`
+	Expires  Time        `json:"expires"`
 	// Shares says who would lend if the offer were accepted now. Only an admin sees Shares and RejectedBy.
 	Shares     []Share  `json:"shares,omitempty"`
 	RejectedBy []string `json:"rejected_by,omitempty"`
@@ -82,7 +84,7 @@ const (
 type Holding struct {
 	Item
 	// Amount is its part of the lease's price.
-	Amount string `json:"amount"`
+	Amount exact.Money `json:"amount"`
 	// Delivered is what the buyer holds over time. It is below Quantity where the lease has shrunk.
 	Delivered Profile `json:"delivered,omitempty"`
 	// Granted is the level that was last sent to the buyer's agents.
@@ -98,9 +100,9 @@ type Lease struct {
 	// Key is the idempotency key of the buyer's order.
 	Key string `json:"key,omitempty"`
 	Interval
-	Items    []Holding `json:"items,omitempty"`
-	Price    string    `json:"price,omitempty"`
-	Currency string    `json:"currency"`
+	Items    []Holding   `json:"items,omitempty"`
+	Price    exact.Money `json:"price,omitzero"`
+	Currency string      `json:"currency"`
 	// Commission is a percentage. Broker is the account that gets it, if one is named.
 	Commission string `json:"commission,omitempty"`
 	Broker     string `json:"broker,omitempty"`

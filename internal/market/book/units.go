@@ -135,14 +135,6 @@ func (i Interval) clip(o Interval) Interval {
 func (i Interval) overlaps(o Interval) bool { return !i.clip(o).empty() }
 func (i Interval) hull(o Interval) Interval { return intervalOf(i.Span().Hull(o.Span())) }
 
-// decimal reads a figure that this package wrote. An absent one is 0.
-func decimal(text string) *big.Rat {
-	if value, err := exact.ParseDecimal(text); err == nil {
-		return value
-	}
-	return new(big.Rat)
-}
-
 func add(a, b *big.Rat) *big.Rat { return new(big.Rat).Add(a, b) }
 func sub(a, b *big.Rat) *big.Rat { return new(big.Rat).Sub(a, b) }
 func mul(a, b *big.Rat) *big.Rat { return new(big.Rat).Mul(a, b) }

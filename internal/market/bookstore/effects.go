@@ -15,7 +15,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -109,7 +108,6 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 	if len(scope) > catalog.MaxNameBytes {
 		scope = lease.ID
 	}
-	currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
 	p := ledger.Posting{
 		ID:       fmt.Sprintf("market-%s-%d", lease.ID, index),
 		Account:  entry.Account,
@@ -117,7 +115,7 @@ func posting(lease *book.Lease, index int) ledger.Posting {
 		Kind:     rating.Kind(entry.Kind),
 		Scope:    scope,
 		Quantity: entry.Quantity,
-		Amount:   exact.NewMoney(exact.ReadShown(entry.Amount), currency.Places),
+		Amount:   entry.Amount,
 		Currency: lease.Currency,
 		Time:     (lease.End - 1).Time(),
 	}

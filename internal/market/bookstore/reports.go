@@ -8,7 +8,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -135,11 +134,10 @@ type earned struct {
 func (p earningsByKey) add(lease book.Lease) {
 	for _, entry := range lease.Entries {
 		key := earningsKey{entry.Account, lease.Currency}
-		currency, _ := catalog.ParseCurrency(lease.Currency) // it came from a catalog
-		amount := exact.NewMoney(exact.ReadShown(entry.Amount), currency.Places)
+		amount := entry.Amount
 		e, known := p[key]
 		if !known {
-			zero := exact.ZeroMoney(currency.Places)
+			zero := exact.ZeroMoney(amount.Places())
 			e = Earnings{entry.Account, lease.Currency, zero, zero, zero, zero}
 		}
 		in := &e.Earning

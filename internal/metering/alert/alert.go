@@ -40,7 +40,8 @@ type Event struct {
 	TargetCloud string `json:"target_cloud"`
 	// Summary says all this in a sentence.
 	Summary string `json:"summary"`
-	// Sequence is the last message of the usage stream at the time. The next change waits for a meter that has read as far.
+	// Sequence is the last message of the usage stream at the time.
+	// The next change waits for a meter that has read as far.
 	Sequence uint64 `json:"sequence"`
 }
 

@@ -26,8 +26,14 @@ type Checkpoint struct {
 	Catalog int `json:"catalog"`
 	// HorizonMs is the time at which the sums stop.
 	HorizonMs int64 `json:"horizon_ms"`
+	// SumsVersion is absent if a meter of format 1 wrote the sums.
+	SumsVersion int `json:"sums_version,omitempty"`
 	Counts
 }
+
+// SumsVersion is that of the sums which this release's meters write. Those before it could be left
+// incomplete by an edit of the catalog, so they answer no query until a meter has checked them.
+const SumsVersion = 2
 
 // Counts says what became of the records that a meter has read.
 type Counts struct {
@@ -127,7 +133,7 @@ func (r *Reader) ViewAt(ctx context.Context, checkpoint Checkpoint) (view View, 
 		mark := r.terms.Current().RetentionMark(account)
 		return Pruned{Span: mark.Pruned(), ConfigHashes: mark.ConfigHashes}
 	}
-	if checkpoint.Catalog > 0 {
+	if checkpoint.Catalog > 0 && checkpoint.SumsVersion >= SumsVersion {
 		view.HorizonMs = checkpoint.HorizonMs
 		view.Summed, err = r.terms.Catalog(ctx, checkpoint.Catalog)
 	}

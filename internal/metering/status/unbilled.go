@@ -2,8 +2,11 @@ package status
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
@@ -20,6 +23,8 @@ type Unbilled struct {
 	Reason   string `json:"reason"`
 }
 
+const invoiceLacksResource = "the catalog of its invoice lacks the resource"
+
 type summedRecords struct {
 	inEffect, superseded uint64
 	unbilled             []Unbilled
@@ -31,147 +36,180 @@ func (r *Reporter) countSummed(
 	current *terms.Snapshot,
 	checkpoints []query.Checkpoint,
 ) (summedRecords, error) {
-	c := summedRecords{unbilled: []Unbilled{}}
+	summed := summedRecords{unbilled: []Unbilled{}}
 	var pruned store.Exclusions
-	pruned, c.inEffect, c.superseded = current.Pruned()
+	pruned, summed.inEffect, summed.superseded = current.Pruned()
+	for mark := range current.RetentionMarks("") {
+		for _, kept := range mark.Unbilled {
+			summed.unbilled = append(summed.unbilled,
+				Unbilled{kept.Account, kept.Resource, kept.Records, invoiceLacksResource})
+		}
+	}
 	summaries, err := r.Store.SummarizeBlocks(ctx, timeline.Always, pruned)
 	if err != nil {
-		return c, err
+		return summed, err
+	}
+	added, err := r.Terms.ResourcesAdded(ctx, current.Version)
+	if err != nil {
+		return summed, err
 	}
 	for _, summary := range summaries {
 		view, err := r.Usage.ViewAt(ctx, checkpoints[r.Bus.Partition(summary.Account)])
 		if err != nil {
-			return c, err
+			return summed, err
 		}
-		if view.Summed == nil {
-			view.Summed = current.Catalog
+		if view.Summed != nil {
+			view.Catalog = view.Summed
 		}
-		if summary.ConfigHash != query.ConfigHash(view.Summed, summary.Resource) ||
-			query.Resource(view.Summed, summary.Resource).Kind == catalog.Work {
+		isWork := query.Resource(view.Catalog, summary.Resource).Kind == catalog.Work
+		if summary.ConfigHash != query.ConfigHash(view.Catalog, summary.Resource) || isWork {
 			continue
 		}
-		c.inEffect = c.inEffect + summary.Records
-		c.superseded = c.superseded + summary.Superseded
-		unbilled, err := r.unbilled(ctx, view.Under(current.Catalog), summary)
-		if err != nil {
-			return c, err
+		summed.inEffect += summary.Records
+		summed.superseded += summary.Superseded
+		if summary.Records == 0 {
+			continue
 		}
-		left := summary.Records
-		for _, entry := range unbilled {
-			entry.Account = summary.Account
-			entry.Resource = summary.Resource
-			entry.Records = min(entry.Records, left)
-			if entry.Records > 0 {
-				c.unbilled = append(c.unbilled, entry)
-				left = left - entry.Records
+		check := coverageCheck{reporter: r, current: current, view: view, summary: summary}
+		if err := check.run(ctx, added[summary.Resource]); err != nil {
+			return summed, fmt.Errorf("account %q: %w", summary.Account, err)
+		}
+		summed.unbilled = append(summed.unbilled, check.unbilled...)
+	}
+	return summed, nil
+}
+
+// coverageCheck finds which records of one account and resource are unbilled. Time that has an
+// invoice goes by the catalog which that invoice names, and any other time by the present one.
+type coverageCheck struct {
+	reporter *Reporter
+	current  *terms.Snapshot
+	view     query.View
+	summary  store.BlockSummary
+
+	unbilled []Unbilled
+}
+
+// run fills in the unbilled records.
+// addedMs is when the resource last entered the catalog, or 0 if it was always there.
+func (c *coverageCheck) run(ctx context.Context, addedMs int64) error {
+	held := timeline.Span{Start: c.summary.FirstMs, End: c.summary.LastMs + aggregate.BlockMs}
+	// The retention mark has counted the pruned time.
+	open := timeline.Set{held}.Remove(c.current.RetentionMark(c.summary.Account).Pruned())
+	if err := c.checkUninvoiced(ctx, open); err != nil {
+		return err
+	}
+	if len(c.unbilled) == 0 && held.Start >= addedMs {
+		return nil // this is the usual case, and needs no ledger
+	}
+	book, err := ledger.Load(ctx, c.reporter.Bus, c.summary.Account)
+	if err != nil || len(book.Invoices) == 0 {
+		return err
+	}
+	c.unbilled = nil
+	uninvoiced := open
+	for _, invoice := range book.InEffect() {
+		uninvoiced = uninvoiced.Remove(invoice.Span())
+		for _, span := range open {
+			if err := c.checkInvoiced(ctx, invoice, span.Clip(invoice.Span())); err != nil {
+				return err
 			}
 		}
 	}
-	return c, nil
+	return c.checkUninvoiced(ctx, uninvoiced)
 }
 
-func (r *Reporter) unbilled(ctx context.Context, view query.View, summary store.BlockSummary) ([]Unbilled, error) {
-	account, covered := view.Catalog.Account(summary.Account)
-	switch {
-	case summary.Records == 0:
-		return nil, nil
-	case !covered:
-		return []Unbilled{{Records: summary.Records, Reason: "the catalog has no such account"}}, nil
-	case view.Catalog.Resources[summary.Resource] == nil:
-		return []Unbilled{{Records: summary.Records, Reason: "the catalog no longer has the resource"}}, nil
-	}
-	held := timeline.Span{Start: summary.FirstMs, End: summary.LastMs + aggregate.BlockMs}
-	before, err := r.countInEffect(ctx, view, summary, held.Clip(timeline.Span{End: account.Subscription.Start}))
-	if err != nil {
-		return nil, err
-	}
-	after, err := r.countInEffect(
-		ctx,
-		view,
-		summary,
-		held.Clip(timeline.Span{Start: account.Subscription.End, End: timeline.Forever}),
-	)
-	if err != nil {
-		return nil, err
-	}
-	unbilled := []Unbilled{
-		{Records: before, Reason: "before the subscription's start"},
-		{Records: after, Reason: "after the subscription's end"},
-	}
-	for _, phase := range account.PhasesIn(held.Clip(account.Subscription)) {
-		if !slices.ContainsFunc(
-			phase.Plan.Charges,
-			func(c *catalog.Charge) bool { return c.ByImage && c.Resource.Name == summary.Resource },
-		) {
-			continue
-		}
-		versions, err := r.Store.CountImages(
-			ctx,
-			store.RecordFilter{
-				Account:  summary.Account,
-				Resource: summary.Resource,
-				FromMs:   phase.Start,
-				ToMs:     phase.End,
-			},
-		)
-		if err != nil {
-			return nil, err
-		}
-		for _, used := range versions {
-			if image := view.Catalog.Images[used.Image]; image == nil || image.Versions[used.Version].Name == "" {
-				unbilled = append(
-					unbilled,
-					Unbilled{
-						Records: used.Records,
-						Reason:  "no price for the image version " + used.Image + ":" + used.Version,
-					},
-				)
-			}
-		}
-	}
-	return unbilled, nil
-}
-
-// countInEffect counts the records in effect that are dated in a span, reading records only where it cuts a block.
-func (r *Reporter) countInEffect(
-	ctx context.Context,
-	view query.View,
-	summary store.BlockSummary,
-	span timeline.Span,
-) (uint64, error) {
+func (c *coverageCheck) checkInvoiced(ctx context.Context, invoice *ledger.Invoice, span timeline.Span) error {
 	if span.Empty() {
-		return 0, nil
+		return nil
 	}
-	counter := &recordCounter{}
-	blocks := timeline.Span{Start: min(timeline.Ceil(span.Start, aggregate.BlockMs), span.End)}
-	blocks.End = max(blocks.Start, timeline.Floor(span.End, aggregate.BlockMs))
-	inside, err := r.Store.SummarizeBlocks(ctx, blocks, nil, summary.Account)
-	for _, part := range inside {
-		if part.Resource == summary.Resource && part.ConfigHash == summary.ConfigHash {
-			counter.count += part.Records
-		}
+	own, err := c.reporter.Terms.Catalog(ctx, invoice.CatalogVersion)
+	if err != nil {
+		return err
 	}
-	for _, edge := range []timeline.Span{{Start: span.Start, End: blocks.Start}, {Start: blocks.End, End: span.End}} {
-		counter.span = edge
-		if err == nil && !edge.Empty() {
-			scope := query.Scope{Resource: summary.Resource, Accounts: []string{summary.Account}, Span: edge}
-			err = view.Resolve(ctx, scope, func(string) query.Listener { return counter })
-		}
+	if own.Resources[c.summary.Resource] == nil {
+		return c.addAll(ctx, span, invoiceLacksResource)
 	}
-	return counter.count, err
+	return c.checkImages(ctx, own, span)
 }
 
-type recordCounter struct {
-	aggregate.Discard
-	span  timeline.Span
-	count uint64
+func (c *coverageCheck) checkUninvoiced(ctx context.Context, spans timeline.Set) error {
+	present := c.current.Catalog
+	account, covered := present.Account(c.summary.Account)
+	for _, span := range spans {
+		var err error
+		switch {
+		case !covered:
+			err = c.addAll(ctx, span, "the catalog has no such account")
+		case present.Resources[c.summary.Resource] == nil:
+			err = c.addAll(ctx, span, "the catalog no longer has the resource")
+		default:
+			before := timeline.Span{End: account.Subscription.Start}
+			after := timeline.Span{Start: account.Subscription.End, End: timeline.Forever}
+			err = errors.Join(c.addAll(ctx, span.Clip(before), "before the subscription's start"),
+				c.addAll(ctx, span.Clip(after), "after the subscription's end"),
+				c.checkImages(ctx, present, span.Clip(account.Subscription)))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-func (*recordCounter) Label(*aggregate.Row) int { return 0 }
-func (*recordCounter) Done() error              { return nil }
-
-func (c *recordCounter) Count(reading *aggregate.Reading) {
-	if c.span.Contains(reading.Start) {
-		c.count++
+// checkImages finds the records in a span that a catalog prices by image,
+// and whose version neither it nor the present one has.
+func (c *coverageCheck) checkImages(ctx context.Context, own *catalog.Catalog, span timeline.Span) error {
+	account, _ := own.Account(c.summary.Account)
+	byImage := func(charge *catalog.Charge) bool { return charge.ByImage && charge.Resource.Name == c.summary.Resource }
+	for _, phase := range account.PhasesIn(span) {
+		if !slices.ContainsFunc(phase.Plan.Charges, byImage) {
+			continue
+		}
+		counts, err := c.reporter.Store.CountImages(ctx, store.RecordFilter{
+			Account: c.summary.Account, Resource: c.summary.Resource, FromMs: phase.Start, ToMs: phase.End,
+		})
+		if err != nil {
+			return err
+		}
+		for _, used := range counts {
+			if !prices(own, used) && !prices(c.current.Catalog, used) {
+				c.add(used.Records, "no price for the image version "+used.Image+":"+used.Version)
+			}
+		}
 	}
+	return nil
+}
+
+func prices(c *catalog.Catalog, used store.ImageCount) bool {
+	image := c.Images[used.Image]
+	return image != nil && image.Versions[used.Version].Name != ""
+}
+
+// addAll notes every record in a span as unbilled.
+func (c *coverageCheck) addAll(ctx context.Context, span timeline.Span, reason string) (err error) {
+	records := c.summary.Records
+	if span.Start > c.summary.FirstMs || span.End < c.summary.LastMs+aggregate.BlockMs {
+		key := store.Key{Account: c.summary.Account, Resource: c.summary.Resource}
+		records, err = c.view.CountInEffect(ctx, key, span)
+	}
+	c.add(records, reason)
+	return err
+}
+
+func (c *coverageCheck) add(records uint64, reason string) {
+	// The count of an image version includes restated levels, so the parts could come to more than there are.
+	left := c.summary.Records
+	for _, entry := range c.unbilled {
+		left -= entry.Records
+	}
+	records = min(records, left)
+	if records == 0 {
+		return
+	}
+	if i := slices.IndexFunc(c.unbilled, func(u Unbilled) bool { return u.Reason == reason }); i >= 0 {
+		c.unbilled[i].Records += records
+		return
+	}
+	c.unbilled = append(c.unbilled, Unbilled{c.summary.Account, c.summary.Resource, records, reason})
 }

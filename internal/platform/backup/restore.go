@@ -14,6 +14,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -144,24 +145,37 @@ func (svc *Service) resume(ctx context.Context, end *closing) error {
 	counts := end.Counts
 	counts.Received = counts.Rejected + counts.Repeated + stored + inEffect + superseded
 	for partition := range svc.Bus.OverflowPartition() + 1 {
-		checkpoint :=
-			query.Checkpoint{Sequence: end.Through, Catalog: current.Version, Counts: counts}
+		checkpoint := query.Checkpoint{
+			Sequence: end.Through, Catalog: current.Version, SumsVersion: query.SumsVersion, Counts: counts,
+		}
 		if err := bus.Put(ctx, svc.Bus, query.CheckpointSubject(partition), checkpoint); err != nil {
 			return fmt.Errorf("restore the checkpoints: %w", err)
 		}
 		counts = query.Counts{} // only their sum matters
 	}
-	extents, err := svc.Store.Extents(ctx, 0)
+	return svc.recomputeAll(ctx, current.Catalog)
+}
+
+// recomputeAll has the meters sum every stored record again.
+func (svc *Service) recomputeAll(ctx context.Context, c *catalog.Catalog) error {
+	const spansPerMessage = 200
+	extents, err := svc.Store.WeeklyExtents(ctx, 0)
 	if err != nil {
-		return err
+		return fmt.Errorf("find the restored records: %w", err)
 	}
+	byPartition := make([][]terms.ResourceSpan, svc.Bus.Partitions)
 	for _, extent := range extents {
-		span := query.Affected(query.Resource(current.Catalog, extent.Resource), extent)
-		control := submit.Control{Recompute: []terms.ResourceSpan{
-			{Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End},
-		}}
-		if err := svc.Submitter.Instruct(ctx, extent.Account, control); err != nil {
-			return fmt.Errorf("have the sums of account %q recomputed: %w", extent.Account, err)
+		span := query.Affected(query.Resource(c, extent.Resource), extent)
+		partition := svc.Bus.Partition(extent.Account)
+		byPartition[partition] = append(byPartition[partition], terms.ResourceSpan{
+			Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End,
+		})
+	}
+	for _, spans := range byPartition {
+		for some := range slices.Chunk(spans, spansPerMessage) {
+			if err := svc.Submitter.Instruct(ctx, some[0].Account, submit.Control{Recompute: some}); err != nil {
+				return fmt.Errorf("have the sums recomputed: %w", err)
+			}
 		}
 	}
 	return nil

@@ -36,8 +36,8 @@ const (
 	Control Kind = "control"
 )
 
-// Shared is the Partition of a Checked message with records of several. Every
-// meter reads it and takes its own, which spares a small batch a disk sync for each partition.
+// Shared is the Partition of a message that is for several. Every meter reads it and takes its own part. That
+// spares a small batch a disk sync for each partition, and makes a correction of many accounts a single step.
 const Shared = -1
 
 const sharedFilter = intakePrefix + "-1.>"
@@ -94,8 +94,9 @@ func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
 		}
 	}
 	err := b.publishAll(ctx, messages)
-	if refusal, refused := errors.AsType[*jetstream.APIError](err); refused &&
-		(refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum || strings.Contains(refusal.Description, "maximum bytes")) {
+	refusal, refused := errors.AsType[*jetstream.APIError](err)
+	if refused && (refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum ||
+		strings.Contains(refusal.Description, "maximum bytes")) {
 		return ErrFull
 	}
 	return err

@@ -36,6 +36,12 @@ var (
 	CheckpointKey = newKey(State, "progress")
 	// CorrectionKey, by id: who withdrew which usage, and why.
 	CorrectionKey = newKey(State, "corrections")
+	// StagedCorrectionKey, by id: a restatement from when it is begun until it is committed.
+	StagedCorrectionKey = newKey(State, "staged")
+	// CorrectionInFlightKey, by id and attempt: a note that retention must wait for a correction.
+	CorrectionInFlightKey = newKey(State, "correcting")
+	// DuplicatesWithdrawnKey: true once the corrections of format 1 have been looked over for duplicate ids.
+	DuplicatesWithdrawnKey = newKey(State, "duplicates-withdrawn")
 	// PendingAlertKey, by account, alert and scope: since when a value has been over, while it waits out `for`.
 	PendingAlertKey = newKey(State, "waits")
 

@@ -98,12 +98,8 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 		}
 		config.Discard = jetstream.DiscardNew
 		config.MaxBytes = cmp.Or(options.BufferBytes, defaultBufferBytes)
-		config.Metadata[partitionsKey], config.Metadata[deploymentKey] = strconv.Itoa(
-			partitions,
-		), cmp.Or(
-			options.Deployment,
-			rand.Text(),
-		)
+		config.Metadata[partitionsKey] = strconv.Itoa(partitions)
+		config.Metadata[deploymentKey] = cmp.Or(options.Deployment, rand.Text())
 	case Margins:
 		config.MaxAge = 7 * day
 		config.MaxBytes = 256 << 20
@@ -146,11 +142,8 @@ func (b *Bus) openStreams(ctx context.Context, options Options) error {
 		return fmt.Errorf("stream %s has no partition count", config.Name)
 	}
 	if options.Partitions != 0 && options.Partitions != b.Partitions {
-		return fmt.Errorf(
-			"the usage stream has %d partitions, which can't be changed to %d",
-			b.Partitions,
-			options.Partitions,
-		)
+		return fmt.Errorf("the usage stream has %d partitions, which can't be changed to %d", b.Partitions,
+			options.Partitions)
 	}
 	options.Replicas = config.Replicas
 	opened := make([]jetstream.Stream, len(Families))
@@ -201,13 +194,8 @@ func (b *Bus) openStream(ctx context.Context, family Family, options Options) (j
 	}
 	// NATS would meet a lower limit by dropping the oldest messages, unread.
 	if held := int64(stream.CachedInfo().State.Bytes); maxBytes < config.MaxBytes && held > maxBytes/4 {
-		b.log.Warn(
-			"the usage stream is too full to shrink now, so it keeps its size",
-			"holds",
-			held,
-			"limit",
-			config.MaxBytes,
-		)
+		b.log.Warn("the usage stream is too full to shrink now, so it keeps its size", "holds", held, "limit",
+			config.MaxBytes)
 		maxBytes = config.MaxBytes
 	}
 	if replicas == config.Replicas && maxBytes == config.MaxBytes {

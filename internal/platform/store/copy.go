@@ -13,11 +13,9 @@ import (
 
 // sequenceColumns lists the tables that a backup holds, each with the SQL for the stream sequence of a row.
 var sequenceColumns = map[string]string{
-	"records": sequenceOf(
-		"position",
-	),
+	"records":      sequenceOf("position"),
 	"ids":          sequenceOf("position"),
-	"work_records": sequenceOf("position"),
+	"work_records": sequenceOf("greatest(position, committed_at)"),
 	"voids":        sequenceOf("voided_at"),
 	"sums":         "version",
 	"window_days":  sequenceOf("version"),
@@ -39,9 +37,8 @@ func (s *Store) Tables(ctx context.Context) (map[string][]Column, error) {
 		columns, err := list[Column](
 			ctx,
 			s,
-			"SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+quote(
-				table,
-			)+" ORDER BY position",
+			"SELECT name, type FROM system.columns WHERE database = currentDatabase() AND table = "+quote(table)+
+				" ORDER BY position",
 		)
 		if err != nil {
 			return nil, err
@@ -59,10 +56,7 @@ func (s *Store) Export(ctx context.Context, table string, through uint64, visit 
 	var chunk []byte
 	sql := fmt.Sprintf(
 		"SELECT formatRow('RowBinary', *) FROM %s WHERE %s <= %d SETTINGS max_threads = 1, max_block_size = 2048",
-		table,
-		sequenceColumns[table],
-		through,
-	)
+		table, sequenceColumns[table], through)
 	err := s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&rows}, func(count int) (err error) {
 		for i := 0; i < count && err == nil; i++ {
 			chunk = append(chunk, rows.RowBytes(i)...)

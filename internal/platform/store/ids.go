@@ -2,9 +2,6 @@ package store
 
 import (
 	"context"
-	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/ClickHouse/ch-go"
 	"github.com/ClickHouse/ch-go/proto"
@@ -71,16 +68,13 @@ func (s *Store) CountIDs(ctx context.Context) (uint64, error) {
 
 // ScanIDs visits the ids of some partitions, a block at a time.
 func (s *Store) ScanIDs(ctx context.Context, partitions []int, visit func([]usage.Digest)) error {
-	numbers := make([]string, len(partitions))
-	for i, partition := range partitions {
-		numbers[i] = strconv.Itoa(partition)
-	}
+	return s.scanDigests(ctx, "SELECT digest FROM ids WHERE "+inPartitions(partitions)+" SETTINGS max_threads = 1",
+		visit)
+}
+
+func (s *Store) scanDigests(ctx context.Context, sql string, visit func([]usage.Digest)) error {
 	var digest proto.ColUInt128
 	var block []usage.Digest
-	sql := fmt.Sprintf(
-		"SELECT digest FROM ids WHERE partition IN (%s) SETTINGS max_threads = 1",
-		strings.Join(numbers, ","),
-	)
 	return s.stream(ctx, ch.Query{Body: sql}, []proto.ColResult{&digest}, func(int) error {
 		block = block[:0]
 		for _, d := range digest {

@@ -14,7 +14,7 @@ import (
 
 // SchemaVersion is the number of the last file in schema/. A released file
 // never changes: a new one migrates from it.
-const SchemaVersion = 1
+const SchemaVersion = 2
 
 // ErrNewerSchema reports a database written by a later release.
 var ErrNewerSchema = errors.New("written by a newer Headroom: upgrade this binary")
@@ -53,7 +53,8 @@ func (l layout) Plain() string {
 
 // Synced makes an insert durable before it is acknowledged, which is not ClickHouse's default.
 func (layout) Synced() string {
-	return "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 67108864"
+	return "fsync_after_insert = 1, fsync_part_directory = 1, " +
+		"min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 67108864"
 }
 
 func (l layout) statements(version int) ([]string, error) {
@@ -116,7 +117,8 @@ func (s *Store) migrate(ctx context.Context, l layout, deployment string) error 
 	if owner != deployment {
 		// New positions would start again from 1, and collide with the stored ones.
 		return fmt.Errorf(
-			"database %s belongs to other NATS streams than these: restore both from one backup, or name an empty database",
+			"database %s belongs to other NATS streams than these: "+
+				"restore both from one backup, or name an empty database",
 			s.database,
 		)
 	}
@@ -125,10 +127,8 @@ func (s *Store) migrate(ctx context.Context, l layout, deployment string) error 
 		if err != nil {
 			return err
 		}
-		statements = append(
-			statements,
-			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, quote(deployment)),
-		)
+		statements = append(statements,
+			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, quote(deployment)))
 		for _, statement := range statements {
 			if err := s.exec(ctx, statement); err != nil {
 				return fmt.Errorf("migrate to schema %d: %w", version, err)

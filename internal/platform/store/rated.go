@@ -22,26 +22,15 @@ func (f RecordFilter) widened() RecordFilter {
 func (r *Rated) sql(f RecordFilter) string {
 	keys := f.widened().keys()
 	voidedBy := func(sequence uint64) string {
-		return "position IN (SELECT position FROM voids WHERE " + keys + " AND " + arrivedBy(
-			"voided_at",
-			sequence,
-		) + ")"
+		return "position IN (SELECT position FROM voids WHERE " + keys + " AND " + arrivedBy("voided_at",
+			sequence) + ")"
 	}
-	where := keys + " AND " + arrivedBy("position", r.Through)
+	where := keys + " AND " + countsBy(r.Through)
 	if r.HoldMs > 0 {
-		where += fmt.Sprintf(
-			" AND (time >= %s OR end > %[1]s OR end = %s AND time > %s)",
-			timestamp(f.FromMs),
-			timestamp(0),
-			timestamp(f.FromMs-r.HoldMs),
-		)
+		where += fmt.Sprintf(" AND (time >= %s OR end > %[1]s OR end = %s AND time > %s)", timestamp(f.FromMs),
+			timestamp(0), timestamp(f.FromMs-r.HoldMs))
 	}
 	// A record is behind a change if it was in effect at just one of the two points.
-	return fmt.Sprintf(
-		"%s AND (NOT %s) != (%s AND NOT %s)",
-		where,
-		voidedBy(r.Through),
-		arrivedBy("position", r.After),
-		voidedBy(r.After),
-	)
+	return fmt.Sprintf("%s AND (NOT %s) != (%s AND NOT %s)", where, voidedBy(r.Through), countsBy(r.After),
+		voidedBy(r.After))
 }

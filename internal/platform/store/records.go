@@ -86,9 +86,8 @@ func (b *RecordBatch) Reset() {
 	b.ofWork = workIndex{}
 }
 
-// InsertRecords stores a batch durably. Doing so twice is harmless.
-func (s *Store) InsertRecords(ctx context.Context, b *RecordBatch) error {
-	err := s.insert(ctx, "records", proto.Input{
+func (b *RecordBatch) input() proto.Input {
+	return proto.Input{
 		{Name: "account", Data: b.account.column()},
 		{Name: "resource", Data: b.resource.column()},
 		{Name: "time", Data: &b.time},
@@ -110,8 +109,12 @@ func (s *Store) InsertRecords(ctx context.Context, b *RecordBatch) error {
 		{Name: "work_closed", Data: &b.workClosed},
 		{Name: "backfill", Data: &b.backfill},
 		{Name: "attributes", Data: b.attributes.column()},
-	})
-	if err != nil {
+	}
+}
+
+// InsertRecords stores a batch durably. Doing so twice is harmless.
+func (s *Store) InsertRecords(ctx context.Context, b *RecordBatch) error {
+	if err := s.insert(ctx, "records", b.input()); err != nil {
 		return err
 	}
 	w := &b.ofWork

@@ -35,7 +35,7 @@ func (s Selection) keys() string {
 
 // in keeps the selection's records of another span.
 func (s Selection) in(span timeline.Span) string {
-	return s.keys() + " AND " + within("time", span) + " AND " + arrivedBy("position", s.Through)
+	return s.keys() + " AND " + within("time", span) + " AND " + countsBy(s.Through)
 }
 
 func (s Selection) voidedIn(span timeline.Span) string {
@@ -106,11 +106,8 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 	)
 	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, &void}
 	var sql strings.Builder
-	fmt.Fprintf(
-		&sql,
-		"SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void",
-		voided,
-	)
+	fmt.Fprintf(&sql, "SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void",
+		voided)
 	for i, name := range selection.Fields {
 		fmt.Fprintf(&sql, ", %s AS field_%d", field(name), i)
 		columns = append(columns, &fields[i])
@@ -150,67 +147,20 @@ type AccountTime struct {
 // ReadAfter returns the block of the first record after the selection, for
 // each series that has a selected record which arrived, or was voided, after a sequence.
 func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64) ([]AccountTime, error) {
-	changed := fmt.Sprintf("SELECT %s FROM records WHERE %s AND (NOT %s OR %s)",
-		seriesColumns, selection.in(selection.Span), arrivedBy("position", since), selection.voidedIn(selection.Span))
+	changed := fmt.Sprintf("SELECT %s FROM records WHERE %s AND (NOT (%s) OR %s)",
+		seriesColumns, selection.in(selection.Span), countsBy(since), selection.voidedIn(selection.Span))
 	return list[AccountTime](ctx, s, fmt.Sprintf(
 		"SELECT DISTINCT account, intDiv(%s, %d) * %[2]d AS ms FROM records WHERE %s AND (%s) IN (%s) GROUP BY %[4]s",
-		millis(
-			"min(time)",
-		),
-		aggregate.BlockMs,
-		selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}),
-		seriesColumns,
-		changed,
-	))
-}
-
-// Extent is the stretch of time that an account's records of a resource touch.
-type Extent struct {
-	Account  string `ch:"account"`
-	Resource string `ch:"resource"`
-	// FirstMs and LastMs are the times of records, and EndMs the latest end of any.
-	FirstMs int64 `ch:"first_ms"`
-	LastMs  int64 `ch:"last_ms"`
-	EndMs   int64 `ch:"end_ms"`
-}
-
-// Extents lists the extents of the records dated, or ending, after a moment,
-// for some accounts or for all. It reads the time of each of those records.
-func (s *Store) Extents(ctx context.Context, afterMs int64, accounts ...string) ([]Extent, error) {
-	where := "(time >= " + timestamp(afterMs) + " OR end > " + timestamp(afterMs) + ")"
-	if len(accounts) > 0 {
-		where += " AND " + oneOf("account", accounts)
-	}
-	return list[Extent](
-		ctx,
-		s,
-		"SELECT account, resource, "+millis("min(time)")+" AS first_ms, "+millis("max(time)")+" AS last_ms, "+
-			millis(
-				"max(end)",
-			)+" AS end_ms FROM records WHERE "+where+" GROUP BY account, resource ORDER BY account, resource",
-	)
+		millis("min(time)"), aggregate.BlockMs,
+		selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}), seriesColumns, changed))
 }
 
 // HasLive reports whether an account has a record in force during a span that was not sent as history.
 func (s *Store) HasLive(ctx context.Context, account string, resources []string, span timeline.Span) (bool, error) {
-	count, err := s.count(
-		ctx,
-		"SELECT count() FROM (SELECT 1 FROM records WHERE account = "+quote(
-			account,
-		)+" AND "+oneOf(
-			"resource",
-			resources,
-		)+
-			" AND NOT backfill AND (time >= "+timestamp(
-			span.Start,
-		)+" OR end > "+timestamp(
-			span.Start,
-		)+") AND time < "+timestamp(
-			span.End,
-		)+" LIMIT 1)",
-	)
+	count, err := s.count(ctx,
+		"SELECT count() FROM (SELECT 1 FROM records WHERE account = "+quote(account)+
+			" AND "+oneOf("resource", resources)+" AND NOT backfill"+
+			" AND (time >= "+timestamp(span.Start)+" OR end > "+timestamp(span.Start)+")"+
+			" AND time < "+timestamp(span.End)+" LIMIT 1)")
 	return count > 0, err
 }
-
-// Key returns the account and resource that the extent is of.
-func (e Extent) Key() Key { return Key{Account: e.Account, Resource: e.Resource} }

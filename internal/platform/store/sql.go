@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
@@ -57,7 +58,8 @@ func field(name string) string {
 
 // countRecords skips duplicate rows, without holding every position in memory.
 func countRecords(where string) string {
-	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where + " GROUP BY account, resource, time, position) SETTINGS optimize_aggregation_in_order = 1"
+	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where + " GROUP BY account, resource, time, position) " +
+		"SETTINGS optimize_aggregation_in_order = 1"
 }
 
 const indexBits = 20
@@ -77,4 +79,17 @@ const Latest uint64 = 1<<(63-indexBits) - 1
 // arrivedBy keeps the rows whose position is in a message up to a sequence.
 func arrivedBy(column string, sequence uint64) string {
 	return fmt.Sprintf("%s <= %d", column, Position(sequence, MaxIndex))
+}
+
+// countsBy keeps the records that had arrived by a sequence, and if a correction brought them, had been committed.
+func countsBy(sequence uint64) string {
+	return arrivedBy("position", sequence) + " AND " + arrivedBy("committed_at", sequence)
+}
+
+func inPartitions(partitions []int) string {
+	numbers := make([]string, len(partitions))
+	for i, partition := range partitions {
+		numbers[i] = strconv.Itoa(partition)
+	}
+	return "partition IN (" + strings.Join(numbers, ",") + ")"
 }

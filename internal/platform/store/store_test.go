@@ -26,10 +26,7 @@ func open(t *testing.T, dsn string) *Store {
 func TestOpenRefusesAnotherDeploymentAndANewerSchema(t *testing.T) {
 	dsn := chtest.Database(t)
 	s := open(t, dsn)
-	if _, err := Open(
-		t.Context(),
-		Options{DSN: dsn, Deployment: "two"},
-	); err == nil ||
+	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "two"}); err == nil ||
 		!strings.Contains(err.Error(), "other NATS streams") {
 		t.Errorf("another deployment: %v", err)
 	}
@@ -71,14 +68,8 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 	stop := errors.New("enough")
 	for range 2 * maxConnections {
 		// The rest of a stopped answer must not reach the next query on its connection.
-		if err := s.Scan(
-			t.Context(),
-			selection,
-			func(string, *aggregate.Row) error { return stop },
-		); !errors.Is(
-			err,
-			stop,
-		) {
+		if err := s.Scan(t.Context(), selection, func(string, *aggregate.Row) error { return stop }); !errors.Is(err,
+			stop) {
 			t.Fatal(err)
 		}
 	}
@@ -90,10 +81,7 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 		rows++
 		return nil
 	})
-	if stored, failure := s.CountStored(
-		t.Context(),
-		nil,
-	); rows != count || stored != count || err != nil ||
+	if stored, failure := s.CountStored(t.Context(), nil); rows != count || stored != count || err != nil ||
 		failure != nil {
 		t.Errorf("%d rows scanned and %d counted; errors %v, %v", rows, stored, err, failure)
 	}
@@ -102,14 +90,19 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 // Nothing here can run replicated tables, so this only has ClickHouse parse their schema.
 func TestReplicatedSchemaParses(t *testing.T) {
 	s := open(t, chtest.Database(t))
-	statements, err := layout{Database: "headroom", cluster: "main"}.statements(SchemaVersion)
-	if err != nil || !strings.Contains(statements[0], "ON CLUSTER main") ||
-		!strings.Contains(statements[0], "ReplicatedMergeTree") {
-		t.Fatalf("%v, error %v", statements, err)
-	}
-	for _, statement := range statements {
-		if _, err := s.count(t.Context(), "SELECT length(formatQuery("+quote(statement)+"))"); err != nil {
-			t.Error(err)
+	for version := 1; version <= SchemaVersion; version++ {
+		statements, err := layout{Database: "headroom", cluster: "main"}.statements(version)
+		if err != nil || len(statements) == 0 {
+			t.Fatalf("%v, error %v", statements, err)
+		}
+		for _, statement := range statements {
+			if !strings.Contains(statement, "ON CLUSTER main") ||
+				strings.Contains(statement, "ENGINE") && !strings.Contains(statement, "ENGINE = Replicated") {
+				t.Errorf("this is not replicated: %s", statement)
+			}
+			if _, err := s.count(t.Context(), "SELECT length(formatQuery("+quote(statement)+"))"); err != nil {
+				t.Error(err)
+			}
 		}
 	}
 }

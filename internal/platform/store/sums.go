@@ -84,7 +84,8 @@ func (s *Store) ScanBlocks(ctx context.Context, selection BlockSelection, visit 
 		target = &block.Parts
 	}
 	sql := fmt.Sprintf(
-		"SELECT account, start, version, %s FROM sums FINAL WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
+		"SELECT account, start, version, %s FROM sums FINAL "+
+			"WHERE %s AND resource = %s AND shape = %d AND %s ORDER BY account, resource, shape, start",
 		column,
 		oneOf("account", selection.Accounts),
 		quote(selection.Resource),
@@ -137,9 +138,8 @@ func (s *Store) SummarizeBlocks(
 		ctx,
 		s,
 		"SELECT account, resource, shape, sum(records) AS in_effect, sum(superseded) AS not_in_effect, "+
-			millis(
-				"minIf(start, records > 0)",
-			)+" AS first_ms, "+millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+
+			millis("minIf(start, records > 0)")+" AS first_ms, "+
+			millis("maxIf(start, records > 0)")+" AS last_ms FROM sums FINAL WHERE "+
 			where+" GROUP BY account, resource, shape ORDER BY account, resource",
 	)
 }
@@ -156,11 +156,8 @@ func (s *Store) Keys(ctx context.Context, span timeline.Span, accounts ...string
 	if len(accounts) > 0 {
 		where += " AND " + oneOf("account", accounts)
 	}
-	return list[Key](
-		ctx,
-		s,
-		"SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource",
-	)
+	return list[Key](ctx, s,
+		"SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
 }
 
 // Change is a day, in UTC, on which some of an account's step sums were written.
@@ -181,7 +178,8 @@ func (s *Store) Changes(ctx context.Context, span timeline.Span, after uint64, a
 		ctx,
 		s,
 		fmt.Sprintf(
-			"SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
+			"SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest "+
+				"FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
 			millis("start"),
 			timeline.Day,
 			where,

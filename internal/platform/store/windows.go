@@ -84,11 +84,8 @@ func (s *Store) InsertWindows(ctx context.Context, b *WindowBatch) error {
 
 // nearDays keeps the dates that, on some clock, overlap a span.
 func nearDays(span timeline.Span) string {
-	return fmt.Sprintf(
-		"day BETWEEN toDate32(%s) AND toDate32(%s)",
-		timestamp(span.Start)+" - INTERVAL 1 DAY",
-		timestamp(span.End+timeline.Day),
-	)
+	return fmt.Sprintf("day BETWEEN toDate32(%s) AND toDate32(%s)", timestamp(span.Start)+" - INTERVAL 1 DAY",
+		timestamp(span.End+timeline.Day))
 }
 
 // ScanWindows visits, by key and date, the stored days that overlap a span.
@@ -109,7 +106,8 @@ func (s *Store) ScanWindows(ctx context.Context, key Key, span timeline.Span, vi
 		allowances               = proto.NewArray[exact.Int](new(decimalColumn))
 		margins                  = proto.NewArray[exact.Int](new(decimalColumn))
 	)
-	sql := "SELECT account, resource, terms, day, bounds, usages, allowances, margins FROM window_days FINAL WHERE " + where +
+	sql := "SELECT account, resource, terms, day, bounds, usages, allowances, margins " +
+		"FROM window_days FINAL WHERE " + where +
 		" ORDER BY account, resource, day SETTINGS max_block_size = 256"
 	return s.stream(
 		ctx,
@@ -158,14 +156,14 @@ type WindowTerms struct {
 	LastMs   int64  `ch:"last_ms"`
 }
 
-// WindowTerms lists the fingerprints of all stored windows.
+// WindowTerms lists the fingerprints of all stored windows, week by week.
 func (s *Store) WindowTerms(ctx context.Context) ([]WindowTerms, error) {
 	return list[WindowTerms](
 		ctx,
 		s,
 		fmt.Sprintf(
 			"SELECT account, resource, terms, toInt64(min(day)) * %d AS first_ms, toInt64(max(day)) * %[1]d AS last_ms"+
-				" FROM window_days FINAL GROUP BY account, resource, terms",
+				" FROM window_days FINAL GROUP BY account, resource, terms, intDiv(toInt64(day), 7)",
 			timeline.Day,
 		),
 	)

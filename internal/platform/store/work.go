@@ -29,9 +29,7 @@ const closeTime = "greatest(time, end)"
 var workRefColumns = "account, work, arraySort(groupUniqArray(CAST(resource AS String))) AS resources, " + millis(
 	"min(time)",
 ) + " AS first_ms, " +
-	millis(
-		"max(time)",
-	) + " AS last_ms, uniqExact(position) AS records, groupUniqArrayIf(" + millis(
+	millis("max(time)") + " AS last_ms, uniqExact(position) AS records, groupUniqArrayIf(" + millis(
 	closeTime,
 ) + ", closes) AS closes_ms"
 
@@ -51,7 +49,7 @@ const WorkChunk = 20_000
 
 // ScanWork visits the selected units, WorkChunk at a time.
 func (s *Store) ScanWork(ctx context.Context, selection WorkSelection, visit func([]WorkRef) error) error {
-	scope := oneOf("account", selection.Accounts) + " AND " + arrivedBy("position", selection.Through)
+	scope := oneOf("account", selection.Accounts) + " AND " + countsBy(selection.Through)
 	wanted := closeTime + " >= " + timestamp(selection.Span.Start) + " AND time < " + timestamp(selection.Span.End)
 	if selection.Touching {
 		wanted = "(account, work) IN (SELECT account, work FROM work_records WHERE " + scope + " AND " + wanted + ")"
@@ -193,16 +191,12 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	}
 	page := fmt.Sprintf(", account, work LIMIT %d OFFSET %d", filter.Limit, filter.Offset)
 	if filter.State == WorkOpen {
-		return list[WorkUnit](
-			ctx,
-			s,
-			"SELECT account, work, 'open' AS state, "+millis(
-				"min(time)",
-			)+" AS opened_ms, uniqExact(position) AS records"+
-				" FROM work_records WHERE "+where+" GROUP BY account, work HAVING "+opened+" AND (NOT max(closes) OR (account, work) IN"+
-				" (SELECT account, work FROM work_units FINAL WHERE "+where+" AND state = 'open')) ORDER BY opened_ms"+page+
-				" SETTINGS optimize_aggregation_in_order = 1",
-		)
+		return list[WorkUnit](ctx, s,
+			"SELECT account, work, 'open' AS state, "+millis("min(time)")+" AS opened_ms,"+
+				" uniqExact(position) AS records FROM work_records WHERE "+where+
+				" GROUP BY account, work HAVING "+opened+" AND (NOT max(closes) OR (account, work) IN"+
+				" (SELECT account, work FROM work_units FINAL WHERE "+where+" AND state = 'open'))"+
+				" ORDER BY opened_ms"+page+" SETTINGS optimize_aggregation_in_order = 1")
 	}
 	state := "state != 'open'"
 	order := "closed DESC"
@@ -215,6 +209,7 @@ func (s *Store) ListWork(ctx context.Context, filter WorkFilter) ([]WorkUnit, er
 	return list[WorkUnit](
 		ctx,
 		s,
-		"SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+where+" AND "+state+" AND "+opened+" ORDER BY "+order+page,
+		"SELECT "+workUnitColumns+" FROM work_units FINAL WHERE "+where+" AND "+state+" AND "+opened+
+			" ORDER BY "+order+page,
 	)
 }

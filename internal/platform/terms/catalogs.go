@@ -30,6 +30,8 @@ type storedCatalog struct {
 	// Gzip keeps a large catalog within one NATS message.
 	Gzip     []byte           `json:"gzip"`
 	Meanings catalog.Meanings `json:"meanings"`
+	// KeptCurrencies is nil only in format 1.
+	KeptCurrencies []keptCurrency `json:"kept_currencies"`
 }
 
 func catalogSubject(version int) string { return bus.CatalogKey.Subject(strconv.Itoa(version)) }
@@ -48,10 +50,6 @@ func (r *Registry) Apply(
 	source []byte,
 	by string,
 ) (version CatalogVersion, changed bool, err error) {
-	parsed, err := catalog.Parse(name, source)
-	if err != nil {
-		return version, false, errs.Invalid("%w", err)
-	}
 	var packed bytes.Buffer
 	writer := gzip.NewWriter(&packed)
 	_, err = writer.Write(source)
@@ -59,17 +57,16 @@ func (r *Registry) Apply(
 		return version, false, fmt.Errorf("compress the catalog: %w", err)
 	}
 	for {
-		last, err := bus.Last[storedCatalog](ctx, r.bus, bus.CatalogKey.Under())
-		if err != nil || last.Data.Digest == Digest(source) {
-			return last.Data.CatalogVersion, false, err
-		}
-		next := storedCatalog{Gzip: packed.Bytes(), CatalogVersion: CatalogVersion{
-			Version: last.Data.Version + 1, Digest: Digest(source), AppliedAt: r.now().UTC(), AppliedBy: by,
-		}}
-		next.Meanings, err = last.Data.Meanings.Extend(parsed)
+		proposal, err := r.Propose(ctx, name, source)
 		if err != nil {
-			return version, false, errs.Invalid("%s: %w", name, err)
+			return version, false, err
 		}
+		if !proposal.Changed {
+			return proposal.CatalogVersion, false, nil
+		}
+		next := proposal.stored
+		next.AppliedBy = by
+		next.Gzip = packed.Bytes()
 		_, err = bus.Swap(ctx, r.bus, catalogSubject(next.Version), next, 0)
 		if errors.Is(err, bus.ErrConflict) {
 			continue // another writer has taken this version's number
@@ -77,7 +74,7 @@ func (r *Registry) Apply(
 		if err != nil {
 			return version, false, fmt.Errorf("store the catalog: %w", err)
 		}
-		r.parsed.Add(next.Version, parsed)
+		r.parsed.Add(next.Version, proposal.Parsed)
 		return next.CatalogVersion, true, r.announce(ctx)
 	}
 }

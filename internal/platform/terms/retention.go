@@ -3,8 +3,12 @@ package terms
 import (
 	"context"
 	"fmt"
+	"iter"
+	"maps"
+	"slices"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
@@ -26,6 +30,14 @@ type RetentionMark struct {
 	// Records and Superseded are the counts that those sums held.
 	Records    uint64 `json:"records"`
 	Superseded uint64 `json:"superseded"`
+	// Unbilled lists those of the Records that no invoice billed. They are kept.
+	Unbilled []UnbilledSpan `json:"unbilled,omitempty"`
+}
+
+// UnbilledSpan is the records of a resource in the time of an invoice whose catalog lacks that resource.
+type UnbilledSpan struct {
+	ResourceSpan
+	Records uint64 `json:"records"`
 }
 
 // Closed returns the span that takes no more records or corrections.
@@ -47,13 +59,33 @@ func (m RetentionMark) Pruned() timeline.Span {
 // RetentionMark returns an account's mark, which is zero if it has none.
 func (s *Snapshot) RetentionMark(account string) RetentionMark { return s.marks[account] }
 
-// CheckRetention refuses a record that is dated in the closed part of its account's history.
+// RetentionMarks yields an account's mark if it has one, or with no name, every account's in order.
+func (s *Snapshot) RetentionMarks(account string) iter.Seq[RetentionMark] {
+	accounts := []string{account}
+	if account == "" {
+		accounts = slices.Sorted(maps.Keys(s.marks))
+	}
+	return func(yield func(RetentionMark) bool) {
+		for _, name := range accounts {
+			if mark, marked := s.marks[name]; marked && !yield(mark) {
+				return
+			}
+		}
+	}
+}
+
+// CheckRetention refuses a record that could change the closed part of its account's history. That is one dated
+// in it, and one dated before it that can reach forward: a level, a counter, or a part of a unit of work.
 func (s *Snapshot) CheckRetention(record *usage.Record) error {
 	if len(s.marks) == 0 {
 		return nil
 	}
 	mark := s.marks[record.Account]
-	if !mark.Closed().Contains(record.TimeMs) {
+	if record.TimeMs >= mark.ClosedMs {
+		return nil
+	}
+	resource := s.Catalog.Resources[record.Resource]
+	if record.TimeMs < mark.StartMs && record.Work == "" && resource != nil && resource.Kind == catalog.Amount {
 		return nil
 	}
 	return fmt.Errorf("time %s is past retention: the account's usage before %s is final",

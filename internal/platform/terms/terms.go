@@ -63,16 +63,25 @@ type Registry struct {
 
 	current    atomic.Pointer[Snapshot]
 	refreshing sync.Mutex
-	parsed     *lru.Cache[int, *catalog.Catalog]
+	// These caches are by version.
+	parsed  *lru.Cache[int, *catalog.Catalog]
+	credits *lru.Cache[int, *Credits]
+	added   *lru.Cache[int, map[string]int64]
 }
 
-// cachedCatalogs bounds the parsed versions of the catalog that are kept in memory.
-const cachedCatalogs = 16
+// These bound the versions of the catalog that are kept in memory: parsed whole, or only a few facts of each.
+const (
+	cachedCatalogs = 16
+	cachedFacts    = 256
+)
 
 // NewRegistry returns a registry whose snapshot is empty until Refresh is called.
 func NewRegistry(b *bus.Bus, now func() time.Time) *Registry {
 	r := &Registry{bus: b, now: now}
-	r.parsed, _ = lru.New[int, *catalog.Catalog](cachedCatalogs) // fails only for a size below 1
+	// A cache can only fail for a size below 1.
+	r.parsed, _ = lru.New[int, *catalog.Catalog](cachedCatalogs)
+	r.credits, _ = lru.New[int, *Credits](cachedFacts)
+	r.added, _ = lru.New[int, map[string]int64](cachedFacts)
 	r.current.Store(&Snapshot{Catalog: &catalog.Catalog{StepMs: timeline.Minute}})
 	return r
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/big"
 	"slices"
+	"sync"
 )
 
 // Invoice is one cycle's bill.
@@ -41,44 +42,100 @@ func (t Terms) Invoices(uses []Use, account string, fromMs, toMs int64) []Invoic
 	var invoices []Invoice
 	for n := s.cycleOf(fromMs); s.cycleStart(n) < toMs; n++ {
 		start := max(s.cycleStart(n), s.date(s.Start, 0))
-		end := min(s.cycleStart(n+1), s.date(s.End, 1<<62))
+		end := min(s.cycleStart(n+1), s.date(s.End, never))
 		if max(start, fromMs) < min(end, toMs) {
-			invoices = append(invoices, s.invoice(n, start, end))
+			invoices = append(invoices, s.invoice(Stretch{StartMs: start, EndMs: end}))
 		}
 	}
 	return invoices
 }
 
+// Stretch is one invoice's part of an account's history.
+type Stretch struct {
+	// The invoice is for this time, which is a cycle or what an earlier invoice left of one.
+	StartMs, EndMs int64
+	// BeforeMs, unless 0, keeps only what accrued before it.
+	BeforeMs int64
+	// NotBegun is set if the account owed nothing under its plan yet.
+	NotBegun bool
+	Postings []Posting
+}
+
+// Posting is a charge or a credit that is not rated from usage.
+type Posting struct {
+	Name, Kind, Amount string
+	TimeMs             int64
+}
+
+// Invoice rates one stretch.
+func (t Terms) Invoice(uses []Use, account string, stretch Stretch) Invoice {
+	return t.subscriber(account, uses).invoice(stretch)
+}
+
+// Subscription returns the time that an account subscribes for.
+func (t Terms) Subscription(account string) (startMs, endMs int64) {
+	s := t.subscriber(account, nil)
+	return s.date(s.Start, 0), s.date(s.End, never)
+}
+
+const never = 1 << 62
+
 // draft is an invoice that is being computed.
 type draft struct {
 	*subscriber
-	cycle  []int64
-	places int
-	lines  []Line
-	sum    *big.Rat
+	Stretch
+	// cycle is the steps that are rated, and wholeCycle those of the cycle before anything cut it.
+	cycle, wholeCycle []int64
+	places            int
+	lines             []Line
+	sum               *big.Rat
 	// costs holds each charge's and rule's positive costs, at their periods' first kept steps.
 	costs map[string]Steps
 }
 
-func (s *subscriber) invoice(n int, startMs, endMs int64) Invoice {
-	currency := s.terms.Plans[s.Plan].Currency
-	d := &draft{subscriber: s, cycle: s.steps(startMs, endMs), places: 2, sum: zero()}
+// Places returns the decimal places of a currency.
+func Places(currency string) int {
 	if places, ok := map[string]int{"JPY": 0, "KRW": 0, "KWD": 3, "BHD": 3}[currency]; ok {
-		d.places = places
+		return places
 	}
-	wholeDays := s.days(s.steps(s.cycleStart(n), s.cycleStart(n+1)))
-	from := startMs
+	return 2
+}
+
+func (s *subscriber) invoice(stretch Stretch) Invoice {
+	currency := s.terms.Plans[s.Plan].Currency
+	n := s.cycleOf(stretch.StartMs)
+	beforeMs := cmp.Or(stretch.BeforeMs, never)
+	d := &draft{
+		subscriber: s,
+		Stretch:    stretch,
+		cycle:      s.steps(stretch.StartMs, min(stretch.EndMs, beforeMs)),
+		wholeCycle: s.steps(s.cycleStart(n), s.cycleStart(n+1)),
+		places:     Places(currency),
+		sum:        zero(),
+	}
+	wholeDays := s.days(d.wholeCycle)
+	from := stretch.StartMs
 	for _, change := range append(slices.Clone(s.Changes), Change{}) {
-		if until := min(endMs, s.date(change.From, endMs)); until > from {
-			steps := s.steps(from, until)
-			d.plan(s.terms.Plans[s.planAt(from)], steps, div(s.days(steps), wholeDays))
-			from = until
+		until := min(stretch.EndMs, s.date(change.From, stretch.EndMs))
+		if until <= from || from >= beforeMs || stretch.NotBegun {
+			continue
+		}
+		plan := s.terms.Plans[s.planAt(from)]
+		if until > beforeMs {
+			plan.Minimum = "" // it accrues at the end
+		}
+		d.plan(plan, s.steps(from, min(until, beforeMs)), div(s.days(s.steps(from, until)), wholeDays))
+		from = until
+	}
+	for _, posting := range stretch.Postings {
+		if posting.TimeMs < beforeMs {
+			d.write(posting.Name, posting.Kind, "", whole(1), number(posting.Amount))
 		}
 	}
 	if number(s.Tax).Sign() != 0 {
 		d.write("tax", "tax", "", whole(1), percent(s.Tax, d.sum))
 	}
-	return Invoice{s.name, startMs, endMs, currency, fixed(d.sum, d.places), d.lines}
+	return Invoice{s.name, stretch.StartMs, stretch.EndMs, currency, fixed(d.sum, d.places), d.lines}
 }
 
 func (s *subscriber) days(steps []int64) *big.Rat {
@@ -110,6 +167,10 @@ func (d *draft) plan(plan Plan, steps []int64, share *big.Rat) {
 		d.write("fee", "fee", "", whole(1), mul(number(plan.Fee), share))
 	}
 	for _, c := range plan.Charges {
+		if c.Price == "image" {
+			d.imageCharge(c, steps)
+			continue
+		}
 		for _, scope := range d.scopes(c, d.cycle, steps[0]) {
 			d.charge(c, scope, steps)
 		}
@@ -127,20 +188,67 @@ func (d *draft) plan(plan Plan, steps []int64, share *big.Rat) {
 	}
 }
 
+// period is what a charge bills of one of its periods.
+type period struct {
+	// kept is the steps that are measured, and share the part of the result that is billed.
+	kept  []int64
+	share *big.Rat
+	// dated is the step at which rules find its cost.
+	dated int64
+}
+
+// periods returns a charge's periods in the steps of its plan.
+func (d *draft) periods(c Charge, steps []int64) (periods []period) {
+	if cmp.Or(c.Measure, "total") == "total" {
+		for _, kept := range d.group(c.Period, d.keep(c.Timing, steps)) {
+			periods = append(periods, period{kept, whole(1), kept[0]})
+		}
+		return periods
+	}
+	// Any other measure takes in the whole period, and each plan bills its share of the time.
+	for _, uncut := range d.group(c.Period, d.wholeCycle) {
+		rated := between(uncut, d.cycle[0], d.cycle[len(d.cycle)-1]+1)
+		own := between(uncut, steps[0], steps[len(steps)-1]+1)
+		kept := d.keep(c.Timing, rated)
+		if len(own) == 0 || len(kept) == 0 {
+			continue
+		}
+		share := big.NewRat(int64(len(own)), int64(len(rated)))
+		invoiced := between(uncut, d.StartMs, d.EndMs)
+		if len(invoiced) < len(between(uncut, d.date(d.Start, 0), d.date(d.End, never))) {
+			share = mul(share, div(d.days(invoiced), d.days(uncut)))
+		}
+		periods = append(periods, period{kept, share, append(d.keep(c.Timing, own), own[0])[0]})
+	}
+	return periods
+}
+
+func between(steps []int64, fromMs, toMs int64) []int64 {
+	return slices.DeleteFunc(slices.Clone(steps), func(step int64) bool { return step < fromMs || step >= toMs })
+}
+
 func (d *draft) charge(c Charge, scope string, steps []int64) {
-	measure := d.measurer(c, scope)
+	// The charge is measured against its own plan's limits, even in steps that are under another.
+	underPlan := *d.subscriber
+	underPlan.Plan = d.planAt(steps[0])
+	underPlan.Changes = nil
+	lending := underPlan
+	lending.lending = true
+	measure := underPlan.measurer(c, scope)
+	measureLending := sync.OnceValue(func() func([]int64) *big.Rat { return lending.measurer(c, scope) })
 	quantity := zero()
 	cost := zero()
 	spare := zero()
-	for _, period := range d.group(c.Period, d.keep(c.Timing, steps)) {
-		measured := measure(period)
-		if c.Bill == "overage" && measured.Sign() < 0 {
-			spare = sub(spare, measured)
-			continue
+	for _, p := range d.periods(c, steps) {
+		if measured := measure(p.kept); c.Bill != "overage" || measured.Sign() >= 0 {
+			quantity = add(quantity, mul(measured, p.share))
+			cost = add(cost, mul(c.cost(measured), p.share))
+			d.note(c.Name, p.dated, mul(c.cost(measured), p.share))
 		}
-		quantity = add(quantity, measured)
-		cost = add(cost, c.cost(measured))
-		d.note(c.Name, period[0], c.cost(measured))
+		if c.Credit != "" {
+			// Headroom that was lent out is not paid back as well.
+			spare = sub(spare, mul(smaller(measureLending()(p.kept), zero()), p.share))
+		}
 	}
 	d.write(c.Name, cmp.Or(c.Bill, "usage"), scope, quantity, cost)
 	if c.Credit != "" {

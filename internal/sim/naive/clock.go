@@ -18,6 +18,8 @@ type subscriber struct {
 	stepMs int64
 	zone   *time.Location
 	uses   []Use
+	// lending is whether capacity that the account has lent is taken off its limit.
+	lending bool
 	// Caches of results that are slow to compute.
 	moments     map[time.Time]int64
 	cycleStarts map[int]int64

@@ -45,7 +45,7 @@ func Generate(seed uint64) Scenario {
 	g.date = parseWall(occasion.date)
 	s := Scenario{FromMs: g.date.UnixMilli() - 2*dayMs, ToMs: g.date.UnixMilli() + 3*dayMs}
 	s.Terms = Terms{
-		Resolution: g.pick("5m", "15m", "15m"),
+		Resolution: g.pick("1m", "5m", "5m", "15m", "15m", "15m", "15m", "15m"),
 		Resources: map[string]Resource{
 			"vcpu":      {Kind: "level", Unit: "vCPU", Hold: g.pick("", "1h", "6h")},
 			"memory":    {Kind: "level", Unit: "GB", Hold: g.pick("7m", "3h")},

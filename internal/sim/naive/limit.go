@@ -79,7 +79,15 @@ func (s *subscriber) hours(steps int) *big.Rat { return big.NewRat(int64(steps)*
 func (s *subscriber) allowance(resource, by, name string, step int64) *big.Rat {
 	limit := s.scheduled(resource, step)
 	if s.isLevel(resource) {
-		return mul(limit.figure(by, name), s.hours(1))
+		level := limit.figure(by, name)
+		for _, lease := range s.terms.Leases {
+			running := lease.Account == s.name && lease.Resource == resource && lease.StartMs <= step &&
+				step < lease.EndMs
+			if running && by == "" && (s.lending || number(lease.Delta).Sign() > 0) {
+				level = add(level, number(lease.Delta))
+			}
+		}
+		return mul(larger(level, zero()), s.hours(1))
 	}
 	return div(limit.figure(by, name), whole(s.size(limit.Per, step)))
 }

@@ -18,6 +18,9 @@ type Terms struct {
 	Resources  map[string]Resource `json:"resources"`
 	Plans      map[string]Plan     `json:"plans"`
 	Accounts   map[string]Account  `json:"accounts"`
+	Images     map[string]Image    `json:"images,omitempty"`
+	// Leases are no part of a catalog.
+	Leases []Lease `json:"-"`
 }
 
 // Resource is a level, amount, counter or work.
@@ -70,7 +73,7 @@ type Timing struct {
 	Until  string `json:"until,omitempty"`
 }
 
-// Charge prices a resource. Image prices are not modelled.
+// Charge prices a resource. Its Price may be "image".
 type Charge struct {
 	Name     string `json:"name"`
 	Resource string `json:"resource"`
@@ -122,6 +125,14 @@ type Account struct {
 	Tax      string           `json:"tax,omitempty"`
 	Limits   map[string]Limit `json:"limits,omitempty"`
 	Changes  []Change         `json:"changes,omitempty"`
+	Credits  []Credit         `json:"credits,omitempty"`
+}
+
+// Lease changes an account's total limit on a level for a while. A negative Delta is capacity that it has lent.
+type Lease struct {
+	Account, Resource string
+	StartMs, EndMs    int64
+	Delta             string
 }
 
 // Change moves an account to another plan.

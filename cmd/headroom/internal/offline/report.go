@@ -56,7 +56,7 @@ func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*
 	if err != nil {
 		return nil, err
 	}
-	extents, err := b.Store.Extents(ctx, 0)
+	extents, err := b.Store.Extents(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -58,37 +58,6 @@ func (f RecordFilter) sql() string {
 	return where
 }
 
-// Void withdraws the records that a filter picks and that arrived before a
-// message, and returns their extents. Doing so twice is harmless.
-func (s *Store) Void(ctx context.Context, filter RecordFilter, correction string, sequence uint64) ([]Extent, error) {
-	at := Position(sequence, 0)
-	err := s.exec(
-		ctx,
-		fmt.Sprintf(
-			"INSERT INTO voids SELECT account, resource, time, position, %d, %s FROM records WHERE %s AND position < %[1]d"+
-				" AND position NOT IN (SELECT position FROM voids WHERE %[4]s AND voided_at < %[1]d)",
-			at,
-			quote(correction),
-			filter.sql(),
-			filter.keys(),
-		),
-	)
-	if err != nil {
-		return nil, err
-	}
-	return list[Extent](
-		ctx,
-		s,
-		fmt.Sprintf(
-			"SELECT account, resource, %s AS first_ms, %s AS last_ms FROM voids WHERE %s AND voided_at = %d GROUP BY account, resource",
-			millis("min(time)"),
-			millis("max(time)"),
-			filter.keys(),
-			at,
-		),
-	)
-}
-
 // StoredRecord is a record as it is kept, with its quantity in its resource's unit.
 type StoredRecord struct {
 	usage.Document
@@ -172,7 +141,8 @@ func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCo
 		ctx,
 		s,
 		"SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
-			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.inEffect()+" GROUP BY image, version ORDER BY image, version",
+			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.inEffect()+
+			" GROUP BY image, version ORDER BY image, version",
 	)
 }
 

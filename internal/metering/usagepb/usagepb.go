@@ -1,13 +1,15 @@
-package usage
+// Package usagepb converts records to the public protobuf messages.
+package usagepb
 
 import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
 
-// Proto returns the record as the public client takes it.
-func (r *Record) Proto() *headroomv1.UsageRecord {
+// Message returns a record as the public client takes it.
+func Message(r *usage.Record) *headroomv1.UsageRecord {
 	d := r.Document()
 	message := &headroomv1.UsageRecord{
 		Time:       timestamppb.New(d.Time),

@@ -1,0 +1,60 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// Extent is a stretch of time that an account's records of a resource touch.
+type Extent struct {
+	Account  string `ch:"account"`
+	Resource string `ch:"resource"`
+	// FirstMs and LastMs are the times of records, and EndMs the latest end of any.
+	FirstMs int64 `ch:"first_ms"`
+	LastMs  int64 `ch:"last_ms"`
+	EndMs   int64 `ch:"end_ms"`
+}
+
+// Key returns the account and resource that the extent is of.
+func (e Extent) Key() Key { return Key{Account: e.Account, Resource: e.Resource} }
+
+var extentColumns = "account, resource, " + millis("min(time)") + " AS first_ms, " +
+	millis("max(time)") + " AS last_ms, " + millis("max(end)") + " AS end_ms"
+
+// Extents lists one extent for each account and resource, from its first record to its last.
+func (s *Store) Extents(ctx context.Context) ([]Extent, error) {
+	return list[Extent](ctx, s,
+		"SELECT "+extentColumns+" FROM records GROUP BY account, resource ORDER BY account, resource")
+}
+
+// WeeklyExtents lists the extents of the records that are dated, or end, after a moment. Each week that has
+// records gets an extent of its own, so that whatever is done for them leaves out the empty time in between.
+func (s *Store) WeeklyExtents(ctx context.Context, afterMs int64) ([]Extent, error) {
+	return s.weeklyExtents(ctx, "records", "(time >= "+timestamp(afterMs)+" OR end > "+timestamp(afterMs)+")")
+}
+
+// EndingExtents is WeeklyExtents for the records of some accounts whose own end takes them into a span.
+func (s *Store) EndingExtents(ctx context.Context, accounts []string, span timeline.Span) ([]Extent, error) {
+	return s.weeklyExtents(ctx, "records",
+		oneOf("account", accounts)+" AND time < "+timestamp(span.End)+" AND end > "+timestamp(span.Start))
+}
+
+func (s *Store) weeklyExtents(ctx context.Context, table, where string) ([]Extent, error) {
+	return list[Extent](ctx, s, fmt.Sprintf(
+		"SELECT %s FROM %s WHERE %s GROUP BY account, resource, intDiv(%s, %d) ORDER BY account, resource, first_ms",
+		extentColumns, table, where, millis("time"), 7*timeline.Day))
+}
+
+// FirstRecord returns the time of an account's first record that is in effect at a sequence and dated
+// before a moment. It is timeline.Forever if there is none.
+func (s *Store) FirstRecord(ctx context.Context, account string, beforeMs int64, through uint64) (int64, error) {
+	own := "account = " + quote(account) + " AND time < " + timestamp(beforeMs)
+	first, err := list[AccountTime](ctx, s, "SELECT account, "+millis("min(time)")+" AS ms FROM records WHERE "+
+		own+" AND "+inEffectBefore(through+1, own)+" GROUP BY account")
+	if len(first) == 0 {
+		return timeline.Forever, err
+	}
+	return first[0].Ms, nil
+}
