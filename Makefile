@@ -3,12 +3,13 @@ export CGO_ENABLED := 0
 VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST_FLAGS ?= -trimpath
-PACKAGES  := ./... ./e2e/...
+# The end-to-end tests are the longest and mostly wait, so they start first.
+PACKAGES  := ./e2e/... ./...
 CHECKOUT  ?= .
 COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-race test-peers compat baseline bench chaos lint generate dist clean
+.PHONY: build run demo test test-race test-peers compat baseline bench chaos lifecycle lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -97,3 +98,8 @@ FAULTS ?= 20
 # FLAGS=-without-deduplication shows that it can fail.
 chaos:
 	go test -tags chaos -v -count 1 -timeout 0 ./e2e/chaos -seed $(SEED) -seeds $(SEEDS) -faults $(FAULTS) $(FLAGS)
+
+HISTORIES ?= 100
+
+lifecycle:
+	go test -count 1 -timeout 0 ./services/billing/lifecycle -seed $(SEED) -histories $(HISTORIES) $(FLAGS)

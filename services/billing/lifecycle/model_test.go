@@ -1,0 +1,189 @@
+package lifecycle
+
+import (
+	"cmp"
+	"fmt"
+	"math/big"
+	"reflect"
+	"slices"
+
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/sim/naive"
+)
+
+// model is what the deployment has been told, with no trace of the order in which it was told.
+type model struct {
+	// versions holds each version of the catalog, from 1.
+	versions []naive.Terms
+	// records are those in effect, in order of arrival.
+	records   []naive.Record
+	withdrawn []naive.Record
+	leases    []naive.Lease
+	postings  []naive.Posting
+	// rated remembers the naive biller's answers until the records or the leases change.
+	rated map[string]naive.Invoice
+}
+
+func (m *model) clone() model {
+	clone := *m
+	clone.records = slices.Clone(m.records)
+	clone.withdrawn = slices.Clone(m.withdrawn)
+	return clone
+}
+
+func (m *model) present() naive.Terms { return m.versions[len(m.versions)-1] }
+
+func named(terms naive.Terms) bool { return terms.Accounts[account].Plan != "" }
+
+func entryOf(terms naive.Terms) naive.Account {
+	if named(terms) {
+		return terms.Accounts[account]
+	}
+	return terms.Accounts["*"]
+}
+
+// receive takes records that were sent in the ordinary way.
+func (m *model) receive(records []naive.Record) {
+	for _, r := range records {
+		sameID := func(other naive.Record) bool { return r.ID != "" && other.ID == r.ID }
+		same := func(other naive.Record) bool { return reflect.DeepEqual(other, r) }
+		if !slices.ContainsFunc(m.records, sameID) && !slices.ContainsFunc(m.withdrawn, sameID) &&
+			!slices.ContainsFunc(m.withdrawn, same) {
+			m.records = append(m.records, r)
+		}
+	}
+	m.rated = nil
+}
+
+func (m *model) withdraw(picks func(naive.Record) bool) {
+	for _, r := range m.records {
+		if picks(r) {
+			m.withdrawn = append(m.withdrawn, r)
+		}
+	}
+	m.records = slices.DeleteFunc(m.records, picks)
+	m.rated = nil
+}
+
+// replace takes the records of a correction, each in place of any with its id.
+func (m *model) replace(records []naive.Record) {
+	for _, r := range records {
+		m.withdraw(func(other naive.Record) bool { return r.ID != "" && other.ID == r.ID })
+		m.records = append(m.records, r)
+	}
+}
+
+func (m *model) addLease(lease naive.Lease) {
+	m.leases = append(m.leases, lease)
+	m.rated = nil
+}
+
+// begun reports whether the account owes anything for a cycle that ends at a moment, under a version of the catalog.
+func (m *model) begun(version int, endMs int64, documents []*ledger.Invoice) bool {
+	return named(m.versions[version-1]) ||
+		slices.ContainsFunc(m.records, func(r naive.Record) bool { return r.Account == account && r.TimeMs < endMs }) ||
+		slices.ContainsFunc(documents, func(i *ledger.Invoice) bool {
+			return i.Number != 0 && i.Kind == ledger.Cycle && i.CatalogVersion < version &&
+				named(m.versions[i.CatalogVersion-1]) && i.Span().Start < endMs
+		})
+}
+
+// postingsOn returns the postings that a document carries. Which document that is depends on the path, and may.
+func (m *model) postingsOn(invoice *ledger.Invoice) []naive.Posting {
+	return slices.DeleteFunc(slices.Clone(m.postings), func(p naive.Posting) bool {
+		return !slices.ContainsFunc(invoice.Lines, func(line ledger.Line) bool { return line.Posting == p.Name })
+	})
+}
+
+// rate returns what a document's own costs had come to before a moment, or with 0, in all.
+func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledger.Invoice) naive.Invoice {
+	span := invoice.Span()
+	stretch := naive.Stretch{
+		StartMs:  span.Start,
+		EndMs:    span.End,
+		BeforeMs: beforeMs,
+		NotBegun: invoice.Kind == ledger.Supplement || !m.begun(invoice.CatalogVersion, span.End, documents),
+		Postings: m.postingsOn(invoice),
+	}
+	terms := m.versions[invoice.CatalogVersion-1]
+	terms.Leases = m.leases
+	// An image version that the invoice's catalog lacked is billed once it is known, at that catalog's prices.
+	image := terms.Images["os"]
+	image.Versions = m.present().Images["os"].Versions
+	terms.Images = map[string]naive.Image{"os": image}
+	if invoice.Kind == ledger.Supplement {
+		// It has no cycle, and may be in another currency than its catalog's plan.
+		stretch.StartMs = timeline.Floor(span.Start, timeline.Day)
+		stretch.EndMs = stretch.StartMs
+		terms.Plans = map[string]naive.Plan{entryOf(terms).Plan: {Currency: invoice.Currency, Cycle: "day"}}
+	}
+	key := fmt.Sprint(invoice.CatalogVersion, invoice.Currency, stretch, len(image.Versions))
+	if m.rated == nil {
+		m.rated = map[string]naive.Invoice{}
+	}
+	if _, known := m.rated[key]; !known {
+		m.rated[key] = terms.Invoice(terms.Meter(m.records), account, stretch)
+	}
+	return m.rated[key]
+}
+
+// pay returns what each credit pays of some documents. The others are only there for their terms.
+func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[string]*big.Rat {
+	amounts := map[string]string{}
+	for i, terms := range m.versions {
+		used := slices.ContainsFunc(documents, func(d *ledger.Invoice) bool { return d.CatalogVersion == i+1 })
+		for _, c := range entryOf(terms).Credits {
+			if used || i == len(m.versions)-1 {
+				amounts[c.Name] = c.Amount
+			}
+		}
+	}
+	accrual := func(invoice *ledger.Invoice) (span timeline.Span) {
+		if invoice.Kind == ledger.Cycle {
+			span = invoice.Span()
+		}
+		for _, posting := range m.postingsOn(invoice) {
+			span = span.Hull(timeline.Span{Start: posting.TimeMs, End: posting.TimeMs + 1})
+		}
+		return span
+	}
+	startMs := func(invoice *ledger.Invoice) int64 {
+		if invoice.Kind == ledger.Cycle {
+			return invoice.Span().Start
+		}
+		return accrual(invoice).Start
+	}
+	paid = slices.DeleteFunc(slices.Clone(paid), func(i *ledger.Invoice) bool { return accrual(i).Empty() })
+	slices.SortStableFunc(paid, func(a, b *ledger.Invoice) int { return cmp.Compare(startMs(a), startMs(b)) })
+	debts := make([]naive.Debt, len(paid))
+	for i, invoice := range paid {
+		span := accrual(invoice)
+		debts[i] = naive.Debt{
+			Terms: m.versions[invoice.CatalogVersion-1], Currency: invoice.Currency, FromMs: span.Start, ToMs: span.End,
+			Accrued: func(beforeMs int64) *big.Rat {
+				if beforeMs == span.End {
+					beforeMs = 0
+				}
+				return exact.ReadShown(m.rate(invoice, beforeMs, documents).Total)
+			},
+		}
+	}
+	payments := map[*ledger.Invoice]map[string]*big.Rat{}
+	for i, payment := range naive.Pay(account, debts, amounts) {
+		payments[paid[i]] = payment
+	}
+	return payments
+}
+
+// unbilled reports whether a record of the account is one that no invoice bills or will bill, leaving aside images.
+func (m *model) unbilled(r naive.Record, book *ledger.Book) bool {
+	for _, invoice := range book.InEffect() {
+		if invoice.Span().Contains(r.TimeMs) {
+			return m.versions[invoice.CatalogVersion-1].Resources[r.Resource].Kind == ""
+		}
+	}
+	startMs, endMs := m.present().Subscription(account)
+	return r.TimeMs < startMs || r.TimeMs >= endMs || m.present().Resources[r.Resource].Kind == ""
+}
