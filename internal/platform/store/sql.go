@@ -58,7 +58,8 @@ func field(name string) string {
 
 // countRecords skips duplicate rows, without holding every position in memory.
 func countRecords(where string) string {
-	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where + " GROUP BY account, resource, time, position) " +
+	return "SELECT count() FROM (SELECT 1 FROM records WHERE " + where +
+		" GROUP BY account, resource, time, position) " +
 		"SETTINGS optimize_aggregation_in_order = 1"
 }
 
