@@ -249,21 +249,15 @@ func (w *world) upload(s *restatement) {
 	half := len(s.records) / 2
 	for _, part := range [][]naive.Record{s.records[:half], s.records[half:]} {
 		submission := w.Submitter.NewSubmission()
-		w.ok(
-			w.Corrections.Upload(
-				w.ctx(),
-				s.id,
-				submission,
-				func(to corrections.Upload) (stored, refused int, err error) {
-					for _, record := range deploymenttest.Records(part) {
-						if to.Admit(&record) == nil && submission.Add(w.ctx(), &record) == nil {
-							stored++
-						}
-					}
-					return stored, len(part) - stored, submission.Commit(w.ctx())
-				},
-			),
-		)
+		send := func(to corrections.Upload) (stored, refused int, err error) {
+			for _, record := range deploymenttest.Records(part) {
+				if to.Admit(&record) == nil && submission.Add(w.ctx(), &record) == nil {
+					stored++
+				}
+			}
+			return stored, len(part) - stored, submission.Commit(w.ctx())
+		}
+		w.ok(w.Corrections.Upload(w.ctx(), s.id, submission, send))
 	}
 }
 
