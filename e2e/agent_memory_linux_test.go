@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -15,6 +17,19 @@ import (
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/services/gateway"
 )
+
+// installedBinary copies the binary in small writes, as tar does. Linux may cache a file in pieces as large as its
+// writes, and counts a whole piece as resident once any of it is used. So how the linker happened to write
+// the file can add up to 18 MB that the agent never touches.
+func installedBinary(t *testing.T) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "headroom")
+	harness.StartProgram(t, "", "dd", nil, "if="+harness.Binary(), "of="+path, "bs=10240").Succeed()
+	if err := os.Chmod(path, 0o700); err != nil { //nolint:gosec // it is a program
+		t.Fatal(err)
+	}
+	return path
+}
 
 func TestAgentStaysSmallWithTenThousandSeries(t *testing.T) {
 	var scrapes atomic.Int64
@@ -28,14 +43,15 @@ func TestAgentStaysSmallWithTenThousandSeries(t *testing.T) {
 	}))
 	defer exporter.Close()
 	server := harness.Up(t, agentCatalog)
-	agent := harness.Start(t, agentEnv(t, server), "agent", "--config", harness.File(t, "agent.yaml", fmt.Sprintf(`
+	config := harness.File(t, "agent.yaml", fmt.Sprintf(`
 heartbeat: 1s
 collectors:
   - type: prometheus
     url: %q
     probe: 500ms
     account: "{namespace}"
-    measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]`, exporter.URL)))
+    measure: [{metric: pod_cpu_seconds_total, resource: host-cpu, kind: rate}]`, exporter.URL))
+	agent := harness.StartProgram(t, "", installedBinary(t), agentEnv(t, server), "agent", "--config", config)
 	awaitEqual(t, "twenty scrapes", true, func() bool { return scrapes.Load() >= 20 })
 	listed := harness.Get[httpapi.Page[gateway.Agent]](server.Client, "/v1/agents").Items
 	if len(listed) != 1 || listed[0].Series != 10_000 {
