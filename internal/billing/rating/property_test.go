@@ -12,6 +12,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/window"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
@@ -61,27 +62,10 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 		var got []naive.Invoice
 		for _, cycle := range tr.terms.Account.Overlapping(tr.span) {
 			v := must(rating.Rate(tr.terms, cycle, tr.source, rating.Options{}))
-			plain := naive.Invoice{
-				Account:  v.Account,
-				StartMs:  v.Start.UnixMilli(),
-				EndMs:    v.End.UnixMilli(),
-				Currency: v.Currency,
-				Total:    v.Total.String(),
+			for _, line := range v.Lines {
+				kinds[line.Kind]++
 			}
-			for _, g := range v.Lines {
-				plain.Lines = append(
-					plain.Lines,
-					naive.Line{
-						Name:     g.Name,
-						Kind:     string(g.Kind),
-						Scope:    g.Scope,
-						Quantity: g.Quantity,
-						Amount:   g.Amount.String(),
-					},
-				)
-				kinds[g.Kind]++
-			}
-			got = append(got, plain)
+			got = append(got, deploymenttest.Invoice(v))
 		}
 		if want := tr.Terms.Invoices(tr.uses, tr.terms.Account.Name, tr.FromMs, tr.ToMs); !reflect.DeepEqual(got,
 			want) {
