@@ -149,6 +149,8 @@ func isTemporary(err error) bool {
 	temporary := []error{
 		io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded,
 		nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled,
+		// On a cluster, a stream that another process is creating has its name taken before it can be found.
+		jetstream.ErrStreamNotFound,
 	}
 	return slices.ContainsFunc(temporary, func(target error) bool { return errors.Is(err, target) })
 }
