@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
@@ -267,19 +268,48 @@ func (w *world) editAndUndo() {
 	if before.Resources["vcpu"].Kind == "" {
 		return
 	}
-	// The meter can't be asked how far it has read without making it flush, so it is given a moment.
-	const moment = 15 * time.Millisecond
-	w.submit("send", w.drawRecords(1))
-	time.Sleep(moment)
 	d := w.newDraft()
 	d.Resources["vcpu"] = naive.Resource{Kind: "level", Hold: "1m"}
 	w.apply(d.terms(), "for a moment, a hold of 1m:")
-	time.Sleep(moment)
+	_, err := w.meter.Terms.Refresh(w.ctx())
+	w.ok(err)
 	level := w.drawRecord("vcpu")
 	level.EndMs = 0
-	w.submit("send", []naive.Record{level})
-	time.Sleep(moment)
+	level.ID = w.name("brief")
+	// The level is sent twice, since the count of repeats shows when the meter has read it.
+	repeats := w.meterRepeats()
+	w.submit("send", []naive.Record{level, level})
+	deploymenttest.Eventually(w.tb, func() error {
+		if !w.refusable(level) && w.meterRepeats() == repeats {
+			return errors.New("the meter has not read the level")
+		}
+		return nil
+	})
 	w.apply(before, "back to")
+	_, err = w.meter.Terms.Refresh(w.ctx())
+	w.ok(err)
+}
+
+// retireResource takes a resource that is charged for out of the catalog, while it still has records.
+func (w *world) retireResource() {
+	d := w.newDraft()
+	charges := d.Plans[d.own.Plan].Charges
+	if len(charges) == 0 {
+		return
+	}
+	resource := pick(w, charges...).Resource
+	invoicedFirst := !w.oneIn(3)
+	if invoicedFirst {
+		w.closeAll()
+	}
+	delete(d.Resources, resource)
+	w.edit(d, "no resource "+resource)
+	w.closeAll()
+	if invoicedFirst {
+		w.voidBeforeLastInvoice(resource)
+	} else {
+		w.prune()
+	}
 }
 
 // edit applies an edit, unless the catalog would be invalid, or the model could not follow it.

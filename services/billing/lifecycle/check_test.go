@@ -72,6 +72,9 @@ func (w *world) check() {
 		if statement.Error != "" {
 			w.tb.Fatal(statement.Error)
 		}
+		if w.closedAt == len(w.story) && statement.Number == 0 && len(statement.Adjusted()) > 0 {
+			w.tb.Fatalf("the close left %s to adjust invoices %v", statement.Name(), statement.Adjusted())
+		}
 		documents = append(documents, &statement.Invoice)
 	}
 	w.compare(documents)
@@ -173,6 +176,23 @@ func (w *world) checkCoverage(book *ledger.Book) {
 	}
 	if carried != len(w.postings) {
 		w.tb.Fatalf("%d postings are billed %d times", len(w.postings), carried)
+	}
+}
+
+// checkNothingOpenBefore checks that all that is owed for the time before a moment is on invoices in effect.
+// Otherwise the later cycles must not be final: what that time comes to decides how much credit is left for them.
+func (w *world) checkNothingOpenBefore(finalMs int64) {
+	book := w.book()
+	startMs, endMs := w.present().Subscription(account)
+	open := timeline.Set{}.Add(timeline.Span{Start: startMs, End: min(endMs, finalMs)})
+	for _, invoice := range book.InEffect() {
+		open = open.Remove(invoice.Span())
+	}
+	for _, span := range open {
+		if w.begun(len(w.versions), span.End, book.Invoices) {
+			w.tb.Fatalf("the time before %s is final, but %s to %s has no invoice in effect",
+				show(finalMs), show(span.Start), show(span.End))
+		}
 	}
 }
 

@@ -26,7 +26,16 @@ func (w *world) close() {
 		By: operator, Adjust: w.oneIn(4), Through: func(calendar.Clock) (int64, error) { return throughMs, nil },
 	}
 	all := pick(w, []invoicing.CloseOptions{byHand}, []invoicing.CloseOptions{byHand},
-		[]invoicing.CloseOptions{{}}, []invoicing.CloseOptions{byHand, {}})
+		[]invoicing.CloseOptions{{}}, []invoicing.CloseOptions{{}}, []invoicing.CloseOptions{byHand, {}})
+	w.closeAtOnce(throughMs, all...)
+}
+
+func (w *world) closeAll() {
+	w.closeAtOnce(timeline.Forever, invoicing.CloseOptions{By: operator, Adjust: true})
+}
+
+func (w *world) closeAtOnce(throughMs int64, all ...invoicing.CloseOptions) {
+	before := len(w.book().Invoices)
 	var group errgroup.Group
 	for _, options := range all {
 		if options.By == "" {
@@ -41,6 +50,9 @@ func (w *world) close() {
 	}
 	w.ok(group.Wait())
 	w.tellIssued()
+	if w.told > before {
+		w.closedAt = len(w.story)
+	}
 }
 
 func (w *world) tellIssued() {
@@ -94,16 +106,23 @@ func (w *world) reissue() {
 
 func (w *world) prune() {
 	const retention = 35 * 24 * time.Hour
-	if len(w.book().Invoices) == 0 {
-		w.close()
+	if len(w.book().Invoices) == 0 || w.oneIn(2) {
+		w.closeAll()
+	}
+	if w.oneIn(3) {
+		w.voidInvoice()
 	}
 	w.advance(retention + time.Hour)
+	before := w.mark()
 	pruning, err := w.Invoicing.Prune(w.ctx(), account, retention.Milliseconds())
 	w.ok(err)
 	w.tell("prune: %+v", pruning)
 	w.ok(w.compareRecords())
-	if w.oneIn(2) {
-		pick(w, w.send, w.restate, w.voidRecord)()
+	if w.mark().FinalMs > before.FinalMs {
+		w.checkNothingOpenBefore(w.mark().FinalMs)
+	}
+	if !w.oneIn(3) {
+		pick(w, w.send, w.restate, w.restate, w.voidRecord)()
 	}
 }
 

@@ -27,29 +27,46 @@ func TestMain(m *testing.M) { chtest.Main(m) }
 type operation struct {
 	weight int
 	play   func(*world)
+	topics topic
 }
 
+// topic is a set of concerns. Most faults need several operations of one concern in a row, which an even
+// mix seldom gives. So each history has a topic, whose operations are topicFactor times as likely.
+type topic int
+
+const (
+	onCredit topic = 1 << iota
+	onCorrections
+	onResources
+	onRetention
+
+	// topicCount has one more, for the even mix.
+	topicCount  = 5
+	topicFactor = 5
+)
+
 var operations = []operation{
-	{12, (*world).send},
-	{3, (*world).sendMisdated},
-	{4, (*world).sendAgain},
-	{6, (*world).voidRecord},
-	{4, (*world).amendRecord},
-	{4, (*world).restate},
-	{2, (*world).restateBadly},
-	{3, (*world).raceRestatements},
-	{12, (*world).editCatalog},
-	{2, (*world).editAndUndo},
-	{6, (*world).editCredits},
-	{2, (*world).lease},
-	{2, (*world).post},
-	{5, (*world).wait},
-	{12, (*world).close},
-	{4, (*world).voidInvoice},
-	{3, (*world).reissue},
-	{5, (*world).prune},
-	{2, (*world).kill},
-	{1, (*world).restore},
+	{12, (*world).send, 0},
+	{3, (*world).sendMisdated, onCorrections | onResources},
+	{4, (*world).sendAgain, onCorrections},
+	{6, (*world).voidRecord, onCredit | onCorrections},
+	{4, (*world).amendRecord, onCorrections},
+	{4, (*world).restate, onCorrections | onRetention},
+	{2, (*world).restateBadly, onCorrections},
+	{3, (*world).raceRestatements, onCorrections},
+	{12, (*world).editCatalog, 0},
+	{3, (*world).retireResource, onResources | onRetention},
+	{2, (*world).editAndUndo, onResources},
+	{6, (*world).editCredits, onCredit},
+	{2, (*world).lease, 0},
+	{2, (*world).post, onCredit},
+	{5, (*world).wait, onCredit},
+	{12, (*world).close, onCredit},
+	{4, (*world).voidInvoice, onRetention},
+	{3, (*world).reissue, 0},
+	{4, (*world).prune, onRetention},
+	{2, (*world).kill, 0},
+	{1, (*world).restore, 0},
 }
 
 // step is one operation of a history. It has a seed of its own, so it does much the same if other steps are left out.
@@ -62,8 +79,12 @@ const stepsPerHistory = 12
 
 func drawSteps(seed uint64) []step {
 	random := rand.New(rand.NewPCG(seed, 0))
+	favoured := topic(1) << (seed % topicCount)
 	var weighted []operation
 	for _, o := range operations {
+		if o.topics&favoured != 0 {
+			o.weight *= topicFactor
+		}
 		weighted = append(weighted, slices.Repeat([]operation{o}, o.weight)...)
 	}
 	steps := make([]step, stepsPerHistory)

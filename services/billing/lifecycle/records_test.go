@@ -24,9 +24,9 @@ import (
 var sources = []string{"agent", "export"}
 
 func (w *world) drawRecord(resource string) naive.Record {
-	at := w.moment(-0.3, 3.3)
+	at := w.moment(w.usageFrom, 3.3)
 	if at.After(w.Now()) {
-		at = w.moment(0, 1.4)
+		at = w.moment(max(0, w.usageFrom), 1.4)
 	}
 	r := naive.Record{
 		TimeMs:   at.Add(pick(w, 0, 0, time.Duration(w.random.IntN(900))*time.Second)).UnixMilli(),
@@ -44,7 +44,10 @@ func (w *world) drawRecord(resource string) naive.Record {
 	case "sent":
 		r.Quantity = strconv.FormatInt(int64(20*at.Sub(w.origin)/w.cycleLength)+10+w.random.Int64N(4), 10)
 	case "vcpu":
-		r.Attributes = map[string]string{"image": "os", "image_version": pick(w, "1", "1", "1", "1", "2")}
+		r.Attributes = map[string]string{"image": "os", "image_version": "1"}
+		if !w.plain && w.oneIn(4) {
+			r.Attributes["image_version"] = "2"
+		}
 		if w.oneIn(2) {
 			r.EndMs = r.TimeMs + (quarter + time.Duration(w.random.Int64N(int64(w.cycleLength)))).Milliseconds()
 		}
@@ -52,7 +55,7 @@ func (w *world) drawRecord(resource string) naive.Record {
 	if resource != "calls" && w.oneIn(2) {
 		r.ID = ""
 	}
-	if resource != "sent" && w.oneIn(3) {
+	if resource != "sent" && !w.plain && w.oneIn(3) {
 		r.Work = pick(w, "job1", "job2")
 		r.WorkClosed = w.oneIn(2)
 	}
@@ -132,6 +135,9 @@ func (w *world) sendMisdated() {
 	if accepted := w.batches[len(w.batches)-1]; len(accepted) > 0 && !w.oneIn(3) {
 		w.correct(corrections.Void, accepted[0], nil)
 	}
+	if w.oneIn(3) {
+		pick(w, w.restore, w.retireResource)() // these have every record summed again
+	}
 }
 
 func (w *world) sendAgain() { w.submit("send again", pick(w, w.batches...)) }
@@ -148,6 +154,21 @@ func (w *world) pickNamed() (naive.Record, bool) {
 
 func (w *world) voidRecord() {
 	if r, found := w.pickNamed(); found {
+		w.correct(corrections.Void, r, nil)
+	}
+}
+
+// voidBeforeLastInvoice voids the last few records of a resource that are in earlier cycles, and may reach into it.
+func (w *world) voidBeforeLastInvoice(resource string) {
+	var startMs int64
+	for _, invoice := range w.book().InEffect() {
+		startMs = max(startMs, invoice.Span().Start)
+	}
+	earlier := slices.DeleteFunc(slices.Clone(w.records), func(r naive.Record) bool {
+		return r.Account != account || r.Resource != resource || r.ID == "" || r.TimeMs >= startMs
+	})
+	slices.SortFunc(earlier, func(a, b naive.Record) int { return cmp.Compare(b.TimeMs, a.TimeMs) })
+	for _, r := range earlier[:min(len(earlier), 1+w.random.IntN(2))] {
 		w.correct(corrections.Void, r, nil)
 	}
 }
@@ -282,6 +303,10 @@ func (m *model) restate(s *restatement) {
 
 func (w *world) restate() {
 	s := w.drawRestatement(w.drawTarget())
+	if !w.oneIn(3) {
+		// The range may still reach into final time, with no row there to be refused.
+		s.records = slices.DeleteFunc(s.records, w.refusable)
+	}
 	w.tellRestatement("restate", s)
 	err := w.beginRestatement(s, true)
 	if err == nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -33,13 +34,21 @@ type world struct {
 	random    *rand.Rand
 	story     []string
 	stopMeter func()
+	// meter is the running meter's own connection.
+	meter *deployment.Deployment
 	model
 
 	// The subscription is a few cycles of about cycleLength from origin.
 	origin      time.Time
 	cycleLength time.Duration
+	// usageFrom is how many cycles after the origin the usage begins.
+	usageFrom float64
+	// plain usage has no units of work and no unpriced image, either of which would mostly hold retention up.
+	plain bool
 	// told is how many documents the story has told of.
 	told int
+	// closedAt is how long the story was after the last close that issued something.
+	closedAt int
 	// serial makes names unique.
 	serial int
 	// batches holds all that was sent, for sending it again.
@@ -59,12 +68,40 @@ func (w *world) begin() {
 	// Cycles that end before the first catalog is applied are history, and close only by hand.
 	w.SetClock(w.origin.Add(w.halfCycles(1, 3, 5, 7)))
 	w.apply(w.drawTerms(cycle), "the catalog is")
-	w.stopMeter = w.Start(meter.Once)
+	w.startMeter()
 	w.advance(max(0, w.origin.Add(w.halfCycles(3, 5, 7)).Sub(w.Now())))
+	w.plain = w.oneIn(3)
+	w.usageFrom = -0.3
+	if !named(w.present()) && w.oneIn(2) {
+		w.usageFrom = 1.1 // a wildcard account then owes nothing for the first cycle
+	}
 	w.submit("send", w.drawRecords(8+w.random.IntN(10)))
 	if w.oneIn(2) {
 		w.close()
 	}
+}
+
+func (w *world) startMeter() {
+	started := make(chan *deployment.Deployment, 1)
+	w.stopMeter = w.Start(func(ctx context.Context, d *deployment.Deployment) error {
+		started <- d
+		return meter.Once(ctx, d)
+	})
+	w.meter = <-started
+}
+
+// meterRepeats returns how many repeated ids the running meter has read. Unlike a query, it makes it flush nothing.
+func (w *world) meterRepeats() int {
+	families, err := w.meter.Metrics.Gather()
+	w.ok(err)
+	for _, family := range families {
+		for _, metric := range family.GetMetric() {
+			if family.GetName() == "headroom_meter_records_total" && metric.GetLabel()[0].GetValue() == "repeated" {
+				return int(metric.GetCounter().GetValue())
+			}
+		}
+	}
+	return 0
 }
 
 func (w *world) tell(format string, arguments ...any) {
@@ -135,7 +172,7 @@ func (w *world) halfCycles(counts ...int) time.Duration {
 func (w *world) kill() {
 	pick(w, w.send, w.restate, w.voidRecord)()
 	w.stopMeter()
-	w.stopMeter = w.Start(meter.Once)
+	w.startMeter()
 	w.tell("the meter is killed, and starts again")
 }
 
@@ -143,6 +180,6 @@ func (w *world) restore() {
 	restored := w.Restored()
 	w.stopMeter()
 	w.Fixture = restored
-	w.stopMeter = w.Start(meter.Once)
+	w.startMeter()
 	w.tell("a backup is restored")
 }
