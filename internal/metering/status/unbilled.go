@@ -198,12 +198,7 @@ func (c *coverageCheck) addAll(ctx context.Context, span timeline.Span, reason s
 }
 
 func (c *coverageCheck) add(records uint64, reason string) {
-	// The count of an image version includes restated levels, so the parts could come to more than there are.
-	left := c.summary.Records
-	for _, entry := range c.unbilled {
-		left -= entry.Records
-	}
-	records = min(records, left)
+
 	if records == 0 {
 		return
 	}

@@ -135,15 +135,13 @@ type ImageCount struct {
 	Records uint64 `ch:"records"`
 }
 
-// CountImages is CountRecords by image version.
+// CountImages counts by image version the levels that a filter picks, leaving out the voided and the superseded.
 func (s *Store) CountImages(ctx context.Context, filter RecordFilter) ([]ImageCount, error) {
-	return list[ImageCount](
-		ctx,
-		s,
-		"SELECT "+field(catalog.ImageAttribute)+" AS image, "+field(catalog.VersionAttribute)+
-			" AS version, uniqExact(position) AS records FROM records WHERE "+filter.inEffect()+
-			" GROUP BY image, version ORDER BY image, version",
-	)
+	return list[ImageCount](ctx, s, fmt.Sprintf(`SELECT image, version, count() AS records FROM (
+		SELECT argMax(%s, position) AS image, argMax(%s, position) AS version
+		FROM records WHERE %s GROUP BY resource, time, %s
+		) GROUP BY image, version ORDER BY image, version`,
+		field(catalog.ImageAttribute), field(catalog.VersionAttribute), filter.inEffect(), seriesColumns))
 }
 
 func (f RecordFilter) inEffect() string {
