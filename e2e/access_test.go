@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -240,9 +241,36 @@ func TestEveryRoleAgainstEverySubject(t *testing.T) {
 	if err := message.DoubleAck(t.Context()); err != nil || !strings.Contains(string(message.Data()), `"value":"400"`) {
 		t.Errorf("alert %s, error %v", message.Data(), err)
 	}
+	checkPushConsumers(t, server.Client)
 	if rejected := server.Run("rejected"); !strings.Contains(rejected, "not the subject's cloud") {
 		t.Errorf("rejected: %s", rejected)
 	}
+}
+
+// checkPushConsumers checks that a subscriber may replay its stream, but can't have NATS publish it to a subject.
+func checkPushConsumers(t *testing.T, c harness.Client) {
+	t.Helper()
+	conn := c.As(c.NewToken("--role", "alerts")).NATS()
+	const create = "$JS.API.CONSUMER.CREATE.HEADROOM_ALERTS.theirs"
+	request := func(configs string) string {
+		body := `{"stream_name": "HEADROOM_ALERTS", ` + configs + `}`
+		return string(must(conn.Request(create, []byte(body), harness.Timeout)).Data)
+	}
+	for _, configs := range []string{
+		`"config": {"deliver_subject": "headroom.state.probe"}`,
+		`"config": {"Deliver_ſubject": "headroom.state.probe"}`,
+		`"CONFIG": {"deliver_subject": "headroom.state.probe"}, "config": {}`,
+	} {
+		if answer := request(configs); !strings.Contains(answer, "only create pull consumers") {
+			t.Errorf("%s was answered with %s", configs, answer)
+		}
+	}
+	stream := must(must(jetstream.New(conn)).Stream(t.Context(), bus.Alerts.Stream()))
+	if _, err := stream.Consumer(t.Context(), "theirs"); !errors.Is(err, jetstream.ErrConsumerNotFound) {
+		t.Errorf("a refused consumer: %v", err)
+	}
+	must(stream.OrderedConsumer(t.Context(),
+		jetstream.OrderedConsumerConfig{FilterSubjects: []string{"headroom.alerts.*.>"}}))
 }
 
 // checkRevocation checks that a revoked token and an expired one lose their connections.
@@ -325,4 +353,15 @@ func TestTLS(t *testing.T) {
 	if conn := c.NATS(nats.RootCAs(certFile)); !conn.TLSRequired() {
 		t.Error("NATS doesn't require TLS")
 	}
+
+	renewedCert, renewedKey := harness.Certificate(t)
+	must(0, os.WriteFile(certFile, must(os.ReadFile(renewedCert)), 0o600))
+	must(0, os.WriteFile(keyFile, must(os.ReadFile(renewedKey)), 0o600))
+	harness.Eventually(t, func() error {
+		if status := c.Command("status", "--tls-ca", renewedCert); status.Wait() != 0 {
+			return fmt.Errorf("the renewed certificate is not served: %s", status.Stderr())
+		}
+		return nil
+	})
+	c.NATS(nats.RootCAs(renewedCert))
 }

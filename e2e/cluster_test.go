@@ -65,6 +65,10 @@ func TestCluster(t *testing.T) {
 	expectShares("17")
 	t.Logf("taken over after %v", time.Since(killed))
 
+	if report := cluster.Run("doctor", "--url", cluster.URL); strings.Count(report, "syncs every write: true") != 3 {
+		t.Errorf("the doctor says:\n%s", report)
+	}
+
 	t.Log("with ClickHouse away the stream buffers, and then refuses")
 	var restores []func()
 	for _, link := range cluster.EngineLinks {
@@ -102,6 +106,7 @@ func TestCluster(t *testing.T) {
 
 	t.Log("scopes hold through the auth callout")
 	checkSubjects(t, cluster.Client)
+	checkPushConsumers(t, cluster.Client)
 	checkRevocation(t, cluster.Client)
 	checkLeaf(t, cluster)
 }

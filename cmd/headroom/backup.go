@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -13,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/embedded/local"
+	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/backup"
 )
 
@@ -50,8 +49,7 @@ func backupCommand() *cobra.Command {
 }
 
 func restoreCommand() *cobra.Command {
-	var options local.Options
-	var external externalFlags
+	var stores storeFlags
 	command := &cobra.Command{
 		Use:     "restore FILE",
 		Short:   "Fill an empty data directory, or empty servers, from a backup",
@@ -70,16 +68,12 @@ func restoreCommand() *cobra.Command {
 			if _, err := file.Seek(0, io.SeekStart); err != nil {
 				return fmt.Errorf("read the backup again: %w", err)
 			}
-			options.Connect, err = external.options(slog.Default())
-			if err != nil {
-				return err
-			}
-			if external.bus.URL != "" && external.store.DSN != "" {
-				options.Dir = ""
-			}
-			options.Connect.Bus.Deployment = manifest.Deployment
-			options.Connect.Bus.Partitions = manifest.Partitions
-			servers, err := local.Start(command.Context(), options)
+			servers, err := stores.open(command.Context(), func(options deployment.Options) deployment.Options {
+				options.Bus.Deployment = manifest.Deployment
+				options.Bus.Partitions = manifest.Partitions
+				options.Unguarded = true
+				return options
+			})
 			if err != nil {
 				return err
 			}
@@ -93,8 +87,6 @@ func restoreCommand() *cobra.Command {
 			return nil
 		},
 	}
-	command.Flags().StringVar(&options.Dir, "data", defaultData, "the `directory` for the embedded servers' data")
-	addEngineFlags(command, &options.Engine)
-	external.addFlags(command)
+	stores.add(command)
 	return command
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -37,7 +38,8 @@ func deliveriesCommand() *cobra.Command {
 func showDeliveries(r *remote, deliveries []outbox.Delivery, err error, empty string) error {
 	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
 	return showList(r, "deliveries", deliveries, err, t, empty, func(d outbox.Delivery) {
-		t.row(d.Time.Format(time.DateTime), d.ID, d.Receiver, string(d.State), number(d.Attempts), d.Type, d.Account,
+		receiver := strings.TrimSpace(d.Receiver + " " + d.Recipient)
+		t.row(d.Time.Format(time.DateTime), d.ID, receiver, string(d.State), number(d.Attempts), d.Type, d.Account,
 			cmp.Or(d.Error, d.Summary))
 	})
 }

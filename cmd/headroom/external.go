@@ -11,9 +11,11 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
@@ -46,6 +48,8 @@ func (f *externalFlags) addFlags(command *cobra.Command) {
 		"how many parts the accounts are hashed into, fixed at the first start (default 16)")
 	flags.Var((*size)(&f.bus.BufferBytes), "buffer",
 		"how much usage may wait for ClickHouse before senders are refused (default: as it is, or 4GiB)")
+	flags.Var((*size)(&f.bus.StreamLimitBytes), "stream-limit",
+		"the most that each other stream may hold (default: as it is, or none; 1GiB where NATS requires a limit)")
 	flags.StringVar(&f.store.DSN, "clickhouse", "",
 		"an external ClickHouse server, as clickhouse://USER@HOST:9000/DATABASE, "+
 			"whose password is $HEADROOM_CLICKHOUSE_PASSWORD")
@@ -53,6 +57,22 @@ func (f *externalFlags) addFlags(command *cobra.Command) {
 		"the `cluster` to replicate tables over, or \"cloud\" for ClickHouse Cloud")
 	flags.StringVar(&f.caFile, "tls-ca", "",
 		"a `file` of certificates to trust, for tls:// NATS and ClickHouse with ?secure=true")
+}
+
+const systemPasswordVariable = "HEADROOM_NATS_SYSTEM_PASSWORD" //nolint:gosec // only its name
+
+// dialSystem connects to the system account of the NATS that a deployment was opened on.
+func (f *externalFlags) dialSystem(servers *local.Servers, opened deployment.Options) (*nats.Conn, error) {
+	if servers.NATS != nil {
+		return bus.Dial(servers.NATS.System())
+	}
+	return bus.Dial(bus.Options{
+		URL:      opened.Bus.URL,
+		TLS:      opened.Bus.TLS,
+		User:     f.systemUser,
+		Password: os.Getenv(systemPasswordVariable),
+		Log:      opened.Log,
+	})
 }
 
 const maxPartitions = 1024

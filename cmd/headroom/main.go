@@ -101,6 +101,7 @@ func newRoot() *cobra.Command {
 	)
 	group("Operating",
 		statusCommand(),
+		doctorCommand(),
 		agentsCommand(),
 		collectCommand(),
 		commandsCommand(),
@@ -109,6 +110,7 @@ func newRoot() *cobra.Command {
 		auditLogCommand(),
 		backupCommand(),
 		restoreCommand(),
+		repairCommand(),
 		pruneCommand(),
 	)
 	return root

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"net/http"
 
 	"github.com/spf13/cobra"
@@ -11,7 +13,7 @@ import (
 )
 
 func pruneCommand() *cobra.Command {
-	var request gateway.PruneRequest
+	var request gateway.PruneManyRequest
 	command := remoteCommand(&cobra.Command{
 		Use:     "prune ACCOUNT... --retention LENGTH",
 		Short:   "Make old invoices final, and delete their records",
@@ -19,16 +21,19 @@ func pruneCommand() *cobra.Command {
 		Args:    cobra.MinimumNArgs(1),
 		Long: "Prune does at once, for some accounts, what a server started with --retention does daily for all.\n" +
 			"It can't be undone. It keeps whatever is unbilled or awaits an adjustment.",
-	}, func(ctx context.Context, r *remote, accounts []string) (err error) {
-		prunings := make([]invoicing.Pruning, len(accounts))
-		for i := 0; i < len(accounts) && err == nil; i++ {
-			prunings[i], err = call[invoicing.Pruning](ctx, r, http.MethodPost,
-				route("/v1/accounts/{}/prune", accounts[i]), request)
-		}
+	}, func(ctx context.Context, r *remote, accounts []string) error {
+		request.Accounts = accounts
+		pruned, err := call[gateway.Prunings](ctx, r, http.MethodPost, "/v1/prune", request)
 		t := newTable("ACCOUNT", "FINAL BEFORE (UTC)", ">DELETED", "HELD BECAUSE")
-		return showList(r, "accounts", prunings, err, t, "", func(p invoicing.Pruning) {
+		err = showList(r, "accounts", pruned.Accounts, err, t, "", func(p invoicing.Pruning) {
 			t.row(p.Account, formatDate(p.Final), number(p.Deleted), p.Held)
 		})
+		for _, p := range pruned.Accounts {
+			if p.Error != "" {
+				err = errors.Join(err, fmt.Errorf("account %q: %s", p.Account, p.Error))
+			}
+		}
+		return err
 	})
 	command.Flags().StringVar(&request.Retention, "retention", "",
 		"how long after their invoice records are kept, such as 400d")

@@ -20,7 +20,9 @@ func rejectedCommand() *cobra.Command {
 		rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
 		t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
 		return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e submit.Rejection) {
-			t.row(formatTime(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
+			for _, one := range e.Each() {
+				t.row(formatTime(one.Time), one.Cloud, one.Account, number(one.Index), one.Reason)
+			}
 		})
 	})
 	command.AddCommand(replayCommand())

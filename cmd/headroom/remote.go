@@ -55,13 +55,18 @@ func remoteCommand(
 
 func addRemote(command *cobra.Command) *remote {
 	r := &remote{}
+	r.addFlags(command)
+	command.Flags().StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
+	return r
+}
+
+// addFlags adds all but --tls-ca, which a command may have for other servers too.
+func (r *remote) addFlags(command *cobra.Command) {
 	flags := command.Flags()
 	flags.StringVar(&r.url, "url", "http://"+defaultListen, "the server")
 	flags.StringVar(&r.tokenFile, "token-file", "",
 		"a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
-	flags.StringVar(&r.caFile, "tls-ca", "", "a `file` of certificates to trust")
 	flags.BoolVar(&r.json, "json", false, "print JSON")
-	return r
 }
 
 func (r *remote) open(command *cobra.Command) (err error) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -20,6 +21,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
 const drainTimeout = 10 * time.Second
@@ -80,7 +83,7 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 	if err != nil {
 		return nil, err
 	}
-	s.options.NATSTLS, err = serverTLS(s.certFile, s.keyFile)
+	s.options.NATSTLS, err = serverTLS(s.certFile, s.keyFile, log)
 	if err != nil {
 		return nil, err
 	}
@@ -192,8 +195,12 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 		}
 	}
 	d := s.servers.Deployment
+	if err := d.Bus.AnnounceRunning(ctx); err != nil {
+		return err
+	}
+	group.Go(func() error { return d.Bus.AwaitClosed(ctx) })
 	if s.catalog != "" {
-		if err := s.applyCatalog(ctx); err != nil {
+		if err := s.applyCatalogAtStart(ctx, group); err != nil {
 			return err
 		}
 	}
@@ -204,6 +211,7 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	parts := httpapi.Parts{
 		Bus:     d.Bus,
 		Store:   d.Store,
+		Guard:   d.Guard,
 		Terms:   d.Terms,
 		Status:  d.Status,
 		Log:     d.Log,
@@ -240,6 +248,25 @@ func (s *server) start(ctx context.Context, group *errgroup.Group, names []strin
 	return nil
 }
 
+// applyCatalogAtStart leaves the catalog for later if that can't be checked or stored now. Usage is taken meanwhile.
+func (s *server) applyCatalogAtStart(ctx context.Context, group *errgroup.Group) error {
+	mustWait := func(err error) bool {
+		return errors.Is(err, store.ErrUnavailable) || errors.Is(err, consistency.ErrRefused)
+	}
+	err := s.applyCatalog(ctx)
+	if !mustWait(err) {
+		return err
+	}
+	s.servers.Deployment.Log.Warn("the catalog will be applied later", "error", err)
+	group.Go(func() error {
+		for mustWait(err) && bus.Sleep(ctx, time.Second) == nil {
+			err = s.applyCatalog(ctx)
+		}
+		return cmp.Or(ctx.Err(), err)
+	})
+	return nil
+}
+
 // applyCatalog applies --catalog, if the file has changed since the last start.
 func (s *server) applyCatalog(ctx context.Context) error {
 	source, _, err := readCatalog(s.catalog)
@@ -267,5 +294,7 @@ func (s *server) drain(ctx context.Context, web *http.Server) {
 	}
 	if _, err := s.servers.Deployment.Usage.WaitAll(ctx); err != nil {
 		log.Warn("some usage is still in the stream, and will be stored at the next start", "error", err)
+	} else if err := s.servers.Deployment.Guard.Witness(ctx); err != nil {
+		log.Warn("could not note how far the streams have come", "error", err)
 	}
 }

@@ -37,7 +37,8 @@ var services = []struct {
 		return nil, console.Mount(ctx, s.router, s.servers.Deployment)
 	}},
 	{"meter", func(_ context.Context, s *server) (task, error) {
-		return func(ctx context.Context) error { return meter.Run(ctx, s.servers.Deployment) }, nil
+		options := meter.Options{IDMemoryBytes: int64(s.settings.idMemory)}
+		return func(ctx context.Context) error { return options.Run(ctx, s.servers.Deployment) }, nil
 	}},
 	{"billing", startBilling},
 	{"market", func(_ context.Context, s *server) (task, error) {
@@ -53,10 +54,14 @@ var services = []struct {
 type serviceFlags struct {
 	notify    string
 	retention string
+	idMemory  size
 }
 
 func (f *serviceFlags) add(command *cobra.Command) {
 	command.Flags().StringVar(&f.notify, "notify", "", "the notifier's `file` of receivers for alerts and invoices")
+	f.idMemory = meter.DefaultIDMemoryBytes
+	command.Flags().Var(&f.idMemory, "id-memory",
+		"the most that a meter uses for its filter of ids, at 2 bytes for each of the last six weeks")
 	command.Flags().StringVar(&f.retention, "retention", "",
 		"have billing delete records this long after their invoice, such as 400d (default: keep them)")
 }
@@ -88,41 +93,48 @@ func startBilling(_ context.Context, s *server) (task, error) {
 
 // startGateway mounts the API. If it has the auth callout's signing key, it also checks NATS clients' tokens.
 func startGateway(ctx context.Context, s *server) (task, error) {
-	gateway.Mount(s.router, s.servers.Deployment)
-	callout := auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount}
-	system := s.options.Connect.Bus
-	if embedded := s.servers.NATS; embedded != nil {
-		callout.Issuer = embedded.Issuer()
-		callout.Account = natsserver.Account
-		system = embedded.System()
-	} else {
-		seed, err := readSecret("HEADROOM_NATS_ISSUER", s.issuerFile)
-		if seed == "" || err != nil {
-			return nil, err
-		}
-		callout.Issuer, err = nkeys.FromSeed([]byte(seed))
-		if err != nil {
-			return nil, errors.New("the NATS issuer is not an account seed: make one with headroom tokens issuer")
-		}
-		system.Token = ""
-		system.Credentials = ""
-		system.User = s.systemUser
-		system.Password = os.Getenv("HEADROOM_NATS_SYSTEM_PASSWORD")
-		system.Log = s.servers.Deployment.Log
-	}
-	var err error
-	callout.System, err = bus.Dial(system)
+	d := s.servers.Deployment
+	gateway.Mount(s.router, d)
+	callout, err := s.newCallout()
 	if err != nil {
-		return nil, fmt.Errorf("connect to NATS as the system user: %w", err)
+		return nil, err
 	}
-	context.AfterFunc(ctx, callout.System.Close)
+	if callout != nil || os.Getenv(systemPasswordVariable) != "" {
+		d.Doctor.System, err = s.dialSystem(s.servers, s.options.Connect)
+		if err != nil {
+			return nil, fmt.Errorf("connect to NATS as the system user: %w", err)
+		}
+		context.AfterFunc(ctx, d.Doctor.System.Close)
+	}
+	if callout == nil {
+		return nil, nil
+	}
+	callout.System = d.Doctor.System
 	if err := callout.Listen(ctx); err != nil {
 		return nil, fmt.Errorf("answer the auth callout: %w", err)
 	}
 	return func(ctx context.Context) error {
-		bus.KeepRunning(ctx, s.servers.Deployment.Log, "revocations", callout.Enforce)
-		return nil
+		var group errgroup.Group
+		group.Go(func() error { return auth.ScreenConsumers(ctx, d.Bus) })
+		bus.KeepRunning(ctx, d.Log, "revocations", callout.Enforce)
+		return group.Wait()
 	}, nil
+}
+
+// newCallout returns nil if NATS does its own checks.
+func (s *server) newCallout() (*auth.Callout, error) {
+	if embedded := s.servers.NATS; embedded != nil {
+		return &auth.Callout{Tokens: s.router.Tokens, Account: natsserver.Account, Issuer: embedded.Issuer()}, nil
+	}
+	seed, err := readSecret("HEADROOM_NATS_ISSUER", s.issuerFile)
+	if seed == "" || err != nil {
+		return nil, err
+	}
+	issuer, err := nkeys.FromSeed([]byte(seed))
+	if err != nil {
+		return nil, errors.New("the NATS issuer is not an account seed: make one with headroom tokens issuer")
+	}
+	return &auth.Callout{Tokens: s.router.Tokens, Account: s.natsAccount, Issuer: issuer}, nil
 }
 
 func startNotifier(ctx context.Context, s *server) (task, error) {

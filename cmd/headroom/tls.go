@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 )
@@ -28,15 +29,15 @@ func clientTLS(caFile string) (config *tls.Config, err error) {
 }
 
 // serverTLS returns nil if no certificate is named.
-func serverTLS(certFile, keyFile string) (config *tls.Config, err error) {
+func serverTLS(certFile, keyFile string, log *slog.Logger) (config *tls.Config, err error) {
 	if certFile == "" && keyFile == "" {
 		return config, nil
 	}
-	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
+	served := &certificate{certFile: certFile, keyFile: keyFile, log: log}
+	if err := served.load(); err != nil {
+		return nil, err
 	}
-	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}, nil
+	return &tls.Config{GetCertificate: served.get, MinVersion: tls.VersionTLS12}, nil
 }
 
 // checkExposure refuses an address that is not loopback, since without TLS tokens would cross the network unencrypted.

@@ -31,3 +31,10 @@ groups:
         expr: sum(rate(headroom_http_requests_total{code=~"5.."}[5m])) / sum(rate(headroom_http_requests_total[5m])) > 0.05
         for: 5m
         annotations: {summary: "{{ $value | humanizePercentage }} of requests fail."}
+      - alert: HeadroomRefusesToBill
+        expr: max(headroom_billing_refused) > 0
+        for: 1m
+        annotations: {summary: "The stores or clocks disagree, or a repair is unfinished. See headroom doctor."}
+      - alert: HeadroomDropsEvents
+        expr: sum(rate(headroom_meter_dropped_events_total[10m])) > 0
+        annotations: {summary: "NATS refuses events about margins, work or rejections. See the meters' logs."}

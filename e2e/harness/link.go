@@ -28,7 +28,18 @@ func NewLink(tb testing.TB, target string) *Link {
 // NewTLSLink is NewLink that terminates TLS, unless config is nil.
 func NewTLSLink(tb testing.TB, target string, config *tls.Config) *Link {
 	tb.Helper()
-	l := &Link{Address: FreeAddress(tb)}
+	return newLink(tb, FreeAddress(tb), target, config)
+}
+
+// NewLinkAt is NewLink that listens at a given address.
+func NewLinkAt(tb testing.TB, address, target string) *Link {
+	tb.Helper()
+	return newLink(tb, address, target, nil)
+}
+
+func newLink(tb testing.TB, address, target string, config *tls.Config) *Link {
+	tb.Helper()
+	l := &Link{Address: address}
 	l.changed = sync.NewCond(&l.mutex)
 	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", l.Address)
 	if err != nil {

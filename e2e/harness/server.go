@@ -56,8 +56,14 @@ func UpOn(tb testing.TB, dir string, args ...string) *Server {
 // Restart starts a server that has stopped, on the same ports and data.
 func (s *Server) Restart() {
 	s.TB.Helper()
-	s.Process = Start(s.TB, []string{"HEADROOM_TOKEN=" + s.Token}, s.args...)
+	s.Launch()
 	s.AwaitReady(s.Process)
+}
+
+// Launch is Restart without the wait.
+func (s *Server) Launch() {
+	s.TB.Helper()
+	s.Process = Start(s.TB, []string{"HEADROOM_TOKEN=" + s.Token}, s.args...)
 }
 
 // AwaitReady waits until the process that serves the client's URL is ready.

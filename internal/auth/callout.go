@@ -2,7 +2,6 @@ package auth
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 
+	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/wakeup"
 )
 
@@ -25,12 +25,17 @@ type Callout struct {
 	Account string
 	// System is a connection to the system account, through which the clients of revoked tokens are dropped.
 	System *nats.Conn
+
+	share fairShare
 }
 
 const (
 	calloutTimeout = 3 * time.Second
 	sweepEvery     = 5 * time.Second
+	shareEvery     = time.Second
 	userPrefix     = "token-"
+	// pausedSuffix ends the user of a client that was admitted while its cloud was paused.
+	pausedSuffix = "-paused"
 )
 
 // Listen subscribes to the server's auth requests, and answers them in the background until ctx ends.
@@ -76,6 +81,10 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	user.Name = userPrefix + grant.ID
 	user.Audience = c.Account
 	user.Permissions = grant.permissions()
+	if c.share.isPaused(grant) {
+		user.Name += pausedSuffix
+		user.Pub.Allow.Remove(bus.Usage.Under(grant.Cloud))
+	}
 	if grant.Role != Admin {
 		user.Audience += "_CLIENTS"
 	}
@@ -89,8 +98,9 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	return response.Encode(c.Issuer)
 }
 
-// Enforce disconnects the clients of revoked tokens, until ctx ends. It asks the servers
-// who is connected, because the replica that admitted a client may no longer be running.
+// Enforce disconnects the clients of revoked tokens, until ctx ends. It also disconnects those of a
+// cloud that has been paused or resumed, since a client's permissions only change when it signs in again.
+// It asks the servers who is connected, because the replica that admitted a client may no longer be running.
 func (c *Callout) Enforce(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -102,12 +112,28 @@ func (c *Callout) Enforce(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("listen for revoked tokens: %w", err)
 	}
+	sweeps := time.NewTicker(sweepEvery)
+	defer sweeps.Stop()
+	shares := time.NewTicker(shareEvery)
+	defer shares.Stop()
 	for {
-		if err := revoked.Wait(ctx, sweepEvery); err != nil {
-			return err
+		due := true
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-revoked:
+		case <-sweeps.C:
+		case <-shares.C:
+			// Without an answer the shares stay as they are, and revocations must go on.
+			due, _ = c.share.update(ctx, c.Tokens.bus, c.Tokens.log)
 		}
-		if err := c.sweep(ctx); err != nil {
-			return err
+		if !due {
+			continue
+		}
+		err := bus.AskServers(c.System, "CONNZ", []byte(`{"auth":true,"limit":100000}`),
+			func(list clientList) error { return c.drop(ctx, list) })
+		if err != nil {
+			return fmt.Errorf("drop the NATS clients of revoked tokens: %w", err)
 		}
 	}
 }
@@ -124,45 +150,15 @@ type clientList struct {
 	} `json:"data"`
 }
 
-func (c *Callout) sweep(ctx context.Context) error {
-	inbox := c.System.NewRespInbox()
-	replies, err := c.System.SubscribeSync(inbox)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = replies.Unsubscribe() }()
-	request := []byte(`{"auth":true,"limit":100000}`)
-	if err := c.System.PublishRequest("$SYS.REQ.SERVER.PING.CONNZ", inbox, request); err != nil {
-		return fmt.Errorf("ask NATS for its clients: %w", err)
-	}
-	// Every server replies separately, and their number is unknown, so read until the replies stop.
-	for ctx.Err() == nil {
-		reply, err := replies.NextMsg(500 * time.Millisecond)
-		if errors.Is(err, nats.ErrTimeout) {
-			break
-		}
-		var list clientList
-		if err == nil {
-			err = json.Unmarshal(reply.Data, &list)
-		}
-		if err == nil {
-			err = c.drop(ctx, list)
-		}
-		if err != nil {
-			return fmt.Errorf("drop the NATS clients of revoked tokens: %w", err)
-		}
-	}
-	return nil
-}
-
 func (c *Callout) drop(ctx context.Context, list clientList) error {
 	for _, client := range list.Data.Connections {
 		id, ours := strings.CutPrefix(client.User, userPrefix)
 		if !ours || id == rootID {
 			continue
 		}
+		id, paused := strings.CutSuffix(id, pausedSuffix)
 		token, err := c.Tokens.find(ctx, id)
-		if err == nil && !token.Valid(c.Tokens.now()) {
+		if err == nil && (!token.Valid(c.Tokens.now()) || paused != c.share.isPaused(token.Grant)) {
 			_, err = c.System.Request("$SYS.REQ.SERVER."+list.Server.ID+".KICK",
 				fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
 		}

@@ -23,6 +23,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/backup"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
+	"github.com/headroom-metering/headroom/internal/platform/doctor"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
@@ -32,8 +34,10 @@ type Options struct {
 	Bus   bus.Options
 	Store store.Options
 	Log   *slog.Logger
-	// Now is the services' clock. The default is time.Now.
+	// Now is the services' clock. The default is time.Now, which must then agree with the clock of NATS.
 	Now func() time.Time
+	// Unguarded opens stores that may disagree, for a command that fills or examines them.
+	Unguarded bool
 }
 
 // Deployment is one process's connection to a deployment. Every part is safe for concurrent use.
@@ -45,6 +49,7 @@ type Deployment struct {
 	// Metrics is where the process's services register theirs.
 	Metrics *prometheus.Registry
 
+	Guard       *consistency.Guard
 	Terms       *terms.Registry
 	Submitter   *submit.Submitter
 	Usage       *query.Reader
@@ -54,12 +59,21 @@ type Deployment struct {
 	Images      *images.Service
 	Market      *bookstore.Store
 	Backups     *backup.Service
+	Doctor      *doctor.Doctor
 
 	cancel     context.CancelFunc
 	background sync.WaitGroup
 }
 
-// Open connects to NATS and ClickHouse, and prepares both on first use.
+// Inspecting returns the options with which nothing is created, migrated or refused.
+func (o Options) Inspecting() Options {
+	o.Unguarded = true
+	o.Bus.Inspect = true
+	o.Store.Inspect = true
+	return o
+}
+
+// Open connects to NATS and ClickHouse, and prepares both on first use. ClickHouse may be away for now.
 func Open(ctx context.Context, options Options) (*Deployment, error) {
 	d := &Deployment{Log: options.Log, Now: options.Now, Metrics: prometheus.NewRegistry()}
 	if d.Now == nil {
@@ -71,17 +85,20 @@ func Open(ctx context.Context, options Options) (*Deployment, error) {
 	d.assemble()
 	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	d.cancel = cancel
-	if _, err := d.Terms.Refresh(ctx); err != nil {
+	if options.Bus.Inspect {
+		return d, nil
+	}
+	if err := d.start(ctx, options); err != nil {
 		d.Close()
 		return nil, err
 	}
 	d.background.Go(func() { d.Submitter.Run(running) })
 	d.background.Go(func() { bus.KeepRunning(running, d.Log, "terms", d.Terms.Watch) })
+	if !options.Unguarded {
+		d.background.Go(func() { d.Guard.Watch(running) })
+	}
 	return d, nil
 }
-
-var errRestoring = errors.New(
-	"a restore into this deployment has not finished: wait for it, or empty the deployment and restore again")
 
 func (d *Deployment) connect(ctx context.Context, options Options) (err error) {
 	options.Bus.Log = options.Log
@@ -89,20 +106,40 @@ func (d *Deployment) connect(ctx context.Context, options Options) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() {
-		if err != nil {
-			d.Bus.Close()
-		}
-	}()
-	restoring, err := bus.Last[bool](ctx, d.Bus, bus.RestoringKey.Subject())
-	if err != nil {
-		return fmt.Errorf("check for an unfinished restore: %w", err)
-	}
-	if restoring.Data {
-		return errRestoring
-	}
 	options.Store.Deployment = d.Bus.Deployment
-	d.Store, err = store.Open(ctx, options.Store)
+	options.Store.MayCreate = func(ctx context.Context) (bool, error) { return consistency.Unused(ctx, d.Bus) }
+	d.Store, err = store.New(options.Store)
+	if err != nil {
+		d.Bus.Close()
+		return err
+	}
+	d.Guard = consistency.NewGuard(d.Bus, d.Store, d.Log, d.Now, options.Now == nil)
+	if !options.Unguarded {
+		d.Bus.Gate = d.Guard.AllowWrite
+		d.Store = d.Store.Gated(d.Guard)
+	}
+	return nil
+}
+
+var errRestoring = errors.New(
+	"a restore into this deployment has not finished: wait for it, or empty the deployment and restore again")
+
+// start checks that the stores can be worked on.
+func (d *Deployment) start(ctx context.Context, options Options) error {
+	restoring, err := bus.Last[bool](ctx, d.Bus, bus.RestoringKey.Subject())
+	switch {
+	case restoring.Data:
+		return errRestoring
+	case err != nil && !errors.Is(err, bus.ErrMissing):
+		return fmt.Errorf("check for an unfinished restore: %w", err)
+	case options.Unguarded:
+		err = d.Store.Connect(ctx)
+	default:
+		err = d.Guard.Start(ctx)
+	}
+	if err == nil {
+		_, err = d.Terms.Refresh(ctx)
+	}
 	return err
 }
 
@@ -116,11 +153,13 @@ func (d *Deployment) assemble() {
 	}
 	d.Invoicing = &invoicing.Service{
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
+		Guard: d.Guard, Log: d.Log,
 	}
+	d.Doctor = &doctor.Doctor{Bus: d.Bus, Store: d.Store, Guard: d.Guard, Terms: d.Terms}
 	d.Images = &images.Service{Bus: d.Bus, Store: d.Store, Terms: d.Terms, Usage: d.Usage, Now: d.Now}
 	d.Market = &bookstore.Store{Bus: d.Bus, Terms: d.Terms, Submitter: d.Submitter, Log: d.Log, Now: d.Now}
 	d.Backups = &backup.Service{
-		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
+		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Guard: d.Guard, Now: d.Now,
 	}
 }
 

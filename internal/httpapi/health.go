@@ -14,6 +14,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 )
 
 const probeTimeout = 3 * time.Second
@@ -31,7 +32,12 @@ func (r *Router) MountHealth(ready func() error) {
 		Pattern: "GET /healthz",
 		Summary: "Check that the process is alive",
 		Public:  true,
-	}, func(context.Context, *struct{}) (Health, error) { return Health{"ok"}, nil })
+	}, func(context.Context, *struct{}) (Health, error) {
+		if b.Bus.Conn.IsClosed() {
+			return Health{}, Status(http.StatusServiceUnavailable, "the connection to NATS is closed for good")
+		}
+		return Health{"ok"}, nil
+	})
 	Handle(r, Route{
 		ID:      "get-readiness",
 		Pattern: "GET /readyz",
@@ -42,6 +48,9 @@ func (r *Router) MountHealth(ready func() error) {
 		For string `query:"for" enum:"intake" doc:"Asks only whether usage can be taken, which needs no ClickHouse"`
 	}) (Health, error) {
 		err := ready()
+		if err == nil {
+			err = r.probe(ctx, "NATS", b.Guard.AllowWrite)
+		}
 		if err == nil {
 			err = r.probe(ctx, "NATS", b.Bus.Ping)
 		}
@@ -83,7 +92,10 @@ func (r *Router) MountHealth(ready func() error) {
 // probe logs why a ping failed, but leaves that out of its error, because the route is public.
 func (r *Router) probe(ctx context.Context, part string, ping func(context.Context) error) error {
 	err := ping(ctx)
-	if err == nil || errors.Is(err, bus.ErrFull) {
+	if disagreement, refused := errors.AsType[*consistency.DisagreementError](err); refused {
+		return disagreement
+	}
+	if err == nil || errors.Is(err, bus.ErrFull) || errors.Is(err, bus.ErrClosed) {
 		return err
 	}
 	r.parts.Log.Warn("not ready", "error", err)
@@ -100,11 +112,15 @@ var (
 	bufferMetric = prometheus.NewDesc("headroom_buffer_bytes", "Size of the usage stream.", nil, nil)
 	limitMetric  = prometheus.NewDesc("headroom_buffer_limit_bytes",
 		"Size at which the usage stream refuses more.", nil, nil)
+	refusedMetric = prometheus.NewDesc("headroom_billing_refused",
+		"Whether nothing is billed, because the stores or clocks disagree, or a repair is unfinished.", nil, nil)
 	catalogMetric = prometheus.NewDesc("headroom_catalog_version", "Version of the catalog in force.", nil, nil)
 )
 
 func (pipeline) Describe(descriptions chan<- *prometheus.Desc) {
-	for _, description := range []*prometheus.Desc{upMetric, lagMetric, bufferMetric, limitMetric, catalogMetric} {
+	for _, description := range []*prometheus.Desc{
+		upMetric, lagMetric, bufferMetric, limitMetric, catalogMetric, refusedMetric,
+	} {
 		descriptions <- description
 	}
 }
@@ -123,6 +139,11 @@ func (p pipeline) Collect(metrics chan<- prometheus.Metric) {
 		}
 	}
 	gauge(catalogMetric, float64(p.parts.Terms.Current().Version))
+	if p.parts.Guard.Refusal() != nil || p.parts.Guard.Repairing() {
+		gauge(refusedMetric, 1)
+	} else {
+		gauge(refusedMetric, 0)
+	}
 	backlog, err := p.parts.Status.Backlog(ctx)
 	up("nats", err)
 	if err == nil {

@@ -20,6 +20,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
@@ -55,6 +56,7 @@ type Route struct {
 type Parts struct {
 	Bus     *bus.Bus
 	Store   *store.Store
+	Guard   *consistency.Guard
 	Terms   *terms.Registry
 	Status  *status.Reporter
 	Log     *slog.Logger

@@ -218,10 +218,12 @@ type Margins struct {
 	Allowance string `protobuf:"bytes,8,opt,name=allowance,proto3" json:"allowance,omitempty"`
 	Margin    string `protobuf:"bytes,9,opt,name=margin,proto3" json:"margin,omitempty"`
 	// A level's present value and limit.
-	Level         string      `protobuf:"bytes,10,opt,name=level,proto3" json:"level,omitempty"`
-	Limit         string      `protobuf:"bytes,11,opt,name=limit,proto3" json:"limit,omitempty"`
-	Clouds        []*Standing `protobuf:"bytes,12,rep,name=clouds,proto3" json:"clouds,omitempty"`
-	Users         []*Standing `protobuf:"bytes,13,rep,name=users,proto3" json:"users,omitempty"`
+	Level  string      `protobuf:"bytes,10,opt,name=level,proto3" json:"level,omitempty"`
+	Limit  string      `protobuf:"bytes,11,opt,name=limit,proto3" json:"limit,omitempty"`
+	Clouds []*Standing `protobuf:"bytes,12,rep,name=clouds,proto3" json:"clouds,omitempty"`
+	Users  []*Standing `protobuf:"bytes,13,rep,name=users,proto3" json:"users,omitempty"`
+	// How many clouds and users were left out to fit the event in a message. Those with the lowest margins go first.
+	Omitted       int32 `protobuf:"varint,14,opt,name=omitted,proto3" json:"omitted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -345,6 +347,13 @@ func (x *Margins) GetUsers() []*Standing {
 		return x.Users
 	}
 	return nil
+}
+
+func (x *Margins) GetOmitted() int32 {
+	if x != nil {
+		return x.Omitted
+	}
+	return 0
 }
 
 // Standing is one cloud's or user's part of Margins.
@@ -680,7 +689,9 @@ type Rejection struct {
 	// The message, for the first of its records that was not.
 	Payload []byte `protobuf:"bytes,9,opt,name=payload,proto3" json:"payload,omitempty"`
 	// Set if payload had to be cut.
-	Truncated     bool `protobuf:"varint,10,opt,name=truncated,proto3" json:"truncated,omitempty"`
+	Truncated bool `protobuf:"varint,10,opt,name=truncated,proto3" json:"truncated,omitempty"`
+	// Further records of the same subject. Only a flood of rejections is published this way.
+	More          []*FurtherRejection `protobuf:"bytes,11,rep,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -785,6 +796,82 @@ func (x *Rejection) GetTruncated() bool {
 	return false
 }
 
+func (x *Rejection) GetMore() []*FurtherRejection {
+	if x != nil {
+		return x.More
+	}
+	return nil
+}
+
+// FurtherRejection is a refused record that shares the event of another.
+type FurtherRejection struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Reason        string                 `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	Index         int32                  `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
+	Record        *UsageRecord           `protobuf:"bytes,4,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FurtherRejection) Reset() {
+	*x = FurtherRejection{}
+	mi := &file_headroom_v1_metering_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FurtherRejection) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FurtherRejection) ProtoMessage() {}
+
+func (x *FurtherRejection) ProtoReflect() protoreflect.Message {
+	mi := &file_headroom_v1_metering_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FurtherRejection.ProtoReflect.Descriptor instead.
+func (*FurtherRejection) Descriptor() ([]byte, []int) {
+	return file_headroom_v1_metering_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *FurtherRejection) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *FurtherRejection) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *FurtherRejection) GetIndex() int32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *FurtherRejection) GetRecord() *UsageRecord {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
 var File_headroom_v1_metering_proto protoreflect.FileDescriptor
 
 const file_headroom_v1_metering_proto_rawDesc = "" +
@@ -808,7 +895,7 @@ const file_headroom_v1_metering_proto_rawDesc = "" +
 	"\x06action\x18\x0e \x01(\tR\x06action\x12!\n" +
 	"\ftarget_cloud\x18\x0f \x01(\tR\vtargetCloud\x12\x18\n" +
 	"\asummary\x18\x10 \x01(\tR\asummary\x12\x1a\n" +
-	"\bsequence\x18\x11 \x01(\x04R\bsequence\"\xb7\x03\n" +
+	"\bsequence\x18\x11 \x01(\x04R\bsequence\"\xd1\x03\n" +
 	"\aMargins\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1a\n" +
 	"\bresource\x18\x02 \x01(\tR\bresource\x12.\n" +
@@ -823,7 +910,8 @@ const file_headroom_v1_metering_proto_rawDesc = "" +
 	" \x01(\tR\x05level\x12\x14\n" +
 	"\x05limit\x18\v \x01(\tR\x05limit\x12-\n" +
 	"\x06clouds\x18\f \x03(\v2\x15.headroom.v1.StandingR\x06clouds\x12+\n" +
-	"\x05users\x18\r \x03(\v2\x15.headroom.v1.StandingR\x05users\"\x96\x01\n" +
+	"\x05users\x18\r \x03(\v2\x15.headroom.v1.StandingR\x05users\x12\x18\n" +
+	"\aomitted\x18\x0e \x01(\x05R\aomitted\"\x96\x01\n" +
 	"\bStanding\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1c\n" +
@@ -858,7 +946,7 @@ const file_headroom_v1_metering_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a:\n" +
 	"\fMetricsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xaf\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xe2\x02\n" +
 	"\tRejection\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
@@ -870,7 +958,13 @@ const file_headroom_v1_metering_proto_rawDesc = "" +
 	"\x06record\x18\b \x01(\v2\x18.headroom.v1.UsageRecordR\x06record\x12\x18\n" +
 	"\apayload\x18\t \x01(\fR\apayload\x12\x1c\n" +
 	"\ttruncated\x18\n" +
-	" \x01(\bR\ttruncatedB6Z4github.com/headroom-metering/headroom/pkg/headroomv1b\x06proto3"
+	" \x01(\bR\ttruncated\x121\n" +
+	"\x04more\x18\v \x03(\v2\x1d.headroom.v1.FurtherRejectionR\x04more\"\x82\x01\n" +
+	"\x10FurtherRejection\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x14\n" +
+	"\x05index\x18\x03 \x01(\x05R\x05index\x120\n" +
+	"\x06record\x18\x04 \x01(\v2\x18.headroom.v1.UsageRecordR\x06recordB6Z4github.com/headroom-metering/headroom/pkg/headroomv1b\x06proto3"
 
 var (
 	file_headroom_v1_metering_proto_rawDescOnce sync.Once
@@ -884,7 +978,7 @@ func file_headroom_v1_metering_proto_rawDescGZIP() []byte {
 	return file_headroom_v1_metering_proto_rawDescData
 }
 
-var file_headroom_v1_metering_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_headroom_v1_metering_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_headroom_v1_metering_proto_goTypes = []any{
 	(*Alert)(nil),                 // 0: headroom.v1.Alert
 	(*Margins)(nil),               // 1: headroom.v1.Margins
@@ -892,32 +986,35 @@ var file_headroom_v1_metering_proto_goTypes = []any{
 	(*Window)(nil),                // 3: headroom.v1.Window
 	(*WorkUnit)(nil),              // 4: headroom.v1.WorkUnit
 	(*Rejection)(nil),             // 5: headroom.v1.Rejection
-	nil,                           // 6: headroom.v1.WorkUnit.InputsEntry
-	nil,                           // 7: headroom.v1.WorkUnit.MetricsEntry
-	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
-	(*UsageRecord)(nil),           // 9: headroom.v1.UsageRecord
+	(*FurtherRejection)(nil),      // 6: headroom.v1.FurtherRejection
+	nil,                           // 7: headroom.v1.WorkUnit.InputsEntry
+	nil,                           // 8: headroom.v1.WorkUnit.MetricsEntry
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*UsageRecord)(nil),           // 10: headroom.v1.UsageRecord
 }
 var file_headroom_v1_metering_proto_depIdxs = []int32{
-	8,  // 0: headroom.v1.Alert.time:type_name -> google.protobuf.Timestamp
-	8,  // 1: headroom.v1.Alert.since:type_name -> google.protobuf.Timestamp
-	8,  // 2: headroom.v1.Margins.time:type_name -> google.protobuf.Timestamp
-	8,  // 3: headroom.v1.Margins.start:type_name -> google.protobuf.Timestamp
-	8,  // 4: headroom.v1.Margins.end:type_name -> google.protobuf.Timestamp
+	9,  // 0: headroom.v1.Alert.time:type_name -> google.protobuf.Timestamp
+	9,  // 1: headroom.v1.Alert.since:type_name -> google.protobuf.Timestamp
+	9,  // 2: headroom.v1.Margins.time:type_name -> google.protobuf.Timestamp
+	9,  // 3: headroom.v1.Margins.start:type_name -> google.protobuf.Timestamp
+	9,  // 4: headroom.v1.Margins.end:type_name -> google.protobuf.Timestamp
 	2,  // 5: headroom.v1.Margins.clouds:type_name -> headroom.v1.Standing
 	2,  // 6: headroom.v1.Margins.users:type_name -> headroom.v1.Standing
-	8,  // 7: headroom.v1.Window.start:type_name -> google.protobuf.Timestamp
-	8,  // 8: headroom.v1.Window.end:type_name -> google.protobuf.Timestamp
-	8,  // 9: headroom.v1.WorkUnit.opened:type_name -> google.protobuf.Timestamp
-	8,  // 10: headroom.v1.WorkUnit.closed:type_name -> google.protobuf.Timestamp
-	6,  // 11: headroom.v1.WorkUnit.inputs:type_name -> headroom.v1.WorkUnit.InputsEntry
-	7,  // 12: headroom.v1.WorkUnit.metrics:type_name -> headroom.v1.WorkUnit.MetricsEntry
-	8,  // 13: headroom.v1.Rejection.time:type_name -> google.protobuf.Timestamp
-	9,  // 14: headroom.v1.Rejection.record:type_name -> headroom.v1.UsageRecord
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	9,  // 7: headroom.v1.Window.start:type_name -> google.protobuf.Timestamp
+	9,  // 8: headroom.v1.Window.end:type_name -> google.protobuf.Timestamp
+	9,  // 9: headroom.v1.WorkUnit.opened:type_name -> google.protobuf.Timestamp
+	9,  // 10: headroom.v1.WorkUnit.closed:type_name -> google.protobuf.Timestamp
+	7,  // 11: headroom.v1.WorkUnit.inputs:type_name -> headroom.v1.WorkUnit.InputsEntry
+	8,  // 12: headroom.v1.WorkUnit.metrics:type_name -> headroom.v1.WorkUnit.MetricsEntry
+	9,  // 13: headroom.v1.Rejection.time:type_name -> google.protobuf.Timestamp
+	10, // 14: headroom.v1.Rejection.record:type_name -> headroom.v1.UsageRecord
+	6,  // 15: headroom.v1.Rejection.more:type_name -> headroom.v1.FurtherRejection
+	10, // 16: headroom.v1.FurtherRejection.record:type_name -> headroom.v1.UsageRecord
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_headroom_v1_metering_proto_init() }
@@ -932,7 +1029,7 @@ func file_headroom_v1_metering_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_headroom_v1_metering_proto_rawDesc), len(file_headroom_v1_metering_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

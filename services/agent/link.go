@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
-	"strconv"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -65,7 +64,8 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 		nats.ReconnectHandler(func(*nats.Conn) { connected() }),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			if errors.Is(err, nats.ErrPermissionViolation) {
-				l.log.Error("the token is not an agent's for this cloud", "cloud", c.Cloud, "error", err)
+				l.log.Error("the token is not an agent's for this cloud, or the cloud must wait for room in the stream",
+					"cloud", c.Cloud, "error", err)
 			}
 		}),
 	}
@@ -104,18 +104,14 @@ func (l *link) drain(ctx context.Context) error {
 		return err
 	}
 	return l.spool.Drain(ctx,
-		func(name string, messages []spool.Message) error { return l.publish(ctx, name, messages) },
+		func(messages []spool.Message) error { return l.publish(ctx, messages) },
 		func(err error) { l.log.Error("usage is lost", "error", err) })
 }
 
-func (l *link) publish(ctx context.Context, name string, messages []spool.Message) error {
+func (l *link) publish(ctx context.Context, messages []spool.Message) error {
 	batches := make([]*nats.Msg, len(messages))
 	for i, message := range messages {
-		batches[i] = &nats.Msg{
-			Subject: message.Subject,
-			Data:    message.Batch,
-			Header:  nats.Header{jetstream.MsgIDHeader: {name + "-" + strconv.Itoa(i)}},
-		}
+		batches[i] = &nats.Msg{Subject: message.Subject, Data: message.Batch}
 	}
 	return bus.PublishAll(ctx, l.js, ackWindow, batches)
 }

@@ -35,6 +35,13 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 			Help: "Accounts of this replica that could not be billed.",
 		}),
 	}
+	var services errgroup.Group
+	services.Go(func() error { return keepHouse(ctx, b) })
+	services.Go(func() error { return bill(ctx, b, m) })
+	return services.Wait()
+}
+
+func bill(ctx context.Context, b *deployment.Deployment, m *metrics) error {
 	return b.Bus.RunShare(ctx, "billing", func(ctx context.Context, share bus.Share) error {
 		var group errgroup.Group
 		repeat := func(name string, step func(context.Context) error) {

@@ -2,8 +2,8 @@ package billing
 
 import (
 	"context"
-	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -12,7 +12,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
-	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -21,8 +20,6 @@ import (
 const (
 	firstRetryMs = 2 * timeline.Second
 	lastRetryMs  = 5 * timeline.Minute
-	// scanShare bounds the time spent looking for new and late usage to one part in this many.
-	scanShare = 50
 )
 
 // closer remembers when each account next needs a visit, so that an idle step reads no account.
@@ -45,6 +42,11 @@ type closer struct {
 	// scanned holds each partition's checkpoint at the last look at the sums.
 	scanned  map[int]uint64
 	nextScan time.Time
+	// saved is what is stored of that, for each partition of the share. It is nil until it has been read.
+	saved    map[int]scanned
+	nextSave time.Time
+	// issued is set if the present step has issued an invoice.
+	issued atomic.Bool
 }
 
 type account struct {
@@ -74,7 +76,9 @@ func newCloser(b *deployment.Deployment, share bus.Share, m *metrics) *closer {
 }
 
 func (c *closer) step(ctx context.Context) error {
-	for _, read := range []func(context.Context) error{c.readInvoiceEvents, c.readTerms, c.readAccounts, c.scan} {
+	for _, read := range []func(context.Context) error{
+		c.readInvoiceEvents, c.readTerms, c.resume, c.readAccounts, c.scan,
+	} {
 		if err := read(ctx); err != nil {
 			return err
 		}
@@ -97,7 +101,14 @@ func (c *closer) step(ctx context.Context) error {
 		group.Go(func() error { return c.closeAccount(ctx, session, name, a) })
 	}
 	c.metrics.failing.Set(float64(failing))
-	return group.Wait()
+	err := group.Wait()
+	if c.issued.Swap(false) {
+		c.Invoicing.Witness(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return c.save(ctx)
 }
 
 // closeAccount returns only the errors that are not the account's own.
@@ -111,7 +122,10 @@ func (c *closer) closeAccount(ctx context.Context, session *invoicing.Session, n
 	}
 	closing, outcome := session.Close(ctx, name, invoicing.CloseOptions{})
 	c.metrics.issued.Add(float64(len(closing.Issued)))
-	if ctx.Err() != nil || errors.Is(outcome, invoicing.ErrMeterBehind) {
+	if len(closing.Issued) > 0 {
+		c.issued.Store(true)
+	}
+	if ctx.Err() != nil || invoicing.StopsAll(outcome) {
 		return outcome
 	}
 	if err := c.Invoicing.RecordOutcome(ctx, name, outcome); err != nil {
@@ -180,6 +194,8 @@ func (c *closer) readTerms(context.Context) error {
 		for _, name := range terms.Catalog.AccountNames() {
 			c.track(name)
 		}
+	}
+	if before != nil && !hasWildcard(before) && hasWildcard(terms) {
 		// A new wildcard covers accounts whose usage has been passed over.
 		clear(c.scanned)
 		c.nextScan = time.Time{}
@@ -236,48 +252,4 @@ func (c *closer) readInvoiceEvents(ctx context.Context) error {
 		_, err = ledger.Revenues(ctx, c.Bus) // keeps the running sum near, for its readers
 	}
 	return err
-}
-
-// scan finds the accounts that have begun to send usage, and the ended ones whose usage has changed.
-func (c *closer) scan(ctx context.Context) error {
-	if time.Now().Before(c.nextScan) {
-		return nil
-	}
-	started := time.Now()
-	reached := map[int]uint64{}
-	after := ^uint64(0)
-	for partition := range c.Bus.Partitions {
-		if !c.share.Owns(partition) {
-			continue
-		}
-		checkpoint, err := query.ReadCheckpoint(ctx, c.Bus, partition)
-		if err != nil {
-			return err
-		}
-		reached[partition] = checkpoint.Data.Sequence
-		if reached[partition] > c.scanned[partition] {
-			after = min(after, c.scanned[partition])
-		}
-	}
-	if after != ^uint64(0) {
-		changes, err := c.Store.Changes(ctx, timeline.Always, after)
-		if err != nil {
-			return err
-		}
-		for _, change := range changes {
-			a := c.accounts[change.Account]
-			// A record can change any invoice that ends after it.
-			isNews := a != nil && change.Version > c.scanned[c.Bus.Partition(change.Account)]
-			if isNews && a.BeginMs > a.knownMs && change.DayMs <= a.BeginMs && a.retryMs == 0 {
-				a.dueMs = 0 // its beginning may have moved, and with that its next cycle
-			}
-			late := isNews && change.DayMs < a.Covered.Hull().End
-			if late || a == nil && c.terms.Catalog.Covers(change.Account) {
-				c.trackLate(change.Account)
-			}
-		}
-	}
-	c.scanned = reached
-	c.nextScan = time.Now().Add(min(scanShare*time.Since(started), time.Minute))
-	return nil
 }

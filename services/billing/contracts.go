@@ -115,6 +115,13 @@ func (k *contractRunner) runContracts(ctx context.Context, name string, h *contr
 			return err
 		}
 	}
+	for image := range h.contracts {
+		if _, kept := contracts[image]; !kept {
+			if err := k.Images.EndContract(ctx, name, image); err != nil {
+				return err
+			}
+		}
+	}
 	h.contracts = contracts
 	h.dueMs = k.due(name, h)
 	return nil
@@ -122,12 +129,16 @@ func (k *contractRunner) runContracts(ctx context.Context, name string, h *contr
 
 func (k *contractRunner) due(name string, h *contractState) int64 {
 	dueMs := timeline.Forever
-	for _, s := range images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli()) {
+	schedules := images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli())
+	if len(schedules) < len(h.contracts) {
+		return 0 // one has ended
+	}
+	for _, s := range schedules {
 		contract, visited := h.contracts[s.Image]
 		if !visited {
 			return 0
 		}
-		dueMs = min(dueMs, contract.Due(s))
+		dueMs = min(dueMs, contract.Due(s, k.Now()))
 	}
 	return dueMs
 }

@@ -199,7 +199,7 @@ func TestWorkForAMisdatedRecordLeavesOutTheYearsBetween(t *testing.T) {
 		t.Helper()
 		w.close(invoicing.CloseOptions{Adjust: true})
 		w.expectSums("acme", "USD 10.00, due 10.00")
-		days := must(w.Store.Changes(t.Context(), timeline.Always, 0))
+		days := must(w.Store.Changes(t.Context(), "acme", timeline.Always, 0))
 		if weeks := must(w.Store.WindowTerms(t.Context())); len(days) > 2 || len(weeks) > 2 {
 			t.Errorf("there are sums for %d days, and windows in %d weeks", len(days), len(weeks))
 		}

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/agents/checkin"
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
@@ -14,6 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
+	"github.com/headroom-metering/headroom/internal/metering/alert"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -126,6 +128,10 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 		imageCatalog(``, `acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 30d}]}`),
 	)
 	w.release("1", "2025-01-01")
+	agent := checkin.Agent{Cloud: "aws", Seen: w.Now(), Heartbeat: checkin.Heartbeat{
+		Name: "vm-1", Accounts: []string{"acme"}, SilentAfterMs: 60 * timeline.Day,
+	}}
+	must(0, bus.Put(t.Context(), w.Bus, checkin.AgentSubject(agent.Cloud, agent.Name), agent))
 	stop := w.Start(billing.Run)
 	w.awaitContract("acme", "started", func(c images.Contract) bool { return c.Version.Name == "1" })
 	w.release("2", "2025-01-10")
@@ -161,7 +167,7 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 
 	// As if it had died between writing the period and sending the command.
 	stop()
-	if err := w.Bus.Delete(t.Context(), command.Of("acme")); err != nil {
+	if err := w.Bus.Purge(t.Context(), command.Of("acme"), 0); err != nil {
 		t.Fatal(err)
 	}
 	stop = w.Start(billing.Run)
@@ -230,4 +236,41 @@ func TestAnUnknownVersionIsBilledOnceItIsKnownAndKeepsItsPrice(t *testing.T) {
 	if total := must(ledger.Revenues(t.Context(), w.Bus))[0].Total; total.String() != "2.12" {
 		t.Errorf("the revenue is %s", total)
 	}
+}
+
+// The release comes before billing has had a first look at the contract, as it may just after a start.
+func TestAMigrationWithNoAgentSaysSoAndRaisesAnAlert(t *testing.T) {
+	w := newWorld(t, "2025-01-02", imageCatalog(`"1": {released: 2024-06-01}`,
+		`acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 0}]}`))
+	w.SetClock(at("2025-01-02T00:02"))
+	w.release("2", "2025-01-02T00:01")
+	w.Start(billing.Run)
+	deploymenttest.Eventually(t, func() error {
+		if sent := stored[command.Command](w, command.Of("acme")); len(sent) != 1 || sent[0].Migration.From != "1" {
+			return fmt.Errorf("the commands are %+v", sent)
+		}
+		return nil
+	})
+	expectAlert := func(state string) {
+		t.Helper()
+		deploymenttest.Eventually(t, func() error {
+			last := must(bus.Last[alert.Event](t.Context(), w.Bus,
+				bus.Alerts.Subject("acme", images.FailedAlert, "os")))
+			if last.Data.State != state {
+				return fmt.Errorf("the alert is %+v", last.Data)
+			}
+			return nil
+		})
+	}
+	w.SetClock(at("2025-01-02T00:02").Add(30 * time.Second))
+	m := w.awaitContract("acme", "said why it waits", func(c images.Contract) bool {
+		return strings.Contains(c.Migration.Error, "no agent is reporting")
+	}).Migration
+	expectAlert(alert.Firing)
+
+	done := command.Outcome{Command: m.Command, Attempt: 1, Account: "acme", Cloud: "aws", Agent: "late",
+		State: command.Done}
+	must(0, command.Report(t.Context(), w.Bus, done))
+	w.awaitContract("acme", "finished", func(c images.Contract) bool { return c.Migration.State == command.Done })
+	expectAlert(alert.Resolved)
 }

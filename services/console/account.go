@@ -61,8 +61,12 @@ func (c *console) account(v *pageRequest) error {
 	if err != nil {
 		return err
 	}
-	all := c.Terms.Current()
-	terms, view := all.Of(v.Account), view.Under(all.Catalog)
+	all, err := c.Terms.WithHistory(v.ctx, c.Terms.Current(), v.Account)
+	if err != nil {
+		return err
+	}
+	terms := all.Of(v.Account)
+	view = view.Under(all.Catalog)
 	p := accountPage{Plan: terms.Account.PlanAt(v.nowMs).Name, By: catalog.ByCloud}
 	span, err := v.span(&p, terms)
 	if err != nil {

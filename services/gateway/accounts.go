@@ -52,7 +52,10 @@ func (g *gateway) read(ctx context.Context, account string) (accountView, error)
 	if err != nil {
 		return accountView{}, err
 	}
-	terms := g.Terms.Current()
+	terms, err := g.Terms.WithHistory(ctx, g.Terms.Current(), account)
+	if err != nil {
+		return accountView{}, err
+	}
 	if !terms.Catalog.Covers(account) {
 		if keys, err := g.Store.Keys(ctx, timeline.Always, account); err != nil {
 			return accountView{}, err

@@ -17,6 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/backup"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/doctor"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
@@ -35,6 +36,7 @@ type gateway struct {
 	Images      *images.Service
 	Market      *bookstore.Store
 	Backups     *backup.Service
+	Doctor      *doctor.Doctor
 
 	router *httpapi.Router
 	intake *intake
@@ -56,6 +58,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 		Images:      d.Images,
 		Market:      d.Market,
 		Backups:     d.Backups,
+		Doctor:      d.Doctor,
 		router:      router,
 		intake:      newIntake(d.Submitter, d.Metrics),
 	}
@@ -74,6 +77,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 	g.imageRoutes()
 	g.marketRoutes()
 	g.statusRoutes()
+	g.healthRoutes()
 	g.retentionRoutes()
 	g.tokenRoutes()
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
-	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 )
 
 const (
@@ -30,7 +30,7 @@ const (
 type replica struct {
 	*bookstore.Store
 	usage  *query.Reader
-	store  *store.Store
+	guard  *consistency.Guard
 	share  bus.Share
 	gauges *gauges
 	// estimatedAt and estimatedUnder are the time and the catalog's version of the last estimates.
@@ -54,7 +54,7 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 		gauge("waiting_events", "Events whose effects are not yet carried out."),
 	}
 	return b.Bus.RunShare(ctx, "market", func(ctx context.Context, share bus.Share) error {
-		r := &replica{Store: b.Market, usage: b.Usage, store: b.Store, share: share, gauges: g}
+		r := &replica{Store: b.Market, usage: b.Usage, guard: b.Guard, share: share, gauges: g}
 		g.set(&book.Book{})
 		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
 		var jobs sync.WaitGroup

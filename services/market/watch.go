@@ -82,6 +82,10 @@ func (r *replica) settle(ctx context.Context) (time.Duration, error) {
 		if moment := r.Moment(); !lease.DueToSettle(moment.Catalog, moment.Now) {
 			continue
 		}
+		// A settlement goes on invoices, and depends on the contributors' usage being whole.
+		if err := r.guard.AllowBilling(ctx); err != nil {
+			return 0, fmt.Errorf("settle lease %s: %w", lease.ID, err)
+		}
 		err := r.inspect(ctx, current, func(holder book.Holder) bool {
 			return slices.ContainsFunc(lease.Shares, func(s book.Share) bool {
 				return s.Account == holder.Account && s.Resource == holder.Resource

@@ -2,7 +2,9 @@ package meter
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
@@ -31,6 +33,7 @@ type aggregator struct {
 	store      *store.Store
 	terms      *terms.Registry
 	now        func() time.Time
+	log        *slog.Logger
 	metrics    *metrics
 	assignment *partitions.Assignment
 	watermarks *partitions.Watermarks
@@ -69,7 +72,10 @@ func (a *aggregator) run(ctx context.Context) (err error) {
 			continue
 		}
 		started := time.Now()
-		work.through = max(work.through, a.assignment.Furthest())
+		if furthest := a.assignment.Furthest(); furthest > work.through {
+			work.through = furthest
+			work.throughNs = 0
+		}
 		if err := a.aggregate(ctx, work); err != nil {
 			return fmt.Errorf("aggregate up to message %d: %w", work.through, err)
 		}
@@ -141,7 +147,7 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	if err := p.markInsideHorizon(ctx, work.stale, a.lowestHorizon()); err != nil {
 		return err
 	}
-	if current.Version != a.catalog {
+	if a.limitsMayDiffer(current.Version) {
 		if err := p.markChangedLimits(ctx); err != nil {
 			return err
 		}
@@ -160,6 +166,17 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	a.watermarks.Aggregated.Store(&p.view)
 	a.active.sumsChanged(p.days)
 	return nil
+}
+
+// limitsMayDiffer reports whether any stored window may have been computed under another version of the catalog.
+// Finding those reads every day of every account, which a mere restart must not.
+func (a *aggregator) limitsMayDiffer(version int) bool {
+	for _, checkpoint := range a.checkpoints {
+		if was := checkpoint.Data; was.Catalog != version || was.HorizonMs == 0 || was.SumsVersion < query.SumsVersion {
+			return true
+		}
+	}
+	return false
 }
 
 // earlierCatalogs returns the versions, other than the present one, that the stored
@@ -199,31 +216,59 @@ func (a *aggregator) publishOutcomes(ctx context.Context, units []store.WorkUnit
 	for i, unit := range units {
 		events[i] = query.WorkEvent(a.bus, unit, a.now())
 	}
-	return bus.Publish(ctx, a.bus, events...)
+	return publishOrDrop(ctx, a.bus, a.log, a.metrics, events)
 }
 
 // saveCheckpoints stores the checkpoint of each partition that has moved. A conflict
 // means that another meter has the partition too, and ends the session.
 func (a *aggregator) saveCheckpoints(ctx context.Context, work changes, catalog int, horizonMs int64) error {
+	moved := map[int]query.Checkpoint{}
+	marks := store.Marks{}
 	for _, partition := range a.assignment.Numbers {
-		before := a.checkpoints[partition]
+		if work.throughNs != 0 {
+			marks[store.SummedMark(partition)] = store.Mark{Sequence: work.through, TimeNs: work.throughNs}
+		}
 		counts, read := work.counts[partition]
-		was := before.Data
+		was := a.checkpoints[partition].Data
 		if !read && was.Catalog == catalog && was.HorizonMs == horizonMs && was.SumsVersion == query.SumsVersion {
 			continue
 		}
-		after := query.Checkpoint{
+		moved[partition] = query.Checkpoint{
 			Sequence:    work.through,
 			Catalog:     catalog,
 			HorizonMs:   horizonMs,
 			SumsVersion: query.SumsVersion,
+			Mark:        query.NextMark(a.checkpoints[partition]),
 			Counts:      was.Plus(counts),
 		}
-		sequence, err := bus.Swap(ctx, a.bus, query.CheckpointSubject(partition), after, before.Sequence)
+		marks[store.CheckpointMark(partition)] = store.Mark{Sequence: moved[partition].Mark}
+	}
+	if err := a.raiseMarks(ctx, marks); err != nil {
+		return fmt.Errorf("mark the database: %w", err)
+	}
+	for partition, after := range moved {
+		seen := a.checkpoints[partition].Sequence
+		sequence, err := bus.Swap(ctx, a.bus, query.CheckpointSubject(partition), after, seen)
 		if err != nil {
 			return fmt.Errorf("store the checkpoint: %w", err)
 		}
 		a.checkpoints[partition] = bus.Stored[query.Checkpoint]{Sequence: sequence, Data: after}
 	}
 	return nil
+}
+
+var errOlderDatabase = errors.New("it lacks the mark of the last checkpoint")
+
+// raiseMarks first looks at the old marks. If the database has been put back, new ones would hide that for good.
+func (a *aggregator) raiseMarks(ctx context.Context, marks store.Marks) error {
+	before, err := a.store.Marks(ctx)
+	if err != nil {
+		return err
+	}
+	for partition, checkpoint := range a.checkpoints {
+		if !checkpoint.Data.BackedBy(before, partition) {
+			return errOlderDatabase
+		}
+	}
+	return a.store.RaiseMarks(ctx, marks)
 }

@@ -13,6 +13,8 @@ type changes struct {
 	// through is the last of the messages, and behind whether more were waiting in the stream.
 	through uint64
 	behind  bool
+	// throughNs is when the stream took that message, or 0 if there is none.
+	throughNs int64
 	// busy is set if they came so fast that aggregating now would slow the intake.
 	busy  bool
 	stale staleBlocks
@@ -35,6 +37,7 @@ func (c *changes) count(partition int, counts query.Counts) {
 
 func (c *changes) merge(later changes) {
 	c.through = later.through
+	c.throughNs = later.throughNs
 	c.behind = later.behind
 	c.busy = later.busy
 	c.latestMs = max(c.latestMs, later.latestMs)

@@ -16,9 +16,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// maxHeldRejections is how many rejections of one message may wait to be published together.
-const maxHeldRejections = 1000
-
 // decoder reads one message into the intake's round.
 type decoder struct {
 	intake  *intake
@@ -33,7 +30,6 @@ type decoder struct {
 	partition int
 	counts    query.Counts
 
-	rejections []bus.Event[submit.Rejection]
 	// attached is set once a rejection carries the whole message.
 	attached bool
 	// forwarded holds the records of accounts that belong to other partitions.
@@ -50,7 +46,7 @@ func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 		d.partition = in.assignment.Numbers[0]
 	}
 	if unreadable := d.read(ctx); unreadable != nil {
-		d.reject(store.MaxIndex, nil, unreadable)
+		d.reject(ctx, store.MaxIndex, nil, unreadable)
 	}
 	if d.failure != nil {
 		return d.failure
@@ -65,7 +61,7 @@ func (in *intake) decode(ctx context.Context, message *bus.Intake) error {
 			in.batches.open.count(partition, query.Counts{})
 		}
 	}
-	return d.publishRejections(ctx)
+	return nil
 }
 
 // read returns an error if the rest of the message is unreadable.
@@ -79,7 +75,7 @@ func (d *decoder) read(ctx context.Context) error {
 			d.addPublished(ctx, index, record, err)
 		})
 	case bus.Checked, bus.Backfill:
-		return usage.ReadBatch(d.message.Data, d.addChecked)
+		return d.readChecked(ctx, d.message.Data)
 	case bus.Control:
 		return d.readControl(ctx)
 	}
@@ -93,7 +89,7 @@ func (d *decoder) countFor(partition int) {
 	d.counts = query.Counts{}
 }
 
-func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) {
+func (d *decoder) accept(ctx context.Context, index int, record *usage.Record, value exact.Quantity) {
 	position := store.Position(d.message.Sequence, index)
 	if d.correction != "" {
 		// A correction is checked whole before it is committed, so none of its records is refused alone here.
@@ -102,7 +98,7 @@ func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) 
 		return
 	}
 	if err := d.intake.terms.Current().CheckRetention(record); err != nil {
-		d.reject(index, record, err)
+		d.reject(ctx, index, record, err)
 		return
 	}
 	d.counts.Received++
@@ -113,8 +109,14 @@ func (d *decoder) accept(index int, record *usage.Record, value exact.Quantity) 
 	e.partition = d.partition
 }
 
-// addChecked takes a record that a service has already checked and converted.
-func (d *decoder) addChecked(index int, record *usage.Record, err error) {
+// readChecked takes records that a service has already checked and converted.
+func (d *decoder) readChecked(ctx context.Context, batch []byte) error {
+	return usage.ReadBatch(batch, func(index int, record *usage.Record, err error) {
+		d.addChecked(ctx, index, record, err)
+	})
+}
+
+func (d *decoder) addChecked(ctx context.Context, index int, record *usage.Record, err error) {
 	if d.message.Partition == bus.Shared {
 		partition := d.intake.bus.Partition(record.Account)
 		if !d.intake.assignment.Unread(partition, d.message.Sequence) {
@@ -129,21 +131,18 @@ func (d *decoder) addChecked(index int, record *usage.Record, err error) {
 		value, err = exact.ParseQuantity(record.Quantity)
 	}
 	if err != nil {
-		d.reject(index, record, err)
+		d.reject(ctx, index, record, err)
 		return
 	}
-	d.accept(index, record, value)
+	d.accept(ctx, index, record, value)
 }
 
 // addPublished takes a record that any NATS client may have sent.
 func (d *decoder) addPublished(ctx context.Context, index int, record *usage.Record, unreadable error) {
 	if unreadable != nil {
-		d.reject(index, nil, unreadable)
+		d.reject(ctx, index, nil, unreadable)
 	} else if err := d.route(ctx, index, record); err != nil {
-		d.reject(index, record, err)
-	}
-	if len(d.rejections) >= maxHeldRejections && d.failure == nil {
-		d.failure = d.publishRejections(ctx)
+		d.reject(ctx, index, record, err)
 	}
 }
 
@@ -157,7 +156,7 @@ func (d *decoder) route(ctx context.Context, index int, record *usage.Record) er
 		return err
 	}
 	if d.intake.bus.Partition(record.Account) == d.message.Partition {
-		d.accept(index, record, value)
+		d.accept(ctx, index, record, value)
 		return nil
 	}
 	if d.forwarded == nil {
@@ -192,10 +191,7 @@ func (d *decoder) forward(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for i := range messages {
-		messages[i].ID = fmt.Sprintf("forward-%d-%d", d.message.Sequence, i)
-	}
-	return d.intake.bus.Submit(ctx, messages...)
+	return d.intake.bus.SubmitOrPark(ctx, fmt.Sprint("forward-", d.message.Sequence), messages...)
 }
 
 func (d *decoder) readControl(ctx context.Context) error {
@@ -214,7 +210,7 @@ func (d *decoder) readControl(ctx context.Context) error {
 		open.correction = d.newCorrection(control)
 	}
 	d.correction = control.Correction
-	return usage.ReadBatch(slices.Concat(control.Stage, control.Batch), d.addChecked)
+	return d.readChecked(ctx, slices.Concat(control.Stage, control.Batch))
 }
 
 // newCorrection returns what the writer must do for an instruction, or nil if every partition has passed it.
@@ -242,7 +238,7 @@ func (d *decoder) newCorrection(control submit.Control) *correction {
 }
 
 // reject refuses a record, or with none, whatever is left of the message.
-func (d *decoder) reject(index int, record *usage.Record, reason error) {
+func (d *decoder) reject(ctx context.Context, index int, record *usage.Record, reason error) {
 	d.counts = d.counts.Plus(query.Counts{Received: 1, Rejected: 1})
 	d.intake.metrics.rejected.Inc()
 	if d.failure != nil {
@@ -257,14 +253,5 @@ func (d *decoder) reject(index int, record *usage.Record, reason error) {
 		d.attached = true
 		event.Data.Attach(d.message.Data, d.intake.bus.Conn.MaxPayload())
 	}
-	d.rejections = append(d.rejections, event)
-}
-
-func (d *decoder) publishRejections(ctx context.Context) error {
-	if len(d.rejections) == 0 {
-		return nil
-	}
-	events := d.rejections
-	d.rejections = nil
-	return bus.Publish(ctx, d.intake.bus, events...)
+	d.failure = d.intake.rejections.add(ctx, event)
 }

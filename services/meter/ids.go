@@ -3,6 +3,7 @@ package meter
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"math"
 	"sync"
 
@@ -22,8 +23,12 @@ const minFilterIDs = 4 << 20
 type idIndex struct {
 	store      *store.Store
 	assignment *partitions.Assignment
-	// minCapacity is that of the smallest filter.
-	minCapacity uint64
+	log        *slog.Logger
+	// minCapacity and maxCapacity bound the ids that a filter is sized for. One that is fuller is still right.
+	minCapacity, maxCapacity uint64
+	// horizonMs is that of the pruned ids. outdated is set when it has moved, and the filter still has those.
+	horizonMs int64
+	outdated  bool
 	// rebuild tells the background task to fill the new Bloom filter from ClickHouse.
 	// The first rebuild waits for the first id, since levels often have none.
 	rebuild wakeup.Signal
@@ -32,12 +37,21 @@ type idIndex struct {
 	// complete knows every id of the session's partitions. next will too, once the background task has filled it.
 	complete, next *bloom.Filter
 
+	warning sync.Once
 	// toLookUp is a buffer that find reuses.
 	toLookUp []usage.Digest
 }
 
-func newIDIndex(s *store.Store, assignment *partitions.Assignment) *idIndex {
-	return &idIndex{store: s, assignment: assignment, minCapacity: minFilterIDs, rebuild: wakeup.New()}
+func newIDIndex(s *store.Store, assignment *partitions.Assignment, filterBytes int64, log *slog.Logger) *idIndex {
+	most := bloom.CapacityOf(filterBytes)
+	return &idIndex{
+		store:       s,
+		assignment:  assignment,
+		log:         log,
+		minCapacity: min(minFilterIDs, most),
+		maxCapacity: most,
+		rebuild:     wakeup.New(),
+	}
 }
 
 // never is the first arrival of an id that the filter suspected, but that turned out to be new.
@@ -80,6 +94,29 @@ func (x *idIndex) find(
 	})
 }
 
+// findPruned adds to the result of find the first arrivals of the entries that are dated before a horizon.
+// Their ids may have been pruned, but a retry with the same time must be known for ever, so the records tell.
+func (x *idIndex) findPruned(
+	ctx context.Context, entries []entry, horizonMs int64, first map[usage.Digest]uint64,
+) error {
+	if horizonMs == 0 {
+		return nil
+	}
+	x.outdated = x.outdated || x.horizonMs != 0 && x.horizonMs != horizonMs
+	x.horizonMs = horizonMs
+	var old []*usage.Record
+	for i := range entries {
+		if record := &entries[i].Record; record.ID != "" && record.TimeMs < horizonMs {
+			old = append(old, record)
+		}
+	}
+	return x.store.FindRecords(ctx, old, func(digest usage.Digest, position uint64) {
+		if known, found := first[digest]; !found || position < known {
+			first[digest] = position
+		}
+	})
+}
+
 // add takes ids that have been stored without passing through find.
 func (x *idIndex) add(digests []usage.Digest) {
 	x.mutex.Lock()
@@ -102,14 +139,22 @@ func (x *idIndex) addLocked(digest usage.Digest) bool {
 func (x *idIndex) rebuildIfNeeded(ctx context.Context, unstored []*seenIDs) error {
 	x.mutex.Lock()
 	defer x.mutex.Unlock()
-	if x.next != nil || x.complete != nil && !x.complete.Outgrown() {
+	if x.next != nil || x.complete != nil && !x.outdated && !x.complete.Outgrown() {
 		return nil
 	}
+	if x.complete != nil && !x.outdated && x.complete.Capacity() >= x.maxCapacity {
+		x.warning.Do(func() {
+			x.log.Warn("there are more ids than their filter is sized for, which slows the intake: " +
+				"raise --id-memory, or run more meters")
+		})
+		return nil
+	}
+	x.outdated = false
 	count, err := x.store.CountIDs(ctx)
 	if err != nil {
 		return err
 	}
-	x.next = bloom.New(max(x.minCapacity, 2*count/uint64(x.assignment.Replicas)))
+	x.next = bloom.New(min(x.maxCapacity, max(x.minCapacity, 2*count/uint64(x.assignment.Replicas))))
 	for _, batch := range unstored {
 		for _, digest := range batch.digests {
 			x.next.Add(digest)

@@ -2,6 +2,7 @@ package meter
 
 import (
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"testing"
 
@@ -31,7 +32,7 @@ type idHistory struct {
 func (h *idHistory) restart() {
 	h.write()
 	h.write()
-	h.index = newIDIndex(h.store, h.assignment)
+	h.index = newIDIndex(h.store, h.assignment, DefaultIDMemoryBytes, slog.Default())
 	h.index.minCapacity = 1
 }
 

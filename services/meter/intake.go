@@ -33,10 +33,11 @@ type intake struct {
 
 	queue messageQueue
 	// flush is notified when a reader starts to wait.
-	flush   wakeup.Signal
-	ids     *idIndex
-	active  *activeKeys
-	batches *batchExchange
+	flush      wakeup.Signal
+	ids        *idIndex
+	rejections *rejections
+	active     *activeKeys
+	batches    *batchExchange
 
 	round round
 }
@@ -92,6 +93,7 @@ func (in *intake) readRound(ctx context.Context, message bus.Intake) error {
 			}
 		}
 		open.through = message.Sequence
+		open.throughNs = message.Time.UnixNano()
 		open.behind = message.Pending > 0
 		open.bytes += len(message.Data)
 		full := len(in.round.entries) >= roundRecords || open.full()

@@ -9,14 +9,17 @@
 // Two more stages work beside those. The watcher evaluates alerts on present levels, which the intake shows it
 // before they are stored. The reporter evaluates alerts that have a window, and publishes margins.
 //
-// Whatever fails, the meter starts a new session from the checkpoint. Every write is a function of the stream up to
-// some sequence and is versioned by it, so doing the work twice, or in two meters at once, comes to the same.
+// If one of those two fails, it starts again alone. If any other stage fails, the meter starts a new session from the
+// checkpoint. Every write is a function of the stream up to some sequence and is versioned by it, so doing the work
+// twice, or in two meters at once, comes to the same.
 package meter
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"strconv"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -25,6 +28,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/internal/platform/wakeup"
@@ -37,6 +41,8 @@ type meter struct {
 	store     *store.Store
 	terms     *terms.Registry
 	submitter *submit.Submitter
+	guard     *consistency.Guard
+	options   Options
 	log       *slog.Logger
 	now       func() time.Time
 	metrics   *metrics
@@ -44,8 +50,20 @@ type meter struct {
 	offline bool
 }
 
-func newMeter(d *deployment.Deployment) *meter {
+// DefaultIDMemoryBytes suits about 130 million ids.
+const DefaultIDMemoryBytes = 256 << 20
+
+// Options tune a meter.
+type Options struct {
+	// IDMemoryBytes bounds the filter that spares most new ids a look-up. The default is DefaultIDMemoryBytes.
+	IDMemoryBytes int64
+}
+
+func newMeter(d *deployment.Deployment, options Options) *meter {
+	options.IDMemoryBytes = cmp.Or(options.IDMemoryBytes, DefaultIDMemoryBytes)
 	return &meter{
+		guard:     d.Guard,
+		options:   options,
 		bus:       d.Bus,
 		store:     d.Store,
 		terms:     d.Terms,
@@ -56,16 +74,19 @@ func newMeter(d *deployment.Deployment) *meter {
 	}
 }
 
+// Run is Options.Run with the defaults.
+func Run(ctx context.Context, d *deployment.Deployment) error { return Options{}.Run(ctx, d) }
+
 // Run meters this replica's share of the partitions until ctx ends.
-func Run(ctx context.Context, d *deployment.Deployment) error {
-	m := newMeter(d)
+func (o Options) Run(ctx context.Context, d *deployment.Deployment) error {
+	m := newMeter(d, o)
 	return m.bus.RunShare(ctx, "meter", m.runSession)
 }
 
 // Once meters every partition until ctx ends or something fails. It is for a
 // run over files, and publishes no alerts, margins or outcomes of work.
 func Once(ctx context.Context, d *deployment.Deployment) error {
-	m := newMeter(d)
+	m := newMeter(d, Options{})
 	m.offline = true
 	return m.runSession(ctx, bus.Share{Of: 1})
 }
@@ -75,6 +96,10 @@ type task = func(context.Context) error
 
 // runSession works on a fixed set of partitions until ctx ends or something fails.
 func (m *meter) runSession(ctx context.Context, share bus.Share) error {
+	// The last session may have ended because a store went away, and what has come back may not be the same.
+	if err := m.guard.Check(ctx); err != nil {
+		return err
+	}
 	assignment, err := partitions.Assign(ctx, m.bus, share)
 	if err != nil {
 		return err
@@ -83,6 +108,10 @@ func (m *meter) runSession(ctx context.Context, share bus.Share) error {
 	if len(assignment.Numbers) == 0 {
 		<-ctx.Done()
 		return nil
+	}
+	// The last owner may have passed an instruction to read the terms again.
+	if _, err := m.terms.Refresh(ctx); err != nil {
+		return err
 	}
 	after, err := assignment.ResumeAfter(ctx)
 	if err != nil {
@@ -103,8 +132,9 @@ func (m *meter) runSession(ctx context.Context, share bus.Share) error {
 		tasks = append(tasks, m.watchingStages(assignment, watermarks, active)...)
 	}
 	if share.Owns(0) {
-		tasks = append(tasks, func(ctx context.Context) error { return trimStream(ctx, m.bus, m.log) })
+		tasks = append(tasks, m.trimStream)
 	}
+	tasks = append(tasks, m.endOnRefusal)
 	for _, run := range tasks {
 		group.Go(func() error { return run(ctx) })
 	}
@@ -121,7 +151,7 @@ func (m *meter) storingStages(
 	after := watermarks.Stored.Load()
 	batches := newBatchExchange(after)
 	backlog := newBacklog(after, after < assignment.Furthest())
-	ids := newIDIndex(m.store, assignment)
+	ids := newIDIndex(m.store, assignment, m.options.IDMemoryBytes, m.log)
 	intake := &intake{
 		bus:        m.bus,
 		terms:      m.terms,
@@ -130,6 +160,7 @@ func (m *meter) storingStages(
 		metrics:    m.metrics,
 		assignment: assignment,
 		watermarks: watermarks,
+		rejections: newRejections(m.bus, m.log, m.metrics),
 		queue:      newMessageQueue(),
 		flush:      wakeup.New(),
 		ids:        ids,
@@ -157,6 +188,7 @@ func (m *meter) storingStages(
 		watermarks:  watermarks,
 		backlog:     backlog,
 		active:      active,
+		log:         m.log,
 		publishWork: !m.offline,
 		through:     after,
 	}
@@ -207,9 +239,11 @@ func (m *meter) watchingStages(
 		active:     active,
 		alerts:     alerts,
 		advisor:    advisor,
-		loaded:     loaded,
+		loaded:     sync.OnceFunc(func() { close(loaded) }),
 	}
 	reporter := &reporter{
+		log:        m.log,
+		metrics:    m.metrics,
 		bus:        m.bus,
 		store:      m.store,
 		terms:      m.terms,
@@ -221,5 +255,7 @@ func (m *meter) watchingStages(
 		advisor:    advisor,
 		loaded:     loaded,
 	}
-	return []task{watcher.run, reporter.run, advisor.run}
+	return []task{
+		m.isolated("alerts", watcher.run), m.isolated("reports", reporter.run), m.isolated("advice", advisor.run),
+	}
 }

@@ -7,6 +7,7 @@ import (
 
 type metrics struct {
 	stored, repeated, rejected prometheus.Counter
+	droppedEvents              prometheus.Counter
 	partitions                 prometheus.Gauge
 	inserts, passes            prometheus.Observer
 	alerts                     *prometheus.CounterVec
@@ -29,6 +30,10 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		partitions: factory.NewGauge(
 			prometheus.GaugeOpts{Name: "headroom_meter_partitions", Help: "Partitions that this meter holds."},
 		),
+		droppedEvents: factory.NewCounter(prometheus.CounterOpts{
+			Name: "headroom_meter_dropped_events_total",
+			Help: "Events about margins, work or rejections that NATS refused for their size or for lack of room.",
+		}),
 		alerts: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "headroom_meter_alerts_total", Help: "Changes of alert state that this meter has published.",
 		}, []string{"state"}),

@@ -3,6 +3,7 @@ package meter
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"math/big"
 	"slices"
 	"strconv"
@@ -25,6 +26,9 @@ const (
 	reportIntervalFactor = 12
 )
 
+// headerBytes is kept free in a message for its headers.
+const headerBytes = 1 << 10
+
 // reporter is the stage that does the watching that needs ClickHouse: alerts with
 // a window, rolling margins and closed windows.
 type reporter struct {
@@ -32,6 +36,8 @@ type reporter struct {
 	store      *store.Store
 	terms      *terms.Registry
 	now        func() time.Time
+	log        *slog.Logger
+	metrics    *metrics
 	assignment *partitions.Assignment
 	watermarks *partitions.Watermarks
 
@@ -178,6 +184,9 @@ func (r *reporter) publishMargins(
 				return err
 			}
 		}
+		if err := margins.FitTo(int(r.bus.Conn.MaxPayload()) - headerBytes); err != nil {
+			return err
+		}
 		subject := bus.Margins.Subject(margins.Account, resource.Name)
 		events[i] = bus.Event[query.Margins]{
 			Subject: subject,
@@ -187,7 +196,7 @@ func (r *reporter) publishMargins(
 			Data:    margins,
 		}
 	}
-	return bus.Publish(ctx, r.bus, events...)
+	return publishOrDrop(ctx, r.bus, r.log, r.metrics, events)
 }
 
 // publishWindows publishes the windows that have closed since it last did, going back a day at most.

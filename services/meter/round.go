@@ -54,6 +54,9 @@ func (r *round) add(record *usage.Record) *entry {
 
 // finishRound drops the repeats, and moves the rest into the open batch.
 func (in *intake) finishRound(ctx context.Context) error {
+	if err := in.rejections.flush(ctx); err != nil {
+		return fmt.Errorf("publish the rejections: %w", err)
+	}
 	fresh, err := in.dropRepeats(ctx)
 	if err != nil {
 		return err
@@ -82,6 +85,9 @@ func (in *intake) dropRepeats(ctx context.Context) ([]entry, error) {
 	entries := in.round.entries
 	digests := in.round.digests
 	firstArrivals, err := in.ids.find(ctx, digests, &open.seen, &in.batches.previous.seen)
+	if err == nil {
+		err = in.ids.findPruned(ctx, entries, in.terms.Current().IDHorizonMs, firstArrivals)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("look up ids: %w", err)
 	}

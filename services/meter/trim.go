@@ -2,7 +2,6 @@ package meter
 
 import (
 	"context"
-	"log/slog"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/metering/query"
@@ -11,28 +10,33 @@ import (
 
 const trimInterval = 2 * time.Second
 
-// trimStream keeps dropping from the usage stream what every partition's checkpoint has passed.
-func trimStream(ctx context.Context, b *bus.Bus, log *slog.Logger) error {
+// trimStream keeps dropping from the usage stream what every partition's
+// checkpoint has passed, and gives the room first to the messages that were parked for lack of it.
+func (m *meter) trimStream(ctx context.Context) error {
 	for bus.Sleep(ctx, trimInterval) == nil {
-		if err := trimOnce(ctx, b); err != nil && ctx.Err() == nil {
-			log.Warn("could not trim the usage stream", "error", err)
+		err := m.trimOnce(ctx)
+		if err == nil {
+			err = m.bus.Unpark(ctx)
+		}
+		if err != nil && ctx.Err() == nil {
+			m.log.Warn("could not trim the usage stream", "error", err)
 		}
 	}
-	return ctx.Err()
+	return nil
 }
 
-func trimOnce(ctx context.Context, b *bus.Bus) error {
-	stream, err := b.UsageState(ctx)
+func (m *meter) trimOnce(ctx context.Context) error {
+	stream, err := m.bus.UsageState(ctx)
 	if err != nil || stream.State.Msgs == 0 {
 		return err
 	}
 	keepFrom := stream.State.LastSeq + 1
-	for partition := range b.OverflowPartition() + 1 {
-		checkpoint, err := query.ReadCheckpoint(ctx, b, partition)
+	for partition := range m.bus.OverflowPartition() + 1 {
+		checkpoint, err := query.ReadCheckpoint(ctx, m.bus, partition)
 		if err != nil {
 			return err
 		}
-		next, err := b.Next(ctx, partition, checkpoint.Data.Sequence)
+		next, err := m.bus.Next(ctx, partition, checkpoint.Data.Sequence)
 		if err != nil {
 			return err
 		}
@@ -43,5 +47,9 @@ func trimOnce(ctx context.Context, b *bus.Bus) error {
 	if keepFrom <= stream.State.FirstSeq {
 		return nil
 	}
-	return b.Trim(ctx, keepFrom)
+	// From here on the database has the only copy.
+	if err := m.guard.Witness(ctx); err != nil {
+		return err
+	}
+	return m.bus.Trim(ctx, keepFrom)
 }

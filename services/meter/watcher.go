@@ -41,8 +41,8 @@ type watcher struct {
 	active  *activeKeys
 	alerts  *alerting.Engine
 	advisor *advisor
-	// loaded is closed once the present levels and the alerts' states are read.
-	loaded chan<- struct{}
+	// loaded is called once the present levels and the alerts' states are read.
+	loaded func()
 }
 
 func (w *watcher) run(ctx context.Context) error {
@@ -61,7 +61,7 @@ func (w *watcher) run(ctx context.Context) error {
 			return err
 		}
 		if before == nil {
-			close(w.loaded)
+			w.loaded()
 		}
 		before = current
 		started := time.Now()

@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/meter/internal/partitions"
 )
@@ -50,7 +53,14 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 	if err := w.checkGap(ctx, b.after); err != nil {
 		return err
 	}
-	if err := w.store.InsertRecords(ctx, &b.records); err != nil {
+	// The mark shows a stream that is later put back to before these records. It is stored beside them to save time.
+	var group errgroup.Group
+	group.Go(func() error { return w.store.InsertRecords(ctx, &b.records) })
+	group.Go(func() error {
+		reached := store.Mark{Sequence: b.through, TimeNs: b.throughNs}
+		return w.store.RaiseMarks(ctx, store.Marks{consistency.StreamMark(bus.Usage): reached})
+	})
+	if err := group.Wait(); err != nil {
 		return fmt.Errorf("store records: %w", err)
 	}
 	if err := w.store.InsertIDs(ctx, &b.ids); err != nil {

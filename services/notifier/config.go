@@ -39,6 +39,8 @@ type Receiver struct {
 	SecretURL Secret `yaml:"secret_url"`
 	// Secret is a webhook's signing key, Alertmanager's bearer token, or the password of a mail server's Username.
 	Secret Secret `yaml:"secret"`
+	// PreviousSecret is a second signing key of a webhook, for as long as its receiver may know only that.
+	PreviousSecret Secret `yaml:"previous_secret"`
 
 	// SMTP is HOST:PORT, and TLS is starttls (the default), implicit or none.
 	SMTP     string   `yaml:"smtp"`
@@ -114,9 +116,13 @@ func (r *Receiver) prepare() error {
 	r.Timeout = cmp.Or(r.Timeout, 10*time.Second)
 	r.GiveUp = cmp.Or(r.GiveUp, 24*time.Hour)
 	secret, err := r.Secret.read()
+	previous, previousErr := r.PreviousSecret.read()
+	r.To = slices.Compact(slices.Sorted(slices.Values(r.To)))
 	switch {
-	case err != nil:
-		return err
+	case err != nil || previousErr != nil:
+		return errors.Join(err, previousErr)
+	case previous != "" && r.Type != "webhook":
+		return errors.New("previous_secret is only for a webhook")
 	case slices.ContainsFunc(r.Events, func(f bus.Family) bool { return !slices.Contains(takes, f) }):
 		return fmt.Errorf("events must be among %v", takes)
 	case r.Timeout < 0 || r.GiveUp < 0:
@@ -131,7 +137,7 @@ func (r *Receiver) prepare() error {
 	switch {
 	case err != nil:
 	case r.Type == "webhook":
-		r.send, err = webhook(target, secret)
+		r.send, err = webhook(target, secret, previous)
 	case r.Type == "alertmanager":
 		r.send = alertmanager(target, secret)
 	case secret != "":

@@ -76,7 +76,11 @@ func (r *Receiver) compose(m *message) (*mail.Msg, error) {
 	if len(r.To) == 0 {
 		return nil, errors.New("to is missing")
 	}
-	if err := errors.Join(email.From(r.From), email.To(r.To...)); err != nil {
+	to := r.To
+	if m.recipient != "" {
+		to = []string{m.recipient}
+	}
+	if err := errors.Join(email.From(r.From), email.To(to...)); err != nil {
 		return nil, fmt.Errorf("from and to: %w", err)
 	}
 	// A mail client would decode a name that looks like a MIME encoded-word.

@@ -15,8 +15,11 @@ import (
 // message is an event, with its text for people.
 type message struct {
 	id, kind, account string
-	time              time.Time
-	payload           json.RawMessage
+	subject           string
+	// recipient, if set, is the one address that a mail goes to.
+	recipient string
+	time      time.Time
+	payload   json.RawMessage
 	// title and each of details are one line of plain text.
 	title   string
 	details []string
@@ -51,6 +54,7 @@ func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message 
 	m := &message{
 		id:      stored.ID,
 		kind:    stored.Type,
+		subject: stored.Subject,
 		time:    stored.Time.UTC(),
 		payload: stored.Data,
 		title:   stored.Type + " on " + stored.Subject,

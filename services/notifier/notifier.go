@@ -6,7 +6,7 @@ package notifier
 
 import (
 	"context"
-	"encoding/json"
+	"fmt"
 	"hash/crc32"
 	"log/slog"
 	"sync"
@@ -28,30 +28,12 @@ type Notifier struct {
 	attempts *prometheus.CounterVec
 }
 
-// checkpoint is how far a receiver has got through a family's stream.
-type checkpoint struct {
-	Started  bool   `json:"started"`
-	Sequence uint64 `json:"sequence"`
-}
-
-func checkpointSubject(r *Receiver, family bus.Family) string {
-	return bus.NotifiedKey.Subject(r.Name, string(family))
-}
-
 // New registers the receivers. A new receiver gets every event from now on, and no earlier one.
 func New(ctx context.Context, b *deployment.Deployment, config *Config) (*Notifier, error) {
 	for _, r := range config.Receivers {
 		for _, family := range r.Events {
-			_, err := bus.Update(ctx, b.Bus, checkpointSubject(r, family), func(p *checkpoint) error {
-				if p.Started {
-					return bus.ErrStop
-				}
-				last, err := bus.Last[json.RawMessage](ctx, b.Bus, family.Under())
-				*p = checkpoint{Started: true, Sequence: last.Sequence}
-				return err
-			})
-			if err != nil {
-				return nil, err
+			if err := register(ctx, b.Bus, r, family); err != nil {
+				return nil, fmt.Errorf("register receiver %q: %w", r.Name, err)
 			}
 		}
 	}

@@ -47,9 +47,30 @@ func (in *inbox) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 }
 
 func (*inbox) Mail(string, *smtp.MailOptions) error { return nil }
-func (*inbox) Rcpt(string, *smtp.RcptOptions) error { return nil }
-func (*inbox) Reset()                               {}
-func (*inbox) Logout() error                        { return nil }
+
+func (*inbox) Reset()        {}
+func (*inbox) Logout() error { return nil }
+
+// Rcpt knows one mailbox that is gone, and one that is full.
+func (*inbox) Rcpt(to string, _ *smtp.RcptOptions) error {
+	if code := map[string]int{"gone@example.com": 550, "full@example.com": 452}[to]; code != 0 {
+		return &smtp.SMTPError{Code: code, Message: "not now"}
+	}
+	return nil
+}
+
+func mailServer(t *testing.T) (*inbox, net.Addr) {
+	t.Helper()
+	mailbox := &inbox{}
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := smtp.NewServer(smtp.BackendFunc(func(*smtp.Conn) (smtp.Session, error) { return mailbox, nil }))
+	go func() { _ = server.Serve(listener) }()
+	t.Cleanup(func() { _ = server.Close() })
+	return mailbox, listener.Addr()
+}
 
 func (in *inbox) Data(r io.Reader) error {
 	body, err := io.ReadAll(r)
@@ -221,26 +242,19 @@ func TestAlertmanagerIsRemindedOfWhatFires(t *testing.T) {
 
 func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 	d := deploymenttest.New(t, "")
-	mailbox := &inbox{}
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	server := smtp.NewServer(smtp.BackendFunc(func(*smtp.Conn) (smtp.Session, error) { return mailbox, nil }))
-	go func() { _ = server.Serve(listener) }()
-	defer server.Close()
+	mailbox, address := mailServer(t)
 	hook, url := web(t)
 	start(t, d, fmt.Sprintf(
 		`{name: mail, type: mail, smtp: %q, tls: none, from: a@example.com, to: [b@example.com], events: [invoices]},
   {name: erp, type: webhook, url: %q, secret: {env: KEY}, accounts: ["Müller\r\nBcc: c@example.com"]}`,
-		listener.Addr(),
+		address,
 		url,
 	))
 	raise(t, d, "e1", alert.Firing, "")
 	payload := `{"id":"i1","account":"Müller\r\nBcc: ` +
 		`c@example.com","more":1.10,"invoice":{"number":"H-7","currency":"EUR","total":"10.00",` +
 		`"lines":[{"name":"fee","quantity":"1","amount":"10.00"}]}}`
-	err = bus.Publish(t.Context(), d.Bus, bus.Event[json.RawMessage]{
+	err := bus.Publish(t.Context(), d.Bus, bus.Event[json.RawMessage]{
 		Subject: bus.Invoices.Subject("m"),
 		Type:    "headroom.invoice.issued",
 		ID:      "i1",

@@ -2,6 +2,7 @@ package notifier
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -25,11 +27,32 @@ type sender func(ctx context.Context, m *message, now time.Time) error
 // refusedError is a permanent failure: retrying the same message would not help.
 type refusedError struct{ error }
 
+// busyError is a failure after which the receiver has asked for a pause.
+type busyError struct {
+	error
+	until time.Time
+}
+
+// longestRetryAfter keeps one mistaken answer from silencing a receiver for good.
+const longestRetryAfter = 6 * time.Hour
+
+// retryAfter reads that header, which is a number of seconds or a date. It returns 0 if there is none.
+func retryAfter(header http.Header, now time.Time) time.Duration {
+	text := strings.TrimSpace(header.Get("Retry-After"))
+	if seconds, err := strconv.ParseUint(text, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
+		return min(time.Duration(seconds)*time.Second, longestRetryAfter)
+	}
+	if date, err := http.ParseTime(text); err == nil {
+		return min(date.Sub(now), longestRetryAfter)
+	}
+	return 0
+}
+
 // A redirect would turn the POST into a GET, which would seem to succeed.
 var client = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 
 // post names only the host in its errors, as the rest of a URL may be secret.
-func post(ctx context.Context, target *url.URL, header http.Header, body []byte) error {
+func post(ctx context.Context, target *url.URL, header http.Header, body []byte, now time.Time) error {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, target.String(), bytes.NewReader(body))
 	if err != nil {
 		return refusedError{fmt.Errorf("no request to %s can be made", target.Host)}
@@ -48,10 +71,13 @@ func post(ctx context.Context, target *url.URL, header http.Header, body []byte)
 	case http.StatusBadRequest, http.StatusGone, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
 		return refusedError{err}
 	}
-	if response.StatusCode >= http.StatusMultipleChoices {
-		return err
+	if response.StatusCode < http.StatusMultipleChoices {
+		return nil
 	}
-	return nil
+	if pause := retryAfter(response.Header, now); pause > 0 {
+		return busyError{fmt.Errorf("%w, and asked for a pause of %v", err, pause.Round(time.Second)), now.Add(pause)}
+	}
+	return err
 }
 
 // envelope is the body that Standard Webhooks recommends.
@@ -61,31 +87,35 @@ type envelope struct {
 	Data      json.RawMessage `json:"data"`
 }
 
-func webhook(target *url.URL, secret string) (sender, error) {
-	signer, err := standardwebhooks.NewWebhook(secret)
-	if err != nil || len(strings.TrimPrefix(secret, "whsec_")) < 32 {
-		return nil, errors.New(
-			"a webhook needs a secret of 24 bytes or more in base64, " +
-				"such as from: echo whsec_$(openssl rand -base64 32)",
-		)
+// webhook signs with each secret that is given. A receiver accepts a message if any one signature is right.
+func webhook(target *url.URL, secret, previous string) (sender, error) {
+	var signers []*standardwebhooks.Webhook
+	for _, key := range slices.Compact([]string{secret, cmp.Or(previous, secret)}) {
+		signer, err := standardwebhooks.NewWebhook(key)
+		if err != nil || len(strings.TrimPrefix(key, "whsec_")) < 32 {
+			return nil, errors.New("a webhook needs a secret of 24 bytes or more in base64, " +
+				"such as from: echo whsec_$(openssl rand -base64 32)")
+		}
+		signers = append(signers, signer)
 	}
 	return func(ctx context.Context, m *message, now time.Time) error {
 		body, err := json.Marshal(envelope{m.kind, m.time, m.payload})
 		if err != nil {
-			return err
+			return fmt.Errorf("encode the event: %w", err)
 		}
 		id := url.QueryEscape(m.id)
-		signature, err := signer.Sign(id, now, body)
-		if err != nil {
-			return err
+		signatures := make([]string, len(signers))
+		for i, signer := range signers {
+			signatures[i], err = signer.Sign(id, now, body)
+			if err != nil {
+				return fmt.Errorf("sign the event: %w", err)
+			}
 		}
 		return post(ctx, target, http.Header{
-			"Webhook-Id": {
-				id,
-			},
+			"Webhook-Id":        {id},
 			"Webhook-Timestamp": {strconv.FormatInt(now.Unix(), 10)},
-			"Webhook-Signature": {signature},
-		}, body)
+			"Webhook-Signature": {strings.Join(signatures, " ")},
+		}, body, now)
 	}, nil
 }
 
@@ -111,7 +141,7 @@ type slackMessage struct {
 var slackEscape = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;", "@", "@\u200b")
 
 func slack(target *url.URL) sender {
-	return func(ctx context.Context, m *message, _ time.Time) error {
+	return func(ctx context.Context, m *message, now time.Time) error {
 		// A block takes 3,000 characters.
 		text := fmt.Sprintf("%.2900s", slackEscape.Replace(m.title+"\n"+strings.Join(m.details, "\n")))
 		body, err := json.Marshal(slackMessage{
@@ -120,7 +150,7 @@ func slack(target *url.URL) sender {
 		if err != nil {
 			return err
 		}
-		return post(ctx, target, http.Header{}, body)
+		return post(ctx, target, http.Header{}, body, now)
 	}
 }
 
@@ -181,6 +211,6 @@ func alertmanager(base *url.URL, token string) sender {
 		if token != "" {
 			header.Set("Authorization", "Bearer "+token)
 		}
-		return post(ctx, target, header, body)
+		return post(ctx, target, header, body, now)
 	}
 }

@@ -4,24 +4,16 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
-
-	"github.com/cenkalti/backoff/v4"
 
 	"github.com/headroom-metering/headroom/internal/metering/alert"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/outbox"
 )
 
-const (
-	// fewestAttempts is how many attempts even an old event gets. A resend gets exactly that many.
-	fewestAttempts = 3
-	longestPause   = 5 * time.Minute
-	pruneEvery     = 10 * time.Minute
-)
+const pruneEvery = 10 * time.Minute
 
 // kept is how many finished deliveries of each state stay listed for a receiver.
 var kept = map[outbox.State]int{outbox.Delivered: 200, outbox.Failed: 10_000}
@@ -30,14 +22,18 @@ var kept = map[outbox.State]int{outbox.Delivered: 200, outbox.Failed: 10_000}
 type worker struct {
 	*Notifier
 	receiver *Receiver
-	// sending keeps a reminder of a firing alert from being delivered after the event that resolves it.
+	// sending keeps a reminder or a resend of a firing alert from being delivered after the event that resolves it.
 	sending sync.Mutex
+	// notBeforeMs is the end of a pause that the receiver has asked for.
+	notBeforeMs atomic.Int64
 }
 
 func (c *worker) tasks() []func(context.Context) error {
 	tasks := []func(context.Context) error{c.resend, c.prune}
 	for _, family := range c.receiver.Events {
-		tasks = append(tasks, func(ctx context.Context) error { return c.follow(ctx, family) })
+		for _, recipient := range c.receiver.recipients() {
+			tasks = append(tasks, func(ctx context.Context) error { return c.follow(ctx, family, recipient) })
+		}
 	}
 	if c.receiver.Type == "alertmanager" {
 		tasks = append(tasks, c.remind)
@@ -45,28 +41,29 @@ func (c *worker) tasks() []func(context.Context) error {
 	return tasks
 }
 
-func (c *worker) follow(ctx context.Context, family bus.Family) error {
-	key := checkpointSubject(c.receiver, family)
-	done, err := bus.Last[checkpoint](ctx, c.Bus, key)
+func (c *worker) follow(ctx context.Context, family bus.Family, recipient string) error {
+	key := outbox.CheckpointSubject(c.receiver.Name, family, recipient)
+	done, err := bus.Last[outbox.Checkpoint](ctx, c.Bus, key)
 	if err != nil {
 		return err
 	}
 	return bus.Follow(ctx, c.Bus, family.Under(), done.Data.Sequence, func(stored bus.Stored[json.RawMessage]) error {
 		if m := newMessage(family, stored); c.receiver.wants(m.account) {
-			id := c.Bus.EventID("delivery", c.receiver.Name, string(family), strconv.FormatUint(stored.Sequence, 10))
 			d := outbox.Delivery{
-				ID:       id[:16],
-				Receiver: c.receiver.Name,
-				State:    outbox.Retrying,
-				Event:    m.id,
-				Type:     m.kind,
-				Account:  m.account,
-				Summary:  m.title,
-				Family:   family,
-				Sequence: stored.Sequence,
+				ID:        c.deliveryID(family, stored.Sequence, recipient),
+				Recipient: recipient,
+				Receiver:  c.receiver.Name,
+				State:     outbox.Retrying,
+				Event:     m.id,
+				Type:      m.kind,
+				Account:   m.account,
+				Summary:   m.title,
+				Family:    family,
+				Sequence:  stored.Sequence,
 			}
 			earlier, err := bus.Last[outbox.Delivery](ctx, c.Bus, d.Subject())
 			d.Attempts = earlier.Data.Attempts
+			d.RetryAt = earlier.Data.RetryAt
 			if err == nil && (earlier.Sequence == 0 || earlier.Data.State == outbox.Retrying) {
 				err = c.deliver(ctx, d, m, stored.Time.Add(c.receiver.GiveUp))
 			}
@@ -74,54 +71,8 @@ func (c *worker) follow(ctx context.Context, family bus.Family) error {
 				return err
 			}
 		}
-		return bus.Put(ctx, c.Bus, key, checkpoint{Started: true, Sequence: stored.Sequence})
+		return bus.Put(ctx, c.Bus, key, outbox.Checkpoint{Started: true, Sequence: stored.Sequence})
 	})
-}
-
-// deliver retries until the delivery succeeds or fails for good, and records each attempt.
-// giveUp is in real time, like the stream's timestamps, and not on the service's clock.
-func (c *worker) deliver(ctx context.Context, d outbox.Delivery, m *message, giveUp time.Time) error {
-	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(500*time.Millisecond), backoff.WithMultiplier(2),
-		backoff.WithMaxInterval(longestPause), backoff.WithMaxElapsedTime(0))
-	for {
-		c.sending.Lock()
-		failure := c.attempt(ctx, m)
-		c.sending.Unlock()
-		if failure != nil && ctx.Err() != nil {
-			return ctx.Err()
-		}
-		d.Attempts++
-		d.Time = c.Now().UTC()
-		d.Error = ""
-		if failure == nil {
-			d.State = outbox.Delivered
-		} else {
-			_, refused := errors.AsType[refusedError](failure)
-			if refused ||
-				d.Attempts >= fewestAttempts && time.Now().After(giveUp) {
-				d.State = outbox.Failed
-			}
-			d.Error = fmt.Sprintf("%.500s", failure)
-			c.Log.Warn("could not deliver an event",
-				"receiver", d.Receiver, "delivery", d.ID, "state", d.State, "attempts", d.Attempts, "error", d.Error)
-		}
-		c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
-		// Record the attempt even while stopping, or the next start would repeat it.
-		err := bus.Put(context.WithoutCancel(ctx), c.Bus, d.Subject(), d)
-		if err != nil || d.State == outbox.Delivered ||
-			d.State == outbox.Failed {
-			return err
-		}
-		if err := bus.Sleep(ctx, pause.NextBackOff()); err != nil {
-			return err
-		}
-	}
-}
-
-func (c *worker) attempt(ctx context.Context, m *message) error {
-	ctx, cancel := context.WithTimeout(ctx, c.receiver.Timeout)
-	defer cancel()
-	return c.receiver.send(ctx, m, c.Now())
 }
 
 // resend delivers what has been queued again.
@@ -185,7 +136,7 @@ func (c *worker) remind(ctx context.Context) error {
 			c.sending.Lock()
 			defer c.sending.Unlock()
 			current, err := bus.Last[alert.Event](ctx, c.Bus, stored.Subject)
-			if err != nil || current.Data.State != alert.Firing {
+			if err != nil || current.Data.State != alert.Firing || c.heldOff() {
 				return err
 			}
 			err = c.attempt(ctx, &message{alert: current.Data})

@@ -20,13 +20,16 @@ const (
 )
 
 // Due returns when a contract next needs attention, not counting outcomes from its agents.
-func (c Contract) Due(s maintenance.Schedule) int64 {
+func (c Contract) Due(s maintenance.Schedule, now time.Time) int64 {
 	dueMs := s.End(c.period())
 	if c.Period > 0 && !c.Announced {
 		dueMs = min(dueMs, s.Notice(c.period()))
 	}
 	if c.Migration != nil && c.Migration.State == command.Failed {
 		dueMs = min(dueMs, c.Migration.RetryAt.UnixMilli())
+	}
+	if c.Migration != nil && c.Migration.State == command.Pending {
+		dueMs = min(dueMs, now.Add(agentWait/2).UnixMilli()) // its last agent may fall silent
 	}
 	return dueMs
 }
@@ -43,8 +46,14 @@ func (svc *Service) AdvanceContract(ctx context.Context, account string, s maint
 		}
 		now := svc.Now().UTC()
 		kind, err := c.step(ctx, svc, s, now)
-		if kind == "" || err != nil {
+		if err != nil {
 			return c, err
+		}
+		if kind == "" && c.Migration == nil {
+			return c, nil
+		}
+		if kind == "" {
+			return c, svc.updateAlert(ctx, c, now)
 		}
 		c = c.withOutlook(s)
 		event := Event{
@@ -80,7 +89,13 @@ func (c *Contract) step(ctx context.Context, svc *Service, s maintenance.Schedul
 		}
 	}
 	was := c.period()
-	if p := s.Advance(was, now.UnixMilli()); p.Number != was.Number {
+	atMs := now.UnixMilli()
+	if was.Number == 0 {
+		// The contract has been in force since its catalog was applied, if not before. A
+		// release since then is a move, even if it came before this first look.
+		atMs = min(atMs, max(svc.Terms.Current().AppliedAt.UnixMilli(), s.End(was)))
+	}
+	if p := s.Advance(was, atMs); p.Number != was.Number {
 		if was.Number > 0 && p.Version.Name != was.Version.Name {
 			from := was.Version.Name
 			if c.Migration.unfinished() {
@@ -135,6 +150,10 @@ func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (str
 		}
 	}
 	status, err := command.Read(ctx, svc.Bus, c.Account, m.Command)
+	if err != nil {
+		return "", err
+	}
+	failure, err := svc.failure(ctx, status, now)
 	switch {
 	case err != nil:
 		return "", err
@@ -143,9 +162,9 @@ func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (str
 		m.Error = ""
 		m.RetryAt = time.Time{}
 		return Migrated, nil
-	case (status.State == command.Failed || status.State == command.Skipped) && m.State != command.Failed:
+	case failure != "" && m.State != command.Failed:
 		m.State = command.Failed
-		m.Error = cause(status)
+		m.Error = failure
 		m.RetryAt = now.Add(min(firstRetry<<min(m.Attempt-1, 16), lastRetry))
 		return MigrationFailed, nil
 	case m.State == command.Failed && !now.Before(m.RetryAt):
@@ -155,6 +174,20 @@ func (c *Contract) follow(ctx context.Context, svc *Service, now time.Time) (str
 		return MigrationRetried, nil
 	}
 	return "", nil
+}
+
+// failure says why a migration's command has not been carried out, or nothing if it has been or still may be.
+func (svc *Service) failure(ctx context.Context, status command.Status, now time.Time) (string, error) {
+	if status.State == command.Failed || status.State == command.Skipped {
+		return cause(status), nil
+	}
+	if status.State != command.Pending || now.Sub(status.Time) < agentWait {
+		return "", nil
+	}
+	if served, err := svc.hasAgent(ctx, status.Account, now); served || err != nil {
+		return "", err
+	}
+	return "no agent is reporting for this account", nil
 }
 
 func cause(status command.Status) string {

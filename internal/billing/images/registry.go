@@ -26,6 +26,8 @@ type Service struct {
 	Terms *terms.Registry
 	Usage *query.Reader
 	Now   func() time.Time
+
+	served servedAccounts
 }
 
 // Version is a release, from the catalog's file or from the registry, with its price today.

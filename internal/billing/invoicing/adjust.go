@@ -120,7 +120,7 @@ func (state *accountState) suspects(ctx context.Context) (suspects []*ledger.Inv
 	}
 	// Under any catalog the meter writes the block of each record that comes or goes.
 	changes, err := state.service.Store.Changes(ctx,
-		timeline.Span{End: endMs}, max(oldest, mark.Sequence), state.book.Account)
+		state.book.Account, timeline.Span{End: endMs}, max(oldest, mark.Sequence))
 	if err != nil {
 		return nil, err
 	}

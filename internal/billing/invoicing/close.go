@@ -97,6 +97,9 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	if len(cycles) == 0 && !nothingWillFollow {
 		return nil
 	}
+	if err := state.allowBilling(); err != nil {
+		return err
+	}
 	var found review
 	if options.Adjust {
 		found, err = state.reviewInvoices(ctx, state.adjustable())
@@ -168,6 +171,9 @@ func (s *Session) CloseAll(ctx context.Context, account string, options CloseOpt
 	for _, one := range results {
 		all.Invoices = append(all.Invoices, one.Invoices...)
 		all.Failures = append(all.Failures, one.Failures...)
+	}
+	if len(all.Invoices) > 0 {
+		s.service.Witness(ctx)
 	}
 	return all, err
 }

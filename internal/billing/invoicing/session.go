@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -38,6 +40,8 @@ type Service struct {
 	Terms     *terms.Registry
 	Submitter *submit.Submitter
 	Usage     *query.Reader
+	Guard     *consistency.Guard
+	Log       *slog.Logger
 	Now       func() time.Time
 }
 
@@ -47,11 +51,14 @@ type Session struct {
 	service *Service
 	now     time.Time
 	views   []func() (query.View, error)
+	// allowBilling checks the stores the first time that it is called, and gives the same answer afterwards.
+	allowBilling func() error
 }
 
 // NewSession returns a session that can be used until ctx ends.
 func (svc *Service) NewSession(ctx context.Context) *Session {
 	s := &Session{service: svc, now: svc.Now().UTC().Truncate(time.Millisecond)}
+	s.allowBilling = sync.OnceValue(func() error { return svc.allowBilling(ctx, s.now) })
 	// The overflow partition comes first, since a meter passes its records on to the others.
 	overflow := sync.OnceValues(func() (query.View, error) { return s.waitForMeter(ctx, svc.Bus.OverflowPartition()) })
 	for partition := range svc.Bus.Partitions {
@@ -63,6 +70,18 @@ func (svc *Service) NewSession(ctx context.Context) *Session {
 		}))
 	}
 	return s
+}
+
+// allowBilling refuses to bill as of a moment on stores that disagree, or by a clock that has since been put back.
+func (svc *Service) allowBilling(ctx context.Context, asOf time.Time) error {
+	err := svc.Guard.AllowBilling(ctx)
+	if err == nil && asOf.Sub(svc.Now()) > time.Minute {
+		err = errors.New("the clock has been put back")
+	}
+	if err != nil && !errors.Is(err, consistency.ErrRefused) {
+		return fmt.Errorf("billing is %w: %w", consistency.ErrRefused, err)
+	}
+	return err
 }
 
 func (s *Session) waitForMeter(ctx context.Context, partition int) (query.View, error) {
@@ -235,10 +254,15 @@ func eachAccount[T any](
 	return results, group.Wait()
 }
 
+// StopsAll reports whether an error is the deployment's, and no fault of the account that met it.
+func StopsAll(err error) bool {
+	return errors.Is(err, ErrMeterBehind) || errors.Is(err, consistency.ErrRefused)
+}
+
 // splitAccountError tells two kinds of error apart: an account's own, which is reported
 // beside the other accounts' results, and one that stops them all.
 func splitAccountError(ctx context.Context, err error) (own string, shared error) {
-	if err == nil || ctx.Err() != nil || errors.Is(err, ErrMeterBehind) {
+	if err == nil || ctx.Err() != nil || StopsAll(err) {
 		return "", err
 	}
 	return err.Error(), nil

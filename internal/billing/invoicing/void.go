@@ -55,6 +55,9 @@ func (svc *Service) Void(ctx context.Context, account string, number int, reason
 	if strings.TrimSpace(reason) == "" {
 		return nil, errs.Invalid("voiding an invoice needs a reason")
 	}
+	if err := svc.allowBilling(ctx, svc.Now()); err != nil {
+		return nil, err
+	}
 	event, err := svc.updateInvoice(ctx, account, number, func(book *ledger.Book, e *ledger.Event) error {
 		current, err := svc.Terms.Refresh(ctx)
 		if err != nil {
@@ -69,6 +72,9 @@ func (svc *Service) Void(ctx context.Context, account string, number int, reason
 		e.CreditNote = book.CreditNote(book.Invoice(number), reason, e.Time)
 		return nil
 	})
+	if err == nil {
+		svc.Witness(ctx)
+	}
 	return event.CreditNote, err
 }
 
@@ -112,6 +118,9 @@ func (s *Session) Reissue(
 	number int,
 	by string,
 ) (issued []ledger.Invoice, err error) {
+	if err := s.allowBilling(); err != nil {
+		return nil, err
+	}
 	err = retryOnConflict(func() error {
 		state, err := s.open(ctx, account)
 		if err != nil {
@@ -155,5 +164,8 @@ func (s *Session) Reissue(
 		}
 		return nil
 	})
+	if len(issued) > 0 {
+		s.service.Witness(ctx)
+	}
 	return issued, err
 }

@@ -72,8 +72,13 @@ func (s *Session) Simulate(
 	}
 	other := present.Under(next)
 	comparisons, err := eachAccount(ctx, names, func(ctx context.Context, name string) (Comparison, error) {
-		before := present.Of(name)
+		whole, err := s.service.Terms.WithHistory(ctx, present, name)
+		if err != nil {
+			return Comparison{}, err
+		}
+		before := whole.Of(name)
 		after := other.Of(name)
+		after.Shifts = before.Shifts
 		var span timeline.Span
 		for _, side := range []margin.Terms{before, after} {
 			cycles, err := s.history(side.Account, firstUses, asked)

@@ -46,8 +46,15 @@ func New(tb testing.TB, catalog string) *Fixture {
 	return d
 }
 
-// NewWith returns an empty deployment whose streams have the Partitions and Deployment of some options.
+// NewWith returns an empty deployment whose streams have the partitions, name and limits of some options.
 func NewWith(tb testing.TB, streams bus.Options) *Fixture {
+	tb.Helper()
+	d := startServers(tb, streams)
+	d.Deployment = d.Connect()
+	return d
+}
+
+func startServers(tb testing.TB, streams bus.Options) *Fixture {
 	tb.Helper()
 	d := &Fixture{tb: tb, dsn: chtest.Database(tb), streams: streams}
 	var err error
@@ -57,7 +64,6 @@ func NewWith(tb testing.TB, streams bus.Options) *Fixture {
 		tb.Fatal(err)
 	}
 	tb.Cleanup(d.NATS.Close)
-	d.Deployment = d.Connect()
 	return d
 }
 
@@ -65,16 +71,31 @@ func (d *Fixture) logger() *slog.Logger {
 	return slog.New(slog.NewTextHandler(d.tb.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
-// Connect returns a new connection, as another process would have.
-func (d *Fixture) Connect() *deployment.Deployment {
-	d.tb.Helper()
+// Options returns those that Connect uses.
+func (d *Fixture) Options() deployment.Options {
 	streams := d.NATS.Services()
 	streams.Partitions = d.streams.Partitions
 	streams.Deployment = d.streams.Deployment
-	b, err := deployment.Open(d.tb.Context(), deployment.Options{
-		Bus: streams, Store: store.Options{DSN: d.dsn}, Log: d.logger(),
-		Now: func() time.Time { return time.Now().Add(time.Duration(d.offsetNs.Load())) },
-	})
+	streams.BufferBytes = d.streams.BufferBytes
+	streams.StreamLimitBytes = d.streams.StreamLimitBytes
+	return deployment.Options{
+		Bus:   streams,
+		Store: store.Options{DSN: d.dsn},
+		Log:   d.logger(),
+		Now:   func() time.Time { return time.Now().Add(time.Duration(d.offsetNs.Load())) },
+	}
+}
+
+// Connect returns a new connection, as another process would have.
+func (d *Fixture) Connect() *deployment.Deployment {
+	d.tb.Helper()
+	return d.ConnectWith(d.Options())
+}
+
+// ConnectWith is Connect with other options.
+func (d *Fixture) ConnectWith(options deployment.Options) *deployment.Deployment {
+	d.tb.Helper()
+	b, err := deployment.Open(d.tb.Context(), options)
 	if err != nil {
 		d.tb.Fatal(err)
 	}
@@ -158,9 +179,12 @@ func Restore(tb testing.TB, file []byte) *Fixture {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	d := NewWith(tb, bus.Options{Partitions: manifest.Partitions, Deployment: manifest.Deployment})
-	if err := d.Backups.Restore(tb.Context(), manifest, bytes.NewReader(file)); err != nil {
+	d := startServers(tb, bus.Options{Partitions: manifest.Partitions, Deployment: manifest.Deployment})
+	options := d.Options()
+	options.Unguarded = true
+	if err := d.ConnectWith(options).Backups.Restore(tb.Context(), manifest, bytes.NewReader(file)); err != nil {
 		tb.Fatal(err)
 	}
+	d.Deployment = d.Connect()
 	return d
 }

@@ -20,7 +20,7 @@ func (d *Servers) GuardDisk(ctx context.Context, dir string, reserve uint64) err
 			return fmt.Errorf("read the free space of %s: %w", dir, err)
 		}
 		free := disk.Bavail * uint64(disk.Bsize)
-		switch changed, err := d.Deployment.Bus.SetOpen(ctx, free >= reserve); {
+		switch changed, err := d.Deployment.Bus.SetClosed(ctx, bus.DiskFull, free < reserve); {
 		case err != nil:
 			return err
 		case changed && free < reserve:

@@ -27,6 +27,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 	"github.com/headroom-metering/headroom/internal/embedded/natsserver"
+	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 )
 
 // formatVersion is the version of the directory's layout and of all that is in it.
@@ -127,8 +129,17 @@ const startTimeout = 45 * time.Second
 func open(ctx context.Context, options deployment.Options) (*deployment.Deployment, error) {
 	pauses := backoff.NewExponentialBackOff(backoff.WithInitialInterval(250*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(startTimeout))
+	// A cluster that is still starting may not know all its streams yet, so one look is not enough to say so.
+	const looksAtACluster = 4
+	looks := 0
 	return backoff.RetryNotifyWithData(func() (*deployment.Deployment, error) {
 		b, err := deployment.Open(ctx, options)
+		if errors.Is(err, consistency.ErrRefused) && options.Bus.URL != "" {
+			looks++
+			if looks < looksAtACluster {
+				return nil, err
+			}
+		}
 		if err != nil && !isTemporary(err) {
 			err = backoff.Permanent(err)
 		}
@@ -148,11 +159,19 @@ func isTemporary(err error) bool {
 	}
 	temporary := []error{
 		io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded,
-		nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled,
-		// On a cluster, a stream that another process is creating has its name taken before it can be found.
-		jetstream.ErrStreamNotFound,
+		nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled, bus.ErrBeingCreated, bus.ErrMissing,
+		consistency.ErrNoLeader,
 	}
 	return slices.ContainsFunc(temporary, func(target error) bool { return errors.Is(err, target) })
+}
+
+// ErrInUse reports a data directory that another process has locked.
+var ErrInUse = errors.New("is in use by another headroom")
+
+// Exists reports whether a directory is a data directory.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, "format"))
+	return err == nil
 }
 
 // claim locks the data directory. It first checks that this release can read it, before changing anything.
@@ -176,9 +195,7 @@ func (d *Servers) claim(dir string) error {
 	case err != nil:
 		return fmt.Errorf("lock the data directory: %w", err)
 	case !locked:
-		return fmt.Errorf(
-			"the data directory %s is in use by another headroom: stop that one, or choose another with --data",
-			dir)
+		return fmt.Errorf("the data directory %s %w: stop that one, or choose another with --data", dir, ErrInUse)
 	}
 	d.stops = append(d.stops, func() { _ = lock.Unlock() }) // exiting unlocks it too
 	if len(text) > 0 {

@@ -44,13 +44,30 @@ type Commit struct {
 
 // Instruct sends an instruction about one account to its meter. With no account, it goes to every meter.
 func (s *Submitter) Instruct(ctx context.Context, account string, control Control) error {
+	message, err := s.instruction(account, control)
+	if err != nil {
+		return err
+	}
+	return s.bus.Submit(ctx, message)
+}
+
+// InstructOrPark is Instruct for an instruction that may as well come later, if the stream is full.
+func (s *Submitter) InstructOrPark(ctx context.Context, account string, control Control) error {
+	message, err := s.instruction(account, control)
+	if err != nil {
+		return err
+	}
+	return s.bus.SubmitOrPark(ctx, rand.Text(), message)
+}
+
+func (s *Submitter) instruction(account string, control Control) (bus.Intake, error) {
 	data, err := json.Marshal(control)
 	if err != nil {
-		return fmt.Errorf("encode an instruction to the meter: %w", err)
+		return bus.Intake{}, fmt.Errorf("encode an instruction to the meter: %w", err)
 	}
-	message := bus.Intake{Partition: bus.Shared, Kind: bus.Control, Data: data, ID: rand.Text()}
+	message := bus.Intake{Partition: bus.Shared, Kind: bus.Control, Data: data}
 	if account != "" {
 		message.Partition = s.bus.Partition(account)
 	}
-	return s.bus.Submit(ctx, message)
+	return message, nil
 }

@@ -1,7 +1,6 @@
 package submit
 
 import (
-	"context"
 	"fmt"
 	"strconv"
 	"time"
@@ -28,6 +27,46 @@ type Rejection struct {
 	Payload []byte `json:"payload,omitempty"`
 	// Truncated is set if Payload had to be cut to fit in an event.
 	Truncated bool `json:"truncated,omitempty"`
+	// More holds further records of the same subject. Only a flood of rejections is published this way.
+	More []FurtherRejection `json:"more,omitempty"`
+}
+
+// FurtherRejection is a refused record that shares the event of another.
+type FurtherRejection struct {
+	ID     string          `json:"id"`
+	Reason string          `json:"reason"`
+	Index  int             `json:"index"`
+	Record *usage.Document `json:"record,omitempty"`
+}
+
+// Append adds a rejection of the same subject, which has no payload, to this one's event.
+func (r *Rejection) Append(other Rejection) {
+	r.More = append(r.More, FurtherRejection{other.ID, other.Reason, other.Index, other.Record})
+}
+
+// Each returns the event's rejections one by one.
+func (r Rejection) Each() []Rejection {
+	more := r.More
+	r.More = nil
+	all := []Rejection{r}
+	r.Payload = nil
+	r.Truncated = false
+	for _, further := range more {
+		r.ID = further.ID
+		r.Reason = further.Reason
+		r.Index = further.Index
+		r.Record = further.Record
+		all = append(all, r)
+	}
+	return all
+}
+
+// EventID differs between events that begin alike, as they may if a meter reads the same messages again.
+func (r Rejection) EventID() string {
+	if len(r.More) == 0 {
+		return r.ID
+	}
+	return fmt.Sprintf("%s-%s-%d", r.ID, r.More[len(r.More)-1].ID, len(r.More))
 }
 
 // RejectionEvent returns the event that refuses one record of a message. The record is nil if it was unreadable.
@@ -53,7 +92,7 @@ func RejectionEvent(
 	// A subject that NATS only just took could be too long once it is encoded again.
 	subject := bus.Rejected.Subject(fmt.Sprintf("%.256s", message.Cloud), fmt.Sprintf("%.256s", message.Account))
 	return bus.Event[Rejection]{
-		Subject: subject, Type: "headroom.rejected", ID: rejection.ID, Time: rejection.Time, Data: rejection,
+		Subject: subject, Type: rejectedType, ID: rejection.ID, Time: rejection.Time, Data: rejection,
 	}
 }
 
@@ -65,56 +104,4 @@ func (r *Rejection) Attach(data []byte, maxPayload int64) {
 	r.Truncated = len(data) > room
 }
 
-// Replayed says what became of the rejections that were tried again.
-type Replayed struct {
-	Accepted int `json:"accepted"`
-	// Rejected ones are still refused, and stay in the stream.
-	Rejected int `json:"rejected"`
-}
-
-// replayBatch is how many replayed records are committed together.
-const replayBatch = 1000
-
-// ReplayRejected submits again each rejected record that matches a filter and
-// that the catalog now accepts, and removes it from the stream.
-func (s *Submitter) ReplayRejected(ctx context.Context, filter string) (Replayed, error) {
-	var result Replayed
-	var accepted []uint64
-	submission := s.NewSubmission()
-	commit := func() error {
-		if err := submission.Commit(ctx); err != nil {
-			return fmt.Errorf("store the replayed records: %w", err)
-		}
-		for _, sequence := range accepted {
-			if err := s.bus.Stream(filter).DeleteMsg(ctx, sequence); err != nil {
-				return fmt.Errorf("remove a replayed rejection: %w", err)
-			}
-		}
-		result.Accepted += len(accepted)
-		accepted = nil
-		return nil
-	}
-	err := bus.Replay(ctx, s.bus, filter, 0, func(stored bus.Stored[Rejection]) error {
-		rejection := stored.Data
-		if rejection.Backfill != submission.Backfill || len(accepted) == replayBatch {
-			if err := commit(); err != nil {
-				return err
-			}
-			submission.Backfill = rejection.Backfill
-		}
-		if rejection.Record != nil {
-			record := rejection.Record.Record()
-			if Address(&record, rejection.Cloud, rejection.Account) == nil && submission.Add(ctx, &record) == nil {
-				accepted = append(accepted, stored.Sequence)
-				return nil
-			}
-		}
-		result.Rejected++
-		return nil
-	})
-	if err != nil {
-		return result, err
-	}
-	err = commit()
-	return result, err
-}
+const rejectedType = "headroom.rejected"

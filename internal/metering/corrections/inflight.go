@@ -14,10 +14,10 @@ import (
 // before it reads the marks, and retention closes the time before it looks for such notes. One always sees the other.
 
 const (
-	// flightTimeout bounds the time from a correction's check to its message.
-	flightTimeout = 10 * time.Minute
+	// FlightTimeout bounds the time from a correction's check to its message.
+	FlightTimeout = 10 * time.Minute
 	// noteLifetime is how long the note of a server that has stopped is heeded.
-	noteLifetime = flightTimeout + 5*time.Minute
+	noteLifetime = FlightTimeout + 5*time.Minute
 )
 
 // inFlight runs the check and the sending of a correction.
@@ -27,8 +27,8 @@ func (s *Service) inFlight(ctx context.Context, id string, checkAndSend func(con
 		return fmt.Errorf("begin the correction: %w", err)
 	}
 	// A note that can't be deleted only delays retention.
-	defer func() { _ = s.Bus.Delete(context.WithoutCancel(ctx), note) }()
-	bounded, cancel := context.WithTimeout(ctx, flightTimeout)
+	defer func() { _ = s.Bus.Purge(context.WithoutCancel(ctx), note, 0) }()
+	bounded, cancel := context.WithTimeout(ctx, FlightTimeout)
 	defer cancel()
 	return checkAndSend(bounded)
 }
@@ -37,7 +37,7 @@ func (s *Service) inFlight(ctx context.Context, id string, checkAndSend func(con
 func InFlight(ctx context.Context, b *bus.Bus) (found bool, err error) {
 	err = bus.Replay(ctx, b, bus.CorrectionInFlightKey.Under(), 0, func(note bus.Stored[bool]) error {
 		if time.Since(note.Time) > noteLifetime {
-			return b.Delete(ctx, note.Subject)
+			return b.Purge(ctx, note.Subject, 0)
 		}
 		found = true
 		return bus.ErrStop

@@ -2,15 +2,18 @@ package query
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"math/big"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -32,6 +35,46 @@ type Margins struct {
 	Figures
 	Clouds []NamedFigures `json:"clouds"`
 	Users  []NamedFigures `json:"users"`
+	// Omitted counts the clouds and users that an event had no room for. Those with the lowest margins go first.
+	Omitted int `json:"omitted,omitempty"`
+}
+
+// FitTo leaves out clouds and users until the margins take no more than some bytes of JSON.
+func (m *Margins) FitTo(bytes int) error {
+	// However a name is escaped, this many always fit, which spares nearly every event the measuring.
+	if (len(m.Clouds)+len(m.Users)+2)*(6*usage.MaxNameBytes+512) < bytes {
+		return nil
+	}
+	for {
+		encoded, err := json.Marshal(m)
+		if err != nil {
+			return fmt.Errorf("encode the margins: %w", err)
+		}
+		longest := &m.Users
+		if len(m.Clouds) > len(m.Users) {
+			longest = &m.Clouds
+		}
+		if len(encoded) <= bytes || len(*longest) == 0 {
+			return nil
+		}
+		// A list that must be cut is cut short, so that one account's events don't crowd the others' out.
+		const mostKept = 1000
+		kept := min(len(*longest)/2, mostKept)
+		m.Omitted += len(*longest) - kept
+		*longest = highestMargins(*longest, kept)
+	}
+}
+
+// highestMargins returns some of a list, in order of name.
+func highestMargins(all []NamedFigures, count int) []NamedFigures {
+	margins := make(map[string]*big.Rat, len(all))
+	for _, figures := range all {
+		margins[figures.Name] = exact.ReadShown(figures.Margin)
+	}
+	slices.SortStableFunc(all, func(a, b NamedFigures) int { return margins[b.Name].Cmp(margins[a.Name]) })
+	highest := all[:count]
+	slices.SortFunc(highest, func(a, b NamedFigures) int { return strings.Compare(a.Name, b.Name) })
+	return highest
 }
 
 // Figures is the usage, allowance and margin of an account, a cloud or a user, as decimals.

@@ -28,7 +28,17 @@ type Checkpoint struct {
 	HorizonMs int64 `json:"horizon_ms"`
 	// SumsVersion is absent if a meter of format 1 wrote the sums.
 	SumsVersion int `json:"sums_version,omitempty"`
+	// Mark was put in the database after those sums and before this. A database that lacks it is older.
+	Mark uint64 `json:"mark,omitempty"`
 	Counts
+}
+
+// NextMark returns the Mark for the checkpoint that replaces one. Every attempt at that gets the same.
+func NextMark(before bus.Stored[Checkpoint]) uint64 { return before.Sequence + 1 }
+
+// BackedBy reports whether a database with some marks has all that a partition's checkpoint stands for.
+func (c Checkpoint) BackedBy(marks store.Marks, partition int) bool {
+	return c.Sequence == 0 || marks[store.CheckpointMark(partition)].Sequence >= c.Mark
 }
 
 // SumsVersion is that of the sums which this release's meters write. Those before it could be left
@@ -42,6 +52,9 @@ type Counts struct {
 	// Repeated records had the id of an earlier one, and are not stored.
 	Repeated uint64 `json:"repeated"`
 }
+
+// Stored returns how many of the records were stored.
+func (c Counts) Stored() uint64 { return c.Received - c.Rejected - c.Repeated }
 
 // Plus returns the sum of two Counts.
 func (c Counts) Plus(other Counts) Counts {
@@ -92,6 +105,10 @@ func (r *Reader) waitFor(ctx context.Context, partition int, sequence uint64) (C
 		checkpoint, err := ReadCheckpoint(ctx, r.bus, partition)
 		if err != nil || checkpoint.Data.Sequence >= sequence {
 			return checkpoint.Data, err
+		}
+		// No meter will come while the stores disagree, and the reason is of more use than a timeout.
+		if err := r.store.Refusal(); err != nil {
+			return Checkpoint{}, err
 		}
 		if err := r.bus.Signal(FlushSignal, strconv.AppendUint(nil, sequence, 10)); err != nil {
 			return Checkpoint{}, err

@@ -47,11 +47,14 @@ func Fingerprint(c *catalog.Catalog, key store.Key) string {
 // computes any day that is not stored: one with no records, or one that the
 // meter has yet to recompute after a change of catalog.
 func (r *Reader) Windows(ctx context.Context, view View, key store.Key, span timeline.Span) ([]window.Window, error) {
-	current := r.terms.Current()
+	current, err := r.terms.WithHistory(ctx, r.terms.Current(), key.Account)
+	if err != nil {
+		return nil, err
+	}
 	own := current.Of(key.Account)
 	fingerprint := Fingerprint(current.Catalog, key)
 	stored := map[int64][]window.Window{}
-	err := r.store.ScanWindows(ctx, key, span, func(day *store.WindowDay) error {
+	err = r.store.ScanWindows(ctx, key, span, func(day *store.WindowDay) error {
 		if day.Terms == fingerprint {
 			stored[day.Windows[0].Start] = day.Windows
 		}

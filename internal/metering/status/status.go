@@ -100,6 +100,9 @@ func (r *Reporter) Backlog(ctx context.Context) (Backlog, error) {
 
 // Read gives the meters a moment to catch up, and then counts.
 func (r *Reporter) Read(ctx context.Context) (Status, error) {
+	if err := r.Store.Refusal(); err != nil {
+		return Status{}, err
+	}
 	brief, cancel := context.WithTimeout(ctx, timeout)
 	_, _ = r.Usage.WaitAll(brief) // what they haven't reached is pending
 	cancel()

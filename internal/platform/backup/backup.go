@@ -22,6 +22,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
@@ -70,6 +71,7 @@ type Service struct {
 	Terms     *terms.Registry
 	Submitter *submit.Submitter
 	Usage     *query.Reader
+	Guard     *consistency.Guard
 	Now       func() time.Time
 }
 
@@ -83,6 +85,10 @@ type writer struct {
 
 // Write writes a backup that holds all usage acknowledged before the call.
 func (svc *Service) Write(ctx context.Context, out io.Writer) error {
+	// A backup that lacks usage would later be taken for the truth.
+	if err := svc.Guard.AllowBilling(ctx); err != nil {
+		return fmt.Errorf("no backup can be taken now: %w", err)
+	}
 	manifest := Manifest{
 		Format: formatVersion, StreamFormat: bus.FormatVersion, Schema: store.SchemaVersion, Time: svc.Now().UTC(),
 		Deployment: svc.Bus.Deployment, Partitions: svc.Bus.Partitions,

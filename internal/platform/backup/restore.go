@@ -14,12 +14,8 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/ingest/submit"
-	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
-	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 const (
@@ -85,7 +81,7 @@ func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader
 			return cmp.Or(err, errNotEmpty)
 		}
 	}
-	if stored, err := svc.Store.CountStored(ctx, nil); err != nil || stored > 0 {
+	if stored, err := svc.Store.CountStored(ctx, nil, store.Latest); err != nil || stored > 0 {
 		return cmp.Or(err, errNotEmpty)
 	}
 	if err := svc.Bus.SkipTo(ctx, bus.State, manifest.StateSequence+stateLead); err != nil {
@@ -95,16 +91,20 @@ func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader
 		return err
 	}
 	_, end, err := read(in, func(name string, data []byte) error {
-		switch parts := strings.Split(name, "/"); {
-		case len(parts) == 3 && parts[0] == "tables":
-			return svc.Store.Import(ctx, parts[1], manifest.Tables[parts[1]], data)
-		case len(parts) == 3 && slices.Contains(slices.Concat(logs, ledgers), bus.Family(parts[1])):
-			return svc.importMessages(ctx, bus.Family(parts[1]), data)
+		table, family, err := parseEntry(name)
+		switch {
+		case err != nil:
+			return err
+		case table != "":
+			return svc.Store.Import(ctx, table, manifest.Tables[table], data, 0)
 		}
-		return fmt.Errorf("the backup has an unknown entry, %.80q", name)
+		return svc.importMessages(ctx, family, data, 0)
 	})
 	if err == nil {
-		err = svc.resume(ctx, end)
+		err = svc.Bus.SkipTo(ctx, bus.Usage, end.Through+1)
+	}
+	if err == nil {
+		err = svc.resume(ctx, store.Mark{Sequence: end.Through, TimeNs: manifest.Time.UnixNano()}, end.Counts)
 	}
 	if err != nil {
 		return err
@@ -115,68 +115,30 @@ func (svc *Service) Restore(ctx context.Context, manifest Manifest, in io.Reader
 var errNotEmpty = errors.New(
 	"the deployment is not empty: restore into a new directory, or into new streams and a new database")
 
-func (svc *Service) importMessages(ctx context.Context, family bus.Family, lines []byte) error {
+// parseEntry returns the table or else the stream that an entry is a part of.
+func parseEntry(name string) (table string, family bus.Family, err error) {
+	switch parts := strings.Split(name, "/"); {
+	case len(parts) == 3 && parts[0] == "tables" && parts[1] != "":
+		return parts[1], "", nil
+	case len(parts) == 3 && slices.Contains(slices.Concat(logs, ledgers), bus.Family(parts[1])):
+		return "", bus.Family(parts[1]), nil
+	}
+	return "", "", fmt.Errorf("the backup has an unknown entry, %.80q", name)
+}
+
+// importMessages appends those of an entry's messages that come after a sequence.
+func (svc *Service) importMessages(ctx context.Context, family bus.Family, lines []byte, after uint64) error {
+	// These describe the stores that the backup was taken from, and not these.
+	local := []string{bus.RestoringKey.Subject(), bus.PositionsKey.Subject(), bus.RepairKey.Subject()}
 	var messages []bus.Message
 	for line := range bytes.Lines(lines) {
 		var message bus.Message
 		if err := json.Unmarshal(line, &message); err != nil {
-			return err
+			return fmt.Errorf("the backup's copy of %s is damaged: %w", family.Stream(), err)
 		}
-		messages = append(messages, message)
+		if message.Sequence > after && !slices.Contains(local, message.Subject) {
+			messages = append(messages, message)
+		}
 	}
 	return svc.Bus.Import(ctx, family, messages)
-}
-
-// resume sets the meters' checkpoints to where the tables end, and has them recompute
-// every sum. A sum that was rewritten while the backup ran is missing from it.
-func (svc *Service) resume(ctx context.Context, end *closing) error {
-	if err := svc.Bus.SkipTo(ctx, bus.Usage, end.Through+1); err != nil {
-		return err
-	}
-	current, err := svc.Terms.Refresh(ctx)
-	if err != nil {
-		return err
-	}
-	pruned, inEffect, superseded := current.Pruned()
-	stored, err := svc.Store.CountStored(ctx, pruned)
-	if err != nil {
-		return err
-	}
-	counts := end.Counts
-	counts.Received = counts.Rejected + counts.Repeated + stored + inEffect + superseded
-	for partition := range svc.Bus.OverflowPartition() + 1 {
-		checkpoint := query.Checkpoint{
-			Sequence: end.Through, Catalog: current.Version, SumsVersion: query.SumsVersion, Counts: counts,
-		}
-		if err := bus.Put(ctx, svc.Bus, query.CheckpointSubject(partition), checkpoint); err != nil {
-			return fmt.Errorf("restore the checkpoints: %w", err)
-		}
-		counts = query.Counts{} // only their sum matters
-	}
-	return svc.recomputeAll(ctx, current.Catalog)
-}
-
-// recomputeAll has the meters sum every stored record again.
-func (svc *Service) recomputeAll(ctx context.Context, c *catalog.Catalog) error {
-	const spansPerMessage = 200
-	extents, err := svc.Store.WeeklyExtents(ctx, 0)
-	if err != nil {
-		return fmt.Errorf("find the restored records: %w", err)
-	}
-	byPartition := make([][]terms.ResourceSpan, svc.Bus.Partitions)
-	for _, extent := range extents {
-		span := query.Affected(query.Resource(c, extent.Resource), extent)
-		partition := svc.Bus.Partition(extent.Account)
-		byPartition[partition] = append(byPartition[partition], terms.ResourceSpan{
-			Account: extent.Account, Resource: extent.Resource, StartMs: span.Start, EndMs: span.End,
-		})
-	}
-	for _, spans := range byPartition {
-		for some := range slices.Chunk(spans, spansPerMessage) {
-			if err := svc.Submitter.Instruct(ctx, some[0].Account, submit.Control{Recompute: some}); err != nil {
-				return fmt.Errorf("have the sums recomputed: %w", err)
-			}
-		}
-	}
-	return nil
 }

@@ -5,9 +5,9 @@ package bus
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -36,9 +36,14 @@ type Options struct {
 	// BufferBytes bounds the usage that may wait for a meter. The default keeps
 	// what the stream has, which is 4 GiB for a new one.
 	BufferBytes int64
+	// StreamLimitBytes bounds each of the other streams. By default those that must keep everything have no bound,
+	// or 1 GiB on an account with max_bytes_required.
+	StreamLimitBytes int64
 	// Deployment names new streams after those that are being restored into them.
 	Deployment string
-	Log        *slog.Logger
+	// Inspect creates and changes no stream.
+	Inspect bool
+	Log     *slog.Logger
 }
 
 // Bus is a connection to a deployment's streams.
@@ -50,8 +55,14 @@ type Bus struct {
 	// Deployment tells this set of streams from any other.
 	Deployment string
 
-	streams map[string]jetstream.Stream
+	// Gate, if set, can refuse any write. Set it before the Bus is shared.
+	Gate func(context.Context) error
+
+	options Options
+	streams map[Family]jetstream.Stream
 	log     *slog.Logger
+	// subjectLimit is the length of the longest subject that the server takes, or 0 until that is needed.
+	subjectLimit atomic.Int64
 }
 
 // Dial connects to NATS, and keeps reconnecting for as long as the connection is open.
@@ -83,17 +94,17 @@ func Dial(options Options) (*nats.Conn, error) {
 	return conn, nil
 }
 
-// Connect opens the streams, creating those that are missing.
+// Connect opens the streams, and creates them on first use.
 func Connect(ctx context.Context, options Options) (*Bus, error) {
 	conn, err := Dial(options)
 	if err != nil {
 		return nil, err
 	}
-	b := &Bus{Conn: conn, log: options.Log}
+	b := &Bus{Conn: conn, options: options, log: options.Log}
 	b.JS, err = jetstream.New(conn, jetstream.WithDefaultTimeout(requestTimeout),
 		jetstream.WithPublishAsyncTimeout(requestTimeout), jetstream.WithPublishAsyncMaxPending(maxAsyncPending))
 	if err == nil {
-		err = b.openStreams(ctx, options)
+		err = b.openStreams(ctx)
 	}
 	if err != nil {
 		conn.Close()
@@ -102,16 +113,22 @@ func Connect(ctx context.Context, options Options) (*Bus, error) {
 	return b, nil
 }
 
-// ErrFull reports a usage stream that refuses new messages.
-var ErrFull = errors.New("the usage stream, or the disk under it, is full")
-
-// Ping checks that the usage stream has a leader that answers, and has room.
-func (b *Bus) Ping(ctx context.Context) error {
-	info, err := b.UsageState(ctx)
-	if err == nil && (info.Config.MaxMsgSize > 0 || int64(info.State.Bytes) > info.Config.MaxBytes/100*99) {
-		return ErrFull
+func (b *Bus) admit(ctx context.Context) error {
+	if b.Gate == nil {
+		return nil
 	}
-	return err
+	return b.Gate(ctx)
+}
+
+// AwaitClosed returns an error once the client has given up on the connection, or nil when ctx ends.
+// It gives up on any error of the protocol that it doesn't know, and only a new process then helps.
+func (b *Bus) AwaitClosed(ctx context.Context) error {
+	for Sleep(ctx, time.Second) == nil {
+		if b.Conn.IsClosed() {
+			return fmt.Errorf("NATS closed the connection: %w", b.Conn.LastError())
+		}
+	}
+	return nil
 }
 
 // Close drops the connection.

@@ -19,7 +19,7 @@ type Message struct {
 
 // LastSequence returns the last sequence that a family's stream has given out.
 func (b *Bus) LastSequence(ctx context.Context, family Family) (uint64, error) {
-	info, err := b.info(ctx, family.Stream())
+	info, err := b.Info(ctx, family)
 	if err != nil {
 		return 0, err
 	}
@@ -47,9 +47,7 @@ func (b *Bus) Export(ctx context.Context, family Family, after uint64, visit fun
 
 // SkipTo empties a family's stream, and has it give out a sequence next.
 func (b *Bus) SkipTo(ctx context.Context, family Family, sequence uint64) error {
-	ctx, cancel := withTimeout(ctx)
-	defer cancel()
-	return b.streams[string(family)].Purge(ctx, jetstream.WithPurgeSequence(sequence))
+	return b.purge(ctx, family.Under(), jetstream.WithPurgeSequence(sequence))
 }
 
 // Import appends copied messages to a stream that nothing else writes to. Events
@@ -86,27 +84,8 @@ func (b *Bus) Import(ctx context.Context, family Family, messages []Message) err
 	if err := b.publishAll(ctx, batch); err != nil || !gaps {
 		return err
 	}
-	return b.Delete(ctx, family.Subject()+gapToken)
+	return b.Purge(ctx, family.Subject()+gapToken, 0)
 }
 
 // gapToken is one that no name encodes to.
 const gapToken = ".%gap"
-
-// SetOpen opens or closes the usage stream to new messages, and reports whether that was a change.
-//
-// It closes by lowering the size of the largest message. Lowering the size of
-// the stream would make NATS drop what it holds.
-func (b *Bus) SetOpen(ctx context.Context, open bool) (bool, error) {
-	info, err := b.UsageState(ctx)
-	if err != nil || open == (info.Config.MaxMsgSize < 0) {
-		return false, err
-	}
-	info.Config.MaxMsgSize = 1
-	if open {
-		info.Config.MaxMsgSize = -1
-	}
-	ctx, cancel := withTimeout(ctx)
-	defer cancel()
-	_, err = b.JS.UpdateStream(ctx, info.Config)
-	return err == nil, err
-}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"time"
 
@@ -27,7 +28,7 @@ func Swap[T any](ctx context.Context, b *Bus, subject string, value T, seen uint
 func put[T any](ctx context.Context, b *Bus, subject string, value T, options ...jetstream.PublishOpt) (uint64, error) {
 	data, err := json.Marshal(value)
 	if err != nil {
-		return 0, err
+		return 0, fmt.Errorf("encode %s: %w", subject, err)
 	}
 	return b.publishOne(ctx, &nats.Msg{Subject: subject, Data: data}, options...)
 }
@@ -38,23 +39,16 @@ func put[T any](ctx context.Context, b *Bus, subject string, value T, options ..
 func Update[T any](ctx context.Context, b *Bus, subject string, change func(*T) error) (T, error) {
 	const attempts = 50
 	for attempt := 1; ; attempt++ {
-		stored, err := Last[T](ctx, b, subject)
+		stored, seen, err := lastOrDeleted[T](ctx, b, subject)
 		if err == nil {
 			err = change(&stored.Data)
 		}
 		if err == nil {
-			_, err = Swap(ctx, b, subject, stored.Data, stored.Sequence)
+			_, err = Swap(ctx, b, subject, stored.Data, seen)
 		}
 		if !errors.Is(err, ErrConflict) || attempt == attempts {
 			return stored.Data, unlessStopped(err)
 		}
 		time.Sleep(rand.N(time.Duration(attempt) * time.Millisecond)) //nolint:gosec // only jitter
 	}
-}
-
-// Delete removes the messages that match filter.
-func (b *Bus) Delete(ctx context.Context, filter string) error {
-	ctx, cancel := withTimeout(ctx)
-	defer cancel()
-	return b.Stream(filter).Purge(ctx, jetstream.WithPurgeSubject(filter))
 }

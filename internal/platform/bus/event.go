@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -30,7 +31,7 @@ type Event[T any] struct {
 func (e Event[T]) message() (*nats.Msg, error) {
 	data, err := json.Marshal(e.Data)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("encode an event on %s: %w", e.Subject, err)
 	}
 	return &nats.Msg{Subject: e.Subject, Data: data, Header: nats.Header{
 		"ce-specversion": {"1.0"}, "ce-id": {e.ID}, "ce-type": {e.Type}, "ce-source": {"headroom"},
@@ -54,7 +55,36 @@ func Publish[T any](ctx context.Context, b *Bus, events ...Event[T]) error {
 }
 
 func (b *Bus) publishAll(ctx context.Context, messages []*nats.Msg) error {
+	if err := b.prepare(ctx, messages...); err != nil {
+		return err
+	}
 	return PublishAll(ctx, b.JS, 256, messages, jetstream.WithStallWait(requestTimeout))
+}
+
+// prepare passes messages through the gate, and fits their subjects to the server.
+func (b *Bus) prepare(ctx context.Context, messages ...*nats.Msg) (err error) {
+	for _, message := range messages {
+		message.Subject, err = b.fit(message.Subject)
+		if err != nil {
+			return err
+		}
+	}
+	if len(messages) == 0 {
+		return nil
+	}
+	return b.admit(ctx)
+}
+
+// Refused reports whether NATS has turned a message down for its size, or for lack of room.
+// Unlike an outage, that may last for as long as the message is tried again.
+func Refused(err error) bool {
+	const accountFull, storeFailed = 10002, 10077
+	refusal, answered := errors.AsType[*jetstream.APIError](err)
+	if !answered {
+		return errors.Is(err, nats.ErrMaxPayload)
+	}
+	return refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum || refusal.ErrorCode == accountFull ||
+		refusal.ErrorCode == storeFailed && strings.Contains(refusal.Description, "maximum")
 }
 
 // PublishAll stores messages in order, with up to window of them unacknowledged, and returns once all are stored.
@@ -81,7 +111,7 @@ func PublishAll(
 			case err := <-future.Err():
 				return fmt.Errorf("publish to %s: %w", future.Msg().Subject, err)
 			case <-ctx.Done():
-				return ctx.Err()
+				return fmt.Errorf("publish to %s: %w", future.Msg().Subject, ctx.Err())
 			}
 		}
 		futures = futures[:0]
@@ -101,6 +131,9 @@ func Append[T any](ctx context.Context, b *Bus, event Event[T], after uint64) (u
 }
 
 func (b *Bus) publishOne(ctx context.Context, message *nats.Msg, options ...jetstream.PublishOpt) (uint64, error) {
+	if err := b.prepare(ctx, message); err != nil {
+		return 0, err
+	}
 	ctx, cancel := withTimeout(ctx)
 	defer cancel()
 	ack, err := b.JS.PublishMsg(ctx, message, options...)

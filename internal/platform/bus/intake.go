@@ -1,6 +1,7 @@
 package bus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strconv"
@@ -47,8 +48,6 @@ type Intake struct {
 	Partition int
 	Kind      Kind
 	Data      []byte
-	// ID, if set, drops a repeat of the message within two minutes.
-	ID string
 
 	// The rest is set on reading.
 	Sequence uint64
@@ -59,6 +58,8 @@ type Intake struct {
 	Cloud, Account string
 	// History is set for a Backfill, or a Published message with BackfillHeader.
 	History bool
+
+	subject string
 }
 
 // Partition returns the partition of an account, as the stream's own transform does.
@@ -85,25 +86,28 @@ func (b *Bus) filter(partition int) string {
 func (b *Bus) Submit(ctx context.Context, intakes ...Intake) error {
 	messages := make([]*nats.Msg, len(intakes))
 	for i, intake := range intakes {
-		messages[i] = &nats.Msg{
-			Subject: intakePrefix + strconv.Itoa(intake.Partition) + "." + string(intake.Kind),
-			Data:    intake.Data,
-		}
-		if intake.ID != "" {
-			messages[i].Header = nats.Header{jetstream.MsgIDHeader: {intake.ID}}
-		}
+		messages[i] = intake.message()
 	}
 	err := b.publishAll(ctx, messages)
-	refusal, refused := errors.AsType[*jetstream.APIError](err)
-	if refused && (refusal.ErrorCode == jetstream.JSErrCodeStreamMessageExceedsMaximum ||
-		strings.Contains(refusal.Description, "maximum bytes")) {
+	if Refused(err) && !errors.Is(err, nats.ErrMaxPayload) {
 		return ErrFull
 	}
 	return err
 }
 
+// message returns what to publish. An Intake that was read from the stream goes back under the same subject.
+func (in Intake) message() *nats.Msg {
+	subject := cmp.Or(in.subject, intakePrefix+strconv.Itoa(in.Partition)+"."+string(in.Kind))
+	message := &nats.Msg{Subject: subject, Data: in.Data}
+	if in.History && in.Kind == Published {
+		message.Header = nats.Header{BackfillHeader: {"true"}}
+	}
+	return message
+}
+
 func (b *Bus) intake(raw *jetstream.RawStreamMsg) Intake {
 	intake := Intake{Partition: b.OverflowPartition(), Data: raw.Data, Sequence: raw.Sequence, Time: raw.Time}
+	intake.subject = raw.Subject
 	rest, filed := strings.CutPrefix(raw.Subject, intakePrefix)
 	if filed {
 		var number string
@@ -142,20 +146,29 @@ func (b *Bus) Consume(ctx context.Context, partitions []int, after uint64, visit
 		filters = []string{"headroom.*.>"} // one filter is much cheaper for the server than many
 	}
 	ahead := jetstream.PullMaxBytes(2 * max(b.Conn.MaxPayload(), 4<<20))
-	return unlessStopped(
-		b.consume(
-			ctx,
-			b.streams[string(Usage)],
-			filters,
-			after,
-			ahead,
-			func(raw *jetstream.RawStreamMsg, pending uint64) error {
-				intake := b.intake(raw)
-				intake.Pending = pending
-				return visit(intake)
-			},
-		),
-	)
+	return b.consume(ctx, Usage, filters, after, ahead, func(raw *jetstream.RawStreamMsg, pending uint64) error {
+		intake := b.intake(raw)
+		intake.Pending = pending
+		return visit(intake)
+	})
+}
+
+// EachHeld visits every message that the usage stream holds now, one request at a time.
+func (b *Bus) EachHeld(ctx context.Context, visit func(Intake) error) error {
+	for after := uint64(0); ; {
+		stream, err := b.stream(ctx, Usage.Under())
+		if err != nil {
+			return err
+		}
+		raw, err := nextIn(ctx, stream, ">", after)
+		if raw == nil {
+			return err
+		}
+		if err := visit(b.intake(raw)); err != nil {
+			return err
+		}
+		after = raw.Sequence
+	}
 }
 
 // Next returns the first message after a sequence that is a partition's own or
@@ -189,12 +202,10 @@ func (b *Bus) Head(ctx context.Context, partition int) (head uint64, err error) 
 
 // UsageState returns the size, limit and range of the usage stream.
 func (b *Bus) UsageState(ctx context.Context) (*jetstream.StreamInfo, error) {
-	return b.info(ctx, Usage.Stream())
+	return b.Info(ctx, Usage)
 }
 
 // Trim drops the usage messages before a sequence.
 func (b *Bus) Trim(ctx context.Context, before uint64) error {
-	ctx, cancel := withTimeout(ctx)
-	defer cancel()
-	return b.streams[string(Usage)].Purge(ctx, jetstream.WithPurgeSequence(before))
+	return b.SkipTo(ctx, Usage, before)
 }

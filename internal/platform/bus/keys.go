@@ -29,6 +29,18 @@ var (
 	ReleaseKey = newKey(State, "releases")
 	// ShiftsKey, by account and lease: what the lease does to the account's limits.
 	ShiftsKey = newKey(State, "shifts")
+	// FinalShiftsKey, by account and lease: the same, once all its time is final.
+	FinalShiftsKey = newKey(State, "final-shifts")
+	// IDHorizonKey: the time before which the ids of records may have been pruned.
+	IDHorizonKey = newKey(State, "id-horizon")
+	// PositionsKey: how far each of the other streams has been seen to reach.
+	PositionsKey = newKey(State, "positions")
+	// RepairKey: a repair that has not been finished. While there is one, nothing is billed.
+	RepairKey = newKey(State, "repair")
+	// ParkedKey, by id and subject: a usage message that waits for room in its stream. It is not JSON.
+	ParkedKey = newKey(State, "parked")
+	// HousekeepingKey: what has been cleaned up so far.
+	HousekeepingKey = newKey(State, "housekeeping")
 	// RetentionMarkKey, by account: how much of its history is final.
 	RetentionMarkKey = newKey(State, "seals")
 
@@ -53,6 +65,8 @@ var (
 	BasisKey = newKey(State, "billing", "basis")
 	// BillingFailureKey, by account: why it could not be billed.
 	BillingFailureKey = newKey(State, "billing", "failures")
+	// ScannedKey, by partition: how far billing has looked through the sums for new accounts.
+	ScannedKey = newKey(State, "billing", "scanned")
 	// RevenueKey: the running sum of all invoices.
 	RevenueKey = newKey(State, "billing", "revenue")
 	// PostingKey, by account and id: a charge or credit that is not rated from usage.
@@ -64,7 +78,7 @@ var (
 	TokenKey = newKey(State, "tokens")
 	// DeliveryKey, by receiver and id: a notification, and the attempts to send it.
 	DeliveryKey = newKey(State, "deliveries")
-	// NotifiedKey, by receiver and family: the last event that the notifier has queued for the receiver.
+	// NotifiedKey, by receiver, family and for mail the address: the last event that the notifier has dealt with.
 	NotifiedKey = newKey(State, "notified")
 	// DispatchedKey: the last alert that the dispatcher has turned into a command.
 	DispatchedKey = newKey(State, "actions")

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -38,18 +37,56 @@ func decode[T any](raw *jetstream.RawStreamMsg) (Stored[T], error) {
 
 // last returns the last message that matches filter, or nil.
 func (b *Bus) last(ctx context.Context, filter string) (*jetstream.RawStreamMsg, error) {
+	stream, filter, err := b.locate(ctx, filter)
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := withTimeout(ctx)
 	defer cancel()
-	raw, err := b.Stream(filter).GetLastMsgForSubject(ctx, filter)
+	raw, err := stream.GetLastMsgForSubject(ctx, filter)
 	return found(raw, filter, err)
 }
 
 // next returns the first message after a sequence that matches filter, or nil.
 func (b *Bus) next(ctx context.Context, filter string, after uint64) (*jetstream.RawStreamMsg, error) {
+	stream, filter, err := b.locate(ctx, filter)
+	if err != nil {
+		return nil, err
+	}
+	return nextIn(ctx, stream, filter, after)
+}
+
+func nextIn(ctx context.Context, in jetstream.Stream, filter string, after uint64) (*jetstream.RawStreamMsg, error) {
 	ctx, cancel := withTimeout(ctx)
 	defer cancel()
-	raw, err := b.Stream(filter).GetMsg(ctx, after+1, jetstream.WithGetMsgSubject(filter))
+	raw, err := in.GetMsg(ctx, after+1, jetstream.WithGetMsgSubject(filter))
 	return found(raw, filter, err)
+}
+
+// locate returns the stream of a filter, and the filter as that stream has it.
+func (b *Bus) locate(ctx context.Context, filter string) (jetstream.Stream, string, error) {
+	stream, err := b.stream(ctx, filter)
+	if err != nil {
+		return nil, "", err
+	}
+	filter, err = b.fit(filter)
+	return stream, filter, err
+}
+
+// TimeAt returns when a stream took the message at a sequence, or the zero time if it no longer holds that.
+func (b *Bus) TimeAt(ctx context.Context, family Family, sequence uint64) (time.Time, error) {
+	stream, err := b.stream(ctx, family.Under())
+	if err != nil {
+		return time.Time{}, err
+	}
+	ctx, cancel := withTimeout(ctx)
+	defer cancel()
+	raw, err := stream.GetMsg(ctx, sequence)
+	raw, err = found(raw, family.Stream(), err)
+	if raw == nil {
+		return time.Time{}, err
+	}
+	return raw.Time, nil
 }
 
 func found(raw *jetstream.RawStreamMsg, filter string, err error) (*jetstream.RawStreamMsg, error) {
@@ -61,11 +98,21 @@ func found(raw *jetstream.RawStreamMsg, filter string, err error) (*jetstream.Ra
 
 // Last asks the stream's leader for the last message that matches filter.
 func Last[T any](ctx context.Context, b *Bus, filter string) (Stored[T], error) {
+	stored, _, err := lastOrDeleted[T](ctx, b, filter)
+	return stored, err
+}
+
+// lastOrDeleted is Last that also returns the sequence to compare and set with, which may be a tombstone's.
+func lastOrDeleted[T any](ctx context.Context, b *Bus, filter string) (Stored[T], uint64, error) {
 	raw, err := b.last(ctx, filter)
 	if raw == nil {
-		return Stored[T]{}, err
+		return Stored[T]{}, 0, err
 	}
-	return decode[T](raw)
+	if isTombstone(raw) {
+		return Stored[T]{}, raw.Sequence, nil
+	}
+	stored, err := decode[T](raw)
+	return stored, raw.Sequence, err
 }
 
 // ErrStop ends a Replay or Follow early, without an error.
@@ -89,11 +136,11 @@ func Replay[T any](ctx context.Context, b *Bus, filter string, after uint64, vis
 
 // Latest visits the last message of each subject that matches filter, in the subjects' order.
 func Latest[T any](ctx context.Context, b *Bus, filter string, visit func(Stored[T]) error) error {
-	info, err := b.info(ctx, b.Stream(filter).CachedInfo().Config.Name, jetstream.WithSubjectFilter(filter))
+	subjects, err := b.subjects(ctx, filter)
 	if err != nil {
 		return err
 	}
-	for _, subject := range slices.Sorted(maps.Keys(info.State.Subjects)) {
+	for _, subject := range slices.Sorted(maps.Keys(subjects)) {
 		stored, err := Last[T](ctx, b, subject)
 		if err == nil && stored.Sequence != 0 {
 			err = visit(stored)
@@ -105,42 +152,45 @@ func Latest[T any](ctx context.Context, b *Bus, filter string, visit func(Stored
 	return nil
 }
 
-func (b *Bus) info(
-	ctx context.Context,
-	name string,
-	options ...jetstream.StreamInfoOpt,
-) (*jetstream.StreamInfo, error) {
+// subjects counts the messages of each subject that matches filter.
+func (b *Bus) subjects(ctx context.Context, filter string) (map[string]uint64, error) {
+	stream, err := b.find(ctx, familyOf(filter))
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := withTimeout(ctx)
 	defer cancel()
-	// A handle caches its info without a lock, so each call takes its own.
-	stream, err := b.JS.Stream(ctx, name)
+	info, err := stream.Info(ctx, jetstream.WithSubjectFilter(filter))
 	if err != nil {
-		return nil, fmt.Errorf("read stream %s: %w", name, err)
+		return nil, fmt.Errorf("list the subjects under %s: %w", filter, err)
 	}
-	if len(options) == 0 {
-		return stream.CachedInfo(), nil
+	return info.State.Subjects, nil
+}
+
+// Info returns the configuration and the present state of a family's stream.
+func (b *Bus) Info(ctx context.Context, family Family) (*jetstream.StreamInfo, error) {
+	stream, err := b.find(ctx, family)
+	if err != nil {
+		return nil, err
 	}
-	return stream.Info(ctx, options...)
+	return stream.CachedInfo(), nil
 }
 
 // Follow is Replay that goes on waiting for new messages, until ctx ends or
 // something fails. The caller resumes it after the last sequence that it saw.
 func Follow[T any](ctx context.Context, b *Bus, filter string, after uint64, visit func(Stored[T]) error) error {
-	return unlessStopped(
-		b.consume(
-			ctx,
-			b.Stream(filter),
-			[]string{filter},
-			after,
-			jetstream.PullMaxMessages(64),
-			func(raw *jetstream.RawStreamMsg, _ uint64) error {
-				return deliver(raw, visit)
-			},
-		),
-	)
+	filter, err := b.fit(filter)
+	if err != nil {
+		return err
+	}
+	return b.consume(ctx, familyOf(filter), []string{filter}, after, jetstream.PullMaxMessages(64),
+		func(raw *jetstream.RawStreamMsg, _ uint64) error { return deliver(raw, visit) })
 }
 
 func deliver[T any](raw *jetstream.RawStreamMsg, visit func(Stored[T]) error) error {
+	if isTombstone(raw) {
+		return nil
+	}
 	stored, err := decode[T](raw)
 	if err != nil {
 		return err
@@ -158,12 +208,16 @@ func unlessStopped(err error) error {
 // consume reads through an ordered consumer, which never redelivers or reorders.
 func (b *Bus) consume(
 	ctx context.Context,
-	stream jetstream.Stream,
+	family Family,
 	filters []string,
 	after uint64,
 	ahead jetstream.PullMessagesOpt,
 	visit func(raw *jetstream.RawStreamMsg, pending uint64) error,
 ) error {
+	stream, err := b.stream(ctx, family.Under())
+	if err != nil {
+		return err
+	}
 	opening, cancel := withTimeout(ctx)
 	defer cancel()
 	consumer, err := stream.OrderedConsumer(opening, jetstream.OrderedConsumerConfig{
@@ -190,7 +244,7 @@ func (b *Bus) consume(
 		}
 		meta, err := message.Metadata()
 		if err != nil {
-			return err
+			return fmt.Errorf("follow %s: %w", filters[0], err)
 		}
 		if meta.Sequence.Stream <= after {
 			continue
@@ -204,24 +258,7 @@ func (b *Bus) consume(
 			Time:     meta.Timestamp,
 		}, meta.NumPending)
 		if err != nil {
-			return err
+			return unlessStopped(err)
 		}
 	}
 }
-
-// Signal sends a message that nothing stores, to whoever is listening now.
-func (b *Bus) Signal(name string, data []byte) error {
-	return b.Conn.Publish(signalPrefix+name, data)
-}
-
-// OnSignal calls handle for each Signal of that name until ctx ends.
-func (b *Bus) OnSignal(ctx context.Context, name string, handle func(data []byte)) error {
-	subscription, err := b.Conn.Subscribe(signalPrefix+name, func(m *nats.Msg) { handle(m.Data) })
-	if err != nil {
-		return err
-	}
-	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return nil
-}
-
-const signalPrefix = "headroom.signal."

@@ -3,7 +3,6 @@ package bus
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"strconv"
@@ -11,7 +10,6 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/headroom-metering/headroom/pkg/subject"
 )
@@ -63,14 +61,46 @@ func (f Family) Under(names ...string) string { return f.Subject(names...) + ".>
 // Stream returns the name of the family's stream.
 func (f Family) Stream() string { return "HEADROOM_" + strings.ToUpper(string(f)) }
 
-// Stream returns the stream that holds a subject or filter.
-func (b *Bus) Stream(name string) jetstream.Stream {
+// Durable reports whether the family holds something that can't be computed again.
+func (f Family) Durable() bool { return f != Margins && f != Notes }
+
+// familyOf returns the family of a subject or filter.
+func familyOf(name string) Family {
 	family, _, _ := strings.Cut(strings.TrimPrefix(name, "headroom."), ".")
 	if family == "intake" {
-		family = string(Usage)
+		return Usage
 	}
-	return b.streams[family]
+	return Family(family)
 }
+
+// ErrMissing reports a stream that the deployment once had. It is not made again, since that would hide the loss.
+var ErrMissing = errors.New("the stream is missing")
+
+// stream returns the stream that holds a subject or filter.
+func (b *Bus) stream(ctx context.Context, name string) (jetstream.Stream, error) {
+	family := familyOf(name)
+	if stream := b.streams[family]; stream != nil {
+		return stream, nil
+	}
+	return b.find(ctx, family)
+}
+
+// find returns a new handle. A handle caches its info without a lock, so whoever wants fresh info takes their own.
+func (b *Bus) find(ctx context.Context, family Family) (jetstream.Stream, error) {
+	ctx, cancel := withTimeout(ctx)
+	defer cancel()
+	stream, err := b.JS.Stream(ctx, family.Stream())
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		err = ErrMissing
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open stream %s: %w", family.Stream(), err)
+	}
+	return stream, nil
+}
+
+// Owner returns the deployment that a stream belongs to. In format 1 only the usage stream names one.
+func Owner(info *jetstream.StreamInfo) string { return info.Config.Metadata[deploymentKey] }
 
 const (
 	formatKey     = "headroom.format"
@@ -79,6 +109,8 @@ const (
 
 	defaultPartitions  = 16
 	defaultBufferBytes = 4 << 30
+	// requiredLimitBytes bounds the streams that need no bound, where NATS insists on one.
+	requiredLimitBytes = 1 << 30
 	day                = 24 * time.Hour
 )
 
@@ -86,11 +118,15 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 	// AllowDirect stays off: a replica's answer to a read may be stale.
 	config := jetstream.StreamConfig{
 		Name: f.Stream(), Subjects: []string{f.Under()}, Replicas: max(1, options.Replicas),
-		Metadata: map[string]string{formatKey: strconv.Itoa(FormatVersion)},
+		Metadata: map[string]string{
+			formatKey:     strconv.Itoa(FormatVersion),
+			partitionsKey: strconv.Itoa(options.Partitions),
+			deploymentKey: options.Deployment,
+		},
 	}
 	switch f {
 	case Usage:
-		partitions := cmp.Or(options.Partitions, defaultPartitions)
+		partitions := options.Partitions
 		config.Subjects = append(config.Subjects, intakePrefix+">")
 		config.SubjectTransform = &jetstream.SubjectTransformConfig{
 			Source:      "headroom.usage.*.*",
@@ -98,8 +134,9 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 		}
 		config.Discard = jetstream.DiscardNew
 		config.MaxBytes = cmp.Or(options.BufferBytes, defaultBufferBytes)
-		config.Metadata[partitionsKey] = strconv.Itoa(partitions)
-		config.Metadata[deploymentKey] = cmp.Or(options.Deployment, rand.Text())
+		// Nats-Msg-Id is one namespace for all senders, so it would drop the second "batch-1" with an
+		// acknowledgement. NATS turns it off only for a stream that has a source. This one never has a message.
+		config.Sources = []*jetstream.StreamSource{{Name: Admin.Stream(), FilterSubject: Admin.Subject() + gapToken}}
 	case Margins:
 		config.MaxAge = 7 * day
 		config.MaxBytes = 256 << 20
@@ -122,90 +159,15 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 		config.MaxMsgsPerSubject = 10_000
 	case Images:
 	}
-	if (f == Margins || f == Notes) && config.Replicas == 1 {
+	if f != Usage && options.StreamLimitBytes > 0 {
+		if config.MaxBytes == 0 {
+			config.Discard = jetstream.DiscardNew // an old invoice or document must never make way for a new one
+		}
+		config.MaxBytes = min(cmp.Or(config.MaxBytes, options.StreamLimitBytes), options.StreamLimitBytes)
+	}
+	if !f.Durable() && config.Replicas == 1 {
 		// These can be computed again, and are too many to sync one by one.
 		config.PersistMode = jetstream.AsyncPersistMode
 	}
 	return config
-}
-
-func (b *Bus) openStreams(ctx context.Context, options Options) error {
-	// The usage stream comes first and alone, so that newer data is refused untouched.
-	usage, err := b.openStream(ctx, Usage, options)
-	if err != nil {
-		return err
-	}
-	config := usage.CachedInfo().Config
-	b.Deployment = config.Metadata[deploymentKey]
-	b.Partitions, err = strconv.Atoi(config.Metadata[partitionsKey])
-	if err != nil {
-		return fmt.Errorf("stream %s has no partition count", config.Name)
-	}
-	if options.Partitions != 0 && options.Partitions != b.Partitions {
-		return fmt.Errorf("the usage stream has %d partitions, which can't be changed to %d", b.Partitions,
-			options.Partitions)
-	}
-	options.Replicas = config.Replicas
-	opened := make([]jetstream.Stream, len(Families))
-	opened[0] = usage
-	var group errgroup.Group
-	for i := 1; i < len(Families); i++ {
-		group.Go(func() (err error) {
-			opened[i], err = b.openStream(ctx, Families[i], options)
-			return err
-		})
-	}
-	b.streams = map[string]jetstream.Stream{}
-	err = group.Wait()
-	for i, family := range Families {
-		b.streams[string(family)] = opened[i]
-	}
-	return err
-}
-
-func (b *Bus) openStream(ctx context.Context, family Family, options Options) (jetstream.Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
-	defer cancel()
-	wanted := family.config(options)
-	stream, err := b.JS.Stream(ctx, wanted.Name)
-	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		stream, err = b.JS.CreateStream(ctx, wanted)
-		if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
-			stream, err = b.JS.Stream(ctx, wanted.Name)
-		}
-	}
-	if err != nil {
-		return nil, fmt.Errorf("open stream %s: %w", wanted.Name, err)
-	}
-	config := stream.CachedInfo().Config
-	switch format, err := strconv.Atoi(config.Metadata[formatKey]); {
-	case err != nil:
-		return nil, fmt.Errorf("stream %s was not created by Headroom", config.Name)
-	case format > FormatVersion:
-		return nil, fmt.Errorf("stream %s has format %d: %w", config.Name, format, ErrNewerFormat)
-	}
-	replicas := cmp.Or(options.Replicas, config.Replicas)
-	maxBytes := config.MaxBytes
-	if config.PersistMode == jetstream.AsyncPersistMode {
-		replicas = config.Replicas // NATS can't replicate such a stream
-	}
-	if family == Usage {
-		maxBytes = cmp.Or(options.BufferBytes, maxBytes)
-	}
-	// NATS would meet a lower limit by dropping the oldest messages, unread.
-	if held := int64(stream.CachedInfo().State.Bytes); maxBytes < config.MaxBytes && held > maxBytes/4 {
-		b.log.Warn("the usage stream is too full to shrink now, so it keeps its size", "holds", held, "limit",
-			config.MaxBytes)
-		maxBytes = config.MaxBytes
-	}
-	if replicas == config.Replicas && maxBytes == config.MaxBytes {
-		return stream, nil
-	}
-	config.Replicas = replicas
-	config.MaxBytes = maxBytes
-	stream, err = b.JS.UpdateStream(ctx, config)
-	if err != nil {
-		return nil, fmt.Errorf("resize stream %s: %w", config.Name, err)
-	}
-	return stream, nil
 }

@@ -29,7 +29,9 @@ const (
 type Delivery struct {
 	ID       string `json:"id"`
 	Receiver string `json:"receiver"`
-	State    State  `json:"state" enum:"retrying,delivered,failed,queued"`
+	// Recipient is the one address that a mail is for.
+	Recipient string `json:"recipient,omitempty"`
+	State     State  `json:"state" enum:"retrying,delivered,failed,queued"`
 	// Event is the event's id, and Type its CloudEvents type.
 	Event   string `json:"event"`
 	Type    string `json:"type"`
@@ -42,6 +44,8 @@ type Delivery struct {
 	Attempts int       `json:"attempts"`
 	Time     time.Time `json:"time"`
 	Error    string    `json:"error,omitempty"`
+	// RetryAt is set if the receiver has asked not to be tried again before then.
+	RetryAt time.Time `json:"retry_at,omitzero"`
 }
 
 // Subject is where the delivery is kept.

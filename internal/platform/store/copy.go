@@ -15,12 +15,15 @@ import (
 var sequenceColumns = map[string]string{
 	"records":      sequenceOf("position"),
 	"ids":          sequenceOf("position"),
-	"work_records": sequenceOf("greatest(position, committed_at)"),
+	"work_records": countedAt,
 	"voids":        sequenceOf("voided_at"),
 	"sums":         "version",
 	"window_days":  sequenceOf("version"),
 	"work_units":   sequenceOf("version"),
 }
+
+// countedAt is the sequence from which a record counts.
+var countedAt = sequenceOf("greatest(position, committed_at)")
 
 func sequenceOf(column string) string { return fmt.Sprintf("bitShiftRight(%s, %d)", column, indexBits) }
 
@@ -72,8 +75,8 @@ func (s *Store) Export(ctx context.Context, table string, through uint64, visit 
 	return visit(chunk)
 }
 
-// Import inserts a chunk from Copy, which was made when the table had some columns.
-func (s *Store) Import(ctx context.Context, table string, columns []Column, chunk []byte) error {
+// Import inserts the rows after a sequence from a chunk, which Export made when the table had some columns.
+func (s *Store) Import(ctx context.Context, table string, columns []Column, chunk []byte, after uint64) error {
 	names := make([]string, len(columns))
 	structure := make([]string, len(columns))
 	for i, column := range columns {
@@ -84,11 +87,19 @@ func (s *Store) Import(ctx context.Context, table string, columns []Column, chun
 		slices.ContainsFunc(names, func(name string) bool { return !identifier.MatchString(name) }) {
 		return fmt.Errorf("%q is not a table of this release", table)
 	}
-	return s.exec(ctx, fmt.Sprintf("INSERT INTO %s (%s) SELECT * FROM format(RowBinary, %s, unhex('%x'))",
-		table, strings.Join(names, ", "), quote(strings.Join(structure, ", ")), chunk))
+	where := "true"
+	if after > 0 {
+		sequence := sequenceColumns[table]
+		if slices.Contains(names, "committed_at") {
+			sequence = countedAt
+		}
+		where = fmt.Sprintf("%s > %d", sequence, after)
+	}
+	return s.exec(ctx, fmt.Sprintf("INSERT INTO %s (%s) SELECT * FROM format(RowBinary, %s, unhex('%x')) WHERE %s",
+		table, strings.Join(names, ", "), quote(strings.Join(structure, ", ")), chunk, where))
 }
 
-// CountStored returns how many distinct records are stored, voided and restated ones too.
-func (s *Store) CountStored(ctx context.Context, except Exclusions) (uint64, error) {
-	return s.count(ctx, countRecords(except.outside("time")))
+// CountStored returns how many distinct records are stored up to a sequence, voided and restated ones too.
+func (s *Store) CountStored(ctx context.Context, except Exclusions, through uint64) (uint64, error) {
+	return s.count(ctx, countRecords(except.outside("time")+" AND "+countsBy(through)))
 }

@@ -2,10 +2,12 @@ package store
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/ClickHouse/ch-go"
 	"github.com/ClickHouse/ch-go/proto"
 
+	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
@@ -85,8 +87,87 @@ func (s *Store) scanDigests(ctx context.Context, sql string, visit func([]usage.
 	})
 }
 
-func (s *Store) count(ctx context.Context, sql string) (uint64, error) {
-	var count uint64
-	err := s.conn.QueryRow(ctx, sql).Scan(&count)
-	return count, wrapError(err)
+// FindRecords visits the id and position of each stored record that has the id and the time of one of some others.
+// It stands in for FindIDs where ids have been pruned.
+func (s *Store) FindRecords(ctx context.Context, like []*usage.Record, visit func(usage.Digest, uint64)) error {
+	if len(like) == 0 {
+		return nil
+	}
+	var account, resource, id proto.ColStr
+	var times timeColumn
+	var span timeline.Span
+	for _, record := range like {
+		account.Append(record.Account)
+		resource.Append(record.Resource)
+		times.Append(record.TimeMs)
+		id.Append(record.ID)
+		span = span.Hull(timeline.Span{Start: record.TimeMs, End: record.TimeMs + 1})
+	}
+	query := ch.Query{ExternalTable: "wanted", ExternalData: proto.Input{
+		{Name: "account", Data: &account},
+		{Name: "resource", Data: &resource},
+		{Name: "time", Data: &times},
+		{Name: "id", Data: &id},
+	}}
+	where := within("time", span) + " AND (account, resource, time, id) IN wanted"
+	return s.scanIdentities(ctx, query, where, func(record *usage.Record, position uint64) error {
+		visit(record.Digest(), position)
+		return nil
+	})
+}
+
+// scanIdentities visits the time and the identity of each record that has an id and meets a test.
+func (s *Store) scanIdentities(
+	ctx context.Context, query ch.Query, where string, visit func(*usage.Record, uint64) error,
+) error {
+	account := newDictionaryReader()
+	resource := newDictionaryReader()
+	cloud := newDictionaryReader()
+	source := newDictionaryReader()
+	var id stringColumn
+	var times timeColumn
+	var position proto.ColUInt64
+	query.Body = "SELECT " + identityColumns + ", time, position FROM records WHERE id != '' AND " + where
+	columns := []proto.ColResult{account, resource, cloud, source, &id, &times, &position}
+	return s.stream(ctx, query, columns, func(rows int) error {
+		for i := range rows {
+			record := usage.Record{
+				Account:  account.at(i),
+				Resource: resource.at(i),
+				Cloud:    cloud.at(i),
+				Source:   source.at(i),
+				ID:       id.at(i),
+				TimeMs:   times.ColInt64[i],
+			}
+			if err := visit(&record, position[i]); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Reindex stores the ids and the units of work of the records after a sequence. A meter stores those after the
+// records, and if it is stopped in between, it relies on reading the same messages again.
+func (s *Store) Reindex(ctx context.Context, after uint64, partition func(account string) int, nowMs int64) error {
+	const idsPerInsert = 200_000
+	where := fmt.Sprintf("%s > %d", countedAt, after)
+	var ids IDBatch
+	err := s.scanIdentities(ctx, ch.Query{}, where, func(record *usage.Record, position uint64) error {
+		ids.Add(record.Digest(), position, partition(record.Account), max(record.TimeMs, nowMs))
+		if ids.Len() < idsPerInsert {
+			return nil
+		}
+		defer ids.Reset()
+		return s.InsertIDs(ctx, &ids)
+	})
+	if err == nil {
+		err = s.InsertIDs(ctx, &ids)
+	}
+	if err != nil {
+		return err
+	}
+	return s.exec(ctx, "INSERT INTO work_records (account, work, position, resource, time, end, closes, committed_at) "+
+		"SELECT account, work, position, resource, time, end, work_closed, committed_at FROM records "+
+		"WHERE work != '' AND "+where)
 }

@@ -9,15 +9,20 @@ import (
 	"strings"
 	"text/template"
 
+	"github.com/ClickHouse/ch-go/proto"
+
 	"github.com/ClickHouse/clickhouse-go/v2"
 )
 
 // SchemaVersion is the number of the last file in schema/. A released file
 // never changes: a new one migrates from it.
-const SchemaVersion = 2
+const SchemaVersion = 3
 
 // ErrNewerSchema reports a database written by a later release.
 var ErrNewerSchema = errors.New("written by a newer Headroom: upgrade this binary")
+
+// ErrOtherDeployment reports a database that was filled from other streams. Their positions would collide.
+var ErrOtherDeployment = errors.New("it belongs to other NATS streams than these")
 
 //go:embed schema/*.sql
 var schema embed.FS
@@ -26,6 +31,7 @@ var schema embed.FS
 type layout struct {
 	Database string
 	cluster  string
+	server   capabilities
 }
 
 func (l layout) replicated() bool { return l.cluster != "" && l.cluster != CloudCluster }
@@ -66,74 +72,81 @@ func (l layout) statements(version int) ([]string, error) {
 	if err := parsed.Execute(&text, l); err != nil {
 		return nil, err
 	}
-	return strings.Split(strings.TrimSuffix(text.String(), ";\n"), ";\n"), nil
+	return strings.Split(strings.TrimSuffix(l.server.adapt(text.String()), ";\n"), ";\n"), nil
 }
 
-func createDatabase(ctx context.Context, options clickhouse.Options, l layout) error {
-	options.Auth.Database = ""
-	conn, err := clickhouse.Open(&options)
-	if err != nil {
-		return err
-	}
-	// Asking first lets a user who may not create databases use one made for them.
+// ensureDatabase asks first, which lets a user who may not create databases use one made for them.
+func ensureDatabase(ctx context.Context, conn clickhouse.Conn, l layout, mayCreate bool) error {
 	var exists uint8
-	err = conn.QueryRow(ctx, "EXISTS DATABASE "+l.Database).Scan(&exists)
+	err := conn.QueryRow(ctx, "EXISTS DATABASE "+l.Database).Scan(&exists)
 	if err == nil && exists == 0 {
+		if !mayCreate {
+			return ErrNoDatabase
+		}
 		err = conn.Exec(ctx, "CREATE DATABASE IF NOT EXISTS "+l.Database+" "+l.OnCluster())
 	}
-	return errors.Join(err, conn.Close())
+	if err != nil {
+		return fmt.Errorf("open database %s: %w", l.Database, err)
+	}
+	return nil
 }
 
-func (s *Store) migrate(ctx context.Context, l layout, deployment string) error {
-	err := s.exec(ctx, "CREATE TABLE IF NOT EXISTS meta "+l.OnCluster()+" (name String, value String) ENGINE = "+
-		l.Replacing("")+" ORDER BY (name, value) SETTINGS "+l.Synced())
-	if err != nil {
-		return err
-	}
-	facts, err := list[struct {
+// readMeta returns the version of the database's schema, and the deployment that it belongs to.
+func readMeta(ctx context.Context, conn clickhouse.Conn) (version int, owner string, err error) {
+	var facts []struct {
 		Name  string `ch:"name"`
 		Value string `ch:"value"`
-	}](ctx, s, "SELECT name, value FROM meta")
-	if err != nil {
-		return err
 	}
-	version := 0
-	owner := deployment
+	err = conn.Select(ctx, &facts, "SELECT name, value FROM meta")
+	if err != nil && errorCode(err) != proto.ErrUnknownTable {
+		return 0, "", fmt.Errorf("read the version of the schema: %w", err)
+	}
 	for _, fact := range facts {
 		switch fact.Name {
 		case "schema":
 			number, err := strconv.Atoi(fact.Value)
 			if err != nil {
-				return fmt.Errorf("database %s has the schema version %q", s.database, fact.Value)
+				return 0, "", fmt.Errorf("the schema has the version %q", fact.Value)
 			}
 			version = max(version, number)
 		case "deployment":
 			owner = fact.Value
 		}
 	}
-	if version > SchemaVersion {
-		return fmt.Errorf("database %s has schema %d: %w", s.database, version, ErrNewerSchema)
-	}
-	if owner != deployment {
-		// New positions would start again from 1, and collide with the stored ones.
-		return fmt.Errorf(
-			"database %s belongs to other NATS streams than these: "+
-				"restore both from one backup, or name an empty database",
-			s.database,
-		)
+	return version, owner, nil
+}
+
+// migrate brings the schema up to date, and returns its version.
+func (c *connector) migrate(ctx context.Context, conn clickhouse.Conn, l layout, mayCreate bool) (int, error) {
+	version, owner, err := readMeta(ctx, conn)
+	switch {
+	case err != nil:
+		return 0, err
+	case version > SchemaVersion:
+		return 0, fmt.Errorf("database %s has schema %d: %w", c.database, version, ErrNewerSchema)
+	case version == 0 && !mayCreate:
+		return 0, ErrNoDatabase
+	case c.options.Inspect:
+		return version, nil
+	case version > 0 && owner != c.options.Deployment:
+		return 0, ErrOtherDeployment
 	}
 	for version++; version <= SchemaVersion; version++ {
 		statements, err := l.statements(version)
 		if err != nil {
-			return err
+			return 0, fmt.Errorf("read schema %d: %w", version, err)
 		}
-		statements = append(statements,
-			fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)", version, quote(deployment)))
+		if version == 1 {
+			statements = append(statements, "CREATE TABLE IF NOT EXISTS meta "+l.OnCluster()+
+				" (name String, value String) ENGINE = "+l.Replacing("")+" ORDER BY (name, value) SETTINGS "+l.Synced())
+		}
+		statements = append(statements, fmt.Sprintf("INSERT INTO meta VALUES ('schema', '%d'), ('deployment', %s)",
+			version, quote(c.options.Deployment)))
 		for _, statement := range statements {
-			if err := s.exec(ctx, statement); err != nil {
-				return fmt.Errorf("migrate to schema %d: %w", version, err)
+			if err := conn.Exec(ctx, statement); err != nil {
+				return 0, fmt.Errorf("migrate to schema %d: %w", version, err)
 			}
 		}
 	}
-	return nil
+	return SchemaVersion, nil
 }

@@ -38,14 +38,31 @@ type Deletion struct {
 	Unbilled map[string]timeline.Set
 }
 
-// Prune deletes records, and returns how many. Besides what the Deletion excepts, it keeps those that later usage
-// depends on: any that closes a unit of work, and all from the start of a unit that is not closed inside the span.
-func (s *Store) Prune(ctx context.Context, deletion Deletion) (uint64, error) {
+// maxPruneBytes bounds the text of one deletion, which on a cluster must fit in a node of ClickHouse Keeper.
+const maxPruneBytes = 512 << 10
+
+// Pruner deletes the records of many accounts together. A deletion rewrites a whole month, however little it takes.
+type Pruner struct {
+	store *Store
+	spans Exclusions
+	// kept and unbilled are the exceptions: positions, and tests of other records.
+	kept     []byte
+	unbilled []string
+	bytes    int
+}
+
+// NewPruner returns a Pruner. Its deletions are only certain to have happened once Flush has returned.
+func (s *Store) NewPruner() *Pruner { return &Pruner{store: s, spans: Exclusions{}} }
+
+// Add takes an account's deletion, and returns how many records it is for. Besides what the Deletion excepts,
+// it keeps those that later usage depends on: any that closes a unit of work, and all from the start of a unit
+// that is not closed inside the span.
+func (p *Pruner) Add(ctx context.Context, deletion Deletion) (uint64, error) {
 	own := "account = " + quote(deletion.Account)
 	span := deletion.Span
-	unfinished, err := list[AccountTime](ctx, s, fmt.Sprintf(`SELECT account, %s AS ms FROM work_records
+	unfinished, err := list[AccountTime](ctx, p.store, fmt.Sprintf(`SELECT account, %s AS ms FROM work_records
 		WHERE %s AND position NOT IN (SELECT position FROM voids WHERE %[2]s)
-		AND work NOT IN (SELECT work FROM work_units FINAL WHERE %[2]s AND state != 'open' AND closed < %[3]s)
+			AND work NOT IN (SELECT work FROM work_units FINAL WHERE %[2]s AND state != 'open' AND closed < %[3]s)
 		GROUP BY account`, millis("min(time)"), own, timestamp(span.End)))
 	if err != nil {
 		return 0, err
@@ -53,33 +70,70 @@ func (s *Store) Prune(ctx context.Context, deletion Deletion) (uint64, error) {
 	for _, first := range unfinished {
 		span.End = min(span.End, first.Ms)
 	}
-	own += " AND " + within("time", span)
-	deletable := own + " AND NOT work_closed"
+	var unbilled []string
 	for resource, spans := range deletion.Unbilled {
 		for _, kept := range spans {
-			deletable += " AND NOT (resource = " + quote(resource) + " AND " + within("time", kept) + ")"
+			unbilled = append(unbilled, own+" AND resource = "+quote(resource)+" AND "+within("time", kept))
 		}
 	}
-	if len(deletion.SeriesResources) > 0 {
-		// The list is fixed first, so that the deletion reads no table that it is changing.
-		last, err := list[struct {
-			Position uint64 `ch:"last"`
-		}](ctx, s, fmt.Sprintf(`SELECT argMax(position, (time, position)) AS last FROM records
-			WHERE %s AND %s AND position NOT IN (SELECT position FROM voids WHERE %[1]s) GROUP BY resource, %[3]s`,
-			own, oneOf("resource", deletion.SeriesResources), seriesColumns))
-		if err != nil {
-			return 0, err
-		}
-		kept := []byte("0")
-		for _, row := range last {
-			kept = fmt.Appendf(kept, ",%d", row.Position)
-		}
-		deletable += " AND position NOT IN (" + string(kept) + ")"
+	own += " AND " + within("time", span)
+	kept, err := p.store.lastOfSeries(ctx, own, deletion.SeriesResources)
+	if err != nil {
+		return 0, err
 	}
-	count, err := s.count(ctx, countRecords(deletable))
+	count, err := p.store.count(ctx, countRecords(own+" AND NOT work_closed"+except(kept, unbilled)))
 	if count == 0 {
 		return 0, err
 	}
-	// A lightweight delete hides the rows at once, and merges free their space.
-	return count, s.exec(ctx, "DELETE FROM records WHERE "+deletable)
+	p.spans[deletion.Account] = span
+	p.kept = append(p.kept, kept...)
+	p.unbilled = append(p.unbilled, unbilled...)
+	p.bytes += 2*len(own) + len(except(kept, unbilled))
+	if p.bytes > maxPruneBytes {
+		return count, p.Flush(ctx)
+	}
+	return count, nil
+}
+
+// lastOfSeries lists the position of each series' last record, each after a comma.
+// The list is fixed first, so that the deletion reads no table that it is changing.
+func (s *Store) lastOfSeries(ctx context.Context, where string, resources []string) (kept []byte, err error) {
+	if len(resources) == 0 {
+		return nil, nil
+	}
+	last, err := list[struct {
+		Position uint64 `ch:"last"`
+	}](ctx, s, fmt.Sprintf(`SELECT argMax(position, (time, position)) AS last FROM records
+		WHERE %s AND %s AND position NOT IN (SELECT position FROM voids WHERE %[1]s) GROUP BY resource, %[3]s`,
+		where, oneOf("resource", resources), seriesColumns))
+	for _, row := range last {
+		kept = fmt.Appendf(kept, ",%d", row.Position)
+	}
+	return kept, err
+}
+
+func except(positions []byte, tests []string) string {
+	sql := " AND position NOT IN (0" + string(positions) + ")"
+	if len(tests) > 0 {
+		sql += " AND NOT (" + strings.Join(tests, " OR ") + ")"
+	}
+	return sql
+}
+
+// Flush carries out the deletions so far.
+func (p *Pruner) Flush(ctx context.Context) error {
+	if len(p.spans) == 0 {
+		return nil
+	}
+	var all timeline.Span
+	for _, span := range p.spans {
+		all = all.Hull(span)
+	}
+	where := within("time", all) + " AND NOT (" + p.spans.outside("time") + ")" + except(p.kept, p.unbilled)
+	*p = *p.store.NewPruner()
+	// The records come last. While any is left, the next run tries both again.
+	if err := p.store.deleteRows(ctx, "work_records", where+" AND NOT closes"); err != nil {
+		return err
+	}
+	return p.store.deleteRows(ctx, "records", where+" AND NOT work_closed")
 }

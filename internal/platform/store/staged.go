@@ -92,6 +92,11 @@ func (s *Store) ReplacesFinalRecords(ctx context.Context, staged Staged, account
 		WHERE digest IN (SELECT digest %[1]s) AND NOT %[2]s AND position NOT IN (
 			SELECT position FROM records WHERE %[3]s AND time >= %[4]s AND id IN (SELECT id %[1]s))`,
 		named, voided, own, timestamp(beforeMs)))
+	if err == nil && count == 0 {
+		// The ids of old records may have been pruned.
+		count, err = s.count(ctx, "SELECT count() FROM records WHERE "+own+" AND time < "+timestamp(beforeMs)+
+			" AND NOT "+voided+" AND "+staged.sameIDs())
+	}
 	return count > 0, err
 }
 
@@ -138,9 +143,8 @@ func (s *Store) ScanStagedIDs(ctx context.Context, staged Staged, visit func([]u
 
 // DropStaged deletes the staged records that reached the stream on a day before that of a moment.
 func (s *Store) DropStaged(ctx context.Context, beforeMs int64) error {
-	days, err := list[struct {
-		ID string `ch:"id"`
-	}](ctx, s, "SELECT DISTINCT _partition_id AS id FROM staged WHERE arrived < toDate32("+timestamp(beforeMs)+")")
+	days, err := list[partitionID](ctx, s,
+		"SELECT DISTINCT _partition_id AS id FROM staged WHERE arrived < toDate32("+timestamp(beforeMs)+")")
 	if err != nil {
 		return err
 	}

@@ -5,27 +5,20 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"regexp"
-	"sync/atomic"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/ClickHouse/ch-go"
-	"github.com/ClickHouse/ch-go/chpool"
 	"github.com/ClickHouse/ch-go/proto"
 	"github.com/ClickHouse/clickhouse-go/v2"
-)
-
-const (
-	defaultDatabase = "headroom"
-	maxConnections  = 8
-	dialTimeout     = 5 * time.Second
-	// readTimeout bounds the silence of a server, which sends progress while it works.
-	readTimeout = time.Minute
+	"github.com/cenkalti/backoff/v4"
 )
 
 // Options say how to reach ClickHouse.
@@ -39,128 +32,44 @@ type Options struct {
 	Cluster string
 	// Deployment names the NATS streams whose positions the rows carry.
 	Deployment string
+	// MayCreate, if set, says whether an empty database may be given the schema.
+	MayCreate func(context.Context) (bool, error)
+	// Inspect creates and migrates nothing.
+	Inspect bool
 }
 
 // CloudCluster is the Options.Cluster for ClickHouse Cloud.
 const CloudCluster = "cloud"
 
-// Store is a connection to a deployment's database.
+// Store is a deployment's database. It connects when it is first used, so a process can start while that is away.
 type Store struct {
-	conn     clickhouse.Conn
-	pool     *chpool.Pool
-	database string
+	*connector
+	gate Gate
 }
 
-var identifier = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
-
-// Open connects, and creates or upgrades the schema.
-func Open(ctx context.Context, options Options) (*Store, error) {
-	parsed, err := clickhouse.ParseDSN(options.DSN)
-	if err != nil || parsed.Protocol != clickhouse.Native {
-		// The parser's error would repeat the password.
-		return nil, errors.New("the ClickHouse address must look like clickhouse://USER:PASSWORD@HOST:9000/DATABASE")
-	}
-	s := &Store{database: parsed.Auth.Database}
-	if s.database == "" {
-		s.database = defaultDatabase
-	}
-	if !identifier.MatchString(s.database) || options.Cluster != "" && !identifier.MatchString(options.Cluster) {
-		return nil, errors.New("a ClickHouse database or cluster name may hold only letters, digits and _")
-	}
-	if options.TLS != nil {
-		parsed.TLS = options.TLS
-	}
-	parsed.DialTimeout = dialTimeout
-	parsed.ReadTimeout = readTimeout
-	parsed.MaxOpenConns = maxConnections
-	bulk := bulkOptions(parsed, s.database)
-	for _, setting := range settings(options.Cluster) {
-		if _, chosen := parsed.Settings[setting.Key]; !chosen {
-			parsed.Settings[setting.Key] = setting.Value
-		}
-	}
-	for name, value := range parsed.Settings {
-		bulk.Settings = append(bulk.Settings, ch.Setting{Key: name, Value: fmt.Sprint(value)})
-	}
-	layout := layout{Database: s.database, cluster: options.Cluster}
-	if err := createDatabase(ctx, *parsed, layout); err != nil {
-		return nil, fmt.Errorf("connect to ClickHouse at %s: %w", parsed.Addr[0], err)
-	}
-	parsed.Auth.Database = s.database
-	s.conn, err = clickhouse.Open(parsed)
-	if err != nil {
-		return nil, err
-	}
-	s.pool, err = chpool.New(context.WithoutCancel(ctx), chpool.Options{ClientOptions: bulk, MaxConns: maxConnections})
-	if err != nil {
-		return nil, errors.Join(err, s.conn.Close())
-	}
-	if err := s.migrate(ctx, layout, options.Deployment); err != nil {
-		s.Close()
-		return nil, err
-	}
-	return s, nil
+// Gate can refuse any query. It is also asked after one, in case that was the first on a new connection.
+type Gate interface {
+	AllowQuery(context.Context) error
+	// Refusal returns why queries are refused, as far as is known without asking any server.
+	Refusal() error
 }
 
-func settings(cluster string) []ch.Setting {
-	list := []ch.Setting{
-		// Rows carry their own identity; ClickHouse's guess at a repeated insert would lose some.
-		{
-			Key:   "async_insert",
-			Value: "0",
-		},
-		{Key: "deduplicate_insert", Value: "disable"},
-		{Key: "insert_deduplicate", Value: "0"},
-		{Key: "max_partitions_per_insert_block", Value: "0"},
-		{Key: "optimize_on_insert", Value: "0"},
-		{Key: "do_not_merge_across_partitions_select_final", Value: "1"},
-		{Key: "max_query_size", Value: "67108864"},
-		{Key: "send_profile_events", Value: "0"},
+// Gated returns the same database behind a gate.
+func (s *Store) Gated(gate Gate) *Store { return &Store{s.connector, gate} }
+
+// Refusal returns why the gate is refusing queries, or nil.
+func (s *Store) Refusal() error {
+	if s.gate == nil {
+		return nil
 	}
-	if cluster != "" {
-		// A replica that lacks an acknowledged insert then refuses to answer.
-		list = append(list, ch.Setting{Key: "select_sequential_consistency", Value: "1"})
-	}
-	if cluster != "" && cluster != CloudCluster {
-		list = append(list, ch.Setting{Key: "insert_quorum", Value: "auto"},
-			ch.Setting{Key: "insert_quorum_parallel", Value: "0"})
-	}
-	return list
+	return s.gate.Refusal()
 }
 
-func bulkOptions(parsed *clickhouse.Options, database string) ch.Options {
-	options := ch.Options{
-		Address: parsed.Addr[0], Database: database, User: parsed.Auth.Username, Password: parsed.Auth.Password,
-		ClientName: "headroom", ReadTimeout: readTimeout, HandshakeTimeout: readTimeout,
-		Dialer: &roundRobinDialer{addresses: parsed.Addr, tls: parsed.TLS},
+func (s *Store) admit(ctx context.Context) error {
+	if s.gate == nil {
+		return nil
 	}
-	if parsed.Compression != nil && parsed.Compression.Method != clickhouse.CompressionNone {
-		options.Compression = ch.CompressionLZ4
-	}
-	return options
-}
-
-// roundRobinDialer dials the addresses of a DSN in turn, so that a retry reaches another replica.
-type roundRobinDialer struct {
-	addresses []string
-	tls       *tls.Config
-	next      atomic.Uint64
-}
-
-func (r *roundRobinDialer) DialContext(ctx context.Context, network, _ string) (conn net.Conn, err error) {
-	dialer := &net.Dialer{Timeout: dialTimeout}
-	for range r.addresses {
-		address := r.addresses[r.next.Add(1)%uint64(len(r.addresses))]
-		if r.tls != nil {
-			conn, err = (&tls.Dialer{NetDialer: dialer, Config: r.tls}).DialContext(ctx, network, address)
-		} else {
-			conn, err = dialer.DialContext(ctx, network, address)
-		}
-		if err == nil {
-			break
-		}
-	}
-	return conn, err
+	return s.gate.AllowQuery(ctx)
 }
 
 // Ping checks that the database answers.
@@ -168,57 +77,130 @@ func (s *Store) Ping(ctx context.Context) error {
 	return s.exec(ctx, "SELECT 1 FROM meta LIMIT 1 FORMAT Null")
 }
 
-// Close drops the connections.
-func (s *Store) Close() {
-	s.pool.Close()
-	_ = s.conn.Close() // nothing is in flight
+// retryFor bounds how long a query is tried again in place.
+const retryFor = 30 * time.Second
+
+// transientErrors are those that a healthy cluster gives from time to time. Every write here is safe to repeat.
+var transientErrors = []proto.Error{
+	// Reads are only consistent with insert_quorum_parallel=0, which allows one insert into a table at a time.
+	proto.ErrUnsatisfiedQuorumForPreviousWrite,
+	// The replica lacks an insert that has its quorum. It will fetch that, and a retry may reach another replica.
+	proto.ErrReplicaIsNotInQuorum,
+	proto.ErrUnknownStatusOfInsert,
+	proto.ErrTooFewLiveReplicas,
+	proto.ErrTableIsReadOnly,
+	proto.ErrNoZookeeper,
+	proto.ErrKeeperException,
+	proto.ErrCannotAssignAlter,
+	proto.ErrTooManyParts,
+	proto.ErrTooManySimultaneousQueries,
 }
 
-func (s *Store) exec(ctx context.Context, sql string) error { return wrapError(s.conn.Exec(ctx, sql)) }
+// errorCode returns the code of an error that the server gave, or 0.
+func errorCode(err error) proto.Error {
+	if exception, answered := errors.AsType[*clickhouse.Exception](err); answered {
+		return proto.Error(exception.Code)
+	}
+	if exception, answered := ch.AsException(err); answered {
+		return exception.Code
+	}
+	return 0
+}
+
+// run makes attempts at a query until one succeeds, or fails in a way that another would too.
+// An attempt that can't be repeated returns a backoff.Permanent error.
+func (s *Store) run(ctx context.Context, sql string, attempt func(*connections) error) error {
+	pauses := backoff.NewExponentialBackOff(backoff.WithInitialInterval(20*time.Millisecond),
+		backoff.WithMaxInterval(time.Second), backoff.WithMaxElapsedTime(retryFor))
+	err := backoff.Retry(func() error {
+		err := s.admit(ctx)
+		var connected *connections
+		if err == nil {
+			connected, err = s.connect(ctx)
+		}
+		if err == nil {
+			err = attempt(connected)
+		}
+		if err == nil {
+			err = s.admit(ctx)
+		}
+		if _, final := errors.AsType[*backoff.PermanentError](err); final {
+			return err
+		}
+		if !slices.Contains(transientErrors, errorCode(err)) {
+			return backoff.Permanent(err)
+		}
+		return err
+	}, backoff.WithContext(pauses, ctx))
+	if err != nil {
+		return s.failure(describe(sql), err)
+	}
+	return nil
+}
+
+func (s *Store) exec(ctx context.Context, sql string) error {
+	return s.run(ctx, sql, func(c *connections) error { return c.conn.Exec(ctx, sql) })
+}
 
 // list runs a query whose columns are named by the `ch` tags of T.
 func list[T any](ctx context.Context, s *Store, sql string) ([]T, error) {
 	var rows []T
-	err := s.conn.Select(ctx, &rows, sql)
-	return rows, wrapError(err)
+	err := s.run(ctx, sql, func(c *connections) error {
+		rows = nil
+		return c.conn.Select(ctx, &rows, sql)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return rows, nil
+}
+
+func (s *Store) count(ctx context.Context, sql string) (count uint64, err error) {
+	err = s.run(ctx, sql, func(c *connections) error { return c.conn.QueryRow(ctx, sql).Scan(&count) })
+	return count, err
 }
 
 // stream runs a query, and calls block each time that it has refilled columns.
-func (s *Store) stream(
-	ctx context.Context,
-	query ch.Query,
-	columns []proto.ColResult,
-	block func(rows int) error,
-) error {
-	results := make(proto.Results, len(columns))
-	for i, column := range columns {
-		results[i].Data = column
-	}
+func (s *Store) stream(ctx context.Context, query ch.Query, columns []proto.ColResult, block func(int) error) error {
 	var own error
-	query.Result = results
+	delivered := false
 	query.OnResult = func(_ context.Context, b proto.Block) error {
 		if b.Rows > 0 {
+			delivered = true
 			own = block(b.Rows)
 		}
 		return own
 	}
-	err := s.do(ctx, query)
-	if own != nil {
-		return own
-	}
-	return wrapError(err)
+	err := s.run(ctx, query.Body, func(c *connections) error {
+		results := make(proto.Results, len(columns))
+		for i, column := range columns {
+			results[i].Data = column
+		}
+		query.Result = results
+		err := s.do(ctx, c, query)
+		if delivered {
+			return backoff.Permanent(err) // the caller would get those rows twice
+		}
+		return err
+	})
+	return cmp.Or(own, err)
 }
 
 // do drops the connection of a query that fails. The pool would sometimes keep
 // it, and the next query would then read the rest of this one's rows as its own.
-func (s *Store) do(ctx context.Context, query ch.Query) error {
-	client, err := s.pool.Acquire(ctx)
+func (s *Store) do(ctx context.Context, c *connections, query ch.Query) error {
+	client, err := c.pool.Acquire(ctx)
 	if err != nil {
+		return fmt.Errorf("connect: %w", err)
+	}
+	// A new connection may lead to another server than the last did.
+	if err := s.admit(ctx); err != nil {
+		client.Release()
 		return err
 	}
 	if err := client.Do(ctx, query); err != nil {
 		_ = client.Close() // the query's error says more
-		return err
+		return fmt.Errorf("query: %w", err)
 	}
 	client.Release()
 	return nil
@@ -228,15 +210,33 @@ func (s *Store) insert(ctx context.Context, table string, input proto.Input) err
 	if input[0].Data.Rows() == 0 {
 		return nil
 	}
-	return wrapError(s.do(ctx, ch.Query{Body: input.Into(table), Input: input}))
+	query := ch.Query{Body: input.Into(table), Input: input}
+	return s.run(ctx, query.Body, func(c *connections) error { return s.do(ctx, c, query) })
 }
 
 // ErrUnavailable wraps every failure of ClickHouse or of the way to it.
 var ErrUnavailable = errors.New("ClickHouse")
 
-func wrapError(err error) error {
-	if err == nil {
-		return nil
+func (c *connector) failure(doing string, err error) error {
+	if errors.Is(err, ErrUnavailable) {
+		return err
 	}
-	return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	if code := errorCode(err); code == proto.ErrUnknownTable || code == proto.ErrUnknownDatabase {
+		err = fmt.Errorf("%w: %w", ErrNoDatabase, err)
+	}
+	return fmt.Errorf("%w: %s: %w", ErrUnavailable, doing, err)
+}
+
+var firstTable = regexp.MustCompile(`(?:FROM|INTO|TABLE) "?([a-z_.]+)`)
+
+// describe says what a statement does, without any of the users' text in it.
+func describe(sql string) string {
+	verb := "write"
+	if strings.HasPrefix(sql, "SELECT") {
+		verb = "read"
+	}
+	if table := firstTable.FindStringSubmatch(sql); table != nil {
+		return verb + " " + table[1]
+	}
+	return verb
 }

@@ -15,7 +15,12 @@ func TestMain(m *testing.M) { chtest.Main(m) }
 
 func open(t *testing.T, dsn string) *Store {
 	t.Helper()
-	s, err := Open(t.Context(), Options{DSN: dsn, Deployment: "one"})
+	return openWith(t, Options{DSN: dsn, Deployment: "one"})
+}
+
+func openWith(t *testing.T, options Options) *Store {
+	t.Helper()
+	s, err := New(options)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -23,17 +28,20 @@ func open(t *testing.T, dsn string) *Store {
 	return s
 }
 
-func TestOpenRefusesAnotherDeploymentAndANewerSchema(t *testing.T) {
+func TestConnectRefusesAnotherDeploymentAndANewerSchema(t *testing.T) {
 	dsn := chtest.Database(t)
 	s := open(t, dsn)
-	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "two"}); err == nil ||
-		!strings.Contains(err.Error(), "other NATS streams") {
+	if err := s.Connect(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	other := openWith(t, Options{DSN: dsn, Deployment: "two"})
+	if err := other.Connect(t.Context()); !errors.Is(err, ErrOtherDeployment) {
 		t.Errorf("another deployment: %v", err)
 	}
 	if err := s.exec(t.Context(), "INSERT INTO meta VALUES ('schema', '99')"); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Open(t.Context(), Options{DSN: dsn, Deployment: "one"}); !errors.Is(err, ErrNewerSchema) {
+	if err := open(t, dsn).Connect(t.Context()); !errors.Is(err, ErrNewerSchema) {
 		t.Errorf("a newer schema: %v", err)
 	}
 }
@@ -81,7 +89,7 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 		rows++
 		return nil
 	})
-	if stored, failure := s.CountStored(t.Context(), nil); rows != count || stored != count || err != nil ||
+	if stored, failure := s.CountStored(t.Context(), nil, Latest); rows != count || stored != count || err != nil ||
 		failure != nil {
 		t.Errorf("%d rows scanned and %d counted; errors %v, %v", rows, stored, err, failure)
 	}

@@ -168,21 +168,19 @@ type Change struct {
 	Version uint64 `ch:"latest"`
 }
 
-// Changes lists the days in a span with blocks of a version after a sequence, for some accounts or for all.
-func (s *Store) Changes(ctx context.Context, span timeline.Span, after uint64, accounts ...string) ([]Change, error) {
-	where := fmt.Sprintf("%s AND version > %d", within("start", span), after)
-	if len(accounts) > 0 {
-		where += " AND " + oneOf("account", accounts)
-	}
-	return list[Change](
-		ctx,
-		s,
-		fmt.Sprintf(
-			"SELECT account, intDiv(%s, %d) * %[2]d AS day_ms, max(version) AS latest "+
-				"FROM sums WHERE %s GROUP BY account, day_ms ORDER BY account, day_ms",
-			millis("start"),
-			timeline.Day,
-			where,
-		),
-	)
+// Changes lists the days in a span on which an account has blocks of a version after a sequence.
+func (s *Store) Changes(ctx context.Context, account string, span timeline.Span, after uint64) ([]Change, error) {
+	return list[Change](ctx, s, fmt.Sprintf("SELECT account, %s AS day_ms, max(version) AS latest FROM sums "+
+		"WHERE account = %s AND %s AND version > %d GROUP BY account, day_ms ORDER BY day_ms",
+		dayOf("start"), quote(account), within("start", span), after))
+}
+
+// FirstChanges lists each account that has blocks of a version after a sequence, with the first such day.
+func (s *Store) FirstChanges(ctx context.Context, after uint64) ([]Change, error) {
+	return list[Change](ctx, s, fmt.Sprintf("SELECT account, %s AS day_ms, max(version) AS latest FROM sums "+
+		"WHERE version > %d GROUP BY account", dayOf("min(start)"), after))
+}
+
+func dayOf(expression string) string {
+	return fmt.Sprintf("intDiv(%s, %d) * %[2]d", millis(expression), timeline.Day)
 }

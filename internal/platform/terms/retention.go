@@ -124,8 +124,10 @@ func (r *Registry) readRetentionMarks(ctx context.Context, next *Snapshot) error
 	return bus.Replay(ctx, r.bus, bus.RetentionMarkKey.Under(), before, func(stored bus.Stored[RetentionMark]) error {
 		if next.seen.marks == before {
 			next.marks = cloned(next.marks)
+			next.shifts = cloned(next.shifts)
 		}
 		next.marks[stored.Data.Account] = stored.Data
+		next.dropFinalShifts(stored.Data.Account)
 		next.seen.marks = stored.Sequence
 		return nil
 	})

@@ -37,6 +37,20 @@ type storedShift struct {
 	Lent  bool   `json:"lent,omitempty"`
 }
 
+func (s *storedShifts) parse() ([]margin.Shift, error) {
+	shifts := make([]margin.Shift, len(s.Shifts))
+	for i, shift := range s.Shifts {
+		delta, err := exact.ParseQuantity(shift.Delta)
+		if err != nil {
+			return nil, fmt.Errorf("a lease's change of limit: %w", err)
+		}
+		shifts[i] = margin.Shift{
+			Resource: shift.Resource, Span: shift.Span(), User: shift.User, Delta: delta, Lent: shift.Lent,
+		}
+	}
+	return shifts, nil
+}
+
 func (s *storedShifts) touch(span ResourceSpan) {
 	for i := range s.Touched {
 		if known := &s.Touched[i]; known.Resource == span.Resource {
@@ -87,17 +101,14 @@ func (r *Registry) readShifts(ctx context.Context, next *Snapshot) error {
 			next.shifts[account] = cloned(next.shifts[account])
 			copied[account] = true
 		}
-		shifts := make([]margin.Shift, len(stored.Data.Shifts))
-		for i, shift := range stored.Data.Shifts {
-			delta, err := exact.ParseQuantity(shift.Delta)
-			if err != nil {
-				return fmt.Errorf("%s: %w", stored.Subject, err)
-			}
-			shifts[i] = margin.Shift{
-				Resource: shift.Resource, Span: shift.Span(), User: shift.User, Delta: delta, Lent: shift.Lent,
-			}
+		shifts, err := stored.Data.parse()
+		if err != nil {
+			return fmt.Errorf("%s: %w", stored.Subject, err)
 		}
 		next.shifts[account][stored.Subject] = shifts
+		if len(shifts) == 0 {
+			delete(next.shifts[account], stored.Subject)
+		}
 		next.seen.shifts = stored.Sequence
 		return nil
 	})

@@ -27,7 +27,10 @@ type Snapshot struct {
 	// Catalog includes the registered image versions.
 	Catalog *catalog.Catalog
 
-	// shifts is by account, then by the subject that holds them.
+	// IDHorizonMs is the time before which a record's id may have been pruned. The records themselves then tell.
+	IDHorizonMs int64
+
+	// shifts is by account, then by the subject that holds them. It lacks those of final time.
 	shifts   map[string]map[string][]margin.Shift
 	releases map[string]catalog.Version
 	marks    map[string]RetentionMark
@@ -35,7 +38,7 @@ type Snapshot struct {
 }
 
 // sequences holds the last stream sequence that was read of each kind of document.
-type sequences struct{ catalog, shifts, releases, marks uint64 }
+type sequences struct{ catalog, shifts, releases, marks, idHorizon uint64 }
 
 // Under returns the terms with another catalog, to which the registered image versions are added.
 func (s *Snapshot) Under(c *catalog.Catalog) *Snapshot {
@@ -96,7 +99,7 @@ func (r *Registry) Refresh(ctx context.Context) (*Snapshot, error) {
 	before := r.Current()
 	next := new(*before)
 	for _, read := range []func(context.Context, *Snapshot) error{
-		r.readCatalog, r.readShifts, r.readReleases, r.readRetentionMarks,
+		r.readCatalog, r.readShifts, r.readReleases, r.readRetentionMarks, r.readIDHorizon,
 	} {
 		if err := read(ctx, next); err != nil {
 			return nil, fmt.Errorf("read the terms: %w", err)

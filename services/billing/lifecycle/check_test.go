@@ -272,7 +272,7 @@ func (w *world) checkStatus(book *ledger.Book) {
 // checkSums checks that the meter has not summed the empty years after a misdated record.
 func (w *world) checkSums() {
 	empty := timeline.Span{Start: 30 * timeline.Day, End: w.origin.Add(-2 * w.cycleLength).UnixMilli()}
-	days, err := w.Store.Changes(w.ctx(), empty, 0)
+	days, err := w.Store.Changes(w.ctx(), account, empty, 0)
 	w.ok(err)
 	if len(days) > 0 {
 		w.tb.Fatalf("%d days that have no record have sums", len(days))

@@ -119,10 +119,8 @@ func (s *Spool) Add(messages []Message, now time.Time) error {
 }
 
 // Drain calls send with each waiting push, oldest first, and removes the push if that
-// succeeds. Each push has a unique name. A corrupt file is renamed and reported to damaged.
-func (s *Spool) Drain(
-	ctx context.Context, send func(name string, messages []Message) error, damaged func(error),
-) error {
+// succeeds. A corrupt file is renamed and reported to damaged.
+func (s *Spool) Drain(ctx context.Context, send func([]Message) error, damaged func(error)) error {
 	lock := flock.New(filepath.Join(s.dir, "lock"))
 	if _, err := lock.TryLockContext(ctx, 20*time.Millisecond); err != nil {
 		return fmt.Errorf("lock the spool: %w", err)
@@ -140,14 +138,14 @@ func (s *Spool) Drain(
 	return nil
 }
 
-func (s *Spool) forward(name string, send func(string, []Message) error, damaged func(error)) error {
+func (s *Spool) forward(name string, send func([]Message) error, damaged func(error)) error {
 	path := filepath.Join(s.dir, name)
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
 	if messages, intact := decode(data); intact {
-		if err := send(name, messages); err != nil {
+		if err := send(messages); err != nil {
 			return err
 		}
 		err = os.Remove(path)

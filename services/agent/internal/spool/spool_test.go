@@ -25,7 +25,7 @@ func add(s *Spool, text string, second int64) error {
 func drain(t *testing.T, s *Spool, refuse string) (sent string) {
 	t.Helper()
 	refused := errors.New("refused")
-	err := s.Drain(t.Context(), func(_ string, messages []Message) error {
+	err := s.Drain(t.Context(), func(messages []Message) error {
 		if string(messages[0].Batch) == refuse {
 			return refused
 		}

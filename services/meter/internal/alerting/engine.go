@@ -232,6 +232,11 @@ func (e *Engine) publishChange(ctx context.Context, known *instance, event alert
 		Subject: subject, Type: "headroom.alert." + event.State, ID: event.ID, Time: event.Time, Data: event,
 	}, known.last.Sequence)
 	if err != nil {
+		// The event may have been stored all the same, or another meter's may. The next attempt must know.
+		if last, failure := bus.Last[alert.Event](ctx, e.Bus, subject); failure == nil {
+			known.Firing = last.Data.State == alert.Firing
+			known.last = last
+		}
 		return err
 	}
 	known.Firing = !known.Firing

@@ -8,12 +8,10 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
-const (
-	bitsPerID = 16
-	// MaxCapacity bounds a filter at 256 MiB. Fuller than that it is still
-	// right, but says "perhaps" more often.
-	MaxCapacity = 1 << 27
-)
+const bitsPerID = 16
+
+// CapacityOf returns how many ids a filter of some bytes is for.
+func CapacityOf(bytes int64) uint64 { return uint64(bytes) * 8 / bitsPerID }
 
 // Filter is a blocked Bloom filter: an id sets one bit in each word of one
 // cache line. At its capacity about one new id in a thousand seems seen.
@@ -24,7 +22,7 @@ type Filter struct {
 
 // New returns an empty filter sized for a number of ids.
 func New(capacity uint64) *Filter {
-	return &Filter{lines: make([][8]uint64, 1+min(capacity, MaxCapacity)*bitsPerID/512)}
+	return &Filter{lines: make([][8]uint64, 1+capacity*bitsPerID/512)}
 }
 
 // Add notes an id, and reports whether it may have been added before.
@@ -43,8 +41,8 @@ func (f *Filter) Add(digest usage.Digest) bool {
 	return missing == 0
 }
 
-// Outgrown reports whether a larger filter is called for, and allowed.
-func (f *Filter) Outgrown() bool {
-	capacity := uint64(len(f.lines)) * 512 / bitsPerID
-	return f.count > capacity && capacity < MaxCapacity
-}
+// Capacity returns how many ids the filter is sized for. Fuller, it is still right, but says "perhaps" more often.
+func (f *Filter) Capacity() uint64 { return uint64(len(f.lines)) * 512 / bitsPerID }
+
+// Outgrown reports whether a larger filter is called for.
+func (f *Filter) Outgrown() bool { return f.count > f.Capacity() }

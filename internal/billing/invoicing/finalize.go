@@ -6,50 +6,23 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
-	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
-// shortestRetentionMs keeps the promise that a retry within 35 days is harmless.
-const shortestRetentionMs = 35 * timeline.Day
-
-// ParseRetention reads how long after its invoice a cycle's records are kept.
-func ParseRetention(text string) (int64, error) {
-	retentionMs, err := calendar.ParseDuration(text)
-	if err != nil || retentionMs < shortestRetentionMs {
-		return 0, errs.Invalid("the retention %q is not a length of %dd or more", text,
-			shortestRetentionMs/timeline.Day)
-	}
-	return retentionMs, nil
-}
-
-// Pruning is what retention did to one account.
-type Pruning struct {
-	Account string `json:"account"`
-	// Final is the end of its history that can no longer change.
-	Final   time.Time `json:"final,omitzero"`
-	Deleted uint64    `json:"deleted"`
-	// Held says why more is kept than the retention asks.
-	Held string `json:"held,omitempty"`
-}
-
-// Prune makes final the cycles that were invoiced longer ago than a retention,
-// and deletes their records. It is safe to repeat, to race and to interrupt.
+// makeFinal makes final an account's cycles that were invoiced longer ago than a retention.
 //
 // It first closes that time to new usage, then makes sure that nothing is still
 // owed for it, and only then makes it final. So no record is dropped unbilled.
-func (svc *Service) Prune(ctx context.Context, account string, retentionMs int64) (Pruning, error) {
+func (svc *Service) makeFinal(ctx context.Context, account string, retentionMs int64) (Pruning, error) {
 	pruning := Pruning{Account: account}
 	state, err := svc.NewSession(ctx).open(ctx, account)
 	if err != nil {
@@ -58,31 +31,13 @@ func (svc *Service) Prune(ctx context.Context, account string, retentionMs int64
 	mark := state.terms.RetentionMark(account)
 	old, held := state.oldEnough(mark, state.nowMs()-retentionMs)
 	if old.End > mark.FinalMs {
-		mark, pruning.Held, err = svc.finalize(ctx, account, old)
-		if err != nil {
+		if err := state.allowBilling(); err != nil {
 			return pruning, err
 		}
+		pruning.Held, err = svc.finalize(ctx, account, old)
 	}
 	pruning.Held = cmp.Or(pruning.Held, held)
-	if mark.FinalMs == 0 {
-		return pruning, nil
-	}
-	pruning.Final = timeline.Time(mark.FinalMs)
-	deletion := store.Deletion{Account: account, Span: mark.Pruned(), Unbilled: map[string]timeline.Set{}}
-	for name := range mark.ConfigHashes {
-		// One that has left the catalog may come back as the level or counter that it was.
-		if resource := state.terms.Catalog.Resources[name]; resource == nil || resource.Kind != catalog.Amount {
-			deletion.SeriesResources = append(deletion.SeriesResources, name)
-		}
-	}
-	for _, unbilled := range mark.Unbilled {
-		deletion.Unbilled[unbilled.Resource] = deletion.Unbilled[unbilled.Resource].Add(unbilled.Span())
-	}
-	pruning.Deleted, err = svc.Store.Prune(ctx, deletion)
-	if err != nil {
-		return pruning, fmt.Errorf("delete the records: %w", err)
-	}
-	return pruning, nil
+	return pruning, err
 }
 
 // oldEnough returns the unbroken run of invoices in effect, from the first, that were issued before a moment.
@@ -121,12 +76,8 @@ func (state *accountState) firstUnbilledMs() int64 {
 }
 
 // finalize closes a span to new usage, and makes it final unless there is a reason to hold it.
-func (svc *Service) finalize(
-	ctx context.Context,
-	account string,
-	old timeline.Span,
-) (mark terms.RetentionMark, held string, err error) {
-	mark, err = svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
+func (svc *Service) finalize(ctx context.Context, account string, old timeline.Span) (held string, err error) {
+	mark, err := svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
 		if m.Account == "" {
 			m.Account = account
 			m.StartMs = old.Start
@@ -135,29 +86,29 @@ func (svc *Service) finalize(
 		return nil
 	})
 	if err != nil {
-		return mark, "", err
+		return "", err
 	}
 	if correcting, err := corrections.InFlight(ctx, svc.Bus); correcting || err != nil {
-		return mark, "a correction is being made", err
+		return "a correction is being made", err
 	}
 	state, err := svc.NewSession(ctx).open(ctx, account)
 	if err != nil {
-		return mark, "", err
+		return "", err
 	}
 	next := mark
 	next.FinalMs = old.End
 	held, err = state.reasonToHold(ctx, next.Final())
 	if held != "" || err != nil {
-		return mark, held, err
+		return held, err
 	}
 	if state.view.Summed == nil {
-		return mark, "", fmt.Errorf("%w: no meter has summed it", ErrMeterBehind)
+		return "", fmt.Errorf("%w: no meter has summed it", ErrMeterBehind)
 	}
 	if err := state.countPruned(ctx, mark, &next); err != nil {
-		return mark, "", fmt.Errorf("count the records to delete: %w", err)
+		return "", fmt.Errorf("count the records to delete: %w", err)
 	}
 	earlierMs := mark.FinalMs
-	mark, err = svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
+	_, err = svc.updateRetentionMark(ctx, account, func(m *terms.RetentionMark) error {
 		if m.FinalMs != earlierMs {
 			return bus.ErrStop // another run got there first
 		}
@@ -165,7 +116,7 @@ func (svc *Service) finalize(
 		*m = next
 		return nil
 	})
-	return mark, "", err
+	return "", err
 }
 
 // reasonToHold says why a span that is closed to new usage can't be made final yet, or nothing if it can.
