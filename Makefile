@@ -9,7 +9,7 @@ CHECKOUT  ?= .
 COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-race test-peers compat baseline bench chaos lifecycle lint generate dist clean
+.PHONY: build run demo test test-race test-peers compat baseline bench chaos chaos-stores lifecycle lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -95,9 +95,12 @@ SEED   ?= 1
 SEEDS  ?= 10
 FAULTS ?= 20
 
-# FLAGS=-without-deduplication shows that it can fail.
+# As root, FLAGS=-disks also fills the servers' disks. FLAGS=-without-deduplication shows that the run can fail.
 chaos:
 	go test -tags chaos -v -count 1 -timeout 0 ./e2e/chaos -seed $(SEED) -seeds $(SEEDS) -faults $(FAULTS) $(FLAGS)
+
+chaos-stores:
+	go test -v -count 1 -timeout 0 ./e2e/stores -seed $(SEED) -seeds $(SEEDS) -faults $(FAULTS)
 
 HISTORIES ?= 100
 

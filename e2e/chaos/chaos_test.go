@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
@@ -22,10 +21,13 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 1, "the first seed")
-	seeds     = flag.Uint64("seeds", 1, "how many seeds to run, each on a new cluster")
-	faults    = flag.Int("faults", 20, "how many faults each seed has")
-	noDedup   = flag.Bool("without-deduplication", false,
+	firstSeed  = flag.Uint64("seed", 1, "the first seed")
+	seeds      = flag.Uint64("seeds", 1, "how many seeds to run, each on a new cluster")
+	faults     = flag.Int("faults", 20, "how many faults each seed has")
+	faultEvery = flag.Duration("every", 2*time.Second, "how often a fault starts")
+	fullDisks  = flag.Bool("disks", false,
+		"give the servers small disks, and fill them; this needs root, to mount them")
+	noDedup = flag.Bool("without-deduplication", false,
 		"build the meter so that it counts repeated ids, which must make the run fail")
 )
 
@@ -56,10 +58,13 @@ type run struct {
 }
 
 func TestChaos(t *testing.T) {
+	patches := slices.Clone(clockPatches)
 	if *noDedup {
-		harness.Sabotage(t, "services/meter/round.go", "first < e.Position || inOpen",
-			"(first < e.Position || inOpen) && false")
+		const repeated = "first < e.Position || inOpenBatch"
+		patches = append(patches,
+			harness.Patch{File: "services/meter/round.go", Old: repeated, New: "(" + repeated + ") && false"})
 	}
+	harness.UsePatched(t, patches...)
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		if !t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) { runSeed(t, seed) }) {
 			t.Errorf("seed %d failed; to repeat its faults: make chaos SEED=%[1]d SEEDS=1 FAULTS=%d", seed, *faults)
@@ -69,11 +74,14 @@ func TestChaos(t *testing.T) {
 
 func runSeed(t *testing.T, seed uint64) {
 	t.Helper()
-	r := &run{Cluster: harness.NewCluster(t), t: t}
+	newDir := t.TempDir
+	if *fullDisks {
+		newDir = func() string { return smallDisk(t) }
+	}
+	r := &run{Cluster: harness.NewClusterOn(t, newDir), t: t}
 	files := r.start()
-	r.applyCatalog(time.Duration(*faults) * faultEvery)
-	r.lease(time.Duration(*faults) * faultEvery)
-
+	r.applyCatalog(time.Duration(*faults) * *faultEvery)
+	r.lease(time.Duration(*faults) * *faultEvery)
 	l := &load{run: r}
 	stream := func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
 	loading, stop := context.WithCancel(t.Context())
@@ -86,10 +94,12 @@ func runSeed(t *testing.T, seed uint64) {
 	for i, file := range files {
 		senders.Go(func() { l.forAgent(loading, stream(uint64(3+i)), fmt.Sprint("cloud-", i), file) })
 	}
-	injectFaults(t, stream(0), r.targets, *faults)
+	poison := target{name: "a sender", group: "poison",
+		faults: []fault{{"poison from", l.poisoner(stream(9), &senders)}}}
+	injectFaults(t, stream(0), append(r.targets, poison, poison), *faults)
 	stop()
 	r.awaitRecovery(&senders)
-	r.checkRecords(l.records)
+	r.checkRecords(l.records, l.refusable)
 	r.checkInvoices(l.records)
 	r.checkAlerts(l.flips)
 	r.checkLeases()
@@ -98,21 +108,24 @@ func runSeed(t *testing.T, seed uint64) {
 
 // start runs two of each service and three agents, and returns the files that the agents read.
 func (r *run) start() (files []string) {
-	add := func(m *harness.Member, group string) {
+	add := func(m *harness.Member, group string, more ...fault) {
 		r.members = append(r.members, m)
-		r.targets = append(r.targets, memberTarget(m, group, &r.restarting))
+		r.targets = append(r.targets, target{m.Name, group, append(r.memberFaults(m), more...)})
 	}
 	for _, node := range r.Nodes {
-		add(node, "nats")
+		// NATS turns JetStream off when its disk is full, so the node must be restarted once there is room.
+		add(node, "nats", diskFaults(node.Dir, func() { r.killer(node)()() })...)
 	}
 	for _, service := range []string{"gateway", "meter", "billing", "dispatcher", "notifier", "market"} {
 		for i := range 2 {
-			m := r.Serve(service)
+			clock := harness.File(r.t, "clock", "0s")
+			r.Secrets = append(r.Secrets, clockVariable+"="+clock)
+			m := r.Serve(service, "--buffer", "4MiB")
 			m.Name = fmt.Sprint(service, "-", i+1)
 			if service == "gateway" {
 				r.gateways = append(r.gateways, m)
 			}
-			add(m, m.Name)
+			add(m, m.Name, clockFaults(clock)...)
 		}
 	}
 	for i := range 3 {
@@ -128,14 +141,9 @@ func (r *run) start() (files []string) {
 		}), cloud)
 		files = append(files, file)
 	}
-	r.targets = append(
-		r.targets,
-		target{name: "clickhouse", group: "clickhouse", pid: r.Engine.Pid, links: r.EngineLinks, kill: func() func() {
-			_ = syscall.Kill(r.Engine.Pid(), syscall.SIGKILL) // it starts again by itself
-			return func() {}
-		}},
-	)
-	// The meters and the database have the most to get wrong, so they are given twice as many faults.
+	engine := target{"clickhouse", "clickhouse", r.engineFaults()}
+	r.targets = append(r.targets, engine, engine)
+	// The meters and the database have the most to get wrong, so they are given more faults.
 	for _, again := range slices.Clone(r.targets) {
 		if strings.HasPrefix(again.name, "meter") || again.name == "clickhouse" {
 			r.targets = append(r.targets, again)

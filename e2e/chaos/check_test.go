@@ -35,15 +35,16 @@ func read[T any](r *run, path string) (value T) {
 }
 
 // checkRecords checks that every record is counted once, and that the status balances.
-func (r *run) checkRecords(records []naive.Record) {
+func (r *run) checkRecords(records []naive.Record, refusable uint64) {
 	r.t.Helper()
 	harness.Eventually(r.t, func() error {
 		s := read[status.Status](r, "/v1/status")
 		if s.Counted+s.Unbilled > uint64(len(records)) {
 			r.t.Fatalf("%d records were sent, but more are counted: %+v", len(records), s)
 		}
-		if !s.Balanced || s.Counted+s.Unbilled != uint64(len(records)) || s.Rejected > 0 ||
-			s.Received != s.Counted+s.Duplicate+s.Unbilled+s.Pending {
+		if !s.Balanced || s.Counted+s.Unbilled != uint64(len(records)) || s.Rejected < refusable ||
+			refusable == 0 && s.Rejected > 0 ||
+			s.Received != s.Counted+s.Duplicate+s.Rejected+s.Unbilled+s.Pending {
 			return fmt.Errorf("%d records were sent, but the status is %+v", len(records), s)
 		}
 		return nil

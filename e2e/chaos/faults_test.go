@@ -4,7 +4,6 @@ package chaos
 
 import (
 	"math/rand/v2"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -12,44 +11,69 @@ import (
 	"github.com/headroom-metering/headroom/e2e/harness"
 )
 
-const (
-	faultEvery = 2 * time.Second
-	// The longest fault is long enough for replicas to take over, and for NATS to elect a leader.
-	shortestFault, longestFault = 500 * time.Millisecond, 8 * time.Second
-)
+// The longest fault is long enough for replicas to take over, and for NATS to elect a leader.
+const shortestFault, longestFault = 500 * time.Millisecond, 8 * time.Second
 
 // target is something that can be broken. Of a group, only one is broken at a time.
 type target struct {
 	name, group string
-	pid         func() int
-	links       []*harness.Link
-	// kill ends the process, and returns how to bring it back.
-	kill func() (restart func())
+	faults      []fault
 }
 
-func memberTarget(m *harness.Member, group string, mutex *sync.Mutex) target {
-	return target{name: m.Name, group: group, links: m.Links, pid: func() int { return m.Pid() }, kill: func() func() {
+// fault is one way to break a target. start returns how to end it.
+type fault struct {
+	kind  string
+	start func() (undo func())
+}
+
+func (r *run) memberFaults(m *harness.Member) []fault {
+	return []fault{
+		{"kill", r.killer(m)},
+		{"pause", func() func() { return pause(m.Pid()) }},
+		{"cut off", func() func() { return cut(m.Links) }},
+	}
+}
+
+func (r *run) killer(m *harness.Member) func() (restart func()) {
+	return func() func() {
 		m.Kill()
 		return func() {
-			mutex.Lock()
-			defer mutex.Unlock()
+			r.restarting.Lock()
+			defer r.restarting.Unlock()
 			m.Restart()
 		}
-	}}
+	}
 }
 
-// inject starts a fault, and returns how to end it.
-func (t target) inject(kind string) (undo func()) {
-	pid := t.pid()
-	switch kind {
-	case "kill":
-		return t.kill()
-	case "pause":
-		_ = syscall.Kill(pid, syscall.SIGSTOP) // it may just have ended
-		return func() { _ = syscall.Kill(pid, syscall.SIGCONT) }
+func (r *run) engineFaults() []fault {
+	return append(diskFaults(r.EngineDir, func() {}),
+		fault{"kill", func() func() {
+			if pid := r.Engine.Pid(); pid > 0 {
+				_ = syscall.Kill(pid, syscall.SIGKILL) // it starts again by itself
+			}
+			return func() {}
+		}},
+		fault{"pause", func() func() { return pause(r.Engine.Pid()) }},
+		fault{"cut off", func() func() { return cut(r.EngineLinks) }},
+		fault{"fill the stream, and cut off", func() func() {
+			undo := cut(r.EngineLinks)
+			r.fillStream()
+			return undo
+		}},
+	)
+}
+
+func pause(pid int) (undo func()) {
+	if pid <= 0 {
+		return func() {} // it is between two starts
 	}
+	_ = syscall.Kill(pid, syscall.SIGSTOP) // it may just have ended
+	return func() { _ = syscall.Kill(pid, syscall.SIGCONT) }
+}
+
+func cut(links []*harness.Link) (undo func()) {
 	var undos []func()
-	for _, link := range t.links {
+	for _, link := range links {
 		undos = append(undos, link.Cut())
 	}
 	return func() {
@@ -68,7 +92,7 @@ func injectFaults(t *testing.T, random *rand.Rand, targets []target, count int) 
 	order := random.Perm(len(targets))
 	started := time.Now()
 	for i := range count {
-		at := time.Duration(i+1) * faultEvery
+		at := time.Duration(i+1) * *faultEvery
 		// Each target has its turn before any has a second.
 		for len(order) == 0 || freeAt[targets[order[0]].group] > at {
 			if len(order) > 1 && random.IntN(8) > 0 {
@@ -78,7 +102,7 @@ func injectFaults(t *testing.T, random *rand.Rand, targets []target, count int) 
 			}
 		}
 		victim := targets[order[0]]
-		kind := []string{"kill", "pause", "cut off"}[random.IntN(3)]
+		chosen := victim.faults[random.IntN(len(victim.faults))]
 		length := shortestFault + time.Duration(random.Int64N(int64(longestFault-shortestFault)))
 		order = order[1:]
 		freeAt[victim.group] = at + length
@@ -86,8 +110,8 @@ func injectFaults(t *testing.T, random *rand.Rand, targets []target, count int) 
 		if earlier := undone[victim.group]; earlier != nil {
 			<-earlier
 		}
-		t.Logf("%s  %s %s for %.1fs", time.Now().Format("15:04:05.000"), kind, victim.name, length.Seconds())
-		undo := victim.inject(kind)
+		t.Logf("%s  %s %s for %.1fs", time.Now().Format("15:04:05.000"), chosen.kind, victim.name, length.Seconds())
+		undo := chosen.start()
 		done := make(chan struct{})
 		undone[victim.group] = done
 		time.AfterFunc(length, func() {

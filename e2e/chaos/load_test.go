@@ -33,6 +33,8 @@ type load struct {
 	records []naive.Record
 	// flips is how many times the alert has been made to change.
 	flips int
+	// refusable counts the records that were sent in order to be rejected.
+	refusable uint64
 }
 
 func (l *load) list(records ...naive.Record) {

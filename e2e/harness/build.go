@@ -8,6 +8,7 @@ package harness
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -94,18 +95,27 @@ func build(module, program, name string, flags ...string) (string, error) {
 	return path, nil
 }
 
-// Sabotage builds the binary with one piece of a source file replaced, and has the rest of the tests run that.
-// It shows that they would notice the bug.
-func Sabotage(tb testing.TB, file, old, replacement string) {
+// Patch is a change to the product's source. With no Old, it adds a file.
+type Patch struct{ File, Old, New string }
+
+// UsePatched builds the binary with some changes, and has the rest of the tests run that.
+// It can put in a bug, to show that they would notice, or a fault that can't be caused from outside.
+func UsePatched(tb testing.TB, patches ...Patch) {
 	tb.Helper()
-	path := filepath.Join(Root(), file)
-	source, err := os.ReadFile(path)
-	if err != nil || !bytes.Contains(source, []byte(old)) {
-		tb.Fatalf("%s does not have %q: %v", file, old, err)
+	var overlay struct{ Replace map[string]string }
+	overlay.Replace = map[string]string{}
+	for _, patch := range patches {
+		path := filepath.Join(Root(), patch.File)
+		source, err := os.ReadFile(path)
+		if patch.Old != "" && !bytes.Contains(source, []byte(patch.Old)) {
+			tb.Fatalf("%s does not have %q: %v", patch.File, patch.Old, err)
+		}
+		overlay.Replace[path] = File(tb, "patched.go", strings.Replace(string(source), patch.Old, patch.New, 1))
 	}
-	changed := File(tb, "changed.go", strings.Replace(string(source), old, replacement, 1))
-	overlay := File(tb, "overlay.json", fmt.Sprintf(`{"Replace": {%q: %q}}`, path, changed))
-	binary, err = buildHeadroom("sabotaged", "-overlay", overlay)
+	encoded, err := json.Marshal(overlay)
+	if err == nil {
+		binary, err = buildHeadroom("patched", "-overlay", File(tb, "overlay.json", string(encoded)))
+	}
 	if err != nil {
 		tb.Fatal(err)
 	}

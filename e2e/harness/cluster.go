@@ -19,6 +19,8 @@ type Member struct {
 	// URL is a service's HTTP address, or a NATS node's for clients.
 	URL   string
 	Links []*Link
+	// Dir is where a NATS node keeps its streams.
+	Dir   string
 	start func() *Process
 }
 
@@ -38,6 +40,7 @@ type Cluster struct {
 	// Engine starts again by itself when it is killed. EngineLinks are those that lead to it.
 	Engine      *chserver.Engine
 	EngineLinks []*Link
+	EngineDir   string
 	// LeafAddress is where the first node takes leaf nodes.
 	LeafAddress string
 	// Secrets is what deploy/secrets.sh printed.
@@ -87,7 +90,12 @@ func EngineLibrary(tb testing.TB) string {
 // StartEngine starts a ClickHouse that plays the part of an external server.
 func StartEngine(tb testing.TB) *chserver.Engine {
 	tb.Helper()
-	options := chserver.Options{Library: EngineLibrary(tb), Dir: tb.TempDir(), Listen: FreeAddress(tb)}
+	return startEngineIn(tb, tb.TempDir())
+}
+
+func startEngineIn(tb testing.TB, dir string) *chserver.Engine {
+	tb.Helper()
+	options := chserver.Options{Library: EngineLibrary(tb), Dir: dir, Listen: FreeAddress(tb)}
 	running, err := chserver.Start(tb.Context(), options)
 	if err != nil {
 		tb.Fatal(err)
@@ -99,7 +107,14 @@ func StartEngine(tb testing.TB) *chserver.Engine {
 // NewCluster starts the servers, and no service.
 func NewCluster(tb testing.TB) *Cluster {
 	tb.Helper()
-	c := &Cluster{Secrets: Secrets(tb), Engine: StartEngine(tb), LeafAddress: FreeAddress(tb)}
+	return NewClusterOn(tb, tb.TempDir)
+}
+
+// NewClusterOn is NewCluster with a function that gives each server its directory.
+func NewClusterOn(tb testing.TB, newDir func() string) *Cluster {
+	tb.Helper()
+	c := &Cluster{Secrets: Secrets(tb), EngineDir: newDir(), LeafAddress: FreeAddress(tb)}
+	c.Engine = startEngineIn(tb, c.EngineDir)
 	c.TB = tb
 	c.Token = Lookup(c.Secrets, "HEADROOM_TOKEN")
 	peers := []string{FreeAddress(tb), FreeAddress(tb), FreeAddress(tb)}
@@ -108,13 +123,14 @@ func NewCluster(tb testing.TB) *Cluster {
 	for i, own := range peers {
 		name := fmt.Sprint("nats-", i+1)
 		listen := FreeAddress(tb)
+		dir := newDir()
 		leaf := c.LeafAddress
 		if i > 0 {
 			leaf = FreeAddress(tb)
 		}
 		// Nothing listens at the advertised address, so nodes meet only through the links.
 		env := append(slices.Clone(c.Secrets), "NATS_NAME="+name, "NATS_LISTEN="+listen, "NATS_CLUSTER_LISTEN="+own,
-			"NATS_CLUSTER_ADVERTISE="+FreeAddress(tb), "NATS_LEAF_LISTEN="+leaf, "NATS_DATA="+tb.TempDir())
+			"NATS_CLUSTER_ADVERTISE="+FreeAddress(tb), "NATS_LEAF_LISTEN="+leaf, "NATS_DATA="+dir)
 		for route := 1; route < len(peers); route++ {
 			other := (i + route) % len(peers)
 			link := NewLink(tb, peers[other])
@@ -128,6 +144,7 @@ func NewCluster(tb testing.TB) *Cluster {
 			return StartProgram(tb, "", NATSServer(tb), env, "--config", config, "--no_advertise")
 		})
 		node.URL = "nats://" + listen
+		node.Dir = dir
 		c.Nodes = append(c.Nodes, node)
 		urls = append(urls, node.URL)
 	}

@@ -39,6 +39,13 @@ func (w *world) release(version, date string) {
 	)
 }
 
+// registerAgent gives some accounts an agent that is not taken for silent in any test's time.
+func (w *world) registerAgent(accounts ...string) {
+	beat := checkin.Heartbeat{Name: "vm-1", Accounts: accounts, SilentAfterMs: 10_000 * timeline.Day}
+	agent := checkin.Agent{Cloud: "aws", Seen: w.Now(), Heartbeat: beat}
+	must(0, bus.Put(w.t.Context(), w.Bus, checkin.AgentSubject(agent.Cloud, agent.Name), agent))
+}
+
 func (w *world) run(account, version string, from time.Time) {
 	w.Send(usage.Record{
 		TimeMs:     from.UnixMilli(),
@@ -77,6 +84,7 @@ func TestTheThreeTypicalContracts(t *testing.T) {
   latest: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 0}]},
   yearly: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 1y}]},
   stable: {plan: p, start: 2021-01-01, contracts: [{image: os, period: 18mo, target: latest-1}]}`))
+	w.registerAgent("latest", "yearly", "stable")
 	w.Start(billing.Run)
 	running := map[string]string{"latest": "q0", "yearly": "q0", "stable": "old"}
 	quarters := map[string]int{"latest": 1, "yearly": 4, "stable": 6}
@@ -128,10 +136,7 @@ func TestAMigrationSurvivesRestartsAndIsRetried(t *testing.T) {
 		imageCatalog(``, `acme: {plan: p, start: 2025-01-01, contracts: [{image: os, period: 30d}]}`),
 	)
 	w.release("1", "2025-01-01")
-	agent := checkin.Agent{Cloud: "aws", Seen: w.Now(), Heartbeat: checkin.Heartbeat{
-		Name: "vm-1", Accounts: []string{"acme"}, SilentAfterMs: 60 * timeline.Day,
-	}}
-	must(0, bus.Put(t.Context(), w.Bus, checkin.AgentSubject(agent.Cloud, agent.Name), agent))
+	w.registerAgent("acme")
 	stop := w.Start(billing.Run)
 	w.awaitContract("acme", "started", func(c images.Contract) bool { return c.Version.Name == "1" })
 	w.release("2", "2025-01-10")

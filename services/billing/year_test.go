@@ -68,7 +68,11 @@ func TestAYearIsBoundedByItsLiveData(t *testing.T) {
 		}
 		at := month.AddDate(0, 0, 9)
 		return append(records, usage.Record{
-			TimeMs: at.UnixMilli(), EndMs: at.Add(time.Hour).UnixMilli(), Account: "acme", Resource: "vcpu", Quantity: "15",
+			TimeMs:   at.UnixMilli(),
+			EndMs:    at.Add(time.Hour).UnixMilli(),
+			Account:  "acme",
+			Resource: "vcpu",
+			Quantity: "15",
 		})
 	}
 	w := newWorld(t, start.Format(time.DateOnly), catalogOf(15))

@@ -69,6 +69,9 @@ func (in *intake) receive(
 	if err != nil {
 		return err
 	}
+	if err := in.submitter.Admit(request.Context()); err != nil {
+		return fmt.Errorf("the records could not be stored, so send them again: %w", err)
+	}
 	d := &upload{
 		Submission: in.submitter.NewSubmission(),
 		intake:     in,

@@ -37,6 +37,9 @@ func New(b *bus.Bus, registry *terms.Registry, now func() time.Time) *Submitter 
 	return &Submitter{bus: b, terms: registry, now: now, commits: make(chan *commit, maxWaitingCommits)}
 }
 
+// Admit fails if no commit would be taken. Ask before checking records: by a wrong clock, good ones look bad.
+func (s *Submitter) Admit(ctx context.Context) error { return s.bus.Admit(ctx) }
+
 // Run writes commits until ctx ends.
 func (s *Submitter) Run(ctx context.Context) {
 	for {

@@ -113,7 +113,8 @@ func Connect(ctx context.Context, options Options) (*Bus, error) {
 	return b, nil
 }
 
-func (b *Bus) admit(ctx context.Context) error {
+// Admit asks the Gate whether a write would be refused.
+func (b *Bus) Admit(ctx context.Context) error {
 	if b.Gate == nil {
 		return nil
 	}

@@ -54,7 +54,7 @@ func (b *Bus) Purge(ctx context.Context, filter string, keep uint64) error {
 func (b *Bus) purge(ctx context.Context, filter string, options ...jetstream.StreamPurgeOpt) error {
 	stream, err := b.stream(ctx, filter)
 	if err == nil {
-		err = b.admit(ctx)
+		err = b.Admit(ctx)
 	}
 	if err != nil {
 		return err
@@ -71,7 +71,7 @@ func (b *Bus) purge(ctx context.Context, filter string, options ...jetstream.Str
 func (b *Bus) DeleteMessage(ctx context.Context, family Family, sequence uint64) error {
 	stream, err := b.stream(ctx, family.Under())
 	if err == nil {
-		err = b.admit(ctx)
+		err = b.Admit(ctx)
 	}
 	if err != nil {
 		return err

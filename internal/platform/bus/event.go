@@ -72,7 +72,7 @@ func (b *Bus) prepare(ctx context.Context, messages ...*nats.Msg) (err error) {
 	if len(messages) == 0 {
 		return nil
 	}
-	return b.admit(ctx)
+	return b.Admit(ctx)
 }
 
 // Refused reports whether NATS has turned a message down for its size, or for lack of room.

@@ -65,6 +65,7 @@ var operations = []operation{
 	{4, (*world).voidInvoice, onRetention},
 	{3, (*world).reissue, 0},
 	{4, (*world).prune, onRetention},
+	{3, (*world).keepHouse, 0},
 	{2, (*world).kill, 0},
 	{1, (*world).restore, 0},
 }

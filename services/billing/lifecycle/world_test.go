@@ -13,9 +13,11 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
+	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
+	"github.com/headroom-metering/headroom/services/billing"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -174,6 +176,21 @@ func (w *world) kill() {
 	w.stopMeter()
 	w.startMeter()
 	w.tell("the meter is killed, and starts again")
+}
+
+// keepHouse prunes the sums of earlier catalogs, and every id, as if all the records were long past.
+func (w *world) keepHouse() {
+	w.advance(25 * time.Hour)
+	w.ok(billing.Housekeep(w.ctx(), w.Deployment))
+	// The stream dates arrivals by the real clock, so no id is old enough by the history's.
+	horizonMs, err := w.Terms.RaiseIDHorizon(w.ctx(), time.Now().AddDate(0, 0, 2).UnixMilli())
+	w.ok(err)
+	w.ok(w.Submitter.Instruct(w.ctx(), "", submit.Control{Refresh: true}))
+	_, err = w.Usage.WaitAll(w.ctx())
+	w.ok(err)
+	w.ok(w.Store.PruneIDs(w.ctx(), horizonMs))
+	w.tell("old sums and all ids are pruned")
+	w.sendAgain()
 }
 
 func (w *world) restore() {
