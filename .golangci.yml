@@ -29,6 +29,7 @@ linters:
     - usestdlibvars
     - usetesting
     - wastedassign
+    - wrapcheck
   settings:
     # Imports run one way: cmd -> services -> internal -> pkg.
     depguard:
@@ -87,6 +88,19 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
+    # An error says what was being done by the time that it leaves one of our packages. So one
+    # from outside is wrapped where it comes in, and one of our own needs nothing more to be passed on.
+    wrapcheck:
+      ignore-package-globs:
+        - github.com/headroom-metering/headroom/*
+        # These name the operation and the path themselves.
+        - os
+        - path/filepath
+        # These make an error, or hand back one of ours.
+        - github.com/cenkalti/backoff/v4
+        - github.com/danielgtaylor/huma/v2
+        - golang.org/x/sync/errgroup
+      extra-ignore-sigs: ["(context.Context).Err(", "cmp.Or[", "(net/http.ResponseWriter).Write(", "(io.Reader).Read(", "huma/v2.NewError"]
   exclusions:
     presets: [std-error-handling]
     rules:
@@ -94,6 +108,9 @@ linters:
       - path: _test\.go
         linters: [gosec]
         text: "G(204|404|702|703)"
+      # A test's own failure says where it was. The readers add the file and the line to every error as it leaves.
+      - path: _test\.go|^e2e/|^tools/|^internal/ingest/(files|jsonscan)/
+        linters: [wrapcheck]
       # A struct tag can't be broken over lines.
       - linters: [lll]
         source: "`(json|query|path|header):\""

@@ -174,7 +174,10 @@ func catalogSchemaCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			_, err := io.WriteString(command.OutOrStdout(), catalog.Schema)
-			return err
+			if err != nil {
+				return fmt.Errorf("print the schema: %w", err)
+			}
+			return nil
 		},
 	}
 }

@@ -48,8 +48,14 @@ func followEvents[T any](
 // printEvent prints one line: the event as JSON if --json was given, and otherwise text.
 func printEvent[T any](r *remote, event T, text string) error {
 	if r.json {
-		return json.NewEncoder(r.out).Encode(event)
+		if err := json.NewEncoder(r.out).Encode(event); err != nil {
+			return fmt.Errorf("print an event: %w", err)
+		}
+		return nil
 	}
 	_, err := fmt.Fprintln(r.out, text)
-	return err
+	if err != nil {
+		return fmt.Errorf("print an event: %w", err)
+	}
+	return nil
 }

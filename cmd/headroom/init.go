@@ -43,7 +43,10 @@ func initCommand() *cobra.Command {
 			}
 			if output == "-" {
 				_, err := io.WriteString(command.OutOrStdout(), text)
-				return err
+				if err != nil {
+					return fmt.Errorf("print the catalog: %w", err)
+				}
+				return nil
 			}
 			if err := writeNew(output, text); err != nil {
 				return err

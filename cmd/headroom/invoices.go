@@ -192,7 +192,10 @@ func exportInvoiceCommand() *cobra.Command {
 			return os.WriteFile(*output, body, 0o600)
 		}
 		_, err = r.out.Write(body)
-		return err
+		if err != nil {
+			return fmt.Errorf("write the invoice: %w", err)
+		}
+		return nil
 	})
 }
 

@@ -152,7 +152,10 @@ func (r *remote) send(
 ) (answer []byte, err error) {
 	err = r.stream(ctx, method, target, contentType, body, func(success io.Reader) (err error) {
 		answer, err = io.ReadAll(io.LimitReader(success, maxResponseBytes))
-		return err
+		if err != nil {
+			return fmt.Errorf("read the server's answer: %w", err)
+		}
+		return nil
 	})
 	return answer, err
 }

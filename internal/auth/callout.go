@@ -55,13 +55,16 @@ func (c *Callout) Listen(ctx context.Context) error {
 		return fmt.Errorf("subscribe to NATS sign-ins: %w", err)
 	}
 	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return c.Tokens.bus.Conn.Flush()
+	if err := c.Tokens.bus.Conn.Flush(); err != nil {
+		return fmt.Errorf("subscribe to NATS sign-ins: %w", err)
+	}
+	return nil
 }
 
 func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	request, err := jwt.DecodeAuthorizationRequestClaims(encoded)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("read the request: %w", err)
 	}
 	response := jwt.NewAuthorizationResponseClaims(request.UserNkey)
 	response.Audience = request.Server.ID
@@ -72,7 +75,7 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	grant, err := c.Tokens.Check(ctx, token)
 	if errors.Is(err, ErrBadToken) {
 		response.Error = err.Error()
-		return response.Encode(c.Issuer)
+		return c.sign(response)
 	}
 	if err != nil {
 		return "", err
@@ -93,9 +96,17 @@ func (c *Callout) answer(ctx context.Context, encoded string) (string, error) {
 	}
 	response.Jwt, err = user.Encode(c.Issuer)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("sign the user's claims: %w", err)
 	}
-	return response.Encode(c.Issuer)
+	return c.sign(response)
+}
+
+func (c *Callout) sign(response *jwt.AuthorizationResponseClaims) (string, error) {
+	signed, err := response.Encode(c.Issuer)
+	if err != nil {
+		return "", fmt.Errorf("sign the answer: %w", err)
+	}
+	return signed, nil
 }
 
 // Enforce disconnects the clients of revoked tokens, until ctx ends. It also disconnects those of a
@@ -163,7 +174,7 @@ func (c *Callout) drop(ctx context.Context, list clientList) error {
 				fmt.Appendf(nil, `{"cid":%d}`, client.ID), calloutTimeout)
 		}
 		if err != nil {
-			return err
+			return fmt.Errorf("drop a client: %w", err)
 		}
 	}
 	return nil

@@ -87,7 +87,10 @@ func (c *Client) post(ctx context.Context, body []byte) (*http.Response, error) 
 	if untrusted || errors.Is(err, http.ErrSchemeMismatch) {
 		return nil, backoff.Permanent(err)
 	}
-	return response, err
+	if err != nil {
+		return response, fmt.Errorf("send the batch: %w", err)
+	}
+	return response, nil
 }
 
 func readAnswer(response *http.Response, b *batch) ([]Refusal, error) {

@@ -118,7 +118,7 @@ func call[M proto.Message](
 	if method == http.MethodPost {
 		body, err = protojson.MarshalOptions{UseProtoNames: true}.Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
 		if err != nil {
-			return answer, err
+			return answer, fmt.Errorf("encode the request: %w", err)
 		}
 	}
 	body, err = c.send(ctx, method, path, body)
@@ -180,12 +180,15 @@ func (c Client) try(ctx context.Context, method, path string, body []byte) ([]by
 	request.Header.Set("Content-Type", "application/json")
 	response, err := cmp.Or(c.HTTPClient, &http.Client{Timeout: time.Minute}).Do(request)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("ask the market: %w", err)
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswerBytes))
-	if err != nil || response.StatusCode == http.StatusOK {
-		return answer, err
+	if err != nil {
+		return nil, fmt.Errorf("read the market's answer: %w", err)
+	}
+	if response.StatusCode == http.StatusOK {
+		return answer, nil
 	}
 	var problem struct {
 		Detail string `json:"detail"`

@@ -53,7 +53,7 @@ func Run(ctx context.Context, config *Config, options Options) error {
 	}
 	lock := flock.New(filepath.Join(a.dir, "lock"))
 	if held, err := lock.TryLock(); err != nil {
-		return err
+		return fmt.Errorf("lock the state directory: %w", err)
 	} else if !held {
 		return fmt.Errorf("an agent named %q is already running on %s", config.Name, config.State)
 	}
@@ -68,7 +68,7 @@ func Run(ctx context.Context, config *Config, options Options) error {
 	}
 	defer a.conn.Close()
 	if _, err := a.conn.Subscribe(checkin.Notices(config.Cloud), a.onNotice); err != nil {
-		return err
+		return fmt.Errorf("subscribe to notices: %w", err)
 	}
 	a.log.Info("agent started",
 		"name", config.Name, "cloud", config.Cloud, "collectors", len(a.sources), "spooled_bytes", a.spool.Bytes())

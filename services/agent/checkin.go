@@ -114,7 +114,7 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 	asked := time.Now()
 	data, err := json.Marshal(request)
 	if err != nil {
-		return false, err
+		return false, fmt.Errorf("encode the check-in: %w", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()

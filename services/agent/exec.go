@@ -71,9 +71,9 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 	program.Stderr = os.Stderr
 	started := time.Now()
 	if err := program.Start(); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		return statusNotFound, err
+		return statusNotFound, fmt.Errorf("start the command: %w", err)
 	} else if err != nil {
-		return statusUnrunnable, err
+		return statusUnrunnable, fmt.Errorf("start the command: %w", err)
 	}
 	// Each run gets its own instance, because a series has only one level at a time.
 	r := &run{

@@ -82,7 +82,7 @@ func dial(c *Config, options Options, connected func()) (*link, error) {
 	l.js, err = jetstream.New(l.conn, jetstream.WithPublishAsyncTimeout(requestTimeout))
 	if err != nil {
 		l.conn.Close()
-		return nil, err
+		return nil, fmt.Errorf("open JetStream: %w", err)
 	}
 	return l, nil
 }

@@ -113,7 +113,7 @@ func Mount(ctx context.Context, router *httpapi.Router, d *deployment.Deployment
 func (c *console) parseTemplates() error {
 	names, err := fs.Glob(files, "templates/*.html")
 	if err != nil {
-		return err
+		return fmt.Errorf("list the templates: %w", err)
 	}
 	c.templates = map[string]*template.Template{}
 	for _, name := range names {

@@ -132,7 +132,10 @@ func (c *console) usageChart(
 	}
 	readings, err := json.Marshal(u.hovers(v, columns, windows))
 	u.Readings = string(readings)
-	return u, err
+	if err != nil {
+		return u, fmt.Errorf("encode the chart's data: %w", err)
+	}
+	return u, nil
 }
 
 func (u *usageChart) summarize(gauge margin.Gauge, span timeline.Span) {

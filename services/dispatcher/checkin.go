@@ -48,7 +48,7 @@ func (d *checkInServer) serve(ctx context.Context) error {
 	requests := make(chan *nats.Msg, waitingCheckIns)
 	subscription, err := d.Bus.Conn.ChanQueueSubscribe(checkin.Requests+"*", "dispatcher", requests)
 	if err != nil {
-		return err
+		return fmt.Errorf("subscribe to check-ins: %w", err)
 	}
 	defer func() { _ = subscription.Unsubscribe() }()
 	var group errgroup.Group

@@ -197,7 +197,7 @@ func (d *decoder) forward(ctx context.Context) error {
 func (d *decoder) readControl(ctx context.Context) error {
 	var control submit.Control
 	if err := json.Unmarshal(d.message.Data, &control); err != nil {
-		return err
+		return fmt.Errorf("decode an instruction: %w", err)
 	}
 	if control.Refresh || len(control.Recompute) > 0 {
 		_, d.failure = d.intake.terms.Refresh(ctx)

@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"fmt"
 
 	"golang.org/x/sync/semaphore"
 
@@ -28,7 +29,7 @@ func weight(message bus.Intake) int64 { return int64(min(len(message.Data), queu
 // push waits for room.
 func (q messageQueue) push(ctx context.Context, message bus.Intake) error {
 	if err := q.room.Acquire(ctx, weight(message)); err != nil {
-		return err
+		return fmt.Errorf("wait for room in the queue: %w", err)
 	}
 	select {
 	case q.messages <- message:

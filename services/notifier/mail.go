@@ -29,7 +29,7 @@ func (r *Receiver) mailer(password string) (sender, error) {
 		}
 		client, err := mail.NewClient(host, options...)
 		if err != nil {
-			return err
+			return fmt.Errorf("set up the mail client: %w", err)
 		}
 		err = client.DialAndSendWithContext(ctx, email)
 		if failure, answered := errors.AsType[*mail.SendError](err); answered && failure.ErrorCode() >= 550 {

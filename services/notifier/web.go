@@ -148,7 +148,7 @@ func slack(target *url.URL) sender {
 			Text: text, Blocks: []slackBlock{{"section", slackText{Type: "plain_text", Text: text}}},
 		})
 		if err != nil {
-			return err
+			return fmt.Errorf("encode the message: %w", err)
 		}
 		return post(ctx, target, http.Header{}, body, now)
 	}
@@ -205,7 +205,7 @@ func alertmanager(base *url.URL, token string) sender {
 		notes.Unit = e.Unit
 		body, err := json.Marshal([]postableAlert{posted})
 		if err != nil {
-			return err
+			return fmt.Errorf("encode the alert: %w", err)
 		}
 		header := http.Header{}
 		if token != "" {

@@ -71,7 +71,10 @@ func newSheet(date time.Time) (*sheet, error) {
 	s.SetCatalogSort(true)
 	s.SetCreationDate(date)
 	s.SetModificationDate(date)
-	return s, err
+	if err != nil {
+		return s, fmt.Errorf("read the font: %w", err)
+	}
+	return s, nil
 }
 
 // legible replaces each character that the font lacks with its code point, so that two

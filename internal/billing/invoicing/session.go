@@ -155,7 +155,7 @@ func (s *Session) open(ctx context.Context, name string) (state *accountState, e
 	state = &accountState{Session: s, postingTimes: map[string]int64{}}
 	state.book, err = ledger.Load(ctx, svc.Bus, name)
 	if err != nil {
-		return nil, fmt.Errorf("read the ledger: %w", err)
+		return nil, err
 	}
 	state.view, err = s.viewSince(ctx, svc.Bus.Partition(name), state.book.Sequence)
 	if err != nil {

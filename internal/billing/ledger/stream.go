@@ -19,13 +19,17 @@ import (
 // Load reads an account's ledger.
 func Load(ctx context.Context, b *bus.Bus, account string) (*Book, error) {
 	book := NewBook(account)
-	return book, bus.Replay(ctx, b, bus.Invoices.Subject(account), 0, func(stored bus.Stored[Event]) error {
+	err := bus.Replay(ctx, b, bus.Invoices.Subject(account), 0, func(stored bus.Stored[Event]) error {
 		if err := book.Apply(stored.Data); err != nil {
 			return fmt.Errorf("message %d on %s: %w", stored.Sequence, stored.Subject, err)
 		}
 		book.Position = stored.Sequence
 		return nil
 	})
+	if err != nil {
+		return nil, fmt.Errorf("read the ledger: %w", err)
+	}
+	return book, nil
 }
 
 // eventRoom is kept free in a message for its headers, and for what a later event says about the same invoice.
@@ -44,7 +48,7 @@ func Append(ctx context.Context, b *bus.Bus, book *Book, event Event) error {
 	}
 	data, err := json.Marshal(event)
 	if err != nil {
-		return err
+		return fmt.Errorf("encode the invoice: %w", err)
 	}
 	needed := int64(len(data))
 	if event.Type == IssuedEvent {

@@ -70,7 +70,8 @@ func Parse(name string, data []byte) (*Catalog, error) {
 	slices.SortFunc(p.problems, func(a, b LineError) int {
 		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
 	})
-	return nil, slices.Compact(p.problems)
+	p.problems = slices.Compact(p.problems)
+	return nil, p.problems
 }
 
 func (p *parser) report(line int, reason string) {
@@ -150,7 +151,11 @@ func ToUTF8(data []byte) ([]byte, error) {
 	default:
 		from = charmap.Windows1252
 	}
-	return from.NewDecoder().Bytes(data)
+	text, err := from.NewDecoder().Bytes(data)
+	if err != nil {
+		return nil, fmt.Errorf("convert it to UTF-8: %w", err)
+	}
+	return text, nil
 }
 
 func (p *parser) readCatalog(root value) {

@@ -63,11 +63,11 @@ func Start(ctx context.Context, options Options) (_ *Engine, err error) {
 	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
 	options.Dir, err = filepath.Abs(options.Dir)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("find the engine's files: %w", err)
 	}
 	options.Library, err = filepath.Abs(options.Library)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("find the engine's files: %w", err)
 	}
 	e := &Engine{options: options, password: rand.Text(), stopped: make(chan struct{})}
 	e.lock, err = lockDir(ctx, options.Dir)
@@ -138,7 +138,7 @@ func (e *Engine) firstLaunch(ctx context.Context) error {
 func freeAddress(ctx context.Context, address string) (string, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("find a free port: %w", err)
 	}
 	return listener.Addr().String(), listener.Close()
 }
@@ -165,7 +165,7 @@ func (e *Engine) awaitReady(ctx context.Context, child *process) error {
 		DialTimeout: 5 * time.Second,
 	})
 	if err != nil {
-		return err
+		return fmt.Errorf("connect to the engine: %w", err)
 	}
 	defer connection.Close()
 	for err = connection.Ping(ctx); err != nil; err = connection.Ping(ctx) {

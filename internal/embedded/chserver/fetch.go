@@ -216,7 +216,7 @@ func install(tarball io.Reader, digest, library string) error {
 	source := bufio.NewReaderSize(io.TeeReader(io.LimitReader(tarball, maxLibraryBytes), hash), 1<<20)
 	unpackErr := unpack(source, partial)
 	if _, err := io.Copy(io.Discard, source); err != nil {
-		return err
+		return fmt.Errorf("read the archive: %w", err)
 	}
 	if got := digestPrefix + base64.StdEncoding.EncodeToString(hash.Sum(nil)); digest != "" && got != digest {
 		return errors.Join(fmt.Errorf("%w: got %s, want %s", ErrDigest, got, digest), unpackErr)
@@ -230,14 +230,14 @@ func install(tarball io.Reader, digest, library string) error {
 func unpack(tarball io.Reader, path string) error {
 	plain, err := gzip.NewReader(tarball)
 	if err != nil {
-		return err
+		return fmt.Errorf("unpack the archive: %w", err)
 	}
 	for archive := tar.NewReader(plain); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			return errors.New("the tarball holds no " + libraryName)
 		} else if err != nil {
-			return err
+			return fmt.Errorf("unpack the archive: %w", err)
 		}
 		if header.Name != "package/"+libraryName && header.Name != "package/libchdb.dylib" {
 			continue

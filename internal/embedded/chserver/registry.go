@@ -98,7 +98,7 @@ func (r registry) get(ctx context.Context, path string) (*http.Response, error) 
 	}
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("ask the registry: %w", err)
 	}
 	if response.StatusCode != http.StatusOK {
 		_ = response.Body.Close()

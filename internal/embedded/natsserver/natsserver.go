@@ -88,7 +88,7 @@ func Start(ctx context.Context, options Options) (*Server, error) {
 func (s *Server) config(options Options) (*server.Options, error) {
 	issuer, err := s.issuer.PublicKey()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read the key for NATS's auth callout: %w", err)
 	}
 	config := &server.Options{
 		ServerName: "headroom", NoSigs: true, DontListen: options.Listen == "",

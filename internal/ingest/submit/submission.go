@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -101,7 +102,7 @@ func (s *Submission) Take() ([]bus.Intake, error) {
 			}
 			data, err := json.Marshal(control)
 			if err != nil {
-				return nil, err
+				return nil, fmt.Errorf("encode a correction's records: %w", err)
 			}
 			message.Kind = bus.Control
 			message.Data = data

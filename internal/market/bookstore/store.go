@@ -64,7 +64,10 @@ func (p packed) open() (current *book.Book, text []byte, err error) {
 	current = new(book.Book)
 	if len(p.Book) == 0 {
 		text, err = json.Marshal(current)
-		return current, text, err
+		if err != nil {
+			return current, text, fmt.Errorf("encode the market's book: %w", err)
+		}
+		return current, text, nil
 	}
 	reader, err := gzip.NewReader(bytes.NewReader(p.Book))
 	if err == nil {
@@ -151,7 +154,7 @@ func (s *Store) edit(ctx context.Context, change func(current *book.Book, stored
 		}
 		after, err := json.Marshal(current)
 		if err != nil {
-			return err
+			return fmt.Errorf("encode the market's book: %w", err)
 		}
 		if bytes.Equal(before, after) {
 			return bus.ErrStop

@@ -95,7 +95,7 @@ func (svc *Service) Write(ctx context.Context, out io.Writer) error {
 	}
 	packed, err := gzip.NewWriterLevel(out, gzip.BestSpeed)
 	if err != nil {
-		return err
+		return fmt.Errorf("compress the backup: %w", err)
 	}
 	manifest.Tables, err = svc.Store.Tables(ctx)
 	if err != nil {
@@ -197,7 +197,7 @@ func (w *writer) addPart(kind, name string, data []byte) error {
 func addJSON[T any](w *writer, name string, value T) error {
 	data, err := json.Marshal(value)
 	if err != nil {
-		return err
+		return fmt.Errorf("encode an entry of the backup: %w", err)
 	}
 	return w.add(name, data)
 }
@@ -207,5 +207,8 @@ func (w *writer) add(name string, data []byte) error {
 	if err == nil {
 		_, err = w.archive.Write(data)
 	}
-	return err
+	if err != nil {
+		return fmt.Errorf("write the backup: %w", err)
+	}
+	return nil
 }

@@ -43,7 +43,10 @@ func read(in io.Reader, visit func(name string, data []byte) error) (manifest Ma
 		switch {
 		case errors.Is(err, io.EOF) && end != nil:
 			_, err = io.Copy(io.Discard, io.LimitReader(packed, maxEntryBytes)) // reaches the checksum
-			return manifest, end, err
+			if err != nil {
+				return manifest, end, fmt.Errorf("the backup is cut short or damaged: %w", err)
+			}
+			return manifest, end, nil
 		case err != nil:
 			return manifest, nil, fmt.Errorf("the backup is cut short or damaged: %w", err)
 		case header.Name == manifestName:

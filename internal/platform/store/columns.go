@@ -1,6 +1,7 @@
 package store
 
 import (
+	"fmt"
 	"strings"
 
 	"github.com/ClickHouse/ch-go/proto"
@@ -144,7 +145,10 @@ type stringColumn struct {
 func (t *stringColumn) DecodeColumn(r *proto.Reader, rows int) error {
 	err := t.ColStr.DecodeColumn(r, rows)
 	t.all = string(t.Buf)
-	return err
+	if err != nil {
+		return fmt.Errorf("decode a column of text: %w", err)
+	}
+	return nil
 }
 
 func (t *stringColumn) at(i int) string { return t.all[t.Pos[i].Start:t.Pos[i].End] }

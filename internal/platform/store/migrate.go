@@ -66,11 +66,11 @@ func (layout) Synced() string {
 func (l layout) statements(version int) ([]string, error) {
 	parsed, err := template.ParseFS(schema, fmt.Sprintf("schema/%d.sql", version))
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("parse it: %w", err)
 	}
 	var text strings.Builder
 	if err := parsed.Execute(&text, l); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("fill it in: %w", err)
 	}
 	return strings.Split(strings.TrimSuffix(l.server.adapt(text.String()), ";\n"), ";\n"), nil
 }

@@ -24,7 +24,7 @@ func Receive(ctx context.Context, dir string) (string, error) {
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte(rand.Text()))
 	verifier, err := standardwebhooks.NewWebhook(secret)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("read the webhook's secret: %w", err)
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	if err != nil {

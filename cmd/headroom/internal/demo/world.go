@@ -61,7 +61,7 @@ func (w world) Limit(account string, percent int64) int64 {
 func (w world) catalog() ([]byte, error) {
 	parsed, err := template.New("catalog").Parse(catalogText)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read the demo's catalog: %w", err)
 	}
 	var text bytes.Buffer
 	err = parsed.Execute(&text, w)

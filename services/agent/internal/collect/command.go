@@ -66,7 +66,10 @@ func (m *mapper) readLines(output io.Reader, now time.Time, yield func(*Reading)
 			return fmt.Errorf("line %d: %w", number, err)
 		}
 	}
-	return lines.Err()
+	if err := lines.Err(); err != nil {
+		return fmt.Errorf("read its output: %w", err)
+	}
+	return nil
 }
 
 func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err error) {
@@ -74,7 +77,7 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 	decoder := json.NewDecoder(bytes.NewReader(line))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&p); err != nil {
-		return reading, err
+		return reading, fmt.Errorf("decode the line: %w", err)
 	}
 	if len(bytes.TrimSpace(line[decoder.InputOffset():])) > 0 {
 		return reading, errors.New("a line holds one record")

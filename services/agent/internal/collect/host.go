@@ -52,7 +52,7 @@ func readCPU(ctx context.Context, emit emit) error {
 	}
 	count, err := cpu.CountsWithContext(ctx, true)
 	if err != nil {
-		return err
+		return fmt.Errorf("count the CPUs: %w", err)
 	}
 	// Stolen time went to another guest, and a guest's own is already in User.
 	t := times[0]
@@ -63,7 +63,7 @@ func readCPU(ctx context.Context, emit emit) error {
 func readMemory(ctx context.Context, emit emit) error {
 	memory, err := mem.VirtualMemoryWithContext(ctx)
 	if err != nil {
-		return err
+		return fmt.Errorf("read the memory in use: %w", err)
 	}
 	return errors.Join(emit("memory", whole(memory.Total-min(memory.Available, memory.Total)), label{}),
 		emit("memory_total", whole(memory.Total), label{}))
@@ -91,7 +91,7 @@ func (c *Config) readDisks(ctx context.Context, emit emit) error {
 func (c *Config) readNetwork(ctx context.Context, emit emit) error {
 	interfaces, err := net.IOCountersWithContext(ctx, true)
 	if err != nil {
-		return err
+		return fmt.Errorf("read the network's counters: %w", err)
 	}
 	for _, one := range interfaces {
 		loopback := one.Name == "lo" || one.Name == "lo0"

@@ -88,7 +88,10 @@ func readExposition(body io.Reader, wanted func(metric string) bool, yield func(
 			return cmp.Or(lines.Err(), fmt.Errorf("line %d: %w", number, err))
 		}
 	}
-	return lines.Err()
+	if err := lines.Err(); err != nil {
+		return fmt.Errorf("read the metrics: %w", err)
+	}
+	return nil
 }
 
 // parse reads the labels and value that follow a metric's name. known is false if the value is NaN.
