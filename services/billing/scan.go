@@ -66,7 +66,8 @@ func (c *closer) resume(ctx context.Context) error {
 
 // save must only follow a step in which every account that was due had its visit.
 func (c *closer) save(ctx context.Context) error {
-	if ctx.Err() != nil || time.Now().Before(c.nextSave) {
+	interrupted := ctx.Err() != nil
+	if interrupted || time.Now().Before(c.nextSave) {
 		return nil
 	}
 	for partition, was := range c.saved {

@@ -33,7 +33,7 @@ func (g *Guard) checkDatabase(ctx context.Context, o *Observation) error {
 		blame(Missing, "is missing, empty or short of a table, though usage has been stored in it")
 	}
 	if o.DatabaseErr != nil {
-		return nil
+		return nil //nolint:nilerr // The error is a finding of the observation, not a failure to make it.
 	}
 	for partition, checkpoint := range o.Checkpoints {
 		if !checkpoint.Data.BackedBy(o.Marks, partition) {

@@ -46,8 +46,8 @@ func TestTransientErrorsOfAClusterAreRetriedInPlace(t *testing.T) {
 		return err
 	}
 	scan := func(throw string) error {
-		return s.stream(ctx, ch.Query{Body: "SELECT assumeNotNull(" + throw + ")"}, []proto.ColResult{new(proto.ColUInt8)},
-			func(int) error { return nil })
+		query := ch.Query{Body: "SELECT assumeNotNull(" + throw + ")"}
+		return s.stream(ctx, query, []proto.ColResult{new(proto.ColUInt8)}, func(int) error { return nil })
 	}
 	for _, c := range []struct {
 		code  proto.Error
