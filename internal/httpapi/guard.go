@@ -45,10 +45,27 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	if waits {
 		go r.endWithToken(ctx, bearer(request), cancel)
 	}
-	next(answer, request.WithContext(auth.With(ctx, grant)))
+	request = request.WithContext(auth.With(ctx, grant))
 	if route.Logged {
-		r.recordAudit(context.WithoutCancel(ctx), AuditEvent{
-			Who: grant.Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status,
+		next = r.audited(route, next)
+	}
+	if len(request.Header[IdempotencyHeader]) == 0 || !route.takesKey() {
+		next(answer, request)
+		return
+	}
+	if err := r.serveOnce(route, answer, request, next); err != nil {
+		writeProblem(answer, r.problem(route, err))
+	}
+}
+
+// audited records each run of a handler in the audit log.
+func (r *Router) audited(route Route, next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, request *http.Request) {
+		answer := &recorder{ResponseWriter: w}
+		next(answer, request)
+		ctx := context.WithoutCancel(request.Context())
+		r.recordAudit(ctx, AuditEvent{
+			Who: auth.From(ctx).Who(), Operation: route.ID, Path: request.URL.RequestURI(), Status: answer.status,
 		})
 	}
 }

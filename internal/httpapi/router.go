@@ -16,8 +16,10 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/httpapi/idempotency"
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/consistency"
@@ -44,6 +46,8 @@ type Route struct {
 	Public bool
 	// Logged routes are recorded in the audit log.
 	Logged bool
+	// Effect matters only to a POST. The default is Cumulative.
+	Effect Effect
 	// Status is the status of a successful answer. The default is 200.
 	Status int
 	// Limited is the status of a request over the token's rate. The default is 429.
@@ -74,6 +78,8 @@ type Router struct {
 	routes      []Route
 	metrics     *metrics
 	limiter     *limiter
+	answers     *idempotency.Store
+	keyedBodies *semaphore.Weighted
 	schemaNames map[reflect.Type]string
 	// draining is cancelled when the process starts to stop.
 	draining context.Context
@@ -91,11 +97,13 @@ type Options struct {
 // NewRouter returns a router that has only its OpenAPI document, at /openapi.json and /openapi.yaml.
 func NewRouter(parts Parts, tokens *auth.Tokens, options Options) *Router {
 	r := &Router{
-		parts:   parts,
-		Tokens:  tokens,
-		mux:     http.NewServeMux(),
-		metrics: newMetrics(parts.Metrics),
-		limiter: newLimiter(options.Rate),
+		parts:       parts,
+		Tokens:      tokens,
+		mux:         http.NewServeMux(),
+		metrics:     newMetrics(parts.Metrics),
+		limiter:     newLimiter(options.Rate),
+		answers:     idempotency.NewStore(parts.Bus, parts.Now, idempotency.DefaultLease),
+		keyedBodies: semaphore.NewWeighted(keyedBodiesBytes),
 	}
 	r.draining, r.drain = context.WithCancel(context.Background())
 	config := huma.DefaultConfig("Headroom", options.Version)
@@ -121,6 +129,9 @@ func (r *Router) schemaName(t reflect.Type, hint string) string {
 
 // Routes returns every route, in the order that they were added.
 func (r *Router) Routes() []Route { return r.routes }
+
+// OpenAPI returns the document that describes the routes.
+func (r *Router) OpenAPI() *huma.OpenAPI { return r.huma.OpenAPI() }
 
 // Drain ends the requests that wait for events.
 func (r *Router) Drain() { r.drain() }
@@ -149,6 +160,9 @@ func (r *Router) operation(route Route) huma.Operation {
 		for _, role := range route.Roles {
 			operation.Description += ", " + string(role)
 		}
+	}
+	if route.takesKey() {
+		operation.Parameters = append(operation.Parameters, keyParameter())
 	}
 	return operation
 }

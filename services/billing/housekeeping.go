@@ -7,6 +7,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
+	"github.com/headroom-metering/headroom/internal/httpapi/idempotency"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -73,6 +74,9 @@ func Housekeep(ctx context.Context, d *deployment.Deployment) error {
 		if err := d.Bus.DropTombstones(ctx, key, time.Now()); err != nil {
 			return err
 		}
+	}
+	if err := d.Bus.Expire(ctx, bus.IdempotencyKey, time.Now().Add(-idempotency.Lifetime)); err != nil {
+		return err
 	}
 	return bus.Put(ctx, d.Bus, bus.HousekeepingKey.Subject(), done)
 }

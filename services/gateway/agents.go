@@ -57,6 +57,7 @@ func (g *gateway) agentRoutes() {
 		ID:      "collect",
 		Pattern: "POST /v1/agents/collect",
 		Summary: "Have agents report now, and wait until they have",
+		Effect:  httpapi.Resumable,
 	}, g.collect)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "forget-agent",

@@ -44,6 +44,7 @@ func (g *gateway) analysisRoutes() {
 		ID:      "simulate-catalog",
 		Pattern: "POST /v1/simulate",
 		Summary: "Rate stored usage under another catalog",
+		Effect:  httpapi.ReadOnly,
 		Timeout: ratingTimeout,
 	}, g.simulate)
 	httpapi.Handle(g.router, httpapi.Route{

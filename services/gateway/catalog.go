@@ -57,6 +57,7 @@ func (g *gateway) catalogRoutes() {
 		ID:      "preview-catalog",
 		Pattern: "POST /v1/catalog/preview",
 		Summary: "Say what a catalog would do to issued invoices and credits, without applying it",
+		Effect:  httpapi.ReadOnly,
 		Timeout: ratingTimeout,
 	}, g.previewCatalog)
 	httpapi.Handle(g.router, httpapi.Route{

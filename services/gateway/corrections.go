@@ -100,11 +100,13 @@ func (g *gateway) correctionRoutes() {
 		ID:      "restate-usage",
 		Pattern: "POST /v1/corrections/{id}/usage",
 		Summary: "Store the records of a restatement",
+		Effect:  httpapi.Resumable,
 	}, usageBody, g.uploadRestatement)
 	httpapi.Handle(g.router, httpapi.Route{
 		ID:      "commit-restatement",
 		Pattern: "POST /v1/corrections/{id}/commit",
 		Summary: "Replace a range with the records of an atomic restatement, in one step",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: correctionTimeout,
 	}, func(ctx context.Context, in *CommitRequest) (corrections.Correction, error) {

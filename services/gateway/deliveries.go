@@ -30,6 +30,7 @@ func (g *gateway) deliveryRoutes() {
 		ID:      "resend-delivery",
 		Pattern: "POST /v1/deliveries/{id}/resend",
 		Summary: "Send a delivery again",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Status:  http.StatusAccepted,
 	}, func(ctx context.Context, in *struct {

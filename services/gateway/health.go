@@ -28,6 +28,7 @@ func (g *gateway) healthRoutes() {
 		ID:      "finish-repair",
 		Pattern: "POST /v1/repair/finish",
 		Summary: "Audit the invoices after a repair, and let billing go on",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: ratingTimeout,
 	}, func(ctx context.Context, in *struct{ Body *FinishRequest }) (invoicing.Audit, error) {

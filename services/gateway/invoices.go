@@ -71,6 +71,7 @@ func (g *gateway) invoiceRoutes() {
 			Summary: summary,
 			Roles:   roles,
 			Logged:  true,
+			Effect:  httpapi.Resumable,
 			Timeout: ratingTimeout,
 		}
 	}

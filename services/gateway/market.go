@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/headroom-metering/headroom/internal/auth"
@@ -137,6 +138,7 @@ func answerOffer[O any](
 		ID:      verb + "-offer",
 		Pattern: "POST /v1/market/offers/{id}/" + verb,
 		Summary: summary,
+		Effect:  httpapi.Resumable,
 		Roles:   buyers,
 		Logged:  true,
 	}, func(ctx context.Context, in *struct {
@@ -144,6 +146,7 @@ func answerOffer[O any](
 		Body book.Order
 	}) (O, error) {
 		return placeOrder(ctx, m, in.Body, func(b *book.Book, w book.World, order book.Order) (O, error) {
+			order.Key = cmp.Or(order.Key, httpapi.RequestID(ctx))
 			return apply(b, w, in.ID, order)
 		})
 	})
@@ -164,6 +167,7 @@ func (m marketRoutes) orders() {
 		ID:      "request-capacity",
 		Pattern: "POST /v1/market/requests",
 		Summary: "Ask for an offer",
+		Effect:  httpapi.Resumable,
 		Roles:   buyers,
 	}, func(ctx context.Context, in *struct{ Body book.Order }) (book.Outcome, error) {
 		return placeOrder(ctx, m, in.Body, (*book.Book).Request)

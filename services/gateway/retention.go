@@ -29,6 +29,7 @@ func (g *gateway) retentionRoutes() {
 		ID:      "prune-accounts",
 		Pattern: "POST /v1/prune",
 		Summary: "Prune several accounts, which rewrites each month once for them all",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: 24 * time.Hour,
 	}, func(ctx context.Context, in *struct{ Body PruneManyRequest }) (Prunings, error) {
@@ -43,6 +44,7 @@ func (g *gateway) retentionRoutes() {
 		ID:      "prune-records",
 		Pattern: "POST /v1/accounts/{account}/prune",
 		Summary: "Make old invoices final, and delete their records",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: time.Hour,
 	}, func(ctx context.Context, in *struct {

@@ -28,6 +28,7 @@ func (g *gateway) statusRoutes() {
 		ID:      "replay-rejected",
 		Pattern: "POST /v1/rejected/replay",
 		Summary: "Try the refused records again",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: 10 * time.Minute,
 	}, func(ctx context.Context, _ *struct{}) (submit.Replayed, error) {

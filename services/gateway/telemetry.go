@@ -39,6 +39,7 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		ID:      "send-events",
 		Pattern: "POST /api/v1/events",
 		Summary: "Meter CloudEvents",
+		Effect:  httpapi.Resumable,
 		Roles:   agents,
 		Status:  http.StatusNoContent,
 	}, httpapi.Raw{
@@ -48,6 +49,7 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		ID:      "write-prometheus",
 		Pattern: "POST /api/v1/write",
 		Summary: "Meter Prometheus remote write 1.0",
+		Effect:  httpapi.Resumable,
 		Roles:   agents,
 		Status:  http.StatusNoContent,
 		Limited: http.StatusServiceUnavailable, // Prometheus drops what is answered with 429
@@ -56,6 +58,7 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		ID:      "export-otlp",
 		Pattern: "POST /v1/metrics",
 		Summary: "Meter OTLP metrics",
+		Effect:  httpapi.Resumable,
 		Roles:   agents,
 	}, httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}}, t.otlp)
 }

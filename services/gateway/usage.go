@@ -42,6 +42,7 @@ func (g *gateway) usageRoutes() {
 		ID:      "send-usage",
 		Pattern: "POST /v1/usage",
 		Summary: "Store usage records",
+		Effect:  httpapi.Resumable,
 		Roles:   []auth.Role{auth.Agent},
 	}
 	g.router.HandleRaw(route, usageBody, func(w http.ResponseWriter, request *http.Request) error {

@@ -76,6 +76,8 @@ var (
 	MarketBookKey = newKey(State, "market", "book")
 	// TokenKey, by id: a token's hash and what it may do.
 	TokenKey = newKey(State, "tokens")
+	// IdempotencyKey, by a digest of a token and its key: the request that runs under it, or that one's answer.
+	IdempotencyKey = newKey(State, "idempotency")
 	// DeliveryKey, by receiver and id: a notification, and the attempts to send it.
 	DeliveryKey = newKey(State, "deliveries")
 	// NotifiedKey, by receiver, family and for mail the address: the last event that the notifier has dealt with.
