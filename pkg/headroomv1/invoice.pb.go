@@ -164,8 +164,10 @@ type Invoice struct {
 	Reason   string `protobuf:"bytes,22,opt,name=reason,proto3" json:"reason,omitempty"`
 	// The rules that it was rated by. An invoice of format 1 has none.
 	RatingVersion int32 `protobuf:"varint,23,opt,name=rating_version,json=ratingVersion,proto3" json:"rating_version,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The account's revision that it is rated under, if the API held the account.
+	AccountRevision int32 `protobuf:"varint,24,opt,name=account_revision,json=accountRevision,proto3" json:"account_revision,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Invoice) Reset() {
@@ -355,6 +357,13 @@ func (x *Invoice) GetReason() string {
 func (x *Invoice) GetRatingVersion() int32 {
 	if x != nil {
 		return x.RatingVersion
+	}
+	return 0
+}
+
+func (x *Invoice) GetAccountRevision() int32 {
+	if x != nil {
+		return x.AccountRevision
 	}
 	return 0
 }
@@ -743,7 +752,7 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\ainvoice\x18\x06 \x01(\v2\x14.headroom.v1.InvoiceR\ainvoice\x125\n" +
 	"\vcredit_note\x18\a \x01(\v2\x14.headroom.v1.InvoiceR\n" +
 	"creditNote\x12\x1c\n" +
-	"\treference\x18\b \x01(\tR\treference\"\xa7\x06\n" +
+	"\treference\x18\b \x01(\tR\treference\"\xd2\x06\n" +
 	"\aInvoice\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x05R\x06number\x12\x12\n" +
@@ -768,7 +777,8 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\x05voids\x18\x14 \x01(\x05R\x05voids\x12\x1a\n" +
 	"\breplaces\x18\x15 \x01(\x05R\breplaces\x12\x16\n" +
 	"\x06reason\x18\x16 \x01(\tR\x06reason\x12%\n" +
-	"\x0erating_version\x18\x17 \x01(\x05R\rratingVersion\"\xb7\x02\n" +
+	"\x0erating_version\x18\x17 \x01(\x05R\rratingVersion\x12)\n" +
+	"\x10account_revision\x18\x18 \x01(\x05R\x0faccountRevision\"\xb7\x02\n" +
 	"\vInvoiceLine\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +

@@ -196,9 +196,9 @@ func (svc *Service) CheckCatalog(ctx context.Context, name string, source []byte
 	if err != nil || len(present.Catalog.Images) == 0 {
 		return err
 	}
-	parsed, err := catalog.Parse(name, source)
+	parsed, err := svc.Terms.Parse(ctx, name, source)
 	if err != nil {
-		return errs.Invalid("%w", err)
+		return err
 	}
 	next := present.Under(parsed).Catalog
 	return svc.eachContract(ctx, "", func(c Contract, s maintenance.Schedule) error {

@@ -106,9 +106,9 @@ func (state *accountState) pinsFor(unpriced []rating.Unpriced, pinned []pin) (pi
 	return pins
 }
 
-// termsOn returns the account's terms under a catalog's version and a basis, and nothing else.
-func (state *accountState) termsOn(ctx context.Context, version int, b basis) (margin.Terms, error) {
-	c, err := state.catalog(ctx, version)
+// termsOn returns the account's terms under an edition and a basis, and nothing else.
+func (state *accountState) termsOn(ctx context.Context, edition terms.Edition, b basis) (margin.Terms, error) {
+	c, err := state.catalog(ctx, edition)
 	if err != nil {
 		return margin.Terms{}, err
 	}
@@ -118,7 +118,7 @@ func (state *accountState) termsOn(ctx context.Context, version int, b basis) (m
 	for _, p := range b.Pins {
 		image := c.Images[p.Image]
 		if image == nil {
-			later, err := state.catalog(ctx, p.Catalog)
+			later, err := state.catalog(ctx, terms.Edition{Catalog: p.Catalog})
 			if err != nil {
 				return margin.Terms{}, err
 			}

@@ -7,17 +7,18 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
-// beginsMs returns when the account's billing begins under a version of the catalog: it owes nothing for a cycle
-// that has ended by then. An account that the version names has always begun. One that only the wildcard
+// beginsMs returns when the account's billing begins under an edition of its terms: it owes nothing for a cycle
+// that has ended by then. An account with an entry of its own has always begun. One that only the wildcard
 // covers begins with its first record in effect, or with the first invoice that it had under its own name.
-func (state *accountState) beginsMs(ctx context.Context, version int) (int64, error) {
+func (state *accountState) beginsMs(ctx context.Context, edition terms.Edition) (int64, error) {
 	name := state.book.Account
-	if version == 0 {
+	if edition.Catalog == 0 {
 		return 0, nil
 	}
-	c, err := state.catalog(ctx, version)
+	c, err := state.catalog(ctx, edition)
 	if err != nil || c.Names(name) || !c.Covers(name) {
 		return 0, err
 	}
@@ -26,10 +27,10 @@ func (state *accountState) beginsMs(ctx context.Context, version int) (int64, er
 		return 0, fmt.Errorf("find the account's first record: %w", err)
 	}
 	for _, invoice := range state.book.Invoices {
-		if invoice.Kind != ledger.Cycle || invoice.CatalogVersion >= version || invoice.Span().End > beginsMs {
+		if invoice.Kind != ledger.Cycle || invoice.CatalogVersion >= edition.Catalog || invoice.Span().End > beginsMs {
 			continue
 		}
-		earlier, err := state.catalog(ctx, invoice.CatalogVersion)
+		earlier, err := state.catalog(ctx, editionOf(invoice))
 		if err != nil {
 			return 0, err
 		}

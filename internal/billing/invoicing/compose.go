@@ -167,16 +167,17 @@ func (state *accountState) newPrepared(
 	carried pending,
 ) *prepared {
 	p := &prepared{carried: carried, Invoice: ledger.Invoice{
-		Account:        state.book.Account,
-		Kind:           kind,
-		Status:         ledger.Draft,
-		Start:          timeline.Time(span.Start),
-		End:            timeline.Time(span.End),
-		Timezone:       state.account.Clock.String(),
-		Currency:       currency,
-		Lines:          []ledger.Line{},
-		CatalogVersion: state.terms.Version,
-		Rating:         ledger.Rating{Sequence: state.view.Through, RatingVersion: ledger.RatingVersion},
+		Account:         state.book.Account,
+		Kind:            kind,
+		Status:          ledger.Draft,
+		Start:           timeline.Time(span.Start),
+		End:             timeline.Time(span.End),
+		Timezone:        state.account.Clock.String(),
+		Currency:        currency,
+		Lines:           []ledger.Line{},
+		CatalogVersion:  state.terms.Version,
+		AccountRevision: state.edition().Revision,
+		Rating:          ledger.Rating{Sequence: state.view.Through, RatingVersion: ledger.RatingVersion},
 	}}
 	if state.account.Tax.Sign() != 0 {
 		p.TaxRate = exact.Shown(state.account.Tax)
@@ -191,7 +192,7 @@ func (state *accountState) composeCycle(
 	carried pending,
 ) (p *prepared, err error) {
 	p = state.newPrepared(ledger.Cycle, cycle.Span, state.account.Currency.Code, carried)
-	j := job{version: state.terms.Version, span: cycle.Span, view: state.view, postings: carried.postingLines()}
+	j := job{edition: state.edition(), span: cycle.Span, view: state.view, postings: carried.postingLines()}
 	if state.nowMs() < cycle.End {
 		j.throughMs = max(state.nowMs(), cycle.Start)
 		j.view.Live = true

@@ -199,7 +199,7 @@ func (state *accountState) noteUnbilled(
 		if part.Empty() {
 			continue
 		}
-		c, err := state.catalog(ctx, invoice.CatalogVersion)
+		c, err := state.catalog(ctx, editionOf(invoice))
 		if err != nil {
 			return err
 		}

@@ -14,11 +14,12 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // job is all that one rating of one cycle depends on.
 type job struct {
-	version int
+	edition terms.Edition
 	span    timeline.Span
 	basis   basis
 	view    query.View
@@ -67,7 +68,7 @@ func (r *rated) accruedBy(atMs int64, postings []ledger.Line) (*big.Rat, error) 
 // run rates a job just as it is given.
 func (state *accountState) run(ctx context.Context, j job) (r *rated, err error) {
 	r = &rated{job: j}
-	r.terms, err = state.termsOn(ctx, j.version, j.basis)
+	r.terms, err = state.termsOn(ctx, j.edition, j.basis)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +99,7 @@ func checkWholeSteps(span timeline.Span, c *catalog.Catalog) error {
 // runNow rates a job by the present rules, with the leases and the account's beginning
 // as they are now, and with a price for every image version that has one by now.
 func (state *accountState) runNow(ctx context.Context, j job) (*rated, error) {
-	beginsMs, err := state.beginsMs(ctx, j.version)
+	beginsMs, err := state.beginsMs(ctx, j.edition)
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +120,7 @@ func (state *accountState) runNow(ctx context.Context, j job) (*rated, error) {
 // jobOf returns the job that repeats one rating of an issued invoice's cycle.
 func (state *accountState) jobOf(ctx context.Context, invoice *ledger.Invoice, as ledger.Rating) (j job, err error) {
 	j = job{
-		version:       invoice.CatalogVersion,
+		edition:       editionOf(invoice),
 		span:          invoice.Span(),
 		view:          state.view,
 		ratingVersion: as.RatingVersion,

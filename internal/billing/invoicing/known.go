@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/platform/batch"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -22,7 +23,7 @@ var AllKnown = bus.KnownAccountKey.Under()
 func knownSubject(account string) string { return bus.KnownAccountKey.Subject(account) }
 
 // MarkKnown returns since when an account is known, and records it the first time:
-// from when the catalog began to name it, or else from now.
+// from when it began to have an entry, or else from now.
 func (svc *Service) MarkKnown(ctx context.Context, account string) (int64, error) {
 	for {
 		sinceMs, stored, err := svc.knownSince(ctx, account)
@@ -41,25 +42,15 @@ func (svc *Service) knownSince(ctx context.Context, account string) (sinceMs int
 	if known.Sequence != 0 || err != nil {
 		return known.Data.Since.UnixMilli(), true, err
 	}
-	terms := svc.Terms.Current()
-	if !terms.Catalog.Names(account) {
-		return svc.Now().UnixMilli(), false, nil
+	c := svc.Terms.Current().Catalog
+	if c.InFile(account) {
+		since, err := batch.Do(ctx, "named since", account, svc.Terms.NamedSince)
+		return since.UnixMilli(), false, err
 	}
-	first := terms.CatalogVersion
-	for first.Version > 1 {
-		earlier, err := svc.Terms.Catalog(ctx, first.Version-1)
-		if err != nil {
-			return 0, false, err
-		}
-		if !earlier.Names(account) {
-			break
-		}
-		first, _, err = svc.Terms.CatalogSource(ctx, first.Version-1)
-		if err != nil {
-			return 0, false, err
-		}
+	if entry := c.Entries.Get(account); entry != nil {
+		return entry.CreatedMs, false, nil
 	}
-	return first.AppliedAt.UnixMilli(), false, nil
+	return svc.Now().UnixMilli(), false, nil
 }
 
 // Accounts lists, sorted, every account that may have an invoice: those that

@@ -15,6 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
 // claimant is an invoice or a draft that has costs of its own for credit to pay.
@@ -33,13 +34,17 @@ type allocation struct {
 	paid     map[*ledger.Invoice]credit.Payments
 }
 
-// creditsUnder returns the account's credits in a version of the catalog, in one currency.
-func (state *accountState) creditsUnder(ctx context.Context, version int, currency string) ([]catalog.Credit, error) {
-	all, err := state.credits(ctx, version)
+// creditsUnder returns the account's credits in an edition of its terms, in one currency.
+func (state *accountState) creditsUnder(
+	ctx context.Context,
+	edition terms.Edition,
+	currency string,
+) ([]catalog.Credit, error) {
+	all, err := state.credits(ctx, edition)
 	if err != nil {
 		return nil, err
 	}
-	own := slices.Clone(all.Of(state.book.Account))
+	own := slices.Clone(all)
 	return slices.DeleteFunc(own, func(c catalog.Credit) bool { return c.Currency.Code != currency }), nil
 }
 
@@ -47,20 +52,20 @@ func (state *accountState) creditsUnder(ctx context.Context, version int, curren
 // A currency in which the ledger shows a draw always has an entry.
 func (state *accountState) creditAmounts(ctx context.Context) (map[string]map[string]*big.Rat, error) {
 	amounts := map[string]map[string]*big.Rat{}
-	versions := []int{state.terms.Version}
+	editions := []terms.Edition{state.edition()}
 	for _, invoice := range state.book.Invoices {
-		versions = append(versions, invoice.CatalogVersion)
+		editions = append(editions, editionOf(invoice))
 		if len(invoice.Prepaid) > 0 {
 			amounts[invoice.Currency] = map[string]*big.Rat{}
 		}
 	}
-	slices.Sort(versions)
-	for _, version := range slices.Compact(versions) {
-		all, err := state.credits(ctx, version)
+	slices.SortFunc(editions, terms.Edition.Compare)
+	for _, edition := range slices.Compact(editions) {
+		all, err := state.credits(ctx, edition)
 		if err != nil {
 			return nil, err
 		}
-		for _, c := range all.Of(state.book.Account) {
+		for _, c := range all {
 			if amounts[c.Currency.Code] == nil {
 				amounts[c.Currency.Code] = map[string]*big.Rat{}
 			}
@@ -168,7 +173,7 @@ func (c claimant) startMs() int64 {
 
 // claim cuts a claimant's costs wherever a credit starts or expires. Only then must its cycle be rated.
 func (state *accountState) claim(ctx context.Context, c claimant) (claim credit.Claim, err error) {
-	claim.Credits, err = state.creditsUnder(ctx, c.CatalogVersion, c.Currency)
+	claim.Credits, err = state.creditsUnder(ctx, editionOf(c.Invoice), c.Currency)
 	if err != nil {
 		return claim, err
 	}
@@ -264,12 +269,12 @@ func (svc *Service) Credits(ctx context.Context, account string) ([]Credit, erro
 }
 
 func (state *accountState) listCredits(ctx context.Context, allocations []allocation) ([]Credit, error) {
-	all, err := state.credits(ctx, state.terms.Version)
+	all, err := state.credits(ctx, state.edition())
 	if err != nil {
 		return nil, err
 	}
 	credits := []Credit{}
-	for _, c := range all.Of(state.book.Account) {
+	for _, c := range all {
 		spent := new(big.Rat)
 		for _, a := range allocations {
 			for invoice, paid := range a.paid {

@@ -57,6 +57,15 @@ type edit struct {
 	effects                     []Effect
 }
 
+func newEdit(ctx context.Context, proposal *terms.Proposal, name string) (e *edit, err error) {
+	e = &edit{proposal: proposal, before: proposal.Present.Of(name).Account, after: proposal.Of(name).Account}
+	e.creditsBefore, err = proposal.Archive().Credits(ctx, name, proposal.Present.Edition(name))
+	if err == nil {
+		e.creditsAfter, err = proposal.Archive().Credits(ctx, name, proposal.Edition(name))
+	}
+	return e, err
+}
+
 func (e *edit) warn(invoice int, format string, arguments ...any) {
 	e.effects = append(e.effects, Effect{
 		Account: e.book.Account, Invoice: invoice, Warning: true, Message: fmt.Sprintf(format, arguments...),
@@ -83,24 +92,19 @@ func (s *Session) effects(
 	if !proposal.Changed || present.Version == 0 {
 		return all, nil
 	}
-	credits, err := s.service.Terms.Credits(ctx, present.Version)
-	if err != nil {
-		return all, err
-	}
 	// A new price or resolution can matter to an account whose own entry is as it was.
 	affectsAll := present.Catalog.StepMs != proposal.Catalog.StepMs ||
 		!slices.Equal(imageVersions(present.Catalog), imageVersions(proposal.Catalog))
-	newEdit := func(name string) *edit {
-		return &edit{
-			proposal:      proposal,
-			before:        present.Of(name).Account,
-			after:         proposal.Of(name).Account,
-			creditsBefore: credits.Of(name),
-			creditsAfter:  proposal.Credits.Of(name),
-		}
+	changes := proposal.Catalog.ChangesSince(present.Catalog)
+	names := changes.Named
+	if changes.All {
+		names = slices.Concat(present.Catalog.AccountNames(), proposal.Catalog.AccountNames())
 	}
-	names := slices.Concat(present.Catalog.AccountNames(), proposal.Catalog.AccountNames())
-	if affectsAll || newEdit(catalog.Wildcard).matters() {
+	wildcard, err := newEdit(ctx, proposal, catalog.Wildcard)
+	if err != nil {
+		return all, err
+	}
+	if affectsAll || wildcard.matters() {
 		known, err := s.service.knownAccounts(ctx)
 		if err != nil {
 			return all, err
@@ -108,10 +112,12 @@ func (s *Session) effects(
 		names = append(names, known...)
 	}
 	slices.Sort(names)
-	names = slices.DeleteFunc(slices.Compact(names),
-		func(name string) bool { return !affectsAll && !newEdit(name).matters() })
-	lists, err := eachAccount(ctx, names, func(ctx context.Context, name string) (_ []Effect, err error) {
-		e := newEdit(name)
+
+	lists, err := eachAccount(ctx, slices.Compact(names), func(ctx context.Context, name string) ([]Effect, error) {
+		e, err := newEdit(ctx, proposal, name)
+		if err != nil || !affectsAll && !e.matters() {
+			return nil, err
+		}
 		e.book, err = ledger.Load(ctx, s.service.Bus, name)
 		if err != nil {
 			return nil, err
@@ -243,7 +249,7 @@ func (s *Session) compareAmounts(ctx context.Context, e *edit) error {
 		return err
 	}
 	proposed := *state
-	proposed.proposal = e.proposal
+	proposed.archive = e.proposal.Archive()
 	if err := proposed.adopt(ctx, e.proposal.Snapshot); err != nil {
 		return err
 	}

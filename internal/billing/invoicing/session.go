@@ -140,8 +140,8 @@ type accountState struct {
 	account *catalog.Account
 	// beginMs is when its billing begins under those terms.
 	beginMs int64
-	// proposal is set if the terms are those of a catalog that has not been applied.
-	proposal *terms.Proposal
+	// archive has the account's earlier terms. In a preview it also has those that are not stored yet.
+	archive terms.Archive
 	// reissuing is the number of the void invoice that is being replaced, if one is.
 	reissuing int
 	// firstRecord caches the answer of firstRecordMs.
@@ -152,7 +152,7 @@ type accountState struct {
 // are at least as new as any that it was rated with. Older ones would undo an adjustment.
 func (s *Session) open(ctx context.Context, name string) (state *accountState, err error) {
 	svc := s.service
-	state = &accountState{Session: s, postingTimes: map[string]int64{}}
+	state = &accountState{Session: s, archive: svc.Terms.Archive(), postingTimes: map[string]int64{}}
 	state.book, err = ledger.Load(ctx, svc.Bus, name)
 	if err != nil {
 		return nil, err
@@ -200,24 +200,26 @@ func (s *Session) viewSince(ctx context.Context, partition int, sequence uint64)
 func (state *accountState) adopt(ctx context.Context, current *terms.Snapshot) (err error) {
 	state.terms = current
 	state.account = current.Of(state.book.Account).Account
-	state.beginMs, err = state.beginsMs(ctx, current.Version)
+	state.beginMs, err = state.beginsMs(ctx, state.edition())
 	return err
 }
 
-// catalog returns a version of the catalog, which may be the proposed one.
-func (state *accountState) catalog(ctx context.Context, version int) (*catalog.Catalog, error) {
-	if state.proposal != nil && version == state.proposal.Version {
-		return state.proposal.Parsed, nil
-	}
-	return state.service.Terms.Catalog(ctx, version)
+// edition names the terms that the account's uninvoiced time is billed under.
+func (state *accountState) edition() terms.Edition { return state.terms.Edition(state.book.Account) }
+
+// editionOf names the terms that an invoice is rated under.
+func editionOf(invoice *ledger.Invoice) terms.Edition {
+	return terms.Edition{Catalog: invoice.CatalogVersion, Revision: invoice.AccountRevision}
 }
 
-// credits returns the credits of a version of the catalog, which may be the proposed one.
-func (state *accountState) credits(ctx context.Context, version int) (*terms.Credits, error) {
-	if state.proposal != nil && version == state.proposal.Version {
-		return state.proposal.Credits, nil
-	}
-	return state.service.Terms.Credits(ctx, version)
+// catalog returns the catalog with the account as an edition has it.
+func (state *accountState) catalog(ctx context.Context, edition terms.Edition) (*catalog.Catalog, error) {
+	return state.archive.Catalog(ctx, state.book.Account, edition)
+}
+
+// credits returns the account's credits in an edition.
+func (state *accountState) credits(ctx context.Context, edition terms.Edition) ([]catalog.Credit, error) {
+	return state.archive.Credits(ctx, state.book.Account, edition)
 }
 
 func (state *accountState) nowMs() int64 { return state.now.UnixMilli() }

@@ -60,7 +60,7 @@ func (s *Session) Simulate(
 		return nil, err
 	}
 	present := s.service.Terms.Current()
-	if err := s.service.Terms.CheckMeanings(ctx, next); err != nil {
+	if err := s.service.Terms.CheckFit(ctx, next); err != nil {
 		return nil, err
 	}
 	if account == "" {

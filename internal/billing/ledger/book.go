@@ -263,21 +263,22 @@ func (b *Book) BilledPostings() map[string]bool {
 // adjustments of that invoice, so that its cycle nets to nothing.
 func (b *Book) CreditNote(invoice *Invoice, reason string, now time.Time) *Invoice {
 	note := &Invoice{
-		Account:        b.Account,
-		Number:         b.Next(),
-		Kind:           CreditNote,
-		Status:         Issued,
-		Start:          invoice.Start,
-		End:            invoice.End,
-		Timezone:       invoice.Timezone,
-		IssuedAt:       now,
-		Currency:       invoice.Currency,
-		Lines:          []Line{},
-		TaxRate:        invoice.TaxRate,
-		CatalogVersion: invoice.CatalogVersion,
-		Rating:         Rating{Sequence: invoice.Sequence},
-		Voids:          invoice.Number,
-		Reason:         reason,
+		Account:         b.Account,
+		Number:          b.Next(),
+		Kind:            CreditNote,
+		Status:          Issued,
+		Start:           invoice.Start,
+		End:             invoice.End,
+		Timezone:        invoice.Timezone,
+		IssuedAt:        now,
+		Currency:        invoice.Currency,
+		Lines:           []Line{},
+		TaxRate:         invoice.TaxRate,
+		CatalogVersion:  invoice.CatalogVersion,
+		AccountRevision: invoice.AccountRevision,
+		Rating:          Rating{Sequence: invoice.Sequence},
+		Voids:           invoice.Number,
+		Reason:          reason,
 	}
 	for _, carrier := range append([]*Invoice{invoice}, b.carriers[invoice.Number]...) {
 		reversed := func(adjusts int) bool {

@@ -64,6 +64,8 @@ type Invoice struct {
 	// TaxRate is a percentage.
 	TaxRate        string `json:"tax_rate,omitempty"`
 	CatalogVersion int    `json:"catalog_version"`
+	// AccountRevision is absent unless the API held the account.
+	AccountRevision int `json:"account_revision,omitempty"`
 	Rating
 	Adjustments []Adjustment `json:"adjustments,omitempty"`
 	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.

@@ -25,39 +25,16 @@ type Catalog struct {
 	// Market holds the defaults if the file has no market section.
 	Market Market
 
+	// Entries is the accounts that the API holds. It is empty in a catalog that has just been parsed.
+	Entries Entries
+
 	accounts map[string]*Account
+	outline  *outline
 }
 
 // Sampling bounds the reporting interval advised to agents. MaxMs is below
 // every level's hold, and MinMs is at most MaxMs. Defaults 5s and 1m.
 type Sampling struct{ MinMs, MaxMs int64 }
-
-// Account returns the named account, or the wildcard's terms under that name.
-func (c *Catalog) Account(name string) (*Account, bool) {
-	if account, ok := c.accounts[name]; ok {
-		return account, true
-	}
-	wildcard, ok := c.accounts[Wildcard]
-	if !ok {
-		return nil, false
-	}
-	account := *wildcard
-	account.Name = name
-	return &account, true
-}
-
-// Covers reports whether Account would find name. It doesn't allocate.
-func (c *Catalog) Covers(name string) bool {
-	return c.accounts[name] != nil || c.accounts[Wildcard] != nil
-}
-
-// Names reports whether an account has an entry of its own.
-func (c *Catalog) Names(name string) bool { return name != Wildcard && c.accounts[name] != nil }
-
-// AccountNames returns the accounts that have an entry, sorted, without the wildcard.
-func (c *Catalog) AccountNames() []string {
-	return slices.DeleteFunc(sortedKeys(c.accounts), func(name string) bool { return name == Wildcard })
-}
 
 // ResourceNames returns every resource's name, sorted.
 func (c *Catalog) ResourceNames() []string { return sortedKeys(c.Resources) }

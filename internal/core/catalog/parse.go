@@ -55,12 +55,25 @@ type parser struct {
 	problems LineErrors
 	// budget is how many more nodes may be visited. It stops YAML aliases from expanding without bound.
 	budget int
-	clocks map[string]calendar.Clock
+	// heldElsewhere reports whether the API holds an account.
+	heldElsewhere func(account string) bool
 }
 
 // Parse reads a catalog. name is only for messages. The error is LineErrors.
-func Parse(name string, data []byte) (*Catalog, error) {
-	p := &parser{file: name, budget: maxVisits, clocks: map[string]calendar.Clock{}}
+func Parse(name string, data []byte) (*Catalog, error) { return ParseBeside(name, data, Entries{}) }
+
+// ParseBeside is Parse for a file that may refer to the accounts of the API.
+func ParseBeside(name string, data []byte, entries Entries) (*Catalog, error) {
+	return parseFile(name, data, func(account string) bool { return entries.Get(account) != nil })
+}
+
+// ParseApplied is Parse for a file that a server has accepted, and whose references to accounts need no check.
+func ParseApplied(name string, data []byte) (*Catalog, error) {
+	return parseFile(name, data, func(string) bool { return true })
+}
+
+func parseFile(name string, data []byte, heldElsewhere func(string) bool) (*Catalog, error) {
+	p := &parser{file: name, budget: maxVisits, heldElsewhere: heldElsewhere}
 	if root := p.document(data); root != nil {
 		p.readCatalog(value{node: root, line: root.Line})
 	}
@@ -187,6 +200,9 @@ func (p *parser) readCatalog(root value) {
 		c.accounts[entry.key] = p.readAccount(entry)
 	}
 	c.Market = p.readMarket(top.get("market"))
+	if len(p.problems) == 0 {
+		c.outline = readOutline(top)
+	}
 }
 
 func (p *parser) readSampling(v value) Sampling {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
@@ -33,14 +35,17 @@ func (p *parser) readAccount(v value) *Account {
 	return a
 }
 
-// clock loads each zone once, since thousands of accounts share a few.
-func (p *parser) clock(name string) (calendar.Clock, error) {
-	if clock, ok := p.clocks[name]; ok {
+// clocks holds the zones that have been loaded, since thousands of accounts share a few.
+// A cache can only fail for a size below 1.
+var clocks, _ = lru.New[string, calendar.Clock](1024)
+
+func (*parser) clock(name string) (calendar.Clock, error) {
+	if clock, ok := clocks.Get(name); ok {
 		return clock, nil
 	}
 	clock, err := calendar.LoadClock(name)
 	if err == nil {
-		p.clocks[name] = clock
+		clocks.Add(name, clock)
 	}
 	return clock, err
 }

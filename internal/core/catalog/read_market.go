@@ -37,7 +37,7 @@ func (p *parser) party(v value) string {
 	name := p.name(v)
 	if name == Wildcard {
 		p.fail(v, `name one account, not "*"`)
-	} else if name != "" && !p.catalog.Covers(name) {
+	} else if name != "" && !p.catalog.Covers(name) && !p.heldElsewhere(name) {
 		find(p, v, "account", name, p.catalog.accounts)
 	}
 	return name

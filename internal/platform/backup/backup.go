@@ -61,7 +61,7 @@ var (
 	// are not backed up, because they are soon regenerated.
 	logs = []bus.Family{bus.Work, bus.Rejected, bus.Admin}
 	// ledgers are the streams that refer to one another, and so need a consistent snapshot.
-	ledgers = []bus.Family{bus.Alerts, bus.Commands, bus.Images, bus.Market, bus.Invoices, bus.State}
+	ledgers = []bus.Family{bus.Alerts, bus.Commands, bus.Images, bus.Market, bus.Invoices, bus.Accounts, bus.State}
 )
 
 // Service writes and restores the backups of a deployment.

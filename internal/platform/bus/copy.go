@@ -28,21 +28,14 @@ func (b *Bus) LastSequence(ctx context.Context, family Family) (uint64, error) {
 
 // Export visits a family's messages after a sequence, up to its present last.
 func (b *Bus) Export(ctx context.Context, family Family, after uint64, visit func(Message) error) error {
-	for {
-		raw, err := b.next(ctx, family.Under(), after)
-		if raw == nil {
-			return err
-		}
+	return b.replay(ctx, family.Under(), after, func(raw *jetstream.RawStreamMsg) error {
 		for name := range raw.Header {
 			if strings.HasPrefix(name, "Nats-") {
 				delete(raw.Header, name) // its conditions were met when it was first published
 			}
 		}
-		if err := visit(Message{raw.Sequence, raw.Subject, raw.Header, raw.Data}); err != nil {
-			return err
-		}
-		after = raw.Sequence
-	}
+		return visit(Message{raw.Sequence, raw.Subject, raw.Header, raw.Data})
+	})
 }
 
 // SkipTo empties a family's stream, and has it give out a sequence next.

@@ -9,28 +9,34 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 )
 
 // Put replaces the document on a State or Notes subject. Last reads it, and
 // Replay lists those under a filter.
 func Put[T any](ctx context.Context, b *Bus, subject string, value T) error {
-	_, err := put(ctx, b, subject, value)
+	message, err := document(subject, value)
+	if err == nil {
+		_, err = b.publishOne(ctx, message)
+	}
 	return err
 }
 
 // Swap is Put that fails with ErrConflict unless the document still has
 // sequence seen (0 for none). It returns the new sequence.
 func Swap[T any](ctx context.Context, b *Bus, subject string, value T, seen uint64) (uint64, error) {
-	return put(ctx, b, subject, value, jetstream.WithExpectLastSequencePerSubject(seen))
+	message, err := document(subject, value)
+	if err != nil {
+		return 0, err
+	}
+	return b.publishOne(ctx, expecting(message, seen))
 }
 
-func put[T any](ctx context.Context, b *Bus, subject string, value T, options ...jetstream.PublishOpt) (uint64, error) {
+func document[T any](subject string, value T) (*nats.Msg, error) {
 	data, err := json.Marshal(value)
 	if err != nil {
-		return 0, fmt.Errorf("encode %s: %w", subject, err)
+		return nil, fmt.Errorf("encode %s: %w", subject, err)
 	}
-	return b.publishOne(ctx, &nats.Msg{Subject: subject, Data: data}, options...)
+	return &nats.Msg{Subject: subject, Data: data}, nil
 }
 
 // Update applies change to a document, or to the zero value if there is none,

@@ -127,25 +127,7 @@ func Append[T any](ctx context.Context, b *Bus, event Event[T], after uint64) (u
 	if err != nil {
 		return 0, err
 	}
-	return b.publishOne(ctx, message, jetstream.WithExpectLastSequencePerSubject(after))
-}
-
-func (b *Bus) publishOne(ctx context.Context, message *nats.Msg, options ...jetstream.PublishOpt) (uint64, error) {
-	if err := b.prepare(ctx, message); err != nil {
-		return 0, err
-	}
-	ctx, cancel := withTimeout(ctx)
-	defer cancel()
-	ack, err := b.JS.PublishMsg(ctx, message, options...)
-	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok &&
-		(refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence ||
-			refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequenceConstant) {
-		err = ErrConflict
-	}
-	if err != nil {
-		return 0, fmt.Errorf("publish to %s: %w", message.Subject, err)
-	}
-	return ack.Sequence, nil
+	return b.publishOne(ctx, expecting(message, after))
 }
 
 // EventID returns an id that is the same whenever this deployment gives the same parts.

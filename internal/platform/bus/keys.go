@@ -23,6 +23,8 @@ func (k Key) Under(names ...string) string { return k.Subject(names...) + ".>" }
 var (
 	// CatalogKey, by version: the catalog's file.
 	CatalogKey = newKey(State, "catalog")
+	// CatalogPartKey, by digest and number: a part of a file that is too large for one message.
+	CatalogPartKey = newKey(State, "catalog-parts")
 	// StartupCatalogKey: the digest of the catalog file that a server was last started with.
 	StartupCatalogKey = newKey(State, "started-with")
 	// ReleaseKey, by image and version: an image version registered outside the catalog.

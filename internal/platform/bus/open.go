@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strconv"
@@ -30,11 +31,25 @@ func (b *Bus) openStreams(ctx context.Context) error {
 	if err := b.readIdentity(); err != nil {
 		return err
 	}
-	lost := slices.ContainsFunc(Families, func(f Family) bool { return f.Durable() && b.streams[f] == nil })
+	lost := slices.ContainsFunc(Families, func(f Family) bool { return b.Needs(f) && b.streams[f] == nil })
 	if b.options.Inspect || used && lost {
 		return nil
 	}
 	return b.complete(ctx)
+}
+
+// Needs reports whether it would be a loss if a family's stream were missing.
+func (b *Bus) Needs(family Family) bool {
+	if family != Accounts {
+		return family.Durable()
+	}
+	// No stream is marked with the present format before this one exists.
+	for _, stream := range b.streams {
+		if stream != nil && stream.CachedInfo().Config.Metadata[formatKey] != "1" {
+			return true
+		}
+	}
+	return false
 }
 
 // eachStream replaces the handle of each family with what open returns, which may be nil.
@@ -137,6 +152,12 @@ func (b *Bus) complete(ctx context.Context) (err error) {
 		options.Deployment = b.Deployment
 		options.Partitions = b.Partitions
 	}
+	if b.streams[Accounts] == nil {
+		b.streams[Accounts], err = b.create(ctx, Accounts, options)
+		if err != nil {
+			return err
+		}
+	}
 	return b.eachStream(func(family Family, stream jetstream.Stream) (jetstream.Stream, error) {
 		if stream == nil {
 			return b.create(ctx, family, options)
@@ -179,6 +200,11 @@ func (b *Bus) reconfigure(
 	if Owner(info) == "" {
 		config.Metadata = wanted.Metadata
 	}
+	if config.Metadata[formatKey] != wanted.Metadata[formatKey] {
+		config.Metadata = maps.Clone(config.Metadata)
+		config.Metadata[formatKey] = wanted.Metadata[formatKey]
+	}
+	config.AllowAtomicPublish = wanted.AllowAtomicPublish
 	if len(config.Sources) < len(wanted.Sources) {
 		config.Sources = wanted.Sources
 		config.Duplicates = 0

@@ -118,22 +118,6 @@ func lastOrDeleted[T any](ctx context.Context, b *Bus, filter string) (Stored[T]
 // ErrStop ends a Replay or Follow early, without an error.
 var ErrStop = errors.New("stop reading")
 
-// Replay visits, in order, the messages after a sequence that match filter, up
-// to the last that the leader holds. It makes no consumer, which on a cluster
-// would cost far more than the few reads that most replays need.
-func Replay[T any](ctx context.Context, b *Bus, filter string, after uint64, visit func(Stored[T]) error) error {
-	for {
-		raw, err := b.next(ctx, filter, after)
-		if raw == nil {
-			return err
-		}
-		if err := deliver(raw, visit); err != nil {
-			return unlessStopped(err)
-		}
-		after = raw.Sequence
-	}
-}
-
 // Latest visits the last message of each subject that matches filter, in the subjects' order.
 func Latest[T any](ctx context.Context, b *Bus, filter string, visit func(Stored[T]) error) error {
 	subjects, err := b.subjects(ctx, filter)
@@ -250,13 +234,7 @@ func (b *Bus) consume(
 			continue
 		}
 		after = meta.Sequence.Stream
-		err = visit(&jetstream.RawStreamMsg{
-			Subject:  message.Subject(),
-			Sequence: after,
-			Header:   message.Headers(),
-			Data:     message.Data(),
-			Time:     meta.Timestamp,
-		}, meta.NumPending)
+		err = visit(rawOf(message, meta), meta.NumPending)
 		if err != nil {
 			return unlessStopped(err)
 		}

@@ -15,7 +15,7 @@ import (
 )
 
 // FormatVersion is the version of everything that Headroom keeps in JetStream.
-const FormatVersion = 1
+const FormatVersion = 2
 
 // ErrNewerFormat reports streams written by a later release.
 var ErrNewerFormat = errors.New("written by a newer Headroom: upgrade this binary")
@@ -35,6 +35,8 @@ const (
 	Market   Family = "market"
 	Commands Family = "commands"
 	Rejected Family = "rejected"
+	// Accounts holds every revision of the accounts that the API holds. Format 1 has no such stream.
+	Accounts Family = "accounts"
 	// Admin is the log of audit events.
 	Admin Family = "admin"
 	// State keeps only the last message of each subject: a document.
@@ -44,7 +46,13 @@ const (
 )
 
 // Families lists every family that has a stream.
-var Families = []Family{Usage, Margins, Alerts, Invoices, Work, Images, Market, Commands, Rejected, Admin, State, Notes}
+var Families = []Family{
+	Usage, Margins, Alerts, Invoices, Work, Images, Market, Commands, Rejected, Admin, State, Notes, Accounts,
+}
+
+// CatalogCommits is where a catalog takes its place among the accounts' revisions. It is in their stream,
+// but not under their subjects, so their subscribers don't see it and backups leave it out.
+const CatalogCommits = "headroom.catalogs.committed"
 
 // Subject returns the family's subject for names, each encoded as one token.
 func (f Family) Subject(names ...string) string {
@@ -64,9 +72,15 @@ func (f Family) Stream() string { return "HEADROOM_" + strings.ToUpper(string(f)
 // Durable reports whether the family holds something that can't be computed again.
 func (f Family) Durable() bool { return f != Margins && f != Notes }
 
+// takesBatches reports whether the family's stream allows atomic batches.
+func (f Family) takesBatches() bool { return f == Invoices || f == State || f == Accounts }
+
 // familyOf returns the family of a subject or filter.
 func familyOf(name string) Family {
 	family, _, _ := strings.Cut(strings.TrimPrefix(name, "headroom."), ".")
+	if name == CatalogCommits {
+		return Accounts
+	}
 	if family == "intake" {
 		return Usage
 	}
@@ -157,8 +171,12 @@ func (f Family) config(options Options) jetstream.StreamConfig {
 	case Market:
 		// Offers come and go on a few subjects. Each lease has subjects of its own, which never fill.
 		config.MaxMsgsPerSubject = 10_000
+	case Accounts:
+		config.Subjects = append(config.Subjects, CatalogCommits)
+		config.DenyDelete = true
 	case Images:
 	}
+	config.AllowAtomicPublish = f.takesBatches()
 	if f != Usage && options.StreamLimitBytes > 0 {
 		if config.MaxBytes == 0 {
 			config.Discard = jetstream.DiscardNew // an old invoice or document must never make way for a new one

@@ -146,7 +146,7 @@ var ErrNoLeader = errors.New("it has no leader")
 func (g *Guard) readStreams(ctx context.Context, o *Observation) error {
 	o.Streams = map[bus.Family]*jetstream.StreamInfo{}
 	for _, family := range bus.Families {
-		if !family.Durable() {
+		if !g.bus.Needs(family) {
 			continue
 		}
 		info, err := g.bus.Info(ctx, family)

@@ -147,6 +147,9 @@ func Steps(repair consistency.Repair) []string {
 		steps = append(steps, "Apply again, in order, each catalog that headroom catalog lacks. "+
 			"Check the tokens, since one may be missing or no longer revoked, and the leases and corrections.")
 	}
+	if lost(bus.Accounts) {
+		steps = append(steps, "Make again, in order, each change to an account that headroom accounts history lacks.")
+	}
 	if lost(bus.Invoices) {
 		steps = append(steps, "Invoices that were lost will be issued again under the same numbers: "+
 			"check them against the system downstream.")

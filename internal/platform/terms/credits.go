@@ -51,22 +51,29 @@ func newCredits(c *catalog.Catalog) *Credits {
 // It refuses a credit that states another currency, or whose amount is no sum in its own.
 func (c *Credits) inherit(before *Credits) (kept []keptCurrency, err error) {
 	for _, account := range slices.Sorted(maps.Keys(c.byAccount)) {
-		for i := range c.byAccount[account] {
-			credit := &c.byAccount[account][i]
-			earlier := before.Of(account)
-			at := slices.IndexFunc(earlier, func(was catalog.Credit) bool { return was.Name == credit.Name })
-			if at < 0 || earlier[at].Currency == credit.Currency {
-				continue
-			}
-			currency := earlier[at].Currency
-			if credit.CurrencyStated || exact.Round(credit.Amount, currency.Places).Cmp(credit.Amount) != 0 {
-				err = errors.Join(err, fmt.Errorf(
-					"credit %q of account %q is in %s, which never changes: give a credit in %s another name",
-					credit.Name, account, currency.Code, credit.Currency.Code))
-			}
-			credit.Currency = currency
-			kept = append(kept, keptCurrency{account, credit.Name, currency.Code})
+		own, ownErr := inheritCurrencies(account, c.byAccount[account], before.Of(account))
+		kept = append(kept, own...)
+		err = errors.Join(err, ownErr)
+	}
+	return kept, err
+}
+
+// inheritCurrencies is inherit for one account.
+func inheritCurrencies(account string, credits, earlier []catalog.Credit) (kept []keptCurrency, err error) {
+	for i := range credits {
+		credit := &credits[i]
+		at := slices.IndexFunc(earlier, func(was catalog.Credit) bool { return was.Name == credit.Name })
+		if at < 0 || earlier[at].Currency == credit.Currency {
+			continue
 		}
+		currency := earlier[at].Currency
+		if credit.CurrencyStated || exact.Round(credit.Amount, currency.Places).Cmp(credit.Amount) != 0 {
+			err = errors.Join(err, fmt.Errorf(
+				"credit %q of account %q is in %s, which never changes: give a credit in %s another name",
+				credit.Name, account, currency.Code, credit.Currency.Code))
+		}
+		credit.Currency = currency
+		kept = append(kept, keptCurrency{account, credit.Name, currency.Code})
 	}
 	return kept, err
 }
@@ -79,6 +86,10 @@ func (r *Registry) Credits(ctx context.Context, version int) (*Credits, error) {
 	if credits, cached := r.credits.Get(version); cached {
 		return credits, nil
 	}
+	return once(&r.loading, "credits", version, func() (*Credits, error) { return r.loadCredits(ctx, version) })
+}
+
+func (r *Registry) loadCredits(ctx context.Context, version int) (*Credits, error) {
 	parsed, err := r.Catalog(ctx, version)
 	if err != nil {
 		return nil, err

@@ -39,7 +39,8 @@ func (r *Registry) UpdateRelease(
 
 func (r *Registry) readReleases(ctx context.Context, next *Snapshot) error {
 	before := next.seen.releases
-	return bus.Replay(ctx, r.bus, bus.ReleaseKey.Under(), before, func(stored bus.Stored[Release]) (err error) {
+	after := max(before, r.searched)
+	return bus.Replay(ctx, r.bus, bus.ReleaseKey.Under(), after, func(stored bus.Stored[Release]) (err error) {
 		if next.seen.releases == before {
 			next.releases = cloned(next.releases)
 		}

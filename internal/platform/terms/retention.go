@@ -121,7 +121,8 @@ func (r *Registry) UpdateRetentionMark(
 
 func (r *Registry) readRetentionMarks(ctx context.Context, next *Snapshot) error {
 	before := next.seen.marks
-	return bus.Replay(ctx, r.bus, bus.RetentionMarkKey.Under(), before, func(stored bus.Stored[RetentionMark]) error {
+	after := max(before, r.searched)
+	return bus.Replay(ctx, r.bus, bus.RetentionMarkKey.Under(), after, func(stored bus.Stored[RetentionMark]) error {
 		if next.seen.marks == before {
 			next.marks = cloned(next.marks)
 			next.shifts = cloned(next.shifts)

@@ -92,7 +92,8 @@ func (r *Registry) SetShifts(
 
 func (r *Registry) readShifts(ctx context.Context, next *Snapshot) error {
 	copied := map[string]bool{}
-	return bus.Replay(ctx, r.bus, bus.ShiftsKey.Under(), next.seen.shifts, func(stored bus.Stored[storedShifts]) error {
+	after := max(next.seen.shifts, r.searched)
+	return bus.Replay(ctx, r.bus, bus.ShiftsKey.Under(), after, func(stored bus.Stored[storedShifts]) error {
 		account := stored.Data.Account
 		if len(copied) == 0 {
 			next.shifts = cloned(next.shifts)
