@@ -145,12 +145,9 @@ func (c *closer) closeAccount(ctx context.Context, session *invoicing.Session, n
 }
 
 func (c *closer) schedule(name string, a *account) {
-	cycle, more := invoicing.NextCycle(c.terms.Of(name).Account.Cycles, a.Covered, max(a.knownMs, a.BeginMs))
-	a.dueMs = timeline.Forever
+	dueMs, more := invoicing.NextVisit(c.terms.Of(name).Account, c.terms.Catalog.GraceMs, a.Closing, a.knownMs)
+	a.dueMs = dueMs
 	a.ended = !more
-	if more {
-		a.dueMs = cycle.End + c.terms.Catalog.GraceMs
-	}
 	if a.AgainMs != 0 {
 		a.dueMs = min(a.dueMs, a.AgainMs)
 	}

@@ -284,7 +284,7 @@ func (g *gateway) listAccounts(
 		account := Account{Name: name}
 		if own, covered := terms.Catalog.Account(name); covered {
 			account.Plan = own.PlanAt(g.Now().UnixMilli()).Name
-			account.Currency = own.Currency.Code
+			account.Currency = own.CurrencyAt(g.Now().UnixMilli()).Code
 			account.Timezone = own.Clock.String()
 		}
 		if auth.From(ctx).Sees(name) {

@@ -246,7 +246,7 @@ func (svc *Service) Forecasts(ctx context.Context,
 			forecasts = append(forecasts, Forecast{
 				account,
 				c.Image,
-				terms.Account.Currency.Code,
+				terms.Account.CurrencyAt(span.Start).Code,
 				s.Forecast(priced, c.period(), span, releaseDays),
 			})
 		}

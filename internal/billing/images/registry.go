@@ -253,9 +253,9 @@ func (svc *Service) checkInvoiced(ctx context.Context, removal Removal) error {
 			return err
 		}
 		used := timeline.Span{Start: use.FirstMs, End: max(use.LastMs+1, use.EndMs)}
-		span := used.Clip(
-			svc.Terms.Current().Of(use.Account).Account.Subscription)
-		if !span.Empty() && !book.Covered(0).Covers(span) {
+		covered := book.Covered(0)
+		subscribed := svc.Terms.Current().Of(use.Account).Account.SubscribedIn(used)
+		if slices.ContainsFunc(subscribed, func(span timeline.Span) bool { return !covered.Covers(span) }) {
 			return errs.Conflict(
 				"account %q has used %s:%s in a cycle that is not invoiced yet, "+
 					"and would not be billed for it: wait, or force the removal",

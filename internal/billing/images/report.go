@@ -120,13 +120,16 @@ func allLatest(c *catalog.Catalog, nowMs int64) *catalog.Catalog {
 // imagesOnly returns an account whose plans have nothing but their image charges.
 func imagesOnly(account *catalog.Account) *catalog.Account {
 	bare := *account
-	bare.Tax = new(big.Rat)
+	bare.Taxes = nil
+	bare.Discounts = nil
 	bare.Phases = slices.Clone(account.Phases)
 	for i, phase := range bare.Phases {
 		charges := slices.DeleteFunc(slices.Clone(phase.Plan.Charges), func(c *catalog.Charge) bool {
 			return !c.ByImage
 		})
-		bare.Phases[i].Plan = &catalog.Plan{Name: phase.Plan.Name, Fee: new(big.Rat), Charges: charges}
+		bare.Phases[i].Plan = &catalog.Plan{
+			Name: phase.Plan.Name, Currency: phase.Plan.Currency, Fee: new(big.Rat), Charges: charges,
+		}
 	}
 	return &bare
 }
@@ -138,9 +141,14 @@ func addRunners(
 ) error {
 	type sums struct{ usage, paid, otherwise big.Rat }
 	terms.Account = imagesOnly(terms.Account)
-	scopes := map[string]*sums{}
+	type key struct {
+		scope    string
+		currency catalog.Currency
+	}
+	scopes := map[key]*sums{}
+	var keys []key
 	for _, cycle := range terms.Account.Overlapping(span) {
-		cycle.Span = cycle.Clip(span)
+		cycle.Span = terms.Account.Trim(cycle.Clip(span))
 		for _, c := range []*catalog.Catalog{terms.Catalog, renewed} {
 			invoice, err := rating.Rate(margin.Terms{Catalog: c, Account: terms.Account}, cycle, source,
 				rating.Options{})
@@ -148,10 +156,13 @@ func addRunners(
 				return err
 			}
 			for _, line := range invoice.Lines {
-				if scopes[line.Scope] == nil {
-					scopes[line.Scope] = &sums{}
+				k := key{line.Scope, terms.Account.CurrencyAt(cycle.Start)}
+				if scopes[k] == nil {
+					scopes[k] = &sums{}
+					keys = append(keys, k)
 				}
-				if s := scopes[line.Scope]; c == renewed {
+				s := scopes[k]
+				if c == renewed {
 					s.otherwise.Add(&s.otherwise, line.Amount.Rat())
 				} else {
 					s.usage.Add(&s.usage, exact.ReadShown(line.Quantity))
@@ -160,9 +171,10 @@ func addRunners(
 			}
 		}
 	}
-	currency := terms.Account.Currency
-	for scope, s := range scopes {
-		runners[scope] = append(runners[scope], Runner{
+	for _, k := range keys {
+		s := scopes[k]
+		currency := k.currency
+		runners[k.scope] = append(runners[k.scope], Runner{
 			Account:  terms.Account.Name,
 			Usage:    exact.Shown(&s.usage),
 			Currency: currency.Code,

@@ -26,6 +26,8 @@ type Closing struct {
 	// Covered is the time invoiced, as of the event at Position.
 	Covered  timeline.Set
 	Position uint64
+	// Advanced holds the first moment of each cycle whose fee has been billed in advance, and not settled.
+	Advanced timeline.Set
 	// BeginMs is when the account's billing begins. A cycle that has ended by then has no invoice.
 	BeginMs int64
 	// AgainMs, unless 0, is when something that was left can be billed.
@@ -76,14 +78,28 @@ func (state *accountState) due(options CloseOptions) (cycles []calendar.Cycle, e
 	return cycles, nil
 }
 
-// endedAfter reports whether no cycle is left that will close by itself, once some have been closed.
-func (state *accountState) endedAfter(closed []calendar.Cycle) bool {
+// nextAfter returns the next cycle that will close by itself once some have been closed, or false if none is left.
+func (state *accountState) nextAfter(closed []calendar.Cycle) (calendar.Cycle, bool) {
 	covered := state.book.Covered(0)
 	for _, cycle := range closed {
 		covered = covered.Add(cycle.Span)
 	}
-	_, more := NextCycle(state.account.Cycles, covered, max(state.knownMs, state.beginMs))
+	return NextCycle(state.account.Cycles, covered, max(state.knownMs, state.beginMs))
+}
+
+// endedAfter reports whether no cycle is left that will close by itself, once some have been closed.
+func (state *accountState) endedAfter(closed []calendar.Cycle) bool {
+	_, more := state.nextAfter(closed)
 	return !more
+}
+
+// currencyAfter returns the currency of the cycle that comes after some, or with none left, the account's last.
+func (state *accountState) currencyAfter(closed []calendar.Cycle) string {
+	next, more := state.nextAfter(closed)
+	if !more {
+		next.Start = state.account.Trim(calendar.AllTime).End - 1
+	}
+	return state.account.CurrencyAt(next.Start).Code
 }
 
 func (state *accountState) close(ctx context.Context, options CloseOptions, closing *Closing) error {
@@ -109,7 +125,7 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	}
 	documents, err := state.prepare(ctx, found, drawUp{
 		cycles:     cycles,
-		supplement: func(code string) bool { return nothingWillFollow || code != state.account.Currency.Code },
+		supplement: func(code string) bool { return nothingWillFollow || code != state.currencyAfter(cycles) },
 	})
 	if err != nil {
 		return err
@@ -137,6 +153,15 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	if len(state.book.Invoices) == 0 {
 		return nil
 	}
-	// Every adjustment has been carried: by a cycle in its currency, or else by a supplement.
+	if carriedAdjustments(documents) < len(found.adjustments) {
+		return nil // the rest wait for the first invoice in a new currency
+	}
 	return state.saveReviewMark(ctx, found.unpriced)
+}
+
+func carriedAdjustments(documents []*prepared) (count int) {
+	for _, p := range documents {
+		count += len(p.carried.adjustments)
+	}
+	return count
 }

@@ -52,6 +52,15 @@ func (p *pending) currencies() (codes []string) {
 	return codes
 }
 
+// taxedAtMs returns the moment whose rate of tax applies to the postings when no cycle carries them: the last one's.
+func (p *pending) taxedAtMs(nowMs int64) int64 {
+	if len(p.postings) == 0 {
+		return nowMs
+	}
+	last := slices.MaxFunc(p.postings, func(a, b ledger.Posting) int { return a.Time.Compare(b.Time) })
+	return last.Time.UnixMilli()
+}
+
 func (p *pending) postingLines() (lines []ledger.Line) {
 	for _, posting := range p.postings {
 		lines = append(lines, posting.Line())
@@ -87,7 +96,7 @@ func (state *accountState) prepare(ctx context.Context, found review, order draw
 		var carried pending
 		carrier := cycle.End > order.historyMs
 		if carrier {
-			carried = waiting.take(state.account.Currency.Code, cycle.End)
+			carried = waiting.take(state.account.CurrencyAt(cycle.Start).Code, cycle.End)
 		}
 		p, err := state.composeCycle(ctx, cycle, carried)
 		if err != nil {
@@ -179,10 +188,13 @@ func (state *accountState) newPrepared(
 		AccountRevision: state.edition().Revision,
 		Rating:          ledger.Rating{Sequence: state.view.Through, RatingVersion: ledger.RatingVersion},
 	}}
-	if state.account.Tax.Sign() != 0 {
-		p.TaxRate = exact.Shown(state.account.Tax)
-	}
 	return p
+}
+
+func (p *prepared) setTaxRate(percent *big.Rat) {
+	if percent.Sign() != 0 {
+		p.TaxRate = exact.Shown(percent)
+	}
 }
 
 // composeCycle draws up a cycle's invoice, as far as the cycle has come, and before any credit.
@@ -191,7 +203,10 @@ func (state *accountState) composeCycle(
 	cycle calendar.Cycle,
 	carried pending,
 ) (p *prepared, err error) {
-	p = state.newPrepared(ledger.Cycle, cycle.Span, state.account.Currency.Code, carried)
+	currency := state.account.CurrencyAt(cycle.Start)
+	tax := state.account.TaxAt(cycle.End - 1)
+	p = state.newPrepared(ledger.Cycle, cycle.Span, currency.Code, carried)
+	p.setTaxRate(tax)
 	j := job{edition: state.edition(), span: cycle.Span, view: state.view, postings: carried.postingLines()}
 	if state.nowMs() < cycle.End {
 		j.throughMs = max(state.nowMs(), cycle.Start)
@@ -206,9 +221,9 @@ func (state *accountState) composeCycle(
 		p.Lines = append(p.Lines, ledger.Line{Line: line})
 	}
 	// Rating puts the postings last but for the tax.
-	end := len(p.Lines) - state.account.Tax.Sign()
+	end := len(p.Lines) - tax.Sign()
 	copy(p.Lines[end-len(j.postings):], j.postings)
-	p.addAdjustments(state.account.Currency.Places)
+	p.addAdjustments(currency.Places)
 	return p, nil
 }
 
@@ -227,7 +242,9 @@ func (state *accountState) composeSupplement(code string, carried pending) (*pre
 	}
 	p := state.newPrepared(ledger.Supplement, span, code, carried)
 	p.carrier = true
-	p.Lines = append(p.Lines, withTax(carried.postingLines(), state.account.Tax, currency.Places)...)
+	tax := state.account.TaxAt(carried.taxedAtMs(state.nowMs()))
+	p.setTaxRate(tax)
+	p.Lines = append(p.Lines, withTax(carried.postingLines(), tax, currency.Places)...)
 	p.addAdjustments(currency.Places)
 	return p, nil
 }

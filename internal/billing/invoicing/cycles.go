@@ -17,18 +17,22 @@ func Uninvoiced(cycles calendar.Cycles, covered timeline.Set, afterMs int64) ite
 			return
 		}
 		rest := covered
-		for atMs := cycles.Around(max(afterMs, cycles.Subscription.Start)).Start; atMs < cycles.Subscription.End; {
-			if len(rest) > 0 && rest[0].Start <= atMs {
-				atMs = max(atMs, rest[0].End)
+		left := timeline.Span{
+			Start: cycles.Around(max(afterMs, cycles.Subscription.Start)).Whole.Start,
+			End:   cycles.Subscription.End,
+		}
+		for left = cycles.Trim(left); !left.Empty(); left = cycles.Trim(left) {
+			if len(rest) > 0 && rest[0].Start <= left.Start {
+				left.Start = max(left.Start, rest[0].End)
 				rest = rest[1:]
 				continue
 			}
-			cycle := cycles.Around(atMs)
-			cycle.Start = atMs
+			cycle := cycles.Around(left.Start)
+			cycle.Start = left.Start
 			if len(rest) > 0 {
-				cycle.End = min(cycle.End, rest[0].Start)
+				cycle.Span = cycles.Trim(timeline.Span{Start: cycle.Start, End: min(cycle.End, rest[0].Start)})
 			}
-			atMs = cycle.End
+			left.Start = cycle.End
 			if cycle.End > afterMs && !yield(cycle) {
 				return
 			}

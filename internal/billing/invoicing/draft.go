@@ -54,7 +54,7 @@ func (state *accountState) drafts(ctx context.Context, cycles []calendar.Cycle) 
 	return state.prepare(ctx, found, drawUp{
 		cycles:     cycles,
 		historyMs:  state.knownMs,
-		supplement: func(code string) bool { return ended || code != state.account.Currency.Code },
+		supplement: func(code string) bool { return ended || code != state.currencyAfter(cycles) },
 	})
 }
 

@@ -135,7 +135,7 @@ func (r *rated) explain(key rating.Key) (rating.Explanation, error) {
 	e, err := rating.Explain(r.terms, r.cycle, r.source, r.options(), key)
 	if errors.Is(err, rating.ErrNoSuchLine) {
 		return rating.Explanation{
-			Line: rating.Line{Quantity: "0", Amount: exact.ZeroMoney(r.terms.Account.Currency.Places)},
+			Line: rating.Line{Quantity: "0", Amount: exact.ZeroMoney(r.Total.Places())},
 		}, nil
 	}
 	return e, err

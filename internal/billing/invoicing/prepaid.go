@@ -147,17 +147,18 @@ func (state *accountState) claimants(
 			covered = covered.Add(p.Span())
 		}
 	}
-	if currency == state.account.Currency.Code {
-		for cycle := range Uninvoiced(state.account.Cycles, covered, state.beginMs) {
-			if cycle.Start >= latestMs {
-				break
-			}
-			p, err := state.composeCycle(ctx, cycle, pending{})
-			if err != nil {
-				return nil, err
-			}
-			add(&p.Invoice, p.OwnLines(), p.own)
+	for cycle := range Uninvoiced(state.account.Cycles, covered, state.beginMs) {
+		if cycle.Start >= latestMs {
+			break
 		}
+		if state.account.CurrencyAt(cycle.Start).Code != currency {
+			continue
+		}
+		p, err := state.composeCycle(ctx, cycle, pending{})
+		if err != nil {
+			return nil, err
+		}
+		add(&p.Invoice, p.OwnLines(), p.own)
 	}
 	slices.SortStableFunc(claimants, func(a, b claimant) int { return cmp.Compare(a.startMs(), b.startMs()) })
 	return claimants, nil

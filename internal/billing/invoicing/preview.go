@@ -10,6 +10,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
 )
 
@@ -150,9 +151,26 @@ func (e *edit) matters() bool {
 	}
 	before := e.before
 	after := e.after
-	return before.Subscription != after.Subscription || before.Anchor != after.Anchor ||
-		before.Cadence != after.Cadence || before.Clock.String() != after.Clock.String() ||
-		before.Currency != after.Currency || !slices.EqualFunc(e.creditsBefore, e.creditsAfter, sameCredit)
+	return !sameCycles(before, after) || !slices.Equal(currencies(before), currencies(after)) ||
+		!slices.EqualFunc(e.creditsBefore, e.creditsAfter, sameCredit)
+}
+
+func sameCycles(a, b *catalog.Account) bool {
+	return a.Subscription == b.Subscription && a.Anchor == b.Anchor && a.Cadence == b.Cadence &&
+		a.Clock.String() == b.Clock.String() && slices.Equal(a.Restarts, b.Restarts) && slices.Equal(a.Pauses, b.Pauses)
+}
+
+// currencies lists the currencies that an account is billed in, in order of time.
+func currencies(account *catalog.Account) (all []catalog.Currency) {
+	for _, phase := range account.Phases {
+		all = append(all, phase.Plan.Currency)
+	}
+	return slices.Compact(all)
+}
+
+// lastCurrency returns the currency that an account is billed in once all its changes have come.
+func lastCurrency(account *catalog.Account) catalog.Currency {
+	return account.CurrencyAt(timeline.Forever)
 }
 
 func (e *edit) local(atMs int64) string { return e.after.Clock.Local(atMs).String() }
@@ -177,6 +195,9 @@ func (e *edit) checkInvoicedTime() {
 				invoice.Number, e.local(after.Start), advice)
 		}
 	}
+	for _, invoice := range e.book.InEffect() {
+		e.checkInvoiceFits(invoice, advice)
+	}
 	covered := e.book.Covered(0)
 	if len(covered) == 0 {
 		return
@@ -198,6 +219,24 @@ func (e *edit) checkInvoicedTime() {
 	}
 }
 
+// checkInvoiceFits warns of a new pause, or a new change of cycle or currency, in the time that an invoice bills.
+func (e *edit) checkInvoiceFits(invoice *ledger.Invoice, advice string) {
+	span := invoice.Span()
+	for _, pause := range e.after.Pauses.Clip(span) {
+		if !e.before.Pauses.Covers(pause) {
+			e.warn(invoice.Number, "invoice %d bills time that is now paused, from %s: %s",
+				invoice.Number, e.local(pause.Start), advice)
+		}
+	}
+	for _, restart := range e.after.Restarts {
+		atMs := e.after.Clock.At(restart.Anchor)
+		if span.Contains(atMs) && !slices.Contains(e.before.Restarts, restart) {
+			e.warn(invoice.Number, "invoice %d runs past the change of cycle or currency at %s: %s",
+				invoice.Number, e.local(atMs), advice)
+		}
+	}
+}
+
 // checkCredits notes each change to a credit, with what the ledger has drawn of it.
 func (e *edit) checkCredits() {
 	for _, c := range e.creditsAfter {
@@ -216,9 +255,10 @@ func (e *edit) checkCredits() {
 		if existed && c.Valid != was.Valid {
 			e.noteCredit(c, false, "has new dates: issued invoices keep the old ones")
 		}
-		newlyApart := !existed || e.before.Currency != e.after.Currency
-		if newlyApart && c.Currency != e.after.Currency && left.Sign() > 0 {
-			e.noteCredit(c, true, "has "+money(left)+" left, which pays no invoice in "+e.after.Currency.Code)
+		currency := lastCurrency(e.after)
+		newlyApart := !existed || lastCurrency(e.before) != currency
+		if newlyApart && c.Currency != currency && left.Sign() > 0 {
+			e.noteCredit(c, true, "has "+money(left)+" left, which pays no invoice in "+currency.Code)
 		}
 	}
 	for _, c := range e.creditsBefore {

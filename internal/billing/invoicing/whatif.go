@@ -48,7 +48,8 @@ type ComparedLine struct {
 }
 
 // Simulate rates stored usage under the present catalog and under next, and changes nothing.
-// By default it covers the cycles from each account's first usage to now.
+// By default it covers the cycles from each account's first usage to now. An account whose currency changes in that
+// time has a comparison for each part.
 func (s *Session) Simulate(
 	ctx context.Context,
 	next *catalog.Catalog,
@@ -71,10 +72,10 @@ func (s *Session) Simulate(
 		return nil, err
 	}
 	other := present.Under(next)
-	comparisons, err := eachAccount(ctx, names, func(ctx context.Context, name string) (Comparison, error) {
+	comparisons, err := eachAccount(ctx, names, func(ctx context.Context, name string) ([]Comparison, error) {
 		whole, err := s.service.Terms.WithHistory(ctx, present, name)
 		if err != nil {
-			return Comparison{}, err
+			return nil, err
 		}
 		before := whole.Of(name)
 		after := other.Of(name)
@@ -83,20 +84,45 @@ func (s *Session) Simulate(
 		for _, side := range []margin.Terms{before, after} {
 			cycles, err := s.history(side.Account, firstUses, asked)
 			if err != nil {
-				return Comparison{}, err
+				return nil, err
 			}
 			for _, cycle := range cycles {
 				span = span.Hull(cycle.Span)
 			}
 		}
-		if span.Empty() {
-			return Comparison{}, nil
+		var all []Comparison
+		for _, part := range cutByCurrency(span, before.Account, after.Account) {
+			c, err := s.compare(ctx, before, after, part)
+			c.Error, err = splitAccountError(ctx, err)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, c)
 		}
-		c, err := s.compare(ctx, before, after, span)
-		c.Error, err = splitAccountError(ctx, err)
-		return c, err
+		return all, nil
 	})
-	return slices.DeleteFunc(comparisons, func(c Comparison) bool { return c.Account == "" }), err
+	return append([]Comparison{}, slices.Concat(comparisons...)...), err
+}
+
+// cutByCurrency divides a span wherever one of some accounts changes its currency.
+func cutByCurrency(span timeline.Span, accounts ...*catalog.Account) (parts []timeline.Span) {
+	if span.Empty() {
+		return nil
+	}
+	bounds := []int64{span.Start, span.End}
+	for _, account := range accounts {
+		for _, phase := range account.PhasesIn(span) {
+			if phase.Plan.Currency != account.CurrencyAt(phase.Start-1) {
+				bounds = append(bounds, phase.Start)
+			}
+		}
+	}
+	slices.Sort(bounds)
+	bounds = slices.Compact(bounds)
+	for i, endMs := range bounds[1:] {
+		parts = append(parts, timeline.Span{Start: bounds[i], End: endMs})
+	}
+	return parts
 }
 
 func (s *Session) firstUses(ctx context.Context, account string) (map[string]int64, error) {
@@ -119,8 +145,8 @@ func (s *Session) history(account *catalog.Account, firstUses map[string]int64, 
 
 // compare rates both catalogs over the same time, so that moving a cycle's bounds is not taken for a change of price.
 func (s *Session) compare(ctx context.Context, before, after margin.Terms, span timeline.Span) (Comparison, error) {
-	was := cmp.Or(before.Account.Currency, after.Account.Currency)
-	is := cmp.Or(after.Account.Currency, before.Account.Currency)
+	was := cmp.Or(before.Account.CurrencyAt(span.Start), after.Account.CurrencyAt(span.Start))
+	is := cmp.Or(after.Account.CurrencyAt(span.Start), was)
 	c := Comparison{
 		Account:  before.Account.Name,
 		Start:    timeline.Time(span.Start),
@@ -141,7 +167,7 @@ func (s *Session) compare(ctx context.Context, before, after margin.Terms, span 
 	sums := map[rating.Key]*[2]big.Rat{}
 	for side, terms := range []margin.Terms{before, after} {
 		for _, cycle := range terms.Account.Overlapping(span) {
-			cycle.Span = cycle.Clip(span).Widen(terms.Catalog.StepMs)
+			cycle.Span = terms.Account.Trim(cycle.Clip(span).Widen(terms.Catalog.StepMs))
 			invoice, err := rating.Rate(terms, cycle, view.Under(terms.Catalog).Source(ctx, c.Account),
 				rating.Options{ThroughMs: s.now.UnixMilli()})
 			if err != nil {

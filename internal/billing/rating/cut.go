@@ -5,6 +5,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
 // A peak, a percentile or a count of distinct values doesn't add up over time, as a total does. Priced in full on each
@@ -29,30 +30,62 @@ func (p *part) throughout() *part {
 }
 
 // share returns the fraction of a period's measure that the charge bills. That is its plan's share of the period's
-// time, and less again if an earlier invoice has billed a part of the period.
+// subscribed time, and less again if another invoice bills a part of the period.
 func (sc *scopedCharge) share(s slot) *big.Rat {
 	p := sc.part
 	if !p.measuresWhole(sc.charge) {
 		return one()
 	}
-	share := big.NewRat(s.Clip(sc.planSpan).Length(), s.Length())
 	account := p.terms.Account
-	invoiced := p.cycle.Span
-	if s.Start != invoiced.Start && s.End != p.span.End {
+	share := subscribedShare(account, sc.planSpan, s.Span)
+	if s.Start != p.cycle.Start && s.End != p.span.End {
 		return share
 	}
-	subscribed := p.cycle.Whole.Clip(account.Subscription)
-	if invoiced == subscribed {
-		return share
+	return share.Mul(share, p.invoiceShare(sc.charge.Period, s.Start))
+}
+
+// invoiceShare returns how much of its first or last period, given by a moment in it, belongs to the invoice.
+func (p *part) invoiceShare(period calendar.Period, atMs int64) *big.Rat {
+	account := p.terms.Account
+	series, holds := account.Series(atMs)
+	uncut := periodAround(period, series, p.cycle.Whole, atMs)
+	invoiced := uncut.Clip(p.cycle.Span)
+	subscribed := uncut.Clip(holds)
+	if account.SubscribedIn(invoiced).Length() != account.SubscribedIn(subscribed).Length() {
+		// The invoice is for the remainder of a cycle. A period that this cuts is prorated by local days, as the fee
+		// is.
+		days := account.UnpausedDays(invoiced)
+		return days.Quo(days, account.Clock.CountDays(uncut))
 	}
-	// The invoice is for the remainder of a cycle. A period that this cuts is prorated by local days, as the fee is.
-	for period := range sc.charge.Period.Cut(account.Cycles, p.cycle.Whole) {
-		if period.Contains(s.Start) && period.Clip(invoiced) != period.Clip(subscribed) {
-			share.Mul(share, account.Clock.CountDays(period.Clip(invoiced)))
-			return share.Quo(share, account.Clock.CountDays(period))
+	if uncut.Start == holds.Start {
+		// A change of plan began this cycle. If it cut the one before, the period may have begun in that.
+		before := account.Around(holds.Start - 1).Whole
+		if before.End > holds.Start {
+			uncut = periodAround(period, series, timeline.Span{Start: before.Start, End: p.cycle.Whole.End}, atMs)
 		}
 	}
-	return share
+	return subscribedShare(account, holds, uncut)
+}
+
+// periodAround returns the part inside bounds of the period that holds a moment.
+func periodAround(period calendar.Period, series calendar.Cycles, bounds timeline.Span, atMs int64) timeline.Span {
+	// No clock change makes a period twice as long as it usually is.
+	reachMs := 2*period.NominalMs(calendar.Yearly) + timeline.Hour
+	for span := range period.Cut(series, bounds.Clip(timeline.Span{Start: atMs - reachMs, End: atMs + reachMs})) {
+		if span.Contains(atMs) {
+			return span
+		}
+	}
+	return bounds
+}
+
+// subscribedShare returns the fraction of a period's subscribed time that lies in part.
+func subscribedShare(account *catalog.Account, part, period timeline.Span) *big.Rat {
+	if part.Clip(period) == period {
+		return one()
+	}
+	subscribed := account.SubscribedIn(period)
+	return big.NewRat(subscribed.Clip(part).Length(), max(1, subscribed.Length()))
 }
 
 // firstMs returns the step at which a period's cost is dated for rules: its first kept one under the charge's plan.
@@ -62,5 +95,5 @@ func (sc *scopedCharge) firstMs(s slot) int64 {
 			return own.Start
 		}
 	}
-	return max(s.Start, sc.planSpan.Start)
+	return sc.part.terms.Account.Trim(s.Clip(sc.planSpan)).Start
 }

@@ -146,7 +146,7 @@ func (sc *scopedCharge) explain(e *Explanation) (err error) {
 	if err != nil {
 		return err
 	}
-	amounts := allocator{places: sc.part.terms.Account.Currency.Places}
+	amounts := allocator{places: sc.part.currency.Places}
 	for _, entry := range sc.join(entries) {
 		period := explained(entry, &amounts)
 		balance := sc.balance(entry.slot)
@@ -228,7 +228,7 @@ func (sc *scopedCharge) portions(entries []entry, by catalog.Split, kind Kind) (
 		total.add(entry.priced)
 		kept = append(kept, entry.kept...)
 	}
-	amounts := allocator{places: sc.part.terms.Account.Currency.Places}
+	amounts := allocator{places: sc.part.currency.Places}
 	quantities := allocator{places: exact.ShownPlaces}
 	shares := allocator{places: 4}
 	portions := make([]Portion, len(sums))
@@ -248,7 +248,7 @@ func (r *appliedRule) explain(e *Explanation) {
 	rule := r.rule
 	e.Note = fmt.Sprintf("In each period (%s) where the rule held: %s%% of %v, plus %s.",
 		rule.Period, exact.Shown(rule.Percent), rule.Of, exact.Shown(rule.Fee))
-	amounts := allocator{places: r.part.terms.Account.Currency.Places}
+	amounts := allocator{places: r.part.currency.Places}
 	for _, a := range r.applied {
 		period := explained(entry{slot: a.slot, priced: priced{one(), a.cost}}, &amounts)
 		period.Base = exact.Shown(a.base)

@@ -14,13 +14,14 @@ type Kind string
 
 // The kinds of line that rating makes. Extra lines may have others.
 const (
-	FeeLine     Kind = "fee"
-	UsageLine   Kind = "usage"
-	OverageLine Kind = "overage"
-	CreditLine  Kind = "credit"
-	RuleLine    Kind = "rule"
-	MinimumLine Kind = "minimum"
-	TaxLine     Kind = "tax"
+	FeeLine      Kind = "fee"
+	UsageLine    Kind = "usage"
+	OverageLine  Kind = "overage"
+	CreditLine   Kind = "credit"
+	RuleLine     Kind = "rule"
+	MinimumLine  Kind = "minimum"
+	DiscountLine Kind = "discount"
+	TaxLine      Kind = "tax"
 )
 
 // Invoice is one cycle, rated. Decimals are strings and times are UTC.
@@ -31,8 +32,16 @@ type Invoice struct {
 	Currency string      `json:"currency"`
 	Total    exact.Money `json:"total"`
 	Lines    []Line      `json:"lines"`
+	// Pauses are those between Start and End. The invoice doesn't bill their time.
+	Pauses []Pause `json:"pauses,omitempty"`
 	// Unpriced is usage that a charge would bill if the catalog knew its price.
 	Unpriced []Unpriced `json:"unpriced,omitempty"`
+}
+
+// Pause is a time with no subscription.
+type Pause struct {
+	Start time.Time `json:"start"`
+	End   time.Time `json:"end"`
 }
 
 // Line is one row of an invoice.

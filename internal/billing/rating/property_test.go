@@ -155,7 +155,8 @@ func TestOffsetCostsAreTheOverageLinesHoweverTheyAreRolledUp(t *testing.T) {
 			}))
 			costs[rollup.OffsetCost] = true
 			gap := new(big.Rat).Sub(must(exact.ParseDecimal(rollup.OffsetCost)), rating.Sum(lines))
-			if rounding := big.NewRat(int64(len(lines)), 2*exact.Pow10(account.Currency.Places).Int64()); gap.Abs(gap).
+			if rounding := big.NewRat(int64(len(lines)),
+				2*exact.Pow10(account.CurrencyAt(cycle.Start).Places).Int64()); gap.Abs(gap).
 				Cmp(rounding) >
 				0 {
 				tr.Errorf("by %q: the offset cost is %s, and the lines %v", by, rollup.OffsetCost, lines)

@@ -18,10 +18,12 @@ import (
 type Options struct {
 	// ThroughMs, unless 0, rates only the steps that have ended by then. The fee and minimum stay whole.
 	ThroughMs int64
-	// Extra lines go after the minimum, which they don't count towards, and before tax.
+	// Extra lines go after the minimum and the discounts, which they don't count towards, and before tax.
 	Extra []Line
 	// ExtraOnly leaves out the plan, for a cycle in which the account owes nothing under it.
 	ExtraOnly bool
+	// AdvanceOnly rates only the fees that are billed in advance, with their discounts and tax. It reads no usage.
+	AdvanceOnly bool
 	// WholeCutPeriods repeats a rating of format 1, which priced a peak, percentile or unique
 	// charge in full on each side of a cut.
 	WholeCutPeriods bool
@@ -58,7 +60,7 @@ func Rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 // Resources returns the resources that rating a cycle asks its Source about, sorted.
 func Resources(terms margin.Terms, cycle calendar.Cycle) []string {
 	names := map[string]bool{}
-	for _, phase := range terms.Account.PhasesIn(cycle.Span) {
+	for _, phase := range terms.Account.SubscribedPhases(cycle.Span) {
 		for _, charge := range phase.Plan.Charges {
 			names[charge.Resource.Name] = true
 		}
@@ -73,9 +75,10 @@ func Resources(terms margin.Terms, cycle calendar.Cycle) []string {
 
 // workings is an invoice with all that went into it.
 type workings struct {
-	terms  margin.Terms
-	cycle  calendar.Cycle
-	source timeline.Source
+	terms    margin.Terms
+	cycle    calendar.Cycle
+	source   timeline.Source
+	currency catalog.Currency
 	// wholeCutPeriods is that of the Options.
 	wholeCutPeriods bool
 	// span is the part of the cycle whose usage is rated.
@@ -108,19 +111,51 @@ type part struct {
 }
 
 func newWorkings(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, throughMs int64) *workings {
-	b := &workings{terms: terms, cycle: cycle, source: timeline.Cached(source), span: cycle.Span, sum: new(big.Rat)}
+	pauses := terms.Account.Pauses.Clip(cycle.Span)
+	b := &workings{
+		terms:    terms,
+		cycle:    cycle,
+		source:   timeline.Cached(withoutPauses(source, pauses)),
+		currency: terms.Account.CurrencyAt(cycle.Start),
+		span:     cycle.Span,
+		sum:      new(big.Rat),
+	}
 	if throughMs != 0 {
 		b.span.End = min(b.span.End, timeline.Floor(throughMs, terms.Catalog.StepMs))
 	}
 	b.invoice = Invoice{
 		Account: terms.Account.Name, Start: timeline.Time(cycle.Start), End: timeline.Time(cycle.End),
-		Currency: terms.Account.Currency.Code, Lines: []Line{},
+		Currency: b.currency.Code, Lines: []Line{},
+	}
+	for _, pause := range pauses {
+		b.invoice.Pauses = append(b.invoice.Pauses, Pause{timeline.Time(pause.Start), timeline.Time(pause.End)})
 	}
 	return b
 }
 
+// withoutPauses hides the usage in pauses, so that a cloud or user with no other gets no line.
+func withoutPauses(source timeline.Source, pauses timeline.Set) timeline.Source {
+	if len(pauses) == 0 {
+		return source
+	}
+	return func(query timeline.Query) ([]timeline.Group, error) {
+		all, err := source(query)
+		var groups []timeline.Group
+		for _, group := range all {
+			var steps timeline.Steps
+			for _, span := range pauses.Gaps(query.Span) {
+				steps = steps.AppendPart(group.Steps, span)
+			}
+			if len(steps) > 0 {
+				groups = append(groups, timeline.Group{Values: group.Values, Steps: steps})
+			}
+		}
+		return groups, err
+	}
+}
+
 func (b *workings) parts() []*part {
-	phases := b.terms.Account.PhasesIn(b.cycle.Span)
+	phases := b.terms.Account.SubscribedPhases(b.cycle.Span)
 	parts := make([]*part, len(phases))
 	for i, phase := range phases {
 		parts[i] = &part{
@@ -133,7 +168,7 @@ func (b *workings) parts() []*part {
 
 func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, options Options) (*workings, error) {
 	account := terms.Account
-	if cycle.Empty() || account.Currency.Code == "" {
+	if cycle.Empty() || account.CurrencyAt(cycle.Start).Code == "" {
 		return nil, fmt.Errorf("account %q has no subscription in that cycle", account.Name)
 	}
 	b := newWorkings(terms, cycle, source, options.ThroughMs)
@@ -143,17 +178,21 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 		if options.ExtraOnly || p.phase.Start >= accruedMs {
 			break
 		}
-		if err := p.rate(p.phase.End <= accruedMs); err != nil {
+		if options.AdvanceOnly {
+			p.addAdvance()
+		} else if err := p.rate(p.phase.End <= accruedMs); err != nil {
 			return nil, fmt.Errorf("account %q: %w", account.Name, err)
 		}
 	}
+	b.addDiscounts()
 	for _, line := range options.Extra {
 		b.add(line, line.Amount.Rat(), origin{note: "Added to the invoice, not rated from this cycle's usage."})
 	}
 	b.untaxed = new(big.Rat).Set(b.sum)
-	if account.Tax.Sign() != 0 {
-		note := fmt.Sprintf("%s%% of %s.", exact.Shown(account.Tax), b.money(b.sum))
-		b.add(fixedLine(TaxLine), percentOf(account.Tax, b.sum), origin{note: note})
+	tax := account.TaxAt(cycle.End - 1)
+	if tax.Sign() != 0 {
+		note := fmt.Sprintf("%s%% of %s.", exact.Shown(tax), b.money(b.sum))
+		b.add(fixedLine(TaxLine), percentOf(tax, b.sum), origin{note: note})
 	}
 	b.invoice.Total = b.money(b.sum)
 	return b, nil
@@ -162,11 +201,11 @@ func rate(terms margin.Terms, cycle calendar.Cycle, source timeline.Source, opti
 func fixedLine(kind Kind) Line { return Line{Name: string(kind), Kind: kind, Quantity: "1"} }
 
 func (b *workings) money(amount *big.Rat) exact.Money {
-	return exact.NewMoney(amount, b.terms.Account.Currency.Places)
+	return exact.NewMoney(amount, b.currency.Places)
 }
 
 func (b *workings) round(amount *big.Rat) *big.Rat {
-	return exact.Round(amount, b.terms.Account.Currency.Places)
+	return exact.Round(amount, b.currency.Places)
 }
 
 // add is the one place where a cost is rounded.
@@ -192,15 +231,26 @@ func (p *part) addPriced(line Line, total priced, from origin) {
 	}
 }
 
+func (p *part) addFee(share *big.Rat) {
+	fee := p.phase.Plan.Fee
+	if fee.Sign() != 0 {
+		note := fmt.Sprintf("%s a cycle, for %s of a cycle by local days.", exact.Shown(fee), share.RatString())
+		p.add(p.label(fixedLine(FeeLine)), times(fee, share), origin{note: note})
+	}
+}
+
+func (p *part) addAdvance() {
+	if p.phase.Plan.BillsInAdvance() {
+		p.addFee(p.terms.Account.Share(p.cycle, p.phase.Span))
+	}
+}
+
 // rate adds the part's lines. Its minimum is among them only if it is complete.
 func (p *part) rate(complete bool) error {
 	plan := p.phase.Plan
 	before := new(big.Rat).Set(p.sum)
 	share := p.terms.Account.Share(p.cycle, p.phase.Span)
-	if plan.Fee.Sign() != 0 {
-		note := fmt.Sprintf("%s a cycle, for %s of a cycle by local days.", exact.Shown(plan.Fee), share.RatString())
-		p.add(p.label(fixedLine(FeeLine)), times(plan.Fee, share), origin{note: note})
-	}
+	p.addFee(share)
 	for _, charge := range plan.Charges {
 		charges, err := p.scopedCharges(charge)
 		if err != nil {

@@ -3,6 +3,7 @@ package rating
 import (
 	"errors"
 	"math/big"
+	"slices"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
@@ -62,6 +63,11 @@ func Recommend(terms margin.Terms, source timeline.Source, q Question) (Recommen
 			"a recommendation needs a cycle, a price that isn't negative and an increment above 0",
 		)
 	}
+	// Costs in two currencies can't be added, so only the cycles in the last one count.
+	currency := terms.Account.CurrencyAt(q.Cycles[len(q.Cycles)-1].Start)
+	q.Cycles = slices.DeleteFunc(slices.Clone(q.Cycles), func(cycle calendar.Cycle) bool {
+		return terms.Account.CurrencyAt(cycle.Start) != currency
+	})
 	s := search{terms, timeline.Cached(source), q}
 	current, err := s.outcome(terms)
 	if err != nil {
@@ -74,7 +80,6 @@ func Recommend(terms margin.Terms, source timeline.Source, q Question) (Recommen
 	if best.total.Cmp(current.total) >= 0 {
 		best = current
 	}
-	currency := terms.Account.Currency
 	return Recommendation{
 		Account:  terms.Account.Name,
 		Resource: q.Resource.Name,
@@ -166,16 +171,17 @@ func (s search) outcome(terms margin.Terms) (Outcome, error) {
 			return Outcome{}, err
 		}
 		var limitMs exact.Int
+		subscribed := terms.Account.SubscribedIn(b.span)
 		for _, stretch := range unleased.Allowance(s.Resource, catalog.Scope{}, b.span) {
-			limitMs = limitMs.Add(stretch.Limit.Mul(stretch.Length()))
+			limitMs = limitMs.Add(stretch.Limit.Mul(subscribed.Clip(stretch.Span).Length()))
 		}
-		mean := ratio(limitMs.Over(quantityScale), big.NewRat(b.span.Length(), 1))
+		mean := ratio(limitMs.Over(quantityScale), big.NewRat(subscribed.Length(), 1))
 		share := terms.Account.Share(cycle, b.span)
 		invoiced.Add(invoiced, b.untaxed)
 		limitCycles.Add(limitCycles, times(mean, share))
 		cycles.Add(cycles, share)
 	}
-	places := terms.Account.Currency.Places
+	places := terms.Account.CurrencyAt(s.Cycles[0].Start).Places
 	limitCost := exact.Round(times(limitCycles, s.UnitPrice), places)
 	total := new(big.Rat).Add(invoiced, limitCost)
 	return Outcome{

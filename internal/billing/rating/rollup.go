@@ -40,6 +40,7 @@ type RollupQuery struct {
 // An offset cost is what the plan's overage charges bill, less their credits,
 // with each of a charge's periods placed at its first kept step. Over a whole
 // cycle the costs therefore sum to those invoice lines, before rounding.
+// Where the account's currency changes, only the cycles in the last one have costs.
 type Rollup struct {
 	Account    string           `json:"account"`
 	Currency   string           `json:"currency"`
@@ -81,6 +82,7 @@ func figures(b margin.Balance, cost *big.Rat) Figures {
 func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, error) {
 	q.Span = q.Span.Widen(terms.Catalog.StepMs)
 	r := roller{terms: terms, source: timeline.Cached(source), query: q}
+	r.currency = terms.Account.CurrencyAt(q.Span.End - 1)
 	for period := range q.Period.Cut(terms.Account.Cycles, q.Span) {
 		r.periods = append(r.periods, period)
 		if len(r.periods) > MaxRollupRows {
@@ -88,7 +90,7 @@ func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, 
 		}
 	}
 	rollup := Rollup{
-		Account: terms.Account.Name, Currency: terms.Account.Currency.Code,
+		Account: terms.Account.Name, Currency: r.currency.Code,
 		Period: q.Period.String(), By: q.By, Resources: []ResourceRollup{},
 	}
 	overall := new(big.Rat)
@@ -109,11 +111,12 @@ func RollUp(terms margin.Terms, source timeline.Source, q RollupQuery) (Rollup, 
 }
 
 type roller struct {
-	terms   margin.Terms
-	source  timeline.Source
-	query   RollupQuery
-	periods []timeline.Span
-	rows    int
+	terms    margin.Terms
+	source   timeline.Source
+	query    RollupQuery
+	currency catalog.Currency
+	periods  []timeline.Span
+	rows     int
 }
 
 // offsets holds costs by scope and then by index of period.
@@ -198,6 +201,9 @@ func (r *roller) usage(resource *catalog.Resource) (map[string]timeline.Steps, e
 func (r *roller) offsets(resource *catalog.Resource) (offsets, error) {
 	costs := offsets{}
 	for _, cycle := range r.terms.Account.Overlapping(r.query.Span) {
+		if r.terms.Account.CurrencyAt(cycle.Start) != r.currency {
+			continue
+		}
 		for _, p := range newWorkings(r.terms, cycle, r.source, r.query.ThroughMs).parts() {
 			for _, charge := range p.phase.Plan.Charges {
 				if charge.Resource != resource || charge.Bill != catalog.Overage {

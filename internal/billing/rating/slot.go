@@ -43,9 +43,13 @@ func (s slot) firstMs() int64 { return s.kept[0].Start }
 // rated returns the steps of the part that are rated.
 func (p *part) rated() timeline.Span { return p.phase.Clip(p.span) }
 
-func (p *part) keep(timing catalog.Timing) spans {
-	clock := p.terms.Account.Clock
-	return timing.During.Within(clock, p.rated().Clip(timing.Dates.On(clock)))
+// keep returns the rated steps that a timing applies to. No step of a pause is among them.
+func (p *part) keep(timing catalog.Timing) (kept spans) {
+	account := p.terms.Account
+	for _, span := range account.Pauses.Gaps(p.rated().Clip(timing.Dates.On(account.Clock))) {
+		kept = append(kept, timing.During.Within(account.Clock, span)...)
+	}
+	return kept
 }
 
 // slots cuts within into periods and yields those with kept steps. Each slot is valid until the next.

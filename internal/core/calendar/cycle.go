@@ -36,21 +36,50 @@ func (c Cadence) size() (months int, days int64) {
 
 // Cycle is one invoice's stretch of time.
 type Cycle struct {
-	// Span is the part of the cycle that lies within the subscription. It may be empty.
+	// Span runs from the cycle's first subscribed moment to its last. It may be empty, or have pauses inside it.
 	timeline.Span
-	// Whole is the full cycle, regardless of the subscription.
+	// Whole is the full cycle, as if nothing had cut it.
 	Whole timeline.Span
-	// Index counts cycles from the anchor, and is negative before it.
+	// NextMs is when the next cycle starts: the end of Whole, unless a restart comes first.
+	NextMs int64
+	// Index counts cycles from the anchor or the last restart, and is negative before the anchor.
 	Index int
 }
 
 // Cycles is an account's series of billing cycles.
 type Cycles struct {
-	Clock   Clock
-	Cadence Cadence
-	Anchor  Local
-	// Subscription ends at timeline.Forever if the account has no end.
+	Clock Clock
+	// Cadence and Anchor hold until the first of Restarts, which are in order.
+	Cadence  Cadence
+	Anchor   Local
+	Restarts []Restart
+	// Subscription ends at timeline.Forever if the account has no end. It includes the Pauses.
 	Subscription timeline.Span
+	Pauses       timeline.Set
+}
+
+// Restart cuts the running cycle at Anchor, and counts new cycles from there.
+type Restart struct {
+	Anchor  Local
+	Cadence Cadence
+}
+
+// Series returns the cycles as they are counted at a moment, without restarts, and the time for which that holds.
+func (c Cycles) Series(atMs int64) (series Cycles, holds timeline.Span) {
+	series = c
+	series.Restarts = nil
+	holds = AllTime
+	for _, restart := range c.Restarts {
+		fromMs := c.Clock.At(restart.Anchor)
+		if atMs < fromMs {
+			holds.End = fromMs
+			break
+		}
+		holds.Start = fromMs
+		series.Anchor = restart.Anchor
+		series.Cadence = restart.Cadence
+	}
+	return series, holds
 }
 
 // start returns when a cycle starts. It always counts from the anchor, so that 31 January
@@ -63,14 +92,25 @@ func (c Cycles) start(index int) int64 {
 	return c.Clock.At(c.Anchor + Local(int64(index)*days*timeline.Day))
 }
 
-// Nth returns the cycle that starts index cycles after the anchor.
+// Nth returns the cycle that starts index cycles after Anchor, as it would be with no restarts.
 func (c Cycles) Nth(index int) Cycle {
 	whole := timeline.Span{Start: c.start(index), End: c.start(index + 1)}
-	return Cycle{Span: whole.Clip(c.Subscription), Whole: whole, Index: index}
+	return Cycle{Span: c.Trim(whole), Whole: whole, NextMs: whole.End, Index: index}
 }
 
-// Around returns the cycle whose Whole contains atMs, whether or not the subscription covers that moment.
+// Around returns the cycle that a moment falls in, whether or not the subscription covers that moment.
 func (c Cycles) Around(atMs int64) Cycle {
+	series, holds := c.Series(atMs)
+	cycle := series.find(atMs)
+	if holds.End < min(cycle.NextMs, AllTime.End) {
+		cycle.NextMs = holds.End
+		cycle.Span = c.Trim(cycle.Whole.Clip(holds))
+	}
+	return cycle
+}
+
+// find is Nth for the cycle that holds a moment.
+func (c Cycles) find(atMs int64) Cycle {
 	const meanMonthMs = 2_629_746_000
 	months, days := c.Cadence.size()
 	meanMs := days * timeline.Day
@@ -88,15 +128,12 @@ func (c Cycles) Around(atMs int64) Cycle {
 }
 
 // Containing returns the cycle that bills a moment, or false if the subscription doesn't cover it.
-func (c Cycles) Containing(atMs int64) (Cycle, bool) {
-	cycle := c.Around(atMs)
-	return cycle, cycle.Contains(atMs)
-}
+func (c Cycles) Containing(atMs int64) (Cycle, bool) { return c.Around(atMs), c.Subscribed(atMs) }
 
-// Overlapping returns, in order, the cycles whose cut span overlaps span.
+// Overlapping returns, in order, the cycles that have subscribed time in span.
 func (c Cycles) Overlapping(span timeline.Span) []Cycle {
 	var cycles []Cycle
-	for span = span.Clip(c.Subscription); !span.Empty(); {
+	for span = c.Trim(span); !span.Empty(); span = c.Trim(span) {
 		cycle := c.Around(span.Start)
 		cycles = append(cycles, cycle)
 		span.Start = cycle.End
@@ -104,12 +141,12 @@ func (c Cycles) Overlapping(span timeline.Span) []Cycle {
 	return cycles
 }
 
-// Share returns the fraction of the whole cycle, by local days, that part covers.
+// Share returns the fraction of the whole cycle, by local days, that part covers outside the pauses.
 func (c Cycles) Share(cycle Cycle, part timeline.Span) *big.Rat {
 	part = part.Clip(cycle.Whole)
-	if part == cycle.Whole {
+	if part == cycle.Whole && c.Pauses.Within(part).Empty() {
 		return big.NewRat(1, 1)
 	}
-	days := c.Clock.CountDays(part)
+	days := c.UnpausedDays(part)
 	return days.Quo(days, c.Clock.CountDays(cycle.Whole))
 }

@@ -175,12 +175,13 @@ func (p Period) around(cycles Cycles, atMs int64) (timeline.Span, int64) {
 	var whole timeline.Span
 	switch p.grouping {
 	case byCycle:
-		whole = cycles.Around(atMs).Whole
+		cycle := cycles.Around(atMs)
+		return timeline.Span{Start: cycle.Whole.Start, End: cycle.NextMs}, cycle.Whole.Length()
 	case byDays:
 		// The count of days starts again with each cycle.
-		cycle := cycles.Around(atMs).Whole
-		whole = cycles.Clock.block(atMs, cycles.Clock.Local(cycle.Start).Midnight(), p.lengthMs)
-		return whole.Clip(cycle), whole.Length()
+		cycle := cycles.Around(atMs)
+		whole = cycles.Clock.block(atMs, cycles.Clock.Local(cycle.Whole.Start).Midnight(), p.lengthMs)
+		return whole.Clip(timeline.Span{Start: cycle.Whole.Start, End: cycle.NextMs}), whole.Length()
 	default:
 		whole = cycles.Clock.block(atMs, firstMonday, p.lengthMs)
 	}

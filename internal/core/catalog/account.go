@@ -13,13 +13,14 @@ import (
 // Account is a subscription.
 type Account struct {
 	Name string
-	// Cycles also holds the account's Clock and its Subscription span.
+	// Cycles also holds the account's Clock, its Subscription span and its Pauses.
 	calendar.Cycles
-	Currency Currency
-	// Tax is a percentage, and 0 if there is none.
-	Tax *big.Rat
-	// Phases cover all time, in order: the first plan and then each change.
-	Phases    []Phase
+	// Phases cover all time, in order: the first plan and then each change of plan.
+	Phases []Phase
+	// Taxes are in order of time. No tax is due before the first.
+	Taxes     []Tax
+	Discounts []Discount
+	Billing   Billing
 	Credits   []Credit
 	Contracts []Contract
 	// Contributions are the account's and its users' opt-ins to the market.
@@ -29,16 +30,50 @@ type Account struct {
 // Phase is a stretch of time under one plan.
 type Phase struct {
 	timeline.Span
+	// Plan has the account's overrides applied.
 	Plan *Plan
 	// Limits are the plan's limits, overridden by the account's own.
 	Limits map[string]*Limit
 }
 
+// Tax is a rate, and when it comes into force.
+type Tax struct {
+	FromMs  int64
+	Percent *big.Rat
+}
+
+// Discount takes something off each cycle that starts while it is valid. Exactly one of Percent and Amount is set.
+type Discount struct {
+	Name            string
+	Percent, Amount *big.Rat
+	Valid           timeline.Span
+}
+
+// Billing is who an account's invoices are addressed to. Any field may be empty.
+type Billing struct {
+	Name, Email, TaxID string
+	Address            Address
+}
+
+// Address is a postal address. Country is an ISO 3166-1 code of two capitals.
+type Address struct{ Street, Postcode, City, Country string }
+
+// State is where a subscription is in its life.
+type State string
+
+// The states.
+const (
+	Scheduled State = "scheduled"
+	Active    State = "active"
+	Paused    State = "paused"
+	Ended     State = "ended"
+)
+
 // Credit is prepaid money that invoices draw on.
 type Credit struct {
 	Name   string
 	Amount *big.Rat
-	// Currency is its account's in this file, unless CurrencyStated.
+	// Currency is its account's in this file when it becomes valid, unless CurrencyStated.
 	Currency       Currency
 	CurrencyStated bool
 	// Valid defaults to the subscription's start and timeline.Forever.
@@ -49,7 +84,7 @@ type Credit struct {
 func Unsubscribed(name string) *Account {
 	plan := &Plan{Cycle: calendar.Monthly, Fee: new(big.Rat)}
 	return &Account{
-		Name: name, Cycles: calendar.Cycles{Cadence: plan.Cycle}, Tax: new(big.Rat),
+		Name: name, Cycles: calendar.Cycles{Cadence: plan.Cycle},
 		Phases: []Phase{{Span: calendar.AllTime, Plan: plan}},
 	}
 }
@@ -67,11 +102,49 @@ func (a *Account) PhaseAt(atMs int64) Phase {
 // PlanAt returns the plan in force at a moment.
 func (a *Account) PlanAt(atMs int64) *Plan { return a.PhaseAt(atMs).Plan }
 
+// CurrencyAt returns the currency of the plan in force at a moment. It is the same throughout a cycle.
+func (a *Account) CurrencyAt(atMs int64) Currency { return a.PlanAt(atMs).Currency }
+
+// TaxAt returns the percentage of tax in force at a moment, which is 0 if there is none.
+func (a *Account) TaxAt(atMs int64) *big.Rat {
+	for _, tax := range slices.Backward(a.Taxes) {
+		if tax.FromMs <= atMs {
+			return tax.Percent
+		}
+	}
+	return new(big.Rat)
+}
+
+// StateAt returns the subscription's state at a moment.
+func (a *Account) StateAt(atMs int64) State {
+	switch {
+	case atMs >= a.Subscription.End:
+		return Ended
+	case atMs < a.Subscription.Start:
+		return Scheduled
+	case a.Pauses.Contains(atMs):
+		return Paused
+	}
+	return Active
+}
+
 // PhasesIn returns the phases that overlap span, cut to it.
 func (a *Account) PhasesIn(span timeline.Span) []Phase {
 	var phases []Phase
 	for _, phase := range a.Phases {
 		phase.Span = phase.Clip(span)
+		if !phase.Empty() {
+			phases = append(phases, phase)
+		}
+	}
+	return phases
+}
+
+// SubscribedPhases is PhasesIn with each phase trimmed to its subscribed time, and without those that have none.
+func (a *Account) SubscribedPhases(span timeline.Span) []Phase {
+	var phases []Phase
+	for _, phase := range a.Phases {
+		phase.Span = a.Trim(phase.Clip(span))
 		if !phase.Empty() {
 			phases = append(phases, phase)
 		}

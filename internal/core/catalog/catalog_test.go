@@ -120,7 +120,6 @@ func TestRefusals(t *testing.T) {
 		{"end: 9999-12-31", "end: 2026-03-01", "after start"},
 		{"Europe/Berlin", "Europe/Berln", "unknown time zone"},
 		{"from: 2026-05-01", "from: 2026-02-01", "after start"},
-		{"fee: 2000}", "cycle: week}", ""},
 		{"amount: 50", "amount: 0.001", "2 decimal places"},
 		{"patches: 0}", "patches: 0, period: 1y}", "either period or patches"},
 		{"share: 40", "share: 140", "at most 100"},

@@ -14,7 +14,8 @@ type Plan struct {
 	Currency Currency
 	Cycle    calendar.Cadence
 	// Fee is per cycle, and 0 if there is none.
-	Fee *big.Rat
+	Fee       *big.Rat
+	FeeTiming FeeTiming
 	// Minimum is per cycle, and nil if there is none: a total may then be negative.
 	Minimum *big.Rat
 	Limits  map[string]*Limit
@@ -22,6 +23,18 @@ type Plan struct {
 	Rules   []*Rule
 	Alerts  []*Alert
 }
+
+// FeeTiming says when a cycle's fee is billed.
+type FeeTiming string
+
+// A fee is billed when its cycle has ended, or when it starts.
+const (
+	InArrears FeeTiming = "arrears"
+	InAdvance FeeTiming = "advance"
+)
+
+// BillsInAdvance reports whether the plan has a fee that is billed when a cycle starts.
+func (p *Plan) BillsInAdvance() bool { return p.FeeTiming == InAdvance && p.Fee.Sign() != 0 }
 
 // Currency is an ISO 4217 code and the decimal places of its minor unit.
 type Currency struct {

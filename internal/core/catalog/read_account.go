@@ -13,7 +13,7 @@ import (
 
 func (p *parser) readAccount(v value) *Account {
 	o := p.object(v, "account")
-	a := &Account{Name: v.key, Tax: orElse(p.decimal(o.get("tax")), 0)}
+	a := &Account{Name: v.key}
 	a.Clock = parsed(p, o.get("timezone"), calendar.Clock{}, p.clock)
 	if start := p.local(p.require(o, "start")); start != nil {
 		a.Anchor = *start
@@ -29,6 +29,9 @@ func (p *parser) readAccount(v value) *Account {
 		p.fail(o.get("end"), "must be after start")
 	}
 	p.readPhases(o, a)
+	a.Pauses = p.readPauses(o.get("pauses"), a)
+	a.Discounts = p.readDiscounts(o.get("discounts"), a)
+	a.Billing = p.readBilling(o.get("billing"))
 	a.Credits = p.readCredits(o.get("credits"), a)
 	a.Contracts = p.readContracts(o.get("contracts"), a)
 	a.Contributions = p.readContributions(o.get("market"))
@@ -50,22 +53,26 @@ func (*parser) clock(name string) (calendar.Clock, error) {
 	return clock, err
 }
 
+// readPhases reads the first plan and tax, and their changes.
 func (p *parser) readPhases(o *object, a *Account) {
 	own := p.readLimits(o.get("limits"))
+	overrides := p.readOverrides(o.get("overrides"))
 	begin := func(plan *Plan, startMs int64) {
 		if n := len(a.Phases); n > 0 {
 			a.Phases[n-1].End = startMs
 		}
 		if len(own) == 0 || p.spend(o.value, len(plan.Limits)) {
 			span := timeline.Span{Start: startMs, End: calendar.AllTime.End}
-			a.Phases = append(a.Phases, Phase{Span: span, Plan: plan, Limits: overlay(plan.Limits, own)})
+			a.Phases = append(a.Phases,
+				Phase{Span: span, Plan: p.override(plan, overrides), Limits: overlay(plan.Limits, own)})
 		}
 	}
-	first := lookup(p, p.require(o, "plan"), "plan", p.catalog.Plans)
-	if first != nil {
-		a.Cadence = first.Cycle
-		a.Currency = first.Currency
-		begin(first, calendar.AllTime.Start)
+	p.readTax(o.get("tax"), a, calendar.AllTime.Start)
+	current := lookup(p, p.require(o, "plan"), "plan", p.catalog.Plans)
+	plansKnown := current != nil
+	if current != nil {
+		a.Cadence = current.Cycle
+		begin(current, calendar.AllTime.Start)
 	}
 	previous := a.Subscription.Start
 	for _, item := range p.list(o.get("changes")) {
@@ -75,16 +82,78 @@ func (p *parser) readPhases(o *object, a *Account) {
 			p.fail(change.get("from"), "must be after start and any earlier change, and before end")
 		}
 		previous = from
-		plan := lookup(p, p.require(change, "plan"), "plan", p.catalog.Plans)
-		if plan == nil || first == nil {
+		if !change.has("plan") && !change.has("tax") {
+			p.fail(item, "plan or tax is required")
+		}
+		p.readTax(change.get("tax"), a, from)
+		plan := lookup(p, change.get("plan"), "plan", p.catalog.Plans)
+		if plan == nil || current == nil {
+			plansKnown = plansKnown && !change.has("plan")
 			continue
 		}
-		if plan.Currency != first.Currency || plan.Cycle != first.Cycle {
-			p.fail(change.get("plan"), fmt.Sprintf("%q must have the currency and cycle of %q (%s, %s)",
-				plan.Name, first.Name, first.Currency.Code, first.Cycle))
+		anchor := p.local(change.get("from"))
+		if anchor != nil && (plan.Currency != current.Currency || plan.Cycle != current.Cycle) {
+			a.Restarts = append(a.Restarts, calendar.Restart{Anchor: *anchor, Cadence: plan.Cycle})
 		}
 		begin(plan, from)
+		current = plan
 	}
+	if plansKnown {
+		p.checkOverridesUsed(overrides)
+	}
+}
+
+func (p *parser) readTax(v value, a *Account, fromMs int64) {
+	percent := p.decimal(v)
+	if percent != nil {
+		a.Taxes = append(a.Taxes, Tax{FromMs: fromMs, Percent: percent})
+	}
+}
+
+func (p *parser) readPauses(v value, a *Account) (pauses timeline.Set) {
+	earliestMs := a.Subscription.Start
+	for _, item := range p.list(v) {
+		o := p.object(item, "pause")
+		pause := timeline.Span{
+			Start: p.moment(p.require(o, "from"), a.Clock, earliestMs),
+			End:   p.moment(o.get("until"), a.Clock, timeline.Forever),
+		}
+		switch {
+		case pause.Start < earliestMs || pause.Start >= a.Subscription.End:
+			p.fail(o.get("from"), "must be before end, and not before start or the until of an earlier pause")
+		case pause.Empty():
+			p.fail(o.get("until"), "must be after from")
+		}
+		earliestMs = max(earliestMs, pause.End)
+		pauses = pauses.Add(pause)
+	}
+	return pauses
+}
+
+func (p *parser) readDiscounts(v value, a *Account) (discounts []Discount) {
+	names := map[string]int{}
+	for _, item := range p.list(v) {
+		o := p.object(item, "discount")
+		discount := Discount{
+			Name:   p.uniqueName(o, names),
+			Amount: p.decimal(o.get("amount")),
+			Valid: timeline.Span{
+				Start: p.moment(o.get("from"), a.Clock, calendar.AllTime.Start),
+				End:   p.moment(o.get("until"), a.Clock, timeline.Forever),
+			},
+		}
+		if o.has("percent") {
+			discount.Percent = p.share(o.get("percent"), 0)
+			p.forbid(o, "can't go with percent", "amount")
+		} else if !o.has("amount") {
+			p.fail(item, "percent or amount is required")
+		}
+		if discount.Valid.Empty() {
+			p.fail(o.get("until"), "must be after from")
+		}
+		discounts = append(discounts, discount)
+	}
+	return discounts
 }
 
 func (p *parser) readCredits(v value, a *Account) []Credit {
@@ -104,7 +173,10 @@ func (p *parser) readCredits(v value, a *Account) []Credit {
 			p.fail(o.get("expires"), "must be after from, which defaults to the account's start")
 		}
 		stated := parsed(p, o.get("currency"), Currency{}, ParseCurrency)
-		credit.Currency = cmp.Or(stated, a.Currency)
+		credit.Currency = stated
+		if len(a.Phases) > 0 {
+			credit.Currency = cmp.Or(stated, a.CurrencyAt(credit.Valid.Start))
+		}
 		credit.CurrencyStated = stated != Currency{}
 		if currency := credit.Currency; currency.Code != "" &&
 			exact.Round(credit.Amount, currency.Places).Cmp(credit.Amount) != 0 {

@@ -66,3 +66,30 @@ func (s Set) Remove(span Span) Set {
 	}
 	return rest
 }
+
+// Clip returns the set's moments inside span.
+func (s Set) Clip(span Span) Set {
+	var inside Set
+	for _, own := range s {
+		inside = inside.Add(own.Clip(span))
+	}
+	return inside
+}
+
+// Gaps returns the moments of span that are not in the set.
+func (s Set) Gaps(span Span) Set {
+	var gaps Set
+	for _, own := range s {
+		gaps = gaps.Add(Span{span.Start, min(span.End, own.Start)})
+		span.Start = max(span.Start, own.End)
+	}
+	return gaps.Add(span)
+}
+
+// Length returns the milliseconds in the set.
+func (s Set) Length() (length int64) {
+	for _, span := range s {
+		length += span.Length()
+	}
+	return length
+}

@@ -224,7 +224,7 @@ func (w World) checkInterval(interval Interval, account *catalog.Account) error 
 		return refuse(Invalid, fmt.Sprintf("the end, %s, must come after %s", interval.End, interval.Start))
 	case interval.End > w.Now.Add(maxAheadMs):
 		return refuse(Invalid, "the end is more than 366 days ahead")
-	case interval.clip(intervalOf(account.Subscription)) != interval:
+	case !account.SubscribedIn(interval.Span()).Covers(interval.Span()):
 		return refuse(Invalid,
 			fmt.Sprintf("account %q is not subscribed from %s to %s", account.Name, interval.Start, interval.End))
 	}

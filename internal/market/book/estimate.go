@@ -182,7 +182,7 @@ func Estimates(
 		if optIn.User != "" && reason == "" {
 			own, reason = headroom(optIn.User, use.Users[optIn.User], optIn.PeriodMs)
 		}
-		e.Spare = own.Part(optIn.Share).Min(whole.Minus(promised)).Within(intervalOf(account.Subscription))
+		e.Spare = own.Part(optIn.Share).Min(whole.Minus(promised)).tradable(account)
 		e.Reason = reason
 		promised = promised.Plus(e.Spare)
 		estimates = append(estimates, e)

@@ -155,7 +155,7 @@ func (b *Book) replace(w World, lease *Lease, item *Holding, gap Profile) (share
 	}
 	pool := w.Catalog.Market.Failover[item.Resource]
 	account, covered := w.Catalog.Account(pool.Account)
-	if pool.Account != "" && (!covered || account.Currency.Code != lease.Currency) {
+	if pool.Account != "" && (!covered || currencyOf(account, w.Now) != lease.Currency) {
 		return shares, short
 	}
 	free := Flat(lease.Interval, quantityBelow(pool.Quantity.Int(), 1))

@@ -129,7 +129,7 @@ func (b *Book) restockLine(s quoter, resource, currency string) {
 
 // open reports whether an account may take an offer now.
 func (o Offer) open(account *catalog.Account, now Time) bool {
-	return now < o.Expires && cmp.Or(o.Buyer, account.Name) == account.Name && o.Currency == account.Currency.Code &&
+	return now < o.Expires && cmp.Or(o.Buyer, account.Name) == account.Name && o.Currency == currencyOf(account, now) &&
 		!slices.Contains(o.RejectedBy, account.Name)
 }
 

@@ -151,7 +151,7 @@ func (w World) pledged(p Pledge) []Stock {
 		return nil
 	}
 	// The catalog may have changed since the pledge.
-	spare := Profile{p.Piece}.Min(w.limit(account, p.Lender, p.Interval)).Within(intervalOf(account.Subscription))
+	spare := Profile{p.Piece}.Min(w.limit(account, p.Lender, p.Interval)).tradable(account)
 	stock := Stock{
 		Lender:   p.Lender,
 		Pledge:   p.ID,
@@ -164,7 +164,7 @@ func (w World) pledged(p Pledge) []Stock {
 }
 
 func (w World) priced(s Stock, account *catalog.Account, rate, floor *big.Rat) Stock {
-	s.Currency = account.Currency.Code
+	s.Currency = currencyOf(account, w.Now)
 	s.rate = askingRate(account, s.Resource, rate, floor, w.Now)
 	s.floor = floor
 	s.Rate = exact.Shown(s.rate)

@@ -33,13 +33,13 @@ func (b *Book) Request(w World, order Order) (Outcome, error) {
 	s := b.quoter(w)
 	interval := Interval{max(order.Start, w.nextStep()), order.End}
 	if order.End == 0 {
-		lots := forSale(lotsOf(s.stocks, order.Items[0].Resource, buyer.Currency.Code, buyer.Name))
+		lots := forSale(lotsOf(s.stocks, order.Items[0].Resource, currencyOf(buyer, w.Now), buyer.Name))
 		interval.End = interval.Start.Add(s.intervalMs(lots))
 	}
 	if err := w.checkInterval(interval, buyer); err != nil {
 		return Outcome{}, err
 	}
-	q := s.quote(buyer.Name, buyer.Currency.Code, order.Items, interval)
+	q := s.quote(buyer.Name, currencyOf(buyer, w.Now), order.Items, interval)
 	if len(q.short) > 0 {
 		return Outcome{Result: Short, Shortfalls: q.short[:min(len(q.short), maxShortfalls)]}, nil
 	}
@@ -95,9 +95,9 @@ func (b *Book) find(w World, id, name string) (int, *catalog.Account, error) {
 	}
 	i := slices.IndexFunc(b.Offers, func(o Offer) bool { return o.ID == id && cmp.Or(o.Buyer, name) == name })
 	switch {
-	case i >= 0 && b.Offers[i].Currency != buyer.Currency.Code:
+	case i >= 0 && b.Offers[i].Currency != currencyOf(buyer, w.Now):
 		return 0, nil, refuse(Invalid, fmt.Sprintf("offer %s is in %s, and account %q pays in %s",
-			id, b.Offers[i].Currency, name, buyer.Currency.Code))
+			id, b.Offers[i].Currency, name, currencyOf(buyer, w.Now)))
 	case i < 0 || !b.Offers[i].open(buyer, w.Now):
 		return 0, nil, refuse(Unknown,
 			fmt.Sprintf("no offer %.40q is open: it may have been taken, rejected or withdrawn, or have expired", id))

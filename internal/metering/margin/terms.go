@@ -70,6 +70,9 @@ func (t Terms) Fingerprint(resource *catalog.Resource) string {
 	a := t.Account
 	text := fmt.Appendln(nil, t.Catalog.StepMs, resource.Kind, resource.HoldMs, a.Clock, a.Cadence, a.Anchor,
 		a.Subscription)
+	for _, restart := range a.Restarts {
+		text = fmt.Appendln(text, "restart", restart.Anchor, restart.Cadence)
+	}
 	if resource.Formula != nil {
 		text = fmt.Appendf(text, "%q\n", resource.Formula)
 		for _, input := range resource.Formula.Resources() {

@@ -125,7 +125,7 @@ type Invoice struct {
 // Bill rates every cycle that overlaps the range.
 func (r *Run) Bill(ctx context.Context) ([]Invoice, error) {
 	for _, a := range r.accounts {
-		endMs := a.Account.Around(a.span.End - 1).Whole.End
+		endMs := a.Account.Around(a.span.End - 1).NextMs
 		if a.openEnded && min(a.reachMs, a.Account.Subscription.End) > endMs {
 			r.Notes = append(r.Notes, fmt.Sprintf(
 				"%s: a record ends after %s, where the cycle of the last record does; use --to to bill further",

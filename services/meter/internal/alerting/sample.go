@@ -18,7 +18,7 @@ import (
 // Rules returns the alerts that watch a key at a moment.
 func Rules(c *catalog.Catalog, key store.Key, nowMs int64) []*catalog.Alert {
 	account, covered := c.Account(key.Account)
-	if !covered || !account.Subscription.Contains(nowMs) {
+	if !covered || !account.Subscribed(nowMs) {
 		return nil
 	}
 	rules := slices.Clone(account.PlanAt(nowMs).Alerts)

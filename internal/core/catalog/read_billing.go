@@ -1,0 +1,43 @@
+package catalog
+
+import (
+	"fmt"
+	"net/mail"
+
+	"golang.org/x/text/language"
+)
+
+func (p *parser) readBilling(v value) Billing {
+	if v.absent() {
+		return Billing{}
+	}
+	o := p.object(v, "billing")
+	address := p.object(o.get("address"), "address")
+	return Billing{
+		Name:  p.name(o.get("name")),
+		Email: parsed(p, o.get("email"), "", parseEmail),
+		TaxID: p.name(o.get("tax_id")),
+		Address: Address{
+			Street:   p.name(address.get("street")),
+			Postcode: p.name(address.get("postcode")),
+			City:     p.name(address.get("city")),
+			Country:  parsed(p, address.get("country"), "", parseCountry),
+		},
+	}
+}
+
+func parseEmail(text string) (string, error) {
+	address, err := mail.ParseAddress(text)
+	if err != nil || address.Address != text {
+		return "", fmt.Errorf("%.60q is not one email address, such as ap@acme.example", text)
+	}
+	return text, nil
+}
+
+func parseCountry(text string) (string, error) {
+	region, err := language.ParseRegion(text)
+	if err != nil || !region.IsCountry() || region.Canonicalize().String() != text {
+		return "", fmt.Errorf("unknown country %.20q; use an ISO 3166-1 code of two capitals, such as DE", text)
+	}
+	return text, nil
+}
