@@ -52,6 +52,7 @@ lint: bin/golangci-lint bin/buf
 generate: bin/buf bin/protoc-gen-go
 	rm -f pkg/headroomv1/*.pb.go
 	bin/buf generate --template proto/buf.gen.yaml proto
+	go test -count 1 -run TestTheClientHasEveryRoute ./internal/httpapi/clientgen -update
 	go test -count 1 -run TestCommandReference ./cmd/headroom -update
 
 dist:
