@@ -1,18 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/metering/alert"
-	"github.com/headroom-metering/headroom/internal/platform/bus"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func alertsCommand() *cobra.Command {
@@ -27,15 +21,15 @@ func alertsCommand() *cobra.Command {
 		if follow {
 			return ignoreCancel(followAlerts(ctx, r, account, history))
 		}
-		path := "/v1/alerts/firing"
+		list := r.client.ListFiringAlerts(api.ListFiringAlertsParams{Account: account})
 		empty := "No alert is firing."
 		if history {
-			path = "/v1/alerts"
+			list = r.client.ListAlerts(api.ListAlertsParams{Account: account}).List
 			empty = "No alert has ever fired."
 		}
-		events, err := getAll[alert.Event](ctx, r, path, queryOf("account", account))
+		events, err := list.Collect(ctx)
 		t := newTable("TIME (UTC)", "STATE", "ACCOUNT", "ALERT", "SCOPE", ">VALUE", ">LIMIT", "UNIT")
-		return showList(r, "alerts", events, err, t, empty, func(e alert.Event) {
+		return showList(r, "alerts", events, err, t, empty, func(e api.AlertEvent) {
 			t.row(e.Time.Format(time.DateTime), e.State, e.Account, e.Name, e.Scope, shortDecimal(e.Value),
 				shortDecimal(e.Limit), e.Unit)
 		})
@@ -48,43 +42,34 @@ func alertsCommand() *cobra.Command {
 
 // followAlerts prints what is firing, or with history every past change, and then each change as it comes.
 func followAlerts(ctx context.Context, r *remote, account string, history bool) error {
-	var page httpapi.Page[alert.Event]
+	printAlert := func(event api.AlertEvent) error {
+		return printEvent(r, event, event.Time.Format(time.RFC3339)+"  "+printable(event.Summary))
+	}
+	var firing api.Page[api.AlertEvent]
 	if !history {
-		firing, err := get[gateway.Firing](ctx, r, "/v1/alerts/firing", queryOf("account", account, "limit", "10000"))
+		var err error
+		firing, err = r.client.ListFiringAlerts(api.ListFiringAlertsParams{Account: account}).Page(ctx, "",
+			api.MaxPageSize)
 		if err != nil {
 			return err
 		}
-		page.Items = firing.Items
-		page.Next = firing.Cursor
 	}
-	shown := map[string]bool{}
-	for {
-		// A change just after the cursor may already have been listed as firing.
-		before := shown
-		shown = map[string]bool{}
-		for _, event := range page.Items {
-			shown[event.ID] = true
-			if before[event.ID] {
-				continue
-			}
-			line := event.Time.Format(time.RFC3339) + "  " + printable(event.Summary)
-			if err := printEvent(r, event, line); err != nil {
-				return err
-			}
-		}
-		next, err := get[httpapi.Page[alert.Event]](ctx, r, "/v1/alerts",
-			queryOf("account", account, "cursor", page.Next, "wait", "25"))
-		if err != nil && !retryable(err) || ctx.Err() != nil {
-			return cmp.Or(ctx.Err(), err)
-		}
-		page.Items = nil
-		if err == nil {
-			page = next
-			continue
-		}
-		fmt.Fprintln(os.Stderr, "trying again:", err)
-		if err := bus.Sleep(ctx, followRetryDelay); err != nil {
+	// A change just after the cursor may already have been listed as firing.
+	listed := map[string]bool{}
+	for _, event := range firing.Items {
+		listed[event.ID] = true
+		if err := printAlert(event); err != nil {
 			return err
 		}
 	}
+	for event, err := range r.client.ListAlerts(api.ListAlertsParams{Account: account}).Follow(ctx,
+		firing.EventsCursor) {
+		if err == nil && !listed[event.ID] {
+			err = printAlert(event)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func auditCommand() *cobra.Command {
@@ -19,14 +19,14 @@ func auditCommand() *cobra.Command {
 	}
 	account := accountArgument(command)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		audit, err := get[invoicing.Audit](ctx, r, "/v1/audit", queryOf("account", account(args)))
+		audit, err := r.client.AuditInvoices(ctx, api.AuditInvoicesParams{Account: account(args)})
 		err = show(r, audit, err, func() {
 			t := newTable("INVOICE", "VERDICT", ">BILLED", ">RECORDS", ">DUE BILLED", ">DUE BY RECORDS", "", "CAUSE")
 			for _, f := range audit.Findings {
 				name := strings.TrimSuffix(f.Account+"/"+number(f.Invoice), "/0")
 				verdict := strings.ReplaceAll(string(f.Verdict), "_", " ")
-				t.row(name, verdict, f.Billed.String(), f.Rated.String(),
-					f.BilledDue.String(), f.RatedDue.String(), f.Currency, f.Cause)
+				t.row(name, verdict, f.Billed, f.Rated,
+					f.BilledDue, f.RatedDue, f.Currency, f.Cause)
 			}
 			t.print(r.out, "")
 			fmt.Fprintf(r.out, "Invoices rated again: %d. Differences: %d. Awaiting an adjustment: %d.\n",

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func auditLogCommand() *cobra.Command {
@@ -15,9 +15,9 @@ func auditLogCommand() *cobra.Command {
 		Example: examples("acts --json"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		events, err := getAll[httpapi.AuditEvent](ctx, r, "/v1/acts", nil)
+		events, err := r.client.ListAuditEvents(api.ListAuditEventsParams{}).Collect(ctx)
 		t := newTable("TIME (UTC)", "WHO", "ACT", "PATH", "STATUS")
-		return showList(r, "acts", events, err, t, "Nothing has been done yet.", func(a httpapi.AuditEvent) {
+		return showList(r, "acts", events, err, t, "Nothing has been done yet.", func(a api.AuditEvent) {
 			t.row(formatTime(a.Time), a.Who, a.Operation, a.Path, number(a.Status))
 		})
 	})

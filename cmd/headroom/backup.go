@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"time"
@@ -30,14 +29,7 @@ func backupCommand() *cobra.Command {
 			return fmt.Errorf("create the backup: %w", err)
 		}
 		defer os.Remove(file.Name())
-		var manifest backup.Manifest
-		err = r.stream(ctx, http.MethodGet, "/v1/backup", "", nil, func(body io.Reader) (err error) {
-			manifest, err = backup.Verify(io.TeeReader(body, file))
-			if err != nil {
-				return fmt.Errorf("%w; the server's log may say why", err)
-			}
-			return nil
-		})
+		manifest, err := downloadBackup(ctx, r, file)
 		err = errors.Join(err, file.Sync(), file.Close())
 		if err == nil {
 			err = os.Rename(file.Name(), args[0])
@@ -46,6 +38,20 @@ func backupCommand() *cobra.Command {
 			fmt.Fprintf(r.out, "Wrote %s, as of %s UTC.\n", args[0], formatTime(manifest.Time))
 		})
 	})
+}
+
+// downloadBackup checks a backup as it writes it.
+func downloadBackup(ctx context.Context, r *remote, file io.Writer) (backup.Manifest, error) {
+	download, err := r.client.GetBackup(ctx)
+	if err != nil {
+		return backup.Manifest{}, err
+	}
+	defer download.Close()
+	manifest, err := backup.Verify(io.TeeReader(download, file))
+	if err != nil {
+		return manifest, fmt.Errorf("%w; the server's log may say why", err)
+	}
+	return manifest, nil
 }
 
 func restoreCommand() *cobra.Command {

@@ -5,14 +5,13 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/platform/terms"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 // catalogArgument lets a command take its catalog as an argument or, as the others do, by --catalog.
@@ -71,12 +70,12 @@ func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 }
 
 // catalogFile reads a catalog for sending to a server.
-func catalogFile(path string) (gateway.CatalogFile, error) {
+func catalogFile(path string) (api.CatalogFile, error) {
 	source, _, err := readCatalog(path)
 	if err != nil {
-		return gateway.CatalogFile{}, err
+		return api.CatalogFile{}, err
 	}
-	return gateway.CatalogFile{Name: path, YAML: string(source)}, nil
+	return api.CatalogFile{Name: path, YAML: string(source)}, nil
 }
 
 func applyCommand() *cobra.Command {
@@ -98,18 +97,16 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		method := http.MethodPut
-		route := "/v1/catalog"
+		apply := r.client.ApplyCatalog
 		if *dryRun {
-			method = http.MethodPost
-			route += "/preview"
+			apply = r.client.PreviewCatalog
 		}
-		applied, err := call[gateway.Applied](ctx, r, method, route, file)
+		applied, err := apply(ctx, file)
 		return show(r, applied, err, func() { printApplied(r.out, applied) })
 	})
 }
 
-func printApplied(w io.Writer, applied gateway.Applied) {
+func printApplied(w io.Writer, applied api.AppliedCatalog) {
 	for _, effect := range applied.Effects {
 		text := effect.Message
 		if effect.Account != "" {
@@ -145,7 +142,11 @@ func showCatalogCommand() *cobra.Command {
 		Example: examples("catalog show 3 > catalog.yaml"),
 		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		text, err := get[gateway.CatalogText](ctx, r, "/v1/catalog", queryOf("version", cmp.Or(args...)))
+		version, err := strconv.Atoi(cmp.Or(cmp.Or(args...), "0"))
+		if err != nil {
+			return fmt.Errorf("%q is not a version: see headroom catalog versions", args[0])
+		}
+		text, err := r.client.GetCatalog(ctx, api.GetCatalogParams{Version: version})
 		return show(r, text, err, func() { fmt.Fprint(r.out, text.YAML) })
 	})
 }
@@ -157,10 +158,10 @@ func catalogVersionsCommand() *cobra.Command {
 		Example: examples("catalog versions"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		versions, err := getAll[terms.CatalogVersion](ctx, r, "/v1/catalog/versions", nil)
+		versions, err := r.client.ListCatalogVersions(api.ListCatalogVersionsParams{}).Collect(ctx)
 		t := newTable(">VERSION", "APPLIED (UTC)", "BY", "DIGEST")
 		const empty = "No catalog yet: run headroom apply FILE."
-		return showList(r, "versions", versions, err, t, empty, func(v terms.CatalogVersion) {
+		return showList(r, "versions", versions, err, t, empty, func(v api.CatalogVersion) {
 			t.row(number(v.Version), formatTime(v.AppliedAt), v.AppliedBy, fmt.Sprintf("%.12s", v.Digest))
 		})
 	})

@@ -4,18 +4,15 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func closeCommand() *cobra.Command {
-	var order gateway.CloseOrder
+	var order api.CloseRequest
 	command := &cobra.Command{
 		Use:   "close [ACCOUNT]",
 		Short: "Issue the drafts of cycles that have ended",
@@ -29,14 +26,14 @@ func closeCommand() *cobra.Command {
 		"rate every issued cycle again, and bill adjustments and postings now")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		order.Account = account(args)
-		closed, err := call[invoicing.Closed](ctx, r, http.MethodPost, "/v1/invoices/close", order)
+		closed, err := r.client.CloseInvoices(ctx, order)
 		return showClosed(r, closed, err)
 	})
 }
 
-func showClosed(r *remote, closed invoicing.Closed, err error) error {
+func showClosed(r *remote, closed api.CloseResult, err error) error {
 	err = show(r, closed, err, func() {
-		list := make([]invoicing.Statement, len(closed.Invoices))
+		list := make([]api.Statement, len(closed.Invoices))
 		for i, invoice := range closed.Invoices {
 			list[i].Invoice = invoice
 		}
@@ -49,7 +46,7 @@ func showClosed(r *remote, closed invoicing.Closed, err error) error {
 	return err
 }
 
-func printFailures(w io.Writer, failures []invoicing.Failure, empty string) {
+func printFailures(w io.Writer, failures []api.BillingFailure, empty string) {
 	t := newTable("FAILING ACCOUNT", "SINCE (UTC)", "CAUSE")
 	for _, failure := range failures {
 		t.row(failure.Account, formatTime(failure.Since), failure.Error)
@@ -64,22 +61,26 @@ func failuresCommand() *cobra.Command {
 		Example: examples("invoices failures"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		failures, err := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
-		return show(r, map[string][]invoicing.Failure{"failures": failures}, err, func() {
+		failures, err := r.client.ListBillingFailures(api.ListBillingFailuresParams{}).Collect(ctx)
+		return show(r, map[string][]api.BillingFailure{"failures": failures}, err, func() {
 			printFailures(r.out, failures, "No account is failing.")
 		})
 	})
 }
 
 func voidInvoiceCommand() *cobra.Command {
-	var order gateway.VoidOrder
+	var order api.VoidRequest
 	command := invoiceCommand(&cobra.Command{
 		Use:     "void INVOICE --reason TEXT",
 		Short:   "Reverse an invoice with a credit note",
 		Example: examples("invoices void acme/3 --reason 'wrong price'"),
-	}, func(ctx context.Context, r *remote, path string, _ []string) error {
-		note, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/void", order)
-		return show(r, note, err, func() { printStatement(r.out, invoicing.Statement{Invoice: note}) })
+	}, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
+		issued, err := name.number()
+		if err != nil {
+			return err
+		}
+		note, err := r.client.VoidInvoice(ctx, name.account, issued, order)
+		return show(r, note, err, func() { printStatement(r.out, api.Statement{Invoice: note}) })
 	})
 	command.Flags().StringVar(&order.Reason, "reason", "", "why, which the credit note states")
 	markRequired(command, "reason")
@@ -91,20 +92,28 @@ func reissueCommand() *cobra.Command {
 		Use:     "reissue INVOICE",
 		Short:   "Bill a voided invoice's time under the present catalog",
 		Example: examples("invoices reissue acme/3"),
-	}, func(ctx context.Context, r *remote, path string, _ []string) error {
-		closed, err := callEmpty[invoicing.Closed](ctx, r, http.MethodPost, path+"/reissue")
+	}, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
+		voided, err := name.number()
+		if err != nil {
+			return err
+		}
+		closed, err := r.client.ReissueInvoice(ctx, name.account, voided)
 		return showClosed(r, closed, err)
 	})
 }
 
 func paidCommand() *cobra.Command {
-	var payment gateway.Payment
+	var payment api.MarkPaidRequest
 	command := invoiceCommand(&cobra.Command{
 		Use:     "paid INVOICE",
 		Short:   "Mark an invoice paid",
 		Example: examples("invoices paid acme/3 --reference transfer-1042"),
-	}, func(ctx context.Context, r *remote, path string, _ []string) error {
-		invoice, err := call[ledger.Invoice](ctx, r, http.MethodPost, path+"/paid", payment)
+	}, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
+		issued, err := name.number()
+		if err != nil {
+			return err
+		}
+		invoice, err := r.client.MarkInvoicePaid(ctx, name.account, issued, payment)
 		return show(r, invoice, err, func() {
 			fmt.Fprintf(r.out, "%s is paid: %s %s.\n", printable(invoice.Name()), invoice.Due, invoice.Currency)
 		})

@@ -3,13 +3,11 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/agents/command"
-	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func commandsCommand() *cobra.Command {
@@ -21,10 +19,9 @@ func commandsCommand() *cobra.Command {
 		Example: examples("commands --account acme"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		page, err := get[httpapi.Page[command.Status]](ctx, r, "/v1/commands",
-			queryOf("account", account, "limit", number(limit)))
+		page, err := r.client.ListCommands(api.ListCommandsParams{Account: account}).Page(ctx, "", limit)
 		t := newTable("TIME (UTC)", "ID", "ACCOUNT", "KIND", "ABOUT", "STATE", "AGENT", "DETAIL")
-		return showList(r, "commands", page.Items, err, t, "No command has been sent.", func(s command.Status) {
+		return showList(r, "commands", page.Items, err, t, "No command has been sent.", func(s api.CommandStatus) {
 			if len(s.Outcomes) == 0 {
 				t.row(s.Time.Format(time.DateTime), s.ID, s.Account, string(s.Kind), describeCommand(s.Command),
 					string(s.State), "", "")
@@ -48,15 +45,14 @@ func retryCommand() *cobra.Command {
 		Example: examples("commands retry acme 5be1c0a94d7e3f21"),
 		Args:    cobra.ExactArgs(2),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		sent, err := callEmpty[command.Command](ctx, r, http.MethodPost,
-			route("/v1/accounts/{}/commands/{}/retry", args...))
+		sent, err := r.client.RetryCommand(ctx, args[0], args[1])
 		return show(r, sent, err, func() { fmt.Fprintf(r.out, "Sent attempt %d.\n", sent.Attempt) })
 	})
 }
 
-func describeCommand(c command.Command) string {
+func describeCommand(c api.Command) string {
 	switch {
-	case c.Alert != nil && c.Kind == command.Lift:
+	case c.Alert != nil && c.Kind == api.CommandKindLift:
 		return fmt.Sprintf("%s of %s", c.Alert.Action, c.Alert.Resource)
 	case c.Alert != nil && c.Alert.TargetCloud != "":
 		return fmt.Sprintf("%s %s to %s", c.Alert.Resource, signedDecimal(c.Alert.Excess), c.Alert.TargetCloud)

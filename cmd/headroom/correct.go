@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"strings"
 	"time"
 
@@ -13,19 +12,19 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 // correctionFlags declares the flags that all corrections share. The function that it returns makes a request of them.
-func correctionFlags(command *cobra.Command, kind string) func() gateway.CorrectionRequest {
-	request := gateway.CorrectionRequest{Kind: kind}
+func correctionFlags(command *cobra.Command, kind string) func() api.CorrectionRequest {
+	request := api.CorrectionRequest{Kind: kind}
 	flags := command.Flags()
 	flags.StringVar(&request.Reason, "reason", "", "why, which is stored with the correction")
 	flags.StringVar(&request.Resource, "resource", "", "only records of this resource")
 	flags.String("cloud", "", "only records from this cloud")
 	flags.String("source", "", "only records from this source")
 	markRequired(command, "reason")
-	return func() gateway.CorrectionRequest {
+	return func() api.CorrectionRequest {
 		request.Cloud = changedValue(command, "cloud")
 		request.Source = changedValue(command, "source")
 		return request
@@ -49,8 +48,8 @@ func timeFlag(name, text string) (time.Time, error) {
 	return timeline.Time(atMs), err
 }
 
-func correct(ctx context.Context, r *remote, request gateway.CorrectionRequest) error {
-	done, err := call[corrections.Correction](ctx, r, http.MethodPost, "/v1/corrections", request)
+func correct(ctx context.Context, r *remote, request api.CorrectionRequest) error {
+	done, err := r.client.CorrectUsage(ctx, request)
 	return show(r, done, err, func() {
 		fmt.Fprintf(r.out, "Correction %s (%s) applies to %d records.\n", done.ID, done.Kind, done.Voided)
 	})
@@ -80,7 +79,7 @@ func amendCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(2),
 	}
 	flags := correctionFlags(command, corrections.Amend)
-	var set gateway.Amendment
+	var set api.Amendment
 	var at, end string
 	command.Flags().StringVar(&set.Quantity, "quantity", "", "the new quantity")
 	command.Flags().StringVar(&set.Unit, "unit", "", "its unit, if not the resource's own")
@@ -113,9 +112,9 @@ func correctionsCommand() *cobra.Command {
 		Example: examples("records corrections"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		all, err := getAll[corrections.Correction](ctx, r, "/v1/corrections", nil)
+		all, err := r.client.ListCorrections(api.ListCorrectionsParams{}).Collect(ctx)
 		t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
-		return showList(r, "corrections", all, err, t, "No record has been corrected.", func(c corrections.Correction) {
+		return showList(r, "corrections", all, err, t, "No record has been corrected.", func(c api.Correction) {
 			of := strings.Join(c.IDs, ", ")
 			if c.Kind == corrections.Restate {
 				of = fmt.Sprintf("source %q, %s to %s", *c.Source, formatDate(c.From), formatDate(c.To))

@@ -4,15 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/outbox"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func deliveriesCommand() *cobra.Command {
@@ -24,8 +22,8 @@ func deliveriesCommand() *cobra.Command {
 		Example: examples("deliveries --state failed"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		page, err := get[httpapi.Page[outbox.Delivery]](ctx, r, "/v1/deliveries",
-			queryOf("receiver", receiver, "state", state, "limit", number(limit)))
+		params := api.ListDeliveriesParams{Receiver: receiver, State: api.DeliveryState(state)}
+		page, err := r.client.ListDeliveries(params).Page(ctx, "", limit)
 		return showDeliveries(r, page.Items, err, "There are no such deliveries.")
 	})
 	command.Flags().StringVar(&receiver, "receiver", "", "only this receiver's")
@@ -35,9 +33,9 @@ func deliveriesCommand() *cobra.Command {
 	return command
 }
 
-func showDeliveries(r *remote, deliveries []outbox.Delivery, err error, empty string) error {
+func showDeliveries(r *remote, deliveries []api.Delivery, err error, empty string) error {
 	t := newTable("TIME (UTC)", "ID", "RECEIVER", "STATE", ">TRIES", "TYPE", "ACCOUNT", "DETAIL")
-	return showList(r, "deliveries", deliveries, err, t, empty, func(d outbox.Delivery) {
+	return showList(r, "deliveries", deliveries, err, t, empty, func(d api.Delivery) {
 		receiver := strings.TrimSpace(d.Receiver + " " + d.Recipient)
 		t.row(d.Time.Format(time.DateTime), d.ID, receiver, string(d.State), number(d.Attempts), d.Type, d.Account,
 			cmp.Or(d.Error, d.Summary))
@@ -56,20 +54,20 @@ func resendCommand() *cobra.Command {
 			return errors.New("give either the deliveries' ids or --failed")
 		}
 		if failed {
-			found, err := getAll[outbox.Delivery](ctx, r, "/v1/deliveries",
-				queryOf("receiver", receiver, "state", string(outbox.Failed)))
+			params := api.ListDeliveriesParams{Receiver: receiver, State: api.DeliveryStateFailed}
+			found, err := r.client.ListDeliveries(params).Collect(ctx)
 			if err != nil {
 				return err
 			}
 			// In the events' order, so that an alert doesn't resolve before it fires.
-			slices.SortFunc(found, func(a, b outbox.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
+			slices.SortFunc(found, func(a, b api.Delivery) int { return cmp.Compare(a.Sequence, b.Sequence) })
 			for _, d := range found {
 				ids = append(ids, d.ID)
 			}
 		}
-		queued := []outbox.Delivery{}
+		queued := []api.Delivery{}
 		for _, id := range ids {
-			d, err := callEmpty[outbox.Delivery](ctx, r, http.MethodPost, route("/v1/deliveries/{}/resend", id))
+			d, err := r.client.ResendDelivery(ctx, id)
 			if err != nil {
 				return err
 			}

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/embedded/local"
-	"github.com/headroom-metering/headroom/internal/platform/doctor"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func doctorCommand() *cobra.Command {
@@ -43,7 +43,7 @@ func doctorCommand() *cobra.Command {
 	return command
 }
 
-func examine(command *cobra.Command, stores *storeFlags, r *remote) (doctor.Diagnosis, error) {
+func examine(command *cobra.Command, stores *storeFlags, r *remote) (api.Diagnosis, error) {
 	ctx := command.Context()
 	// An address wins over a directory that only happens to be here.
 	asksServer := command.Flags().Changed("url") && !command.Flags().Changed("data") ||
@@ -55,7 +55,7 @@ func examine(command *cobra.Command, stores *storeFlags, r *remote) (doctor.Diag
 			return examineDirectly(ctx, stores, servers), nil
 		}
 		if !errors.Is(err, local.ErrInUse) {
-			return doctor.Diagnosis{}, err
+			return api.Diagnosis{}, err
 		}
 		if os.Getenv("HEADROOM_TOKEN") == "" {
 			r.tokenFile = cmp.Or(r.tokenFile, local.TokenPath(stores.options.Dir))
@@ -63,12 +63,12 @@ func examine(command *cobra.Command, stores *storeFlags, r *remote) (doctor.Diag
 	}
 	r.caFile = stores.caFile
 	if err := r.open(command); err != nil {
-		return doctor.Diagnosis{}, err
+		return api.Diagnosis{}, err
 	}
-	return get[doctor.Diagnosis](ctx, r, "/v1/doctor", nil)
+	return r.client.ExamineDeployment(ctx)
 }
 
-func examineDirectly(ctx context.Context, stores *storeFlags, servers *local.Servers) doctor.Diagnosis {
+func examineDirectly(ctx context.Context, stores *storeFlags, servers *local.Servers) api.Diagnosis {
 	examiner := servers.Deployment.Doctor
 	if servers.NATS != nil || os.Getenv(systemPasswordVariable) != "" {
 		// Without this connection the doctor says what it could not check.
@@ -77,10 +77,20 @@ func examineDirectly(ctx context.Context, stores *storeFlags, servers *local.Ser
 			examiner.System = system
 		}
 	}
-	return examiner.Examine(ctx)
+	found := examiner.Examine(ctx)
+	diagnosis := api.Diagnosis{Problems: found.Problems}
+	for _, check := range found.Checks {
+		diagnosis.Checks = append(diagnosis.Checks, api.DoctorCheck{
+			Part:    check.Part,
+			Level:   api.DoctorLevel(check.Level),
+			Message: check.Message,
+			Remedy:  check.Remedy,
+		})
+	}
+	return diagnosis
 }
 
-func printDiagnosis(w io.Writer, diagnosis doctor.Diagnosis) {
+func printDiagnosis(w io.Writer, diagnosis api.Diagnosis) {
 	for _, check := range diagnosis.Checks {
 		fmt.Fprintf(w, "%-8s %-11s %s\n", check.Level, check.Part, printable(check.Message))
 		if check.Remedy != "" {

@@ -9,10 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func explainCommand() *cobra.Command {
@@ -28,15 +26,15 @@ func explainCommand() *cobra.Command {
 	addRange(command, &span)
 	records := command.Flags().Int("records", 20, "how many records to list")
 	offset := command.Flags().Int("offset", 0, "how many records to skip")
-	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, args []string) error {
-		e, err := get[invoicing.Explanation](ctx, r, path+route("/lines/{}", args...),
-			queryOf("from", span.From, "to", span.To, "records", number(*records), "offset", number(*offset)))
+	return invoiceCommand(command, func(ctx context.Context, r *remote, name invoiceName, args []string) error {
+		e, err := r.client.ExplainLine(ctx, name.account, name.reference, args[0],
+			api.ExplainLineParams{From: span.From, To: span.To, Records: records, Offset: *offset})
 		return show(r, e, err, func() { printExplanation(r.out, e) })
 	})
 }
 
-func printExplanation(w io.Writer, e invoicing.Explanation) {
-	fmt.Fprintf(w, "%s: %s %s\n%s\n", printable(e.Account+"/"+e.Invoice+", "+e.Line.Title()), e.Line.Amount, e.Currency,
+func printExplanation(w io.Writer, e api.Explanation) {
+	fmt.Fprintf(w, "%s: %s %s\n%s\n", printable(e.Account+"/"+e.Invoice+", "+e.Line.Label()), e.Line.Amount, e.Currency,
 		printable(e.Note))
 	section := func(t *table) {
 		if len(t.rows) > 1 {
@@ -44,30 +42,30 @@ func printExplanation(w io.Writer, e invoicing.Explanation) {
 			t.print(w, "")
 		}
 	}
-	zone := (&ledger.Invoice{Timezone: e.Timezone}).Zone()
+	zone := api.Invoice{Timezone: e.Timezone}.Zone()
 	charges := newTable("FROM ("+e.Timezone+")", "TO", ">USAGE", ">LIMIT", ">MARGIN", ">QUANTITY", ">PRICE",
 		">"+e.Currency, "RULES")
 	rules := newTable("FROM ("+e.Timezone+")", "TO", "MARGINS", ">BASE", ">"+e.Currency)
 	for _, p := range e.Periods {
 		from := formatTime(p.Start.In(zone))
 		to := formatTime(p.End.In(zone))
-		if e.Line.Rated().Kind != rating.RuleLine {
+		if cmp.Or(e.Line.Of, e.Line.Kind) != api.LineKindRule {
 			charges.row(from, to, shortDecimal(p.Usage), shortDecimal(p.Limit), signedDecimal(p.Margin),
-				shortDecimal(p.Quantity), p.Price, p.Amount.String(), strings.Join(p.Rules, ", "))
+				shortDecimal(p.Quantity), p.Price, p.Amount, strings.Join(p.Rules, ", "))
 			continue
 		}
 		var margins []string
 		for _, condition := range p.Conditions {
 			margins = append(margins, condition.Resource+" "+signedDecimal(condition.Margin))
 		}
-		rules.row(from, to, strings.Join(margins, ", "), shortDecimal(p.Base), p.Amount.String())
+		rules.row(from, to, strings.Join(margins, ", "), shortDecimal(p.Base), p.Amount)
 	}
 	section(charges)
 	section(rules)
-	portions := func(heading string, list []rating.Portion) {
+	portions := func(heading string, list []api.Portion) {
 		t := newTable(heading, ">USAGE", ">QUANTITY", ">"+e.Currency, ">SHARE")
 		for _, p := range list {
-			t.row(cmp.Or(p.Name, "(none)"), shortDecimal(p.Usage), shortDecimal(p.Quantity), p.Amount.String(),
+			t.row(cmp.Or(p.Name, "(none)"), shortDecimal(p.Usage), shortDecimal(p.Quantity), p.Amount,
 				shortDecimal(p.Share)+"%")
 		}
 		section(t)

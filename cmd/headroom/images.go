@@ -5,19 +5,13 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/http"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/terms"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
-
-const versionRoute = "/v1/images/{}/versions/{}"
 
 func imagesCommand() *cobra.Command {
 	return commandGroup("images", "Register image versions, and follow their contracts and earnings",
@@ -37,10 +31,10 @@ func listImagesCommand() *cobra.Command {
 		Example: examples("images list rhel"),
 		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		versions, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", cmp.Or(args...)))
+		versions, err := r.client.ListImageVersions(api.ListImageVersionsParams{Image: cmp.Or(args...)}).Collect(ctx)
 		t := newTable("IMAGE", "VERSION", "RELEASED (UTC)", ">AGE", ">PRICE", ">PATCHES", "FROM", "DIGEST", "LOCATION")
 		const empty = "No versions: add an image to the catalog, then run headroom images release."
-		return showList(r, "versions", versions, err, t, empty, func(v images.Version) {
+		return showList(r, "versions", versions, err, t, empty, func(v api.ImageVersion) {
 			from := "catalog"
 			if v.Registered {
 				from = "registry"
@@ -60,8 +54,7 @@ func removeImageCommand() *cobra.Command {
 	}
 	force := command.Flags().Bool("force", false, "even if usage that is not yet invoiced would lose its price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		release, err := decoded[terms.Release](r.do(ctx, http.MethodDelete, route(versionRoute, args...),
-			queryOf("force", strconv.FormatBool(*force)), nil))
+		release, err := r.client.RemoveImage(ctx, args[0], args[1], api.RemoveImageParams{Force: *force})
 		return show(r, release, err, func() {
 			fmt.Fprintf(r.out, "Removed %s.\n", printable(release.Image+":"+release.Version))
 		})
@@ -77,28 +70,28 @@ func contractsCommand() *cobra.Command {
 	account := accountArgument(command)
 	follow := command.Flags().BoolP("follow", "f", false, "print every event so far, and then each as it happens")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		parameters := queryOf("account", account(args))
 		if *follow {
-			return ignoreCancel(followEvents(ctx, r, "/v1/images/events", parameters, describeImageEvent))
+			events := r.client.ListImageEvents(api.ListImageEventsParams{Account: account(args)})
+			return ignoreCancel(followEvents(ctx, r, events, describeImageEvent))
 		}
-		contracts, err := getAll[images.Contract](ctx, r, "/v1/images/contracts", parameters)
+		contracts, err := r.client.ListImageContracts(api.ListImageContractsParams{Account: account(args)}).Collect(ctx)
 		t := newTable("ACCOUNT", "IMAGE", ">PERIOD", "VERSION", "SINCE (UTC)", "ENDS", "TARGET", "MIGRATION")
 		const empty = "No contracts: give an account some in the catalog."
-		return showList(r, "contracts", contracts, err, t, empty, func(c images.Contract) {
+		return showList(r, "contracts", contracts, err, t, empty, func(c api.ImageContract) {
 			t.row(c.Account, c.Image, number(c.Period), c.Version.Name, formatDate(c.Start), periodEnd(c), c.Target,
 				describeMigration(c.Migration))
 		})
 	})
 }
 
-func periodEnd(c images.Contract) string {
+func periodEnd(c api.ImageContract) string {
 	if c.PatchesLeft > 0 {
 		return "patches left: " + number(c.PatchesLeft)
 	}
 	return cmp.Or(formatDate(c.End), "next release")
 }
 
-func describeMigration(m *images.Migration) string {
+func describeMigration(m *api.ImageMigration) string {
 	if m == nil {
 		return ""
 	}
@@ -112,7 +105,7 @@ func describeMigration(m *images.Migration) string {
 	return text
 }
 
-func describeImageEvent(e gateway.ImageEvent) string {
+func describeImageEvent(e api.ImageEvent) string {
 	kind := strings.ReplaceAll(strings.TrimPrefix(e.Type, "headroom.image."), "_", " ")
 	text := formatTime(e.Time) + "  " + kind + ": "
 	if c := e.Contract; c != nil {
@@ -136,26 +129,26 @@ func imageReportCommand() *cobra.Command {
 	command.Flags().StringVar(&span.From, "from", "", "the first UTC `date` (default: 30 days before the last)")
 	command.Flags().StringVar(&span.To, "to", "", "the `date` to stop before (default: now)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		report, err := get[images.Report](ctx, r, "/v1/images/report",
-			queryOf("image", cmp.Or(args...), "from", span.From, "to", span.To))
+		report, err := r.client.GetImageReport(ctx,
+			api.GetImageReportParams{Image: cmp.Or(args...), From: span.From, To: span.To})
 		return show(r, report, err, func() { printImageReport(r.out, report) })
 	})
 }
 
-func printImageReport(w io.Writer, report images.Report) {
+func printImageReport(w io.Writer, report api.ImageReport) {
 	fmt.Fprintf(w, "%s to %s (UTC), before tax\n\n", formatDate(report.From), formatDate(report.To))
 	versions := newTable("VERSION", ">ACCOUNTS", ">EARNED", ">UPKEEP", ">BREAK-EVEN SCALE")
 	runners := newTable("VERSION", "ACCOUNT", ">UNIT-HOURS", ">PAID", ">SAVING", "", "BY MOVING TO")
 	for _, e := range report.Versions {
 		var earned []string
 		for _, money := range e.Earned {
-			earned = append(earned, money.Amount.String()+" "+money.Currency)
+			earned = append(earned, money.Amount+" "+money.Currency)
 		}
 		versions.row(e.Image+":"+e.Version, number(len(e.Accounts)), cmp.Or(strings.Join(earned, ", "), "0"),
-			e.Cost.String(), e.BreakEven)
+			e.Cost, e.BreakEven)
 		for _, runner := range e.Accounts {
-			runners.row(e.Image+":"+e.Version, runner.Account, shortDecimal(runner.Usage), runner.Paid.String(),
-				runner.Saving.String(), runner.Currency, e.Latest)
+			runners.row(e.Image+":"+e.Version, runner.Account, shortDecimal(runner.Usage), runner.Paid,
+				runner.Saving, runner.Currency, e.Latest)
 		}
 	}
 	versions.print(w, "No versions.")
@@ -173,8 +166,8 @@ func imageForecastCommand() *cobra.Command {
 	years := command.Flags().Int("years", 3, "how far to look")
 	days := command.Flags().Int("release-days", 0, "days between future releases (default: the mean so far)")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		answer, err := get[gateway.ImageForecasts](ctx, r, route("/v1/accounts/{}/images/forecast", args[0]),
-			queryOf("image", cmp.Or(args[1:]...), "years", number(*years), "release_days", number(*days)))
+		answer, err := r.client.ForecastImages(ctx, args[0],
+			api.ForecastImagesParams{Image: cmp.Or(args[1:]...), Years: years, ReleaseDays: *days})
 		return show(r, answer, err, func() {
 			for _, f := range answer.Forecasts {
 				fmt.Fprintf(r.out, "%s: %s a unit-hour, with a release every %d days\n\n", printable(f.Image),

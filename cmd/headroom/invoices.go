@@ -5,16 +5,14 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func invoicesCommand() *cobra.Command {
@@ -36,11 +34,22 @@ func accountArgument(command *cobra.Command) func(args []string) string {
 	return func(args []string) string { return cmp.Or(append(args, *flag)...) }
 }
 
-// invoiceCommand is remoteCommand for a command whose first argument names an invoice. run gets that invoice's
-// path, and the other arguments.
+// invoiceName is an argument such as acme/3 or acme/draft.
+type invoiceName struct{ account, reference string }
+
+// number is for the commands that take no draft.
+func (n invoiceName) number() (int, error) {
+	number, err := strconv.Atoi(n.reference)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not an issued invoice: write ACCOUNT/NUMBER", n.account+"/"+n.reference)
+	}
+	return number, nil
+}
+
+// invoiceCommand is remoteCommand for a command whose first argument names an invoice. run gets the others too.
 func invoiceCommand(
 	command *cobra.Command,
-	run func(ctx context.Context, r *remote, path string, args []string) error,
+	run func(ctx context.Context, r *remote, name invoiceName, args []string) error,
 ) *cobra.Command {
 	if command.Args == nil {
 		command.Args = cobra.ExactArgs(1)
@@ -51,7 +60,7 @@ func invoiceCommand(
 			return fmt.Errorf(
 				"%q is not an invoice: write ACCOUNT/NUMBER or ACCOUNT/draft, as headroom invoices lists them", args[0])
 		}
-		return run(ctx, r, route("/v1/accounts/{}/invoices/{}", args[0][:at], args[0][at+1:]), args[1:])
+		return run(ctx, r, invoiceName{args[0][:at], args[0][at+1:]}, args[1:])
 	})
 }
 
@@ -70,12 +79,12 @@ func listInvoicesCommand(use string) *cobra.Command {
 		if *follow {
 			return ignoreCancel(followInvoices(ctx, r, account(args), *history))
 		}
-		list, err := getAll[invoicing.Statement](ctx, r, "/v1/invoices",
-			queryOf("account", account(args), "status", *status))
-		return show(r, map[string][]invoicing.Statement{"invoices": list}, err, func() {
+		params := api.ListInvoicesParams{Account: account(args), Status: api.InvoiceStatus(*status)}
+		list, err := r.client.ListInvoices(params).Collect(ctx)
+		return show(r, map[string][]api.Statement{"invoices": list}, err, func() {
 			printStatements(r.out, list, "No invoices, and no drafts.")
 			// Only an admin may list failures, and the invoices are worth printing without them.
-			failures, _ := getAll[invoicing.Failure](ctx, r, "/v1/invoices/failures", nil)
+			failures, _ := r.client.ListBillingFailures(api.ListBillingFailuresParams{}).Collect(ctx)
 			if len(failures) > 0 {
 				fmt.Fprintf(r.out, "\nAccounts that could not be billed: %d. See headroom invoices failures.\n",
 					len(failures))
@@ -84,7 +93,7 @@ func listInvoicesCommand(use string) *cobra.Command {
 	})
 }
 
-func printStatements(w io.Writer, list []invoicing.Statement, empty string) {
+func printStatements(w io.Writer, list []api.Statement, empty string) {
 	t := newTable("INVOICE", "STATUS", "FROM", "TO", ">TOTAL", "", "NOTES")
 	for _, s := range list {
 		if s.Error != "" {
@@ -92,12 +101,12 @@ func printStatements(w io.Writer, list []invoicing.Statement, empty string) {
 			continue
 		}
 		t.row(s.Name(), string(s.Status), formatDate(s.Start.In(s.Zone())), formatDate(s.End.In(s.Zone())),
-			s.Total.String(), s.Currency, strings.Join(invoiceNotes(s), "; "))
+			s.Total, s.Currency, strings.Join(invoiceNotes(s), "; "))
 	}
 	t.print(w, empty)
 }
 
-func invoiceNotes(s invoicing.Statement) (notes []string) {
+func invoiceNotes(s api.Statement) (notes []string) {
 	if s.Voids != 0 {
 		notes = append(notes, fmt.Sprintf("credit note for %d: %s", s.Voids, s.Reason))
 	}
@@ -112,7 +121,7 @@ func invoiceNotes(s invoicing.Statement) (notes []string) {
 	}
 	if !s.ClosesAt.IsZero() {
 		notes = append(notes, "closes "+formatDate(s.ClosesAt.In(s.Zone())))
-	} else if s.Status == ledger.Draft && s.Kind == ledger.Cycle {
+	} else if s.Status == api.InvoiceStatusDraft && s.Kind == api.InvoiceKindCycle {
 		notes = append(notes, "waits for headroom invoices close")
 	}
 	return notes
@@ -123,8 +132,8 @@ func showInvoiceCommand() *cobra.Command {
 		Use:     "show INVOICE",
 		Short:   "Show an invoice's lines",
 		Example: examples("invoices show acme/3"),
-	}, func(ctx context.Context, r *remote, path string, _ []string) error {
-		return showInvoice(ctx, r, path)
+	}, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
+		return showInvoice(ctx, r, name)
 	})
 }
 
@@ -135,43 +144,45 @@ func draftCommand() *cobra.Command {
 		Example: examples("invoices draft acme"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		return showInvoice(ctx, r, route("/v1/accounts/{}/invoices/draft", args...))
+		return showInvoice(ctx, r, invoiceName{args[0], api.RunningDraft})
 	})
 }
 
-func showInvoice(ctx context.Context, r *remote, path string) error {
-	s, err := get[invoicing.Statement](ctx, r, path, nil)
+func showInvoice(ctx context.Context, r *remote, name invoiceName) error {
+	s, err := r.client.GetInvoice(ctx, name.account, name.reference)
 	return show(r, s, err, func() { printStatement(r.out, s) })
 }
 
-func printStatement(w io.Writer, s invoicing.Statement) {
+func printStatement(w io.Writer, s api.Statement) {
 	fmt.Fprintf(w, "%s, %s to %s (%s)\n", printable(s.Name()), formatDate(s.Start.In(s.Zone())),
 		formatDate(s.End.In(s.Zone())), s.Timezone)
 	facts := append([]string{string(s.Status), "catalog version " + number(s.CatalogVersion)}, invoiceNotes(s)...)
 	fmt.Fprintf(w, "%s\n\n", printable(strings.Join(facts, "; ")))
-	lines := func(lines []ledger.Line, total string) *table {
+	lines := func(lines []api.InvoiceLine, total string) *table {
 		t := newTable(">#", "LINE", "KIND", ">QUANTITY", "UNIT", ">"+s.Currency)
 		for i, line := range lines {
-			t.row(number(i+1), line.Title(), string(line.Kind), shortDecimal(line.Quantity), line.Unit,
-				line.Amount.String())
+			t.row(number(i+1), line.Label(), string(line.Kind), shortDecimal(line.Quantity), line.Unit,
+				line.Amount)
 		}
 		t.row("", "Total", "", "", "", total)
 		t.indent = "  "
 		return t
 	}
-	t := lines(s.Lines, s.Total.String())
+	t := lines(s.Lines, s.Total)
 	for _, draw := range s.Prepaid {
-		t.row("", "Paid from "+draw.Title(), "", "", "", draw.Amount.String())
+		t.row("", "Paid from "+draw.Label(), "", "", "", draw.Amount)
 	}
 	if len(s.Prepaid) > 0 {
-		t.row("", "Due", "", "", "", s.Due.String())
+		t.row("", "Due", "", "", "", s.Due)
 	}
 	t.print(w, "")
 	if s.Forecast != nil {
 		fmt.Fprint(w, "\nForecast to the cycle's end, if usage goes on as it has:\n\n")
-		lines(s.Forecast.Lines, s.Forecast.Total.String()).print(w, "")
+		lines(s.Forecast.Lines, s.Forecast.Total).print(w, "")
 	}
 }
+
+const maxDocumentBytes = 1 << 30
 
 func exportInvoiceCommand() *cobra.Command {
 	command := &cobra.Command{
@@ -182,11 +193,18 @@ func exportInvoiceCommand() *cobra.Command {
 	format := command.Flags().String("format", "",
 		"json, csv, pdf or focus (default: the output's extension, or else json)")
 	output := command.Flags().StringP("output", "o", "-", "the `file` to write")
-	return invoiceCommand(command, func(ctx context.Context, r *remote, path string, _ []string) error {
+	return invoiceCommand(command, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
 		chosen := cmp.Or(*format, strings.ToLower(strings.TrimPrefix(filepath.Ext(*output), ".")), "json")
-		body, err := r.do(ctx, http.MethodGet, path+"/document", queryOf("format", chosen), nil)
+		document, err := r.client.ExportInvoice(ctx, name.account, name.reference,
+			api.ExportInvoiceParams{Format: chosen})
 		if err != nil {
 			return err
+		}
+		defer document.Close()
+		// All of it is read first, so that a broken connection leaves no half of a file.
+		body, err := io.ReadAll(io.LimitReader(document, maxDocumentBytes))
+		if err != nil {
+			return fmt.Errorf("read the server's answer: %w", err)
 		}
 		if *output != "-" {
 			return os.WriteFile(*output, body, 0o600)
@@ -206,14 +224,14 @@ func creditsCommand() *cobra.Command {
 		Example: examples("invoices credits acme"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		credits, err := getAll[invoicing.Credit](ctx, r, route("/v1/accounts/{}/credits", args...), nil)
+		credits, err := r.client.ListCredits(args[0], api.ListCreditsParams{}).Collect(ctx)
 		t := newTable("CREDIT", ">AMOUNT", ">SPENT", ">LEFT", "", "EXPIRES (UTC)")
-		return showList(r, "credits", credits, err, t, "No prepaid credit.", func(c invoicing.Credit) {
+		return showList(r, "credits", credits, err, t, "No prepaid credit.", func(c api.CreditBalance) {
 			expires := cmp.Or(formatDate(c.Expires), "never")
 			if c.Expired {
 				expires += " (expired)"
 			}
-			t.row(c.Name, c.Amount.String(), c.Spent.String(), c.Left.String(), c.Currency, expires)
+			t.row(c.Name, c.Amount, c.Spent, c.Left, c.Currency, expires)
 		})
 	})
 }
@@ -225,17 +243,17 @@ func revenueCommand() *cobra.Command {
 		Example: examples("invoices revenue"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		revenues, err := getAll[ledger.Revenue](ctx, r, "/v1/revenue", nil)
+		revenues, err := r.client.ListRevenue(api.ListRevenueParams{}).Collect(ctx)
 		t := newTable("CURRENCY", ">INVOICES", ">TOTAL", ">OF IT TAX", ">PAID", ">FROM CREDIT")
-		return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v ledger.Revenue) {
-			t.row(v.Currency, number(v.Invoices), v.Total.String(), v.Tax.String(), v.Paid.String(), v.Prepaid.String())
+		return showList(r, "revenue", revenues, err, t, "Nothing has been invoiced.", func(v api.Revenue) {
+			t.row(v.Currency, number(v.Invoices), v.Total, v.Tax, v.Paid, v.Prepaid)
 		})
 	})
 }
 
 func followInvoices(ctx context.Context, r *remote, account string, history bool) error {
-	parameters := queryOf("account", account, "from_now", fmt.Sprint(!history))
-	return followEvents(ctx, r, "/v1/invoices/events", parameters, func(e gateway.InvoiceEvent) string {
+	events := r.client.ListInvoiceEvents(api.ListInvoiceEventsParams{Account: account, FromNow: !history})
+	return followEvents(ctx, r, events, func(e api.InvoiceEvent) string {
 		kind := e.Type[strings.LastIndexByte(e.Type, '.')+1:]
 		return fmt.Sprintf("%s  %s %s, %s %s",
 			formatTime(e.Time), e.Invoice.Name(), kind, e.Invoice.Total, e.Invoice.Currency)

@@ -33,7 +33,7 @@ func main() {
 		err = errors.New("interrupted")
 	}
 	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
+		fmt.Fprintln(os.Stderr, describeError(err))
 		os.Exit(1)
 	}
 }

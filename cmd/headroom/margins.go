@@ -7,10 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func marginsCommand() *cobra.Command {
@@ -22,7 +20,7 @@ func marginsCommand() *cobra.Command {
 		Example: examples("margins acme"),
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		if len(accounts) == 0 {
-			page, err := get[httpapi.Page[gateway.Account]](ctx, r, "/v1/accounts", nil)
+			page, err := r.client.ListAccounts(api.ListAccountsParams{}).Page(ctx, "", 100)
 			if err != nil {
 				return err
 			}
@@ -30,26 +28,26 @@ func marginsCommand() *cobra.Command {
 				accounts = append(accounts, account.Name)
 			}
 		}
-		all := []query.Margins{}
+		all := []api.Margins{}
 		for _, account := range accounts {
-			margins, err := getAll[query.Margins](ctx, r, route("/v1/accounts/{}/margins", account), nil)
+			margins, err := r.client.ListMargins(account, api.ListMarginsParams{}).Collect(ctx)
 			if err != nil {
 				return err
 			}
 			all = append(all, margins...)
 		}
 		t := newTable("ACCOUNT", "RESOURCE", "SCOPE", ">NOW", ">LIMIT", ">USAGE (15m)", ">ALLOWANCE", ">MARGIN")
-		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m query.Margins) {
-			row := func(account, resource, scope string, s query.Figures) {
+		return showList(r, "margins", all, nil, t, "No limits and no recent usage.", func(m api.Margins) {
+			row := func(account, resource, scope string, s api.MarginFigures) {
 				t.row(account, resource, scope, shortDecimal(s.Level), shortDecimal(s.Limit), shortDecimal(s.Usage),
 					shortDecimal(s.Allowance), signedDecimal(s.Margin))
 			}
-			row(m.Account, m.Resource, "total", m.Figures)
-			breakdown := func(kind string, parts []query.NamedFigures) {
+			row(m.Account, m.Resource, "total", m.MarginFigures)
+			breakdown := func(kind string, parts []api.NamedMarginFigures) {
 				for _, part := range parts {
 					// A single unnamed part would only repeat the total.
 					if len(parts) > 1 || part.Name != "" {
-						row("", "", kind+" "+cmp.Or(part.Name, "(none)"), part.Figures)
+						row("", "", kind+" "+cmp.Or(part.Name, "(none)"), part.MarginFigures)
 					}
 				}
 			}
@@ -68,19 +66,19 @@ func rollupCommand() *cobra.Command {
 		Example: examples("rollup acme --period week --by cloud"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		rollup, err := get[rating.Rollup](ctx, r, route("/v1/accounts/{}/rollup", args...),
-			queryOf("resource", resource, "period", period, "by", by, "from", span.From, "to", span.To))
+		rollup, err := r.client.GetRollup(ctx, args[0],
+			api.GetRollupParams{Resource: resource, Period: period, By: by, From: span.From, To: span.To})
 		return show(r, rollup, err, func() {
 			t := newTable("RESOURCE", "START (UTC)", "SCOPE", ">USAGE", ">ALLOWANCE", ">MARGIN", ">OFFSET COST")
 			for _, resource := range rollup.Resources {
-				row := func(start, scope string, f rating.Figures) {
+				row := func(start, scope string, f api.RollupFigures) {
 					t.row(resource.Resource, start, scope, shortDecimal(f.Usage), shortDecimal(f.Allowance),
 						signedDecimal(f.Margin), shortDecimal(f.OffsetCost))
 				}
 				for _, period := range resource.Rows {
-					row(formatTime(period.Start), period.Scope, period.Figures)
+					row(formatTime(period.Start), period.Scope, period.RollupFigures)
 				}
-				row("total", "", resource.Figures)
+				row("total", "", resource.RollupFigures)
 			}
 			t.print(r.out, "No limits and no usage in the range.")
 			fmt.Fprintf(r.out, "\nOffset cost of all resources: %s %s\n", shortDecimal(rollup.OffsetCost),

@@ -4,16 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func pruneCommand() *cobra.Command {
-	var request gateway.PruneManyRequest
+	var request api.PruneAccountsRequest
 	command := remoteCommand(&cobra.Command{
 		Use:     "prune ACCOUNT... --retention LENGTH",
 		Short:   "Make old invoices final, and delete their records",
@@ -23,9 +21,9 @@ func pruneCommand() *cobra.Command {
 			"It can't be undone. It keeps whatever is unbilled or awaits an adjustment.",
 	}, func(ctx context.Context, r *remote, accounts []string) error {
 		request.Accounts = accounts
-		pruned, err := call[gateway.Prunings](ctx, r, http.MethodPost, "/v1/prune", request)
+		pruned, err := r.client.PruneAccounts(ctx, request)
 		t := newTable("ACCOUNT", "FINAL BEFORE (UTC)", ">DELETED", "HELD BECAUSE")
-		err = showList(r, "accounts", pruned.Accounts, err, t, "", func(p invoicing.Pruning) {
+		err = showList(r, "accounts", pruned.Accounts, err, t, "", func(p api.Pruning) {
 			t.row(p.Account, formatDate(p.Final), number(p.Deleted), p.Held)
 		})
 		for _, p := range pruned.Accounts {

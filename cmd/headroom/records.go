@@ -4,13 +4,12 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func recordsCommand() *cobra.Command {
@@ -29,11 +28,9 @@ func listRecordsCommand() *cobra.Command {
 		Example: examples("records list acme --resource vcpu --from 2026-03-01 --where region=eu-west"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		parameters := queryOf("resource", resource, "from", span.From, "to", span.To, "limit", strconv.Itoa(limit))
-		parameters["where"] = where
-		page, err := get[httpapi.Page[store.StoredRecord]](ctx, r, route("/v1/accounts/{}/records", args...),
-			parameters)
-		return show(r, map[string][]store.StoredRecord{"records": page.Items}, err, func() {
+		params := api.ListRecordsParams{Resource: resource, Where: where, From: span.From, To: span.To}
+		page, err := r.client.ListRecords(args[0], params).Page(ctx, "", limit)
+		return show(r, map[string][]api.StoredRecord{"records": page.Items}, err, func() {
 			printRecords(r.out, page.Items)
 			if page.Next != "" {
 				fmt.Fprintln(r.out, "… and more: narrow the range, or raise --limit.")
@@ -47,7 +44,7 @@ func listRecordsCommand() *cobra.Command {
 	return command
 }
 
-func printRecords(w io.Writer, records []store.StoredRecord) {
+func printRecords(w io.Writer, records []api.StoredRecord) {
 	t := newTable("TIME (UTC)", "END", "RESOURCE", "CLOUD", "USER", "INSTANCE", ">QUANTITY", "ID", "NOTES")
 	for _, record := range records {
 		notes := pairs(record.Attributes)

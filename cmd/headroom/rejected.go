@@ -3,11 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/http"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/ingest/submit"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func rejectedCommand() *cobra.Command {
@@ -17,11 +16,12 @@ func rejectedCommand() *cobra.Command {
 		Example: examples("rejected"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		rejections, err := getAll[submit.Rejection](ctx, r, "/v1/rejected", nil)
+		rejections, err := r.client.ListRejected(api.ListRejectedParams{}).Collect(ctx)
 		t := newTable("TIME (UTC)", "CLOUD", "ACCOUNT", ">INDEX", "REASON")
-		return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e submit.Rejection) {
-			for _, one := range e.Each() {
-				t.row(formatTime(one.Time), one.Cloud, one.Account, number(one.Index), one.Reason)
+		return showList(r, "rejected", rejections, err, t, "Nothing has been rejected.", func(e api.Rejection) {
+			t.row(formatTime(e.Time), e.Cloud, e.Account, number(e.Index), e.Reason)
+			for _, further := range e.More {
+				t.row(formatTime(e.Time), e.Cloud, e.Account, number(further.Index), further.Reason)
 			}
 		})
 	})
@@ -36,7 +36,7 @@ func replayCommand() *cobra.Command {
 		Example: examples("rejected replay"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		result, err := callEmpty[submit.Replayed](ctx, r, http.MethodPost, "/v1/rejected/replay")
+		result, err := r.client.ReplayRejected(ctx)
 		return show(r, result, err, func() {
 			fmt.Fprintf(r.out, "Stored %d records; %d are still refused.\n", result.Accepted, result.Rejected)
 		})

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"os/exec"
 	"slices"
@@ -17,15 +16,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/platform/terms"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func releaseCommand() *cobra.Command {
-	release := gateway.NewRelease{Patches: new(int)}
+	release := api.ImageReleaseRequest{Patches: new(int)}
 	command := &cobra.Command{
 		Use:     "release IMAGE VERSION [-- COMMAND...]",
 		Short:   "Register a version, after running the command that makes it",
@@ -57,7 +54,7 @@ func releaseCommand() *cobra.Command {
 				return err
 			}
 		}
-		stored, err := call[terms.Release](ctx, r, http.MethodPut, route(versionRoute, image, version), release)
+		stored, err := r.client.ReleaseImage(ctx, image, version, release)
 		return show(r, stored, err, func() {
 			fmt.Fprintf(r.out, "Released %s as of %s.\n", printable(image+":"+version), formatDate(stored.Released))
 		})
@@ -70,17 +67,17 @@ func buildImage(
 	r *remote,
 	image, version string,
 	argv []string,
-	release *gateway.NewRelease,
+	release *api.ImageReleaseRequest,
 ) error {
 	// A build is long and may overwrite things, so first make sure that its result can be registered.
 	if _, err := httpapi.Moment("--released", release.Released, calendar.Clock{}, 0); err != nil {
 		return err
 	}
-	known, err := getAll[images.Version](ctx, r, "/v1/images", queryOf("image", image))
+	known, err := r.client.ListImageVersions(api.ListImageVersionsParams{Image: image}).Collect(ctx)
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(known, func(v images.Version) bool { return v.Version == version }) {
+	if slices.ContainsFunc(known, func(v api.ImageVersion) bool { return v.Version == version }) {
 		return fmt.Errorf("%s:%s is already released, so nothing was built", image, version)
 	}
 	var output lastLine

@@ -5,15 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/platform/consistency"
 	"github.com/headroom-metering/headroom/internal/platform/doctor"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func repairCommand() *cobra.Command {
@@ -75,14 +73,14 @@ func printRepair(w io.Writer, repair consistency.Repair) {
 }
 
 func finishRepairCommand() *cobra.Command {
-	var request gateway.FinishRequest
+	var request api.FinishRepairRequest
 	command := remoteCommand(&cobra.Command{
 		Use:     "finish",
 		Short:   "Audit the invoices after a repair, and let billing go on",
 		Example: examples("repair finish"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		audit, err := call[invoicing.Audit](ctx, r, http.MethodPost, "/v1/repair/finish", request)
+		audit, err := r.client.FinishRepair(ctx, request)
 		return show(r, audit, err, func() {
 			fmt.Fprintf(r.out, "Billing goes on. %d invoices were rated again, and %d of them will be adjusted.\n",
 				audit.Invoices, len(audit.Findings))

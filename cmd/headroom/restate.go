@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"os"
 	"time"
 
-	"github.com/cenkalti/backoff/v4"
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
@@ -17,7 +15,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func restateCommand() *cobra.Command {
@@ -37,7 +35,7 @@ func restateCommand() *cobra.Command {
 	command.Flags().StringVar(&account, "account", "", "only this account's records")
 	command.Flags().StringVar(&from, "from", "", "the start of the range")
 	command.Flags().StringVar(&to, "to", "", "the end of the range, which is not in it")
-	var commit corrections.CommitOptions
+	var commit api.CommitRequest
 	command.Flags().BoolVar(&commit.AllowEmpty, "allow-empty", false, "go on even if there is no record to withdraw")
 	markRequired(command, "source", "from", "to")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) (err error) {
@@ -60,8 +58,8 @@ type restatement struct {
 	*remote
 	paths   []string
 	options files.Options
-	request gateway.CorrectionRequest
-	commit  corrections.CommitOptions
+	request api.CorrectionRequest
+	commit  api.CommitRequest
 	catalog *catalog.Catalog
 }
 
@@ -70,16 +68,15 @@ const restateBatchBytes = 1 << 20
 
 func (s *restatement) run(ctx context.Context) (err error) {
 	var result struct {
-		corrections.Correction
+		api.Correction
 		Stored int `json:"stored"`
 	}
 	result.Correction, result.Stored, err = s.stage(ctx)
 	if err != nil {
 		return fmt.Errorf("nothing was changed: %w", err)
 	}
-	path := route("/v1/corrections/{}/commit", result.ID)
-	result.Correction, err = call[corrections.Correction](ctx, s.remote, http.MethodPost, path, s.commit)
-	if retryable(err) {
+	result.Correction, err = s.client.CommitRestatement(ctx, result.ID, s.commit)
+	if errors.Is(err, api.ErrUnavailable) {
 		return fmt.Errorf("the restatement happened either wholly or not at all, so run this again: %w", err)
 	}
 	if err != nil {
@@ -92,11 +89,11 @@ func (s *restatement) run(ctx context.Context) (err error) {
 }
 
 // stage begins the correction, sends every file to it, and returns it with the number of records sent.
-func (s *restatement) stage(ctx context.Context) (begun corrections.Correction, staged int, err error) {
+func (s *restatement) stage(ctx context.Context) (begun api.Correction, staged int, err error) {
 	if err := s.options.Validate(); err != nil {
 		return begun, 0, err
 	}
-	text, err := get[gateway.CatalogText](ctx, s.remote, "/v1/catalog", nil)
+	text, err := s.client.GetCatalog(ctx, api.GetCatalogParams{})
 	if err != nil {
 		return begun, 0, err
 	}
@@ -105,7 +102,7 @@ func (s *restatement) stage(ctx context.Context) (begun corrections.Correction, 
 		return begun, 0, err
 	}
 	s.request.Atomic = true
-	begun, err = call[corrections.Correction](ctx, s.remote, http.MethodPost, "/v1/corrections", s.request)
+	begun, err = s.client.CorrectUsage(ctx, s.request)
 	if err != nil {
 		return begun, 0, err
 	}
@@ -113,8 +110,13 @@ func (s *restatement) stage(ctx context.Context) (begun corrections.Correction, 
 		return begun, 0, fmt.Errorf("source %q has no records to withdraw in that range, so the files would only "+
 			"add to the usage: check --source, --from and --to, or give --allow-empty", *s.request.Source)
 	}
+	patient, err := api.New(api.Options{URL: s.url, Token: s.token, HTTPClient: s.http, RetryFor: 5 * time.Minute})
+	if err != nil {
+		return begun, 0, err
+	}
 	err = s.read(ctx, func(batch []byte) error {
-		receipt, err := s.post(ctx, begun.ID, batch)
+		body := api.Body{ContentType: "application/x-protobuf", Data: batch}
+		receipt, err := patient.RestateEncodedUsage(ctx, begun.ID, body, api.RestateUsageParams{})
 		staged += receipt.Accepted
 		if err == nil && len(receipt.Rejected) > 0 {
 			err = errors.New(receipt.Rejected[0].Reason)
@@ -124,28 +126,25 @@ func (s *restatement) stage(ctx context.Context) (begun corrections.Correction, 
 	return begun, staged, err
 }
 
-func (s *restatement) post(ctx context.Context, id string, batch []byte) (gateway.Receipt, error) {
-	path := route("/v1/corrections/{}/usage", id)
-	return backoff.RetryWithData(func() (gateway.Receipt, error) {
-		receipt, err := decoded[gateway.Receipt](s.send(ctx, http.MethodPost, path, "application/x-protobuf", batch))
-		if !retryable(err) {
-			err = backoff.Permanent(err)
-		}
-		return receipt, err
-	}, backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithMaxElapsedTime(5*time.Minute)), ctx))
-}
-
 // read passes the files on in protobuf batches. It reports every row that would be refused, and then fails.
 func (s *restatement) read(ctx context.Context, send func(batch []byte) error) error {
 	var batch []byte
 	refused := newRowReporter(os.Stderr)
 	checker := usage.Checker{Catalog: s.catalog, NowMs: time.Now().UnixMilli()}
+	target := corrections.Target{
+		Account:  s.request.Account,
+		Resource: s.request.Resource,
+		Cloud:    s.request.Cloud,
+		Source:   s.request.Source,
+		From:     s.request.From,
+		To:       s.request.To,
+	}
 	for _, path := range s.paths {
 		err := files.ReadFile(ctx, path, s.options, func(row files.Row) error {
 			row.Identify(query.Resource(s.catalog, row.Record.Resource).Kind)
 			if row.Err == nil {
 				_, err := checker.Check(&row.Record)
-				row.Err = cmp.Or(err, s.request.Admit(&row.Record))
+				row.Err = cmp.Or(err, target.Admit(&row.Record))
 			}
 			if row.Err != nil {
 				refused.report(path, row.Line, row.Err)

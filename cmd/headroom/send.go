@@ -18,8 +18,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/usagepb"
+	"github.com/headroom-metering/headroom/pkg/api"
 	"github.com/headroom-metering/headroom/pkg/client"
-	"github.com/headroom-metering/headroom/services/gateway"
 )
 
 func sendCommand() *cobra.Command {
@@ -67,10 +67,10 @@ const (
 )
 
 func resourceKinds(ctx context.Context, r *remote) (map[string]catalog.Kind, error) {
-	resources, err := getAll[gateway.Resource](ctx, r, "/v1/resources", nil)
+	resources, err := r.client.ListResources(api.ListResourcesParams{}).Collect(ctx)
 	kinds := map[string]catalog.Kind{}
 	for _, resource := range resources {
-		kinds[resource.Name] = resource.Kind
+		kinds[resource.Name] = catalog.Kind(resource.Kind)
 	}
 	return kinds, err
 }

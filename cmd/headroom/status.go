@@ -9,7 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/metering/status"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func statusCommand() *cobra.Command {
@@ -19,7 +19,7 @@ func statusCommand() *cobra.Command {
 		Example: examples("status"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		s, err := get[status.Status](ctx, r, "/v1/status", nil)
+		s, err := r.client.GetStatus(ctx)
 		if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
 			return err
 		}
@@ -27,7 +27,7 @@ func statusCommand() *cobra.Command {
 	})
 }
 
-func printStatus(r *remote, s status.Status) {
+func printStatus(r *remote, s api.Status) {
 	fmt.Fprintf(r.out, "Catalog version %d. Lag %v. Buffer %s of %s.\n\n", s.Catalog.Version,
 		time.Duration(s.LagMs)*time.Millisecond, humanize.IBytes(s.BufferBytes),
 		humanize.IBytes(uint64(s.BufferLimitBytes)))

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"os"
 	"time"
 
@@ -13,7 +12,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func tokensCommand() *cobra.Command {
@@ -28,9 +27,9 @@ func listTokensCommand() *cobra.Command {
 		Example: examples("tokens list"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		grants, err := getAll[auth.Grant](ctx, r, "/v1/tokens", nil)
+		grants, err := r.client.ListTokens(api.ListTokensParams{}).Collect(ctx)
 		t := newTable("ID", "NAME", "ROLE", "FOR", "CREATED (UTC)", "EXPIRES", "REVOKED")
-		return showList(r, "tokens", grants, err, t, "There is only the admin token.", func(g auth.Grant) {
+		return showList(r, "tokens", grants, err, t, "There is only the admin token.", func(g api.Grant) {
 			t.row(g.ID, g.Name, string(g.Role), g.Cloud+g.Account,
 				formatTime(g.Created), formatTime(g.Expires), formatTime(g.Revoked))
 		})
@@ -44,8 +43,10 @@ func revokeTokenCommand() *cobra.Command {
 		Example: examples("tokens revoke k3jd7w2mq5xa"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		grant, err := callEmpty[auth.Grant](ctx, r, http.MethodDelete, route("/v1/tokens/{}", args...))
-		return show(r, grant, err, func() { fmt.Fprintf(r.out, "Revoked %s.\n", printable(grant.Who())) })
+		grant, err := r.client.RevokeToken(ctx, args[0])
+		return show(r, grant, err, func() {
+			fmt.Fprintf(r.out, "Revoked %s.\n", printable(auth.Grant{ID: grant.ID, Name: grant.Name}.Who()))
+		})
 	})
 }
 
@@ -60,7 +61,7 @@ func issuerCommand() *cobra.Command {
 }
 
 func createTokenCommand() *cobra.Command {
-	var request gateway.TokenRequest
+	var request api.TokenRequest
 	var role, lifetime string
 	command := remoteCommand(&cobra.Command{
 		Use:     "create NAME --role ROLE",
@@ -69,7 +70,7 @@ func createTokenCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
 		request.Name = args[0]
-		request.Role = auth.Role(role)
+		request.Role = api.Role(role)
 		if lifetime != "" {
 			lifetimeMs, err := calendar.ParseDuration(lifetime)
 			if err != nil {
@@ -77,7 +78,7 @@ func createTokenCommand() *cobra.Command {
 			}
 			request.Expires = time.UnixMilli(time.Now().UnixMilli() + lifetimeMs).UTC()
 		}
-		issued, err := call[gateway.IssuedToken](ctx, r, http.MethodPost, "/v1/tokens", request)
+		issued, err := r.client.CreateToken(ctx, request)
 		return show(r, issued, err, func() {
 			fmt.Fprintf(os.Stderr, "Made token %s. It can't be shown again.\n", issued.ID)
 			fmt.Fprintln(r.out, issued.Token)

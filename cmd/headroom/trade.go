@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/market/book"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 // intervalFlags are --from and --to, in UTC unless they have an offset.
@@ -25,13 +25,13 @@ func addInterval(command *cobra.Command) *intervalFlags {
 	return f
 }
 
-func (f *intervalFlags) read() (book.Interval, error) {
-	startMs, startErr := httpapi.Moment("--from", f.from, calendar.Clock{}, 0)
-	endMs, endErr := httpapi.Moment("--to", f.to, calendar.Clock{}, 0)
-	return book.Interval{Start: book.Time(startMs), End: book.Time(endMs)}, cmp.Or(startErr, endErr)
+func (f *intervalFlags) read() (start, end time.Time, err error) {
+	start, startErr := timeFlag("from", f.from)
+	end, endErr := timeFlag("to", f.to)
+	return start, end, cmp.Or(startErr, endErr)
 }
 
-func parseItems(args []string) (items []book.Item, err error) {
+func parseItems(args []string) (items []api.MarketItem, err error) {
 	for _, arg := range args {
 		at := strings.LastIndexByte(arg, '=')
 		if at < 0 {
@@ -41,53 +41,48 @@ func parseItems(args []string) (items []book.Item, err error) {
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", arg, err)
 		}
-		items = append(items, book.Item{Resource: arg[:at], Quantity: quantity})
+		items = append(items, api.MarketItem{Resource: arg[:at], Quantity: quantity.String()})
 	}
 	return items, nil
 }
 
-// orderCommand makes a command that posts an order. If path has a {}, the first argument is an offer's id and fills it.
-func orderCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
+// orderFlags declares the flags that all orders share. The function that it returns reads them, and the
+// RESOURCE=QUANTITY arguments, into order.
+func orderFlags(command *cobra.Command, order *api.Order) func(items []string) error {
 	command.Args = cobra.MinimumNArgs(1)
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
-	flags := addInterval(command)
-	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		target := route(path, args[0])
-		if target != path {
-			args = args[1:]
-		}
-		interval, err := flags.read()
+	interval := addInterval(command)
+	return func(items []string) (err error) {
+		order.Start, order.End, err = interval.read()
 		if err != nil {
 			return err
 		}
-		order.Items, err = parseItems(args)
-		if err != nil {
-			return err
-		}
-		order.Start = interval.Start
-		order.End = interval.End
-		outcome, err := call[book.Outcome](ctx, r, http.MethodPost, target, order)
-		err = show(r, outcome, err, func() { printOutcome(r, outcome) })
-		if err == nil && outcome.Result == book.Short {
-			return exitError(1)
-		}
+		order.Items, err = parseItems(items)
 		return err
-	})
+	}
 }
 
-func printOutcome(r *remote, outcome book.Outcome) {
+func showOutcome(r *remote, outcome api.OrderOutcome, err error) error {
+	err = show(r, outcome, err, func() { printOutcome(r, outcome) })
+	if err == nil && outcome.Result == api.OrderResultShort {
+		return exitError(1)
+	}
+	return err
+}
+
+func printOutcome(r *remote, outcome api.OrderOutcome) {
 	switch outcome.Result {
-	case book.Leased:
+	case api.OrderResultLeased:
 		printLease(r.out, *outcome.Lease)
-	case book.Short:
+	case api.OrderResultShort:
 		fmt.Fprintln(r.out, "That can't be met.")
 		t := newTable("RESOURCE", ">SHORT BY", "FROM (UTC)", "TO")
 		for _, short := range outcome.Shortfalls {
-			t.row(short.Resource, short.Quantity.String(), marketTime(short.Start), marketTime(short.End))
+			t.row(short.Resource, short.Quantity, formatTime(short.Start), formatTime(short.End))
 		}
 		t.print(r.out, "")
-	case book.Countered, book.Offered:
-		if outcome.Result == book.Countered {
+	case api.OrderResultCountered, api.OrderResultOffered:
+		if outcome.Result == api.OrderResultCountered {
 			fmt.Fprintln(r.out, "That is too low. This is the lowest price:")
 		}
 		t, row := offerTable()
@@ -98,28 +93,47 @@ func printOutcome(r *remote, outcome book.Outcome) {
 }
 
 func requestCommand() *cobra.Command {
-	return orderCommand(&cobra.Command{
+	var order api.Order
+	command := &cobra.Command{
 		Use:     "request RESOURCE=QUANTITY...",
 		Short:   "Ask for an offer, or hear what is missing",
 		Example: examples("market request vcpu=8 --from 2027-03-01T14:00 --to 2027-03-01T16:00"),
-	}, "/v1/market/requests", &book.Order{})
+	}
+	read := orderFlags(command, &order)
+	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
+		if err := read(args); err != nil {
+			return err
+		}
+		outcome, err := r.client.RequestCapacity(ctx, order)
+		return showOutcome(r, outcome, err)
+	})
 }
 
-func leasingCommand(command *cobra.Command, path string, order *book.Order) *cobra.Command {
+// leasingFlags is orderFlags for an order that can make a lease.
+func leasingFlags(command *cobra.Command, order *api.Order) func(items []string) error {
 	command.Flags().StringVar(&order.Key, "key", "", "a name for the order, which makes it safe to repeat")
-	return orderCommand(command, path, order)
+	return orderFlags(command, order)
 }
 
 func acceptCommand() *cobra.Command {
-	return leasingCommand(&cobra.Command{
+	var order api.Order
+	command := &cobra.Command{
 		Use:     "accept OFFER [RESOURCE=QUANTITY...]",
 		Short:   "Lease all or part of an offer",
 		Example: examples("market accept o2 vcpu=4 --account globex"),
-	}, "/v1/market/offers/{}/accept", &book.Order{})
+	}
+	read := leasingFlags(command, &order)
+	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
+		if err := read(args[1:]); err != nil {
+			return err
+		}
+		outcome, err := r.client.AcceptOffer(ctx, args[0], order)
+		return showOutcome(r, outcome, err)
+	})
 }
 
 func counterCommand() *cobra.Command {
-	order := &book.Order{}
+	var order api.Order
 	command := &cobra.Command{
 		Use:     "counter OFFER [RESOURCE=QUANTITY...]",
 		Short:   "Bid another price for all or part of an offer",
@@ -127,18 +141,25 @@ func counterCommand() *cobra.Command {
 	}
 	command.Flags().StringVar(&order.Price, "price", "", "the bid, for all that is named")
 	markRequired(command, "price")
-	return leasingCommand(command, "/v1/market/offers/{}/counter", order)
+	read := leasingFlags(command, &order)
+	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
+		if err := read(args[1:]); err != nil {
+			return err
+		}
+		outcome, err := r.client.CounterOffer(ctx, args[0], order)
+		return showOutcome(r, outcome, err)
+	})
 }
 
 func rejectCommand() *cobra.Command {
-	var order book.Order
+	var order api.Order
 	command := remoteCommand(&cobra.Command{
 		Use:     "reject OFFER",
 		Short:   "Turn an offer down",
 		Example: examples("market reject o2"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		offer, err := call[book.Offer](ctx, r, http.MethodPost, route("/v1/market/offers/{}/reject", args[0]), order)
+		offer, err := r.client.RejectOffer(ctx, args[0], order)
 		return show(r, offer, err, func() { fmt.Fprintf(r.out, "Rejected offer %s.\n", offer.ID) })
 	})
 	command.Flags().StringVar(&order.Account, "account", "", "the buyer (default: the token's account)")
@@ -146,7 +167,7 @@ func rejectCommand() *cobra.Command {
 }
 
 func pledgeCommand() *cobra.Command {
-	var pledge book.Pledge
+	var pledge api.Pledge
 	command := &cobra.Command{
 		Use:     "pledge ACCOUNT RESOURCE=QUANTITY",
 		Short:   "Offer an account's capacity outright",
@@ -166,7 +187,7 @@ func pledgeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		pledge.Interval, err = interval.read()
+		pledge.Start, pledge.End, err = interval.read()
 		if err != nil {
 			return err
 		}
@@ -179,10 +200,10 @@ func pledgeCommand() *cobra.Command {
 		pledge.Account = args[0]
 		pledge.Resource = items[0].Resource
 		pledge.Quantity = items[0].Quantity
-		made, err := call[book.Pledge](ctx, r, http.MethodPost, "/v1/market/pledges", pledge)
+		made, err := r.client.MakePledge(ctx, pledge)
 		return show(r, made, err, func() {
 			fmt.Fprintf(r.out, "Pledge %s: %s from %s to %s UTC, at %s per unit-hour and no less than %s.\n",
-				made.ID, printable(itemsText(items)), marketTime(made.Start), marketTime(made.End), made.Rate,
+				made.ID, printable(itemsText(items)), formatTime(made.Start), formatTime(made.End), made.Rate,
 				made.Floor)
 		})
 	})
@@ -195,7 +216,7 @@ func withdrawCommand() *cobra.Command {
 		Example: examples("market withdraw p7"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		pledge, err := callEmpty[book.Pledge](ctx, r, http.MethodDelete, route("/v1/market/pledges/{}", args[0]))
+		pledge, err := r.client.WithdrawPledge(ctx, args[0])
 		return show(r, pledge, err, func() { fmt.Fprintf(r.out, "Withdrew pledge %s.\n", pledge.ID) })
 	})
 }

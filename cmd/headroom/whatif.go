@@ -4,17 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
-	"github.com/headroom-metering/headroom/internal/billing/rating"
-	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/services/gateway"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func simulateCommand() *cobra.Command {
@@ -36,7 +32,7 @@ func simulateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		simulation, err := call[gateway.Simulation](ctx, r, http.MethodPost, "/v1/simulate", gateway.WhatIf{
+		simulation, err := r.client.SimulateCatalog(ctx, api.SimulationRequest{
 			CatalogFile: file,
 			Account:     *account,
 			From:        span.From,
@@ -46,21 +42,21 @@ func simulateCommand() *cobra.Command {
 			t := newTable("ACCOUNT", "LINE", "KIND", ">NOW", ">NEW", ">CHANGE", "")
 			for _, c := range simulation.Accounts {
 				for _, line := range c.Lines {
-					title := ledger.Line{Line: rating.Line{Name: line.Name, Scope: line.Scope}}.Title()
-					t.row(c.Account, title, string(line.Kind), line.Before.String(), line.After.String(),
+					title := api.InvoiceLine{Name: line.Name, Scope: line.Scope}.Label()
+					t.row(c.Account, title, string(line.Kind), line.Before, line.After,
 						signedAmount(line.Change), "")
 				}
 				note := c.Currency
 				if c.NewCurrency != "" {
 					note += ", then " + c.NewCurrency
 				}
-				t.row(c.Account, "Total", "", c.Before.String(), c.After.String(), signedAmount(c.Change),
+				t.row(c.Account, "Total", "", c.Before, c.After, signedAmount(c.Change),
 					cmp.Or(c.Error, note))
 			}
 			t.print(r.out, "Neither catalog has a subscription in that range.")
 		})
 		if err == nil &&
-			slices.ContainsFunc(simulation.Accounts, func(c invoicing.Comparison) bool { return c.Error != "" }) {
+			slices.ContainsFunc(simulation.Accounts, func(c api.Comparison) bool { return c.Error != "" }) {
 			return exitError(1)
 		}
 		return err
@@ -68,11 +64,11 @@ func simulateCommand() *cobra.Command {
 }
 
 // signedAmount puts a + before a positive amount.
-func signedAmount(amount exact.Money) string {
-	if amount.Sign() > 0 {
-		return "+" + amount.String()
+func signedAmount(amount string) string {
+	if strings.Trim(amount, "0.") != "" && amount[0] != '-' {
+		return "+" + amount
 	}
-	return amount.String()
+	return amount
 }
 
 func recommendCommand() *cobra.Command {
@@ -89,14 +85,14 @@ func recommendCommand() *cobra.Command {
 	increment := command.Flags().String("increment", "1", "the size in which limits are sold")
 	markRequired(command, "price")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
-		found, err := get[rating.Recommendation](ctx, r, route("/v1/accounts/{}/recommendation", args...),
-			queryOf("resource", *resource, "price", *price, "increment", *increment, "from", span.From, "to", span.To))
+		found, err := r.client.RecommendLimit(ctx, args[0], api.RecommendLimitParams{Resource: *resource, Price: *price,
+			Increment: *increment, From: span.From, To: span.To})
 		return show(r, found, err, func() {
 			t := newTable(printable(found.Resource), ">LIMIT", ">COST OF LIMIT", ">INVOICED", ">TOTAL")
-			t.row("Now", shortDecimal(found.Current.Limit), found.Current.LimitCost.String(),
-				found.Current.Invoiced.String(), found.Current.Total.String())
-			t.row("Best", shortDecimal(found.Best.Limit), found.Best.LimitCost.String(), found.Best.Invoiced.String(),
-				found.Best.Total.String())
+			t.row("Now", shortDecimal(found.Current.Limit), found.Current.LimitCost,
+				found.Current.Invoiced, found.Current.Total)
+			t.row("Best", shortDecimal(found.Best.Limit), found.Best.LimitCost, found.Best.Invoiced,
+				found.Best.Total)
 			t.print(r.out, "")
 			fmt.Fprintf(r.out, "\nSaving: %s %s before tax (cycles: %d).\n", found.Saving, found.Currency, found.Cycles)
 		})

@@ -9,6 +9,7 @@ import (
 	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func windowsCommand() *cobra.Command {
@@ -38,8 +39,12 @@ func windowsCommand() *cobra.Command {
 		if err := r.open(command); err != nil {
 			return err
 		}
-		windows, err := getAll[query.Window](command.Context(), r, route("/v1/accounts/{}/windows", account),
-			queryOf("resource", resource, "from", flags.span.From, "to", flags.span.To))
+		params := api.ListWindowsParams{Resource: resource, From: flags.span.From, To: flags.span.To}
+		listed, err := r.client.ListWindows(account, params).Collect(command.Context())
+		windows := make([]query.Window, len(listed))
+		for i, window := range listed {
+			windows[i] = query.Window(window)
+		}
 		return showWindows(r, windows, err)
 	}
 	return command

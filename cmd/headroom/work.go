@@ -3,14 +3,11 @@ package main
 import (
 	"context"
 	"fmt"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/headroom-metering/headroom/internal/httpapi"
-	"github.com/headroom-metering/headroom/internal/metering/query"
-	"github.com/headroom-metering/headroom/internal/platform/store"
+	"github.com/headroom-metering/headroom/pkg/api"
 )
 
 func workCommand() *cobra.Command {
@@ -34,12 +31,11 @@ func listWorkCommand() *cobra.Command {
 		Example: examples("work list --costliest compute-units", "work list --state open --older-than 6h"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		parameters := queryOf("account", account, "state", state, "older_than", olderThan,
-			"costliest", costliest, "limit", strconv.Itoa(limit))
-		page, err := get[httpapi.Page[query.WorkUnit]](ctx, r, "/v1/work", parameters)
+		params := api.ListWorkParams{Account: account, State: state, OlderThan: olderThan, Costliest: costliest}
+		page, err := r.client.ListWork(params).Page(ctx, "", limit)
 		t := newTable("ACCOUNT", "WORK", "STATE", "OPENED (UTC)", "CLOSED", ">RECORDS", "METRICS")
 		const empty = "No such units. Open ones are listed by --state open."
-		return showList(r, "units", page.Items, err, t, empty, func(u query.WorkUnit) {
+		return showList(r, "units", page.Items, err, t, empty, func(u api.WorkUnit) {
 			t.row(u.Account, u.Work, u.State, formatTime(u.Opened), formatTime(u.Closed), number(u.Records),
 				strings.TrimSpace(pairs(u.Metrics)+" "+u.Reason))
 		})
@@ -54,15 +50,15 @@ func listWorkCommand() *cobra.Command {
 }
 
 func showWork(ctx context.Context, r *remote, args []string) error {
-	unit, err := get[query.WorkUnit](ctx, r, route("/v1/accounts/{}/work/{}", args...), nil)
+	unit, err := r.client.GetWork(ctx, args[0], args[1])
 	if err != nil {
 		return err
 	}
-	records, err := getAll[store.StoredRecord](ctx, r, route("/v1/accounts/{}/records", args[0]),
-		queryOf("where", "work="+args[1]))
+	records, err := r.client.ListRecords(args[0],
+		api.ListRecordsParams{Where: []string{"work=" + args[1]}}).Collect(ctx)
 	return show(r, struct {
-		Unit    query.WorkUnit       `json:"unit"`
-		Records []store.StoredRecord `json:"records"`
+		Unit    api.WorkUnit       `json:"unit"`
+		Records []api.StoredRecord `json:"records"`
 	}{unit, records}, err, func() {
 		t := newTable("Work", unit.Work)
 		for _, row := range [][]string{

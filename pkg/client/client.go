@@ -1,4 +1,4 @@
-// Package client sends usage records to a Headroom server.
+// Package client sends usage records to a Headroom server. Package api has the server's other routes.
 //
 // Records are batched and sent one request at a time, so they arrive in the order given. A
 // batch is retried unchanged until the server acknowledges it, which is safe because the
@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/headroom-metering/headroom/pkg/api"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
 
@@ -37,10 +38,10 @@ type batch struct {
 
 // Client is safe for concurrent use. It must be closed.
 type Client struct {
-	options  Options
-	endpoint string
-	cancel   context.CancelFunc
-	stopped  chan struct{}
+	options Options
+	server  *api.Client
+	cancel  context.CancelFunc
+	stopped chan struct{}
 
 	mutex sync.Mutex
 	// changed is closed and replaced whenever a waiter may be able to go on.
@@ -58,11 +59,11 @@ func New(options Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	endpoint, err := options.endpoint()
+	server, err := options.connect()
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{options: options, endpoint: endpoint, stopped: make(chan struct{}), changed: make(chan struct{})}
+	c := &Client{options: options, server: server, stopped: make(chan struct{}), changed: make(chan struct{})}
 	var ctx context.Context
 	ctx, c.cancel = context.WithCancel(context.Background())
 	go c.run(ctx)

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"time"
 
+	"github.com/headroom-metering/headroom/pkg/api"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
 
@@ -99,14 +99,15 @@ func (o Options) withDefaults() (Options, error) {
 	return o, nil
 }
 
-func (o Options) endpoint() (string, error) {
-	base, err := url.Parse(o.URL)
-	if err != nil || base.Host == "" || base.Scheme != "http" && base.Scheme != "https" {
-		return "", fmt.Errorf("the server's URL %q is not of the form http://HOST:PORT", o.URL)
+func (o Options) connect() (*api.Client, error) {
+	connection := api.Options{
+		URL:        o.URL,
+		Token:      o.Token,
+		HTTPClient: o.HTTPClient,
+		RetryFor:   cmp.Or(o.RetryFor, api.RetryForever),
 	}
-	endpoint := base.JoinPath("v1", "usage")
-	if o.Backfill {
-		endpoint.RawQuery = "backfill=true"
+	if o.OnRetry != nil {
+		connection.OnRetry = func(cause error, wait time.Duration) { o.OnRetry(asStatusError(cause), wait) }
 	}
-	return endpoint.String(), nil
+	return api.New(connection)
 }

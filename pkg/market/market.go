@@ -5,28 +5,23 @@
 package market
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
 
-	"github.com/cenkalti/backoff/v4"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/headroom-metering/headroom/pkg/api"
 	"github.com/headroom-metering/headroom/pkg/client"
 	"github.com/headroom-metering/headroom/pkg/headroomv1"
 )
-
-const maxAnswerBytes = 64 << 20
 
 // Client acts for the account of a buyer's token. It is safe for concurrent use.
 // A refusal is a *client.StatusError.
@@ -48,7 +43,7 @@ func Gone(err error) bool {
 func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, err error) {
 	for cursor := "0"; cursor != ""; {
 		var page []*headroomv1.MarketOffer
-		page, cursor, err = list(ctx, c, "/offers?limit=1000&cursor="+url.QueryEscape(cursor),
+		page, cursor, err = list(ctx, c, "/offers", url.Values{"limit": {"1000"}, "cursor": {cursor}},
 			func() *headroomv1.MarketOffer { return new(headroomv1.MarketOffer) })
 		if err != nil {
 			return nil, err
@@ -61,9 +56,8 @@ func (c Client) Offers(ctx context.Context) (offers []*headroomv1.MarketOffer, e
 // Events returns the buyer's own events after a cursor ("" for the start), and the cursor
 // to pass next. If there are none yet it waits up to 25 seconds, and may then return none.
 func (c Client) Events(ctx context.Context, cursor string) ([]*headroomv1.MarketEvent, string, error) {
-	return list(ctx, c, "/events?wait=25&cursor="+url.QueryEscape(cursor), func() *headroomv1.MarketEvent {
-		return new(headroomv1.MarketEvent)
-	})
+	return list(ctx, c, "/events", url.Values{"wait": {"25"}, "cursor": {cursor}},
+		func() *headroomv1.MarketEvent { return new(headroomv1.MarketEvent) })
 }
 
 // Request asks for an offer. The outcome has one, or else the shortfalls.
@@ -75,7 +69,7 @@ func (c Client) Request(ctx context.Context, order *headroomv1.MarketOrder) (*he
 func (c Client) Accept(
 	ctx context.Context, offer string, order *headroomv1.MarketOrder,
 ) (*headroomv1.MarketLease, error) {
-	outcome, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/accept", keyed(order),
+	outcome, err := call(ctx, c, http.MethodPost, api.Path("/offers/{}/accept", offer), keyed(order),
 		new(headroomv1.MarketOutcome))
 	return outcome.GetLease(), err
 }
@@ -84,20 +78,20 @@ func (c Client) Accept(
 func (c Client) Counter(
 	ctx context.Context, offer string, order *headroomv1.MarketOrder,
 ) (*headroomv1.MarketOutcome, error) {
-	return call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/counter", keyed(order),
+	return call(ctx, c, http.MethodPost, api.Path("/offers/{}/counter", offer), keyed(order),
 		new(headroomv1.MarketOutcome))
 }
 
 // Reject turns an offer down.
 func (c Client) Reject(ctx context.Context, offer string) error {
-	_, err := call(ctx, c, http.MethodPost, "/offers/"+url.PathEscape(offer)+"/reject", nil,
+	_, err := call(ctx, c, http.MethodPost, api.Path("/offers/{}/reject", offer), nil,
 		new(headroomv1.MarketOffer))
 	return err
 }
 
 // Lease returns one of the buyer's leases, settled or not.
 func (c Client) Lease(ctx context.Context, id string) (*headroomv1.MarketLease, error) {
-	return call(ctx, c, http.MethodGet, "/leases/"+url.PathEscape(id), nil, new(headroomv1.MarketLease))
+	return call(ctx, c, http.MethodGet, api.Path("/leases/{}", id), nil, new(headroomv1.MarketLease))
 }
 
 // keyed returns a copy of order that has an idempotency key.
@@ -113,15 +107,15 @@ var lenient = protojson.UnmarshalOptions{DiscardUnknown: true}
 func call[M proto.Message](
 	ctx context.Context, c Client, method, path string, order *headroomv1.MarketOrder, answer M,
 ) (M, error) {
-	var body []byte
-	var err error
+	request := api.Request{Method: method, Path: "/v1/market" + path}
 	if method == http.MethodPost {
-		body, err = protojson.MarshalOptions{UseProtoNames: true}.Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
+		data, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(cmp.Or(order, &headroomv1.MarketOrder{}))
 		if err != nil {
 			return answer, fmt.Errorf("encode the request: %w", err)
 		}
+		request.Body = api.Body{ContentType: "application/json", Data: data}
 	}
-	body, err = c.send(ctx, method, path, body)
+	body, err := c.send(ctx, request)
 	if err != nil {
 		return answer, err
 	}
@@ -132,9 +126,9 @@ func call[M proto.Message](
 }
 
 func list[M proto.Message](
-	ctx context.Context, c Client, path string, empty func() M,
+	ctx context.Context, c Client, path string, query url.Values, empty func() M,
 ) (items []M, next string, err error) {
-	body, err := c.send(ctx, http.MethodGet, path, nil)
+	body, err := c.send(ctx, api.Request{Method: http.MethodGet, Path: "/v1/market" + path, Query: query})
 	if err != nil {
 		return nil, "", err
 	}
@@ -155,48 +149,28 @@ func list[M proto.Message](
 	return items, page.Next, nil
 }
 
-func (c Client) send(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	if base, err := url.Parse(c.URL); err != nil || base.Host == "" || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, fmt.Errorf("the server's URL %q is not of the form http://HOST:PORT", c.URL)
-	}
-	var cause error
-	pause := backoff.NewExponentialBackOff(backoff.WithInitialInterval(100*time.Millisecond),
-		backoff.WithMaxInterval(5*time.Second), backoff.WithMaxElapsedTime(0))
-	answer, err := backoff.RetryNotifyWithData(func() ([]byte, error) { return c.try(ctx, method, path, body) },
-		backoff.WithContext(pause, ctx), func(err error, _ time.Duration) { cause = err })
-	if err != nil && ctx.Err() != nil {
-		err = errors.Join(err, cause)
-	}
-	return answer, err
-}
-
-func (c Client) try(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+"/v1/market"+path,
-		bytes.NewReader(body))
+// send returns an answer as it came, because this package's types are read by protojson.
+func (c Client) send(ctx context.Context, request api.Request) ([]byte, error) {
+	server, err := api.New(api.Options{
+		URL:        c.URL,
+		Token:      c.Token,
+		HTTPClient: cmp.Or(c.HTTPClient, &http.Client{Timeout: time.Minute}),
+		RetryFor:   api.RetryForever,
+	})
 	if err != nil {
-		return nil, backoff.Permanent(err)
+		return nil, err
 	}
-	request.Header.Set("Authorization", "Bearer "+c.Token)
-	request.Header.Set("Content-Type", "application/json")
-	response, err := cmp.Or(c.HTTPClient, &http.Client{Timeout: time.Minute}).Do(request)
+	request.Repeatable = true
+	response, err := server.Do(ctx, request)
+	if refusal, answered := errors.AsType[*api.Error](err); answered {
+		err = &client.StatusError{Code: refusal.Status, Detail: refusal.Detail}
+		if ctx.Err() != nil {
+			err = errors.Join(ctx.Err(), err)
+		}
+		return nil, err
+	}
 	if err != nil {
 		return nil, fmt.Errorf("ask the market: %w", err)
 	}
-	defer response.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswerBytes))
-	if err != nil {
-		return nil, fmt.Errorf("read the market's answer: %w", err)
-	}
-	if response.StatusCode == http.StatusOK {
-		return answer, nil
-	}
-	var problem struct {
-		Detail string `json:"detail"`
-	}
-	_ = json.Unmarshal(answer, &problem) // a proxy's answer has no detail
-	err = &client.StatusError{Code: response.StatusCode, Detail: problem.Detail}
-	if response.StatusCode < http.StatusTooManyRequests {
-		err = backoff.Permanent(err)
-	}
-	return nil, err
+	return response.Body, nil
 }
