@@ -951,13 +951,14 @@ type LineKind string
 
 // The values of LineKind. A later server may have more.
 const (
-	LineKindFee     LineKind = "fee"
-	LineKindUsage   LineKind = "usage"
-	LineKindOverage LineKind = "overage"
-	LineKindCredit  LineKind = "credit"
-	LineKindRule    LineKind = "rule"
-	LineKindMinimum LineKind = "minimum"
-	LineKindTax     LineKind = "tax"
+	LineKindFee      LineKind = "fee"
+	LineKindUsage    LineKind = "usage"
+	LineKindOverage  LineKind = "overage"
+	LineKindCredit   LineKind = "credit"
+	LineKindRule     LineKind = "rule"
+	LineKindMinimum  LineKind = "minimum"
+	LineKindDiscount LineKind = "discount"
+	LineKindTax      LineKind = "tax"
 )
 
 // MarginFigures is the usage, allowance and margin of an account, a cloud or a user, as decimals.
@@ -1319,7 +1320,8 @@ const (
 
 // Rollup is margins and what they cost. An offset cost is what the plan's overage charges bill, less their
 // credits, with each of a charge's periods placed at its first kept step. Over a whole cycle the costs
-// therefore sum to those invoice lines, before rounding.
+// therefore sum to those invoice lines, before rounding. Where the account's currency changes, only the cycles
+// in the last one have costs.
 type Rollup struct {
 	Account    string           `json:"account"`
 	Currency   string           `json:"currency"`
