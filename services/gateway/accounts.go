@@ -52,7 +52,10 @@ func (g *gateway) read(ctx context.Context, account string) (accountView, error)
 	if err != nil {
 		return accountView{}, err
 	}
-	terms, err := g.Terms.WithHistory(ctx, g.Terms.Current(), account)
+	terms, err := g.Terms.Refresh(ctx)
+	if err == nil {
+		terms, err = g.Terms.WithHistory(ctx, terms, account)
+	}
 	if err != nil {
 		return accountView{}, err
 	}
@@ -260,36 +263,4 @@ func (g *gateway) listRecords(ctx context.Context, in *struct {
 	return httpapi.Fetch(in.Paging, func(offset, limit int) ([]store.StoredRecord, error) {
 		return g.Store.ListRecords(ctx, filter, offset, limit)
 	})
-}
-
-// Account is an account that the catalog names, or that has sent usage.
-type Account struct {
-	Name string `json:"name"`
-	// Plan, Currency and Timezone are empty for an account that the catalog doesn't cover.
-	Plan     string `json:"plan"`
-	Currency string `json:"currency"`
-	Timezone string `json:"timezone"`
-}
-
-func (g *gateway) listAccounts(
-	ctx context.Context, in *struct{ httpapi.Paging },
-) (page httpapi.Page[Account], err error) {
-	names, err := g.Usage.Accounts(ctx)
-	if err != nil {
-		return page, err
-	}
-	terms := g.Terms.Current()
-	accounts := []Account{}
-	for _, name := range names {
-		account := Account{Name: name}
-		if own, covered := terms.Catalog.Account(name); covered {
-			account.Plan = own.PlanAt(g.Now().UnixMilli()).Name
-			account.Currency = own.CurrencyAt(g.Now().UnixMilli()).Code
-			account.Timezone = own.Clock.String()
-		}
-		if auth.From(ctx).Sees(name) {
-			accounts = append(accounts, account)
-		}
-	}
-	return httpapi.Slice(in.Paging, accounts)
 }

@@ -7,7 +7,6 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
-	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
@@ -67,9 +66,9 @@ func (g *gateway) explain(ctx context.Context, in *struct {
 }
 
 func (g *gateway) simulate(ctx context.Context, in *struct{ Body WhatIf }) (Simulation, error) {
-	next, err := catalog.Parse(cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML))
+	next, err := g.Terms.Parse(ctx, cmp.Or(in.Body.Name, "catalog.yaml"), []byte(in.Body.YAML))
 	if err != nil {
-		return Simulation{}, errs.Invalid("%w", err)
+		return Simulation{}, err
 	}
 	within := httpapi.Range{From: in.Body.From, To: in.Body.To}
 	accounts, err := g.Invoicing.NewSession(ctx).Simulate(ctx, next, in.Body.Account, within.On)

@@ -46,7 +46,7 @@ type Resource struct {
 }
 
 func (g *gateway) catalogRoutes() {
-	httpapi.Handle(g.router, httpapi.Route{
+	httpapi.HandleTagged(g.router, httpapi.Route{
 		ID:      "apply-catalog",
 		Pattern: "PUT /v1/catalog",
 		Summary: "Apply a new version of the catalog",
@@ -60,7 +60,7 @@ func (g *gateway) catalogRoutes() {
 		Effect:  httpapi.ReadOnly,
 		Timeout: ratingTimeout,
 	}, g.previewCatalog)
-	httpapi.Handle(g.router, httpapi.Route{
+	httpapi.HandleTagged(g.router, httpapi.Route{
 		ID:      "get-catalog",
 		Pattern: "GET /v1/catalog",
 		Summary: "Read a version of the catalog",
@@ -100,14 +100,19 @@ func (g *gateway) propose(ctx context.Context, file CatalogFile) (*terms.Proposa
 	return g.Terms.Propose(ctx, file.name(), []byte(file.YAML))
 }
 
-func (g *gateway) applyCatalog(ctx context.Context, in *struct{ Body CatalogFile }) (Applied, error) {
+func (g *gateway) applyCatalog(ctx context.Context, in *struct {
+	httpapi.Preconditions
+	Body CatalogFile
+}) (*httpapi.Tagged[Applied], error) {
+	check := func(present int) error { return in.Check("the catalog", present) }
 	proposal, err := g.propose(ctx, in.Body)
 	if err != nil {
-		return Applied{}, err
+		// A file that was edited from an older version may well have problems for that reason.
+		return nil, cmp.Or(check(g.Terms.Current().Version), err)
 	}
 	warnings := g.Invoicing.Warnings(ctx, proposal)
-	version, changed, err := g.Terms.Apply(ctx, in.Body.name(), []byte(in.Body.YAML), auth.From(ctx).Who())
-	return Applied{CatalogVersion: version, Changed: changed, Effects: warnings}, err
+	version, changed, err := g.Terms.ApplyIf(ctx, in.Body.name(), []byte(in.Body.YAML), auth.From(ctx).Who(), check)
+	return httpapi.Tag(version.Version, Applied{CatalogVersion: version, Changed: changed, Effects: warnings}), err
 }
 
 // previewCatalog has a route of its own, because an older server would ignore a parameter and apply the file.
@@ -127,13 +132,13 @@ func (g *gateway) previewCatalog(ctx context.Context, in *struct{ Body CatalogFi
 
 func (g *gateway) getCatalog(ctx context.Context, in *struct {
 	Version int `query:"version" minimum:"0" doc:"The default is the present one"`
-}) (CatalogText, error) {
+}) (*httpapi.Tagged[CatalogText], error) {
 	terms, err := g.Terms.Refresh(ctx)
 	if err != nil {
-		return CatalogText{}, err
+		return nil, err
 	}
 	version, source, err := g.Terms.CatalogSource(ctx, cmp.Or(in.Version, terms.Version))
-	return CatalogText{version, string(source)}, err
+	return httpapi.Tag(version.Version, CatalogText{version, string(source)}), err
 }
 
 func (g *gateway) listResources(ctx context.Context, in *struct{ httpapi.Paging }) (httpapi.Page[Resource], error) {

@@ -67,6 +67,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 	g.telemetryRoutes(d.Metrics)
 	g.catalogRoutes()
 	g.accountRoutes()
+	g.entryRoutes()
 	g.alertRoutes()
 	g.agentRoutes()
 	g.deliveryRoutes()

@@ -37,6 +37,12 @@ func (svc *Service) MarkKnown(ctx context.Context, account string) (int64, error
 	}
 }
 
+// MarkAllKnown is MarkKnown for many accounts.
+func (svc *Service) MarkAllKnown(ctx context.Context, accounts []string) error {
+	_, err := eachAccount(ctx, accounts, svc.MarkKnown)
+	return err
+}
+
 func (svc *Service) knownSince(ctx context.Context, account string) (sinceMs int64, stored bool, err error) {
 	known, err := bus.Last[Known](ctx, svc.Bus, knownSubject(account))
 	if known.Sequence != 0 || err != nil {

@@ -160,6 +160,28 @@ func (s *Store) Keys(ctx context.Context, span timeline.Span, accounts ...string
 		"SELECT account, resource FROM sums WHERE "+where+" GROUP BY account, resource ORDER BY account, resource")
 }
 
+// AccountsWithSums returns a function that lists, sorted, the first count accounts that have step sums and are not
+// before a name. If search is given, their names in lower case must contain it.
+func (s *Store) AccountsWithSums(search string) func(ctx context.Context, from string, count int) ([]string, error) {
+	return func(ctx context.Context, from string, count int) ([]string, error) {
+		where := "account >= " + quote(from)
+		if search != "" {
+			where += " AND position(lowerUTF8(account), " + quote(search) + ") > 0"
+		}
+		return s.firstAccounts(ctx, "sums", where, count)
+	}
+}
+
+func (s *Store) firstAccounts(ctx context.Context, table, where string, count int) ([]string, error) {
+	keys, err := list[Key](ctx, s,
+		fmt.Sprintf("SELECT DISTINCT account FROM %s WHERE %s ORDER BY account LIMIT %d", table, where, count))
+	names := make([]string, len(keys))
+	for i, key := range keys {
+		names[i] = key.Account
+	}
+	return names, err
+}
+
 // Change is a day, in UTC, on which some of an account's step sums were written.
 type Change struct {
 	Account string `ch:"account"`

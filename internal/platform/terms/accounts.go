@@ -141,7 +141,8 @@ func (s *Snapshot) checkAccounts(file *catalog.Catalog) error {
 			continue
 		}
 		if _, err := file.ParseEntry(name, entry.JSON); err != nil {
-			problems = append(problems, fmt.Sprintf("an account of the API would no longer fit: %v", err))
+			problems = append(problems,
+				fmt.Sprintf("account %q, which the API holds, would no longer fit: %v", name, err))
 		}
 	}
 	if len(problems) > shown {

@@ -203,7 +203,7 @@ func (r *Registry) proposeAccount(ctx context.Context, present *Snapshot, write 
 		return nil, catalog.EntryErrors{err.Error()}
 	}
 	p := &Proposal{Snapshot: present, Present: present, registry: r}
-	if held.Revision > 0 && sameJSON(edited, held.Entry) {
+	if held.Revision > 0 && SameEntry(edited, held.Entry) {
 		return p, nil
 	}
 
@@ -241,8 +241,8 @@ func checkWritable(held HeldAccount, takeOver bool) error {
 	return nil
 }
 
-// sameJSON reports whether two valid documents differ in no more than spacing and the order of keys.
-func sameJSON(a, b []byte) bool { return bytes.Equal(a, b) || jsonpatch.Equal(a, b) }
+// SameEntry reports whether two entries differ in no more than spacing and the order of keys.
+func SameEntry(a, b json.RawMessage) bool { return bytes.Equal(a, b) || jsonpatch.Equal(a, b) }
 
 func (r *Registry) newRevision(held HeldAccount, by string, entry json.RawMessage) *AccountRevision {
 	now := r.now().UTC().Truncate(time.Millisecond)
