@@ -133,7 +133,7 @@ type Invoice struct {
 	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
 	// From 1 in each account, without gaps.
 	Number int32 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
-	// "cycle", "supplement" or "credit_note".
+	// "cycle", "advance", "supplement" or "credit_note".
 	Kind string `protobuf:"bytes,3,opt,name=kind,proto3" json:"kind,omitempty"`
 	// "issued", "paid" or "void".
 	Status   string                 `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
@@ -166,8 +166,12 @@ type Invoice struct {
 	RatingVersion int32 `protobuf:"varint,23,opt,name=rating_version,json=ratingVersion,proto3" json:"rating_version,omitempty"`
 	// The account's revision that it is rated under, if the API held the account.
 	AccountRevision int32 `protobuf:"varint,24,opt,name=account_revision,json=accountRevision,proto3" json:"account_revision,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The pauses between start and end, whose time it doesn't bill.
+	Pauses []*InvoicePause `protobuf:"bytes,25,rep,name=pauses,proto3" json:"pauses,omitempty"`
+	// The advances whose lines it takes off.
+	Settles       []int32 `protobuf:"varint,26,rep,packed,name=settles,proto3" json:"settles,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Invoice) Reset() {
@@ -368,11 +372,78 @@ func (x *Invoice) GetAccountRevision() int32 {
 	return 0
 }
 
+func (x *Invoice) GetPauses() []*InvoicePause {
+	if x != nil {
+		return x.Pauses
+	}
+	return nil
+}
+
+func (x *Invoice) GetSettles() []int32 {
+	if x != nil {
+		return x.Settles
+	}
+	return nil
+}
+
+// InvoicePause is a time with no subscription.
+type InvoicePause struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Start         *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=start,proto3" json:"start,omitempty"`
+	End           *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=end,proto3" json:"end,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InvoicePause) Reset() {
+	*x = InvoicePause{}
+	mi := &file_headroom_v1_invoice_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InvoicePause) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InvoicePause) ProtoMessage() {}
+
+func (x *InvoicePause) ProtoReflect() protoreflect.Message {
+	mi := &file_headroom_v1_invoice_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InvoicePause.ProtoReflect.Descriptor instead.
+func (*InvoicePause) Descriptor() ([]byte, []int) {
+	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *InvoicePause) GetStart() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *InvoicePause) GetEnd() *timestamppb.Timestamp {
+	if x != nil {
+		return x.End
+	}
+	return nil
+}
+
 // InvoiceLine is a row of an invoice.
 type InvoiceLine struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	// "fee", "usage", "overage", "credit", "rule", "minimum", "tax", "adjustment", or a posting's own.
+	// "fee", "usage", "overage", "credit", "rule", "minimum", "discount", "tax", "adjustment", or a posting's own.
 	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
 	// A cloud, a user, or IMAGE:VERSION.
 	Scope    string `protobuf:"bytes,3,opt,name=scope,proto3" json:"scope,omitempty"`
@@ -383,7 +454,7 @@ type InvoiceLine struct {
 	// Plan and from are set in a cycle with a change of plan.
 	Plan string                 `protobuf:"bytes,8,opt,name=plan,proto3" json:"plan,omitempty"`
 	From *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=from,proto3" json:"from,omitempty"`
-	// The invoice that an adjustment corrects, and the kind of the line there.
+	// The invoice that an adjustment corrects, or the advance that the line settles, and the kind of the line there.
 	Adjusts int32  `protobuf:"varint,10,opt,name=adjusts,proto3" json:"adjusts,omitempty"`
 	Of      string `protobuf:"bytes,11,opt,name=of,proto3" json:"of,omitempty"`
 	// The id of the posting that the line bills.
@@ -394,7 +465,7 @@ type InvoiceLine struct {
 
 func (x *InvoiceLine) Reset() {
 	*x = InvoiceLine{}
-	mi := &file_headroom_v1_invoice_proto_msgTypes[2]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -406,7 +477,7 @@ func (x *InvoiceLine) String() string {
 func (*InvoiceLine) ProtoMessage() {}
 
 func (x *InvoiceLine) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_invoice_proto_msgTypes[2]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -419,7 +490,7 @@ func (x *InvoiceLine) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvoiceLine.ProtoReflect.Descriptor instead.
 func (*InvoiceLine) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{2}
+	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *InvoiceLine) GetName() string {
@@ -519,7 +590,7 @@ type InvoiceDraw struct {
 
 func (x *InvoiceDraw) Reset() {
 	*x = InvoiceDraw{}
-	mi := &file_headroom_v1_invoice_proto_msgTypes[3]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -531,7 +602,7 @@ func (x *InvoiceDraw) String() string {
 func (*InvoiceDraw) ProtoMessage() {}
 
 func (x *InvoiceDraw) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_invoice_proto_msgTypes[3]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -544,7 +615,7 @@ func (x *InvoiceDraw) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvoiceDraw.ProtoReflect.Descriptor instead.
 func (*InvoiceDraw) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{3}
+	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *InvoiceDraw) GetCredit() string {
@@ -582,7 +653,7 @@ type InvoiceUnpriced struct {
 
 func (x *InvoiceUnpriced) Reset() {
 	*x = InvoiceUnpriced{}
-	mi := &file_headroom_v1_invoice_proto_msgTypes[4]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -594,7 +665,7 @@ func (x *InvoiceUnpriced) String() string {
 func (*InvoiceUnpriced) ProtoMessage() {}
 
 func (x *InvoiceUnpriced) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_invoice_proto_msgTypes[4]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -607,7 +678,7 @@ func (x *InvoiceUnpriced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvoiceUnpriced.ProtoReflect.Descriptor instead.
 func (*InvoiceUnpriced) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{4}
+	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *InvoiceUnpriced) GetCharge() string {
@@ -661,7 +732,7 @@ type InvoiceAdjustment struct {
 
 func (x *InvoiceAdjustment) Reset() {
 	*x = InvoiceAdjustment{}
-	mi := &file_headroom_v1_invoice_proto_msgTypes[5]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -673,7 +744,7 @@ func (x *InvoiceAdjustment) String() string {
 func (*InvoiceAdjustment) ProtoMessage() {}
 
 func (x *InvoiceAdjustment) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_invoice_proto_msgTypes[5]
+	mi := &file_headroom_v1_invoice_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -686,7 +757,7 @@ func (x *InvoiceAdjustment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvoiceAdjustment.ProtoReflect.Descriptor instead.
 func (*InvoiceAdjustment) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{5}
+	return file_headroom_v1_invoice_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *InvoiceAdjustment) GetInvoice() int32 {
@@ -752,7 +823,7 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\ainvoice\x18\x06 \x01(\v2\x14.headroom.v1.InvoiceR\ainvoice\x125\n" +
 	"\vcredit_note\x18\a \x01(\v2\x14.headroom.v1.InvoiceR\n" +
 	"creditNote\x12\x1c\n" +
-	"\treference\x18\b \x01(\tR\treference\"\xd2\x06\n" +
+	"\treference\x18\b \x01(\tR\treference\"\x9f\a\n" +
 	"\aInvoice\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x05R\x06number\x12\x12\n" +
@@ -778,7 +849,12 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\breplaces\x18\x15 \x01(\x05R\breplaces\x12\x16\n" +
 	"\x06reason\x18\x16 \x01(\tR\x06reason\x12%\n" +
 	"\x0erating_version\x18\x17 \x01(\x05R\rratingVersion\x12)\n" +
-	"\x10account_revision\x18\x18 \x01(\x05R\x0faccountRevision\"\xb7\x02\n" +
+	"\x10account_revision\x18\x18 \x01(\x05R\x0faccountRevision\x121\n" +
+	"\x06pauses\x18\x19 \x03(\v2\x19.headroom.v1.InvoicePauseR\x06pauses\x12\x18\n" +
+	"\asettles\x18\x1a \x03(\x05R\asettles\"n\n" +
+	"\fInvoicePause\x120\n" +
+	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
+	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\"\xb7\x02\n" +
 	"\vInvoiceLine\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +
@@ -824,36 +900,40 @@ func file_headroom_v1_invoice_proto_rawDescGZIP() []byte {
 	return file_headroom_v1_invoice_proto_rawDescData
 }
 
-var file_headroom_v1_invoice_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_headroom_v1_invoice_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_headroom_v1_invoice_proto_goTypes = []any{
 	(*InvoiceEvent)(nil),          // 0: headroom.v1.InvoiceEvent
 	(*Invoice)(nil),               // 1: headroom.v1.Invoice
-	(*InvoiceLine)(nil),           // 2: headroom.v1.InvoiceLine
-	(*InvoiceDraw)(nil),           // 3: headroom.v1.InvoiceDraw
-	(*InvoiceUnpriced)(nil),       // 4: headroom.v1.InvoiceUnpriced
-	(*InvoiceAdjustment)(nil),     // 5: headroom.v1.InvoiceAdjustment
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
+	(*InvoicePause)(nil),          // 2: headroom.v1.InvoicePause
+	(*InvoiceLine)(nil),           // 3: headroom.v1.InvoiceLine
+	(*InvoiceDraw)(nil),           // 4: headroom.v1.InvoiceDraw
+	(*InvoiceUnpriced)(nil),       // 5: headroom.v1.InvoiceUnpriced
+	(*InvoiceAdjustment)(nil),     // 6: headroom.v1.InvoiceAdjustment
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
 }
 var file_headroom_v1_invoice_proto_depIdxs = []int32{
-	6,  // 0: headroom.v1.InvoiceEvent.time:type_name -> google.protobuf.Timestamp
+	7,  // 0: headroom.v1.InvoiceEvent.time:type_name -> google.protobuf.Timestamp
 	1,  // 1: headroom.v1.InvoiceEvent.invoice:type_name -> headroom.v1.Invoice
 	1,  // 2: headroom.v1.InvoiceEvent.credit_note:type_name -> headroom.v1.Invoice
-	6,  // 3: headroom.v1.Invoice.start:type_name -> google.protobuf.Timestamp
-	6,  // 4: headroom.v1.Invoice.end:type_name -> google.protobuf.Timestamp
-	6,  // 5: headroom.v1.Invoice.issued_at:type_name -> google.protobuf.Timestamp
-	2,  // 6: headroom.v1.Invoice.lines:type_name -> headroom.v1.InvoiceLine
-	3,  // 7: headroom.v1.Invoice.prepaid:type_name -> headroom.v1.InvoiceDraw
-	4,  // 8: headroom.v1.Invoice.unpriced:type_name -> headroom.v1.InvoiceUnpriced
-	5,  // 9: headroom.v1.Invoice.adjustments:type_name -> headroom.v1.InvoiceAdjustment
-	6,  // 10: headroom.v1.InvoiceLine.from:type_name -> google.protobuf.Timestamp
-	6,  // 11: headroom.v1.InvoiceAdjustment.start:type_name -> google.protobuf.Timestamp
-	6,  // 12: headroom.v1.InvoiceAdjustment.end:type_name -> google.protobuf.Timestamp
-	4,  // 13: headroom.v1.InvoiceAdjustment.unpriced:type_name -> headroom.v1.InvoiceUnpriced
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	7,  // 3: headroom.v1.Invoice.start:type_name -> google.protobuf.Timestamp
+	7,  // 4: headroom.v1.Invoice.end:type_name -> google.protobuf.Timestamp
+	7,  // 5: headroom.v1.Invoice.issued_at:type_name -> google.protobuf.Timestamp
+	3,  // 6: headroom.v1.Invoice.lines:type_name -> headroom.v1.InvoiceLine
+	4,  // 7: headroom.v1.Invoice.prepaid:type_name -> headroom.v1.InvoiceDraw
+	5,  // 8: headroom.v1.Invoice.unpriced:type_name -> headroom.v1.InvoiceUnpriced
+	6,  // 9: headroom.v1.Invoice.adjustments:type_name -> headroom.v1.InvoiceAdjustment
+	2,  // 10: headroom.v1.Invoice.pauses:type_name -> headroom.v1.InvoicePause
+	7,  // 11: headroom.v1.InvoicePause.start:type_name -> google.protobuf.Timestamp
+	7,  // 12: headroom.v1.InvoicePause.end:type_name -> google.protobuf.Timestamp
+	7,  // 13: headroom.v1.InvoiceLine.from:type_name -> google.protobuf.Timestamp
+	7,  // 14: headroom.v1.InvoiceAdjustment.start:type_name -> google.protobuf.Timestamp
+	7,  // 15: headroom.v1.InvoiceAdjustment.end:type_name -> google.protobuf.Timestamp
+	5,  // 16: headroom.v1.InvoiceAdjustment.unpriced:type_name -> headroom.v1.InvoiceUnpriced
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_headroom_v1_invoice_proto_init() }
@@ -867,7 +947,7 @@ func file_headroom_v1_invoice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_headroom_v1_invoice_proto_rawDesc), len(file_headroom_v1_invoice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -45,7 +45,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 				for _, account := range slices.Concat(scenario.Accounts(), scenario.Accounts()) {
 					order := invoicing.CloseOptions{}
 					order.Through = func(calendar.Clock) (int64, error) {
-						return w.Terms.Current().Of(account).Account.Around(scenario.ToMs).Whole.End, nil
+						return w.Terms.Current().Of(account).Account.Around(scenario.ToMs).NextMs, nil
 					}
 					if adjust {
 						order.By = "test"
@@ -91,6 +91,11 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 	for _, invoice := range book.Invoices {
 		billed.Add(billed, invoice.Total.Rat())
 	}
+	for _, advance := range book.OpenAdvances() {
+		span := advance.Span()
+		stretch := naive.Stretch{StartMs: span.Start, EndMs: span.End, Advance: true}
+		owed.Add(owed, exact.ReadShown(scenario.Terms.Invoice(nil, account, stretch).Total))
+	}
 	for _, invoice := range book.InEffect() {
 		want := scenario.Terms.Invoices(uses, account, invoice.Span().Start, invoice.Span().End)
 		if len(want) != 1 || want[0].StartMs != invoice.Span().Start || want[0].EndMs != invoice.Span().End {
@@ -127,7 +132,7 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 		}
 	}
 	for _, want := range scenario.Terms.Invoices(uses, account, scenario.FromMs, scenario.ToMs) {
-		if !book.Covered(0).Covers(timeline.Span{Start: want.StartMs, End: want.EndMs}) {
+		if covered := book.Covered(0); !covered.Contains(want.StartMs) || !covered.Contains(want.EndMs-1) {
 			w.t.Errorf("the cycle %v was never invoiced", want)
 		}
 	}

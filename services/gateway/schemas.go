@@ -95,6 +95,7 @@ var schemaNames = map[reflect.Type]string{
 	reflect.TypeFor[rating.ExplainedPeriod]():            "RatingExplainedPeriod",
 	reflect.TypeFor[rating.Line]():                       "RatingLine",
 	reflect.TypeFor[rating.Outcome]():                    "RatingOutcome",
+	reflect.TypeFor[rating.Pause]():                      "RatingPause",
 	reflect.TypeFor[rating.Portion]():                    "RatingPortion",
 	reflect.TypeFor[rating.Recommendation]():             "RatingRecommendation",
 	reflect.TypeFor[rating.ResourceRollup]():             "RatingResourceRollup",

@@ -29,7 +29,7 @@ func focusRows(invoice *ledger.Invoice, issuer string) [][]string {
 		class := ""
 		start := invoice.Start
 		end := invoice.End
-		if line.Adjusts != 0 || invoice.Kind == ledger.CreditNote {
+		if line.Kind == ledger.AdjustmentLine || invoice.Kind == ledger.CreditNote {
 			class = "Correction"
 		}
 		for _, adjustment := range invoice.Adjustments {
@@ -92,6 +92,8 @@ func categorize(line ledger.Line, reversed bool) (category, frequency string) {
 		return "Tax", "Recurring"
 	case kind == rating.CreditLine:
 		return "Credit", "Usage-Based"
+	case kind == rating.DiscountLine:
+		return "Credit", "Recurring"
 	case kind == rating.RuleLine:
 		return "Adjustment", "Usage-Based"
 	}

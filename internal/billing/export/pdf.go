@@ -89,6 +89,9 @@ func (p invoicePage) heading(issuer string) {
 		})
 	}
 	fact("Period", p.period(invoice.Start, invoice.End))
+	for _, pause := range invoice.Pauses {
+		fact("Paused", p.period(pause.Start, pause.End))
+	}
 	fact("Time zone", invoice.Timezone)
 	if !invoice.IssuedAt.IsZero() {
 		fact("Issued", invoice.IssuedAt.In(invoice.Zone()).Format("2 Jan 2006"))
@@ -127,6 +130,7 @@ func (p invoicePage) table() {
 		quantity := grouped(line.Quantity)
 		kind := line.Rated().Kind
 		if kind == rating.FeeLine || kind == rating.MinimumLine || kind == rating.TaxLine ||
+			kind == rating.DiscountLine ||
 			quantity == "0" && line.Unit == "" {
 			quantity = ""
 		}
@@ -170,6 +174,8 @@ func (p invoicePage) table() {
 func (p invoicePage) detail(line ledger.Line) string {
 	var parts []string
 	switch kind := line.Rated().Kind; {
+	case line.SettlesAdvance():
+		parts = append(parts, fmt.Sprintf("Billed in advance on invoice %d", line.Adjusts))
 	case line.Adjusts != 0:
 		parts = append(parts, fmt.Sprintf("Adjusts the %s on invoice %d", kind, line.Adjusts))
 	case kind == rating.TaxLine:
@@ -209,6 +215,9 @@ func (p invoicePage) notes() {
 	var notes []string
 	if p.invoice.Reason != "" {
 		notes = append(notes, "Reason: "+p.invoice.Reason)
+	}
+	if p.invoice.Kind == ledger.Advance {
+		notes = append(notes, "The fee is billed in advance. It is taken off the invoice at the end of the period.")
 	}
 	for _, a := range p.invoice.Adjustments {
 		notes = append(notes, fmt.Sprintf("Invoice %d (%s) was rated again at its own prices. "+

@@ -47,6 +47,7 @@ func (s *Session) Close(ctx context.Context, account string, options CloseOption
 		}
 		err = state.close(ctx, options, &closing)
 		closing.Covered = state.book.Covered(0)
+		closing.Advanced = state.book.Advanced()
 		closing.Position = state.book.Position
 		closing.BeginMs = state.beginMs
 		return err
@@ -54,28 +55,35 @@ func (s *Session) Close(ctx context.Context, account string, options CloseOption
 	return closing, err
 }
 
-// due returns the cycles to close.
-func (state *accountState) due(options CloseOptions) (cycles []calendar.Cycle, err error) {
+// due returns the cycles to close, and the later ones whose fee is to be billed in advance.
+func (state *accountState) due(options CloseOptions) (cycles, advances []calendar.Cycle, err error) {
 	afterMs := state.beginMs
-	throughMs := state.nowMs()
+	startedMs := state.nowMs()
+	endedMs := state.nowMs()
 	if options.By == "" {
 		afterMs = max(afterMs, state.knownMs)
-		throughMs -= state.terms.Catalog.GraceMs
+		endedMs -= state.terms.Catalog.GraceMs
 	}
 	if options.Through != nil {
 		askedMs, err := options.Through(state.account.Clock)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		throughMs = min(throughMs, askedMs)
+		startedMs = min(startedMs, askedMs)
+		endedMs = min(endedMs, askedMs)
 	}
+	advanced := state.book.Advanced()
 	for cycle := range Uninvoiced(state.account.Cycles, state.book.Covered(0), afterMs) {
-		if cycle.End > throughMs {
+		if cycle.Start > startedMs {
 			break
 		}
-		cycles = append(cycles, cycle)
+		if cycle.End <= endedMs {
+			cycles = append(cycles, cycle)
+		} else if advanceDueMs(state.account, cycle, advanced) <= startedMs {
+			advances = append(advances, cycle)
+		}
 	}
-	return cycles, nil
+	return cycles, advances, nil
 }
 
 // nextAfter returns the next cycle that will close by itself once some have been closed, or false if none is left.
@@ -103,12 +111,13 @@ func (state *accountState) currencyAfter(closed []calendar.Cycle) string {
 }
 
 func (state *accountState) close(ctx context.Context, options CloseOptions, closing *Closing) error {
-	cycles, err := state.due(options)
+	cycles, advances, err := state.due(options)
 	if err != nil {
 		return err
 	}
 	nothingWillFollow := options.Adjust || state.endedAfter(cycles)
-	if len(cycles) == 0 && !nothingWillFollow {
+	nothingDue := len(cycles)+len(advances) == 0
+	if nothingDue && !nothingWillFollow {
 		return nil
 	}
 	if err := state.allowBilling(); err != nil {
@@ -125,6 +134,8 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	}
 	documents, err := state.prepare(ctx, found, drawUp{
 		cycles:     cycles,
+		advances:   advances,
+		adjustAll:  true,
 		supplement: func(code string) bool { return nothingWillFollow || code != state.currencyAfter(cycles) },
 	})
 	if err != nil {
@@ -133,7 +144,7 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	closing.AgainMs = 0
 	closing.Unpriced = len(found.unpriced) > 0
 	// Late data comes in bursts, and each should not be an invoice of its own.
-	if n := len(state.book.Invoices); n > 0 && len(cycles) == 0 && options.By == "" && len(documents) > 0 {
+	if n := len(state.book.Invoices); n > 0 && nothingDue && options.By == "" && len(documents) > 0 {
 		quietMs := state.book.Invoices[n-1].IssuedAt.UnixMilli() + state.terms.Catalog.GraceMs
 		if state.nowMs() < quietMs {
 			closing.AgainMs = quietMs
@@ -153,15 +164,6 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	if len(state.book.Invoices) == 0 {
 		return nil
 	}
-	if carriedAdjustments(documents) < len(found.adjustments) {
-		return nil // the rest wait for the first invoice in a new currency
-	}
+	// Every adjustment has been carried: by an invoice in its currency, or else by a supplement.
 	return state.saveReviewMark(ctx, found.unpriced)
-}
-
-func carriedAdjustments(documents []*prepared) (count int) {
-	for _, p := range documents {
-		count += len(p.carried.adjustments)
-	}
-	return count
 }

@@ -15,11 +15,15 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
-// pending is the adjustments and postings that wait for an invoice to carry them.
+// pending is the adjustments, postings and lapsed advances that wait for an invoice to carry them.
 type pending struct {
 	adjustments []adjustment
 	postings    []ledger.Posting
+	advances    []*ledger.Invoice
 }
+
+// noPostings is a moment before any posting, for a document that carries none.
+const noPostings = -timeline.Forever
 
 // take removes and returns what is in a currency, leaving the postings dated from a moment on.
 func (p *pending) take(currency string, beforeMs int64) (taken pending) {
@@ -38,6 +42,13 @@ func (p *pending) take(currency string, beforeMs int64) (taken pending) {
 			left.postings = append(left.postings, posting)
 		}
 	}
+	for _, advance := range p.advances {
+		if advance.Currency == currency {
+			taken.advances = append(taken.advances, advance)
+		} else {
+			left.advances = append(left.advances, advance)
+		}
+	}
 	*p = left
 	return taken
 }
@@ -48,6 +59,9 @@ func (p *pending) currencies() (codes []string) {
 	}
 	for _, posting := range p.postings {
 		codes = append(codes, posting.Currency)
+	}
+	for _, advance := range p.advances {
+		codes = append(codes, advance.Currency)
 	}
 	return codes
 }
@@ -81,16 +95,21 @@ type prepared struct {
 // drawUp says which documents to prepare.
 type drawUp struct {
 	cycles []calendar.Cycle
+	// advances are later cycles, of which only the fee is billed.
+	advances []calendar.Cycle
 	// historyMs is the time up to which the cycles carry nothing but their own costs.
 	historyMs int64
 	// supplement reports whether what no cycle carries in a currency goes on an invoice of its own.
 	supplement func(currency string) bool
+	// adjustAll gives a supplement to the adjustments in any other currency too, if no document carries them.
+	adjustAll bool
 }
 
-// prepare draws up cycles, and then supplements, each just as it will be if they are issued in that order.
+// prepare draws up cycles, advances and then supplements, each just as it will be if they are issued in that order.
 // It is the one way in which an invoice is made, so a draft is what closing it would bill.
 func (state *accountState) prepare(ctx context.Context, found review, order drawUp) ([]*prepared, error) {
-	waiting := pending{found.adjustments, state.postings}
+	standing, lapsed := state.openAdvances()
+	waiting := pending{found.adjustments, state.postings, lapsed}
 	var documents []*prepared
 	for _, cycle := range order.cycles {
 		var carried pending
@@ -98,11 +117,19 @@ func (state *accountState) prepare(ctx context.Context, found review, order draw
 		if carrier {
 			carried = waiting.take(state.account.CurrencyAt(cycle.Start).Code, cycle.End)
 		}
+		carried.advances = append(carried.advances, advancesIn(standing, cycle.Span)...)
 		p, err := state.composeCycle(ctx, cycle, carried)
 		if err != nil {
 			return nil, err
 		}
 		p.carrier = carrier
+		documents = append(documents, p)
+	}
+	for _, cycle := range order.advances {
+		p, err := state.composeAdvance(ctx, cycle, waiting.take(state.account.CurrencyAt(cycle.Start).Code, noPostings))
+		if err != nil {
+			return nil, err
+		}
 		documents = append(documents, p)
 	}
 	// A change in what credit pays may be all that a supplement has to carry.
@@ -113,24 +140,30 @@ func (state *accountState) prepare(ctx context.Context, found review, order draw
 	currencies := slices.AppendSeq(waiting.currencies(), maps.Keys(amounts))
 	slices.Sort(currencies)
 	for _, code := range slices.Compact(currencies) {
-		if order.supplement(code) {
-			p, err := state.composeSupplement(code, waiting.take(code, timeline.Forever))
-			if err != nil {
-				return nil, err
+		postedBeforeMs := timeline.Forever
+		if !order.supplement(code) {
+			if !order.adjustAll ||
+				slices.ContainsFunc(documents, func(p *prepared) bool { return p.Currency == code }) {
+				continue
 			}
-			documents = append(documents, p)
+			postedBeforeMs = noPostings
 		}
+		p, err := state.composeSupplement(code, waiting.take(code, postedBeforeMs))
+		if err != nil {
+			return nil, err
+		}
+		documents = append(documents, p)
 	}
 	if err := state.payFromCredit(ctx, found, documents); err != nil {
 		return nil, err
 	}
 	return slices.DeleteFunc(documents, func(p *prepared) bool {
-		return p.Kind == ledger.Supplement && len(p.Lines)+len(p.Prepaid) == 0
+		return p.Kind == ledger.Supplement && len(p.Lines)+len(p.Prepaid)+len(p.Settles) == 0
 	}), nil
 }
 
-// payFromCredit gives each document its own draws. The first carrier in each currency also gets the changes for
-// the issued invoices.
+// payFromCredit gives each document its own draws, and gives back those of the advances that it settles.
+// The first carrier in each currency also gets the changes for the other issued invoices.
 func (state *accountState) payFromCredit(ctx context.Context, found review, documents []*prepared) error {
 	if len(documents) == 0 {
 		return nil
@@ -140,7 +173,15 @@ func (state *accountState) payFromCredit(ctx context.Context, found review, docu
 		return err
 	}
 	for _, a := range allocations {
-		changes := a.changes(state.book)
+		var changes []ledger.Draw
+		for _, draw := range a.changes(state.book) {
+			p := settling(documents, draw.Adjusts)
+			if p == nil {
+				changes = append(changes, draw)
+			} else {
+				p.Prepaid = append(p.Prepaid, draw)
+			}
+		}
 		for _, p := range documents {
 			if p.Currency != a.currency.Code {
 				continue
@@ -157,7 +198,7 @@ func (state *accountState) payFromCredit(ctx context.Context, found review, docu
 }
 
 func (state *accountState) carryDraws(p *prepared, draws []ledger.Draw) {
-	p.Prepaid = draws
+	p.Prepaid = append(p.Prepaid, draws...)
 	if p.Kind != ledger.Supplement {
 		return
 	}
@@ -216,15 +257,20 @@ func (state *accountState) composeCycle(
 	if err != nil {
 		return nil, fmt.Errorf("cycle from %s: %w", state.account.Clock.Local(cycle.Start), err)
 	}
-	p.Rating = p.own.rating()
-	for _, line := range p.own.Lines {
-		p.Lines = append(p.Lines, ledger.Line{Line: line})
-	}
+	p.addOwnLines()
 	// Rating puts the postings last but for the tax.
 	end := len(p.Lines) - tax.Sign()
 	copy(p.Lines[end-len(j.postings):], j.postings)
 	p.addAdjustments(currency.Places)
 	return p, nil
+}
+
+func (p *prepared) addOwnLines() {
+	p.Rating = p.own.rating()
+	p.Pauses = p.own.Pauses
+	for _, line := range p.own.Lines {
+		p.Lines = append(p.Lines, ledger.Line{Line: line})
+	}
 }
 
 // composeSupplement draws up an invoice that bills no cycle, before any credit.
@@ -239,6 +285,9 @@ func (state *accountState) composeSupplement(code string, carried pending) (*pre
 	}
 	for _, posting := range carried.postings {
 		span = span.Hull(state.account.Clock.Day(posting.Time.UnixMilli()))
+	}
+	for _, advance := range carried.advances {
+		span = span.Hull(advance.Span())
 	}
 	p := state.newPrepared(ledger.Supplement, span, code, carried)
 	p.carrier = true
@@ -260,9 +309,13 @@ func withTax(lines []ledger.Line, percent *big.Rat, places int) []ledger.Line {
 	return append(lines, ledger.Line{Line: line})
 }
 
-// addAdjustments adds the carried adjustments, and sums the invoice. They come after the
-// tax: each brings the change in its own cycle's tax, at that cycle's rate and rounding.
+// addAdjustments settles the carried advances, adds the carried adjustments, and sums the invoice. They come after
+// the tax: each brings the change in its own invoice's tax, at that invoice's rate and rounding.
 func (p *prepared) addAdjustments(places int) {
+	for _, advance := range p.carried.advances {
+		p.Lines = append(p.Lines, advance.Settlement()...)
+		p.Settles = append(p.Settles, advance.Number)
+	}
 	for _, a := range p.carried.adjustments {
 		for _, line := range a.lines {
 			adjusting := ledger.Line{Line: line, Adjusts: a.invoice.Number, Of: line.Kind}

@@ -82,6 +82,8 @@ func (s *Session) Explain(ctx context.Context, q Question) (e Explanation, err e
 		e.Note = fmt.Sprintf("Reverses what was billed on or for invoice %d, which is void: %s", p.Voids, p.Reason)
 	case e.Line.Posting != "":
 		e.Note = fmt.Sprintf("Posted to the account as %s, and not rated from its usage.", e.Line.Posting)
+	case e.Line.SettlesAdvance():
+		e.Note = fmt.Sprintf("Takes off what invoice %d billed in advance.", e.Line.Adjusts)
 	case e.Line.Adjusts != 0:
 		err = state.explainAdjustment(ctx, p, q, &e)
 	case p.Kind == ledger.Supplement:

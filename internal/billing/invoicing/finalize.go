@@ -40,36 +40,37 @@ func (svc *Service) makeFinal(ctx context.Context, account string, retentionMs i
 	return pruning, err
 }
 
-// oldEnough returns the unbroken run of invoices in effect, from the first, that were issued before a moment.
-// It stops at any time that has yet to be billed, since a record there could change the cycles after it.
+// oldEnough returns the run of invoices in effect, from the first, that were issued before a moment. Only pauses
+// may break it. It stops at any time that has yet to be billed, since a record there could change the cycles after it.
 func (state *accountState) oldEnough(mark terms.RetentionMark, beforeMs int64) (run timeline.Span, held string) {
 	unbilledMs := state.firstUnbilledMs()
 	invoices := state.book.InEffect()
 	slices.SortFunc(invoices, func(a, b *ledger.Invoice) int { return a.Start.Compare(b.Start) })
+	// whole is the run without the last invoice if the present one lies in a pause of that: both are final, or neither.
+	var whole timeline.Span
 	for _, invoice := range invoices {
-		switch span := invoice.Span(); {
+		span := invoice.Span()
+		if span.Start >= run.End {
+			whole = run
+		}
+		gap := timeline.Span{Start: run.End, End: span.Start}
+		switch {
 		case span.Start < mark.StartMs:
 			continue
 		case span.End <= mark.FinalMs:
-			run = run.Hull(span)
 		case invoice.IssuedAt.UnixMilli() >= beforeMs:
-			return run, ""
-		case unbilledMs < span.Start || !run.Empty() && span.Start != run.End:
-			return run, "some time before " + invoice.Name() + " has no invoice, or only a void one"
-		default:
-			run = run.Hull(span)
+			return whole, ""
+		case unbilledMs < span.End || !run.Empty() && len(state.account.Pauses.Gaps(gap)) > 0:
+			return whole, "some time before the end of " + invoice.Name() + " has no invoice, or only a void one"
 		}
+		run = run.Hull(span)
 	}
 	return run, ""
 }
 
 // firstUnbilledMs returns the first moment of the subscription that has no invoice in effect, or timeline.Forever.
 func (state *accountState) firstUnbilledMs() int64 {
-	var billed timeline.Set
-	for _, invoice := range state.book.InEffect() {
-		billed = billed.Add(invoice.Span())
-	}
-	if cycle, found := NextCycle(state.account.Cycles, billed, state.beginMs); found {
+	if cycle, found := NextCycle(state.account.Cycles, state.book.BilledTime(), state.beginMs); found {
 		return cycle.Start
 	}
 	return timeline.Forever
@@ -121,11 +122,12 @@ func (svc *Service) finalize(ctx context.Context, account string, old timeline.S
 
 // reasonToHold says why a span that is closed to new usage can't be made final yet, or nothing if it can.
 func (state *accountState) reasonToHold(ctx context.Context, span timeline.Span) (string, error) {
-	var billed timeline.Set
+	// What is final already stays so, even if the pauses that it spans have since been edited.
+	done := timeline.Set{}.Add(state.terms.RetentionMark(state.book.Account).Final()).Union(state.account.Pauses)
 	for _, invoice := range state.book.InEffect() {
-		billed = billed.Add(invoice.Span())
+		done = done.Add(invoice.Span())
 	}
-	if !billed.Covers(span) {
+	if !done.Covers(span) {
 		return "an invoice has just been voided", nil
 	}
 	if state.firstUnbilledMs() < span.End {
@@ -186,17 +188,33 @@ func (state *accountState) countPruned(
 	return nil
 }
 
-// noteUnbilled adds to a mark the records of a resource, in a span, that no invoice billed because its
-// catalog lacked the resource. They are never deleted.
+// noteUnbilled adds to a mark the records of a resource, in a span, that no invoice billed: because they are in a
+// pause, or because the invoice's catalog lacked the resource. They are never deleted.
 func (state *accountState) noteUnbilled(
 	ctx context.Context,
 	mark *terms.RetentionMark,
 	summary store.BlockSummary,
 	span timeline.Span,
 ) error {
+	key := store.Key{Account: summary.Account, Resource: summary.Resource}
+	keep := func(parts timeline.Set, paused bool) error {
+		for _, part := range parts {
+			records, err := state.view.Under(state.view.Summed).CountInEffect(ctx, key, part)
+			if err != nil {
+				return err
+			}
+			kept := terms.ResourceSpan{Account: key.Account, Resource: key.Resource, StartMs: part.Start,
+				EndMs: part.End}
+			if records > 0 {
+				mark.Unbilled = append(slices.Clip(mark.Unbilled),
+					terms.UnbilledSpan{ResourceSpan: kept, Records: records, Paused: paused})
+			}
+		}
+		return nil
+	}
 	for _, invoice := range state.book.InEffect() {
-		part := invoice.Span().Clip(span)
-		if part.Empty() {
+		parts := invoice.BilledTime().Clip(span)
+		if len(parts) == 0 {
 			continue
 		}
 		c, err := state.catalog(ctx, editionOf(invoice))
@@ -206,22 +224,11 @@ func (state *accountState) noteUnbilled(
 		if c.Resources[summary.Resource] != nil {
 			continue
 		}
-		key := store.Key{Account: summary.Account, Resource: summary.Resource}
-		records, err := state.view.Under(state.view.Summed).CountInEffect(ctx, key, part)
-		if err != nil {
+		if err := keep(parts, false); err != nil {
 			return err
 		}
-		if records > 0 {
-			kept := terms.ResourceSpan{
-				Account:  key.Account,
-				Resource: key.Resource,
-				StartMs:  part.Start,
-				EndMs:    part.End,
-			}
-			mark.Unbilled = append(slices.Clip(mark.Unbilled), terms.UnbilledSpan{ResourceSpan: kept, Records: records})
-		}
 	}
-	return nil
+	return keep(state.book.BilledTime().Gaps(span), true)
 }
 
 // final reports whether retention has made an invoice final.

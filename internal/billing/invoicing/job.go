@@ -27,6 +27,8 @@ type job struct {
 	ratingVersion int
 	// throughMs is the present moment for a running cycle, and otherwise 0.
 	throughMs int64
+	// advance is set to rate only what is billed when the cycle starts.
+	advance bool
 	// postings are billed with the cycle. They are taxed with it, so they decide how its tax rounds.
 	postings []ledger.Line
 }
@@ -35,6 +37,7 @@ func (j job) options() rating.Options {
 	options := rating.Options{
 		ThroughMs:       j.throughMs,
 		ExtraOnly:       j.basis.NotBegun,
+		AdvanceOnly:     j.advance,
 		WholeCutPeriods: j.ratingVersion < ledger.RatingVersion,
 	}
 	for _, line := range j.postings {
@@ -124,6 +127,7 @@ func (state *accountState) jobOf(ctx context.Context, invoice *ledger.Invoice, a
 		span:          invoice.Span(),
 		view:          state.view,
 		ratingVersion: as.RatingVersion,
+		advance:       invoice.Kind == ledger.Advance,
 		postings:      invoice.Postings(),
 	}
 	j.view.Through = as.Sequence

@@ -26,6 +26,10 @@ type claimant struct {
 	span  timeline.Span
 	// rated is its cycle's rating, if that is at hand.
 	rated *rated
+	// settled is set on an advance whose costs have passed to another document.
+	settled bool
+	// advanced is the part of a draft's costs that its open advances claim for.
+	advanced *big.Rat
 }
 
 // allocation is what the credits of one currency pay.
@@ -118,12 +122,16 @@ func (state *accountState) claimants(
 ) ([]claimant, error) {
 	var claimants []claimant
 	var latestMs int64
-	add := func(invoice *ledger.Invoice, lines []rating.Line, r *rated) {
-		c := claimant{Invoice: invoice, total: rating.Sum(lines), rated: r}
+	add := func(invoice *ledger.Invoice, lines []rating.Line, r *rated, advances ...*ledger.Invoice) {
+		c := claimant{Invoice: invoice, total: rating.Sum(lines), rated: r, advanced: new(big.Rat)}
+		c.settled = state.book.SettledBy(invoice) != nil || settling(unissued, invoice.Number) != nil
+		for _, advance := range advances {
+			c.advanced.Add(c.advanced, rating.Sum(advance.OwnLines()))
+		}
 		if r != nil {
 			c.total = r.Total.Rat()
 		}
-		if invoice.Kind == ledger.Cycle {
+		if invoice.Kind != ledger.Supplement {
 			c.span = invoice.Span()
 		}
 		for _, line := range invoice.Postings() {
@@ -147,6 +155,12 @@ func (state *accountState) claimants(
 			covered = covered.Add(p.Span())
 		}
 	}
+	standing, _ := state.openAdvances()
+	for _, p := range unissued {
+		if p.Kind == ledger.Advance {
+			standing = append(standing, &p.Invoice)
+		}
+	}
 	for cycle := range Uninvoiced(state.account.Cycles, covered, state.beginMs) {
 		if cycle.Start >= latestMs {
 			break
@@ -158,7 +172,7 @@ func (state *accountState) claimants(
 		if err != nil {
 			return nil, err
 		}
-		add(&p.Invoice, p.OwnLines(), p.own)
+		add(&p.Invoice, p.OwnLines(), p.own, advancesIn(standing, cycle.Span)...)
 	}
 	slices.SortStableFunc(claimants, func(a, b claimant) int { return cmp.Compare(a.startMs(), b.startMs()) })
 	return claimants, nil
@@ -166,7 +180,7 @@ func (state *accountState) claimants(
 
 // startMs is where a claimant is in the order of time. A late posting doesn't move its cycle forward.
 func (c claimant) startMs() int64 {
-	if c.Kind == ledger.Cycle {
+	if c.Kind != ledger.Supplement {
 		return c.Span().Start
 	}
 	return c.span.Start
@@ -175,7 +189,7 @@ func (c claimant) startMs() int64 {
 // claim cuts a claimant's costs wherever a credit starts or expires. Only then must its cycle be rated.
 func (state *accountState) claim(ctx context.Context, c claimant) (claim credit.Claim, err error) {
 	claim.Credits, err = state.creditsUnder(ctx, editionOf(c.Invoice), c.Currency)
-	if err != nil {
+	if err != nil || c.settled {
 		return claim, err
 	}
 	if c.Number != 0 && c.Kind == ledger.Cycle && state.final(c.Invoice) {
@@ -190,6 +204,7 @@ func (state *accountState) claim(ctx context.Context, c claimant) (claim credit.
 				return claim, err
 			}
 		}
+		stretch.Accrued = new(big.Rat).Sub(stretch.Accrued, c.advanced)
 		claim.Stretches = append(claim.Stretches, stretch)
 	}
 	return claim, nil

@@ -206,6 +206,13 @@ func (e *edit) checkInvoicedTime() {
 	if !after.Empty() && after.Start < min(before.Start, invoiced.Start) {
 		e.warn(0, "the time from %s is newly covered, and comes before its first invoice", e.local(after.Start))
 	}
+	for _, gap := range covered.Gaps(invoiced) {
+		resumed := e.after.SubscribedIn(gap)
+		if resumed.Length() > e.before.SubscribedIn(gap).Length() {
+			e.warn(0, "the time from %s is newly covered, and lies between invoices: it gets one of its own",
+				e.local(resumed[0].Start))
+		}
+	}
 	next, found := NextCycle(e.after.Cycles, covered, invoiced.End)
 	if !found {
 		return
@@ -223,7 +230,7 @@ func (e *edit) checkInvoicedTime() {
 func (e *edit) checkInvoiceFits(invoice *ledger.Invoice, advice string) {
 	span := invoice.Span()
 	for _, pause := range e.after.Pauses.Clip(span) {
-		if !e.before.Pauses.Covers(pause) {
+		if !e.before.Pauses.Covers(pause) && !invoice.BilledTime().Within(pause).Empty() {
 			e.warn(invoice.Number, "invoice %d bills time that is now paused, from %s: %s",
 				invoice.Number, e.local(pause.Start), advice)
 		}

@@ -8,9 +8,13 @@ import (
 // NextVisit returns when billing next has something to issue for an account by itself, given what its last closing
 // left, and since when it is known. It returns timeline.Forever and false if no cycle is left.
 func NextVisit(account *catalog.Account, graceMs int64, last Closing, knownMs int64) (dueMs int64, more bool) {
-	cycle, more := NextCycle(account.Cycles, last.Covered, max(knownMs, last.BeginMs))
-	if !more {
-		return timeline.Forever, false
+	dueMs = timeline.Forever
+	for cycle := range Uninvoiced(account.Cycles, last.Covered, max(knownMs, last.BeginMs)) {
+		more = true
+		dueMs = min(dueMs, cycle.End+graceMs, advanceDueMs(account, cycle, last.Advanced))
+		if dueMs <= cycle.End || !account.BillsInAdvance() {
+			break // no later cycle has anything sooner
+		}
 	}
-	return cycle.End + graceMs, true
+	return dueMs, more
 }

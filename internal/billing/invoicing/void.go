@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -130,7 +131,7 @@ func (s *Session) Reissue(
 		switch {
 		case err != nil:
 			return err
-		case voided.Kind != ledger.Cycle:
+		case voided.Kind != ledger.Cycle && voided.Kind != ledger.Advance:
 			return errs.Conflict("%s bills no cycle: what a voided supplement carried is billed again by itself",
 				voided.Name())
 		case voided.Status != ledger.Void:
@@ -138,10 +139,12 @@ func (s *Session) Reissue(
 		case state.book.Replaced(number) && len(issued) == 0:
 			return errs.Conflict("%s has been reissued already", voided.Name())
 		}
-		within := state.account.Cycles
-		within.Subscription = within.Subscription.Clip(voided.Span())
-		cycles := slices.Collect(Uninvoiced(within, state.book.Covered(number), 0))
-		if len(cycles)+len(issued) == 0 {
+		order := state.replacing(voided)
+		switch {
+		case len(order.cycles)+len(order.advances)+len(issued) > 0:
+		case voided.Kind == ledger.Advance:
+			return errs.Conflict("the cycle of %s is invoiced, or has no fee to bill in advance", voided.Name())
+		default:
 			return errs.Conflict("the catalog has no subscription for the time of %s", voided.Name())
 		}
 		found, err := state.review(ctx)
@@ -150,8 +153,7 @@ func (s *Session) Reissue(
 		}
 		// Whatever part of its time the new invoices leave out becomes a draft again.
 		state.reissuing = number
-		documents, err := state.prepare(ctx, found,
-			drawUp{cycles: cycles, supplement: func(string) bool { return false }})
+		documents, err := state.prepare(ctx, found, order)
 		if err != nil {
 			return err
 		}
@@ -168,4 +170,23 @@ func (s *Session) Reissue(
 		s.service.Witness(ctx)
 	}
 	return issued, err
+}
+
+// replacing says which documents take the place of a voided one under the present terms.
+func (state *accountState) replacing(voided *ledger.Invoice) drawUp {
+	order := drawUp{supplement: func(string) bool { return false }}
+	covered := state.book.Covered(voided.Number)
+	if voided.Kind == ledger.Cycle {
+		within := state.account.Cycles
+		within.Subscription = within.Subscription.Clip(voided.Span())
+		order.cycles = slices.Collect(Uninvoiced(within, covered, 0))
+		return order
+	}
+	startMs := voided.Span().Start
+	cycle, found := state.uninvoicedAt(covered, startMs)
+	open := len(advancesIn(state.book.OpenAdvances(), cycle.Span)) > 0
+	if found && !open && advanceDueMs(state.account, cycle, nil) <= state.nowMs() {
+		order.advances = []calendar.Cycle{cycle}
+	}
+	return order
 }

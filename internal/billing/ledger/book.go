@@ -84,6 +84,8 @@ func (b *Book) Check(event Event) error {
 		return fmt.Errorf("%s is %s", subject.Name(), subject.Status)
 	case event.Type == PaidEvent:
 		return nil
+	case b.SettledBy(subject) != nil:
+		return fmt.Errorf("%s is settled on %s: void that first", subject.Name(), b.SettledBy(subject).Name())
 	case event.CreditNote == nil:
 		return fmt.Errorf("%s is voided without a credit note", subject.Name())
 	}
@@ -91,8 +93,13 @@ func (b *Book) Check(event Event) error {
 }
 
 func (b *Book) checkIssue(invoice *Invoice) error {
-	if invoice.Kind == Cycle && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
+	if invoice.Kind != Supplement && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
 		return fmt.Errorf("%s covers time that an earlier invoice does", invoice.Name())
+	}
+	for _, number := range invoice.Settles {
+		if !slices.Contains(b.OpenAdvances(), b.Invoice(number)) {
+			return fmt.Errorf("%s settles invoice %d, which is not an open advance", invoice.Name(), number)
+		}
 	}
 	for _, number := range invoice.Adjusted() {
 		if target := b.Invoice(number); target == nil || target.Status == Void {
@@ -153,10 +160,50 @@ func (b *Book) Covered(except int) timeline.Set {
 	var covered timeline.Set
 	for _, invoice := range b.Invoices {
 		if invoice.Kind == Cycle && !b.replaced[invoice.Number] && invoice.Number != except {
-			covered = covered.Add(invoice.Span())
+			covered = covered.Union(invoice.BilledTime())
 		}
 	}
 	return covered
+}
+
+// BilledTime returns the time of the invoices in effect.
+func (b *Book) BilledTime() (billed timeline.Set) {
+	for _, invoice := range b.InEffect() {
+		billed = billed.Union(invoice.BilledTime())
+	}
+	return billed
+}
+
+// SettledBy returns the document in effect that settles an advance, or nil.
+func (b *Book) SettledBy(advance *Invoice) *Invoice {
+	for _, carrier := range b.carriers[advance.Number] {
+		if carrier.Status != Void && slices.Contains(carrier.Settles, advance.Number) {
+			return carrier
+		}
+	}
+	return nil
+}
+
+// OpenAdvances returns the advances that are neither void nor settled.
+func (b *Book) OpenAdvances() (open []*Invoice) {
+	for _, invoice := range b.Invoices {
+		if invoice.Kind == Advance && invoice.Status != Void && b.SettledBy(invoice) == nil {
+			open = append(open, invoice)
+		}
+	}
+	return open
+}
+
+// Advanced returns the first moment of each advance that is not settled.
+// A voided one counts until it is reissued, so that nothing bills its fee in advance again unasked.
+func (b *Book) Advanced() (starts timeline.Set) {
+	for _, invoice := range b.Invoices {
+		if invoice.Kind == Advance && !b.replaced[invoice.Number] && b.SettledBy(invoice) == nil {
+			startMs := invoice.Span().Start
+			starts = starts.Add(timeline.Span{Start: startMs, End: startMs + 1})
+		}
+	}
+	return starts
 }
 
 // Replaced reports whether a voided invoice has been reissued.

@@ -24,6 +24,8 @@ type Kind string
 const (
 	// Cycle bills a stretch of the subscription.
 	Cycle Kind = "cycle"
+	// Advance bills a cycle's fee when the cycle starts. A later document settles it, by taking all of it off again.
+	Advance Kind = "advance"
 	// Supplement carries adjustments and postings that no cycle's invoice can.
 	Supplement Kind = "supplement"
 	// CreditNote reverses a voided invoice.
@@ -49,7 +51,7 @@ type Invoice struct {
 	Account string `json:"account"`
 	// Number counts from 1 in each account, and is 0 on a draft.
 	Number   int       `json:"number"`
-	Kind     Kind      `json:"kind" enum:"cycle,supplement,credit_note"`
+	Kind     Kind      `json:"kind" enum:"cycle,supplement,credit_note,advance"`
 	Status   Status    `json:"status" enum:"draft,issued,paid,void"`
 	Start    time.Time `json:"start"`
 	End      time.Time `json:"end"`
@@ -68,6 +70,10 @@ type Invoice struct {
 	AccountRevision int `json:"account_revision,omitempty"`
 	Rating
 	Adjustments []Adjustment `json:"adjustments,omitempty"`
+	// Pauses are those between Start and End. The invoice doesn't bill their time.
+	Pauses []rating.Pause `json:"pauses,omitempty"`
+	// Settles lists the advances whose lines it takes off.
+	Settles []int `json:"settles,omitempty"`
 	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.
 	Voids    int    `json:"voids,omitempty"`
 	Replaces int    `json:"replaces,omitempty"`
@@ -101,6 +107,7 @@ type Adjustment struct {
 type Line struct {
 	rating.Line
 	// Adjusts is the invoice that an adjustment corrects, and Of the kind of the line there.
+	// A line that settles an advance has both too, but keeps its own Kind.
 	Adjusts int         `json:"adjusts,omitempty"`
 	Of      rating.Kind `json:"of,omitempty"`
 	// Posting is the id of the posting that the line bills.
@@ -118,6 +125,15 @@ type Draw struct {
 // Span returns the time that the document covers.
 func (i *Invoice) Span() timeline.Span {
 	return timeline.Span{Start: i.Start.UnixMilli(), End: i.End.UnixMilli()}
+}
+
+// BilledTime returns the document's span without its pauses.
+func (i *Invoice) BilledTime() timeline.Set {
+	var pauses timeline.Set
+	for _, pause := range i.Pauses {
+		pauses = pauses.Add(timeline.Span{Start: pause.Start.UnixMilli(), End: pause.End.UnixMilli()})
+	}
+	return pauses.Gaps(i.Span())
 }
 
 // Name returns what commands call the document, such as acme/3.
@@ -157,8 +173,10 @@ func (i *Invoice) Postings() []Line {
 	return slices.DeleteFunc(slices.Clone(i.Lines), func(line Line) bool { return line.Posting == "" })
 }
 
-// Adjusted returns, in order, the numbers of the earlier invoices that it carries an adjustment or a draw for.
-func (i *Invoice) Adjusted() (numbers []int) {
+// Adjusted returns, in order, the numbers of the earlier invoices that it settles, or carries an adjustment or a
+// draw for.
+func (i *Invoice) Adjusted() []int {
+	numbers := slices.Clone(i.Settles)
 	for _, adjustment := range i.Adjustments {
 		numbers = append(numbers, adjustment.Invoice)
 	}
@@ -201,10 +219,25 @@ func (l Line) Title() string {
 			title += " (" + detail + ")"
 		}
 	}
-	if l.Adjusts != 0 {
+	switch {
+	case l.SettlesAdvance():
+		title += ", billed in advance on invoice " + strconv.Itoa(l.Adjusts)
+	case l.Adjusts != 0:
 		title += ", invoice " + strconv.Itoa(l.Adjusts)
 	}
 	return title
+}
+
+// SettlesAdvance reports whether the line takes off one that was billed in advance.
+func (l Line) SettlesAdvance() bool { return l.Adjusts != 0 && l.Kind != AdjustmentLine }
+
+// Settlement returns the lines that take an advance off a later document. Each keeps its kind, so that the lines of
+// one kind sum to the same over an account's life, whenever its fees are billed.
+func (i *Invoice) Settlement() (lines []Line) {
+	for _, own := range i.OwnLines() {
+		lines = append(lines, Line{Line: own, Adjusts: i.Number, Of: own.Kind}.negated())
+	}
+	return lines
 }
 
 func (l Line) negated() Line {

@@ -72,7 +72,7 @@ func TestInvoicesMatchTheNaiveBiller(t *testing.T) {
 			tr.Errorf("got  %v\nwant %v", got, want)
 		}
 	})
-	if len(kinds) != 7 {
+	if len(kinds) != 8 {
 		t.Errorf("the scenarios should give every kind of line; got %v", kinds)
 	}
 }

@@ -115,6 +115,11 @@ func (a *Account) TaxAt(atMs int64) *big.Rat {
 	return new(big.Rat)
 }
 
+// BillsInAdvance reports whether any of the account's plans has a fee that is billed in advance.
+func (a *Account) BillsInAdvance() bool {
+	return slices.ContainsFunc(a.Phases, func(phase Phase) bool { return phase.Plan.BillsInAdvance() })
+}
+
 // StateAt returns the subscription's state at a moment.
 func (a *Account) StateAt(atMs int64) State {
 	switch {

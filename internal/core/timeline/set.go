@@ -67,6 +67,14 @@ func (s Set) Remove(span Span) Set {
 	return rest
 }
 
+// Union returns the set with another's moments in it. It may change s.
+func (s Set) Union(other Set) Set {
+	for _, span := range other {
+		s = s.Add(span)
+	}
+	return s
+}
+
 // Clip returns the set's moments inside span.
 func (s Set) Clip(span Span) Set {
 	var inside Set

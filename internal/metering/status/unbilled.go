@@ -23,7 +23,10 @@ type Unbilled struct {
 	Reason   string `json:"reason"`
 }
 
-const invoiceLacksResource = "the catalog of its invoice lacks the resource"
+const (
+	invoiceLacksResource = "the catalog of its invoice lacks the resource"
+	inPause              = "in a pause of the subscription"
+)
 
 type summedRecords struct {
 	inEffect, superseded uint64
@@ -41,8 +44,14 @@ func (r *Reporter) countSummed(
 	pruned, summed.inEffect, summed.superseded = current.Pruned()
 	for mark := range current.RetentionMarks("") {
 		for _, kept := range mark.Unbilled {
-			summed.unbilled = append(summed.unbilled,
-				Unbilled{kept.Account, kept.Resource, kept.Records, invoiceLacksResource})
+			reason := invoiceLacksResource
+			if kept.Paused {
+				reason = inPause
+			}
+			// A pause that has since been taken back is billed, from the records that were kept.
+			if !kept.Paused || !current.Of(kept.Account).Account.SubscribedIn(kept.Span()).Covers(kept.Span()) {
+				summed.unbilled = append(summed.unbilled, Unbilled{kept.Account, kept.Resource, kept.Records, reason})
+			}
 		}
 	}
 	summaries, err := r.Store.SummarizeBlocks(ctx, timeline.Always, pruned)
@@ -109,10 +118,12 @@ func (c *coverageCheck) run(ctx context.Context, addedMs int64) error {
 	c.unbilled = nil
 	uninvoiced := open
 	for _, invoice := range book.InEffect() {
-		uninvoiced = uninvoiced.Remove(invoice.Span())
-		for _, span := range open {
-			if err := c.checkInvoiced(ctx, invoice, span.Clip(invoice.Span())); err != nil {
-				return err
+		for _, billed := range invoice.BilledTime() {
+			uninvoiced = uninvoiced.Remove(billed)
+			for _, span := range open.Clip(billed) {
+				if err := c.checkInvoiced(ctx, invoice, span); err != nil {
+					return err
+				}
 			}
 		}
 	}
@@ -144,17 +155,27 @@ func (c *coverageCheck) checkUninvoiced(ctx context.Context, spans timeline.Set)
 		case present.Resources[c.summary.Resource] == nil:
 			err = c.addAll(ctx, span, "the catalog no longer has the resource")
 		default:
-			before := timeline.Span{End: account.Subscription.Start}
-			after := timeline.Span{Start: account.Subscription.End, End: timeline.Forever}
-			err = errors.Join(c.addAll(ctx, span.Clip(before), "before the subscription's start"),
-				c.addAll(ctx, span.Clip(after), "after the subscription's end"),
-				c.checkImages(ctx, present, span.Clip(account.Subscription)))
+			err = c.checkSubscription(ctx, account, span)
 		}
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (c *coverageCheck) checkSubscription(ctx context.Context, account *catalog.Account, span timeline.Span) error {
+	before := timeline.Span{End: account.Subscription.Start}
+	after := timeline.Span{Start: account.Subscription.End, End: timeline.Forever}
+	err := errors.Join(c.addAll(ctx, span.Clip(before), "before the subscription's start"),
+		c.addAll(ctx, span.Clip(after), "after the subscription's end"))
+	for _, pause := range account.Pauses.Clip(span.Clip(account.Subscription)) {
+		err = errors.Join(err, c.addAll(ctx, pause, inPause))
+	}
+	for _, subscribed := range account.SubscribedIn(span) {
+		err = errors.Join(err, c.checkImages(ctx, c.current.Catalog, subscribed))
+	}
+	return err
 }
 
 // checkImages finds the records in a span that a catalog prices by image,

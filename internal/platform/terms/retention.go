@@ -34,10 +34,11 @@ type RetentionMark struct {
 	Unbilled []UnbilledSpan `json:"unbilled,omitempty"`
 }
 
-// UnbilledSpan is the records of a resource in the time of an invoice whose catalog lacks that resource.
+// UnbilledSpan is the records of a resource in a pause, or in the time of an invoice whose catalog lacks that resource.
 type UnbilledSpan struct {
 	ResourceSpan
 	Records uint64 `json:"records"`
+	Paused  bool   `json:"paused,omitempty"`
 }
 
 // Closed returns the span that takes no more records or corrections.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/big"
 	"slices"
+	"strings"
 	"sync"
 )
 
@@ -40,11 +41,10 @@ func (t Terms) Invoices(uses []Use, account string, fromMs, toMs int64) []Invoic
 		return nil
 	}
 	var invoices []Invoice
-	for n := s.cycleOf(fromMs); s.cycleStart(n) < toMs; n++ {
-		start := max(s.cycleStart(n), s.date(s.Start, 0))
-		end := min(s.cycleStart(n+1), s.date(s.End, never))
-		if max(start, fromMs) < min(end, toMs) {
-			invoices = append(invoices, s.invoice(Stretch{StartMs: start, EndMs: end}))
+	for atMs := fromMs; atMs < toMs; atMs = s.cycleAt(atMs).nextMs {
+		steps := s.subscribedSteps(s.cycleAt(atMs).startMs, s.cycleAt(atMs).nextMs)
+		if len(between(steps, fromMs-s.stepMs+1, toMs)) > 0 {
+			invoices = append(invoices, s.invoice(Stretch{StartMs: steps[0], EndMs: steps[len(steps)-1] + s.stepMs}))
 		}
 	}
 	return invoices
@@ -58,6 +58,8 @@ type Stretch struct {
 	BeforeMs int64
 	// NotBegun is set if the account owed nothing under its plan yet.
 	NotBegun bool
+	// Advance keeps only the fees that are billed in advance, with their discounts and tax.
+	Advance  bool
 	Postings []Posting
 }
 
@@ -72,19 +74,13 @@ func (t Terms) Invoice(uses []Use, account string, stretch Stretch) Invoice {
 	return t.subscriber(account, uses).invoice(stretch)
 }
 
-// Subscription returns the time that an account subscribes for.
-func (t Terms) Subscription(account string) (startMs, endMs int64) {
-	s := t.subscriber(account, nil)
-	return s.date(s.Start, 0), s.date(s.End, never)
-}
-
 const never = 1 << 62
 
 // draft is an invoice that is being computed.
 type draft struct {
 	*subscriber
 	Stretch
-	// cycle is the steps that are rated, and wholeCycle those of the cycle before anything cut it.
+	// cycle is the subscribed steps that are rated, and wholeCycle those of the cycle before anything cut it.
 	cycle, wholeCycle []int64
 	places            int
 	lines             []Line
@@ -102,40 +98,65 @@ func Places(currency string) int {
 }
 
 func (s *subscriber) invoice(stretch Stretch) Invoice {
-	currency := s.terms.Plans[s.Plan].Currency
-	n := s.cycleOf(stretch.StartMs)
+	currency := s.terms.Plans[s.planAt(stretch.StartMs)].Currency
+	uncut := s.cycleAt(stretch.StartMs)
 	beforeMs := cmp.Or(stretch.BeforeMs, never)
 	d := &draft{
 		subscriber: s,
 		Stretch:    stretch,
-		cycle:      s.steps(stretch.StartMs, min(stretch.EndMs, beforeMs)),
-		wholeCycle: s.steps(s.cycleStart(n), s.cycleStart(n+1)),
+		cycle:      s.subscribedSteps(stretch.StartMs, min(stretch.EndMs, beforeMs)),
+		wholeCycle: s.steps(uncut.startMs, uncut.endMs),
 		places:     Places(currency),
 		sum:        zero(),
 	}
 	wholeDays := s.days(d.wholeCycle)
-	from := stretch.StartMs
-	for _, change := range append(slices.Clone(s.Changes), Change{}) {
-		until := min(stretch.EndMs, s.date(change.From, stretch.EndMs))
-		if until <= from || from >= beforeMs || stretch.NotBegun {
+	for _, steps := range s.byPlan(s.subscribedSteps(stretch.StartMs, stretch.EndMs)) {
+		if steps[0] >= beforeMs || stretch.NotBegun {
 			continue
 		}
-		plan := s.terms.Plans[s.planAt(from)]
-		if until > beforeMs {
+		plan := s.ownPlan(steps[0])
+		if steps[len(steps)-1] >= beforeMs {
 			plan.Minimum = "" // it accrues at the end
 		}
-		d.plan(plan, s.steps(from, min(until, beforeMs)), div(s.days(s.steps(from, until)), wholeDays))
-		from = until
+		if stretch.Advance && plan.FeeTiming != "advance" {
+			continue
+		}
+		if stretch.Advance {
+			plan = Plan{Fee: plan.Fee}
+		}
+		d.plan(plan, between(steps, 0, beforeMs), div(s.days(steps), wholeDays))
 	}
+	d.discount(uncut)
 	for _, posting := range stretch.Postings {
 		if posting.TimeMs < beforeMs {
 			d.write(posting.Name, posting.Kind, "", whole(1), number(posting.Amount))
 		}
 	}
-	if number(s.Tax).Sign() != 0 {
-		d.write("tax", "tax", "", whole(1), percent(s.Tax, d.sum))
+	tax := s.taxAt(stretch.EndMs - s.stepMs)
+	if number(tax).Sign() != 0 {
+		d.write("tax", "tax", "", whole(1), percent(tax, d.sum))
 	}
 	return Invoice{s.name, stretch.StartMs, stretch.EndMs, currency, fixed(d.sum, d.places), d.lines}
+}
+
+func (d *draft) discount(uncut cycle) {
+	if d.sum.Sign() <= 0 {
+		return
+	}
+	startMs := d.subscribedSteps(uncut.startMs, uncut.nextMs)[0]
+	for _, discount := range d.Discounts {
+		if startMs < d.date(discount.From, 0) || startMs >= d.date(discount.Until, never) {
+			continue
+		}
+		off := percent(discount.Percent, d.sum)
+		// The remainder of a cycle doesn't get the amount a second time.
+		if discount.Amount != "" && d.StartMs == startMs {
+			off = smaller(number(discount.Amount), d.sum)
+		}
+		if round(off, d.places).Sign() > 0 {
+			d.write(discount.Name, "discount", "", whole(1), sub(zero(), off))
+		}
+	}
 }
 
 func (s *subscriber) days(steps []int64) *big.Rat {
@@ -206,21 +227,42 @@ func (d *draft) periods(c Charge, steps []int64) (periods []period) {
 		return periods
 	}
 	// Any other measure takes in the whole period, and each plan bills its share of the time.
-	for _, uncut := range d.group(c.Period, d.wholeCycle) {
-		rated := between(uncut, d.cycle[0], d.cycle[len(d.cycle)-1]+1)
-		own := between(uncut, steps[0], steps[len(steps)-1]+1)
+	for _, uncut := range d.counting(d.StartMs).group(c.Period, d.wholeCycle) {
+		rated := between(d.cycle, uncut[0], uncut[len(uncut)-1]+1)
+		own := between(steps, uncut[0], uncut[len(uncut)-1]+1)
 		kept := d.keep(c.Timing, rated)
 		if len(own) == 0 || len(kept) == 0 {
 			continue
 		}
-		share := big.NewRat(int64(len(own)), int64(len(rated)))
-		invoiced := between(uncut, d.StartMs, d.EndMs)
-		if len(invoiced) < len(between(uncut, d.date(d.Start, 0), d.date(d.End, never))) {
-			share = mul(share, div(d.days(invoiced), d.days(uncut)))
-		}
+		share := mul(big.NewRat(int64(len(own)), int64(len(rated))), d.invoicedShare(c.Period, uncut))
 		periods = append(periods, period{kept, share, append(d.keep(c.Timing, own), own[0])[0]})
 	}
 	return periods
+}
+
+// invoicedShare returns the part of one of the cycle's periods that this invoice bills.
+func (d *draft) invoicedShare(period string, uncut []int64) *big.Rat {
+	cycle := d.cycleAt(d.StartMs)
+	endMs := uncut[len(uncut)-1] + d.stepMs
+	invoiced := d.subscribedSteps(max(uncut[0], d.StartMs), min(endMs, d.EndMs))
+	if len(invoiced) < len(d.subscribedSteps(uncut[0], min(endMs, cycle.nextMs))) {
+		return div(d.days(invoiced), d.days(uncut))
+	}
+	// Where a change of plan cut the cycle before this one, the period goes back into that.
+	startMs := uncut[0]
+	before := d.cycleAt(cycle.startMs - 1)
+	counting := d.counting(d.StartMs)
+	for before.endMs > cycle.startMs && startMs > before.startMs &&
+		counting.label(period, startMs-d.stepMs) == counting.label(period, uncut[0]) &&
+		counting.cutsNoPeriod(period, startMs) {
+		startMs -= d.stepMs
+	}
+	return big.NewRat(int64(len(invoiced)), int64(len(d.subscribedSteps(startMs, endMs))))
+}
+
+// cutsNoPeriod is false where a count of days starts again with a cycle.
+func (s *subscriber) cutsNoPeriod(period string, step int64) bool {
+	return !strings.HasSuffix(period, "d") || s.cycleAt(step).startMs != step
 }
 
 func between(steps []int64, fromMs, toMs int64) []int64 {
@@ -229,9 +271,9 @@ func between(steps []int64, fromMs, toMs int64) []int64 {
 
 func (d *draft) charge(c Charge, scope string, steps []int64) {
 	// The charge is measured against its own plan's limits, even in steps that are under another.
-	underPlan := *d.subscriber
+	underPlan := *d.counting(steps[0])
 	underPlan.Plan = d.planAt(steps[0])
-	underPlan.Changes = nil
+
 	lending := underPlan
 	lending.lending = true
 	measure := underPlan.measurer(c, scope)

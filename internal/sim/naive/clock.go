@@ -21,7 +21,10 @@ type subscriber struct {
 	// lending is whether capacity that the account has lent is taken off its limit.
 	lending bool
 	// Caches of results that are slow to compute.
-	moments     map[time.Time]int64
+	moments map[time.Time]int64
+	dates   map[string]int64
+	// anchored holds, by anchor, the subscribers that counting returns.
+	anchored    map[string]*subscriber
 	cycleStarts map[int]int64
 	lastCycle   int
 	sizes       map[label]int64
@@ -35,6 +38,7 @@ func (t Terms) subscriber(name string, uses []Use) *subscriber {
 	s := &subscriber{
 		terms: t, name: name, Account: account, stepMs: t.StepMs(), zone: must(time.LoadLocation(account.Timezone)),
 		moments: map[time.Time]int64{}, cycleStarts: map[int]int64{}, sizes: map[label]int64{},
+		dates: map[string]int64{}, anchored: map[string]*subscriber{},
 	}
 	for _, use := range uses {
 		if use.Account == name {
@@ -80,9 +84,14 @@ func (s *subscriber) date(text string, fallback int64) int64 {
 	if text == "" {
 		return fallback
 	}
-	return s.moment(parseWall(text))
+	if _, known := s.dates[text]; !known {
+		s.dates[text] = s.moment(parseWall(text))
+	}
+	return s.dates[text]
 }
 
+// cycleStart and cycleOf go by the first plan and anchor. For an account with changes, call them on what counting
+// returns.
 func (s *subscriber) cycleStart(n int) int64 {
 	if start, ok := s.cycleStarts[n]; ok {
 		return start
@@ -120,7 +129,7 @@ func (s *subscriber) label(period string, step int64) label {
 	wallMs := s.wall(step).UnixMilli()
 	switch period {
 	case "", "cycle":
-		return label{"cycle", int64(s.cycleOf(step)), 0}
+		return label{"cycle", s.cycleAt(step).startMs, 0}
 	case "adaptive":
 		return label{period, step, 0}
 	case "day":
@@ -130,7 +139,7 @@ func (s *subscriber) label(period string, step int64) label {
 		return label{period, int64(year), int64(week)}
 	}
 	if count, ok := strings.CutSuffix(period, "d"); ok {
-		first := s.wall(s.cycleStart(s.cycleOf(step))).UnixMilli() / dayMs
+		first := s.wall(s.cycleAt(step).startMs).UnixMilli() / dayMs
 		days := int64(must(strconv.Atoi(count)))
 		return label{period, first + (wallMs/dayMs-first)/days*days, days}
 	}
@@ -142,6 +151,10 @@ func (s *subscriber) label(period string, step int64) label {
 
 // size counts the steps in the whole period that holds a step.
 func (s *subscriber) size(period string, step int64) int64 {
+	if cmp.Or(period, "cycle") == "cycle" {
+		cycle := s.cycleAt(step)
+		return (cycle.endMs - cycle.startMs) / s.stepMs
+	}
 	own := s.label(period, step)
 	inside := func(at int64) bool { return s.label(period, at) == own }
 	if strings.HasSuffix(period, "d") {

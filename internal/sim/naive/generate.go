@@ -60,7 +60,11 @@ func Generate(seed uint64) Scenario {
 		Plans: map[string]Plan{}, Accounts: map[string]Account{},
 	}
 	for i, name := range []string{"acme.eu", "004200"}[:1+g.IntN(2)] {
-		s.Terms.Accounts[name] = g.account(s.Terms.Plans, fmt.Sprint("plan-", i), occasion.zone)
+		account := g.account(s.Terms.Plans, fmt.Sprint("plan-", i), occasion.zone)
+		if g.oneIn(2) {
+			g.addLife(&account, s.Terms.Plans)
+		}
+		s.Terms.Accounts[name] = account
 		s.Records = append(s.Records, g.records(name, s.FromMs)...)
 	}
 	g.Shuffle(len(s.Records), func(i, j int) { s.Records[i], s.Records[j] = s.Records[j], s.Records[i] })

@@ -8,7 +8,7 @@ import (
 func (s *subscriber) planAt(step int64) string {
 	name := s.Plan
 	for _, change := range s.Changes {
-		if step >= s.date(change.From, 0) {
+		if change.Plan != "" && step >= s.date(change.From, 0) {
 			name = change.Plan
 		}
 	}

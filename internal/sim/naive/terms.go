@@ -45,13 +45,14 @@ func (w Weights) MarshalText() ([]byte, error) {
 
 // Plan is a contract.
 type Plan struct {
-	Currency string           `json:"currency"`
-	Cycle    string           `json:"cycle,omitempty"`
-	Fee      string           `json:"fee,omitempty"`
-	Minimum  string           `json:"minimum,omitempty"`
-	Limits   map[string]Limit `json:"limits,omitempty"`
-	Charges  []Charge         `json:"charges,omitempty"`
-	Rules    []Rule           `json:"rules,omitempty"`
+	Currency  string           `json:"currency"`
+	Cycle     string           `json:"cycle,omitempty"`
+	Fee       string           `json:"fee,omitempty"`
+	FeeTiming string           `json:"fee_timing,omitempty"`
+	Minimum   string           `json:"minimum,omitempty"`
+	Limits    map[string]Limit `json:"limits,omitempty"`
+	Charges   []Charge         `json:"charges,omitempty"`
+	Rules     []Rule           `json:"rules,omitempty"`
 }
 
 // Limit is a limit, or with During an entry of its schedule.
@@ -117,15 +118,46 @@ type Bounds struct {
 
 // Account is a subscription.
 type Account struct {
-	Plan     string           `json:"plan"`
-	Start    string           `json:"start"`
-	End      string           `json:"end,omitempty"`
-	Anchor   string           `json:"anchor,omitempty"`
-	Timezone string           `json:"timezone,omitempty"`
-	Tax      string           `json:"tax,omitempty"`
-	Limits   map[string]Limit `json:"limits,omitempty"`
-	Changes  []Change         `json:"changes,omitempty"`
-	Credits  []Credit         `json:"credits,omitempty"`
+	Plan      string           `json:"plan"`
+	Start     string           `json:"start"`
+	End       string           `json:"end,omitempty"`
+	Anchor    string           `json:"anchor,omitempty"`
+	Timezone  string           `json:"timezone,omitempty"`
+	Tax       string           `json:"tax,omitempty"`
+	Limits    map[string]Limit `json:"limits,omitempty"`
+	Changes   []Change         `json:"changes,omitempty"`
+	Credits   []Credit         `json:"credits,omitempty"`
+	Pauses    []Pause          `json:"pauses,omitempty"`
+	Overrides Overrides        `json:"overrides,omitzero"`
+	Discounts []Discount       `json:"discounts,omitempty"`
+}
+
+// Pause is a time with no subscription.
+type Pause struct {
+	From  string `json:"from"`
+	Until string `json:"until,omitempty"`
+}
+
+// Overrides are an account's own prices.
+type Overrides struct {
+	Fee     string              `json:"fee,omitempty"`
+	Minimum string              `json:"minimum,omitempty"`
+	Charges map[string]Override `json:"charges,omitempty"`
+}
+
+// Override is a charge's price or its tiers.
+type Override struct {
+	Price string `json:"price,omitempty"`
+	Tiers []Tier `json:"tiers,omitempty"`
+}
+
+// Discount takes a percentage or an amount off a cycle.
+type Discount struct {
+	Name    string `json:"name"`
+	Percent string `json:"percent,omitempty"`
+	Amount  string `json:"amount,omitempty"`
+	From    string `json:"from,omitempty"`
+	Until   string `json:"until,omitempty"`
 }
 
 // Lease changes an account's total limit on a level for a while. A negative Delta is capacity that it has lent.
@@ -135,10 +167,11 @@ type Lease struct {
 	Delta             string
 }
 
-// Change moves an account to another plan.
+// Change moves an account to another plan, another rate of tax, or both.
 type Change struct {
 	From string `json:"from"`
-	Plan string `json:"plan"`
+	Plan string `json:"plan,omitempty"`
+	Tax  string `json:"tax,omitempty"`
 }
 
 // YAML returns the terms as a catalog file, in the part of YAML that is also JSON.

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
@@ -38,13 +40,26 @@ func (w *world) drawTerms(cycle string) naive.Terms {
 		Timezone: w.drawZone(),
 		Tax:      w.sometimes(2, pick(w, "19", "7.7")),
 	}
+	// A change to this one mostly cuts the running cycle.
+	terms.Plans["third"] = w.drawPlan(pick(w, currencies...), pick(w, cycle, otherCycle[cycle]))
 	if w.oneIn(2) {
-		own.Changes = []naive.Change{{From: w.local(0.7, 2), Plan: "second"}}
+		own.Changes = w.drawChanges()
 	}
+	if w.oneIn(3) {
+		own.Pauses = w.drawPauses()
+	}
+	if w.oneIn(3) {
+		own.Discounts = w.drawDiscounts()
+	}
+	if w.oneIn(4) {
+		own.Overrides = w.drawOverrides(terms.Plans[own.Plan])
+	}
+	entry := pick(w, account, account, "*")
+	terms.Accounts = map[string]naive.Account{entry: own}
 	for range w.random.IntN(3) {
-		own.Credits = append(own.Credits, w.drawCredit(currency))
+		own.Credits = append(own.Credits, w.drawCredit(terms))
 	}
-	terms.Accounts = map[string]naive.Account{pick(w, account, account, "*"): own}
+	terms.Accounts[entry] = own
 	return terms
 }
 
@@ -86,11 +101,12 @@ func (w *world) drawPlan(currency, cycle string) naive.Plan {
 		{Name: "jobs", Resource: "jobs", Price: "0.5"},
 	}
 	plan := naive.Plan{
-		Currency: currency,
-		Cycle:    cycle,
-		Fee:      w.sometimes(2, w.number(100)),
-		Minimum:  w.sometimes(4, w.number(200)),
-		Limits:   map[string]naive.Limit{"vcpu": {Total: w.number(5)}},
+		Currency:  currency,
+		Cycle:     cycle,
+		Fee:       pick(w, "", w.number(100), w.number(100)),
+		FeeTiming: w.sometimes(2, "advance"),
+		Minimum:   w.sometimes(4, w.number(200)),
+		Limits:    map[string]naive.Limit{"vcpu": {Total: w.number(5)}},
 	}
 	for _, i := range w.random.Perm(len(menu))[:2+w.random.IntN(2)] {
 		plan.Charges = append(plan.Charges, menu[i])
@@ -101,14 +117,20 @@ func (w *world) drawPlan(currency, cycle string) naive.Plan {
 	return plan
 }
 
-func (w *world) drawCredit(currency string) naive.Credit {
-	return naive.Credit{
-		Name:     w.name("credit"),
-		Amount:   w.number(pick(w, 60, 400)),
-		Currency: currency,
-		From:     w.sometimes(3, w.local(0.1, 0.6)),
-		Expires:  w.sometimes(2, w.local(0.7, 2.6)),
+// drawCredit draws one that is there from early on, or a top-up.
+func (w *world) drawCredit(terms naive.Terms) naive.Credit {
+	credit := naive.Credit{
+		Name:    w.name("credit"),
+		Amount:  w.number(pick(w, 60, 400)),
+		From:    w.sometimes(3, w.local(0.1, 0.6)),
+		Expires: w.sometimes(2, w.local(0.7, 2.6)),
 	}
+	if w.oneIn(4) {
+		credit.From = w.local(1, 2.5)
+		credit.Expires = ""
+	}
+	credit.Currency = terms.PlanAt(account, terms.Moment(account, cmp.Or(credit.From, entryOf(terms).Start))).Currency
+	return credit
 }
 
 // draft is a copy of the present terms to edit.
@@ -133,7 +155,7 @@ func (w *world) newDraft() *draft {
 }
 
 func (d *draft) eachPlan(change func(*naive.Plan)) {
-	for _, name := range []string{"first", "second"} {
+	for _, name := range []string{"first", "second", "third"} {
 		plan := d.Plans[name]
 		change(&plan)
 		d.Plans[name] = plan
@@ -160,6 +182,7 @@ func (d *draft) terms() naive.Terms {
 	if lacks("vcpu") {
 		d.own.Limits = nil
 	}
+	d.dropUnusedOverrides()
 	d.Accounts = map[string]naive.Account{d.entry: d.own}
 	return d.Terms
 }
@@ -181,13 +204,15 @@ var edits = []func(*world, *draft) string{
 		return "no resource " + name
 	},
 	func(w *world, d *draft) string {
-		name := pick(w, "first", "second")
+		name := pick(w, "first", "second", "third")
 		d.Plans[name] = w.drawPlan(d.Plans[name].Currency, d.Plans[name].Cycle)
 		return "other prices in plan " + name
 	},
 	func(w *world, d *draft) string {
 		currency := pick(w, currencies...)
+		third := d.Plans["third"]
 		d.eachPlan(func(plan *naive.Plan) { plan.Currency = currency })
+		d.Plans["third"] = third
 		return "currency " + currency
 	},
 	func(w *world, d *draft) string {
@@ -221,7 +246,7 @@ var edits = []func(*world, *draft) string{
 	},
 	func(w *world, d *draft) string {
 		d.own.Plan = pick(w, "first", "second")
-		d.own.Changes = []naive.Change{{From: w.local(0.7, 2), Plan: pick(w, "first", "second")}}
+		d.own.Changes = w.drawChanges()
 		return fmt.Sprint("plan ", d.own.Plan, " and then ", d.own.Changes)
 	},
 	func(w *world, d *draft) string {
@@ -251,7 +276,7 @@ func (w *world) editCatalog() {
 func (w *world) editCredits() {
 	d := w.newDraft()
 	if len(d.own.Credits) == 0 || w.oneIn(3) {
-		d.own.Credits = append(d.own.Credits, w.drawCredit(d.Plans["first"].Currency))
+		d.own.Credits = append(d.own.Credits, w.drawCredit(d.Terms))
 	} else if i := w.random.IntN(len(d.own.Credits)); w.oneIn(4) {
 		d.own.Credits = slices.Delete(d.own.Credits, i, i+1)
 	} else if w.oneIn(2) {
@@ -334,8 +359,10 @@ func (w *world) edit(d *draft, told string) {
 // that invoice drew, since it can no longer rate it, and the model, which still has its records, would not.
 func (w *world) changesThePast(terms naive.Terms) bool {
 	before := w.present()
-	startMs, _ := terms.Subscription(account)
-	startedMs, _ := before.Subscription(account)
+	closed := timeline.Span{End: w.mark().ClosedMs}
+	coversMore := slices.ContainsFunc(subscribed(terms).Clip(closed), func(span timeline.Span) bool {
+		return !subscribed(before).Covers(span)
+	})
 	amounts := func(t naive.Terms) (all []string) {
 		for _, c := range entryOf(t).Credits {
 			all = append(all, c.Name, c.Amount)
@@ -345,7 +372,7 @@ func (w *world) changesThePast(terms naive.Terms) bool {
 	was := amounts(before)
 	is := amounts(terms)
 	creditsKept := len(is) >= len(was) && slices.Equal(was, is[:len(was)])
-	return startMs < startedMs || !creditsKept || named(terms) && !named(before)
+	return coversMore || !creditsKept || named(terms) && !named(before)
 }
 
 func (w *world) apply(terms naive.Terms, told string) {

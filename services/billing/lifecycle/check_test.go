@@ -72,7 +72,8 @@ func (w *world) check() {
 		if statement.Error != "" {
 			w.tb.Fatal(statement.Error)
 		}
-		if w.closedAt == len(w.story) && statement.Number == 0 && len(statement.Adjusted()) > 0 {
+		adjusts := len(statement.Adjusted()) > len(statement.Settles)
+		if w.closedAt == len(w.story) && statement.Number == 0 && adjusts {
 			w.tb.Fatalf("the close left %s to adjust invoices %v", statement.Name(), statement.Adjusted())
 		}
 		documents = append(documents, &statement.Invoice)
@@ -102,6 +103,12 @@ func (w *world) compare(documents []*ledger.Invoice) map[*ledger.Invoice]map[str
 		for _, line := range w.rate(document, 0, documents).Lines {
 			want.add(line.Name+":"+line.Kind+":"+line.Scope, exact.ReadShown(line.Amount))
 		}
+		if document.Kind == ledger.Advance {
+			w.checkAdvance(document, want)
+		}
+		if settled(document, documents) {
+			want = sums{}
+		}
 		if got[document].lines.String() != want.String() {
 			w.tb.Fatalf("%s with its adjustments is billed\n   %v, and should be\n   %v",
 				document.Name(), got[document].lines, want)
@@ -112,6 +119,37 @@ func (w *world) compare(documents []*ledger.Invoice) map[*ledger.Invoice]map[str
 		}
 	}
 	return payments
+}
+
+// checkAdvance compares what an advance billed when it was issued with the model's lines.
+func (w *world) checkAdvance(advance *ledger.Invoice, want sums) {
+	got := sums{}
+	for _, line := range advance.OwnLines() {
+		got.add(line.Name+":"+string(line.Kind)+":"+line.Scope, line.Amount.Rat())
+	}
+	if got.String() != want.String() {
+		w.tb.Fatalf("%s bills %v in advance, and should bill %v", advance.Name(), got, want)
+	}
+}
+
+// checkRunningCycleAdvanced checks, after a close up to the present, that a fee due in advance has been billed.
+func (w *world) checkRunningCycleAdvanced() {
+	lists, err := w.session().List(w.ctx(), []string{account}, ledger.Draft)
+	w.ok(err)
+	for _, draft := range lists[0] {
+		span := draft.Span()
+		if draft.Kind != ledger.Cycle || !span.Contains(w.Now().UnixMilli()) ||
+			draft.Start.After(w.Now().Add(-time.Minute)) {
+			continue
+		}
+		plan := w.present().PlanAt(account, span.Start)
+		billed := slices.ContainsFunc(w.book().Invoices, func(i *ledger.Invoice) bool {
+			return i.Kind == ledger.Advance && span.Contains(i.Span().Start)
+		})
+		if plan.FeeTiming == "advance" && plan.Fee != "" && !billed {
+			w.tb.Fatalf("the fee of %s has not been billed in advance", draft.Name())
+		}
+	}
 }
 
 // finish lets the subscription end, and closes it in the ordinary way. The ledger alone must then be right.
@@ -153,23 +191,25 @@ func (w *world) checkCredits(payments map[*ledger.Invoice]map[string]*big.Rat) {
 
 // checkCoverage checks that each moment that is owed for is on one invoice, and each posting too.
 func (w *world) checkCoverage(book *ledger.Book) {
-	startMs, endMs := w.present().Subscription(account)
-	missing := timeline.Set{{Start: startMs, End: endMs}}
 	var covered timeline.Set
 	for _, invoice := range book.InEffect() {
-		if !covered.Within(invoice.Span()).Empty() {
-			w.tb.Fatalf("%s bills time that another invoice does", invoice.Name())
+		for _, span := range w.billedTime(invoice) {
+			if !covered.Within(span).Empty() {
+				w.tb.Fatalf("%s bills time that another invoice does", invoice.Name())
+			}
+			covered = covered.Add(span)
 		}
-		covered = covered.Add(invoice.Span())
-		missing = missing.Remove(invoice.Span())
 	}
-	for _, span := range missing {
+	for _, span := range w.uninvoiced(book) {
 		if w.begun(len(w.versions), span.End, book.Invoices) {
 			w.tb.Fatalf("%s to %s has no invoice", show(span.Start), show(span.End))
 		}
 	}
 	carried := 0
 	for _, invoice := range book.Invoices {
+		if invoice.Kind == ledger.Advance && invoice.Status != ledger.Void && !settled(invoice, book.Invoices) {
+			w.tb.Fatalf("the advance %s is never settled", invoice.Name())
+		}
 		if invoice.Kind != ledger.CreditNote && invoice.Status != ledger.Void {
 			carried += len(w.postingsOn(invoice))
 		}
@@ -183,12 +223,7 @@ func (w *world) checkCoverage(book *ledger.Book) {
 // Otherwise the later cycles must not be final: what that time comes to decides how much credit is left for them.
 func (w *world) checkNothingOpenBefore(finalMs int64) {
 	book := w.book()
-	startMs, endMs := w.present().Subscription(account)
-	open := timeline.Set{}.Add(timeline.Span{Start: startMs, End: min(endMs, finalMs)})
-	for _, invoice := range book.InEffect() {
-		open = open.Remove(invoice.Span())
-	}
-	for _, span := range open {
+	for _, span := range w.uninvoiced(book).Clip(timeline.Span{End: finalMs}) {
 		if w.begun(len(w.versions), span.End, book.Invoices) {
 			w.tb.Fatalf("the time before %s is final, but %s to %s has no invoice in effect",
 				show(finalMs), show(span.Start), show(span.End))

@@ -53,6 +53,9 @@ func (w *world) closeAtOnce(throughMs int64, all ...invoicing.CloseOptions) {
 	if w.told > before {
 		w.closedAt = len(w.story)
 	}
+	if throughMs == timeline.Forever {
+		w.checkRunningCycleAdvanced()
+	}
 }
 
 func (w *world) tellIssued() {
@@ -77,7 +80,7 @@ func (w *world) voidInvoice() {
 	invoice := pick(w, voidable[0], pick(w, voidable...))
 	w.tell("void invoice %d", invoice.Number)
 	_, err := w.Invoicing.Void(w.ctx(), account, invoice.Number, "disputed", operator)
-	if pruned && err != nil {
+	if pruned && err != nil || settled(invoice, w.book().Invoices) {
 		w.expectRefusal(err)
 		return
 	}
@@ -88,14 +91,18 @@ func (w *world) voidInvoice() {
 // reissue reissues every void invoice whose time the subscription still has a part of.
 func (w *world) reissue() {
 	book := w.book()
-	startMs, endMs := w.present().Subscription(account)
 	for _, invoice := range book.Invoices {
-		if invoice.Kind != ledger.Cycle || invoice.Status != ledger.Void || book.Replaced(invoice.Number) {
+		if invoice.Kind == ledger.Supplement || invoice.Status != ledger.Void || book.Replaced(invoice.Number) {
 			continue
+		}
+		left := subscribed(w.present()).Clip(invoice.Span())
+		for _, span := range w.book().Covered(invoice.Number) {
+			left = left.Remove(span)
 		}
 		w.tell("reissue invoice %d", invoice.Number)
 		_, err := w.session().Reissue(w.ctx(), account, invoice.Number, operator)
-		if invoice.Span().Overlaps(timeline.Span{Start: startMs, End: endMs}) {
+		// An advance need not be billed again: the cycle's invoice has the fee either way.
+		if invoice.Kind == ledger.Cycle && len(left) > 0 || invoice.Kind == ledger.Advance && err == nil {
 			w.ok(err)
 		} else {
 			w.expectRefusal(err)
@@ -167,7 +174,7 @@ func (w *world) post() {
 	}
 	amount, err := exact.ParseMoney(posting.Amount)
 	w.ok(err)
-	currency := pick(w, w.present().Plans["first"].Currency, "USD")
+	currency := pick(w, w.present().Plans["first"].Currency, w.present().Plans["third"].Currency, "USD")
 	w.ok(ledger.Post(w.ctx(), w.Bus, ledger.Posting{
 		ID: posting.Name, Account: account, Name: posting.Name, Kind: rating.Kind(posting.Kind),
 		Amount: amount, Currency: currency, Time: timeline.Time(posting.TimeMs),

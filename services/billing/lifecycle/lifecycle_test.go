@@ -39,9 +39,10 @@ const (
 	onCorrections
 	onResources
 	onRetention
+	onSubscription
 
 	// topicCount has one more, for the even mix.
-	topicCount  = 5
+	topicCount  = 6
 	topicFactor = 5
 )
 
@@ -58,12 +59,13 @@ var operations = []operation{
 	{3, (*world).retireResource, onResources | onRetention},
 	{2, (*world).editAndUndo, onResources},
 	{6, (*world).editCredits, onCredit},
+	{6, (*world).editSubscription, onSubscription},
 	{2, (*world).lease, 0},
 	{2, (*world).post, onCredit},
-	{5, (*world).wait, onCredit},
-	{12, (*world).close, onCredit},
-	{4, (*world).voidInvoice, onRetention},
-	{3, (*world).reissue, 0},
+	{5, (*world).wait, onCredit | onSubscription},
+	{12, (*world).close, onCredit | onSubscription},
+	{4, (*world).voidInvoice, onRetention | onSubscription},
+	{3, (*world).reissue, onSubscription},
 	{4, (*world).prune, onRetention},
 	{3, (*world).keepHouse, 0},
 	{2, (*world).kill, 0},

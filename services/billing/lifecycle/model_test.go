@@ -44,6 +44,37 @@ func entryOf(terms naive.Terms) naive.Account {
 	return terms.Accounts["*"]
 }
 
+// subscribed returns the time that the account subscribes for under some terms.
+func subscribed(terms naive.Terms) (all timeline.Set) {
+	for _, span := range terms.Subscription(account) {
+		all = all.Add(timeline.Span{Start: span.StartMs, End: span.EndMs})
+	}
+	return all
+}
+
+// billedTime returns the time that a cycle's invoice is for: what its own terms subscribe for within its span.
+func (m *model) billedTime(invoice *ledger.Invoice) timeline.Set {
+	return subscribed(m.versions[invoice.CatalogVersion-1]).Clip(invoice.Span())
+}
+
+// uninvoiced returns the subscribed time that has no invoice in effect.
+func (m *model) uninvoiced(book *ledger.Book) timeline.Set {
+	open := subscribed(m.present())
+	for _, invoice := range book.InEffect() {
+		for _, span := range m.billedTime(invoice) {
+			open = open.Remove(span)
+		}
+	}
+	return open
+}
+
+// settled reports whether a document is an advance that one of the others takes off.
+func settled(advance *ledger.Invoice, documents []*ledger.Invoice) bool {
+	return slices.ContainsFunc(documents, func(d *ledger.Invoice) bool {
+		return d.Status != ledger.Void && slices.Contains(d.Settles, advance.Number)
+	})
+}
+
 // receive takes records that were sent in the ordinary way.
 func (m *model) receive(records []naive.Record) {
 	for _, r := range records {
@@ -107,6 +138,10 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 		NotBegun: invoice.Kind == ledger.Supplement || !m.begun(invoice.CatalogVersion, span.End, documents),
 		Postings: m.postingsOn(invoice),
 	}
+	if invoice.Kind == ledger.Advance {
+		stretch.Advance = true
+		stretch.NotBegun = false
+	}
 	terms := m.versions[invoice.CatalogVersion-1]
 	terms.Leases = m.leases
 	// An image version that the invoice's catalog lacked is billed once it is known, at that catalog's prices.
@@ -117,7 +152,14 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 		// It has no cycle, and may be in another currency than its catalog's plan.
 		stretch.StartMs = timeline.Floor(span.Start, timeline.Day)
 		stretch.EndMs = stretch.StartMs
-		terms.Plans = map[string]naive.Plan{entryOf(terms).Plan: {Currency: invoice.Currency, Cycle: "day"}}
+		own := naive.Account{Plan: "none", Start: entryOf(terms).Start}
+		var lastMs int64
+		for _, posting := range stretch.Postings {
+			lastMs = max(lastMs, posting.TimeMs)
+		}
+		own.Tax = terms.TaxAt(account, lastMs)
+		terms.Accounts = map[string]naive.Account{account: own}
+		terms.Plans = map[string]naive.Plan{own.Plan: {Currency: invoice.Currency, Cycle: "day"}}
 	}
 	key := fmt.Sprint(invoice.CatalogVersion, invoice.Currency, stretch, len(image.Versions))
 	if m.rated == nil {
@@ -141,7 +183,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 		}
 	}
 	accrual := func(invoice *ledger.Invoice) (span timeline.Span) {
-		if invoice.Kind == ledger.Cycle {
+		if invoice.Kind != ledger.Supplement && !settled(invoice, documents) {
 			span = invoice.Span()
 		}
 		for _, posting := range m.postingsOn(invoice) {
@@ -150,7 +192,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 		return span
 	}
 	startMs := func(invoice *ledger.Invoice) int64 {
-		if invoice.Kind == ledger.Cycle {
+		if invoice.Kind != ledger.Supplement {
 			return invoice.Span().Start
 		}
 		return accrual(invoice).Start
@@ -180,10 +222,9 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 // unbilled reports whether a record of the account is one that no invoice bills or will bill, leaving aside images.
 func (m *model) unbilled(r naive.Record, book *ledger.Book) bool {
 	for _, invoice := range book.InEffect() {
-		if invoice.Span().Contains(r.TimeMs) {
+		if m.billedTime(invoice).Contains(r.TimeMs) {
 			return m.versions[invoice.CatalogVersion-1].Resources[r.Resource].Kind == ""
 		}
 	}
-	startMs, endMs := m.present().Subscription(account)
-	return r.TimeMs < startMs || r.TimeMs >= endMs || m.present().Resources[r.Resource].Kind == ""
+	return !subscribed(m.present()).Contains(r.TimeMs) || m.present().Resources[r.Resource].Kind == ""
 }
