@@ -9,7 +9,7 @@ CHECKOUT  ?= .
 COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-race test-peers compat baseline bench chaos chaos-stores lifecycle lint generate dist clean
+.PHONY: build run demo test test-race test-peers compat baseline bench bench-accounts chaos chaos-stores lifecycle lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -91,6 +91,10 @@ bin/protoc-gen-go: go.mod
 # BENCH narrows it, as in BENCH='bare|levels'. docs/performance.md has the method.
 bench:
 	go test -run '^$$' -bench 'Headroom/$(if $(BENCH),($(BENCH)))' -benchtime 1x -timeout 0 ./e2e/bench $(FLAGS)
+
+# BENCH narrows it, as in BENCH=API-10000.
+bench-accounts:
+	go test -run '^$$' -bench 'Accounts/$(if $(BENCH),^($(BENCH))$$)' -benchtime 1x -timeout 0 ./e2e/bench $(FLAGS)
 
 SEED   ?= 1
 SEEDS  ?= 10

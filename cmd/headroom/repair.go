@@ -25,7 +25,7 @@ func repairCommand() *cobra.Command {
 		Long: "Repair is for when a stream or the database has been lost, or put back to an earlier time.\n" +
 			"Stop every service first. It keeps all that is left of each store, adds what the backup has,\n" +
 			"and says what must be sent again. Nothing is billed afterwards until headroom repair finish.",
-		Example: examples("repair --backup headroom.tar.gz", "repair finish"),
+		Example: examples("repair --backup headroom.tar.gz"),
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if noBackup == (path != "") {

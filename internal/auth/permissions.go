@@ -27,7 +27,8 @@ func (g Grant) permissions() jwt.Permissions {
 	case Reader:
 		// Live events only: permissions can't restrict a JetStream consumer's filter to one account.
 		p.Sub.Allow.Add(bus.Margins.Under(g.Account), bus.Alerts.Under(g.Account), bus.Work.Subject(g.Account),
-			bus.Invoices.Subject(g.Account), bus.Images.Under("contracts", g.Account), bus.Images.Under("versions"))
+			bus.Invoices.Subject(g.Account), bus.Images.Under("contracts", g.Account), bus.Images.Under("versions"),
+			bus.Accounts.Subject(g.Account))
 	case Alerts:
 		allowReplay(&p, bus.Alerts)
 	case Invoices:

@@ -16,6 +16,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/ingest/submit"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
@@ -154,6 +155,7 @@ func (d *Deployment) assemble() {
 	d.Invoicing = &invoicing.Service{
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
 		Guard: d.Guard, Log: d.Log,
+		Index: &ledger.Index{Bus: d.Bus, Store: d.Store}, Posters: &ledger.Posters{Bus: d.Bus},
 	}
 	d.Doctor = &doctor.Doctor{Bus: d.Bus, Store: d.Store, Guard: d.Guard, Terms: d.Terms}
 	d.Images = &images.Service{Bus: d.Bus, Store: d.Store, Terms: d.Terms, Usage: d.Usage, Now: d.Now}

@@ -1,15 +1,16 @@
 package billing
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
-	"sync/atomic"
+	"slices"
+	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/tidwall/btree"
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -20,9 +21,11 @@ import (
 const (
 	firstRetryMs = 2 * timeline.Second
 	lastRetryMs  = 5 * timeline.Minute
+	// visitsPerStep bounds a step, so that news is read and progress saved during a long close.
+	visitsPerStep = 20_000
 )
 
-// closer remembers when each account next needs a visit, so that an idle step reads no account.
+// closer remembers when each account next needs a visit, so that a step looks only at those that are due or have news.
 // All that it holds is a hint: a visit reads the ledger anew.
 type closer struct {
 	Bus       *bus.Bus
@@ -31,37 +34,59 @@ type closer struct {
 	Invoicing *invoicing.Service
 	Log       *slog.Logger
 	Now       func() time.Time
-	share     bus.Share
-	metrics   *metrics
-	accounts  map[string]*account
-	// terms are those that the accounts' times were worked out under.
+
+	share      bus.Share
+	partitions []int
+	metrics    *metrics
+
+	accounts map[string]*account
+	// queue has every account, soonest first.
+	queue *btree.BTreeG[appointment]
+	// waiting has the accounts that any change of the terms may help: they are failing, or lack a price.
+	waiting map[string]*account
+	// terms are those that the accounts' times were worked out under. They are nil before the first step.
 	terms *terms.Snapshot
-	// These are the last sequences read of each kind of news.
-	knownSeen, postingsSeen, eventsSeen uint64
-	started                             bool
+
+	read cursors
 	// scanned holds each partition's checkpoint at the last look at the sums.
 	scanned  map[int]uint64
 	nextScan time.Time
-	// saved is what is stored of that, for each partition of the share. It is nil until it has been read.
-	saved    map[int]scanned
+
+	// saved is each partition's stored cursors, and unsaved the accounts whose hints have changed since.
+	saved    map[int]cursors
+	unsaved  map[string]bool
 	nextSave time.Time
-	// issued is set if the present step has issued an invoice.
-	issued atomic.Bool
+}
+
+// hint is what is remembered of an account across a restart.
+type hint struct {
+	// KnownMs is 0 until its first look.
+	KnownMs int64
+	invoicing.Closing
+	// Ended is set if no cycle is left to carry what comes late.
+	Ended bool
+	// Wanted is set if news has asked for a visit, or the last one failed.
+	Wanted bool
 }
 
 type account struct {
-	knownMs int64
-	invoicing.Closing
-	// dueMs is when to visit it, where 0 is at once.
+	hint
 	dueMs int64
-	// ended is set if no cycle is left to carry what comes late.
-	ended bool
 	// retryMs is the pause after its last failure, and 0 if it is not failing.
 	retryMs int64
 }
 
+type appointment struct {
+	dueMs int64
+	name  string
+}
+
+func (a appointment) before(b appointment) bool {
+	return cmp.Or(cmp.Compare(a.dueMs, b.dueMs), strings.Compare(a.name, b.name)) < 0
+}
+
 func newCloser(b *deployment.Deployment, share bus.Share, m *metrics) *closer {
-	return &closer{
+	c := &closer{
 		Bus:       b.Bus,
 		Store:     b.Store,
 		Terms:     b.Terms,
@@ -71,182 +96,176 @@ func newCloser(b *deployment.Deployment, share bus.Share, m *metrics) *closer {
 		share:     share,
 		metrics:   m,
 		accounts:  map[string]*account{},
+		queue:     btree.NewBTreeG(appointment.before),
+		waiting:   map[string]*account{},
 		scanned:   map[int]uint64{},
+		saved:     map[int]cursors{},
+		unsaved:   map[string]bool{},
 	}
+	for partition := range b.Bus.Partitions {
+		if share.Owns(partition) {
+			c.partitions = append(c.partitions, partition)
+		}
+	}
+	return c
 }
 
 func (c *closer) step(ctx context.Context) error {
-	for _, read := range []func(context.Context) error{
-		c.readInvoiceEvents, c.readTerms, c.resume, c.readAccounts, c.scan,
+	for _, part := range []func(context.Context) error{
+		c.resume, c.readTerms, c.readInvoiceEvents, c.readAccounts, c.scan, c.visitDue, c.save,
 	} {
-		if err := read(ctx); err != nil {
+		if err := part(ctx); err != nil {
 			return err
 		}
 	}
-	var session *invoicing.Session
-	var group errgroup.Group
-	group.SetLimit(invoicing.Parallel)
-	nowMs := c.Now().UnixMilli()
-	failing := 0
-	for name, a := range c.accounts {
-		if a.retryMs > 0 {
-			failing++
-		}
-		if a.dueMs > nowMs || ctx.Err() != nil {
-			continue
-		}
-		if session == nil {
-			session = c.Invoicing.NewSession(ctx)
-		}
-		group.Go(func() error { return c.closeAccount(ctx, session, name, a) })
-	}
-	c.metrics.failing.Set(float64(failing))
-	err := group.Wait()
-	if c.issued.Swap(false) {
-		c.Invoicing.Witness(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	return c.save(ctx)
-}
-
-// closeAccount returns only the errors that are not the account's own.
-func (c *closer) closeAccount(ctx context.Context, session *invoicing.Session, name string, a *account) (err error) {
-	if a.knownMs == 0 {
-		knownMs, err := c.Invoicing.MarkKnown(ctx, name)
-		if err != nil {
-			return err
-		}
-		a.knownMs = knownMs
-	}
-	closing, outcome := session.Close(ctx, name, invoicing.CloseOptions{})
-	c.metrics.issued.Add(float64(len(closing.Issued)))
-	if len(closing.Issued) > 0 {
-		c.issued.Store(true)
-	}
-	if ctx.Err() != nil || invoicing.StopsAll(outcome) {
-		return outcome
-	}
-	if err := c.Invoicing.RecordOutcome(ctx, name, outcome); err != nil {
-		return err
-	}
-	if outcome != nil {
-		c.Log.Error("could not bill an account", "account", name, "error", outcome)
-		a.retryMs = min(max(2*a.retryMs, firstRetryMs), lastRetryMs)
-		a.dueMs = c.Now().UnixMilli() + a.retryMs
-		return nil
-	}
-	closing.Issued = nil
-	a.Closing = closing
-	a.retryMs = 0
-	c.schedule(name, a)
 	return nil
 }
 
-func (c *closer) schedule(name string, a *account) {
-	dueMs, more := invoicing.NextVisit(c.terms.Of(name).Account, c.terms.Catalog.GraceMs, a.Closing, a.knownMs)
-	a.dueMs = dueMs
-	a.ended = !more
-	if a.AgainMs != 0 {
-		a.dueMs = min(a.dueMs, a.AgainMs)
+// visit is how one account's turn went.
+type visit struct {
+	// knownMs is 0 if the turn never came, or was cut short.
+	knownMs int64
+	// closing is nil if the account turned out to have nothing due.
+	closing *invoicing.Closing
+	issued  int
+	failure error
+}
+
+func (c *closer) visitDue(ctx context.Context) error {
+	nowMs := c.Now().UnixMilli()
+	var names []string
+	c.queue.Scan(func(next appointment) bool {
+		if next.dueMs <= nowMs {
+			names = append(names, next.name)
+		}
+		return next.dueMs <= nowMs && len(names) < visitsPerStep
+	})
+	if len(names) == 0 {
+		return nil
 	}
+	slices.Sort(names)
+	session := c.Invoicing.NewSession(ctx)
+	visits := make([]visit, len(names))
+	err := invoicing.EachAccount(ctx, names, func(ctx context.Context, i int) (err error) {
+		visits[i], err = c.visit(ctx, session, names[i], nowMs)
+		return err
+	})
+	issued := 0
+	for i, v := range visits {
+		issued += v.issued
+		if v.knownMs != 0 {
+			c.noteVisit(names[i], v)
+		}
+	}
+	if issued > 0 {
+		c.Invoicing.Witness(ctx)
+	}
+	failing := 0
+	for _, a := range c.waiting {
+		if a.retryMs > 0 {
+			failing++
+		}
+	}
+	c.metrics.failing.Set(float64(failing))
+	return err
+}
+
+// visit changes nothing in the closer, and returns only the errors that are not the account's own.
+func (c *closer) visit(ctx context.Context, session *invoicing.Session, name string, nowMs int64) (visit, error) {
+	a := c.accounts[name]
+	knownMs := a.KnownMs
+	if knownMs == 0 {
+		var err error
+		knownMs, err = c.Invoicing.MarkKnown(ctx, name)
+		if err != nil {
+			return visit{}, err
+		}
+		// Whatever its ledger has could only put the next visit off.
+		if dueMs, more := c.nextVisit(name, a.Closing, knownMs); more && dueMs > nowMs && !a.Wanted {
+			return visit{knownMs: knownMs}, nil
+		}
+	}
+	closing, outcome := session.Close(ctx, name, invoicing.CloseOptions{})
+	issued := len(closing.Issued)
+	closing.Issued = nil
+	c.metrics.issued.Add(float64(issued))
+	if ctx.Err() != nil || invoicing.StopsAll(outcome) {
+		return visit{issued: issued}, outcome
+	}
+	if err := c.Invoicing.RecordOutcome(ctx, name, outcome); err != nil {
+		return visit{issued: issued}, err
+	}
+	return visit{knownMs, &closing, issued, outcome}, nil
+}
+
+func (c *closer) noteVisit(name string, v visit) {
+	a := c.accounts[name]
+	a.KnownMs = v.knownMs
+	a.Wanted = v.failure != nil
+	c.unsaved[name] = true
+	if v.failure != nil {
+		c.Log.Error("could not bill an account", "account", name, "error", v.failure)
+		a.retryMs = min(max(2*a.retryMs, firstRetryMs), lastRetryMs)
+		c.waiting[name] = a
+		c.setDue(name, a, c.Now().UnixMilli()+a.retryMs)
+		return
+	}
+	if v.closing != nil {
+		a.Closing = *v.closing
+	}
+	a.retryMs = 0
+	c.schedule(name, a)
+}
+
+func (c *closer) nextVisit(name string, last invoicing.Closing, knownMs int64) (dueMs int64, more bool) {
+	return invoicing.NextVisit(c.terms.Of(name).Account, c.terms.Catalog.GraceMs, last, knownMs)
+}
+
+// schedule works out when an account that is not failing is due.
+func (c *closer) schedule(name string, a *account) {
+	dueMs, more := c.nextVisit(name, a.Closing, a.KnownMs)
+	if a.Ended == more {
+		a.Ended = !more
+		c.unsaved[name] = true
+	}
+	if a.AgainMs != 0 {
+		dueMs = min(dueMs, a.AgainMs)
+	}
+	if a.Wanted || a.KnownMs == 0 {
+		dueMs = 0
+	}
+	delete(c.waiting, name)
+	if a.AgainMs != 0 || a.Ended && a.Unpriced {
+		c.waiting[name] = a
+	}
+	c.setDue(name, a, dueMs)
+}
+
+func (c *closer) setDue(name string, a *account, dueMs int64) {
+	c.queue.Delete(appointment{a.dueMs, name})
+	a.dueMs = dueMs
+	c.queue.Set(appointment{dueMs, name})
+}
+
+func (c *closer) visitSoon(name string, a *account) {
+	a.Wanted = true
+	c.unsaved[name] = true
+	c.setDue(name, a, 0)
 }
 
 // track makes sure that an account in the share is on the list, and returns it, or nil for another replica's.
 func (c *closer) track(name string) *account {
 	if c.accounts[name] == nil && c.share.Owns(c.Bus.Partition(name)) {
 		c.accounts[name] = &account{}
+		c.unsaved[name] = true
+		c.setDue(name, c.accounts[name], 0)
 	}
 	return c.accounts[name]
 }
 
 // trackLate has an account visited if no cycle will come to carry what has changed.
 func (c *closer) trackLate(name string) {
-	if a := c.track(name); a != nil && a.ended && a.retryMs == 0 && a.AgainMs == 0 {
-		a.dueMs = 0
+	if a := c.track(name); a != nil && a.Ended && a.retryMs == 0 && a.AgainMs == 0 {
+		c.visitSoon(name, a)
 	}
-}
-
-func (c *closer) readTerms(context.Context) error {
-	before := c.terms
-	terms := c.Terms.Current()
-	if terms == before {
-		return nil
-	}
-	c.terms = terms
-	applied := before == nil || before.Version != terms.Version
-	for name, a := range c.accounts {
-		wasEnded := a.ended
-		if applied && a.dueMs != 0 && a.retryMs == 0 {
-			c.schedule(name, a)
-		}
-		// With no cycle to come, only a visit bills what the new terms change: a price, a credit, or the beginning.
-		recheck := a.ended && (!wasEnded || a.Unpriced || applied && termsMatter(name, a, before, terms))
-		if applied && (a.retryMs > 0 || a.AgainMs != 0) || recheck {
-			a.dueMs = 0
-		}
-	}
-	if applied {
-		for _, name := range terms.Catalog.AccountNames() {
-			c.track(name)
-		}
-	}
-	if before != nil && !hasWildcard(before) && hasWildcard(terms) {
-		// A new wildcard covers accounts whose usage has been passed over.
-		clear(c.scanned)
-		c.nextScan = time.Time{}
-	}
-	return nil
-}
-
-// termsMatter reports whether a new version of the catalog can change what an ended account owes.
-func termsMatter(name string, a *account, before, after *terms.Snapshot) bool {
-	return len(after.Of(name).Account.Credits) > 0 || a.BeginMs > 0 ||
-		before != nil && before.Catalog.Covers(name) != after.Catalog.Covers(name)
-}
-
-// accountField is as much of a document or event as says whose it is.
-type accountField struct {
-	Account string `json:"account"`
-}
-
-func (c *closer) readAccounts(ctx context.Context) error {
-	err := bus.Replay(ctx, c.Bus, invoicing.AllKnown, c.knownSeen, func(stored bus.Stored[accountField]) error {
-		c.track(stored.Data.Account)
-		c.knownSeen = stored.Sequence
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return bus.Replay(ctx, c.Bus, ledger.AllPostings, c.postingsSeen, func(stored bus.Stored[accountField]) error {
-		c.trackLate(stored.Data.Account)
-		c.postingsSeen = stored.Sequence
-		return nil
-	})
-}
-
-// readInvoiceEvents has an account visited when someone else has changed its ledger.
-func (c *closer) readInvoiceEvents(ctx context.Context) error {
-	if !c.started {
-		// Every account gets a first visit, so only what happens from here on is news.
-		last, err := bus.Last[accountField](ctx, c.Bus, bus.Invoices.Under())
-		c.eventsSeen = last.Sequence
-		c.started = err == nil
-		return err
-	}
-	before := c.eventsSeen
-	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), before, func(stored bus.Stored[accountField]) error {
-		a := c.track(stored.Data.Account)
-		if a != nil && stored.Sequence > a.Position && stored.Type != ledger.PaidEvent {
-			a.dueMs = 0
-		}
-		c.eventsSeen = stored.Sequence
-		return nil
-	})
-	if err == nil && c.eventsSeen != before && c.share.Rank == 0 {
-		_, err = ledger.Revenues(ctx, c.Bus) // keeps the running sum near, for its readers
-	}
-	return err
 }

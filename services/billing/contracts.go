@@ -8,6 +8,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/agents/command"
 	"github.com/headroom-metering/headroom/internal/billing/images"
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -17,13 +18,14 @@ import (
 // contractRunner runs the maintenance contracts.
 // Like the closer, it remembers only when each account next needs a visit.
 type contractRunner struct {
-	Bus      *bus.Bus
-	Terms    *terms.Registry
-	Images   *images.Service
-	Log      *slog.Logger
-	Now      func() time.Time
-	share    bus.Share
-	terms    *terms.Snapshot
+	Bus    *bus.Bus
+	Terms  *terms.Registry
+	Images *images.Service
+	Log    *slog.Logger
+	Now    func() time.Time
+	share  bus.Share
+	terms  *terms.Snapshot
+	// accounts has only those whose terms may have a contract, or have had one.
 	accounts map[string]*contractState
 	// These are the last sequences read of each kind of news.
 	knownSeen, outcomesSeen uint64
@@ -54,13 +56,15 @@ func (k *contractRunner) step(ctx context.Context) error {
 	if len(k.Terms.Current().Catalog.Images) == 0 {
 		return nil
 	}
+	terms := k.Terms.Current()
+	changed := terms != k.terms
+	if changed {
+		k.adopt(terms)
+	}
 	if err := k.readChanges(ctx); err != nil {
 		return err
 	}
-	terms := k.Terms.Current()
 	nowMs := k.Now().UnixMilli()
-	changed := terms != k.terms
-	k.terms = terms
 	for name, h := range k.accounts {
 		if changed && h.dueMs > nowMs {
 			h.dueMs = k.due(name, h)
@@ -78,6 +82,30 @@ func (k *contractRunner) step(ctx context.Context) error {
 	return nil
 }
 
+// adopt tracks the accounts that new terms may give a contract.
+func (k *contractRunner) adopt(next *terms.Snapshot) {
+	changes := catalog.Changes{All: true}
+	if k.terms != nil {
+		changes = next.Catalog.ChangesSince(k.terms.Catalog)
+	}
+	k.terms = next
+	if changes.All {
+		changes.Named = next.Catalog.AccountNames()
+	}
+	for _, name := range changes.Named {
+		k.track(name)
+	}
+	if changes.All || changes.Unnamed {
+		k.knownSeen = 0
+	}
+}
+
+func (k *contractRunner) track(name string) {
+	if k.accounts[name] == nil && k.share.Owns(k.Bus.Partition(name)) && k.terms.Catalog.Mentions(name, "contracts") {
+		k.accounts[name] = &contractState{}
+	}
+}
+
 func (k *contractRunner) readChanges(ctx context.Context) error {
 	if !k.started {
 		// Every contract gets a first visit, which reads the outcomes so far.
@@ -88,28 +116,31 @@ func (k *contractRunner) readChanges(ctx context.Context) error {
 		k.outcomesSeen = last.Sequence
 		k.started = true
 	}
-	err := bus.Replay(ctx, k.Bus, invoicing.AllKnown, k.knownSeen, func(stored bus.Stored[accountField]) error {
-		if name := stored.Data.Account; k.share.Owns(k.Bus.Partition(name)) {
-			k.accounts[name] = &contractState{}
+	if k.terms.Catalog.Mentions(catalog.Wildcard, "contracts") {
+		err := bus.Poll(ctx, k.Bus, invoicing.AllKnown, &k.knownSeen, func(stored bus.Stored[accountField]) error {
+			k.track(stored.Data.Account)
+			return nil
+		})
+		if err != nil {
+			return err
 		}
-		k.knownSeen = stored.Sequence
-		return nil
-	})
-	if err != nil {
-		return err
 	}
-	return bus.Replay(ctx, k.Bus, allOutcomes, k.outcomesSeen, func(stored bus.Stored[accountField]) error {
+	return bus.Poll(ctx, k.Bus, allOutcomes, &k.outcomesSeen, func(stored bus.Stored[accountField]) error {
 		if h := k.accounts[stored.Data.Account]; h != nil {
 			h.dueMs = 0
 		}
-		k.outcomesSeen = stored.Sequence
 		return nil
 	})
 }
 
 func (k *contractRunner) runContracts(ctx context.Context, name string, h *contractState) (err error) {
+	// A period that starts now is on the latest release, even if the news of that has yet to come.
+	current, err := k.Terms.Refresh(ctx)
+	if err != nil {
+		return err
+	}
 	contracts := map[string]images.Contract{}
-	for _, s := range images.Schedules(k.terms.Catalog, name, k.Now().UnixMilli()) {
+	for _, s := range images.Schedules(current.Catalog, name, k.Now().UnixMilli()) {
 		contracts[s.Image], err = k.Images.AdvanceContract(ctx, name, s)
 		if err != nil {
 			return err

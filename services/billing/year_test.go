@@ -133,9 +133,14 @@ func TestBillingResumesItsSearchForAccounts(t *testing.T) {
 	w.call("first", "2026-01-10", "1")
 	must(w.Usage.WaitAll(t.Context()))
 	stop := w.Start(billing.Run)
-	partition := bus.ScannedKey.Subject(fmt.Sprint(w.Bus.Partition("first")))
 	deploymenttest.Eventually(t, func() error {
-		if must(bus.Last[struct{}](t.Context(), w.Bus, partition)).Sequence == 0 {
+		remembered := false
+		must(0,
+			w.Store.ScanHints(t.Context(), []int{w.Bus.Partition("first")}, func(_ int, name string, _ []byte) error {
+				remembered = remembered || name == "first"
+				return nil
+			}))
+		if !remembered {
 			return errors.New("billing has not noted how far it has looked")
 		}
 		return nil

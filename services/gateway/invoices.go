@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"slices"
 	"strconv"
 	"time"
 
@@ -138,48 +137,26 @@ func paged[T any](paging httpapi.Paging, all []T, err error) (httpapi.Page[T], e
 	return httpapi.Slice(paging, all)
 }
 
-// listInvoices rates only the accounts that a page needs. Its cursor packs two indexes:
-// that of the account, and that of the invoice within the account's list.
 func (g *gateway) listInvoices(ctx context.Context, in *struct {
 	AccountFilter
 	Status ledger.Status `query:"status" enum:"draft,issued,paid,void"`
 	httpapi.Paging
 }) (page httpapi.Page[invoicing.Statement], err error) {
-	const perAccount = 1 << 24
 	account, err := httpapi.Account(ctx, in.Account)
 	if err != nil {
 		return page, err
 	}
-	offset, err := in.Offset()
+	start, err := parseCursor(in.Cursor)
 	if err != nil {
 		return page, err
 	}
-	session := g.Invoicing.NewSession(ctx)
-	names, err := session.Accounts(ctx, account)
-	if err != nil {
-		return page, err
+	var next *invoicing.Place
+	from := invoicing.Place{Account: start.account, Index: start.index}
+	page.Items, next, err = g.Invoicing.NewSession(ctx).Page(ctx, account, in.Status, from, in.Limit)
+	if next != nil {
+		page.Next = cursor{next.Account, next.Index}.String()
 	}
-	page.Items = []invoicing.Statement{}
-	place := min(offset/perAccount, len(names))
-	skip := offset % perAccount
-	for some := range slices.Chunk(names[place:], 4*invoicing.Parallel) {
-		lists, err := session.List(ctx, some, in.Status)
-		if err != nil {
-			return page, err
-		}
-		for _, list := range lists {
-			for i := skip; i < len(list); i++ {
-				if len(page.Items) == in.Limit {
-					page.Next = strconv.Itoa(place*perAccount + i)
-					return page, nil
-				}
-				page.Items = append(page.Items, list[i])
-			}
-			place++
-			skip = 0
-		}
-	}
-	return page, nil
+	return page, err
 }
 
 func (g *gateway) listInvoiceEvents(ctx context.Context, in *struct {

@@ -65,6 +65,9 @@ func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (account
 		}
 	}
 	for _, name := range names {
+		if !c.Mentions(name, "market") {
+			continue
+		}
 		account, covered := c.Account(name)
 		if covered && len(account.Contributions) > 0 &&
 			r.share.Owns(r.Bus.Partition(name)) {

@@ -210,3 +210,17 @@ func (a *activeKeys) collect(c *catalog.Catalog, firing map[store.Key]bool, all 
 	}
 	return kept, levels
 }
+
+// invalidateAccounts has some accounts' active keys evaluated again.
+func (a *activeKeys) invalidateAccounts(accounts, resources []string) {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	for _, account := range accounts {
+		for _, resource := range resources {
+			if active := a.keys[store.Key{Account: account, Resource: resource}]; active != nil {
+				active.dueMs = 0
+				active.unreported = true
+			}
+		}
+	}
+}

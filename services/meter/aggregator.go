@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
@@ -48,7 +49,9 @@ type aggregator struct {
 	through uint64
 	// catalog is the version of the last pass, or -1 before the first.
 	catalog int
-	hasWork bool
+	// accounts is the sequence of the last account's revision that the windows take in.
+	accounts uint64
+	hasWork  bool
 }
 
 func (a *aggregator) run(ctx context.Context) (err error) {
@@ -56,6 +59,10 @@ func (a *aggregator) run(ctx context.Context) (err error) {
 	a.checkpoints = map[int]bus.Stored[query.Checkpoint]{}
 	for _, partition := range a.assignment.Numbers {
 		a.checkpoints[partition] = a.assignment.Start(partition)
+	}
+	a.accounts = math.MaxUint64
+	for _, checkpoint := range a.checkpoints {
+		a.accounts = min(a.accounts, checkpoint.Data.Accounts)
 	}
 	a.hasWork, err = a.store.HasWork(ctx)
 	if err != nil {
@@ -98,7 +105,9 @@ func (a *aggregator) due(work changes, paused, interval time.Duration) bool {
 	if work.behind || work.busy {
 		interval = max(busyPassInterval, 2*interval)
 	}
-	changed := work.through > a.through || a.terms.Current().Version != a.catalog || a.horizon(0) > a.lowestHorizon()
+	current := a.terms.Current()
+	termsChanged := current.Version != a.catalog || current.Catalog.Entries.Sequence() > a.accounts
+	changed := work.through > a.through || termsChanged || a.horizon(0) > a.lowestHorizon()
 	return changed && paused >= interval
 }
 
@@ -147,10 +156,12 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	if err := p.markInsideHorizon(ctx, work.stale, a.lowestHorizon()); err != nil {
 		return err
 	}
-	if a.limitsMayDiffer(current.Version) {
-		if err := p.markChangedLimits(ctx); err != nil {
-			return err
-		}
+	changedTerms, err := a.changedTerms(ctx, current)
+	if err == nil {
+		err = p.markChangedLimits(ctx, changedTerms)
+	}
+	if err != nil {
+		return err
 	}
 	if err := p.recomputeSums(ctx, work.stale); err != nil {
 		return err
@@ -158,6 +169,7 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	if err := p.recomputeWindows(ctx); err != nil {
 		return err
 	}
+	a.accounts = current.Catalog.Entries.Sequence()
 	if err := a.saveCheckpoints(ctx, work, current.Version, p.view.HorizonMs); err != nil {
 		return err
 	}
@@ -168,15 +180,30 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	return nil
 }
 
-// limitsMayDiffer reports whether any stored window may have been computed under another version of the catalog.
-// Finding those reads every day of every account, which a mere restart must not.
-func (a *aggregator) limitsMayDiffer(version int) bool {
+// changedTerms returns the accounts whose stored windows may have been computed under other terms.
+// Looking through all of them reads every day of every account, which a restart or a small edit must not.
+func (a *aggregator) changedTerms(ctx context.Context, current *terms.Snapshot) (catalog.Changes, error) {
+	version := -1
 	for _, checkpoint := range a.checkpoints {
-		if was := checkpoint.Data; was.Catalog != version || was.HorizonMs == 0 || was.SumsVersion < query.SumsVersion {
-			return true
+		was := checkpoint.Data
+		mixed := version != -1 && was.Catalog != version
+		if mixed || was.Catalog == 0 || was.HorizonMs == 0 || was.SumsVersion < query.SumsVersion {
+			return catalog.Changes{All: true}, nil
 		}
+		version = was.Catalog
 	}
-	return false
+	// A pass that was cut short may have stored windows under any version in between.
+	if version != current.Version && version != current.Version-1 {
+		return catalog.Changes{All: true}, nil
+	}
+	before, err := a.terms.Catalog(ctx, version)
+	if err != nil {
+		return catalog.Changes{}, err
+	}
+	changes := current.Catalog.ChangesSinceFile(before, a.accounts)
+	// A resource that comes back finds its old records, whose windows were those of an amount meanwhile.
+	changes.All = changes.All || len(current.Catalog.Resources) != len(before.Resources)
+	return changes, nil
 }
 
 // earlierCatalogs returns the versions, other than the present one, that the stored
@@ -230,12 +257,16 @@ func (a *aggregator) saveCheckpoints(ctx context.Context, work changes, catalog 
 		}
 		counts, read := work.counts[partition]
 		was := a.checkpoints[partition].Data
-		if !read && was.Catalog == catalog && was.HorizonMs == horizonMs && was.SumsVersion == query.SumsVersion {
+		// A restart can look at a few changed accounts again for less than it would cost to note each.
+		const unnotedAccounts = 1000
+		if !read && was.Catalog == catalog && was.HorizonMs == horizonMs && was.SumsVersion == query.SumsVersion &&
+			a.accounts < was.Accounts+unnotedAccounts {
 			continue
 		}
 		moved[partition] = query.Checkpoint{
 			Sequence:    work.through,
 			Catalog:     catalog,
+			Accounts:    a.accounts,
 			HorizonMs:   horizonMs,
 			SumsVersion: query.SumsVersion,
 			Mark:        query.NextMark(a.checkpoints[partition]),

@@ -72,8 +72,16 @@ func (p *pass) markInsideHorizon(ctx context.Context, stale staleBlocks, beforeM
 }
 
 // markChangedLimits marks the windows that were computed against other limits than those now in force.
-func (p *pass) markChangedLimits(ctx context.Context) error {
-	stored, err := p.store.WindowTerms(ctx)
+func (p *pass) markChangedLimits(ctx context.Context, changes catalog.Changes) error {
+	// Beyond this many, naming the accounts costs more than it saves.
+	const mostNamed = 10_000
+	accounts := changes.Named
+	if changes.All || changes.Unnamed || len(accounts) > mostNamed {
+		accounts = nil
+	} else if len(accounts) == 0 {
+		return nil
+	}
+	stored, err := p.store.WindowTerms(ctx, accounts...)
 	if err != nil {
 		return fmt.Errorf("find the windows whose limits have changed: %w", err)
 	}

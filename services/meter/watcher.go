@@ -79,6 +79,10 @@ func (w *watcher) run(ctx context.Context) error {
 
 // adoptTerms has every key evaluated under new terms, and reloaded if they measure it differently.
 func (w *watcher) adoptTerms(ctx context.Context, before, after *terms.Snapshot) error {
+	if before != nil && after.OnlyAccountsDiffer(before) {
+		w.active.invalidateAccounts(after.Catalog.ChangesSince(before.Catalog).Named, after.Catalog.ResourceNames())
+		return nil
+	}
 	var recent []store.Key
 	if before == nil || before.Version != after.Version {
 		nowMs := w.now().UnixMilli()

@@ -91,7 +91,7 @@ type Failure struct {
 // RecordOutcome records how an attempt to bill an account went, where nil clears its failure.
 func (svc *Service) RecordOutcome(ctx context.Context, account string, outcome error) error {
 	subject := bus.BillingFailureKey.Subject(account)
-	last, err := bus.Last[Failure](ctx, svc.Bus, subject)
+	last, err := bus.LastOfFew[Failure](ctx, svc.Bus, bus.BillingFailureKey, account)
 	switch {
 	case err != nil, outcome == nil && last.Sequence == 0, outcome != nil && outcome.Error() == last.Data.Error:
 		return err

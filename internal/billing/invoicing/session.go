@@ -24,8 +24,6 @@ import (
 )
 
 const (
-	// Parallel is how many accounts are worked on at once, which keeps ClickHouse, NATS and the rating all busy.
-	Parallel     = 6
 	meterTimeout = 30 * time.Second
 	maxRaces     = 20
 )
@@ -41,6 +39,8 @@ type Service struct {
 	Submitter *submit.Submitter
 	Usage     *query.Reader
 	Guard     *consistency.Guard
+	Index     *ledger.Index
+	Posters   *ledger.Posters
 	Log       *slog.Logger
 	Now       func() time.Time
 }
@@ -99,17 +99,21 @@ func (s *Session) Accounts(ctx context.Context, asked string) ([]string, error) 
 	if asked != "" {
 		return []string{asked}, s.exists(ctx, asked)
 	}
-	var group errgroup.Group
-	for _, view := range s.views {
-		group.Go(func() error { _, err := view(); return err })
-	}
-	if err := group.Wait(); err != nil {
+	if err := s.waitForMeters(); err != nil {
 		return nil, err
 	}
 	if _, err := s.service.Terms.Refresh(ctx); err != nil {
 		return nil, err
 	}
 	return s.service.Accounts(ctx)
+}
+
+func (s *Session) waitForMeters() error {
+	var group errgroup.Group
+	for _, view := range s.views {
+		group.Go(func() error { _, err := view(); return err })
+	}
+	return group.Wait()
 }
 
 func (s *Session) exists(ctx context.Context, name string) error {
@@ -165,7 +169,7 @@ func (s *Session) open(ctx context.Context, name string) (state *accountState, e
 	if err != nil {
 		return nil, err
 	}
-	postings, err := ledger.Postings(ctx, svc.Bus, name)
+	postings, err := svc.Posters.Postings(ctx, name)
 	if err != nil {
 		return nil, fmt.Errorf("read the postings: %w", err)
 	}
@@ -233,27 +237,6 @@ func retryOnConflict(change func() error) (err error) {
 		}
 	}
 	return err
-}
-
-// eachAccount works on accounts side by side, and returns their results in order.
-func eachAccount[T any](
-	ctx context.Context,
-	names []string,
-	work func(context.Context, string) (T, error),
-) ([]T, error) {
-	results := make([]T, len(names))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(Parallel)
-	for i, name := range names {
-		group.Go(func() (err error) {
-			err = ctx.Err()
-			if err == nil {
-				results[i], err = work(ctx, name)
-			}
-			return err
-		})
-	}
-	return results, group.Wait()
 }
 
 // StopsAll reports whether an error is the deployment's, and no fault of the account that met it.

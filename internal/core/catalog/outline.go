@@ -8,8 +8,8 @@ import (
 
 // outline is a file's parts as JSON, in which comments and layout make no difference.
 type outline struct {
-	// common is the sections on which any account's terms may depend.
-	common          []byte
+	// common has each part on which any account's terms may depend, by its path.
+	common          map[string]json.RawMessage
 	plans, accounts map[string]json.RawMessage
 	// names lists the accounts, sorted, without the wildcard.
 	names []string
@@ -18,9 +18,18 @@ type outline struct {
 // readOutline has a parser of its own, so as not to spend the budget of the one that checks the file.
 func readOutline(top *object) *outline {
 	p := &parser{budget: 2 * maxVisits}
-	o := &outline{plans: map[string]json.RawMessage{}, accounts: map[string]json.RawMessage{}}
-	for _, section := range []string{"resolution", "grace", "resources", "images"} {
-		o.common = append(p.appendJSON(o.common, top.get(section), 0), '\n')
+	o := &outline{
+		common:   map[string]json.RawMessage{},
+		plans:    map[string]json.RawMessage{},
+		accounts: map[string]json.RawMessage{},
+	}
+	for _, key := range []string{"resolution", "grace"} {
+		o.common[key] = p.appendJSON(nil, top.get(key), 0)
+	}
+	for _, section := range []string{"resources", "images"} {
+		for _, entry := range p.entries(top.get(section)) {
+			o.common[section+"."+entry.key] = p.appendJSON(nil, entry, 0)
+		}
 	}
 	for _, entry := range p.entries(top.get("plans")) {
 		o.plans[entry.key] = p.appendJSON(nil, entry, 0)
@@ -72,15 +81,10 @@ func (c *Catalog) ChangesSinceFile(before *Catalog, sequence uint64) Changes {
 }
 
 func (c *Catalog) fileChanges(before *Catalog) (changes Changes) {
-	if before.outline == nil || c.outline == nil || !bytes.Equal(before.outline.common, c.outline.common) {
+	if before.outline == nil || c.outline == nil || len(editedIn(before.outline.common, c.outline.common)) > 0 {
 		return Changes{All: true}
 	}
-	edited := map[string]bool{}
-	for name, was := range before.outline.plans {
-		if !bytes.Equal(was, c.outline.plans[name]) {
-			edited[name] = true
-		}
-	}
+	edited := editedIn(before.outline.plans, c.outline.plans)
 	onEditedPlan := func(phase Phase) bool { return edited[phase.Plan.Name] }
 	note := func(name string) {
 		switch {
@@ -110,4 +114,15 @@ func (c *Catalog) fileChanges(before *Catalog) (changes Changes) {
 		}
 	}
 	return changes
+}
+
+// editedIn returns the parts that have changed or gone. One that is new concerns nobody who doesn't now name it.
+func editedIn(before, after map[string]json.RawMessage) map[string]bool {
+	edited := map[string]bool{}
+	for name, was := range before {
+		if !bytes.Equal(was, after[name]) {
+			edited[name] = true
+		}
+	}
+	return edited
 }

@@ -24,6 +24,8 @@ type Checkpoint struct {
 	Sequence uint64 `json:"sequence"`
 	// Catalog is the version under which the sums are complete.
 	Catalog int `json:"catalog"`
+	// Accounts is the sequence of the last account's revision that the stored windows take in.
+	Accounts uint64 `json:"accounts,omitempty"`
 	// HorizonMs is the time at which the sums stop.
 	HorizonMs int64 `json:"horizon_ms"`
 	// SumsVersion is absent if a meter of format 1 wrote the sums.

@@ -206,13 +206,7 @@ func (r Records) Query(
 
 // Source answers an account's queries from its records alone.
 func (r Records) Source(ctx context.Context, account string) timeline.Source {
-	return func(query timeline.Query) (groups []timeline.Group, err error) {
-		err = r.Query(ctx, []string{account}, query, r.Catalog.StepMs, func(_ string, found []timeline.Group) error {
-			groups = found
-			return nil
-		})
-		return groups, err
-	}
+	return func(query timeline.Query) ([]timeline.Group, error) { return r.recordsOf(ctx, account, query) }
 }
 
 type groupListener struct {

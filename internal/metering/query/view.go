@@ -35,13 +35,10 @@ var PartFields = []string{"cloud", "user"}
 
 var errSumsNewer = errors.New("the sums have moved past the view")
 
-// summable reports whether stored sums can answer a query, and which of PartFields it keeps.
-func (v View) summable(query timeline.Query) ([]int, bool) {
-	keep := make([]int, len(query.By))
-	for i, name := range query.By {
-		keep[i] = slices.Index(PartFields, name)
-	}
-	return keep, len(query.Where) == 0 && !slices.Contains(keep, -1) &&
+// summable reports whether stored sums can answer a query.
+func (v View) summable(query timeline.Query) bool {
+	isAttribute := func(name string) bool { return !slices.Contains(PartFields, name) }
+	return len(query.Where) == 0 && !slices.ContainsFunc(query.By, isAttribute) &&
 		v.Summed != nil && ConfigHash(v.Summed, query.Resource) == ConfigHash(v.Catalog, query.Resource)
 }
 
@@ -49,18 +46,14 @@ func (v View) summable(query timeline.Query) ([]int, bool) {
 func (v View) Source(ctx context.Context, account string) timeline.Source {
 	records := v.Records.Source(ctx, account)
 	return func(query timeline.Query) ([]timeline.Group, error) {
-		if _, ok := v.summable(query); !ok || query.Span.Start >= v.HorizonMs {
+		if !v.summable(query) || query.Span.Start >= v.HorizonMs {
 			return records(query)
 		}
 		near := query
 		far := query
 		near.Span.End = min(query.Span.End, v.HorizonMs)
 		far.Span.Start = v.HorizonMs
-		var groups []timeline.Group
-		err := v.Sums(ctx, []string{account}, near, func(_ string, found []timeline.Group) error {
-			groups = found
-			return nil
-		})
+		groups, err := v.sumsOf(ctx, account, near)
 		if errors.Is(err, errSumsNewer) {
 			return records(query)
 		}
@@ -89,49 +82,77 @@ func (v View) Sums(ctx context.Context, accounts []string, query timeline.Query,
 	if err := v.checkNotPruned(accounts, query, true); err != nil {
 		return err
 	}
-	keep, _ := v.summable(query)
-	var (
-		account string
-		open    bool
-		total   timeline.Steps
-		parts   aggregate.Parts
-	)
-	flush := func() error {
-		if !open {
+	var account string
+	var open *sumsReader
+	finish := func() error {
+		if open == nil {
 			return nil
 		}
-		groups := parts.Groups()
-		if len(keep) == 0 {
-			groups = []timeline.Group{{Steps: total}}
-		}
-		total = nil
-		parts = aggregate.Parts{}
-		return visit(account, aggregate.Regroup(groups, keep))
+		return visit(account, open.groups())
 	}
-	err := v.Store.ScanBlocks(ctx, store.BlockSelection{
-		Resource: query.Resource, ConfigHash: ConfigHash(v.Catalog, query.Resource), Accounts: accounts,
-		Span: query.Span.Widen(aggregate.BlockMs), WithParts: len(keep) > 0,
-	}, func(block *store.Block) (err error) {
-		if block.Version > v.Through && !v.Live {
-			return errSumsNewer
-		}
-		if !open || block.Account != account {
-			if err := flush(); err != nil {
+	err := v.Store.ScanBlocks(ctx, v.selection(accounts, query), func(block *store.Block) error {
+		if open == nil || block.Account != account {
+			if err := finish(); err != nil {
 				return err
 			}
 			account = block.Account
-			open = true
+			open = v.newSumsReader(query)
 		}
-		if len(keep) > 0 {
-			return parts.Unpack(block.Parts, block.StartMs, v.Catalog.StepMs, query.Span)
-		}
-		total, err = aggregate.UnpackSteps(total, block.Total, block.StartMs, v.Catalog.StepMs, query.Span)
-		return err
+		return open.add(block)
 	})
 	if err != nil {
 		return err
 	}
-	return flush()
+	return finish()
+}
+
+func blocksOf(query timeline.Query) timeline.Span { return query.Span.Widen(aggregate.BlockMs) }
+
+func (v View) selection(accounts []string, query timeline.Query) store.BlockSelection {
+	return store.BlockSelection{
+		Resource:   query.Resource,
+		ConfigHash: ConfigHash(v.Catalog, query.Resource),
+		Accounts:   accounts,
+		Span:       blocksOf(query),
+		WithParts:  len(query.By) > 0,
+	}
+}
+
+// sumsReader turns one account's blocks into the answer to a query.
+type sumsReader struct {
+	view View
+	span timeline.Span
+	// keep is which of PartFields the answer is split by.
+	keep  []int
+	total timeline.Steps
+	parts aggregate.Parts
+}
+
+func (v View) newSumsReader(query timeline.Query) *sumsReader {
+	reader := &sumsReader{view: v, span: query.Span}
+	for _, name := range query.By {
+		reader.keep = append(reader.keep, slices.Index(PartFields, name))
+	}
+	return reader
+}
+
+func (r *sumsReader) add(block *store.Block) (err error) {
+	if block.Version > r.view.Through && !r.view.Live {
+		return errSumsNewer
+	}
+	stepMs := r.view.Catalog.StepMs
+	if len(r.keep) > 0 {
+		return r.parts.Unpack(block.Parts, block.StartMs, stepMs, r.span)
+	}
+	r.total, err = aggregate.UnpackSteps(r.total, block.Total, block.StartMs, stepMs, r.span)
+	return err
+}
+
+func (r *sumsReader) groups() []timeline.Group {
+	if len(r.keep) == 0 {
+		return aggregate.Regroup([]timeline.Group{{Steps: r.total}}, nil)
+	}
+	return aggregate.Regroup(r.parts.Groups(), r.keep)
 }
 
 // Totals returns each account's usage, in the units of timeline.Run, of a span
@@ -179,7 +200,7 @@ func (v View) totals(
 	summed.End = min(summed.End, v.HorizonMs)
 	query := timeline.Query{Resource: resource, By: PartFields, Span: summed}
 	edges := []timeline.Span{span}
-	if _, ok := v.summable(query); ok && !summed.Empty() {
+	if v.summable(query) && !summed.Empty() {
 		switch err := v.Sums(ctx, accounts, query, collect(summed, v.Catalog.StepMs)); {
 		case errors.Is(err, errSumsNewer):
 			clear(totals)

@@ -306,6 +306,9 @@ func (r *repairer) rewindReaders(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := r.Store.DropDerived(ctx); err != nil {
+		return err
+	}
 	return bus.Put(ctx, r.Bus, bus.RevenueKey.Subject(), struct{}{}) // it is summed again from the invoices
 }
 

@@ -12,6 +12,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/headroom-metering/headroom/internal/platform/batch"
 )
 
 const (
@@ -118,7 +120,7 @@ func (b *Bus) Admit(ctx context.Context) error {
 	if b.Gate == nil {
 		return nil
 	}
-	return b.Gate(ctx)
+	return b.Gate(batch.Alone(ctx)) // the other workers of a batch may be waiting at the gate
 }
 
 // AwaitClosed returns an error once the client has given up on the connection, or nil when ctx ends.

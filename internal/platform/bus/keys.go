@@ -67,8 +67,6 @@ var (
 	BasisKey = newKey(State, "billing", "basis")
 	// BillingFailureKey, by account: why it could not be billed.
 	BillingFailureKey = newKey(State, "billing", "failures")
-	// ScannedKey, by partition: how far billing has looked through the sums for new accounts.
-	ScannedKey = newKey(State, "billing", "scanned")
 	// RevenueKey: the running sum of all invoices.
 	RevenueKey = newKey(State, "billing", "revenue")
 	// PostingKey, by account and id: a charge or credit that is not rated from usage.

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/headroom-metering/headroom/internal/platform/batch"
 )
 
 // Stored is an event or document read back from its stream.
@@ -134,6 +136,24 @@ func Latest[T any](ctx context.Context, b *Bus, filter string, visit func(Stored
 		}
 	}
 	return nil
+}
+
+// LastOfFew is Last for a document of a kind that few accounts have. The workers of a batch
+// first share one look at whether there is any such document.
+func LastOfFew[T any](ctx context.Context, b *Bus, key Key, name string) (Stored[T], error) {
+	subject := key.Subject(name)
+	mayExist, err := batch.Do(ctx, "few "+key.Under(), subject,
+		func(ctx context.Context, asked []string) ([]bool, error) {
+			if len(asked) == 1 {
+				return []bool{true}, nil
+			}
+			last, err := b.last(ctx, key.Under())
+			return slices.Repeat([]bool{last != nil}, len(asked)), err
+		})
+	if !mayExist {
+		return Stored[T]{}, err
+	}
+	return Last[T](ctx, b, subject)
 }
 
 // subjects counts the messages of each subject that matches filter.

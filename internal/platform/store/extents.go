@@ -46,15 +46,3 @@ func (s *Store) weeklyExtents(ctx context.Context, table, where string) ([]Exten
 		"SELECT %s FROM %s WHERE %s GROUP BY account, resource, intDiv(%s, %d) ORDER BY account, resource, first_ms",
 		extentColumns, table, where, millis("time"), 7*timeline.Day))
 }
-
-// FirstRecord returns the time of an account's first record that is in effect at a sequence and dated
-// before a moment. It is timeline.Forever if there is none.
-func (s *Store) FirstRecord(ctx context.Context, account string, beforeMs int64, through uint64) (int64, error) {
-	own := "account = " + quote(account) + " AND time < " + timestamp(beforeMs)
-	first, err := list[AccountTime](ctx, s, "SELECT account, "+millis("min(time)")+" AS ms FROM records WHERE "+
-		own+" AND "+inEffectBefore(through+1, own)+" GROUP BY account")
-	if len(first) == 0 {
-		return timeline.Forever, err
-	}
-	return first[0].Ms, nil
-}

@@ -40,6 +40,9 @@ var Engines = map[string]string{
 	"window_days":  "ReplacingMergeTree",
 	"work_records": "ReplacingMergeTree",
 	"work_units":   "ReplacingMergeTree",
+
+	"invoice_index": "ReplacingMergeTree",
+	"billing_hints": "ReplacingMergeTree",
 }
 
 // Inspect describes the server. It works whether or not the database exists.

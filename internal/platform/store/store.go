@@ -19,6 +19,8 @@ import (
 	"github.com/ClickHouse/ch-go/proto"
 	"github.com/ClickHouse/clickhouse-go/v2"
 	"github.com/cenkalti/backoff/v4"
+
+	"github.com/headroom-metering/headroom/internal/platform/batch"
 )
 
 // Options say how to reach ClickHouse.
@@ -69,7 +71,7 @@ func (s *Store) admit(ctx context.Context) error {
 	if s.gate == nil {
 		return nil
 	}
-	return s.gate.AllowQuery(ctx)
+	return s.gate.AllowQuery(batch.Alone(ctx)) // the other workers of a batch may be waiting at the gate
 }
 
 // Ping checks that the database answers.

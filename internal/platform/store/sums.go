@@ -181,28 +181,3 @@ func (s *Store) firstAccounts(ctx context.Context, table, where string, count in
 	}
 	return names, err
 }
-
-// Change is a day, in UTC, on which some of an account's step sums were written.
-type Change struct {
-	Account string `ch:"account"`
-	DayMs   int64  `ch:"day_ms"`
-	// Version is the highest of those blocks' versions.
-	Version uint64 `ch:"latest"`
-}
-
-// Changes lists the days in a span on which an account has blocks of a version after a sequence.
-func (s *Store) Changes(ctx context.Context, account string, span timeline.Span, after uint64) ([]Change, error) {
-	return list[Change](ctx, s, fmt.Sprintf("SELECT account, %s AS day_ms, max(version) AS latest FROM sums "+
-		"WHERE account = %s AND %s AND version > %d GROUP BY account, day_ms ORDER BY day_ms",
-		dayOf("start"), quote(account), within("start", span), after))
-}
-
-// FirstChanges lists each account that has blocks of a version after a sequence, with the first such day.
-func (s *Store) FirstChanges(ctx context.Context, after uint64) ([]Change, error) {
-	return list[Change](ctx, s, fmt.Sprintf("SELECT account, %s AS day_ms, max(version) AS latest FROM sums "+
-		"WHERE version > %d GROUP BY account", dayOf("min(start)"), after))
-}
-
-func dayOf(expression string) string {
-	return fmt.Sprintf("intDiv(%s, %d) * %[2]d", millis(expression), timeline.Day)
-}

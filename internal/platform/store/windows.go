@@ -157,14 +157,19 @@ type WindowTerms struct {
 }
 
 // WindowTerms lists the fingerprints of all stored windows, week by week.
-func (s *Store) WindowTerms(ctx context.Context) ([]WindowTerms, error) {
+func (s *Store) WindowTerms(ctx context.Context, accounts ...string) ([]WindowTerms, error) {
+	where := "true"
+	if len(accounts) > 0 {
+		where = oneOf("account", accounts)
+	}
 	return list[WindowTerms](
 		ctx,
 		s,
 		fmt.Sprintf(
 			"SELECT account, resource, terms, toInt64(min(day)) * %d AS first_ms, toInt64(max(day)) * %[1]d AS last_ms"+
-				" FROM window_days FINAL GROUP BY account, resource, terms, intDiv(toInt64(day), 7)",
+				" FROM window_days FINAL WHERE %s GROUP BY account, resource, terms, intDiv(toInt64(day), 7)",
 			timeline.Day,
+			where,
 		),
 	)
 }

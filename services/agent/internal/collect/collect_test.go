@@ -126,7 +126,7 @@ func TestCommand(t *testing.T) {
 			`echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
 	), `acme seats "" "box" level 0.1`, `b calls "" "box" verbatim 7`)
 	expect(t, run(`echo no licence >&2; exit 2`), "exit status 2: no licence")
-	expect(t, run(`yes '{"resorce": "seats"}'`), `line 1: json: unknown field "resorce"`)
+	expect(t, run(`yes '{"resorce": "seats"}'`), `line 1: decode the line: json: unknown field "resorce"`)
 	expect(t, read(t, "{type: command, timeout: 100ms, run: [sh, -c, 'sleep 600; true']}"), "deadline exceeded")
 }
 
