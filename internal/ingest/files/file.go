@@ -145,7 +145,8 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 	return rows, base64.RawURLEncoding.EncodeToString(hash.Sum(nil)[:digestBytes]), err
 }
 
-func (r *fileReader) openText(from encoding.Encoding, words *encodingDetector) (_ *document, err error) {
+// decode returns the file as text. If no encoding is known, words says which it is.
+func (r *fileReader) decode(from encoding.Encoding, words *encodingDetector) (_ *text, err error) {
 	if from == nil {
 		from, err = words.result()
 		if err != nil {
@@ -159,7 +160,11 @@ func (r *fileReader) openText(from encoding.Encoding, words *encodingDetector) (
 			)
 		}
 	}
-	t, err := newText(r.file.content, from)
+	return newText(r.file.content, from)
+}
+
+func (r *fileReader) openText(from encoding.Encoding, words *encodingDetector) (*document, error) {
+	t, err := r.decode(from, words)
 	if err != nil {
 		return nil, err
 	}
