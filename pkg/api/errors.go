@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -63,6 +64,9 @@ type Problem struct {
 func (e *Error) Error() string {
 	text := cmp.Or(e.Detail, e.server+" answered "+strconv.Itoa(e.Status)+" "+http.StatusText(e.Status))
 	for _, problem := range e.Problems {
+		if strings.Contains(e.Detail, problem.Message) {
+			continue
+		}
 		text += "\n  "
 		if problem.Location != "" {
 			text += problem.Location + ": "

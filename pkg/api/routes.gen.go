@@ -21,6 +21,20 @@ func (c *Client) AcceptOffer(ctx context.Context, id string, request Order, opti
 	return callWith[OrderOutcome](ctx, c, op, request, options)
 }
 
+// AddCredit calls POST /v1/accounts/{account}/credits. Top up an account's prepaid credit.
+//
+// Roles: admin.
+func (c *Client) AddCredit(
+	ctx context.Context, account string, request CreditRequest, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   Path("/v1/accounts/{}/credits", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader, keyHeader}}
+	return callWith[Account](ctx, c, op, request, options)
+}
+
 // ApplyCatalog calls PUT /v1/catalog. Apply a new version of the catalog.
 //
 // Roles: admin.
@@ -29,7 +43,7 @@ func (c *Client) ApplyCatalog(ctx context.Context, request CatalogFile, options 
 		Method: http.MethodPut,
 		Path:   "/v1/catalog",
 	}
-	op := operation{Request: r}
+	op := operation{Request: r, takes: []string{ifMatchHeader, ifNoneMatchHeader}}
 	return callWith[AppliedCatalog](ctx, c, op, request, options)
 }
 
@@ -56,6 +70,34 @@ func (c *Client) AuditInvoices(ctx context.Context, params AuditInvoicesParams) 
 	}
 	op := operation{Request: r}
 	return call[Audit](ctx, c, op, nil)
+}
+
+// CancelSubscription calls POST /v1/accounts/{account}/cancel. End an account's subscription.
+//
+// Roles: admin.
+func (c *Client) CancelSubscription(
+	ctx context.Context, account string, request CancelRequest, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   Path("/v1/accounts/{}/cancel", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader, keyHeader}}
+	return callWith[Account](ctx, c, op, request, options)
+}
+
+// ChangePlan calls POST /v1/accounts/{account}/change-plan. Put an account on another plan.
+//
+// Roles: admin.
+func (c *Client) ChangePlan(
+	ctx context.Context, account string, request ChangePlanRequest, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   Path("/v1/accounts/{}/change-plan", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader, keyHeader}}
+	return callWith[Account](ctx, c, op, request, options)
 }
 
 // CloseInvoices calls POST /v1/invoices/close. Invoice the cycles that have ended.
@@ -278,6 +320,18 @@ func (c *Client) ForgetAgent(ctx context.Context, cloud string, name string, opt
 	}
 	op := operation{Request: r}
 	return call[AgentCheckIn](ctx, c, op, options)
+}
+
+// GetAccount calls GET /v1/accounts/{account}. Read an account's entry.
+//
+// Roles: admin, reader.
+func (c *Client) GetAccount(ctx context.Context, account string) (Account, error) {
+	r := Request{
+		Method: http.MethodGet,
+		Path:   Path("/v1/accounts/{}", account),
+	}
+	op := operation{Request: r}
+	return call[Account](ctx, c, op, nil)
 }
 
 // GetBackup calls GET /v1/backup. Download a backup. Close the Download.
@@ -561,12 +615,56 @@ func (c *Client) GetWork(ctx context.Context, account string, work string) (Work
 	return call[WorkUnit](ctx, c, op, nil)
 }
 
+// ImportAccounts calls POST /v1/accounts/import. Create many accounts, or hand the catalog file's over to the
+// API.
+//
+// Roles: admin.
+func (c *Client) ImportAccounts(ctx context.Context, request AccountImport, options ...Option) (ImportSummary, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   "/v1/accounts/import",
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, keyHeader}}
+	return callWith[ImportSummary](ctx, c, op, request, options)
+}
+
+// ListAccountRevisionsParams are the parameters of ListAccountRevisions.
+type ListAccountRevisionsParams struct {
+}
+
+func (p ListAccountRevisionsParams) query() url.Values {
+	query := parameters{}
+	return url.Values(query)
+}
+
+// ListAccountRevisions calls GET /v1/accounts/{account}/revisions. List or follow an account's revisions,
+// oldest first.
+//
+// Roles: admin.
+func (c *Client) ListAccountRevisions(account string, params ListAccountRevisionsParams) Events[AccountRevision] {
+	r := Request{
+		Method: http.MethodGet,
+		Path:   Path("/v1/accounts/{}/revisions", account),
+		Query:  params.query(),
+	}
+	return Events[AccountRevision]{List[AccountRevision]{c, r}}
+}
+
 // ListAccountsParams are the parameters of ListAccounts.
 type ListAccountsParams struct {
+	// A part of the name, or of the billing name or email, in any case.
+	Search string
+	// The plan that is in force now.
+	Plan string
+	// One of: scheduled, active, paused, ended.
+	State AccountState
 }
 
 func (p ListAccountsParams) query() url.Values {
 	query := parameters{}
+	query.text("search", p.Search)
+	query.text("plan", p.Plan)
+	query.text("state", string(p.State))
 	return url.Values(query)
 }
 
@@ -1332,6 +1430,20 @@ func (c *Client) MarkInvoicePaid(
 	return callWith[Invoice](ctx, c, op, request, options)
 }
 
+// PatchAccount calls PATCH /v1/accounts/{account}. Change an account's entry by a JSON merge patch.
+//
+// Roles: admin.
+func (c *Client) PatchAccount(
+	ctx context.Context, account string, request AccountPatch, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPatch,
+		Path:   Path("/v1/accounts/{}", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader}}
+	return callWith[Account](ctx, c, op, request, options)
+}
+
 // PreviewCatalog calls POST /v1/catalog/preview. Say what a catalog would do to issued invoices and credits,
 // without applying it.
 //
@@ -1369,6 +1481,20 @@ func (c *Client) PruneRecords(
 	}
 	op := operation{Request: r, takes: []string{keyHeader}}
 	return callWith[Pruning](ctx, c, op, request, options)
+}
+
+// PutAccount calls PUT /v1/accounts/{account}. Create an account (201), or replace its entry.
+//
+// Roles: admin.
+func (c *Client) PutAccount(
+	ctx context.Context, account string, request AccountEntry, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPut,
+		Path:   Path("/v1/accounts/{}", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader}}
+	return callWith[Account](ctx, c, op, request, options)
 }
 
 // RecommendLimitParams are the parameters of RecommendLimit.
@@ -1541,6 +1667,21 @@ func (c *Client) RestateEncodedUsage(
 	}
 	op := operation{Request: r, countsOnce: true, takes: []string{keyHeader}}
 	return call[Receipt](ctx, c, op, options)
+}
+
+// ResumeSubscription calls POST /v1/accounts/{account}/resume. Undo a cancellation, return after one, or end a
+// pause.
+//
+// Roles: admin.
+func (c *Client) ResumeSubscription(
+	ctx context.Context, account string, request ResumeRequest, options ...Option,
+) (Account, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   Path("/v1/accounts/{}/resume", account),
+	}
+	op := operation{Request: r, takes: []string{dryRunParameter, ifMatchHeader, ifNoneMatchHeader, keyHeader}}
+	return callWith[Account](ctx, c, op, request, options)
 }
 
 // RetryCommand calls POST /v1/accounts/{account}/commands/{id}/retry. Run a command again where it is not done.

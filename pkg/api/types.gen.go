@@ -6,13 +6,66 @@ import (
 	"time"
 )
 
-// AccountSummary is an account that the catalog names, or that has sent usage.
+// AccountImport is many accounts for the API to hold. If any has a problem, none is stored.
+type AccountImport struct {
+	Accounts []ImportedAccount `json:"accounts,omitempty"`
+	// FromCatalog hands over the file's accounts as they are: those that are listed without an entry, or else all.
+	FromCatalog bool `json:"from_catalog,omitempty"`
+	// Replace allows an entry for an account that the API already holds with another.
+	Replace bool `json:"replace,omitempty"`
+}
+
+// AccountPreview is what a change to one account would do.
+type AccountPreview struct {
+	// Before and After are its running draft, or else its last. One is absent if there is none.
+	Before  *Statement `json:"before,omitempty"`
+	After   *Statement `json:"after,omitempty"`
+	Effects []Effect   `json:"effects"`
+}
+
+// AccountRevision is an account that the API holds, as one write left it. It is both the event and the stored
+// state.
+type AccountRevision struct {
+	ID string `json:"id"`
+	// One of: headroom.account.created, headroom.account.changed.
+	Type    string `json:"type"`
+	Account string `json:"account"`
+	// Revision counts from 1.
+	Revision int       `json:"revision"`
+	Time     time.Time `json:"time"`
+	By       string    `json:"by"`
+	// Entry has the keys of an account in the catalog.
+	Entry AccountEntry `json:"entry"`
+	// CreatedAt is the time of the first revision.
+	CreatedAt time.Time `json:"created_at"`
+	// CatalogVersion is the one that the entry was checked under, and Plans those that it needs of it.
+	CatalogVersion int      `json:"catalog_version"`
+	Plans          []string `json:"plans"`
+	// CreditCurrencies has each credit's currency, by name, since that outlasts a change of plan.
+	CreditCurrencies map[string]string `json:"credit_currencies,omitempty"`
+}
+
+// AccountState is where a subscription is in its life.
+type AccountState string
+
+// The values of AccountState. A later server may have more.
+const (
+	AccountStateScheduled AccountState = "scheduled"
+	AccountStateActive    AccountState = "active"
+	AccountStatePaused    AccountState = "paused"
+	AccountStateEnded     AccountState = "ended"
+)
+
+// AccountSummary is an account that has an entry, or that has sent usage.
 type AccountSummary struct {
 	Name string `json:"name"`
-	// Plan, Currency and Timezone are empty for an account that the catalog doesn't cover.
-	Plan     string `json:"plan"`
-	Currency string `json:"currency"`
-	Timezone string `json:"timezone"`
+	// Plan, Currency, Timezone and State are empty for an account that the catalog doesn't cover.
+	Plan     string       `json:"plan"`
+	Currency string       `json:"currency"`
+	Timezone string       `json:"timezone"`
+	State    AccountState `json:"state,omitempty"`
+	// Revision is absent unless the API holds it.
+	Revision int `json:"revision,omitempty"`
 }
 
 // Adjustment says that an earlier invoice's cycle was rated again.
@@ -190,6 +243,12 @@ type BillingFailure struct {
 	Since   time.Time `json:"since"`
 }
 
+// CancelRequest ends a subscription.
+type CancelRequest struct {
+	// cycle-end (the default), now, or a date or time on the account's clock.
+	At string `json:"at,omitempty"`
+}
+
 // Capacity is a level that holds through an interval.
 type Capacity struct {
 	Start    time.Time `json:"start"`
@@ -221,6 +280,13 @@ type CatalogVersion struct {
 	Digest    string    `json:"digest"`
 	AppliedAt time.Time `json:"applied_at"`
 	AppliedBy string    `json:"applied_by"`
+}
+
+// ChangePlanRequest puts an account on another plan.
+type ChangePlanRequest struct {
+	Plan string `json:"plan"`
+	// now (the default), cycle-end, or a date or time on the account's clock.
+	At string `json:"at,omitempty"`
 }
 
 // CloseRequest asks for the cycles that have ended to be invoiced now.
@@ -459,6 +525,19 @@ type CreditDraw struct {
 	Amount string `json:"amount"`
 	// Adjusts is set if it changes what the credit pays of that earlier invoice.
 	Adjusts int `json:"adjusts,omitempty"`
+}
+
+// CreditRequest tops up prepaid credit.
+type CreditRequest struct {
+	Amount string `json:"amount"`
+	// What invoices call it, unique in the account. The default is made up.
+	Name string `json:"name,omitempty"`
+	// The default is that of the plan at from.
+	Currency string `json:"currency,omitempty"`
+	// now, cycle-end, or a date or time. The default is the start of the running cycle.
+	From string `json:"from,omitempty"`
+	// As from. The default is never.
+	Expires string `json:"expires,omitempty"`
 }
 
 // DatedImageVersion is a version with its release.
@@ -772,6 +851,20 @@ type ImageVersion struct {
 	Registered bool `json:"registered"`
 }
 
+// ImportSummary counts what an import did, or on a dry run, would do.
+type ImportSummary struct {
+	Created   int  `json:"created"`
+	Changed   int  `json:"changed"`
+	Unchanged int  `json:"unchanged"`
+	DryRun    bool `json:"dry_run,omitempty"`
+}
+
+// ImportedAccount is one account of an import.
+type ImportedAccount struct {
+	Name  string        `json:"name"`
+	Entry *AccountEntry `json:"entry,omitempty"`
+}
+
 // Invoice is a document in an account's ledger. Once it is issued, only its Status changes.
 type Invoice struct {
 	Account string `json:"account"`
@@ -802,6 +895,10 @@ type Invoice struct {
 	// RatingVersion is the rules that it was rated by, and is absent in format 1.
 	RatingVersion int          `json:"rating_version,omitempty"`
 	Adjustments   []Adjustment `json:"adjustments,omitempty"`
+	// Pauses are those between Start and End. The invoice doesn't bill their time.
+	Pauses []RatingPause `json:"pauses,omitempty"`
+	// Settles lists the advances whose lines it takes off.
+	Settles []int `json:"settles,omitempty"`
 	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.
 	Voids    int    `json:"voids,omitempty"`
 	Replaces int    `json:"replaces,omitempty"`
@@ -829,6 +926,7 @@ type InvoiceKind string
 // The values of InvoiceKind. A later server may have more.
 const (
 	InvoiceKindCycle      InvoiceKind = "cycle"
+	InvoiceKindAdvance    InvoiceKind = "advance"
 	InvoiceKindSupplement InvoiceKind = "supplement"
 	InvoiceKindCreditNote InvoiceKind = "credit_note"
 )
@@ -847,7 +945,8 @@ type InvoiceLine struct {
 	// Plan and From are set only in a cycle with a change of plan.
 	Plan string    `json:"plan,omitempty"`
 	From time.Time `json:"from,omitzero"`
-	// Adjusts is the invoice that an adjustment corrects, and Of the kind of the line there.
+	// Adjusts is the invoice that an adjustment corrects, and Of the kind of the line there. A line that settles an
+	// advance has both too, but keeps its own Kind.
 	Adjusts int      `json:"adjusts,omitempty"`
 	Of      LineKind `json:"of,omitempty"`
 	// Posting is the id of the posting that the line bills.
@@ -1191,6 +1290,12 @@ type RatedLine struct {
 	From time.Time `json:"from,omitzero"`
 }
 
+// RatingPause is a time with no subscription.
+type RatingPause struct {
+	Start time.Time `json:"start"`
+	End   time.Time `json:"end"`
+}
+
 // Receipt answers a request that carried records.
 type Receipt struct {
 	// Accepted records are on disk.
@@ -1288,6 +1393,12 @@ type ResourceRollup struct {
 	Unit     string `json:"unit"`
 	RollupFigures
 	Rows []RollupRow `json:"rows"`
+}
+
+// ResumeRequest undoes a cancellation, or ends a pause.
+type ResumeRequest struct {
+	// now (the default), cycle-end, or a date or time on the account's clock.
+	At string `json:"at,omitempty"`
 }
 
 // Revenue is what has been invoiced in one currency, less credit notes.

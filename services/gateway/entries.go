@@ -52,6 +52,7 @@ func (g *gateway) entryRoutes() {
 		ID:      "import-accounts",
 		Pattern: "POST /v1/accounts/import",
 		Summary: "Create many accounts, or hand the catalog file's over to the API",
+		Effect:  httpapi.Resumable,
 		Logged:  true,
 		Timeout: ratingTimeout,
 	}, g.importAccounts)

@@ -68,6 +68,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 	g.catalogRoutes()
 	g.accountRoutes()
 	g.entryRoutes()
+	g.subscriptionRoutes()
 	g.alertRoutes()
 	g.agentRoutes()
 	g.deliveryRoutes()

@@ -48,6 +48,9 @@ func Generate(document *huma.OpenAPI, root string) (map[string][]byte, error) {
 	for _, operation := range operationsOf(document) {
 		g.addMethod(operation)
 	}
+	for _, name := range schemasOfWrittenTypes {
+		g.typeName(g.schemas.TypeFromRef("#/components/schemas/" + name))
+	}
 	files := map[string][]byte{
 		"routes.gen.go": g.file(g.methods, "context", "net/http", "net/url", "strconv"),
 		"types.gen.go":  g.file(g.types, "time"),

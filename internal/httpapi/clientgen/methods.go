@@ -202,6 +202,14 @@ func (g *generator) answerType(m *method) reflect.Type {
 	return nil
 }
 
+func (m *method) answersObject() bool {
+	success := m.Responses["200"]
+	if success == nil || success.Content["application/json"] == nil {
+		return false
+	}
+	return success.Content["application/json"].Schema.Type == huma.TypeObject
+}
+
 // implement adds a method's last arguments, and returns its results and its statements.
 func (g *generator) implement(m *method) (results, statements string) {
 	statements = "r := Request{\n" + strings.Join(m.request, ",\n") + ",\n}\n"
@@ -225,6 +233,9 @@ func (g *generator) implement(m *method) (results, statements string) {
 	name := answerNames[m.OperationID]
 	if name == "" && answer != nil {
 		name = g.typeName(answer)
+	}
+	if name == "" && m.answersObject() {
+		g.fail("%s: its answer has no Go type of its own: name the client's in answerNames", m.OperationID)
 	}
 	if name == "" && m.Method == http.MethodGet {
 		m.Summary = sentence(m.Summary) + " Close the Download"

@@ -98,6 +98,7 @@ var typeNames = map[string]string{
 	"book.Source":       "ShareSource",
 	"book.State":        "LeaseState",
 	"catalog.Kind":      "ResourceKind",
+	"catalog.State":     "AccountState",
 	"command.Kind":      "CommandKind",
 	"command.State":     "CommandState",
 	"corrections.State": "CorrectionState",
@@ -116,17 +117,31 @@ var embeddedTypes = []string{
 
 // writtenTypes has the client's type, by TYPE or TYPE.FIELD, where the server's says too little about its JSON.
 var writtenTypes = map[string]string{
-	"book.Time": "time.Time",
+	"book.Time":                   "time.Time",
+	"gateway.EntryJSON":           "AccountEntry",
+	"terms.AccountRevision.Entry": "AccountEntry",
 }
 
 // bodyNames and answerNames do the same for whole bodies, by operation.
 var (
-	bodyNames   = map[string]string{}
-	answerNames = map[string]string{}
+	bodyNames   = map[string]string{"put-account": "AccountEntry", "patch-account": "AccountPatch"}
+	answerNames = map[string]string{
+		"add-credit":          "Account",
+		"cancel-subscription": "Account",
+		"change-plan":         "Account",
+		"get-account":         "Account",
+		"patch-account":       "Account",
+		"put-account":         "Account",
+		"resume-subscription": "Account",
+	}
 )
+
+// schemasOfWrittenTypes are the ones that only the client's written types need.
+var schemasOfWrittenTypes = []string{"AccountPreview"}
 
 // parameterTypes has the query parameters, by operation and name, that take one of the client's string types.
 var parameterTypes = map[string]string{
+	"list-accounts state":   "AccountState",
 	"list-deliveries state": "DeliveryState",
 	"list-invoices status":  "InvoiceStatus",
 }

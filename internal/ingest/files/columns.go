@@ -10,6 +10,8 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/spf13/pflag"
+
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 )
 
@@ -41,6 +43,16 @@ type Table struct {
 	Ignored []string
 	// Options are read as for usage, apart from Measures, Zone, Sheet and Progress.
 	Options Options
+}
+
+// AddFlags declares the input flags that apply to a table.
+func (t *Table) AddFlags(flags *pflag.FlagSet) {
+	all := pflag.NewFlagSet("", pflag.ContinueOnError)
+	t.Options.AddFlags(all)
+	for _, name := range []string{"column", "set", "date-order", "decimal", "encoding", "delimiter"} {
+		flags.AddFlag(all.Lookup(name))
+	}
+	flags.StringArrayVar(&t.Ignored, "ignore-column", nil, "skip the column with this `HEADER` (repeatable)")
 }
 
 // TableRow is one row's values in the order of Table.Columns, or why it can't be read. An absent value is empty.
