@@ -88,6 +88,8 @@ func applyCommand() *cobra.Command {
 	}
 	argument := catalogArgument(command)
 	dryRun := command.Flags().Bool("dry-run", false, "show what the edit would do to issued invoices and credits")
+	version := command.Flags().Int("expect-version", 0,
+		"fail unless the server is at this `version`, which is 0 at first")
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {
 		path, err := argument(args)
 		if err != nil {
@@ -97,17 +99,42 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		apply := r.client.ApplyCatalog
-		if *dryRun {
-			apply = r.client.PreviewCatalog
+		var expected *int
+		if command.Flags().Changed("expect-version") {
+			expected = version
 		}
-		applied, err := apply(ctx, file)
+		apply := applyCatalog
+		if *dryRun {
+			apply = previewCatalog
+		}
+		applied, err := apply(ctx, r, file, expected)
 		return show(r, applied, err, func() { printApplied(r.out, applied) })
 	})
 }
 
-func printApplied(w io.Writer, applied api.AppliedCatalog) {
-	for _, effect := range applied.Effects {
+// applyCatalog expects no version if expected is nil.
+func applyCatalog(ctx context.Context, r *remote, file api.CatalogFile, expected *int) (api.AppliedCatalog, error) {
+	if expected == nil {
+		return r.client.ApplyCatalog(ctx, file)
+	}
+	return r.client.ApplyCatalog(ctx, file, api.IfMatch(*expected))
+}
+
+// previewCatalog fails where applyCatalog would.
+func previewCatalog(ctx context.Context, r *remote, file api.CatalogFile, expected *int) (api.AppliedCatalog, error) {
+	preview, err := r.client.PreviewCatalog(ctx, file)
+	present := preview.Version
+	if preview.Changed {
+		present--
+	}
+	if err == nil && expected != nil && present != *expected {
+		err = fmt.Errorf("the catalog is at version %d, and not %d: read it again", present, *expected)
+	}
+	return preview, err
+}
+
+func printEffects(w io.Writer, effects []api.Effect) {
+	for _, effect := range effects {
 		text := effect.Message
 		if effect.Account != "" {
 			text = effect.Account + ": " + text
@@ -117,6 +144,10 @@ func printApplied(w io.Writer, applied api.AppliedCatalog) {
 		}
 		fmt.Fprintln(w, printable(text))
 	}
+}
+
+func printApplied(w io.Writer, applied api.AppliedCatalog) {
+	printEffects(w, applied.Effects)
 	switch {
 	case !applied.Changed:
 		fmt.Fprintf(w, "No change: it is version %d already.\n", applied.Version)

@@ -89,6 +89,7 @@ func newRoot() *cobra.Command {
 		rejectedCommand(),
 	)
 	group("Billing",
+		accountsCommand(),
 		invoicesCommand(),
 		explainCommand(),
 		auditCommand(),

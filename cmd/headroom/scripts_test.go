@@ -7,7 +7,7 @@ import (
 )
 
 // scriptedRun matches a line of a script that runs headroom and expects it to succeed.
-var scriptedRun = regexp.MustCompile(`(?m)^(?:exec|await '.*') headroom ([a-z ]+)`)
+var scriptedRun = regexp.MustCompile(`(?m)^(?:exec|await '.*') headroom ([a-z -]+)`)
 
 func TestEveryCommandIsRunByAScript(t *testing.T) {
 	root := newRoot()
