@@ -1,4 +1,4 @@
-// Package billing closes cycles when they are due, and runs the image
+// Package billing closes cycles when they are due, evaluates the billing alerts, and runs the image
 // maintenance contracts. Replicas divide the accounts between them; since every
 // write is a compare-and-set, it does no harm when two hold the same one.
 package billing
@@ -13,6 +13,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
+	"github.com/headroom-metering/headroom/services/billing/internal/alerting"
 )
 
 const tick = 250 * time.Millisecond
@@ -70,6 +71,7 @@ func bill(ctx context.Context, b *deployment.Deployment, m *metrics) error {
 			}
 			return closer.step(ctx)
 		})
+		repeat("billing alerts", alerting.NewWatcher(b, share).Step)
 		repeat("contracts", newContractRunner(b, share).step)
 		return group.Wait()
 	})

@@ -21,8 +21,10 @@ type Account struct {
 	Taxes     []Tax
 	Discounts []Discount
 	Billing   Billing
-	Credits   []Credit
-	Contracts []Contract
+	// BillingAlerts are the account's own.
+	BillingAlerts []BillingAlert
+	Credits       []Credit
+	Contracts     []Contract
 	// Contributions are the account's and its users' opt-ins to the market.
 	Contributions []Contribution
 }

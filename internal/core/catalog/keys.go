@@ -9,7 +9,8 @@ var Schema string
 
 // sectionKeys lists the keys of each kind of mapping. Schema defines each under the same name.
 var sectionKeys = map[string][]string{
-	"catalog":  {"resolution", "grace", "issuer", "sampling", "resources", "images", "plans", "accounts", "market"},
+	"catalog": {"resolution", "grace", "issuer", "sampling", "resources", "images", "plans", "accounts",
+		"market"},
 	"sampling": {"min", "max"},
 	"resource": {"kind", "unit", "hold", "units", "formula", "event", "metric"},
 	"event":    {"type", "value", "attributes"},
@@ -18,9 +19,11 @@ var sectionKeys = map[string][]string{
 	"image":    {"versions", "curve", "points"},
 	"version":  {"released", "patches", "maintenance_cost"},
 	"curve":    {"min", "max", "max_age", "rise"},
-	"plan":     {"currency", "cycle", "fee", "fee_timing", "minimum", "limits", "charges", "rules", "alerts"},
-	"limit":    {"total", "clouds", "users", "schedule", "per", "tolerance"},
-	"schedule": {"during", "total", "clouds", "users"},
+	"plan": {"currency", "cycle", "fee", "fee_timing", "minimum", "limits", "charges", "rules", "alerts",
+		"billing_alerts"},
+	"billing_alert": {"name", "spend_above", "credit_below"},
+	"limit":         {"total", "clouds", "users", "schedule", "per", "tolerance"},
+	"schedule":      {"during", "total", "clouds", "users"},
 	"charge": {
 		"name", "resource", "bill", "period", "price", "credit", "tiers", "mode", "package",
 		"during", "from", "until", "by", "where", "limit", "measure", "sample", "field",
@@ -31,7 +34,7 @@ var sectionKeys = map[string][]string{
 	"alert":     {"name", "resource", "above", "clear", "for", "by", "window", "action"},
 	"account": {
 		"plan", "start", "end", "anchor", "timezone", "tax", "limits", "changes", "credits", "contracts", "market",
-		"pauses", "overrides", "discounts", "billing",
+		"pauses", "overrides", "discounts", "billing", "billing_alerts",
 	},
 	"change":       {"from", "plan", "tax"},
 	"pause":        {"from", "until"},

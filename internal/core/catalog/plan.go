@@ -17,11 +17,12 @@ type Plan struct {
 	Fee       *big.Rat
 	FeeTiming FeeTiming
 	// Minimum is per cycle, and nil if there is none: a total may then be negative.
-	Minimum *big.Rat
-	Limits  map[string]*Limit
-	Charges []*Charge
-	Rules   []*Rule
-	Alerts  []*Alert
+	Minimum       *big.Rat
+	Limits        map[string]*Limit
+	Charges       []*Charge
+	Rules         []*Rule
+	Alerts        []*Alert
+	BillingAlerts []BillingAlert
 }
 
 // FeeTiming says when a cycle's fee is billed.

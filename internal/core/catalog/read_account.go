@@ -32,6 +32,11 @@ func (p *parser) readAccount(v value) *Account {
 	a.Pauses = p.readPauses(o.get("pauses"), a)
 	a.Discounts = p.readDiscounts(o.get("discounts"), a)
 	a.Billing = p.readBilling(o.get("billing"))
+	var plans []*Plan
+	for _, phase := range a.Phases {
+		plans = append(plans, phase.Plan)
+	}
+	a.BillingAlerts = p.readBillingAlerts(o.get("billing_alerts"), plans...)
 	a.Credits = p.readCredits(o.get("credits"), a)
 	a.Contracts = p.readContracts(o.get("contracts"), a)
 	a.Contributions = p.readContributions(o.get("market"))

@@ -49,6 +49,7 @@ func (p *parser) readPlan(v value) *Plan {
 	for _, item := range p.list(o.get("alerts")) {
 		plan.Alerts = append(plan.Alerts, p.readAlert(p.object(item, "alert"), alertNames))
 	}
+	plan.BillingAlerts = p.readBillingAlerts(o.get("billing_alerts"), plan)
 	return plan
 }
 

@@ -17,6 +17,8 @@ plans:
   yearly: {currency: USD, cycle: year, fee: 1000, fee_timing: advance}
   monthly:
     currency: EUR
+    alerts: [{name: burst, resource: calls, above: 100}]
+    billing_alerts: [{name: budget, spend_above: 900}, {name: low, credit_below: 5}]
     charges:
       - {name: calls, resource: calls, tiers: [{up_to: 5, price: 1}, {price: 2}]}
       - {name: packs, resource: calls, package: 10, price: 3}
@@ -31,6 +33,7 @@ accounts:
     overrides: {fee: 800, charges: {calls: {price: 0.008}}}
     discounts: [{name: launch, percent: 20, until: 2026-06-01}, {name: goodwill, amount: 50}]
     credits: [{name: first, amount: 10}, {name: top-up, amount: 10, from: 2026-05-01}]
+    billing_alerts: [{name: budget, spend_above: 70}]
     billing: {name: Acme GmbH, email: ap@acme.example, tax_id: DE123456789,
               address: {street: Hauptstr. 1, postcode: 01115, city: Berlin, country: DE}}
 `
@@ -74,6 +77,8 @@ func TestASubscriptionsTermsFollowItsLife(t *testing.T) {
 		"overrides":          {fmt.Sprint(own.Fee, own.Charges[0].Price, own.Charges[0].Tiers), "800/1 1/125 []"},
 		"the plan as it was": {fmt.Sprint(shared.Fee, len(shared.Charges[0].Tiers)), "0/1 2"},
 		"credits":            {a.Credits[0].Currency.Code + " " + a.Credits[1].Currency.Code, "USD EUR"},
+		"billing alerts": {fmt.Sprint(a.BillingAlertsAt(day("2026-05-01"))),
+			"[{budget 70/1 <nil>} {low <nil> 5/1}]"},
 		"billing": {
 			fmt.Sprint(a.Billing), "{Acme GmbH ap@acme.example DE123456789 {Hauptstr. 1 01115 Berlin DE}}",
 		},
@@ -104,6 +109,10 @@ func TestImpossibleSubscriptionsAreRefusedOnTheirLine(t *testing.T) {
 		{", amount: 50", "", "percent or amount is required"},
 		{"name: goodwill", "name: launch", "already used"},
 		{"ap@acme.example", "Acme <ap@acme.example>", "not one email address"},
+		{", spend_above: 70", "", "spend_above or credit_below is required"},
+		{"spend_above: 70", "spend_above: 70, credit_below: 1", "can't go with spend_above"},
+		{"budget, spend_above: 70", "burst, spend_above: 70", "has an alert of that name"},
+		{"credit_below: 5", "credit_below: 0", "above 0"},
 		{"country: DE", "country: DEU", "ISO 3166-1"},
 		{"country: DE", "country: EU", "ISO 3166-1"},
 	} {

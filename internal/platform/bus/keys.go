@@ -67,6 +67,10 @@ var (
 	BasisKey = newKey(State, "billing", "basis")
 	// BillingFailureKey, by account: why it could not be billed.
 	BillingFailureKey = newKey(State, "billing", "failures")
+	// BillingAlertWatchKey, by account: that it has a billing alert, and when time alone next matters to that.
+	BillingAlertWatchKey = newKey(State, "billing", "watched")
+	// BillingAlertPositionKey, by partition: how far the billing alerts have taken in changes.
+	BillingAlertPositionKey = newKey(State, "billing", "alerted")
 	// RevenueKey: the running sum of all invoices.
 	RevenueKey = newKey(State, "billing", "revenue")
 	// PostingKey, by account and id: a charge or credit that is not rated from usage.
