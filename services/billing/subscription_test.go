@@ -100,8 +100,9 @@ func TestAnAdvanceIsReissuedOnlyWhenAskedAndRefundedIfItsCycleNeverComes(t *test
 		t.Fatalf("the ledger has %d documents before the reissue", issued)
 	}
 	must(w.session().Reissue(t.Context(), "acme", 1, "test"))
-	w.ApplyCatalog(subscription(entry + ", pauses: [{from: 2026-01-01}]"))
-	w.close(invoicing.CloseOptions{})
+	w.Start(billing.Run)
+	w.ApplyCatalog(subscription(entry + ", pauses: [{from: 2026-01-01, until: 2026-06-01}]"))
+	w.SetClock(at("2026-01-03"))
 	w.expect("acme",
 		"advance void 01-01..02-01 fee=31.00",
 		"credit_note issued 01-01..02-01 fee=-31.00",

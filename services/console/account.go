@@ -33,6 +33,8 @@ var ranges = []struct {
 const defaultRange = "6h"
 
 type accountPage struct {
+	// Inactive is the subscription's state, unless that is active.
+	Inactive                  catalog.State
 	Plan                      string
 	Resources, Ranges, Splits []tab
 	// From and To fill the fields for a range of one's own.
@@ -68,6 +70,9 @@ func (c *console) account(v *pageRequest) error {
 	terms := all.Of(v.Account)
 	view = view.Under(all.Catalog)
 	p := accountPage{Plan: terms.Account.PlanAt(v.nowMs).Name, By: catalog.ByCloud}
+	if state := terms.Account.StateAt(v.nowMs); p.Plan != "" && state != catalog.Active {
+		p.Inactive = state
+	}
 	span, err := v.span(&p, terms)
 	if err != nil {
 		return err

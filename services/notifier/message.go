@@ -43,6 +43,7 @@ type invoiceEvent struct {
 			Scope    string `json:"scope"`
 			Quantity string `json:"quantity"`
 			Amount   string `json:"amount"`
+			Adjusts  int    `json:"adjusts"`
 		} `json:"lines"`
 	} `json:"invoice"`
 }
@@ -111,6 +112,9 @@ func (m *message) describeInvoice(event invoiceEvent) {
 		}
 		if line.Scope != "" {
 			name += " (" + line.Scope + ")"
+		}
+		if line.Adjusts != 0 && line.Kind != "adjustment" {
+			name += fmt.Sprintf(", billed in advance on invoice %d", line.Adjusts)
 		}
 		m.details = append(m.details,
 			fmt.Sprintf("%s, quantity %s: %s %s", name, line.Quantity, line.Amount, invoice.Currency))

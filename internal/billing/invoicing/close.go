@@ -95,10 +95,11 @@ func (state *accountState) nextAfter(closed []calendar.Cycle) (calendar.Cycle, b
 	return NextCycle(state.account.Cycles, covered, max(state.knownMs, state.beginMs))
 }
 
-// endedAfter reports whether no cycle is left that will close by itself, once some have been closed.
-func (state *accountState) endedAfter(closed []calendar.Cycle) bool {
-	_, more := state.nextAfter(closed)
-	return !more
+// dormantAfter reports whether, once some cycles have been closed, none is left that will close by itself,
+// or the next one waits for a pause to end.
+func (state *accountState) dormantAfter(closed []calendar.Cycle) bool {
+	next, more := state.nextAfter(closed)
+	return !more || next.Start > state.nowMs() && state.account.Pauses.Contains(state.nowMs())
 }
 
 // currencyAfter returns the currency of the cycle that comes after some, or with none left, the account's last.
@@ -115,7 +116,7 @@ func (state *accountState) close(ctx context.Context, options CloseOptions, clos
 	if err != nil {
 		return err
 	}
-	nothingWillFollow := options.Adjust || state.endedAfter(cycles)
+	nothingWillFollow := options.Adjust || state.dormantAfter(cycles)
 	nothingDue := len(cycles)+len(advances) == 0
 	if nothingDue && !nothingWillFollow {
 		return nil

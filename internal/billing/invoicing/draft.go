@@ -50,11 +50,11 @@ func (state *accountState) drafts(ctx context.Context, cycles []calendar.Cycle) 
 	if err != nil {
 		return nil, err
 	}
-	ended := state.endedAfter(nil)
+	dormant := state.dormantAfter(nil)
 	return state.prepare(ctx, found, drawUp{
 		cycles:     cycles,
 		historyMs:  state.knownMs,
-		supplement: func(code string) bool { return ended || code != state.currencyAfter(cycles) },
+		supplement: func(code string) bool { return dormant || code != state.currencyAfter(cycles) },
 	})
 }
 
