@@ -6,6 +6,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -96,10 +97,11 @@ func (c *closer) readAccounts(ctx context.Context) error {
 type invoiceNews struct {
 	Account string `json:"account"`
 	Invoice struct {
-		Kind     ledger.Kind `json:"kind"`
-		Start    time.Time   `json:"start"`
-		End      time.Time   `json:"end"`
-		Replaces int         `json:"replaces"`
+		Kind     ledger.Kind    `json:"kind"`
+		Start    time.Time      `json:"start"`
+		End      time.Time      `json:"end"`
+		Replaces int            `json:"replaces"`
+		Pauses   []rating.Pause `json:"pauses"`
 	} `json:"invoice"`
 }
 
@@ -113,7 +115,8 @@ func (c *closer) readInvoiceEvents(ctx context.Context) error {
 			return nil
 		}
 		invoice := stored.Data.Invoice
-		if stored.Type != ledger.IssuedEvent || invoice.Kind != ledger.Cycle || invoice.Replaces != 0 || a.retryMs > 0 {
+		ordinary := invoice.Kind == ledger.Cycle && invoice.Replaces == 0 && len(invoice.Pauses) == 0
+		if stored.Type != ledger.IssuedEvent || !ordinary || a.retryMs > 0 {
 			c.visitSoon(name, a)
 			return nil
 		}
