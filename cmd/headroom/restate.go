@@ -97,7 +97,7 @@ func (s *restatement) stage(ctx context.Context) (begun api.Correction, staged i
 	if err != nil {
 		return begun, 0, err
 	}
-	s.catalog, err = catalog.Parse("the server's catalog", []byte(text.YAML))
+	s.catalog, err = catalog.ParseApplied("the server's catalog", []byte(text.YAML))
 	if err != nil {
 		return begun, 0, err
 	}

@@ -51,6 +51,8 @@ type closer struct {
 	// scanned holds each partition's checkpoint at the last look at the sums.
 	scanned  map[int]uint64
 	nextScan time.Time
+	// scannedAt is where the state stream, which has the checkpoints, then ended.
+	scannedAt uint64
 
 	// saved is each partition's stored cursors, and unsaved the accounts whose hints have changed since.
 	saved    map[int]cursors
@@ -112,7 +114,7 @@ func newCloser(b *deployment.Deployment, share bus.Share, m *metrics) *closer {
 
 func (c *closer) step(ctx context.Context) error {
 	for _, part := range []func(context.Context) error{
-		c.resume, c.readTerms, c.readInvoiceEvents, c.readAccounts, c.scan, c.visitDue, c.save,
+		c.resume, c.readTerms, c.readInvoiceEvents, c.readDocuments, c.visitDue, c.save,
 	} {
 		if err := part(ctx); err != nil {
 			return err

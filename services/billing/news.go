@@ -55,6 +55,7 @@ func (c *closer) applyChanges(changes catalog.Changes, before *catalog.Catalog) 
 		// A new wildcard covers accounts whose usage has been passed over.
 		clear(c.scanned)
 		c.nextScan = time.Time{}
+		c.scannedAt = 0
 	}
 }
 
@@ -77,6 +78,22 @@ func (c *closer) reconsider(name string, a *account) {
 // accountField is as much of a document or event as says whose it is.
 type accountField struct {
 	Account string `json:"account"`
+}
+
+// readDocuments reads the news in the state stream. While that stands still, one request finds that there is none.
+func (c *closer) readDocuments(ctx context.Context) error {
+	end, err := c.Bus.LastSequence(ctx, bus.State)
+	if err == nil && end > min(c.read.Known, c.read.Postings) {
+		err = c.readAccounts(ctx)
+	}
+	if err != nil || end == c.scannedAt || time.Now().Before(c.nextScan) {
+		return err
+	}
+	if err := c.scan(ctx); err != nil {
+		return err
+	}
+	c.scannedAt = end
+	return nil
 }
 
 func (c *closer) readAccounts(ctx context.Context) error {

@@ -14,9 +14,6 @@ const scanShare = 50
 
 // scan finds the accounts that have begun to send usage, and the ended ones whose usage has changed.
 func (c *closer) scan(ctx context.Context) error {
-	if time.Now().Before(c.nextScan) {
-		return nil
-	}
 	started := time.Now()
 	reached := map[int]uint64{}
 	after := uint64(math.MaxUint64)

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
-	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 )
@@ -79,7 +78,7 @@ func (c *console) compare(v *pageRequest, p whatIfPage) ([]invoicing.Comparison,
 	default:
 		return nil, errs.Conflict("another comparison is running: try again when it has finished")
 	}
-	next, err := catalog.Parse("catalog.yaml", []byte(p.Source))
+	next, err := c.Terms.Parse(v.ctx, "catalog.yaml", []byte(p.Source))
 	if err != nil {
 		return nil, err
 	}

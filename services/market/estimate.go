@@ -57,7 +57,7 @@ const maxFailures = 3
 
 // contributors returns the accounts of this replica that have opted in.
 func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (accounts []*catalog.Account, err error) {
-	names := c.AccountNames()
+	names := r.optedIn.In(c)
 	if others, covered := c.Account(catalog.Wildcard); covered && len(others.Contributions) > 0 {
 		names, err = r.usage.Accounts(ctx)
 		if err != nil {
@@ -65,9 +65,6 @@ func (r *replica) contributors(ctx context.Context, c *catalog.Catalog) (account
 		}
 	}
 	for _, name := range names {
-		if !c.Mentions(name, "market") {
-			continue
-		}
 		account, covered := c.Account(name)
 		if covered && len(account.Contributions) > 0 &&
 			r.share.Owns(r.Bus.Partition(name)) {

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/market/book"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
@@ -36,6 +37,7 @@ type replica struct {
 	// estimatedAt and estimatedUnder are the time and the catalog's version of the last estimates.
 	estimatedAt    book.Time
 	estimatedUnder int
+	optedIn        catalog.Selection
 }
 
 type gauges struct{ offers, leases, outbox prometheus.Gauge }
@@ -55,6 +57,7 @@ func Run(ctx context.Context, b *deployment.Deployment) error {
 	}
 	return b.Bus.RunShare(ctx, "market", func(ctx context.Context, share bus.Share) error {
 		r := &replica{Store: b.Market, usage: b.Usage, guard: b.Guard, share: share, gauges: g}
+		r.optedIn.Key = "market"
 		g.set(&book.Book{})
 		// Each job has a loop of its own, so that leases start and end on time while ClickHouse is away.
 		var jobs sync.WaitGroup

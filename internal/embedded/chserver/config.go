@@ -31,6 +31,7 @@ const serverConfig = `<clickhouse>
   <query_condition_cache_size>4194304</query_condition_cache_size>
   <compiled_expression_cache_size>4194304</compiled_expression_cache_size>
   <mmap_cache_size>0</mmap_cache_size>
+  <memory_worker_period_ms>500</memory_worker_period_ms>
   <background_pool_size>2</background_pool_size>
   <background_merges_mutations_concurrency_ratio>2</background_merges_mutations_concurrency_ratio>
   <background_schedule_pool_size>4</background_schedule_pool_size>

@@ -22,6 +22,8 @@ const (
 	MaxAtomic = 500
 
 	maxAtomicBytes = 8 << 20
+	// fewestAtomic is where a batch begins to pay, since NATS makes a store of its own for each.
+	fewestAtomic = 6
 )
 
 // receipt is the outcome for one message.
@@ -52,7 +54,8 @@ func (b *Bus) publishEach(ctx context.Context, messages []*nats.Msg) []receipt {
 		half := len(messages) / 2
 		return slices.Concat(b.publishEach(ctx, messages[:half]), b.publishEach(ctx, messages[half:]))
 	}
-	if len(messages) > MaxAtomic || len(messages) > 1 && totalSize(messages) > maxAtomicBytes {
+	unsuited := len(messages) < fewestAtomic || len(messages) > MaxAtomic || totalSize(messages) > maxAtomicBytes
+	if len(messages) > 1 && unsuited {
 		return halves()
 	}
 	last, err := b.publishAtomic(ctx, messages...)

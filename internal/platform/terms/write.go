@@ -95,6 +95,12 @@ func (r *Registry) enqueue(ctx context.Context, write *queuedWrite) {
 		return
 	}
 	for {
+		// With room in the queue and the turn free, one select would choose at random, and cut the batch short.
+		select {
+		case r.queue <- write:
+			return
+		default:
+		}
 		select {
 		case r.queue <- write:
 			return
