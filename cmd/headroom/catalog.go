@@ -41,7 +41,7 @@ func checkCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		_, parsed, err := readCatalog(path)
+		_, parsed, err := readCatalog(path, catalog.Parse)
 		if err == nil {
 			fmt.Fprintf(command.OutOrStdout(), "%s is valid (resources: %d, plans: %d, named accounts: %d)\n",
 				path, len(parsed.Resources), len(parsed.Plans), len(parsed.AccountNames()))
@@ -52,7 +52,7 @@ func checkCommand() *cobra.Command {
 }
 
 // readCatalog reads and checks a catalog file, whose text it returns in UTF-8.
-func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
+func readCatalog(path string, parse func(string, []byte) (*catalog.Catalog, error)) ([]byte, *catalog.Catalog, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, nil, fmt.Errorf("read the catalog: %w", err)
@@ -62,7 +62,7 @@ func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("read the catalog: %w", err)
 	}
-	parsed, err := catalog.Parse(path, source)
+	parsed, err := parse(path, source)
 	if err == nil {
 		source, err = catalog.ToUTF8(source)
 	}
@@ -71,7 +71,7 @@ func readCatalog(path string) ([]byte, *catalog.Catalog, error) {
 
 // catalogFile reads a catalog for sending to a server.
 func catalogFile(path string) (api.CatalogFile, error) {
-	source, _, err := readCatalog(path)
+	source, _, err := readCatalog(path, catalog.ParseApplied)
 	if err != nil {
 		return api.CatalogFile{}, err
 	}

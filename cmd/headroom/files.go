@@ -13,6 +13,7 @@ import (
 
 	"github.com/headroom-metering/headroom/cmd/headroom/internal/offline"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
@@ -52,7 +53,7 @@ func (f *fileFlags) run(
 	paths []string,
 	report func(context.Context, *offline.Run) error,
 ) error {
-	source, _, err := readCatalog(f.catalog)
+	source, _, err := readCatalog(f.catalog, catalog.Parse)
 	_, badRange := f.span.On(calendar.Clock{}, timeline.Span{})
 	if err := errors.Join(err, badRange, f.files.Options.Validate()); err != nil {
 		return err

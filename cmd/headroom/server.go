@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/headroom-metering/headroom/internal/auth"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -96,7 +97,7 @@ func (s *server) prepare(ctx context.Context) (listener net.Listener, err error)
 		}
 	}
 	if err == nil && s.catalog != "" {
-		_, _, err = readCatalog(s.catalog)
+		_, _, err = readCatalog(s.catalog, catalog.ParseApplied)
 	}
 	if err != nil {
 		return nil, err
@@ -269,7 +270,7 @@ func (s *server) applyCatalogAtStart(ctx context.Context, group *errgroup.Group)
 
 // applyCatalog applies --catalog, if the file has changed since the last start.
 func (s *server) applyCatalog(ctx context.Context) error {
-	source, _, err := readCatalog(s.catalog)
+	source, _, err := readCatalog(s.catalog, catalog.ParseApplied)
 	if err != nil {
 		return err
 	}

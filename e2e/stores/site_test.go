@@ -72,6 +72,7 @@ func newSite(t *testing.T, random *rand.Rand) *site {
 		s.terms.Accounts[account] = naive.Account{Plan: "daily", Start: firstDay.Format(time.DateOnly)}
 	}
 	s.Server = harness.Up(t, string(s.terms.YAML()))
+	s.Must(http.MethodPost, "/v1/accounts/import", `{"from_catalog": true, "accounts": [{"name": "globex"}]}`)
 	s.work()
 	return s
 }
@@ -116,7 +117,16 @@ func (s *site) work() {
 		s.Run("records", "void", wrong.Account, wrong.ID, "--reason", "wrong", "--json"))
 	s.voids = append(s.voids, void{made.ID, wrong.Account, wrong.ID, time.Now()})
 	s.days++
+	s.reviseAccount()
 	s.closeDays()
+}
+
+// reviseAccount makes whichever revisions of one account the server lacks. There is one for each day.
+func (s *site) reviseAccount() {
+	const path = "/v1/accounts/globex"
+	for day := harness.Get[struct{ Revision int }](s.Client, path).Revision; day <= s.days; day++ {
+		s.Must(http.MethodPatch, path, fmt.Sprintf(`{"billing": {"name": "As of day %d"}}`, day))
+	}
 }
 
 func (s *site) closeDays() {

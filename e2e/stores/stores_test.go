@@ -49,6 +49,7 @@ var (
 	allNATS  = part{"nats", "stream"}
 	parts    = []part{
 		database, database, allNATS, stream(bus.Usage), stream(bus.State), stream(bus.Invoices), stream(bus.Admin),
+		stream(bus.Accounts),
 	}
 )
 
@@ -168,6 +169,7 @@ func (s *site) recover() {
 		!strings.Contains(closing.Stderr(), "repair finish") {
 		s.t.Fatalf("before the repair was finished, a close gave:\n%s%s", closing.Stdout(), closing.Stderr())
 	}
+	s.reviseAccount()
 	for _, sent := range s.batches {
 		if repair.Resend && !sent.acknowledged.Before(repair.ResendFrom) {
 			s.post(sent)

@@ -67,7 +67,7 @@ func ParseBeside(name string, data []byte, entries Entries) (*Catalog, error) {
 	return parseFile(name, data, func(account string) bool { return entries.Get(account) != nil })
 }
 
-// ParseApplied is Parse for a file that a server has accepted, and whose references to accounts need no check.
+// ParseApplied is Parse for a file whose references to accounts a server has checked, or is about to.
 func ParseApplied(name string, data []byte) (*Catalog, error) {
 	return parseFile(name, data, func(string) bool { return true })
 }
