@@ -2,6 +2,7 @@ package meter
 
 import (
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/internal/platform/wakeup"
+	"github.com/headroom-metering/headroom/services/meter/internal/alerting"
 )
 
 // idleMs is how long after its last record a key with no level stays active.
@@ -132,15 +134,22 @@ func (a *activeKeys) takeReloads(c *catalog.Catalog, stored uint64) map[string][
 	return byResource
 }
 
-// sumsChanged takes the keys whose sums the aggregator has just written.
-func (a *activeKeys) sumsChanged(changed staleBlocks) {
+// sumsChanged takes the keys whose sums the aggregator has just written. Old usage
+// makes a key active only if an alert's window may reach back to it.
+func (a *activeKeys) sumsChanged(c *catalog.Catalog, changed staleBlocks) {
 	if a.disabled {
 		return
 	}
 	nowMs := a.now().UnixMilli()
+	var live []store.Key
+	for key, blocks := range changed {
+		if blocks.Hull().End > nowMs-idleMs || slices.ContainsFunc(alerting.Rules(c, key, nowMs), alerting.Windowed) {
+			live = append(live, key)
+		}
+	}
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
-	for key := range changed {
+	for _, key := range live {
 		active := a.entry(key)
 		active.activeMs = nowMs
 		active.unreported = true

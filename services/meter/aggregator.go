@@ -176,7 +176,7 @@ func (a *aggregator) aggregate(ctx context.Context, work changes) error {
 	a.through = work.through
 	a.catalog = current.Version
 	a.watermarks.Aggregated.Store(&p.view)
-	a.active.sumsChanged(p.days)
+	a.active.sumsChanged(current.Catalog, p.days)
 	return nil
 }
 
