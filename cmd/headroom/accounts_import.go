@@ -39,7 +39,7 @@ func importAccountsCommand() *cobra.Command {
 	flags := command.Flags()
 	fromCatalog := flags.Bool("from-catalog", false, "take over accounts of the server's catalog")
 	flags.BoolVar(&job.replace, "replace", false,
-		"give an account that exists the row's entry, in place of its whole own")
+		"replace the whole entry of an account that exists, which drops its changes, pauses and credits")
 	flags.BoolVar(&job.dryRun, "dry-run", false, "make every check, and store nothing")
 	job.table.AddFlags(flags)
 	return remoteCommand(command, func(ctx context.Context, r *remote, args []string) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 // This file reads a CSV of something other than usage, with the same tolerance for how it was saved.
@@ -150,7 +151,7 @@ func (c Column) read(written cell, s style) (value string, err error) {
 	switch {
 	case written.text == "", c.Kind != Text && written.isPlaceholder():
 	case c.Kind == Decimal:
-		value, err = s.mark.read(written)
+		value, err = readDecimal(written, s)
 	case c.Kind == Time:
 		value, err = readLocalTime(written, s)
 	default:
@@ -163,6 +164,20 @@ func (c Column) read(written cell, s style) (value string, err error) {
 		return "", fmt.Errorf("%s %w", c.Name, err)
 	}
 	return value, nil
+}
+
+// readDecimal gives a number one spelling, so that a file that was saved again has the same values.
+func readDecimal(written cell, s style) (string, error) {
+	plain, err := s.mark.read(written)
+	if err != nil {
+		return "", err
+	}
+	value, err := exact.ParseDecimal(plain)
+	if err != nil {
+		return "", err
+	}
+	places, _ := value.FloatPrec() // a decimal's are finite
+	return value.FloatString(places), nil
 }
 
 func readLocalTime(written cell, s style) (string, error) {
