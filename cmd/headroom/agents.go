@@ -27,8 +27,7 @@ func agentsCommand() *cobra.Command {
 		Example: examples("agents --cloud aws"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
-		agents, err := r.client.ListAgents(api.ListAgentsParams{Cloud: filter.Cloud, Account: filter.Account,
-			Name: filter.Name}).Collect(ctx)
+		agents, err := r.client.ListAgents(api.ListAgentsParams(filter)).Collect(ctx)
 		t := newTable("CLOUD", "AGENT", "STATE", "SEEN (UTC)", ">ACCOUNTS", ">SERIES", ">INTERVAL", ">SPOOL",
 			">DROPPED", "VERSION")
 		var problems []string

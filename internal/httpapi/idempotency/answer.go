@@ -51,7 +51,8 @@ func (s *Store) seal(ctx context.Context, secrets secrets, attempt string, answe
 		return &sealedAnswer{}, nil
 	}
 	s.budget.spend(secrets.holder, s.now(), len(plain))
-	parts := slices.Collect(slices.Chunk(secrets.cipher.Seal(nil, nil, plain, nil), partBytes))
+	encrypted := secrets.cipher.Seal(nil, nil, plain, nil) //nolint:gosec // this cipher draws its own nonce
+	parts := slices.Collect(slices.Chunk(encrypted, partBytes))
 	for i, part := range parts[1:] {
 		err := bus.Put(ctx, s.bus, secrets.subject(attempt, strconv.Itoa(i)), part)
 		if bus.Refused(err) {

@@ -31,7 +31,7 @@ func TestATableIsReadHoweverItWasSaved(t *testing.T) {
 		"account,tax_rate\na,7,5\n":                    `2: the row has 3 cells`,
 		"a,2026-03-31,19\naccount,start,tax_rate\n":    `1: this row stands above the header on line 2`,
 		"account,start\na,01/02/2026\n":                `t.csv:2: the date "01/02/2026" could be`,
-		"account,strat\na,2026-03-31\n":                `t.csv:1: the column "strat" is none of`,
+		"account,begin\na,2026-03-31\n":                `t.csv:1: the column "begin" is none of`,
 		"account,start,Start\na,2026-03-31,2026-04-01": `t.csv:1: the column "Start" is there twice`,
 		"start\n2026-03-31\n":                          `t.csv:1: there is no column account`,
 		"PK\x03\x04":                                   `t.csv: it is not CSV`,
