@@ -46,6 +46,8 @@ type AccountEntry struct {
 	Credits   []Credit         `json:"credits,omitzero"`
 	Contracts []Contract       `json:"contracts,omitzero"`
 	Market    []Contribution   `json:"market,omitzero"`
+	// BillingAlerts are added to the plan's. One with the same name replaces the plan's.
+	BillingAlerts []BillingAlert `json:"billing_alerts,omitzero"`
 	// Other has the keys that a later server knows and this package doesn't, so that they survive being written back.
 	Other map[string]json.RawMessage `json:"-"`
 }
@@ -146,6 +148,14 @@ type Credit struct {
 	Currency string `json:"currency,omitempty"`
 	From     string `json:"from,omitempty"`
 	Expires  string `json:"expires,omitempty"`
+}
+
+// BillingAlert fires while either the running cycle has come to more than SpendAbove, or less prepaid credit than
+// CreditBelow is left.
+type BillingAlert struct {
+	Name        string `json:"name"`
+	SpendAbove  string `json:"spend_above,omitempty"`
+	CreditBelow string `json:"credit_below,omitempty"`
 }
 
 // Contract has an account's machines moved to newer versions of an image, after either a Period or some Patches.

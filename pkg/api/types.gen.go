@@ -156,11 +156,11 @@ type AlertEvent struct {
 	// By is "cloud" or "user" for an alert on each of those, and Scope is which one.
 	By    string `json:"by"`
 	Scope string `json:"scope"`
-	// Value and Limit are levels, or with a window, usage and allowance, in Unit.
+	// Value and Limit are levels, or with a window, usage and allowance, in Unit. A billing alert's are money.
 	Value string `json:"value"`
 	Limit string `json:"limit"`
 	Unit  string `json:"unit"`
-	// Excess is how far Value is over Limit, and 0 if it is not.
+	// Excess is how far Value is over Limit, or for credit under it, and 0 if it is not.
 	Excess string `json:"excess"`
 	// Action is what the account's agents are asked to do.
 	Action string `json:"action"`
