@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
@@ -25,8 +26,9 @@ type cursors struct {
 	Postings uint64 `json:"postings"`
 	Invoices uint64 `json:"invoices"`
 	Accounts uint64 `json:"accounts"`
-	// Catalog is a version.
+	// Catalog is a version, and so is Rating: that of the rules which the ended accounts have been checked by.
 	Catalog int `json:"catalog"`
+	Rating  int `json:"rating"`
 }
 
 // resume carries on from where the last replica that had each partition left off.
@@ -60,8 +62,9 @@ func (c *closer) resume(ctx context.Context) error {
 	c.terms = current
 	for name, a := range c.accounts {
 		c.schedule(name, a)
-		if a.Unpriced && a.Ended {
-			c.visitSoon(name, a) // its price may have come meanwhile
+		// Its price may have come meanwhile, or a new release may rate it differently.
+		if a.Ended && (a.Unpriced || oldest.Rating < ledger.RatingVersion) {
+			c.visitSoon(name, a)
 		}
 	}
 	c.applyChanges(current.Catalog.ChangesSinceFile(before, oldest.Accounts), before)
@@ -96,6 +99,7 @@ func (c *closer) oldestCursors() (oldest cursors) {
 		oldest.Postings = min(oldest.Postings, saved.Postings)
 		oldest.Invoices = min(oldest.Invoices, saved.Invoices)
 		oldest.Accounts = min(oldest.Accounts, saved.Accounts)
+		oldest.Rating = min(oldest.Rating, saved.Rating)
 		if saved.Catalog != oldest.Catalog {
 			oldest.Catalog = 0 // an edit that was undone in between would go unseen
 		}
@@ -123,6 +127,7 @@ func (c *closer) save(ctx context.Context) error {
 		now.Sums = c.scanned[partition]
 		now.Accounts = c.terms.Catalog.Entries.Sequence()
 		now.Catalog = c.terms.Version
+		now.Rating = ledger.RatingVersion
 		reached[partition] = now
 		// The state stream never stands still, so its cursors alone are no reason to save.
 		was := c.saved[partition]
