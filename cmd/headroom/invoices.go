@@ -113,6 +113,12 @@ func invoiceNotes(s api.Statement) (notes []string) {
 	if s.Replaces != 0 {
 		notes = append(notes, "replaces "+number(s.Replaces))
 	}
+	if s.Kind == api.InvoiceKindAdvance {
+		notes = append(notes, "fee in advance")
+	}
+	for _, advance := range s.Settles {
+		notes = append(notes, "settles "+number(advance))
+	}
 	for _, adjustment := range s.Adjustments {
 		notes = append(notes, "adjusts "+number(adjustment.Invoice))
 	}

@@ -39,6 +39,9 @@ func (l InvoiceLine) Label() string {
 			label += " (" + detail + ")"
 		}
 	}
+	if l.Adjusts != 0 && l.Kind != "adjustment" {
+		return label + ", billed in advance on invoice " + strconv.Itoa(l.Adjusts)
+	}
 	return label + adjusting(l.Adjusts)
 }
 
