@@ -132,7 +132,8 @@ func compareWithNaive(w *world, scenario naive.Scenario, account string) {
 		}
 	}
 	for _, want := range scenario.Terms.Invoices(uses, account, scenario.FromMs, scenario.ToMs) {
-		if covered := book.Covered(0); !covered.Contains(want.StartMs) || !covered.Contains(want.EndMs-1) {
+		covered := book.Covered(0)
+		if !covered.Contains(want.StartMs) || !covered.Contains(want.EndMs-1) {
 			w.t.Errorf("the cycle %v was never invoiced", want)
 		}
 	}

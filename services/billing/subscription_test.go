@@ -96,7 +96,8 @@ func TestAnAdvanceIsReissuedOnlyWhenAskedAndRefundedIfItsCycleNeverComes(t *test
 	must(w.Invoicing.Void(t.Context(), "acme", 1, "no discount", "test"))
 	w.ApplyCatalog(subscription(entry + ", discounts: [{name: launch, amount: 11}]"))
 	w.close(invoicing.CloseOptions{})
-	if issued := len(w.book("acme").Invoices); issued != 2 {
+	issued := len(w.book("acme").Invoices)
+	if issued != 2 {
 		t.Fatalf("the ledger has %d documents before the reissue", issued)
 	}
 	must(w.session().Reissue(t.Context(), "acme", 1, "test"))
@@ -109,7 +110,8 @@ func TestAnAdvanceIsReissuedOnlyWhenAskedAndRefundedIfItsCycleNeverComes(t *test
 		"advance issued 01-01..02-01 fee=31.00 launch=-11.00",
 		"supplement issued 01-01..02-01 fee, billed in advance on invoice 3=-31.00 "+
 			"launch, billed in advance on invoice 3=11.00")
-	if open := w.book("acme").OpenAdvances(); len(open) > 0 {
+	open := w.book("acme").OpenAdvances()
+	if len(open) > 0 {
 		t.Errorf("%s is still open", open[0].Name())
 	}
 }
@@ -155,7 +157,8 @@ func TestUsageInAPauseIsKeptAndBilledOnceThePauseIsTakenBack(t *testing.T) {
 		"cycle issued 01-11..01-21 fee=10.00 calls=5.00",
 		"cycle issued 04-01..05-01 fee=31.00 goodwill=-1.00")...)
 	expectUnbilled(1)
-	if pauses := w.book("acme").Invoice(1).Pauses; len(pauses) != 1 || !pauses[0].End.Equal(at("2026-01-21")) {
+	pauses := w.book("acme").Invoice(1).Pauses
+	if len(pauses) != 1 || !pauses[0].End.Equal(at("2026-01-21")) {
 		t.Errorf("the first invoice shows the pauses %v", pauses)
 	}
 }

@@ -70,7 +70,8 @@ func (c *console) account(v *pageRequest) error {
 	terms := all.Of(v.Account)
 	view = view.Under(all.Catalog)
 	p := accountPage{Plan: terms.Account.PlanAt(v.nowMs).Name, By: catalog.ByCloud}
-	if state := terms.Account.StateAt(v.nowMs); p.Plan != "" && state != catalog.Active {
+	state := terms.Account.StateAt(v.nowMs)
+	if p.Plan != "" && state != catalog.Active {
 		p.Inactive = state
 	}
 	span, err := v.span(&p, terms)

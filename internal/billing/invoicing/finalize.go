@@ -70,7 +70,8 @@ func (state *accountState) oldEnough(mark terms.RetentionMark, beforeMs int64) (
 
 // firstUnbilledMs returns the first moment of the subscription that has no invoice in effect, or timeline.Forever.
 func (state *accountState) firstUnbilledMs() int64 {
-	if cycle, found := NextCycle(state.account.Cycles, state.book.BilledTime(), state.beginMs); found {
+	cycle, found := NextCycle(state.account.Cycles, state.book.BilledTime(), state.beginMs)
+	if found {
 		return cycle.Start
 	}
 	return timeline.Forever

@@ -33,7 +33,9 @@ type news struct {
 	// seen and saved are by partition of the share. They are nil until the saved ones have been read.
 	seen, saved map[int]position
 	// terms are the last that were looked at, and nil at first.
-	terms              *terms.Snapshot
+	terms *terms.Snapshot
+	// stateEnd is the state stream's last sequence at the last look.
+	stateEnd           uint64
 	nextRead, nextSave time.Time
 }
 
@@ -71,7 +73,7 @@ func (n *news) read(ctx context.Context) error {
 	if started.Before(n.nextRead) {
 		return nil
 	}
-	for _, read := range []func(context.Context) error{n.readUsage, n.readInvoices, n.readState} {
+	for _, read := range []func(context.Context) error{n.readInvoices, n.readState} {
 		if err := read(ctx); err != nil {
 			return fmt.Errorf("look for changed accounts: %w", err)
 		}
@@ -264,13 +266,29 @@ func (n *news) readUsage(ctx context.Context) error {
 }
 
 func (n *news) readInvoices(ctx context.Context) error {
-	return n.readStream(ctx, bus.Invoices, func(p *position) *uint64 { return &p.Invoices }, bus.Invoices.Under())
+	end, err := n.deployment.Bus.LastSequence(ctx, bus.Invoices)
+	if err != nil {
+		return err
+	}
+	return n.readStream(ctx, end, func(p *position) *uint64 { return &p.Invoices }, bus.Invoices.Under())
 }
 
-// readState finds new postings, and the leases that change an account's limits.
+// readState finds new usage, new postings, and the leases that change an account's limits.
+// The meters' checkpoints are in the state stream too, so while that stands still there is none of them.
 func (n *news) readState(ctx context.Context) error {
-	return n.readStream(ctx, bus.State, func(p *position) *uint64 { return &p.State },
-		ledger.AllPostings, bus.ShiftsKey.Under())
+	end, err := n.deployment.Bus.LastSequence(ctx, bus.State)
+	if err != nil || end == n.stateEnd {
+		return err
+	}
+	if err := n.readUsage(ctx); err != nil {
+		return err
+	}
+	err = n.readStream(ctx, end, func(p *position) *uint64 { return &p.State }, ledger.AllPostings,
+		bus.ShiftsKey.Under())
+	if err == nil {
+		n.stateEnd = end
+	}
+	return err
 }
 
 // accountField is as much of a document or event as says whose it is.
@@ -278,18 +296,15 @@ type accountField struct {
 	Account string `json:"account"`
 }
 
-// readStream notes the accounts of a stream's new messages that match some filters.
+// readStream notes the accounts of the new messages that match some filters, in a stream that has reached end.
 // sequence picks the field of a position that says how far the stream has been read.
 func (n *news) readStream(
 	ctx context.Context,
-	family bus.Family,
+	end uint64,
 	sequence func(*position) *uint64,
 	filters ...string,
 ) error {
-	end, err := n.deployment.Bus.LastSequence(ctx, family)
-	if err != nil {
-		return err
-	}
+
 	after := end
 	for _, p := range n.seen {
 		after = min(after, *sequence(&p))
