@@ -8,12 +8,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/headroom-metering/headroom/internal/billing/alerting"
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/metering/alert"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/services/billing"
-	"github.com/headroom-metering/headroom/services/billing/internal/alerting"
 )
 
 // expectAlerts waits until an account's alerts have had just these changes, calling step before each look.
@@ -46,7 +46,7 @@ func TestLowCreditFiresAndATopUpResolvesItOnceAmongRacingReplicas(t *testing.T) 
 	restart := func() {
 		watchers = nil
 		for range 3 {
-			watchers = append(watchers, alerting.NewWatcher(w.Deployment, bus.Share{Of: 1}))
+			watchers = append(watchers, alerting.NewWatcher(w.Invoicing, bus.Share{Of: 1}))
 		}
 	}
 	race := func() error {

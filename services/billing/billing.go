@@ -11,9 +11,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/headroom-metering/headroom/internal/billing/alerting"
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
-	"github.com/headroom-metering/headroom/services/billing/internal/alerting"
 )
 
 const tick = 250 * time.Millisecond
@@ -71,7 +71,7 @@ func bill(ctx context.Context, b *deployment.Deployment, m *metrics) error {
 			}
 			return closer.step(ctx)
 		})
-		repeat("billing alerts", alerting.NewWatcher(b, share).Step)
+		repeat("billing alerts", alerting.NewWatcher(b.Invoicing, share).Step)
 		repeat("contracts", newContractRunner(b, share).step)
 		return group.Wait()
 	})

@@ -2,7 +2,7 @@ package catalog
 
 import (
 	"fmt"
-	"net/mail"
+	"regexp"
 
 	"golang.org/x/text/language"
 )
@@ -26,9 +26,11 @@ func (p *parser) readBilling(v value) Billing {
 	}
 }
 
+// emailAddress is one bare address, with nothing that could add a recipient or a header to a mail.
+var emailAddress = regexp.MustCompile(`^[^\pZ\pC@<>(),;:"\\\[\]]+@[\pL\pN-]+(\.[\pL\pN-]+)*$`)
+
 func parseEmail(text string) (string, error) {
-	address, err := mail.ParseAddress(text)
-	if err != nil || address.Address != text {
+	if !emailAddress.MatchString(text) {
 		return "", fmt.Errorf("%.60q is not one email address, such as ap@acme.example", text)
 	}
 	return text, nil

@@ -8,9 +8,9 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
-	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/terms"
@@ -26,9 +26,9 @@ const (
 
 // news finds the accounts whose terms, usage or ledger have changed.
 type news struct {
-	deployment *deployment.Deployment
-	share      bus.Share
-	watcher    *Watcher
+	service *invoicing.Service
+	share   bus.Share
+	watcher *Watcher
 
 	// seen and saved are by partition of the share. They are nil until the saved ones have been read.
 	seen, saved map[int]position
@@ -94,11 +94,11 @@ func (n *news) load(ctx context.Context) error {
 		return nil
 	}
 	saved := map[int]position{}
-	for partition := range n.deployment.Bus.Partitions {
+	for partition := range n.service.Bus.Partitions {
 		if !n.share.Owns(partition) {
 			continue
 		}
-		stored, err := bus.Last[position](ctx, n.deployment.Bus, positionSubject(partition))
+		stored, err := bus.Last[position](ctx, n.service.Bus, positionSubject(partition))
 		if err != nil {
 			return err
 		}
@@ -121,7 +121,7 @@ func (n *news) save(ctx context.Context) error {
 		if p == was {
 			continue
 		}
-		if err := bus.Put(ctx, n.deployment.Bus, positionSubject(partition), p); err != nil {
+		if err := bus.Put(ctx, n.service.Bus, positionSubject(partition), p); err != nil {
 			return fmt.Errorf("store how far the billing alerts have come: %w", err)
 		}
 		n.saved[partition] = p
@@ -131,7 +131,7 @@ func (n *news) save(ctx context.Context) error {
 }
 
 func (n *news) readTerms(ctx context.Context) error {
-	current := n.deployment.Terms.Current()
+	current := n.service.Terms.Current()
 	if current == n.terms {
 		return nil
 	}
@@ -174,7 +174,7 @@ func (n *news) termsChanges(ctx context.Context, current *terms.Snapshot) (catal
 	before := current.Catalog
 	if version != current.Version {
 		var err error
-		before, err = n.deployment.Terms.Catalog(ctx, version)
+		before, err = n.service.Terms.Catalog(ctx, version)
 		if err != nil {
 			return catalog.Changes{}, err
 		}
@@ -201,7 +201,7 @@ func (n *news) noteWideChange(ctx context.Context, c *catalog.Catalog, changes c
 	if err := n.follow(ctx); err != nil {
 		return err
 	}
-	names, err := n.deployment.Usage.Accounts(ctx)
+	names, err := n.service.Usage.Accounts(ctx)
 	for _, name := range names {
 		if !c.Names(name) {
 			n.watcher.noteChange(name)
@@ -212,7 +212,7 @@ func (n *news) noteWideChange(ctx context.Context, c *catalog.Catalog, changes c
 
 // follow starts to keep up with the streams, from their present ends, in the partitions where it doesn't yet.
 func (n *news) follow(ctx context.Context) error {
-	b := n.deployment.Bus
+	b := n.service.Bus
 	for partition, p := range n.seen {
 		if p.Following {
 			continue
@@ -240,7 +240,7 @@ func (n *news) readUsage(ctx context.Context) error {
 	reached := map[int]uint64{}
 	after := uint64(math.MaxUint64)
 	for partition, p := range n.seen {
-		checkpoint, err := query.ReadCheckpoint(ctx, n.deployment.Bus, partition)
+		checkpoint, err := query.ReadCheckpoint(ctx, n.service.Bus, partition)
 		if err != nil {
 			return err
 		}
@@ -252,12 +252,12 @@ func (n *news) readUsage(ctx context.Context) error {
 	if after == math.MaxUint64 {
 		return nil
 	}
-	changes, err := n.deployment.Store.FirstChanges(ctx, after)
+	changes, err := n.service.Store.FirstChanges(ctx, after)
 	if err != nil {
 		return err
 	}
 	for _, change := range changes {
-		if change.Version > n.seen[n.deployment.Bus.Partition(change.Account)].Usage {
+		if change.Version > n.seen[n.service.Bus.Partition(change.Account)].Usage {
 			n.watcher.noteChange(change.Account)
 		}
 	}
@@ -266,7 +266,7 @@ func (n *news) readUsage(ctx context.Context) error {
 }
 
 func (n *news) readInvoices(ctx context.Context) error {
-	end, err := n.deployment.Bus.LastSequence(ctx, bus.Invoices)
+	end, err := n.service.Bus.LastSequence(ctx, bus.Invoices)
 	if err != nil {
 		return err
 	}
@@ -276,7 +276,7 @@ func (n *news) readInvoices(ctx context.Context) error {
 // readState finds new usage, new postings, and the leases that change an account's limits.
 // The meters' checkpoints are in the state stream too, so while that stands still there is none of them.
 func (n *news) readState(ctx context.Context) error {
-	end, err := n.deployment.Bus.LastSequence(ctx, bus.State)
+	end, err := n.service.Bus.LastSequence(ctx, bus.State)
 	if err != nil || end == n.stateEnd {
 		return err
 	}
@@ -313,7 +313,7 @@ func (n *news) readStream(
 		return nil
 	}
 	for _, filter := range filters {
-		err := bus.Replay(ctx, n.deployment.Bus, filter, after, func(stored bus.Stored[accountField]) error {
+		err := bus.Replay(ctx, n.service.Bus, filter, after, func(stored bus.Stored[accountField]) error {
 			n.watcher.noteChange(stored.Data.Account)
 			return nil
 		})

@@ -14,7 +14,6 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
-	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 )
 
@@ -30,9 +29,9 @@ const (
 
 // Watcher evaluates the billing alerts of one replica's accounts, each only when its figures can have changed.
 type Watcher struct {
-	deployment *deployment.Deployment
-	share      bus.Share
-	news       *news
+	service *invoicing.Service
+	share   bus.Share
+	news    *news
 	// watched holds the accounts that have a billing alert. It is nil until the stored ones have been read.
 	watched map[string]*watch
 	// prompt is for accounts whose figures have changed, and routine for those where they only may have.
@@ -57,9 +56,9 @@ type storedWatch struct {
 }
 
 // NewWatcher returns the watcher of a share of the accounts.
-func NewWatcher(d *deployment.Deployment, share bus.Share) *Watcher {
-	w := &Watcher{deployment: d, share: share, prompt: newQueue(promptRest), routine: newQueue(routineRest)}
-	w.news = &news{deployment: d, share: share, watcher: w}
+func NewWatcher(service *invoicing.Service, share bus.Share) *Watcher {
+	w := &Watcher{service: service, share: share, prompt: newQueue(promptRest), routine: newQueue(routineRest)}
+	w.news = &news{service: service, share: share, watcher: w}
 	return w
 }
 
@@ -83,15 +82,15 @@ func (w *Watcher) Step(ctx context.Context) error {
 	return w.news.save(ctx)
 }
 
-func (w *Watcher) owns(account string) bool { return w.share.Owns(w.deployment.Bus.Partition(account)) }
+func (w *Watcher) owns(account string) bool { return w.share.Owns(w.service.Bus.Partition(account)) }
 
 func (w *Watcher) load(ctx context.Context) error {
 	if w.watched != nil {
 		return nil
 	}
 	watched := map[string]*watch{}
-	nowMs := w.deployment.Now().UnixMilli()
-	err := bus.ReplayLatest(ctx, w.deployment.Bus, bus.BillingAlertWatchKey.Under(),
+	nowMs := w.service.Now().UnixMilli()
+	err := bus.ReplayLatest(ctx, w.service.Bus, bus.BillingAlertWatchKey.Under(),
 		func(stored bus.Stored[storedWatch]) error {
 			dueMs := stored.Data.DueMs
 			if w.owns(stored.Data.Account) {
@@ -109,7 +108,7 @@ func (w *Watcher) load(ctx context.Context) error {
 // noteChange queues an account whose usage, terms or ledger have changed, if it has a billing alert or had one.
 func (w *Watcher) noteChange(account string) {
 	if w.watched[account] == nil {
-		if !w.owns(account) || !w.deployment.Terms.Current().Catalog.HasBillingAlerts(account) {
+		if !w.owns(account) || !w.service.Terms.Current().Catalog.HasBillingAlerts(account) {
 			return
 		}
 		w.watched[account] = &watch{dueMs: timeline.Forever}
@@ -118,7 +117,7 @@ func (w *Watcher) noteChange(account string) {
 }
 
 func (w *Watcher) queueDue() {
-	nowMs := w.deployment.Now().UnixMilli()
+	nowMs := w.service.Now().UnixMilli()
 	if nowMs < w.nextDueMs {
 		return
 	}
@@ -173,13 +172,13 @@ func (w *Watcher) evaluate(ctx context.Context, accounts []string) error {
 		}
 	}
 	err := invoicing.EachAccount(ctx, names, func(ctx context.Context, i int) (err error) {
-		batch[i].last, err = readLastEvents(ctx, w.deployment.Bus, names[i])
+		batch[i].last, err = readLastEvents(ctx, w.service.Bus, names[i])
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	session := w.deployment.Invoicing.NewSession(ctx)
+	session := w.service.NewSession(ctx)
 	err = invoicing.EachAccount(ctx, names, func(ctx context.Context, i int) error {
 		return w.evaluateAccount(ctx, session, batch[i])
 	})
@@ -194,19 +193,19 @@ func (w *Watcher) evaluate(ctx context.Context, accounts []string) error {
 
 // evaluateAccount returns only the errors that are not the account's own.
 func (w *Watcher) evaluateAccount(ctx context.Context, session *invoicing.Session, e *evaluation) error {
-	d := w.deployment
+	svc := w.service
 	// An account is stored as watched before any of its alerts can fire, so that one which fires is never forgotten.
 	if e.watch.storedMs == 0 {
-		if err := w.store(ctx, e, d.Now().UnixMilli()); err != nil {
+		if err := w.store(ctx, e, svc.Now().UnixMilli()); err != nil {
 			return err
 		}
 	}
-	stillHasAlerts := d.Terms.Current().Catalog.HasBillingAlerts(e.account)
+	stillHasAlerts := svc.Terms.Current().Catalog.HasBillingAlerts(e.account)
 	balance, err := session.Balance(ctx, e.account)
 	if err == nil {
-		err = publishChanges(ctx, d.Bus, e.account, e.last, balance)
+		err = publishChanges(ctx, svc.Bus, e.account, e.last, balance)
 	}
-	nowMs := d.Now().UnixMilli()
+	nowMs := svc.Now().UnixMilli()
 	e.watch.routine = false
 	switch {
 	case ctx.Err() != nil || invoicing.StopsAll(err):
@@ -214,12 +213,12 @@ func (w *Watcher) evaluateAccount(ctx context.Context, session *invoicing.Sessio
 	case errors.Is(err, errOvertaken):
 		e.watch.dueMs = nowMs
 	case err != nil:
-		d.Log.Error("could not evaluate an account's billing alerts", "account", e.account, "error", err)
+		svc.Log.Error("could not evaluate an account's billing alerts", "account", e.account, "error", err)
 		e.watch.dueMs = nowMs + retryMs
 		e.watch.routine = true
 	case !stillHasAlerts && len(balance.Alerts) == 0:
 		e.finished = true
-		return d.Bus.Delete(ctx, bus.BillingAlertWatchKey.Subject(e.account))
+		return svc.Bus.Delete(ctx, bus.BillingAlertWatchKey.Subject(e.account))
 	case balance.Drifts && nowMs+driftMs < balance.ChangesMs:
 		e.watch.dueMs = nowMs + driftMs
 		e.watch.routine = true
@@ -234,7 +233,7 @@ func (w *Watcher) evaluateAccount(ctx context.Context, session *invoicing.Sessio
 }
 
 func (w *Watcher) store(ctx context.Context, e *evaluation, dueMs int64) error {
-	err := bus.Put(ctx, w.deployment.Bus, bus.BillingAlertWatchKey.Subject(e.account), storedWatch{e.account, dueMs})
+	err := bus.Put(ctx, w.service.Bus, bus.BillingAlertWatchKey.Subject(e.account), storedWatch{e.account, dueMs})
 	if err != nil {
 		return fmt.Errorf("store when to evaluate the alerts of %q: %w", e.account, err)
 	}

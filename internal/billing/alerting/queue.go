@@ -5,14 +5,14 @@ import "time"
 // queue holds accounts that wait to be evaluated, oldest first and each once, and paces the work on them.
 type queue struct {
 	// rest is how many times as long as a batch took the queue waits before the next.
-	rest     time.Duration
+	rest     int
 	accounts []string
 	waiting  map[string]bool
 	// pausedUntil is by the real clock, since it measures work.
 	pausedUntil time.Time
 }
 
-func newQueue(rest time.Duration) *queue { return &queue{rest: rest, waiting: map[string]bool{}} }
+func newQueue(rest int) *queue { return &queue{rest: rest, waiting: map[string]bool{}} }
 
 func (q *queue) add(account string) {
 	if !q.waiting[account] {
@@ -36,5 +36,5 @@ func (q *queue) take(most int, now time.Time) []string {
 
 // worked makes the queue rest after a batch. Time spent waiting for a store that is down counts only so far.
 func (q *queue) worked(took time.Duration, now time.Time) {
-	q.pausedUntil = now.Add(q.rest * min(took, 10*time.Second))
+	q.pausedUntil = now.Add(time.Duration(q.rest) * min(took, 10*time.Second))
 }
