@@ -154,7 +154,7 @@ func (c customerBase) measureWrites() {
 }
 
 func (c customerBase) measurePages() {
-	random := rand.New(rand.NewPCG(1, 2)) //nolint:gosec // It only picks pages.
+	random := rand.New(rand.NewPCG(1, 2))
 	for i := range 200 {
 		c.Must(http.MethodPost, "/v1/accounts/"+customerName(i*(c.count/200))+"/invoices/1/paid", "{}")
 	}

@@ -84,7 +84,7 @@ func (c *closer) loadHints(ctx context.Context) error {
 			return err //nolint:wrapcheck // The caller says what it was reading.
 		}
 		c.accounts[name] = &account{}
-		return json.Unmarshal(stored, &c.accounts[name].hint) //nolint:wrapcheck // As above.
+		return json.Unmarshal(stored, &c.accounts[name].hint)
 	})
 }
 

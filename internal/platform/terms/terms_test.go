@@ -114,7 +114,7 @@ func (m *model) write(account, plan string, takeOver bool) bool {
 func TestRandomWritesOfSeveralProcessesMatchTheModel(t *testing.T) {
 	connect := stockNATS(t)
 	ctx := t.Context()
-	dice := random.New(random.NewPCG(1, 1)) //nolint:gosec // It must be repeatable.
+	dice := random.New(random.NewPCG(1, 1))
 	pick := func(from []string) string { return from[dice.IntN(len(from))] }
 	names := strings.Fields("a b c d e f g h i j k l")
 	plans := []string{"p", "q", "r"}
