@@ -133,7 +133,8 @@ func (r *round) readSums(ctx context.Context) error {
 	err := first.view.Store.ScanBlocks(ctx, selection, func(block *store.Block) error {
 		place := r.places[block.Account]
 		own := &r.requests[place]
-		if !blocksOf(own.query).Contains(block.StartMs) || r.answers[place].err != nil {
+		refused := r.answers[place].err != nil
+		if refused || !blocksOf(own.query).Contains(block.StartMs) {
 			return nil
 		}
 		if open == nil || block.Account != account {

@@ -340,7 +340,10 @@ func (w *world) retireResource() {
 // edit applies an edit, unless the catalog would be invalid, or the model could not follow it.
 func (w *world) edit(d *draft, told string) {
 	terms := d.terms()
-	proposal, err := w.Terms.Propose(w.ctx(), "catalog.yaml", terms.YAML())
+	if w.held() && !w.editEntry(terms, told) {
+		return
+	}
+	proposal, err := w.Terms.Propose(w.ctx(), "catalog.yaml", w.file(terms))
 	if errors.Is(err, errs.ErrInvalid) {
 		return
 	}
@@ -376,12 +379,12 @@ func (w *world) changesThePast(terms naive.Terms) bool {
 }
 
 func (w *world) apply(terms naive.Terms, told string) {
-	version, changed, err := w.Terms.Apply(w.ctx(), "catalog.yaml", terms.YAML(), operator)
+	version, changed, err := w.Terms.Apply(w.ctx(), "catalog.yaml", w.file(terms), operator)
 	w.ok(err)
 	if !changed {
 		return
 	}
-	w.versions = append(w.versions, terms)
+	w.addVersion(terms)
 	w.tell("%s version %d", told, version.Version)
 	if version.Version == 1 {
 		text, err := json.Marshal(terms)

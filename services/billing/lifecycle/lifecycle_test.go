@@ -60,6 +60,7 @@ var operations = []operation{
 	{2, (*world).editAndUndo, onResources},
 	{6, (*world).editCredits, onCredit},
 	{6, (*world).editSubscription, onSubscription},
+	{2, (*world).handOver, onSubscription},
 	{2, (*world).lease, 0},
 	{2, (*world).post, onCredit},
 	{5, (*world).wait, onCredit | onSubscription},

@@ -10,13 +10,15 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/platform/terms"
 	"github.com/headroom-metering/headroom/internal/sim/naive"
 )
 
 // model is what the deployment has been told, with no trace of the order in which it was told.
 type model struct {
-	// versions holds each version of the catalog, from 1.
+	// versions holds the terms after each change of the catalog or the account, from 1. editions names each.
 	versions []naive.Terms
+	editions []terms.Edition
 	// records are those in effect, in order of arrival.
 	records   []naive.Record
 	withdrawn []naive.Record
@@ -34,6 +36,15 @@ func (m *model) clone() model {
 }
 
 func (m *model) present() naive.Terms { return m.versions[len(m.versions)-1] }
+
+// versionOf returns the version that a document is rated under.
+func (m *model) versionOf(invoice *ledger.Invoice) int {
+	return 1 + slices.Index(m.editions, terms.Edition{Catalog: invoice.CatalogVersion, Revision: invoice.AccountRevision})
+}
+
+func (m *model) termsOf(invoice *ledger.Invoice) naive.Terms {
+	return m.versions[m.versionOf(invoice)-1]
+}
 
 func named(terms naive.Terms) bool { return terms.Accounts[account].Plan != "" }
 
@@ -54,7 +65,7 @@ func subscribed(terms naive.Terms) (all timeline.Set) {
 
 // billedTime returns the time that a cycle's invoice is for: what its own terms subscribe for within its span.
 func (m *model) billedTime(invoice *ledger.Invoice) timeline.Set {
-	return subscribed(m.versions[invoice.CatalogVersion-1]).Clip(invoice.Span())
+	return subscribed(m.termsOf(invoice)).Clip(invoice.Span())
 }
 
 // uninvoiced returns the subscribed time that has no invoice in effect.
@@ -116,8 +127,8 @@ func (m *model) begun(version int, endMs int64, documents []*ledger.Invoice) boo
 	return named(m.versions[version-1]) ||
 		slices.ContainsFunc(m.records, func(r naive.Record) bool { return r.Account == account && r.TimeMs < endMs }) ||
 		slices.ContainsFunc(documents, func(i *ledger.Invoice) bool {
-			return i.Number != 0 && i.Kind == ledger.Cycle && i.CatalogVersion < version &&
-				named(m.versions[i.CatalogVersion-1]) && i.Span().Start < endMs
+			return i.Number != 0 && i.Kind == ledger.Cycle && m.versionOf(i) < version &&
+				named(m.termsOf(i)) && i.Span().Start < endMs
 		})
 }
 
@@ -135,14 +146,14 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 		StartMs:  span.Start,
 		EndMs:    span.End,
 		BeforeMs: beforeMs,
-		NotBegun: invoice.Kind == ledger.Supplement || !m.begun(invoice.CatalogVersion, span.End, documents),
+		NotBegun: invoice.Kind == ledger.Supplement || !m.begun(m.versionOf(invoice), span.End, documents),
 		Postings: m.postingsOn(invoice),
 	}
 	if invoice.Kind == ledger.Advance {
 		stretch.Advance = true
 		stretch.NotBegun = false
 	}
-	terms := m.versions[invoice.CatalogVersion-1]
+	terms := m.termsOf(invoice)
 	terms.Leases = m.leases
 	// An image version that the invoice's catalog lacked is billed once it is known, at that catalog's prices.
 	image := terms.Images["os"]
@@ -161,7 +172,7 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 		terms.Accounts = map[string]naive.Account{account: own}
 		terms.Plans = map[string]naive.Plan{own.Plan: {Currency: invoice.Currency, Cycle: "day"}}
 	}
-	key := fmt.Sprint(invoice.CatalogVersion, invoice.Currency, stretch, len(image.Versions))
+	key := fmt.Sprint(m.versionOf(invoice), invoice.Currency, stretch, len(image.Versions))
 	if m.rated == nil {
 		m.rated = map[string]naive.Invoice{}
 	}
@@ -175,7 +186,7 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[string]*big.Rat {
 	amounts := map[string]string{}
 	for i, terms := range m.versions {
-		used := slices.ContainsFunc(documents, func(d *ledger.Invoice) bool { return d.CatalogVersion == i+1 })
+		used := slices.ContainsFunc(documents, func(d *ledger.Invoice) bool { return m.versionOf(d) == i+1 })
 		for _, c := range entryOf(terms).Credits {
 			if used || i == len(m.versions)-1 {
 				amounts[c.Name] = c.Amount
@@ -203,7 +214,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 	for i, invoice := range paid {
 		span := accrual(invoice)
 		debts[i] = naive.Debt{
-			Terms: m.versions[invoice.CatalogVersion-1], Currency: invoice.Currency, FromMs: span.Start, ToMs: span.End,
+			Terms: m.termsOf(invoice), Currency: invoice.Currency, FromMs: span.Start, ToMs: span.End,
 			Accrued: func(beforeMs int64) *big.Rat {
 				if beforeMs == span.End {
 					beforeMs = 0
@@ -223,7 +234,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 func (m *model) unbilled(r naive.Record, book *ledger.Book) bool {
 	for _, invoice := range book.InEffect() {
 		if m.billedTime(invoice).Contains(r.TimeMs) {
-			return m.versions[invoice.CatalogVersion-1].Resources[r.Resource].Kind == ""
+			return m.termsOf(invoice).Resources[r.Resource].Kind == ""
 		}
 	}
 	return !subscribed(m.present()).Contains(r.TimeMs) || m.present().Resources[r.Resource].Kind == ""

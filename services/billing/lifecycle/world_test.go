@@ -70,6 +70,9 @@ func (w *world) begin() {
 	// Cycles that end before the first catalog is applied are history, and close only by hand.
 	w.SetClock(w.origin.Add(w.halfCycles(1, 3, 5, 7)))
 	w.apply(w.drawTerms(cycle), "the catalog is")
+	if w.oneIn(3) {
+		w.handOver()
+	}
 	w.startMeter()
 	w.advance(max(0, w.origin.Add(w.halfCycles(3, 5, 7)).Sub(w.Now())))
 	w.plain = w.oneIn(3)
