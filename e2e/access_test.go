@@ -52,6 +52,7 @@ var routeRoles = map[string]string{
 	"write-prometheus":     "agent",
 	"export-otlp":          "agent",
 	"list-accounts":        "reader",
+	"get-account":          "reader",
 	"get-usage":            "reader",
 	"list-margins":         "reader",
 	"list-windows":         "reader",
@@ -96,6 +97,7 @@ type operation struct {
 var pathParameter = regexp.MustCompile(`\{\w+\}`)
 
 func TestEveryRoleAgainstEveryRoute(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	tokens := scopedTokens(server.Client)
 	tokens["admin"] = server.Token
@@ -212,6 +214,7 @@ func checkSubjects(t *testing.T, c harness.Client) {
 }
 
 func TestEveryRoleAgainstEverySubject(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	checkSubjects(t, server.Client)
 
@@ -305,6 +308,7 @@ func checkRevocation(t *testing.T, c harness.Client) {
 }
 
 func TestRevocationAndExpiry(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	checkRevocation(t, server.Client)
 	events := harness.Get[httpapi.Page[httpapi.AuditEvent]](server.Client, "/v1/acts").Items
@@ -315,6 +319,7 @@ func TestRevocationAndExpiry(t *testing.T) {
 }
 
 func TestRateLimitIsPerToken(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog, "--rate-limit", "5")
 	greedy := server.As(server.NewToken("--role", "agent", "--cloud", "aws"))
 	other := server.As(server.NewToken("--role", "agent", "--cloud", "gcp"))
@@ -334,6 +339,7 @@ func TestRateLimitIsPerToken(t *testing.T) {
 }
 
 func TestTLS(t *testing.T) {
+	t.Parallel()
 	certFile, keyFile := harness.Certificate(t)
 	web := harness.FreeAddress(t)
 	broker := harness.FreeAddress(t)

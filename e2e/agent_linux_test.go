@@ -54,6 +54,7 @@ func verifiedAlerts(t *testing.T, secret string) (url string, states func() stri
 }
 
 func TestAgentSeesLoadAndActsOnIt(t *testing.T) {
+	t.Parallel()
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte("a key of thirty-two bytes or so."))
 	url, webhooks := verifiedAlerts(t, secret)
 	receivers := fmt.Sprintf("receivers: [{name: ops, type: webhook, url: %q, secret: {file: %q}}]",
@@ -110,6 +111,7 @@ hooks: {throttle: [%q, %q]}`, reader, filepath.Join(harness.Root(), "examples/ho
 }
 
 func TestAgentLosesNothingWhileTheBrokerIsAway(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, agentCatalog)
 	// Each run of the collector adds a line to a file and prints one new record, so the lines count the records.
 	counter := filepath.Join(t.TempDir(), "counter")
@@ -178,6 +180,7 @@ func awaitWork(t *testing.T, server *harness.Server, work string) (unit query.Wo
 }
 
 func TestAgentExecMetersACommandAndItsChildren(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
 	// The metered CPU time is compared with what the shell's times builtin reports.

@@ -59,6 +59,7 @@ func fileLines(path string) []string {
 }
 
 func TestAgentReportsAFullSpool(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, agentCatalog)
 	env := agentEnv(t, server)
 	server.Kill()

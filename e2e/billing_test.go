@@ -23,6 +23,7 @@ func invoicesOf(c harness.Client, args ...string) []ledger.Invoice {
 }
 
 func TestExampleContractsAreBilledAsTheySay(t *testing.T) {
+	t.Parallel()
 	expectations, err := filepath.Glob(filepath.Join(harness.Root(), "examples", "contracts", "*", "expected.json"))
 	if err != nil || len(expectations) == 0 {
 		t.Fatalf("no examples: %v", err)
@@ -59,6 +60,7 @@ accounts: {"*": {plan: p, start: 2025-01-01, end: 2025-04-01}}
 `
 
 func TestKilledInTheMiddleOfACloseGivesEachInvoiceOnce(t *testing.T) {
+	t.Parallel()
 	const accounts, cycles = 60, 3
 	s := harness.Up(t, endedCatalog)
 	file := "time,account,resource,quantity\n"
@@ -103,6 +105,7 @@ func TestKilledInTheMiddleOfACloseGivesEachInvoiceOnce(t *testing.T) {
 }
 
 func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
+	t.Parallel()
 	const account = "Müller/Ελλάς.eu"
 	s := harness.Up(t, endedCatalog)
 	usage := func(quantity string) string {
@@ -157,6 +160,7 @@ func TestAnInvoicesLifeFromTheCommandLine(t *testing.T) {
 }
 
 func TestReleasingAnImageRunsItsBuildAndMovesAContract(t *testing.T) {
+	t.Parallel()
 	const catalog = `
 resources: {vm: {kind: level, unit: instance}}
 images: {os: {versions: {"1": {released: 2025-01-01}}, points: [[0d, 1], [1000d, 11]]}}

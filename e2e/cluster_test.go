@@ -36,6 +36,7 @@ func calls(account string, first, count int) string {
 }
 
 func TestCluster(t *testing.T) {
+	t.Parallel()
 	cluster := harness.NewCluster(t)
 	cluster.Serve("gateway", "dispatcher", "--catalog", harness.File(t, "catalog.yaml", pooledCatalog), "--buffer",
 		"1MiB")
@@ -142,6 +143,7 @@ collectors: [{type: command, run: [echo, '{"resource": "instances", "quantity": 
 }
 
 func TestFullDiskRefusesUsage(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	server.Must(http.MethodPost, "/v1/usage", calls("acme", 0, 3))
 	server.Kill()
@@ -167,6 +169,7 @@ func TestFullDiskRefusesUsage(t *testing.T) {
 }
 
 func TestBackupUnderLoadRestores(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	server.Must(http.MethodPost, "/v1/usage", calls("acme", 0,
 		10)+fmt.Sprintf(`{"time":%q,"account":"acme","resource":"instances","quantity":400}`, stamp(time.Now())))
@@ -232,6 +235,7 @@ func TestBackupUnderLoadRestores(t *testing.T) {
 
 // The services reach external NATS and ClickHouse over TLS. The embedded engine has no TLS, so a proxy terminates it.
 func TestTLSToServersElsewhere(t *testing.T) {
+	t.Parallel()
 	certFile, keyFile := harness.Certificate(t)
 	broker := harness.FreeAddress(t)
 	web := harness.FreeAddress(t)

@@ -20,6 +20,7 @@ import (
 )
 
 func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, agentCatalog)
 	b, err := bus.Connect(t.Context(), bus.Options{URL: server.NATSURL, Token: server.Token, Log: slog.Default()})
 	if err != nil {
@@ -79,6 +80,7 @@ func TestAgentNeitherDropsNorRepeatsACommand(t *testing.T) {
 }
 
 func TestAgentTokenIsHeldToItsCloud(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, agentCatalog)
 	refusals := make(chan error, 16)
 	conn := server.As(server.NewToken("--role", "agent", "--cloud",

@@ -162,6 +162,7 @@ func billedServer(t *testing.T, catalog string, accounts ...string) *harness.Ser
 }
 
 func TestConsoleKeepsAccountsApart(t *testing.T) {
+	t.Parallel()
 	server := billedServer(t, consoleCatalog, "acme", "rival", markup)
 	admin := signIn(t, server.URL, server.Token)
 	reader := signIn(t, server.URL, server.NewToken("--role", "reader", "--account", "acme"))
@@ -264,6 +265,7 @@ func TestConsoleKeepsAccountsApart(t *testing.T) {
 }
 
 func TestConsoleSignIn(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, "")
 	stranger := newVisitor(t, server.URL)
 	answer := stranger.visit("/", nil)
@@ -317,6 +319,7 @@ func TestConsoleSignIn(t *testing.T) {
 }
 
 func TestConsoleRunsAlone(t *testing.T) {
+	t.Parallel()
 	cluster := harness.NewCluster(t)
 	cluster.Serve("gateway", "meter", "--catalog", harness.File(t, "catalog.yaml", consoleCatalog))
 	alone := cluster.Serve("console")
@@ -345,6 +348,7 @@ func startDemo(t *testing.T, env []string, args ...string) (demo *harness.Proces
 }
 
 func TestDemoFillsEveryPage(t *testing.T) {
+	t.Parallel()
 	scratch := t.TempDir()
 	demo, server, operator, customer := startDemo(t, []string{"TMPDIR=" + scratch})
 	admin := signIn(t, server, operator)
@@ -380,6 +384,7 @@ func TestDemoFillsEveryPage(t *testing.T) {
 }
 
 func TestDemoKeepsToItsOwnData(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, consoleCatalog)
 	server.Signal(syscall.SIGINT)
 	server.Succeed()

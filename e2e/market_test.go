@@ -109,6 +109,7 @@ func raceToAccept(t *testing.T, buyers []harness.Client) (winner harness.Client,
 }
 
 func TestMarketWithTwoReplicasTwoBuyersAndAKill(t *testing.T) {
+	t.Parallel()
 	cluster := harness.NewCluster(t)
 	cluster.Serve("gateway", "meter", "--catalog", harness.File(t, "catalog.yaml", marketCatalog("5m")))
 	second := cluster.Serve("gateway")
@@ -195,6 +196,7 @@ func checkMarketInvoices(t *testing.T, c harness.Client, lease book.Lease) {
 }
 
 func TestExampleBuyerHagglesAndFollowsItsLease(t *testing.T) {
+	t.Parallel()
 	s := harness.Up(t, marketCatalog("5s"))
 	loadLenders(s.Client)
 	buyer := s.As(s.NewToken("--role", "buyer", "--account", "x"))

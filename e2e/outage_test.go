@@ -17,6 +17,7 @@ import (
 
 // The server starts while ClickHouse is away. One cloud floods the stream meanwhile, and another still gets in.
 func TestUsageIsTakenAndSharedFairlyWhileClickHouseIsAway(t *testing.T) {
+	t.Parallel()
 	database := harness.FreeAddress(t)
 	web := harness.FreeAddress(t)
 	broker := harness.FreeAddress(t)

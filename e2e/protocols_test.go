@@ -56,6 +56,7 @@ func levelOf(c harness.Client, account, resource string) string {
 }
 
 func TestCloudEventsSDK(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, mappedCatalog)
 	target := server.URL + "/api/v1/events"
 	sender := must(cloudevents.NewClientHTTP(cehttp.WithTarget(target),
@@ -92,6 +93,7 @@ func TestCloudEventsSDK(t *testing.T) {
 }
 
 func TestOpenTelemetryExporter(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, mappedCatalog)
 	exporter := must(otlpmetrichttp.New(
 		t.Context(),
@@ -145,6 +147,7 @@ func TestOpenTelemetryExporter(t *testing.T) {
 }
 
 func TestUsageInEachForm(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, mappedCatalog)
 	line := func(id string) string {
 		return `{"time":"2024-03-02T09:00:00Z","account":"acme","resource":"tokens","quantity":0.1,"id":"` + id + `"}`
@@ -182,6 +185,7 @@ func TestUsageInEachForm(t *testing.T) {
 }
 
 func TestErrorsHaveOneShape(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, mappedCatalog)
 	for _, c := range []struct {
 		status           int

@@ -20,6 +20,7 @@ import (
 // TestScripts runs each file of testdata/scripts, as a user would type it. A test in cmd/headroom checks that
 // together they run every command.
 func TestScripts(t *testing.T) {
+	t.Parallel()
 	engine := harness.EngineLibrary(t)
 	testscript.Run(t, testscript.Params{
 		Dir:                 filepath.Join("testdata", "scripts"),

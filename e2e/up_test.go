@@ -61,6 +61,7 @@ func awaitGone(t *testing.T, pids []int) {
 }
 
 func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	const senders, batch, kills = 3, 200, 3
 	var acknowledged atomic.Int64
@@ -120,6 +121,7 @@ func TestKilledUnderLoadCountsEachAcknowledgedRecordOnce(t *testing.T) {
 }
 
 func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	follower := server.Command("alerts", "--follow")
 	server.Must(http.MethodPost, "/v1/usage",
@@ -139,6 +141,7 @@ func TestInterruptDrainsAndLeavesNoChild(t *testing.T) {
 }
 
 func TestRefusesToStart(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	busy, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	if err != nil {
@@ -173,6 +176,7 @@ func TestRefusesToStart(t *testing.T) {
 }
 
 func TestStockNATSClient(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	if conn, err := nats.Connect(server.NATSURL, nats.Token("wrong")); err == nil {
 		conn.Close()
@@ -241,6 +245,7 @@ func TestStockNATSClient(t *testing.T) {
 }
 
 func TestSendCountsAFileOnce(t *testing.T) {
+	t.Parallel()
 	server := harness.Up(t, pooledCatalog)
 	const rows = `time,account,resource,quantity
 2024-03-02T09:00:00Z,acme,calls,3

@@ -113,7 +113,7 @@ func invoiceNotes(s api.Statement) (notes []string) {
 	if s.Replaces != 0 {
 		notes = append(notes, "replaces "+number(s.Replaces))
 	}
-	if s.Kind == api.InvoiceKindAdvance {
+	if s.Advance {
 		notes = append(notes, "fee in advance")
 	}
 	for _, advance := range s.Settles {

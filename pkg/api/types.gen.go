@@ -897,6 +897,9 @@ type Invoice struct {
 	Adjustments   []Adjustment `json:"adjustments,omitempty"`
 	// Pauses are those between Start and End. The invoice doesn't bill their time.
 	Pauses []RatingPause `json:"pauses,omitempty"`
+	// Advance marks a supplement that bills a cycle's fee when the cycle starts. A later document settles it, by
+	// taking all of it off again. It is no Kind, since programs written for the first release know only three.
+	Advance bool `json:"advance,omitempty"`
 	// Settles lists the advances whose lines it takes off.
 	Settles []int `json:"settles,omitempty"`
 	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.
@@ -926,7 +929,6 @@ type InvoiceKind string
 // The values of InvoiceKind. A later server may have more.
 const (
 	InvoiceKindCycle      InvoiceKind = "cycle"
-	InvoiceKindAdvance    InvoiceKind = "advance"
 	InvoiceKindSupplement InvoiceKind = "supplement"
 	InvoiceKindCreditNote InvoiceKind = "credit_note"
 )

@@ -133,7 +133,7 @@ type Invoice struct {
 	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
 	// From 1 in each account, without gaps.
 	Number int32 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
-	// "cycle", "advance", "supplement" or "credit_note".
+	// "cycle", "supplement" or "credit_note".
 	Kind string `protobuf:"bytes,3,opt,name=kind,proto3" json:"kind,omitempty"`
 	// "issued", "paid" or "void".
 	Status   string                 `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
@@ -169,7 +169,9 @@ type Invoice struct {
 	// The pauses between start and end, whose time it doesn't bill.
 	Pauses []*InvoicePause `protobuf:"bytes,25,rep,name=pauses,proto3" json:"pauses,omitempty"`
 	// The advances whose lines it takes off.
-	Settles       []int32 `protobuf:"varint,26,rep,packed,name=settles,proto3" json:"settles,omitempty"`
+	Settles []int32 `protobuf:"varint,26,rep,packed,name=settles,proto3" json:"settles,omitempty"`
+	// Set on a supplement that bills a cycle's fee when the cycle starts.
+	Advance       bool `protobuf:"varint,27,opt,name=advance,proto3" json:"advance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -384,6 +386,13 @@ func (x *Invoice) GetSettles() []int32 {
 		return x.Settles
 	}
 	return nil
+}
+
+func (x *Invoice) GetAdvance() bool {
+	if x != nil {
+		return x.Advance
+	}
+	return false
 }
 
 // InvoicePause is a time with no subscription.
@@ -823,7 +832,7 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\ainvoice\x18\x06 \x01(\v2\x14.headroom.v1.InvoiceR\ainvoice\x125\n" +
 	"\vcredit_note\x18\a \x01(\v2\x14.headroom.v1.InvoiceR\n" +
 	"creditNote\x12\x1c\n" +
-	"\treference\x18\b \x01(\tR\treference\"\x9f\a\n" +
+	"\treference\x18\b \x01(\tR\treference\"\xb9\a\n" +
 	"\aInvoice\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x05R\x06number\x12\x12\n" +
@@ -851,7 +860,8 @@ const file_headroom_v1_invoice_proto_rawDesc = "" +
 	"\x0erating_version\x18\x17 \x01(\x05R\rratingVersion\x12)\n" +
 	"\x10account_revision\x18\x18 \x01(\x05R\x0faccountRevision\x121\n" +
 	"\x06pauses\x18\x19 \x03(\v2\x19.headroom.v1.InvoicePauseR\x06pauses\x12\x18\n" +
-	"\asettles\x18\x1a \x03(\x05R\asettles\"n\n" +
+	"\asettles\x18\x1a \x03(\x05R\asettles\x12\x18\n" +
+	"\aadvance\x18\x1b \x01(\bR\aadvance\"n\n" +
 	"\fInvoicePause\x120\n" +
 	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
 	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\"\xb7\x02\n" +

@@ -85,7 +85,11 @@ func (w *world) close(order invoicing.CloseOptions) {
 }
 
 func describe(invoice *ledger.Invoice) string {
-	text := fmt.Sprintf("%s %s %s..%s", invoice.Kind, invoice.Status, invoice.Start.Format("01-02"),
+	kind := string(invoice.Kind)
+	if invoice.Advance {
+		kind = "advance"
+	}
+	text := fmt.Sprintf("%s %s %s..%s", kind, invoice.Status, invoice.Start.Format("01-02"),
 		invoice.End.Format("01-02"))
 	for _, line := range invoice.Lines {
 		text += fmt.Sprintf(" %s=%s", strings.ReplaceAll(line.Title(), ", invoice ", "#"), line.Amount)

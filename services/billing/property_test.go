@@ -64,7 +64,7 @@ func TestInvoicesPlusAdjustmentsEqualTheInvoiceOnTime(t *testing.T) {
 				rest = rest[size:]
 				race(!first && random.IntN(2) == 0)
 				book := w.book(scenario.Accounts()[0])
-				if last := book.Invoice(book.Next() - 1); last != nil && last.Kind == ledger.Supplement &&
+				if last := book.Invoice(book.Next() - 1); last != nil && last.OnlyCarries() &&
 					random.IntN(3) == 0 {
 					must(w.Invoicing.Void(t.Context(), book.Account, last.Number, "at random", "test"))
 				}

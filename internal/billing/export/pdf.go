@@ -216,7 +216,7 @@ func (p invoicePage) notes() {
 	if p.invoice.Reason != "" {
 		notes = append(notes, "Reason: "+p.invoice.Reason)
 	}
-	if p.invoice.Kind == ledger.Advance {
+	if p.invoice.Advance {
 		notes = append(notes, "The fee is billed in advance. It is taken off the invoice at the end of the period.")
 	}
 	for _, a := range p.invoice.Adjustments {

@@ -35,7 +35,8 @@ func (state *accountState) composeAdvance(
 	carried pending,
 ) (p *prepared, err error) {
 	currency := state.account.CurrencyAt(cycle.Start)
-	p = state.newPrepared(ledger.Advance, cycle.Span, currency.Code, carried)
+	p = state.newPrepared(ledger.Supplement, cycle.Span, currency.Code, carried)
+	p.Advance = true
 	p.carrier = true
 	p.setTaxRate(state.account.TaxAt(cycle.End - 1))
 	p.own, err = state.run(ctx, job{

@@ -158,7 +158,7 @@ func (state *accountState) prepare(ctx context.Context, found review, order draw
 		return nil, err
 	}
 	return slices.DeleteFunc(documents, func(p *prepared) bool {
-		return p.Kind == ledger.Supplement && len(p.Lines)+len(p.Prepaid)+len(p.Settles) == 0
+		return p.OnlyCarries() && len(p.Lines)+len(p.Prepaid)+len(p.Settles) == 0
 	}), nil
 }
 
@@ -199,7 +199,7 @@ func (state *accountState) payFromCredit(ctx context.Context, found review, docu
 
 func (state *accountState) carryDraws(p *prepared, draws []ledger.Draw) {
 	p.Prepaid = append(p.Prepaid, draws...)
-	if p.Kind != ledger.Supplement {
+	if !p.OnlyCarries() {
 		return
 	}
 	span := p.Span()

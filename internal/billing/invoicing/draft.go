@@ -93,7 +93,7 @@ func (state *accountState) draft(ctx context.Context, reference string) (*prepar
 		return nil, err
 	}
 	i := slices.IndexFunc(drafts, func(p *prepared) bool {
-		return p.Kind == ledger.Cycle && p.Span().Contains(atMs) || p.Kind == ledger.Supplement && p.Currency == detail
+		return p.Kind == ledger.Cycle && p.Span().Contains(atMs) || p.OnlyCarries() && p.Currency == detail
 	})
 	if i < 0 && detail == "" {
 		i = len(drafts) - 1

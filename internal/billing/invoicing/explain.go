@@ -86,7 +86,7 @@ func (s *Session) Explain(ctx context.Context, q Question) (e Explanation, err e
 		e.Note = fmt.Sprintf("Takes off what invoice %d billed in advance.", e.Line.Adjusts)
 	case e.Line.Adjusts != 0:
 		err = state.explainAdjustment(ctx, p, q, &e)
-	case p.Kind == ledger.Supplement:
+	case p.OnlyCarries():
 		e.Note = p.TaxRate + "% of the postings above."
 	default:
 		err = state.explainRated(ctx, p, q, &e)

@@ -127,7 +127,7 @@ func (state *accountState) jobOf(ctx context.Context, invoice *ledger.Invoice, a
 		span:          invoice.Span(),
 		view:          state.view,
 		ratingVersion: as.RatingVersion,
-		advance:       invoice.Kind == ledger.Advance,
+		advance:       invoice.Advance,
 		postings:      invoice.Postings(),
 	}
 	j.view.Through = as.Sequence

@@ -131,7 +131,7 @@ func (state *accountState) claimants(
 		if r != nil {
 			c.total = r.Total.Rat()
 		}
-		if invoice.Kind != ledger.Supplement {
+		if !invoice.OnlyCarries() {
 			c.span = invoice.Span()
 		}
 		for _, line := range invoice.Postings() {
@@ -157,7 +157,7 @@ func (state *accountState) claimants(
 	}
 	standing, _ := state.openAdvances()
 	for _, p := range unissued {
-		if p.Kind == ledger.Advance {
+		if p.Advance {
 			standing = append(standing, &p.Invoice)
 		}
 	}
@@ -180,7 +180,7 @@ func (state *accountState) claimants(
 
 // startMs is where a claimant is in the order of time. A late posting doesn't move its cycle forward.
 func (c claimant) startMs() int64 {
-	if c.Kind != ledger.Supplement {
+	if !c.OnlyCarries() {
 		return c.Span().Start
 	}
 	return c.span.Start
@@ -215,7 +215,7 @@ func (state *accountState) accruedBy(ctx context.Context, c *claimant, atMs int6
 	postings := slices.DeleteFunc(c.Postings(), func(line ledger.Line) bool {
 		return state.postingTimes[line.Posting] >= atMs
 	})
-	if c.Kind == ledger.Supplement {
+	if c.OnlyCarries() {
 		return ledger.Total(withTax(postings, exact.ReadShown(c.TaxRate), c.Places())), nil
 	}
 	if c.rated == nil {

@@ -131,7 +131,7 @@ func (s *Session) Reissue(
 		switch {
 		case err != nil:
 			return err
-		case voided.Kind != ledger.Cycle && voided.Kind != ledger.Advance:
+		case voided.Kind != ledger.Cycle && !voided.Advance:
 			return errs.Conflict("%s bills no cycle: what a voided supplement carried is billed again by itself",
 				voided.Name())
 		case voided.Status != ledger.Void:
@@ -142,7 +142,7 @@ func (s *Session) Reissue(
 		order := state.replacing(voided)
 		switch {
 		case len(order.cycles)+len(order.advances)+len(issued) > 0:
-		case voided.Kind == ledger.Advance:
+		case voided.Advance:
 			return errs.Conflict("the cycle of %s is invoiced, or has no fee to bill in advance", voided.Name())
 		default:
 			return errs.Conflict("the catalog has no subscription for the time of %s", voided.Name())

@@ -93,7 +93,7 @@ func (b *Book) Check(event Event) error {
 }
 
 func (b *Book) checkIssue(invoice *Invoice) error {
-	if invoice.Kind != Supplement && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
+	if !invoice.OnlyCarries() && !b.Covered(invoice.Replaces).Within(invoice.Span()).Empty() {
 		return fmt.Errorf("%s covers time that an earlier invoice does", invoice.Name())
 	}
 	for _, number := range invoice.Settles {
@@ -187,7 +187,7 @@ func (b *Book) SettledBy(advance *Invoice) *Invoice {
 // OpenAdvances returns the advances that are neither void nor settled.
 func (b *Book) OpenAdvances() (open []*Invoice) {
 	for _, invoice := range b.Invoices {
-		if invoice.Kind == Advance && invoice.Status != Void && b.SettledBy(invoice) == nil {
+		if invoice.Advance && invoice.Status != Void && b.SettledBy(invoice) == nil {
 			open = append(open, invoice)
 		}
 	}
@@ -198,7 +198,7 @@ func (b *Book) OpenAdvances() (open []*Invoice) {
 // A voided one counts until it is reissued, so that nothing bills its fee in advance again unasked.
 func (b *Book) Advanced() (starts timeline.Set) {
 	for _, invoice := range b.Invoices {
-		if invoice.Kind == Advance && !b.replaced[invoice.Number] && b.SettledBy(invoice) == nil {
+		if invoice.Advance && !b.replaced[invoice.Number] && b.SettledBy(invoice) == nil {
 			startMs := invoice.Span().Start
 			starts = starts.Add(timeline.Span{Start: startMs, End: startMs + 1})
 		}

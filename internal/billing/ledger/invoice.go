@@ -24,9 +24,7 @@ type Kind string
 const (
 	// Cycle bills a stretch of the subscription.
 	Cycle Kind = "cycle"
-	// Advance bills a cycle's fee when the cycle starts. A later document settles it, by taking all of it off again.
-	Advance Kind = "advance"
-	// Supplement carries adjustments and postings that no cycle's invoice can.
+	// Supplement carries adjustments and postings that no cycle's invoice can, or bills a fee in advance.
 	Supplement Kind = "supplement"
 	// CreditNote reverses a voided invoice.
 	CreditNote Kind = "credit_note"
@@ -51,7 +49,7 @@ type Invoice struct {
 	Account string `json:"account"`
 	// Number counts from 1 in each account, and is 0 on a draft.
 	Number   int       `json:"number"`
-	Kind     Kind      `json:"kind" enum:"cycle,supplement,credit_note,advance"`
+	Kind     Kind      `json:"kind" enum:"cycle,supplement,credit_note"`
 	Status   Status    `json:"status" enum:"draft,issued,paid,void"`
 	Start    time.Time `json:"start"`
 	End      time.Time `json:"end"`
@@ -72,6 +70,9 @@ type Invoice struct {
 	Adjustments []Adjustment `json:"adjustments,omitempty"`
 	// Pauses are those between Start and End. The invoice doesn't bill their time.
 	Pauses []rating.Pause `json:"pauses,omitempty"`
+	// Advance marks a supplement that bills a cycle's fee when the cycle starts. A later document settles it, by taking
+	// all of it off again. It is no Kind, since programs written for the first release know only three.
+	Advance bool `json:"advance,omitempty"`
 	// Settles lists the advances whose lines it takes off.
 	Settles []int `json:"settles,omitempty"`
 	// Voids is the invoice that a credit note reverses, and Replaces the voided one that this reissues.
@@ -127,6 +128,9 @@ func (i *Invoice) Span() timeline.Span {
 	return timeline.Span{Start: i.Start.UnixMilli(), End: i.End.UnixMilli()}
 }
 
+// OnlyCarries reports whether the document belongs to no cycle, and only carries adjustments and postings.
+func (i *Invoice) OnlyCarries() bool { return i.Kind == Supplement && !i.Advance }
+
 // BilledTime returns the document's span without its pauses.
 func (i *Invoice) BilledTime() timeline.Set {
 	var pauses timeline.Set
@@ -144,7 +148,7 @@ func (i *Invoice) Reference() string {
 	switch {
 	case i.Number != 0:
 		return strconv.Itoa(i.Number)
-	case i.Kind == Supplement:
+	case i.OnlyCarries():
 		return "draft@" + i.Currency
 	}
 	return "draft@" + strings.TrimSuffix(i.Start.In(i.Zone()).Format("2006-01-02T15:04"), "T00:00")

@@ -134,7 +134,8 @@ func (c *coverageCheck) checkInvoiced(ctx context.Context, invoice *ledger.Invoi
 	if span.Empty() {
 		return nil
 	}
-	own, err := c.reporter.Terms.Catalog(ctx, invoice.CatalogVersion)
+	edition := terms.Edition{Catalog: invoice.CatalogVersion, Revision: invoice.AccountRevision}
+	own, err := c.reporter.Terms.Archive().Catalog(ctx, invoice.Account, edition)
 	if err != nil {
 		return err
 	}

@@ -71,8 +71,12 @@ func (b *Bus) SetClosed(ctx context.Context, reason Reason, closed bool) (bool, 
 }
 
 // HeldByCloud estimates how many bytes of the usage stream each cloud has published. NATS only
-// counts messages by subject, so it takes each of a cloud's messages to be as large as its last.
+// counts messages by subject, so their size comes from a sample of the cloud's busiest subject.
 func (b *Bus) HeldByCloud(ctx context.Context) (map[string]uint64, error) {
+	stream, err := b.UsageState(ctx)
+	if err != nil {
+		return nil, err
+	}
 	subjects, err := b.subjects(ctx, intakePrefix+"*.*.*")
 	if err != nil {
 		return nil, err
@@ -93,13 +97,31 @@ func (b *Bus) HeldByCloud(ctx context.Context) (map[string]uint64, error) {
 	}
 	held := map[string]uint64{}
 	for cloud, count := range counts {
-		raw, err := b.last(ctx, busiest[cloud])
+		size, err := b.meanSize(ctx, busiest[cloud], stream.State)
 		if err != nil {
 			return nil, err
 		}
-		if raw != nil {
-			held[cloud] = count * uint64(len(raw.Data)+len(raw.Subject))
-		}
+		held[cloud] = count * size
 	}
 	return held, nil
+}
+
+// meanSize samples a subject's messages evenly over a stream, since a sender's last batch may be unlike its others.
+func (b *Bus) meanSize(ctx context.Context, subject string, state jetstream.StreamState) (uint64, error) {
+	const mostSamples = 16
+	stride := (state.LastSeq-state.FirstSeq)/mostSamples + 1
+	var bytes, samples uint64
+	for after := max(state.FirstSeq, 1) - 1; after < state.LastSeq; {
+		raw, err := b.next(ctx, subject, after)
+		if err != nil {
+			return 0, err
+		}
+		if raw == nil {
+			break
+		}
+		bytes += uint64(len(raw.Data) + len(raw.Subject))
+		samples++
+		after = raw.Sequence + stride - 1
+	}
+	return bytes / max(samples, 1), nil
 }

@@ -103,7 +103,7 @@ func (w *world) compare(documents []*ledger.Invoice) map[*ledger.Invoice]map[str
 		for _, line := range w.rate(document, 0, documents).Lines {
 			want.add(line.Name+":"+line.Kind+":"+line.Scope, exact.ReadShown(line.Amount))
 		}
-		if document.Kind == ledger.Advance {
+		if document.Advance {
 			w.checkAdvance(document, want)
 		}
 		if settled(document, documents) {
@@ -144,7 +144,7 @@ func (w *world) checkRunningCycleAdvanced() {
 		}
 		plan := w.present().PlanAt(account, span.Start)
 		billed := slices.ContainsFunc(w.book().Invoices, func(i *ledger.Invoice) bool {
-			return i.Kind == ledger.Advance && span.Contains(i.Span().Start)
+			return i.Advance && span.Contains(i.Span().Start)
 		})
 		if plan.FeeTiming == "advance" && plan.Fee != "" && !billed {
 			w.tb.Fatalf("the fee of %s has not been billed in advance", draft.Name())
@@ -207,7 +207,7 @@ func (w *world) checkCoverage(book *ledger.Book) {
 	}
 	carried := 0
 	for _, invoice := range book.Invoices {
-		if invoice.Kind == ledger.Advance && invoice.Status != ledger.Void && !settled(invoice, book.Invoices) {
+		if invoice.Advance && invoice.Status != ledger.Void && !settled(invoice, book.Invoices) {
 			w.tb.Fatalf("the advance %s is never settled", invoice.Name())
 		}
 		if invoice.Kind != ledger.CreditNote && invoice.Status != ledger.Void {

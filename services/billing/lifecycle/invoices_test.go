@@ -72,7 +72,7 @@ func (w *world) voidInvoice() {
 	voidable := slices.DeleteFunc(w.book().Invoices, func(i *ledger.Invoice) bool {
 		// A posting that moves to a later invoice could give credit to a final one.
 		return i.Kind == ledger.CreditNote || i.Status == ledger.Void ||
-			pruned && i.Kind == ledger.Supplement && len(i.Postings()) > 0
+			pruned && i.OnlyCarries() && len(i.Postings()) > 0
 	})
 	if len(voidable) == 0 {
 		return
@@ -92,7 +92,7 @@ func (w *world) voidInvoice() {
 func (w *world) reissue() {
 	book := w.book()
 	for _, invoice := range book.Invoices {
-		if invoice.Kind == ledger.Supplement || invoice.Status != ledger.Void || book.Replaced(invoice.Number) {
+		if invoice.OnlyCarries() || invoice.Status != ledger.Void || book.Replaced(invoice.Number) {
 			continue
 		}
 		left := subscribed(w.present()).Clip(invoice.Span())
@@ -102,7 +102,7 @@ func (w *world) reissue() {
 		w.tell("reissue invoice %d", invoice.Number)
 		_, err := w.session().Reissue(w.ctx(), account, invoice.Number, operator)
 		// An advance need not be billed again: the cycle's invoice has the fee either way.
-		if invoice.Kind == ledger.Cycle && len(left) > 0 || invoice.Kind == ledger.Advance && err == nil {
+		if invoice.Kind == ledger.Cycle && len(left) > 0 || invoice.Advance && err == nil {
 			w.ok(err)
 		} else {
 			w.expectRefusal(err)

@@ -146,10 +146,10 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 		StartMs:  span.Start,
 		EndMs:    span.End,
 		BeforeMs: beforeMs,
-		NotBegun: invoice.Kind == ledger.Supplement || !m.begun(m.versionOf(invoice), span.End, documents),
+		NotBegun: invoice.OnlyCarries() || !m.begun(m.versionOf(invoice), span.End, documents),
 		Postings: m.postingsOn(invoice),
 	}
-	if invoice.Kind == ledger.Advance {
+	if invoice.Advance {
 		stretch.Advance = true
 		stretch.NotBegun = false
 	}
@@ -159,7 +159,7 @@ func (m *model) rate(invoice *ledger.Invoice, beforeMs int64, documents []*ledge
 	image := terms.Images["os"]
 	image.Versions = m.present().Images["os"].Versions
 	terms.Images = map[string]naive.Image{"os": image}
-	if invoice.Kind == ledger.Supplement {
+	if invoice.OnlyCarries() {
 		// It has no cycle, and may be in another currency than its catalog's plan.
 		stretch.StartMs = timeline.Floor(span.Start, timeline.Day)
 		stretch.EndMs = stretch.StartMs
@@ -194,7 +194,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 		}
 	}
 	accrual := func(invoice *ledger.Invoice) (span timeline.Span) {
-		if invoice.Kind != ledger.Supplement && !settled(invoice, documents) {
+		if !invoice.OnlyCarries() && !settled(invoice, documents) {
 			span = invoice.Span()
 		}
 		for _, posting := range m.postingsOn(invoice) {
@@ -203,7 +203,7 @@ func (m *model) pay(paid, documents []*ledger.Invoice) map[*ledger.Invoice]map[s
 		return span
 	}
 	startMs := func(invoice *ledger.Invoice) int64 {
-		if invoice.Kind != ledger.Supplement {
+		if !invoice.OnlyCarries() {
 			return invoice.Span().Start
 		}
 		return accrual(invoice).Start
