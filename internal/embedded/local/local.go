@@ -161,6 +161,8 @@ func isTemporary(err error) bool {
 		io.EOF, nats.ErrNoServers, nats.ErrNoResponders, nats.ErrTimeout, nats.ErrReconnectBufExceeded,
 		nats.ErrDisconnected, jetstream.ErrJetStreamNotEnabled, bus.ErrBeingCreated, bus.ErrMissing,
 		consistency.ErrNoLeader,
+		// One node of a new cluster may have opened a stream that the next has yet to hear of.
+		jetstream.ErrStreamNotFound,
 	}
 	return slices.ContainsFunc(temporary, func(target error) bool { return errors.Is(err, target) })
 }
