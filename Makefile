@@ -24,9 +24,9 @@ test:
 	go test $(PACKAGES)
 
 # The race detector needs a C compiler. The end-to-end tests build the binary with it too.
-# To save time it leaves to make test the property tests' later seeds, and the script that runs the demo again.
+# To save time it leaves to make test the property tests' later seeds, the simulated year, and the crawl of the demo.
 test-race:
-	CGO_ENABLED=1 go test -race -timeout 20m -skip '/^(seed_?[2-9]|demo)$$' \
+	CGO_ENABLED=1 go test -race -timeout 20m -skip 'TestAYearIs|TestDemoFills|/^seed_?[2-9]$$' \
 		./services/... ./internal/platform/... ./pkg/... ./e2e
 
 # These also need git, Node with npm, Prometheus, jq, systemd-analyze and Chromium on the PATH.

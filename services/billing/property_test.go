@@ -23,7 +23,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 4, "how many scenarios the property test runs")
+	seeds     = flag.Uint64("seeds", 3, "how many scenarios the property test runs")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
 )
 

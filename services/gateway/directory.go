@@ -63,23 +63,28 @@ func (g *gateway) listAccounts(ctx context.Context, in *struct {
 	c := current.Catalog
 	nowMs := g.Now().UnixMilli()
 	in.Search = strings.ToLower(in.Search)
-	sources := []query.NameSource{query.NamedIn(c)}
+	only := auth.From(ctx).Account
+	matches := func(name string) bool {
+		own, _ := c.Account(name)
+		return in.admits(own, nowMs) && in.finds(name, own)
+	}
+	// A reader's list ends after its own name, so nothing need be searched for it.
+	sources := []query.NameSource{query.NamedIn(c, func(name string) bool { return only != "" || matches(name) })}
 	if others, _ := c.Account(catalog.Wildcard); in.admits(others, nowMs) {
 		sources = append(sources, g.Store.AccountsWithSums(in.Search))
 	}
-	only := auth.From(ctx).Account
 	page.Items = []Account{}
 	err = query.EachName(ctx, sources, max(start.account, only), in.Limit+1, func(names []string) (bool, error) {
 		for _, name := range names {
-			own, _ := c.Account(name)
 			switch {
 			case only != "" && name != only:
 				return false, nil
-			case !in.admits(own, nowMs) || !in.finds(name, own):
+			case !matches(name):
 			case len(page.Items) == in.Limit:
 				page.Next = cursor{account: name}.String()
 				return false, nil
 			default:
+				own, _ := c.Account(name)
 				page.Items = append(page.Items, newAccount(name, own, current.Edition(name).Revision, nowMs))
 			}
 		}

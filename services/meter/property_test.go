@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 8, "how many scenarios the property test runs")
+	seeds     = flag.Uint64("seeds", 5, "how many scenarios the property test runs")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
 )
 

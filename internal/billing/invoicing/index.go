@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
+	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 )
 
@@ -36,7 +37,11 @@ func (s *Session) Page(
 	}
 	add := func(names []string) (more bool, err error) {
 		// Drafts are dear, so it rates about as many accounts as will fill the page, going by those so far.
-		for count := limit/4 + 1; len(names) > 0; {
+		count := limit/4 + 1
+		if status == ledger.Draft {
+			count = limit + 1
+		}
+		for len(names) > 0 {
 			some := names[:min(count, len(names))]
 			names = names[len(some):]
 			lists, err := s.List(ctx, some, status)
@@ -84,7 +89,9 @@ func (s *Session) nameSources(ctx context.Context) ([]query.NameSource, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []query.NameSource{
-		query.NamedIn(current.Catalog), svc.Store.AccountsWithSums(""), svc.Index.Accounts, svc.Posters.Accounts,
-	}, nil
+	sources := []query.NameSource{query.NamedIn(current.Catalog, nil), svc.Index.Accounts, svc.Posters.Accounts}
+	if current.Catalog.Covers(catalog.Wildcard) {
+		sources = append(sources, svc.Store.AccountsWithSums(""))
+	}
+	return sources, nil
 }

@@ -133,9 +133,8 @@ func (r *round) readSums(ctx context.Context) error {
 	err := first.view.Store.ScanBlocks(ctx, selection, func(block *store.Block) error {
 		place := r.places[block.Account]
 		own := &r.requests[place]
-		refused := r.answers[place].err != nil
-		if refused || !blocksOf(own.query).Contains(block.StartMs) {
-			return nil
+		if !blocksOf(own.query).Contains(block.StartMs) || r.answers[place].err != nil {
+			return nil //nolint:nilerr // The error is that account's own answer, and the others go on.
 		}
 		if open == nil || block.Account != account {
 			if err := finish(); err != nil {

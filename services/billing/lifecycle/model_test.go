@@ -39,7 +39,8 @@ func (m *model) present() naive.Terms { return m.versions[len(m.versions)-1] }
 
 // versionOf returns the version that a document is rated under.
 func (m *model) versionOf(invoice *ledger.Invoice) int {
-	return 1 + slices.Index(m.editions, terms.Edition{Catalog: invoice.CatalogVersion, Revision: invoice.AccountRevision})
+	edition := terms.Edition{Catalog: invoice.CatalogVersion, Revision: invoice.AccountRevision}
+	return 1 + slices.Index(m.editions, edition)
 }
 
 func (m *model) termsOf(invoice *ledger.Invoice) naive.Terms {
