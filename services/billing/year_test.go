@@ -47,7 +47,6 @@ func (w *world) footprint(month time.Time) (f footprint) {
 
 // The year starts next January, because a stream dates each arrival by the real clock.
 func TestAYearIsBoundedByItsLiveData(t *testing.T) {
-	t.Parallel()
 	const callsEach = 1000
 	accounts := []string{"acme", "globex", "initech"}
 	start := time.Date(time.Now().Year()+1, time.January, 1, 0, 0, 0, 0, time.UTC)
