@@ -63,10 +63,14 @@ func readCatalog(path string, parse func(string, []byte) (*catalog.Catalog, erro
 		return nil, nil, fmt.Errorf("read the catalog: %w", err)
 	}
 	parsed, err := parse(path, source)
-	if err == nil {
-		source, err = catalog.ToUTF8(source)
+	if err != nil {
+		return nil, nil, err
 	}
-	return source, parsed, err
+	source, err = catalog.ToUTF8(source)
+	if err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return source, parsed, nil
 }
 
 // catalogFile reads a catalog for sending to a server.

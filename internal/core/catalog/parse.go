@@ -10,14 +10,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
-	"golang.org/x/text/encoding/unicode"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/codepage"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 )
 
@@ -69,6 +67,10 @@ func ParseBeside(name string, data []byte, entries Entries) (*Catalog, error) {
 
 // ParseApplied is Parse for a file whose references to accounts a server has checked, or is about to.
 func ParseApplied(name string, data []byte) (*Catalog, error) {
+	// A stored catalog must open even if its code page is in doubt. The first release took any for Windows-1252.
+	if len(data) <= MaxBytes && unicodeForm(data) == nil {
+		data, _ = charmap.Windows1252.NewDecoder().Bytes(data) // Every byte decodes.
+	}
 	return parseFile(name, data, func(string) bool { return true })
 }
 
@@ -104,6 +106,10 @@ func (p *parser) document(data []byte) *yaml.Node {
 		return nil
 	}
 	text, err := ToUTF8(data)
+	if unknown, ok := errors.AsType[*codepage.UnknownError](err); ok {
+		p.report(unknown.Line, unknown.Error()+saveAsUTF8)
+		return nil
+	}
 	if err != nil {
 		p.report(1, "the file is not text: "+err.Error())
 		return nil
@@ -149,26 +155,6 @@ func (p *parser) reportSyntax(err error, text []byte) {
 		line = lineAt(bytes.Index(text, []byte("*"+alias[1])))
 	}
 	p.report(line, reason)
-}
-
-// ToUTF8 converts text from the encodings that Windows editors use: UTF-16, UTF-8 with a byte-order mark, Windows-1252.
-func ToUTF8(data []byte) ([]byte, error) {
-	var from encoding.Encoding
-	switch {
-	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), len(data) > 1 && data[0] != 0 && data[1] == 0:
-		from = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), len(data) > 1 && data[0] == 0:
-		from = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
-	case utf8.Valid(data):
-		from = unicode.UTF8BOM
-	default:
-		from = charmap.Windows1252
-	}
-	text, err := from.NewDecoder().Bytes(data)
-	if err != nil {
-		return nil, fmt.Errorf("convert it to UTF-8: %w", err)
-	}
-	return text, nil
 }
 
 func (p *parser) readCatalog(root value) {

@@ -5,6 +5,8 @@ import (
 	"io"
 
 	utf "golang.org/x/text/encoding/unicode"
+
+	"github.com/headroom-metering/headroom/internal/core/codepage"
 )
 
 // ReadJSON yields each record of a request body: an array, one object, or JSON Lines. A bad record is reported in
@@ -32,10 +34,10 @@ func ReadJSON(body []byte, yield func(Row) error) error {
 func ReadCSV(body []byte, yield func(Row) error) error {
 	from := markedEncoding(body)
 	if from == nil {
-		var words encodingDetector
+		var words codepage.Detector
 		var err error
 		_, _ = words.Write(body)
-		from, err = words.result()
+		from, err = detectedEncoding(&words)
 		if err != nil {
 			from = nil // Read it as UTF-8, and refuse only the rows that are not.
 		}

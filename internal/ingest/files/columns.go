@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
+	"github.com/headroom-metering/headroom/internal/core/codepage"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
@@ -139,7 +140,7 @@ func decodeText(r *fileReader) (*text, error) {
 	if from == nil {
 		from = r.settings.encoding
 	}
-	words := new(encodingDetector)
+	words := new(codepage.Detector)
 	_, _ = words.Write(head)
 	if _, err := io.Copy(words, content); err != nil {
 		return nil, err

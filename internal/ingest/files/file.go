@@ -9,6 +9,8 @@ import (
 	"io"
 
 	"golang.org/x/text/encoding"
+
+	"github.com/headroom-metering/headroom/internal/core/codepage"
 )
 
 const (
@@ -124,7 +126,7 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 		return nil, "", err
 	}
 	hash := sha256.New()
-	words := new(encodingDetector)
+	words := new(codepage.Detector)
 	from := markedEncoding(head)
 	if from == nil {
 		from = r.settings.encoding
@@ -146,24 +148,24 @@ func (r *fileReader) open(ctx context.Context) (rows *document, digest string, e
 }
 
 // decode returns the file as text. If no encoding is known, words says which it is.
-func (r *fileReader) decode(from encoding.Encoding, words *encodingDetector) (_ *text, err error) {
+func (r *fileReader) decode(from encoding.Encoding, words *codepage.Detector) (_ *text, err error) {
 	if from == nil {
-		from, err = words.result()
+		from, err = detectedEncoding(words)
 		if err != nil {
 			return nil, err
 		}
 		if from != nil && r.options.Notice != nil {
-			sample, _ := from.NewDecoder().String(words.western.text)
+			sample, _ := from.NewDecoder().String(words.Example().Text)
 			r.options.Notice(
 				fmt.Sprintf("%s:%d: read as Windows-1252, which gives %q; if that is wrong, use --encoding",
-					r.path, words.western.line, sample),
+					r.path, words.Example().Line, sample),
 			)
 		}
 	}
 	return newText(r.file.content, from)
 }
 
-func (r *fileReader) openText(from encoding.Encoding, words *encodingDetector) (*document, error) {
+func (r *fileReader) openText(from encoding.Encoding, words *codepage.Detector) (*document, error) {
 	t, err := r.decode(from, words)
 	if err != nil {
 		return nil, err
