@@ -233,8 +233,8 @@ func (state *accountState) listRecords(
 		return nil
 	}
 	filter := store.RecordFilter{Account: q.Account, Resource: resource.Name, FromMs: span.Start, ToMs: span.End}
-	for _, match := range asked.Where {
-		filter.Where = append(filter.Where, store.Match(match))
+	for _, c := range asked.Where {
+		filter.Where = append(filter.Where, store.Match{Field: c.Field, Value: c.Values[0], Or: c.Values[1:]})
 	}
 	if resource.Kind == catalog.Work {
 		// A unit of work has no record of its own: the one that closed it is listed in its place.

@@ -136,7 +136,7 @@ func (sc *scopedCharge) explain(e *Explanation) (err error) {
 	e.Note = fmt.Sprintf("The %s of %s, priced by period: %s.", e.Line.Kind, c.Resource.Name, c.Period)
 	e.Records = &timeline.Query{Resource: c.Resource.Name, Span: sc.kept.hull(), Where: slices.Clone(c.Where)}
 	for i, field := range scopeFields(c) {
-		e.Records.Where = append(e.Records.Where, timeline.Match{Field: field, Value: sc.values[i]})
+		e.Records.Where = append(e.Records.Where, timeline.Condition{Field: field, Values: []string{sc.values[i]}})
 	}
 	e.Clouds, err = sc.portions(entries, catalog.ByCloud, e.Line.Kind)
 	if err != nil {

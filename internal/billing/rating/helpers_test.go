@@ -52,7 +52,7 @@ func sourceOf(c *catalog.Catalog, account string, uses []naive.Use) timeline.Sou
 	return func(query timeline.Query) ([]timeline.Group, error) {
 		grouped := map[string][]naive.Use{}
 		for _, use := range uses {
-			differs := func(sc timeline.Match) bool { return use.Field(sc.Field) != sc.Value }
+			differs := func(c timeline.Condition) bool { return !c.Holds(use.Field(c.Field)) }
 			if use.Account == account && use.Resource == query.Resource && !slices.ContainsFunc(query.Where, differs) {
 				key := ""
 				for _, field := range query.By {

@@ -74,6 +74,22 @@ func TestFilesSavedOnWindows(t *testing.T) {
 	}
 }
 
+func TestAnUnknownCodePageIsRefusedUnlessItWasStored(t *testing.T) {
+	const text = "resources:\n  Вызовы: {kind: amount}\n"
+	for _, saved := range []string{
+		must(charmap.Windows1251.NewEncoder().String(text)),
+		"# Müller, Café\n# Caf\xe9\n" + text,
+	} {
+		_, err := parse(saved)
+		if err == nil || !strings.HasPrefix(err.Error(), "c.yaml:2: ") || !strings.Contains(err.Error(), "as UTF-8") {
+			t.Errorf("%q gave %v", saved, err)
+		}
+	}
+	if _, err := ParseApplied("stored", must(charmap.Windows1251.NewEncoder().Bytes([]byte(text)))); err != nil {
+		t.Error(err)
+	}
+}
+
 // Each edit must be refused on the line that it changes.
 func TestRefusals(t *testing.T) {
 	for _, c := range [][3]string{
@@ -98,6 +114,9 @@ func TestRefusals(t *testing.T) {
 		{"period: 1h, price", "period: 10s, price", "whole number of steps"},
 		{"bill: overage, period: 1h", "period: 1h", "needs bill: overage"},
 		{"limit: 4, ", "", "needs a limit"},
+		{"region: [eu, us]", "region: []", "from 1 to 1000 values"},
+		{"region: [eu, us]", "region: [eu, [us]]", "single value"},
+		{"region: [eu, us]", "region: [eu, null]", "needs a value"},
 		{"sample: 5m", "sample: 2h", "divisor of 1h"},
 		{"sample: 5m", "sample: 5m, period: 1m", "longer than the period"},
 		{"p95, resource: vcpu", "p95, resource: tokens", "needs measure: total"},

@@ -100,7 +100,7 @@ type Charge struct {
 	Bill     Basis
 	Timing
 	By    Split
-	Where []timeline.Match
+	Where []timeline.Condition
 	// Limit, unless nil, replaces the plan's.
 	Limit *exact.Quantity
 

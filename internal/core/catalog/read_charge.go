@@ -29,7 +29,7 @@ func (p *parser) readCharge(o *object, names map[string]int) *Charge {
 		Bill:     choice(p, o.get("bill"), "", Usage, Overage),
 		Timing:   p.readTiming(o),
 		By:       choice(p, o.get("by"), Total, ByCloud, ByUser),
-		Where:    p.matches(o.get("where")),
+		Where:    p.conditions(o.get("where")),
 		Limit:    asQuantity(p.decimal(o.get("limit"))),
 		Credit:   p.decimal(o.get("credit")),
 	}

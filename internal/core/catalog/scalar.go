@@ -250,5 +250,30 @@ func (p *parser) matches(v value) []timeline.Match {
 	return matches
 }
 
+// maxConditionValues bounds a list that is searched for every record.
+const maxConditionValues = 1000
+
+// conditions reads a mapping from fields to a value, or to a list of values.
+func (p *parser) conditions(v value) []timeline.Condition {
+	var conditions []timeline.Condition
+	for _, entry := range p.named(v) {
+		items := []value{entry}
+		if !entry.absent() && entry.node.Kind == yaml.SequenceNode {
+			items = p.list(entry)
+		}
+		if len(items) == 0 || len(items) > maxConditionValues {
+			p.fail(entry, fmt.Sprintf("must list from 1 to %d values", maxConditionValues))
+			continue
+		}
+		condition := timeline.Condition{Field: entry.key}
+		for _, item := range items {
+			condition.Values = append(condition.Values, p.text(p.filled(item)))
+		}
+		conditions = append(conditions, condition)
+	}
+	slices.SortFunc(conditions, func(a, b timeline.Condition) int { return strings.Compare(a.Field, b.Field) })
+	return conditions
+}
+
 // MaxValueBytes bounds a value in the catalog, and likewise an attribute's value in a record.
 const MaxValueBytes = 8192

@@ -190,8 +190,8 @@ func (r Records) Query(
 		return err
 	}
 	scope := Scope{Resource: query.Resource, Accounts: accounts, Span: query.Span, Fields: slices.Clone(query.By)}
-	for _, match := range query.Where {
-		scope.Fields = append(scope.Fields, match.Field)
+	for _, condition := range query.Where {
+		scope.Fields = append(scope.Fields, condition.Field)
 	}
 	kind := Resource(r.Catalog, query.Resource).Kind
 	return r.Resolve(ctx, scope, func(account string) Listener {
@@ -218,8 +218,8 @@ type groupListener struct {
 
 func (g *groupListener) Label(row *aggregate.Row) int {
 	split := len(g.query.By)
-	for i, match := range g.query.Where {
-		if row.Fields[split+i] != match.Value {
+	for i, condition := range g.query.Where {
+		if !condition.Holds(row.Fields[split+i]) {
 			return aggregate.Skip
 		}
 	}

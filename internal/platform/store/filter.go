@@ -26,10 +26,12 @@ type RecordFilter struct {
 	Rated *Rated `json:"-"`
 }
 
-// Match is a timeline.Match that can be stored.
+// Match is a timeline.Condition that can be stored.
 type Match struct {
 	Field string `json:"field"`
 	Value string `json:"value"`
+	// Or has further values that the field may have instead.
+	Or []string `json:"or,omitempty"`
 }
 
 // keys tests the columns that records and voids share.
@@ -67,7 +69,7 @@ func (f RecordFilter) sql() string {
 		where += " AND " + oneOf("id", f.IDs)
 	}
 	for _, match := range f.Where {
-		where += " AND " + field(match.Field) + " = " + quote(match.Value)
+		where += " AND " + oneOf(field(match.Field), append([]string{match.Value}, match.Or...))
 	}
 	return where
 }

@@ -49,7 +49,7 @@ func (s Steps) anyIn(steps []int64) bool {
 func (s *subscriber) measurer(c Charge, scope string) func([]int64) *big.Rat {
 	uses := s.matching(c.Resource, c.Where)
 	if c.By != "" {
-		uses = s.matching(c.Resource, c.Where, map[string]string{c.By: scope})
+		uses = s.matching(c.Resource, c.Where, Where{c.By: {scope}})
 	}
 	if c.Measure == "unique" {
 		members := s.split(uses, c.Field)

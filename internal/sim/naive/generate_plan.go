@@ -89,7 +89,9 @@ func (g generator) charge(name string) Charge {
 	// A sample of an amount can't take the charge's own limit, which a filtered overage needs.
 	ownLimit := c.Resource == "vcpu" || c.Resource == "memory" || c.Measure == "" || c.Measure == "unique"
 	if c.Resource != "jobs" && ownLimit && g.oneIn(4) {
-		c.Where = []map[string]string{{"region": "eu"}, {"cloud": "aws"}, {"user": "east", "region": "us"}}[g.IntN(3)]
+		c.Where = []Where{
+			{"region": {"eu"}}, {"cloud": {"aws", "gcp"}}, {"user": {"east"}, "region": {"us", "asia"}},
+		}[g.IntN(3)]
 	}
 	if c.Bill == "overage" {
 		c.Credit = g.sometimes(2, g.decimal(3))

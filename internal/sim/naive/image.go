@@ -36,7 +36,7 @@ func (d *draft) imageCharge(c Charge, steps []int64) {
 		image := d.terms.Images[name]
 		for _, version := range sorted(image.Versions) {
 			usage := d.terms.Steps(
-				d.matching(c.Resource, c.Where, map[string]string{"image": name, "image_version": version}))
+				d.matching(c.Resource, c.Where, Where{"image": {name}, "image_version": {version}}))
 			releasedDay := parseWall(image.Versions[version].Released).UnixMilli() / dayMs
 			quantity := zero()
 			cost := zero()

@@ -3,6 +3,7 @@ package naive
 import (
 	"cmp"
 	"math/big"
+	"slices"
 )
 
 func (s *subscriber) planAt(step int64) string {
@@ -93,13 +94,13 @@ func (s *subscriber) allowance(resource, by, name string, step int64) *big.Rat {
 }
 
 // matching returns the uses of a resource that have all the given fields.
-func (s *subscriber) matching(resource string, wheres ...map[string]string) []Use {
+func (s *subscriber) matching(resource string, wheres ...Where) []Use {
 	var uses []Use
 	for _, use := range s.uses {
 		keep := use.Resource == resource
 		for _, where := range wheres {
-			for field, value := range where {
-				keep = keep && use.Field(field) == value
+			for field, values := range where {
+				keep = keep && slices.Contains(values, use.Field(field))
 			}
 		}
 		if keep {

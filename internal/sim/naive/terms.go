@@ -88,17 +88,17 @@ type Charge struct {
 	Resource string `json:"resource"`
 	Bill     string `json:"bill,omitempty"`
 	Timing
-	Price   string            `json:"price,omitempty"`
-	Credit  string            `json:"credit,omitempty"`
-	Tiers   []Tier            `json:"tiers,omitempty"`
-	Mode    string            `json:"mode,omitempty"`
-	Package string            `json:"package,omitempty"`
-	By      string            `json:"by,omitempty"`
-	Where   map[string]string `json:"where,omitempty"`
-	Limit   string            `json:"limit,omitempty"`
-	Measure string            `json:"measure,omitempty"`
-	Sample  string            `json:"sample,omitempty"`
-	Field   string            `json:"field,omitempty"`
+	Price   string `json:"price,omitempty"`
+	Credit  string `json:"credit,omitempty"`
+	Tiers   []Tier `json:"tiers,omitempty"`
+	Mode    string `json:"mode,omitempty"`
+	Package string `json:"package,omitempty"`
+	By      string `json:"by,omitempty"`
+	Where   Where  `json:"where,omitempty"`
+	Limit   string `json:"limit,omitempty"`
+	Measure string `json:"measure,omitempty"`
+	Sample  string `json:"sample,omitempty"`
+	Field   string `json:"field,omitempty"`
 }
 
 // Tier is a price up to a quantity.
@@ -200,3 +200,6 @@ func number(text string) *big.Rat {
 	}
 	return must(value, value.UnmarshalText([]byte(text)))
 }
+
+// Where gives, for each field, the values that it may have.
+type Where map[string][]string

@@ -36,7 +36,7 @@ plans:
       tokens: {total: 2000, per: day}
     charges:
       - {name: over, resource: vcpu, bill: overage, period: 1h, price: 0.5, credit: 0.1, by: cloud, during: "Sat,Sun"}
-      - {name: p95, resource: vcpu, bill: overage, measure: p95, sample: 5m, where: {cores: 8}, limit: 4, price: 1, package: 2}
+      - {name: p95, resource: vcpu, bill: overage, measure: p95, sample: 5m, where: {cores: 8, region: [eu, us]}, limit: 4, price: 1, package: 2}
       - {name: seats, resource: tokens, measure: unique, field: user, mode: volume, tiers: [{up_to: 5, price: 9}, {price: 7}]}
       - {name: machines, resource: vcpu, price: image, from: 2026-03-01, until: 2026-06-12T16:00}
     rules:
