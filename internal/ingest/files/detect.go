@@ -2,6 +2,7 @@ package files
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 )
 
@@ -26,6 +27,11 @@ type styleDetector struct {
 	possible [anyOrder + 1]evidence
 	// disputed notes, for each set of orders, the first date that those orders read as different days.
 	disputed [anyOrder + 1]evidence
+	// others is what the other columns say of the order, should the times leave it open.
+	others orderHints
+	// assumed is a notice, if the order rests on nothing but the provider's habit.
+	assumed string
+	stamps  stampCache
 	// regional is set by any hint of a locale in which a point separates thousands.
 	regional bool
 
@@ -41,10 +47,18 @@ func (s *styleDetector) observe(raw *rawRow) error {
 	if raw.err != nil {
 		return nil //nolint:nilerr // The next pass refuses this row.
 	}
-	s.observeTime(raw.line, raw.layout.fields[fieldTime].read(raw.cells))
+	when := raw.layout.fields[fieldTime].read(raw.cells)
+	s.observeTime(raw.line, when)
+	s.others.observe(raw, when, &s.stamps)
 	s.observeTime(raw.line, raw.layout.fields[fieldEnd].read(raw.cells))
 	for i := range raw.layout.measures {
-		s.observeNumber(raw.line, raw.layout.measures[i].quantity.read(raw.cells))
+		m := &raw.layout.measures[i]
+		s.observeNumber(raw.line, m.quantity.read(raw.cells))
+		if m.total != nil {
+			for j := range m.total.inputs {
+				s.observeNumber(raw.line, m.total.inputs[j].read(raw.cells))
+			}
+		}
 	}
 	return nil
 }
@@ -53,7 +67,7 @@ func (s *styleDetector) observeTime(line int, c cell) {
 	if len(c.text) < 6 || allDigits(c.text[:4]) {
 		return // It leads with its year, or is an epoch.
 	}
-	written, err := parseStamp(c)
+	written, err := s.stamps.parse(c)
 	if err != nil {
 		return
 	}
@@ -70,7 +84,7 @@ func (s *styleDetector) observeTime(line int, c cell) {
 }
 
 func (s *styleDetector) observeNumber(line int, c cell) {
-	if c.kind != textCell && c.kind != stringCell || allDigits(c.text) {
+	if c.kind != textCell && c.kind != stringCell || allDigits(c.text) || c.isCollection() {
 		return
 	}
 	if point := strings.IndexByte(c.text, '.'); point >= 0 && len(c.text)-point != 4 && isPlainDecimal(c.text) {
@@ -119,6 +133,15 @@ func (s *styleDetector) resolveOrder() (dateOrder, error) {
 		narrowest = seen
 	}
 	if seen := s.disputed[orders]; seen.count > 0 {
+		hinted := orders &^ s.others.excluded
+		if hinted != 0 && s.disputed[hinted].count == 0 {
+			return hinted, nil
+		}
+		if hinted&orderMDY != 0 && s.others.likelyMonthFirst() {
+			s.assumed = fmt.Sprintf("%q is read month first, as Azure writes it; if that is wrong, use --date-order",
+				seen.text)
+			return orderMDY, nil
+		}
 		written, _ := parseStamp(cell{text: seen.text})
 		_, doubt := written.dates.in(orders)
 		return 0, errorAt(seen.line, "the date %q %w, and nothing in the file decides it; use --date-order %s",

@@ -1,12 +1,14 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"golang.org/x/text/encoding"
 
@@ -26,7 +28,8 @@ const (
 	interpretDone = 10
 )
 
-// ReadFile yields the rows of a file, in order. The path "-" is standard input.
+// ReadFile yields the rows of a file, in order. The path "-" is standard input, and Expand
+// gives the paths of a directory's files and of an archive's members.
 //
 // An error from yield or from ctx is returned as it is. A fault of the whole
 // file is an *Error, and comes before the first row.
@@ -76,23 +79,47 @@ func (r *fileReader) read(ctx context.Context, yield func(Row) error) (err error
 	}
 	seen := styleDetector{regional: rows.regional}
 	r.startPass(ctx, digestDone, detectDone)
-	if err := rows.walk(seen.observe); err != nil {
+	in := interpreter{digest: digest, part: rows.part, yield: yield, census: census{basis: r.settings.mapping.basis}}
+	caveat := ""
+	err = rows.walk(func(raw *rawRow) error {
+		if raw.err == nil {
+			caveat = cmp.Or(caveat, raw.layout.caveat)
+		}
+		return cmp.Or(seen.observe(raw), in.census.observe(raw))
+	})
+	if err != nil {
 		return err
 	}
-	in := interpreter{digest: digest, part: rows.part, yield: yield}
+	notices, err := in.census.conclude()
+	if err != nil {
+		return err
+	}
 	in.style, err = seen.resolve(r.settings.style)
 	if err != nil {
 		return err
 	}
+	r.notify(slices.Concat(notices, rows.warnings, []string{caveat, seen.assumed})...)
 	r.startPass(ctx, detectDone, interpretDone)
 	if err := rows.walk(in.interpret); err != nil {
 		return err
 	}
-	if in.count == 0 && r.options.Notice != nil {
-		r.options.Notice(r.path + ": it holds no usage")
+	for _, remark := range in.remarks {
+		r.notify(fmt.Sprintf("rows with %s (%d, the first on line %d)", remark.text, remark.count, remark.line))
+	}
+	if in.count == 0 {
+		r.notify("it holds no usage")
 	}
 	r.show(r.size)
 	return nil
+}
+
+// notify passes on the messages that are not empty.
+func (r *fileReader) notify(messages ...string) {
+	for _, message := range messages {
+		if message != "" && r.options.Notice != nil {
+			r.options.Notice(r.path + ": " + message)
+		}
+	}
 }
 
 func (r *fileReader) startPass(ctx context.Context, from, to int64) {
@@ -171,6 +198,9 @@ func (r *fileReader) openText(from encoding.Encoding, words *codepage.Detector) 
 		return nil, err
 	}
 	if r.settings.delimiter == 0 && isJSON(t.head) {
+		if isQueryAnswer(t, &r.settings.mapping) {
+			return openQueryAnswer(t, &r.settings.mapping), nil
+		}
 		return openJSON(t, &r.settings.mapping), nil
 	}
 	return openDelimited(t, r.settings)

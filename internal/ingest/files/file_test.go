@@ -169,7 +169,7 @@ func TestFlagsMapColumns(t *testing.T) {
 		},
 		{
 			name:    "missing column",
-			content: "Timestamp,account,resource,quantity\n",
+			content: "Timestamp,account,resource,quantity\n2026-03-02,a,r,1\n",
 			refused: `(use --column time=Timestamp); ` +
 				`the headers found are "Timestamp", "account", "resource", "quantity"`,
 		},
@@ -278,8 +278,8 @@ func TestFOCUS(t *testing.T) {
 		`""env"": ""dev"", ""flag"": null}"` + "\n" +
 		`-2E-3,9,EUR,2026-03-02T00:00:00Z,NULL,AWS,NULL,NULL,1,NULL,NULL,NULL,"""env"": ""prod"""`
 	const want = "2026-03-02T00:00:00Z 007 cost 0.8 cloud=AWS instance=i-1 unit=USD service:EC2 region:eu-1 sku:S1 " +
-		"billing_account:9 tags.id:x tags.env:dev\n" +
-		"2026-03-02T00:00:00Z 9 cost -0.002 cloud=AWS unit=EUR billing_account:9 tags.env:prod"
+		"billing_account:9 billing_period:2026-03 tags.id:x tags.env:dev\n" +
+		"2026-03-02T00:00:00Z 9 cost -0.002 cloud=AWS unit=EUR billing_account:9 billing_period:2026-03 tags.env:prod"
 	check(t, []example{
 		{name: "1.0", content: export, rows: want},
 		{name: "1.4", content: strings.Replace(export, "ProviderName", "ServiceProviderName", 1), rows: want},
@@ -291,13 +291,13 @@ func TestFOCUS(t *testing.T) {
 		{
 			name:    "json",
 			content: `{"BilledCost":1,"ChargePeriodStart":"2026-03-02","SubAccountId":"a","Tags":{"env":"dev"}}`,
-			rows:    "2026-03-02T00:00:00Z a cost 1 tags.env:dev",
+			rows:    "2026-03-02T00:00:00Z a cost 1 billing_period:2026-03 tags.env:dev",
 		},
 		{
 			name:    "not money",
 			content: "BilledCost,ChargePeriodStart,SubAccountId,BillingCurrency,ConsumedQuantity\n5,2026-03-02,a,USD,1",
 			flags:   "--measure r=ConsumedQuantity",
-			rows:    oneRow,
+			rows:    oneRow + " billing_period:2026-03",
 		},
 	})
 }

@@ -34,7 +34,7 @@ type Row struct {
 	Record usage.Record
 	// Index counts the Rows before this one.
 	Index int
-	// Line is where the row starts, from 1. In Parquet it is the row's number.
+	// Line is where the row starts, from 1. In Parquet it is the row's number, and in a Prometheus answer the sample's.
 	Line int
 	// Err is why this one row cannot be read. It does not include the file or line.
 	Err error
@@ -43,6 +43,12 @@ type Row struct {
 	FallbackID string
 	// JSON is the record as it was written, if it was JSON.
 	JSON string
+	// Export is set on each record of a cloud's bill, FOCUS included. Such a record has the
+	// attribute BillingPeriod, and BillingAccount if the export names one.
+	Export bool
+
+	// rivals names the columns that are measured as the record's resource, if there are several.
+	rivals string
 }
 
 // Error is a fault that makes a whole input unreadable.
@@ -113,4 +119,6 @@ type document struct {
 	part string
 	// regional is set if the format suggests a European locale, in which 1.234 may mean 1234.
 	regional bool
+	// warnings are what the input says about itself. They are known after a walk.
+	warnings []string
 }

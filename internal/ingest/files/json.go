@@ -9,8 +9,9 @@ import (
 	"github.com/headroom-metering/headroom/internal/ingest/jsonscan"
 )
 
-// keptLayouts is how many distinct lists of member names keep their layout cached. Most senders use only a few.
-const keptLayouts = 8
+// keptLayouts is how many distinct lists of member names keep their layout cached. Most senders use
+// only a few, but BigQuery leaves out each member that is null.
+const keptLayouts = 64
 
 var cellKinds = [...]cellKind{
 	jsonscan.Bool: stringCell, jsonscan.Number: numberCell, jsonscan.String: stringCell,
@@ -81,12 +82,8 @@ func (r *jsonReader) read() error {
 		if len(r.names) == MaxColumns {
 			return errTooWide
 		}
-		member := cell{value.Text, cellKinds[value.Kind]}
-		if value.Kind == jsonscan.Null {
-			member.text = ""
-		}
 		r.names = append(r.names, name)
-		r.raw.cells = append(r.raw.cells, member)
+		r.raw.cells = append(r.raw.cells, cellOf(value))
 		return nil
 	})
 	if err != nil {
@@ -105,30 +102,37 @@ func (r *jsonReader) read() error {
 	return nil
 }
 
-// openJSON refuses a record that lacks a required member on its own. If every record lacks the same
-// member, the flags are wrong, so the whole file is refused with one message that says how to fix them.
 func openJSON(t *text, m *mapping) *document {
-	return &document{walk: func(yield func(*rawRow) error) error {
+	return &document{walk: requireColumns(func(yield func(*rawRow) error) error { return walkJSON(t, m, yield) })}
+}
+
+// requireColumns is for rows that bring their own headers. One that lacks a required member is refused on its own. If
+// every one lacks the same, the flags are wrong, so the whole file is refused with one message that says how to fix them.
+func requireColumns(rows grid) grid {
+	return func(yield func(*rawRow) error) error {
 		var lacking *layout
 		var line int
-		err := walkJSON(t, m, func(raw *rawRow) error {
+		var seen samples
+		err := rows(func(raw *rawRow) error {
 			if raw.err == nil && lacking == nil {
 				first := *raw.layout
 				first.missing = slices.Clone(first.missing)
 				first.absent = slices.Clone(first.absent)
 				lacking = &first
 				line = raw.line
-			} else if raw.err == nil && !lacking.fits() {
+			}
+			if raw.err == nil && !lacking.fits() {
 				lacking.missing = intersect(lacking.missing, raw.layout.missing)
 				lacking.absent = intersect(lacking.absent, raw.layout.absent)
+				seen.add(raw.layout, raw.cells)
 			}
 			return yield(raw)
 		})
 		if err == nil && lacking != nil && !lacking.fits() {
-			return &Error{Line: line, Err: lacking.mismatchError()}
+			return &Error{Line: line, Err: lacking.mismatchError(&seen)}
 		}
 		return err
-	}}
+	}
 }
 
 func intersect[T comparable](kept, other []T) []T {

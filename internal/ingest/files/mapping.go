@@ -58,6 +58,10 @@ type mapping struct {
 	columns, sets, measures []pair
 	// accountOptional leaves a record with no account to the caller.
 	accountOptional bool
+	fallbackAccount string
+	basis           costBasis
+	// flattens makes attributes of the members of nested columns. It is for files.
+	flattens bool
 }
 
 func (m *mapping) conflicts() error {
@@ -73,6 +77,9 @@ func (m *mapping) conflicts() error {
 		}
 		named = append(named, name)
 	}
+	if m.basis == amortisedCost && (len(m.measures) > 0 || slices.Contains(named, fieldQuantity.String())) {
+		errs = append(errs, errors.New("--cost amortised gives the quantity, so --measure, --column and --set cannot"))
+	}
 	for i, p := range m.measures {
 		same := func(q pair) bool { return p.name == q.name && normalize(p.value) == normalize(q.value) }
 		if slices.ContainsFunc(m.measures[:i], same) {
@@ -82,13 +89,6 @@ func (m *mapping) conflicts() error {
 	return errors.Join(errs...)
 }
 
-// source says where a value comes from: the first of columns that is not empty, or else fixed.
-type source struct {
-	columns []int
-	fixed   cell
-	given   bool
-}
-
 // measure makes one record from a row.
 type measure struct {
 	// resource is empty if the row names it.
@@ -96,16 +96,35 @@ type measure struct {
 	quantity source
 	// header is the quantity's column. It distinguishes the records that come from one row.
 	header string
-	// shared is set if another measure has the same resource.
-	shared bool
+	// rivals names all the measures of its resource, if there are several.
+	rivals string
+	// optional is set if an empty quantity makes no record.
+	optional bool
+	// isCost is set if the quantity is an export's own cost. Then total, unless it is nil, computes it.
+	isCost bool
+	total  *total
+	// unit, if given, replaces the row's. So does the export's currency, if inBillingCurrency is set.
+	unit              source
+	inBillingCurrency bool
 }
 
 // attributeSource supplies one attribute. If spread is set, the cell is a JSON object
-// instead: each member becomes an attribute, with name as its prefix.
+// instead: each member becomes an attribute.
 type attributeSource struct {
 	name   string
 	from   source
 	spread bool
+	// nested also makes an attribute of each member, if the cell is an object, under a dotted name.
+	nested bool
+}
+
+// lookup is a flag's dotted name for a value within a cell. Only the rows can show whether there is such a value.
+type lookup struct {
+	header string
+	from   source
+	isTag  bool
+	// optional is set if a file may well have no such value.
+	optional bool
 }
 
 // layout is a mapping bound to one list of headers.
@@ -123,28 +142,66 @@ type layout struct {
 	// matched counts the columns that fields and flags use.
 	matched int
 
+	lookups []lookup
+	// fallbackAccount is for a row whose account is empty.
+	fallbackAccount source
+	// skipsIdle is set if a flag names the quantity's column. See isIdle.
+	skipsIdle bool
+	// caveat is a notice about how the flags read this table.
+	caveat string
+
+	// export is set for a cloud's bill, and jobs for Slurm's accounting.
+	export *export
+	jobs   *jobTable
+	// byName is set if an export's fields are bound as a plain table's are.
+	byName               bool
+	addsPeriod, addsTags bool
+	// keys are the headers as key reduces them, and twice is a field's column that stands twice among them.
+	key   func(string) string
+	keys  []string
+	twice string
+
 	normalized      []string
 	used            []bool
 	accountOptional bool
+	flattens        bool
 }
 
-func (m *mapping) bind(headers []string) *layout {
-	l := &layout{headers: headers, used: make([]bool, len(headers)), accountOptional: m.accountOptional}
+func (m *mapping) bind(headers []string) *layout { return m.newLayout(headers).bind(m) }
+
+func (m *mapping) newLayout(headers []string) *layout {
+	l := &layout{headers: headers, used: make([]bool, len(headers))}
+	l.accountOptional = m.accountOptional
+	l.flattens = m.flattens
+	if m.fallbackAccount != "" {
+		l.fallbackAccount = fixedSource(m.fallbackAccount)
+	}
 	l.normalized = make([]string, len(headers))
 	for i, header := range headers {
 		l.normalized[i] = normalize(header)
 	}
+	return l
+}
+
+func (l *layout) bind(m *mapping) *layout {
+	l.export = l.recogniseExport()
 	l.bindFlags(m)
-	if isFOCUS(l.normalized) {
-		l.bindFOCUS()
-	} else {
+	switch {
+	case l.export != nil:
+		l.bindExport(m)
+	case l.isJobTable():
+		l.bindJobs()
+	default:
 		l.bindByName()
 	}
+	l.finish(m)
+	return l
+}
+
+// finish notes the required fields that nothing supplies.
+func (l *layout) finish(m *mapping) {
 	if len(l.measures) == 0 {
-		l.measures = []measure{{quantity: l.fields[fieldQuantity]}}
-		if columns := l.fields[fieldQuantity].columns; len(columns) > 0 {
-			l.measures[0].header = l.normalized[columns[0]]
-		}
+		l.measureQuantity()
 	}
 	for f := range fieldEnd {
 		measured := len(m.measures) > 0 && (f == fieldResource || f == fieldQuantity)
@@ -152,7 +209,43 @@ func (m *mapping) bind(headers []string) *layout {
 			l.missing = append(l.missing, f)
 		}
 	}
-	return l
+}
+
+// measureQuantity makes one record of a row, from its quantity field.
+func (l *layout) measureQuantity() {
+	from := l.fields[fieldQuantity]
+	m := measure{quantity: from, header: from.name}
+	if len(from.columns) > 0 {
+		m.header = l.normalized[from.columns[0]]
+	}
+	l.measures = []measure{m.withSize()}
+}
+
+// withSize gives a size from Slurm its unit.
+func (m measure) withSize() measure {
+	if strings.HasSuffix(m.header, "tres.mem") && m.quantity.derive != nil {
+		m.quantity, m.unit = splitSize(m.quantity)
+	}
+	return m
+}
+
+// fitsByName reports whether the flags and the fields' own names are enough, as they had to be in the first
+// release. That had no lookups, so it could not read a file that needs one.
+func (l *layout) fitsByName() bool {
+	isDotted := func(header string) bool { return strings.Contains(header, ".") }
+	// A JSON record leaves out a struct that is null.
+	lacksStruct := slices.ContainsFunc(l.absent, isDotted) && !slices.ContainsFunc(l.headers, isDotted)
+	if len(l.lookups) > 0 || lacksStruct {
+		return false
+	}
+	for f := range fieldEnd {
+		measured := len(l.measures) > 0 && (f == fieldResource || f == fieldQuantity)
+		column := slices.Index(l.normalized, f.String())
+		if !l.fields[f].given && !measured && (column < 0 || l.used[column]) {
+			return false
+		}
+	}
+	return true
 }
 
 // fits reports whether the headers have all that is needed.
@@ -179,13 +272,39 @@ func (l *layout) take(headers ...string) source {
 }
 
 // demand is like take for a column that a flag names, and notes it if it is absent.
-func (l *layout) demand(header string) source {
+func (l *layout) demand(header string, isAccount bool) source {
 	from := l.take(header)
-	if !from.given {
-		l.absent = append(l.absent, header)
+	if from.given {
+		return from
 	}
-	from.given = true
-	return from
+	wanted := l.lookUp(trimHeader(header))
+	if !wanted.from.given {
+		l.absent = append(l.absent, header)
+		return source{given: true}
+	}
+	// One part of a bill may have no row with some tag. That matters only if it decides who pays.
+	wanted.optional = wanted.optional || isAccount && l.fallbackAccount.given || !isAccount && wanted.isTag
+	wanted.from.name = normalize(header)
+	l.lookups = append(l.lookups, wanted)
+	l.matched++
+	return wanted.from
+}
+
+// lookUp finds a dotted name among an export's tags, or within the column that it starts with.
+func (l *layout) lookUp(header string) lookup {
+	if key, ok := cutPrefixFold(header, tagPrefix); ok && l.export != nil {
+		return lookup{header: header, from: l.export.tagNamed(key), isTag: true}
+	}
+	for dot := strings.LastIndexByte(header, '.'); dot > 0; dot = strings.LastIndexByte(header[:dot], '.') {
+		switch column := slices.Index(l.normalized, normalize(header[:dot])); {
+		case column < 0:
+		case l.normalized[column] == "alloctres" || l.normalized[column] == "reqtres":
+			return lookup{header: header, from: trackedResource(column, header[dot+1:]), optional: true}
+		default:
+			return lookup{header: header, from: memberSource(column, header[dot+1:])}
+		}
+	}
+	return lookup{}
 }
 
 func (l *layout) bindFlags(m *mapping) {
@@ -199,7 +318,8 @@ func (l *layout) bindFlags(m *mapping) {
 		}
 	}
 	for _, p := range m.columns {
-		assign(p.name, l.demand(p.value))
+		assign(p.name, l.demand(p.value, normalize(p.name) == fieldAccount.String()))
+		l.skipsIdle = l.skipsIdle || normalize(p.name) == fieldQuantity.String()
 	}
 	for _, p := range m.sets {
 		fixed := cell{p.value, stringCell}
@@ -208,11 +328,29 @@ func (l *layout) bindFlags(m *mapping) {
 		}
 		assign(p.name, source{fixed: fixed, given: true})
 	}
-	for i, p := range m.measures {
-		same := func(q pair) bool { return q.name == p.name }
-		shared := slices.ContainsFunc(m.measures[:i], same) || slices.ContainsFunc(m.measures[i+1:], same)
-		l.measures = append(l.measures, measure{p.name, l.demand(p.value), normalize(p.value), shared})
+	for _, p := range m.measures {
+		l.measures = append(l.measures, measure{
+			resource: p.name,
+			quantity: l.demand(p.value, false),
+			header:   normalize(p.value),
+			rivals:   m.rivals(p.name),
+			optional: true,
+		}.withSize())
 	}
+}
+
+// rivals names the columns that are measured as a resource, if there are several.
+func (m *mapping) rivals(resource string) string {
+	var headers []string
+	for _, p := range m.measures {
+		if p.name == resource {
+			headers = append(headers, fmt.Sprintf("%q", p.value))
+		}
+	}
+	if len(headers) < 2 {
+		return ""
+	}
+	return strings.Join(headers, " and ")
 }
 
 // bindByName gives each column that no flag took to the field of its name, or to an attribute.
@@ -223,7 +361,7 @@ func (l *layout) bindByName() {
 		if l.used[column] || normalized == "" {
 			continue
 		}
-		from := source{columns: []int{column}, given: true}
+		from := columnSource(column)
 		if f, ok := fieldNamed(normalized); ok {
 			if !fixed[f].given {
 				if l.fields[f].given {
@@ -247,9 +385,8 @@ func (l *layout) bindByName() {
 		if slices.ContainsFunc(flagged, sameName) {
 			continue
 		}
-		// A catalog compares attribute names exactly, and may use any of these spellings.
-		for _, name := range slices.Compact([]string{strings.ReplaceAll(lower, " ", "_"), lower, written}) {
-			l.attributes = append(l.attributes, attributeSource{name: name, from: from})
+		for _, name := range spellings(written) {
+			l.attributes = append(l.attributes, attributeSource{name: name, from: from, nested: l.flattens})
 		}
 	}
 }

@@ -24,6 +24,12 @@ type Options struct {
 	// DateOrder, Decimal, Encoding, Delimiter and Sheet are by default taken from the file.
 	DateOrder, Decimal, Encoding, Delimiter, Sheet string
 
+	// Cost is which cost of a cloud's bill is read: billed, the default, or amortised.
+	Cost string
+	// FallbackAccount is the account of the rows that have none. Default: a cloud's bill falls back on its
+	// own account, and in any other file such a row is refused.
+	FallbackAccount string
+
 	// Progress is called as ReadFile advances. It covers all three passes, scaled to the
 	// file's size in bytes. It is not called while a pipe is being saved.
 	Progress func(doneBytes, totalBytes int64)
@@ -47,6 +53,9 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 		"text `ENCODING`, such as windows-1250 or shift_jis (default from the file)")
 	flags.StringVar(&o.Delimiter, "delimiter", "", "`CHARACTER` between columns, or tab (default from the file)")
 	flags.StringVar(&o.Sheet, "sheet", "", "`NAME` of the workbook's sheet (default the one that holds usage)")
+	flags.StringVar(&o.Cost, "cost", "", "`KIND` of cost to take from a cloud's bill: billed or amortised (default billed)")
+	flags.StringVar(&o.FallbackAccount, "fallback-account", "",
+		"`ACCOUNT` of the rows that have none, such as those without the tag that --column names")
 }
 
 // Validate reports every flag that is wrong whatever the file. ReadFile does so too.
@@ -66,7 +75,9 @@ type settings struct {
 
 func (o Options) settings(path string) (*settings, error) {
 	s := &settings{sheet: o.Sheet}
-	var errs [8]error
+	s.mapping.fallbackAccount = o.FallbackAccount
+	s.mapping.flattens = true
+	var errs [9]error
 	s.mapping.columns, errs[0] = parsePairs("--column", "FIELD=HEADER", o.Columns)
 	s.mapping.sets, errs[1] = parsePairs("--set", "FIELD=VALUE", o.Sets)
 	s.mapping.measures, errs[2] = parsePairs("--measure", "RESOURCE=HEADER", o.Measures)
@@ -83,6 +94,7 @@ func (o Options) settings(path string) (*settings, error) {
 	s.style.mark, errs[5] = parseDecimalMark(o.Decimal)
 	s.encoding, errs[6] = namedEncoding(o.Encoding)
 	s.delimiter, errs[7] = parseDelimiter(o.Delimiter)
+	s.mapping.basis, errs[8] = parseCostBasis(o.Cost)
 	return s, errors.Join(append(errs[:], s.mapping.conflicts())...)
 }
 

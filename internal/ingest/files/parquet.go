@@ -1,12 +1,12 @@
 package files
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"math/big"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -25,9 +25,10 @@ const (
 	julianEpoch = 2440588
 )
 
-// parquetColumn is one cell of a row: a leaf, a list of leaves, or a map if keys is set.
+// parquetColumn is one cell of a row: a leaf, a list of leaves, a map if keys is set, or a list of structs if members is.
 type parquetColumn struct {
 	values, keys *parquet.Column
+	members      []*parquet.Column
 }
 
 type parquetTable struct {
@@ -80,14 +81,26 @@ func openParquet(source io.ReaderAt, size int64, m *mapping) (*document, error) 
 			return nil, err
 		}
 	}
-	header := heading{layout: m.bind(t.headers)}
+	header := heading{layout: m.newLayout(t.headers)}
+	for i, column := range t.columns {
+		header.layout.used[i] = column.members != nil // A list of structs is no attribute unless a flag says so.
+	}
+	if !header.layout.bind(m).fits() {
+		// Whatever stops this walk, the missing column is the error to report.
+		_ = t.walk(header.layout, func(raw *rawRow) error {
+			header.samples.add(raw.layout, raw.cells)
+			if raw.line == sampledRows {
+				return errStop
+			}
+			return nil
+		})
+	}
 	return &document{
 		walk: func(yield func(*rawRow) error) error { return t.walk(header.layout, yield) },
 	}, header.check()
 }
 
-// addColumn flattens a struct into dotted names. It leaves out a list of
-// structs, unless they are pairs of a key and a value.
+// addColumn flattens a struct into dotted names. Of a list of structs it keeps the members that are leaves.
 func (t *parquetTable) addColumn(column *parquet.Column) {
 	inner := column
 	for !inner.Leaf() && len(inner.Columns()) == 1 {
@@ -105,7 +118,12 @@ func (t *parquetTable) addColumn(column *parquet.Column) {
 	case len(parts) == 2 && parts[0].Leaf() && parts[1].Leaf() && strings.EqualFold(parts[0].Name(), "key"):
 		found = parquetColumn{keys: parts[0], values: parts[1]}
 	default:
-		return
+		found.members = slices.DeleteFunc(slices.Clone(parts), func(part *parquet.Column) bool {
+			return !part.Leaf() || part.MaxRepetitionLevel() != 1
+		})
+		if len(found.members) == 0 {
+			return
+		}
 	}
 	t.headers = append(t.headers, strings.Join(column.Path(), "."))
 	t.columns = append(t.columns, found)
@@ -162,7 +180,9 @@ func (t *parquetTable) fill(raw *rawRow, row parquet.Row) {
 	raw.line++
 	raw.place = raw.line
 	for i, column := range t.columns {
-		if values := t.leaves[column.values.Index()]; column.values.MaxRepetitionLevel() == 0 {
+		if column.members != nil {
+			raw.cells[i] = t.structs(column.members)
+		} else if values := t.leaves[column.values.Index()]; column.values.MaxRepetitionLevel() == 0 {
 			raw.cells[i] = parquetCell(column.values, values[0])
 		} else {
 			raw.cells[i] = t.collection(column, values)
@@ -186,8 +206,7 @@ func (t *parquetTable) collection(column parquetColumn, values []parquet.Value) 
 			if part.kind == brokenCell {
 				return part
 			}
-			text, _ := json.Marshal(part.text) // A string always encodes.
-			quoted = append(quoted, string(text))
+			quoted = append(quoted, quoteJSON(part.text))
 		}
 		items = append(items, strings.Join(quoted, ":"))
 	}
@@ -196,6 +215,30 @@ func (t *parquetTable) collection(column parquetColumn, values []parquet.Value) 
 		return cell{}
 	case column.keys != nil:
 		return cell{"{" + strings.Join(items, ",") + "}", nestedCell}
+	}
+	return cell{"[" + strings.Join(items, ",") + "]", nestedCell}
+}
+
+// structs writes a list of structs as JSON.
+func (t *parquetTable) structs(members []*parquet.Column) cell {
+	var items []string
+	for i := range t.leaves[members[0].Index()] {
+		var written []string
+		filled := false
+		for _, column := range members {
+			value := parquetCell(column, t.leaves[column.Index()][i])
+			if value.kind == brokenCell {
+				return value
+			}
+			filled = filled || value.text != ""
+			written = append(written, quoteJSON(column.Name())+":"+quoteJSON(value.text))
+		}
+		if filled {
+			items = append(items, "{"+strings.Join(written, ",")+"}")
+		}
+	}
+	if len(items) == 0 {
+		return cell{}
 	}
 	return cell{"[" + strings.Join(items, ",") + "]", nestedCell}
 }

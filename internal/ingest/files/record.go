@@ -12,14 +12,14 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/usage"
-	"github.com/headroom-metering/headroom/internal/ingest/jsonscan"
 )
 
 // style is how an input writes its times and numbers.
 type style struct {
-	clock calendar.Clock
-	order dateOrder
-	mark  decimalMark
+	clock  calendar.Clock
+	order  dateOrder
+	mark   decimalMark
+	stamps stampCache
 }
 
 // isNull reports the words that databases and spreadsheets write for no value.
@@ -40,15 +40,6 @@ func (c cell) isPlaceholder() bool {
 
 func (c cell) isPlaceholderOrNaN() bool { return c.isPlaceholder() || strings.EqualFold(c.text, "NaN") }
 
-func (s *source) read(cells []cell) cell {
-	for _, column := range s.columns {
-		if column < len(cells) && !cells[column].isNull() {
-			return cells[column]
-		}
-	}
-	return s.fixed
-}
-
 // interpreter turns raw rows into Rows.
 type interpreter struct {
 	style style
@@ -56,13 +47,36 @@ type interpreter struct {
 	digest, part string
 	yield        func(Row) error
 	count        int
+	// census is empty for a request body.
+	census census
+	// periods caches the months of billing periods, by how they are written.
+	periods map[string]string
+	remarks []remark
+}
+
+// remark counts the rows that were read in a way that the user should know of. Its text follows "rows with".
+type remark struct {
+	text string
+	evidence
+}
+
+func (in *interpreter) remark(line int, text string) {
+	at := slices.IndexFunc(in.remarks, func(r remark) bool { return r.text == text })
+	if at < 0 {
+		at = len(in.remarks)
+		in.remarks = append(in.remarks, remark{text: text})
+	}
+	in.remarks[at].note(line, "")
 }
 
 func (in *interpreter) interpret(raw *rawRow) error {
+	if raw.err == nil && in.skips(raw) {
+		return nil
+	}
 	var record usage.Record
 	err := raw.err
 	if err == nil {
-		err = in.style.fill(&record, raw)
+		err = in.fill(&record, raw)
 	}
 	if err != nil {
 		return in.emit(raw, Row{Err: err})
@@ -70,7 +84,7 @@ func (in *interpreter) interpret(raw *rawRow) error {
 	for i := range raw.layout.measures {
 		m := &raw.layout.measures[i]
 		quantity := m.quantity.read(raw.cells)
-		if m.resource != "" && quantity.isPlaceholder() {
+		if m.isEmpty(quantity) {
 			continue // A wide table has gaps where nothing was measured.
 		}
 		if err := in.emit(raw, in.measured(record, raw, m, quantity)); err != nil {
@@ -78,6 +92,43 @@ func (in *interpreter) interpret(raw *rawRow) error {
 		}
 	}
 	return nil
+}
+
+func (m *measure) isEmpty(quantity cell) bool { return m.optional && quantity.isPlaceholder() }
+
+// skips reports whether a row has nothing to count. Such a row needs no account or time.
+func (in *interpreter) skips(raw *rawRow) bool {
+	l := raw.layout
+	if l.jobs != nil {
+		skipped, remark := l.jobs.skips(raw)
+		if remark != "" {
+			in.remark(raw.line, remark)
+		}
+		if skipped {
+			return true
+		}
+	}
+	for i := range l.measures {
+		if m := &l.measures[i]; !m.isEmpty(m.quantity.read(raw.cells)) {
+			return l.skipsIdle && isIdle(raw)
+		}
+	}
+	if l.measures[0].isCost {
+		in.remark(raw.line, "an empty cost, which counts nothing")
+	}
+	return true
+}
+
+// isIdle reports whether a row holds only times, as an export's row for a day without usage does.
+func isIdle(raw *rawRow) bool {
+	l := raw.layout
+	if !l.measures[0].quantity.read(raw.cells).isPlaceholder() || !l.fields[fieldAccount].read(raw.cells).isNull() {
+		return false
+	}
+	return !slices.ContainsFunc(raw.cells, func(c cell) bool {
+		_, err := parseStamp(c)
+		return err != nil && !c.isPlaceholder()
+	})
 }
 
 func (in *interpreter) emit(raw *rawRow, row Row) error {
@@ -90,7 +141,11 @@ func (in *interpreter) emit(raw *rawRow, row Row) error {
 
 func (in *interpreter) measured(record usage.Record, raw *rawRow, m *measure, quantity cell) Row {
 	var err error
-	record.Quantity, err = in.style.mark.read(quantity)
+	if m.total != nil {
+		record.Quantity, err = m.total.of(raw.cells, in.style.mark)
+	} else {
+		record.Quantity, err = in.style.mark.read(quantity)
+	}
 	if err != nil {
 		if m.resource != "" {
 			return Row{Err: fmt.Errorf("%s: quantity %w", m.header, err)}
@@ -101,13 +156,45 @@ func (in *interpreter) measured(record usage.Record, raw *rawRow, m *measure, qu
 		record.Resource = m.resource
 		record.Attributes = slices.Clone(record.Attributes)
 	}
-	if m.shared && record.ID != "" {
+	if err := in.fillUnit(&record, raw, m); err != nil {
+		return Row{Err: err}
+	}
+	if m.rivals != "" && record.ID != "" {
 		record.ID += "#" + m.header // Otherwise the row's second record would be a duplicate of its first.
 	}
-	if record.ID != "" || in.digest == "" {
-		return Row{Record: record}
+	row := Row{Record: record, Export: raw.layout.export != nil, rivals: m.rivals}
+	if record.ID == "" && in.digest != "" {
+		row.FallbackID = in.fallbackID(raw.place, &record, m)
 	}
-	return Row{Record: record, FallbackID: in.fallbackID(raw.place, &record, m)}
+	return row
+}
+
+// fillUnit gives a sum of money its currency. A row that names none has that of the file's other rows.
+func (in *interpreter) fillUnit(record *usage.Record, raw *rawRow, m *measure) error {
+	if m.unit.given {
+		record.Unit = m.unit.read(raw.cells).text
+	}
+	if !m.inBillingCurrency {
+		return nil
+	}
+	e := raw.layout.export
+	if m.isCost && e.remark != "" {
+		in.remark(raw.line, e.remark)
+	} else if !m.isCost && e.net != nil && m.header == costResource && len(raw.layout.measures) == 1 {
+		in.remark(raw.line, "the cost before credits, since a flag names that column")
+	}
+	isZero := strings.Trim(record.Quantity, "-0.") == ""
+	switch currency := e.currency.read(raw.cells); {
+	case !currency.isPlaceholderOrNaN():
+		record.Unit = currency.text
+	case in.census.mixed && !isZero:
+		return errors.New("the currency is missing, and the file has several")
+	case in.census.currency != "":
+		record.Unit = in.census.currency
+	case !isZero && record.Unit == "":
+		in.remark(raw.line, "no currency, which is taken to be the resource's unit")
+	}
+	return nil
 }
 
 // fallbackID joins the file's digest, the row's place, and a hash of the user, instance,
@@ -126,7 +213,8 @@ func (in *interpreter) fallbackID(place int, record *usage.Record, m *measure) s
 }
 
 // fill reads everything but the quantity.
-func (s *style) fill(record *usage.Record, raw *rawRow) (err error) {
+func (in *interpreter) fill(record *usage.Record, raw *rawRow) (err error) {
+	s := &in.style
 	fields := &raw.layout.fields
 	record.TimeMs, err = s.readTime(fields[fieldTime].read(raw.cells))
 	if err != nil {
@@ -140,24 +228,33 @@ func (s *style) fill(record *usage.Record, raw *rawRow) (err error) {
 		if record.EndMs == 0 {
 			return fmt.Errorf("end %q is the zero time; leave it empty for no end", end.text)
 		}
+	} else if raw.layout.jobs != nil {
+		elapsedMs, err := raw.layout.jobs.elapsedMs(raw.cells)
+		if err != nil {
+			return err
+		}
+		record.EndMs = record.TimeMs + elapsedMs
 	}
 	record.WorkClosed, err = readFlag(fields[fieldWorkClosed].read(raw.cells))
 	if err != nil {
 		return err
 	}
-	if err := fillNames(record, raw); err != nil {
+	if err := in.fillNames(record, raw); err != nil {
 		return err
 	}
-	record.Attributes, err = readAttributes(raw)
+	record.Attributes, err = in.readAttributes(raw, record.TimeMs)
 	return err
 }
 
-func fillNames(record *usage.Record, raw *rawRow) error {
+func (in *interpreter) fillNames(record *usage.Record, raw *rawRow) error {
 	var names [fieldCount]string
 	for _, f := range [...]field{
 		fieldAccount, fieldResource, fieldCloud, fieldUser, fieldInstance, fieldUnit, fieldID, fieldSource, fieldWork,
 	} {
 		value := raw.layout.fields[f].read(raw.cells)
+		if f == fieldAccount && value.text == "" {
+			value = in.fallbackAccount(raw)
+		}
 		switch {
 		case value.kind == nestedCell:
 			return fmt.Errorf("%s %.40q is not text", f, value.text)
@@ -189,6 +286,16 @@ func fillNames(record *usage.Record, raw *rawRow) error {
 	return nil
 }
 
+func (in *interpreter) fallbackAccount(raw *rawRow) cell {
+	fallback := &raw.layout.fallbackAccount
+	account := fallback.read(raw.cells)
+	if account.text != "" && !fallback.isFixed() {
+		in.remark(raw.line, "no value for the account, which go to the bill's own account; "+
+			"--fallback-account names another")
+	}
+	return account
+}
+
 var errMissing = errors.New("is missing")
 
 func readFlag(c cell) (bool, error) {
@@ -202,66 +309,4 @@ func readFlag(c cell) (bool, error) {
 		return false, nil
 	}
 	return false, fmt.Errorf("work_closed %.40q is not true or false", c.text)
-}
-
-// attributeList drops empty values, since a missing attribute matches as empty.
-type attributeList []usage.Attribute
-
-func (list *attributeList) add(name, value string) error {
-	if value == "" {
-		return nil
-	}
-	for _, known := range *list {
-		if known.Name == name && known.Value == value {
-			return nil
-		} else if known.Name == name {
-			return fmt.Errorf("attribute %.40q is both %.40q and %.40q", name, known.Value, value)
-		}
-	}
-	if len(*list) == usage.MaxAttributes {
-		return fmt.Errorf("there are more than the limit of %d attributes", usage.MaxAttributes)
-	}
-	*list = append(*list, usage.Attribute{Name: name, Value: value})
-	return nil
-}
-
-func readAttributes(raw *rawRow) ([]usage.Attribute, error) {
-	var list attributeList
-	for i := range raw.layout.attributes {
-		attribute := &raw.layout.attributes[i]
-		var err error
-		switch value := attribute.from.read(raw.cells); {
-		case value.kind == brokenCell:
-			err = fmt.Errorf("attribute %q is %s", attribute.name, value.text)
-		case !attribute.spread:
-			err = list.add(attribute.name, value.text)
-		case !value.isPlaceholder():
-			err = list.spread(attribute.name, value.text, raw.layout.attributes)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return list, nil
-}
-
-func (list *attributeList) spread(prefix, object string, sources []attributeSource) error {
-	if strings.HasPrefix(object, `"`) {
-		object = "{" + object + "}" // Azure writes tags without the braces.
-	}
-	err := jsonscan.Members(object, func(name string, value jsonscan.Value) error {
-		name = prefix + name
-		isSet := func(a attributeSource) bool { return a.name == name && !a.spread && a.from.columns == nil }
-		if value.Kind == jsonscan.Null || slices.ContainsFunc(sources, isSet) {
-			return nil
-		}
-		return list.add(name, value.Text)
-	})
-	if err != nil {
-		if prefix == focusTagPrefix {
-			return fmt.Errorf("tags: %w", err)
-		}
-		return fmt.Errorf("attributes: %w", err)
-	}
-	return nil
 }

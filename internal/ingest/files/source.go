@@ -25,13 +25,30 @@ type file struct {
 	check func(position int64) error
 }
 
-// openFile saves standard input, or any other pipe, to a temporary file.
+// openFile opens a file, or the one part that it holds if it is a zip archive.
 func openFile(ctx context.Context, path string) (*file, error) {
+	f, err := openPath(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	archive := asArchive(f.handle, f.size)
+	if archive == nil {
+		return f, nil
+	}
+	defer f.handle.Close()
+	return unpackOnly(ctx, archive)
+}
+
+// openPath saves standard input, any other pipe, or a member of an archive, to a temporary file.
+func openPath(ctx context.Context, path string) (*file, error) {
 	if path == "-" {
 		return spool(ctx, os.Stdin)
 	}
 	handle, err := os.Open(path)
 	if err != nil {
+		if archive, name, ok := splitMember(path); ok {
+			return unpackMember(ctx, archive, name)
+		}
 		if cause, ok := errors.AsType[*fs.PathError](err); ok {
 			return nil, cause.Err // The caller names the path.
 		}

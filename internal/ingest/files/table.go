@@ -22,6 +22,8 @@ type heading struct {
 	layout *layout
 	// err is set if the row fits but the table cannot be read from it.
 	err error
+	// samples are the first rows under a heading that doesn't fit.
+	samples samples
 }
 
 func (h heading) fits() bool { return h.layout != nil && h.layout.fits() }
@@ -43,7 +45,7 @@ func (h heading) beats(other heading) bool {
 // check returns why the table cannot be read. An empty table is no error.
 func (h heading) check() error {
 	if h.layout != nil && !h.layout.fits() {
-		return &Error{Line: h.line, Err: h.layout.mismatchError()}
+		return &Error{Line: h.line, Err: h.layout.mismatchError(&h.samples)}
 	}
 	if h.layout != nil && h.layout.repeated != "" {
 		return &Error{Line: h.line, Err: h.layout.repeatedError()}
@@ -92,7 +94,7 @@ func findHeading(rows grid, m *mapping) (heading, error) {
 		if best.fits() || len(above) == maxTitleRows {
 			return errStop
 		}
-		above = append(above, rawRow{line: raw.line, cells: slices.Clone(raw.cells)})
+		above = append(above, rawRow{line: raw.line, cells: slices.Clone(raw.cells), err: raw.err})
 		return nil
 	})
 	if err != nil && !errors.Is(err, errStop) {
@@ -102,6 +104,12 @@ func findHeading(rows grid, m *mapping) (heading, error) {
 		best.err = checkTitles(above, best)
 	} else if best.layout == nil || best.layout.matched == 0 && unreadable != nil {
 		best = heading{err: unreadable}
+	} else {
+		for _, row := range above {
+			if row.line > best.line && row.err == nil {
+				best.samples.add(best.layout, row.cells)
+			}
+		}
 	}
 	return best, nil
 }
@@ -154,7 +162,7 @@ func (t table) walk(rows grid, yield func(*rawRow) error) error {
 func (t *table) takeHeading(raw *rawRow) bool {
 	current := t.heading.layout
 	for _, from := range [...]*source{&current.fields[fieldTime], &current.measures[0].quantity} {
-		if text := from.read(raw.cells).text; len(from.columns) > 0 && text != "" && isDigit(text[0]) {
+		if text := from.read(raw.cells).text; !from.isFixed() && text != "" && isDigit(text[0]) {
 			return false
 		}
 	}

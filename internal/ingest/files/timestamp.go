@@ -32,7 +32,7 @@ func (s *style) readTime(c cell) (int64, error) {
 	if c.kind == brokenCell {
 		return 0, fmt.Errorf("is %s", c.text)
 	}
-	written, err := parseStamp(c)
+	written, err := s.stamps.parse(c)
 	if err != nil {
 		if c.isPlaceholder() {
 			return 0, errMissing
@@ -47,6 +47,32 @@ func (s *style) readTime(c cell) (int64, error) {
 		return midnightMs + written.clockMs - written.offsetMs, nil
 	}
 	return s.clock.At(calendar.Local(midnightMs + written.clockMs)), nil
+}
+
+// cachedValues bounds a cache of parsed cells. A month has 744 hours.
+const cachedValues = 4096
+
+// stampCache keeps the times that are slow to parse, which a cloud's bill repeats on every row.
+type stampCache map[string]stamp
+
+func (cache *stampCache) parse(c cell) (stamp, error) {
+	if written, ok := parseISO(c.text); ok {
+		return written, nil
+	}
+	if c.kind > stringCell || isPlainDecimal(c.text) {
+		return parseStamp(c)
+	}
+	if written, ok := (*cache)[c.text]; ok {
+		return written, nil
+	}
+	written, err := parseStamp(c)
+	if err == nil {
+		if len(*cache) == 0 || len(*cache) == cachedValues {
+			*cache = stampCache{}
+		}
+		(*cache)[strings.Clone(c.text)] = written
+	}
+	return written, err
 }
 
 func parseStamp(c cell) (stamp, error) {

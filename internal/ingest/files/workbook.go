@@ -41,7 +41,7 @@ type sheet struct {
 func openWorkbook(source io.ReaderAt, size int64, s *settings) (*document, error) {
 	archive, err := zip.NewReader(source, size)
 	if err != nil {
-		return nil, fmt.Errorf("the workbook is damaged: %w", err)
+		return nil, fmt.Errorf("the workbook or zip archive is damaged: %w", err)
 	}
 	book := &workbook{archive: archive}
 	if err := book.load(); err != nil {
