@@ -15,6 +15,7 @@ import (
 
 	"github.com/bojanz/currency"
 
+	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
@@ -26,6 +27,28 @@ const maxResources = 1000
 type Survey struct {
 	resources map[string]*resource
 	firstMs   int64
+	samples   sampleTimes
+}
+
+// Empty reports whether no record has been added.
+func (s *Survey) Empty() bool { return s.resources == nil }
+
+// Kind returns the present guess at a resource's kind.
+func (s *Survey) Kind(name string) catalog.Kind {
+	if r := s.resources[name]; r != nil {
+		return r.Kind
+	}
+	return kindByName(name)
+}
+
+func kindByName(name string) catalog.Kind {
+	switch {
+	case strings.HasSuffix(name, "_total"): // Prometheus names its counters so.
+		return catalog.Counter
+	case levelName.MatchString(name):
+		return catalog.Level
+	}
+	return catalog.Amount
 }
 
 type resource struct {
@@ -33,6 +56,8 @@ type resource struct {
 	Kind       catalog.Kind
 	// Why is the evidence for Kind.
 	Why string
+	// Hold is empty for the default.
+	Hold string
 }
 
 var levelName = regexp.MustCompile(
@@ -50,9 +75,8 @@ func (s *Survey) Add(record *usage.Record) error {
 		if len(s.resources) == maxResources {
 			return fmt.Errorf("there are more than %d resources: is the resource column the right one?", maxResources)
 		}
-		r = &resource{Name: strings.Clone(record.Resource), Kind: catalog.Amount, Why: "a guess"}
-		if levelName.MatchString(r.Name) {
-			r.Kind = catalog.Level
+		r = &resource{Name: strings.Clone(record.Resource), Kind: kindByName(record.Resource), Why: "a guess"}
+		if r.Kind != catalog.Amount {
 			r.Why = "a guess, from its name"
 		}
 		s.resources[r.Name] = r
@@ -65,9 +89,15 @@ func (s *Survey) Add(record *usage.Record) error {
 	case strings.HasPrefix(record.Quantity, "-"):
 		r.Kind = catalog.Amount
 		r.Why = negative
-	case record.EndMs != 0 && r.Why != negative && !currency.IsValid(cmp.Or(r.Unit, "-")):
+	case currency.IsValid(cmp.Or(r.Unit, "-")):
+		r.Kind = catalog.Amount
+		r.Why = "it is money"
+	case record.EndMs != 0 && r.Why != negative:
 		r.Kind = catalog.Level
 		r.Why = "a guess, as its records have an end"
+	}
+	if r.Kind == catalog.Level && record.EndMs == 0 {
+		s.samples.add(record)
 	}
 	return nil
 }
@@ -102,7 +132,12 @@ func (s *Survey) Catalog(now time.Time) (string, error) {
 	for _, name := range slices.Sorted(maps.Keys(s.resources)) {
 		fill.Resources = append(fill.Resources, s.resources[name])
 	}
+	holds := s.samples.holdsMs()
 	for _, r := range fill.Resources {
+		r.Hold = ""
+		if holdMs := holds[r.Name]; holdMs > 0 && r.Kind == catalog.Level {
+			r.Hold = calendar.FormatDuration(holdMs)
+		}
 		r.Unit = cmp.Or(r.Unit, "unit")
 		if currency.IsValid(r.Unit) {
 			fill.Currency = r.Unit

@@ -63,3 +63,34 @@ func TestCatalogTakesTheRecordsThatItCameFrom(t *testing.T) {
 		}
 	}
 }
+
+func TestHoldReachesFromOneSampleToTheNext(t *testing.T) {
+	const march = 1772442000000
+	for name, c := range map[string]struct {
+		seconds []int64
+		want    time.Duration
+	}{
+		"hourly, in any order": {[]int64{7200, 0, 3600, 3600}, time.Hour},
+		"jitter and an outage": {[]int64{0, 300, 604, 900, 9000, 9300}, 304 * time.Second},
+		"frequent":             {[]int64{0, 15, 30}, time.Minute},
+		"one sample":           {[]int64{0}, 15 * time.Minute},
+	} {
+		var survey Survey
+		for _, second := range c.seconds {
+			for i, instance := range []string{"a", "b"} {
+				at := march + (second+int64(i))*1000
+				if err := survey.Add(&usage.Record{TimeMs: at, Resource: "vcpu", Instance: instance}); err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
+		text, err := survey.Catalog(time.UnixMilli(march))
+		if err != nil {
+			t.Fatal(err)
+		}
+		fitted, err := catalog.Parse("catalog.yaml", []byte(text))
+		if err != nil || fitted.Resources["vcpu"].HoldMs != c.want.Milliseconds() {
+			t.Errorf("%s: want a hold of %v, got %v in\n%s", name, c.want, err, text)
+		}
+	}
+}
