@@ -130,6 +130,9 @@ func (l *layout) bindExport(m *mapping) {
 	l.byName = !e.format.alwaysBound && l.fitsByName()
 	if l.byName {
 		l.bindByName()
+		if len(l.measures) > 0 {
+			l.fields[fieldResource] = source{} // Google has a struct of that name.
+		}
 	} else {
 		l.repeated = cmp.Or(l.repeated, l.twice)
 		l.supply(fieldTime, e.time)
