@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/platform/store"
@@ -99,6 +100,7 @@ func (a *activeKeys) observe(key store.Key, resource *catalog.Resource, run []en
 			Cloud:    e.Cloud,
 			User:     e.User,
 			Instance: e.Instance,
+			Stream:   usage.StreamOf(e.Source),
 		}
 		if active.present.Observe(&row, resource.HoldMs, nowMs) {
 			active.dueMs = 0

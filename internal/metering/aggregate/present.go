@@ -47,11 +47,24 @@ func (p *Present) Observe(row *Row, holdMs, nowMs int64) bool {
 	if row.TimeMs+holdMs <= nowMs && p.longUntilMs <= nowMs {
 		return false // it is over, and so is anything that it could cut short
 	}
+	p.seriesOf(row).add(next, nowMs)
+	if row.Stream.Replica != "" {
+		// It ends what its sender reported before a label was left out.
+		next.level = exact.Quantity{}
+		p.seriesOf(row.asSent()).add(next, nowMs)
+	}
+	return true
+}
+
+func (p *Present) seriesOf(row *Row) *presentSeries {
 	at, known := p.index.find(row)
 	if !known {
 		p.series = append(p.series, presentSeries{part: p.parts.Of(row.Cloud, row.User)})
 	}
-	s := &p.series[at]
+	return &p.series[at]
+}
+
+func (s *presentSeries) add(next point, nowMs int64) {
 	if next.Start > nowMs {
 		if place, repeated := slices.BinarySearchFunc(s.ahead, next, comparePoints); !repeated {
 			s.ahead = slices.Insert(s.ahead, place, next)
@@ -60,7 +73,6 @@ func (p *Present) Observe(row *Row, holdMs, nowMs int64) bool {
 	} else {
 		s.keepLater(next)
 	}
-	return true
 }
 
 func (s *presentSeries) keepLater(next point) {

@@ -6,6 +6,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
 // Row is a stored record of one account and resource.
@@ -15,6 +16,7 @@ type Row struct {
 	Position              uint64
 	Quantity              exact.Quantity
 	Cloud, User, Instance string
+	Stream                usage.Stream
 	// Fields holds the values of the further fields that were asked for.
 	Fields []string
 	Voided bool
@@ -27,6 +29,9 @@ func (r *Row) Until(holdMs int64) int64 {
 	}
 	return r.TimeMs + holdMs
 }
+
+// asSent names the series that a replica's row would belong to if no label were left out.
+func (r *Row) asSent() *Row { return &Row{Cloud: r.Cloud, User: r.User, Instance: r.Stream.Replica} }
 
 // Reading is what one record in effect counts for.
 type Reading struct {
@@ -64,90 +69,45 @@ func (Discard) Cut(uint64, timeline.Span) {}
 // Resolver applies the rules of a resource's kind to one account's rows. Its
 // memory grows with the number of series, not of rows.
 type Resolver struct {
-	kind   catalog.Kind
-	holdMs int64
-	sink   Sink
-
-	index   seriesIndex
-	series  []series
-	reading Reading
-}
-
-// series is the latest row of a series, which the next row may yet replace or cut short.
-type series struct {
-	span     timeline.Span
-	position uint64
-	quantity exact.Quantity
-	label    int
-	// previous is a counter's reading before this one.
-	previous    exact.Quantity
-	hasPrevious bool
+	kind     catalog.Kind
+	sink     Sink
+	levels   levels
+	counters counters
+	reading  Reading
 }
 
 // NewResolver returns a Resolver for a resource.
 func NewResolver(resource *catalog.Resource, sink Sink) *Resolver {
-	return &Resolver{kind: resource.Kind, holdMs: resource.HoldMs, sink: sink}
+	return &Resolver{
+		kind:     resource.Kind,
+		sink:     sink,
+		levels:   levels{sink: sink, holdMs: resource.HoldMs},
+		counters: counters{sink: sink},
+	}
 }
 
-// Add takes the next row. A series' rows must come by time, then position.
+// Add takes the next row. Those of a level or a counter must come by time, then position.
 func (r *Resolver) Add(row *Row, label int) {
-	if row.Voided {
+	switch {
+	case row.Voided:
 		r.sink.Supersede(row.TimeMs)
-		return
-	}
-	next := series{
-		span:     timeline.Span{Start: row.TimeMs, End: row.TimeMs},
-		position: row.Position,
-		quantity: row.Quantity,
-		label:    label,
-	}
-	if r.kind != catalog.Level && r.kind != catalog.Counter {
-		r.emit(&next)
-		return
-	}
-	if r.kind == catalog.Level {
-		next.span.End = row.Until(r.holdMs)
-	}
-	at, known := r.index.find(row)
-	if !known {
-		r.series = append(r.series, next)
-		return
-	}
-	last := &r.series[at]
-	if last.span.End > row.TimeMs {
-		r.sink.Cut(row.Position, timeline.Span{Start: row.TimeMs, End: last.span.End})
-		last.span.End = row.TimeMs
-	}
-	if last.span.Start == row.TimeMs {
-		r.sink.Supersede(row.TimeMs)
-		next.previous = last.previous
-		next.hasPrevious = last.hasPrevious
-	} else {
-		r.emit(last)
-		next.previous = last.quantity
-		next.hasPrevious = true
-	}
-	*last = next
-}
-
-// Finish counts each series' last row, and readies the Resolver for another account.
-func (r *Resolver) Finish() {
-	for i := range r.series {
-		r.emit(&r.series[i])
-	}
-	r.index.reset()
-	r.series = r.series[:0]
-}
-
-func (r *Resolver) emit(s *series) {
-	r.reading = Reading{Span: s.span, Quantity: s.quantity.Int(), Label: s.label, Position: s.position}
-	if r.kind == catalog.Counter {
-		switch rise := r.reading.Quantity.Sub(s.previous.Int()); {
-		case !s.hasPrevious:
-			r.reading.Quantity = exact.Int{}
-		case rise.Sign() >= 0:
-			r.reading.Quantity = rise
+	case r.kind == catalog.Level:
+		r.levels.add(row, label)
+	case r.kind == catalog.Counter:
+		r.counters.add(row, label)
+	default:
+		r.reading = Reading{
+			Span:     timeline.Span{Start: row.TimeMs, End: row.TimeMs},
+			Quantity: row.Quantity.Int(),
+			Label:    label,
+			Position: row.Position,
 		}
+		r.sink.Count(&r.reading)
 	}
-	r.sink.Count(&r.reading)
+}
+
+// Finish counts the rows that are still held back, and readies the Resolver for another account.
+func (r *Resolver) Finish() {
+	r.levels.finish()
+	r.counters.finish()
 }

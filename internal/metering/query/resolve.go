@@ -136,6 +136,7 @@ type pass struct {
 func (p *pass) carry(account string, row *aggregate.Row) error {
 	kept := *row
 	kept.Instance = strings.Clone(row.Instance)
+	kept.Stream.Replica = strings.Clone(row.Stream.Replica)
 	kept.Fields = slices.Clone(row.Fields)
 	p.waiting[account] = append(p.waiting[account], kept)
 	return nil

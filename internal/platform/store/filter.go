@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
@@ -69,9 +70,19 @@ func (f RecordFilter) sql() string {
 		where += " AND " + oneOf("id", f.IDs)
 	}
 	for _, match := range f.Where {
-		where += " AND " + oneOf(field(match.Field), append([]string{match.Value}, match.Or...))
+		where += " AND " + match.sql()
 	}
 	return where
+}
+
+func (m Match) sql() string {
+	values := append([]string{m.Value}, m.Or...)
+	test := oneOf(field(m.Field), values)
+	if m.Field == "source" && slices.Contains(values, "") {
+		// The samples of a metric name no source, whatever the gateway has noted there.
+		return "(" + test + " OR startsWith(source, " + quote(usage.StreamPrefix) + "))"
+	}
+	return test
 }
 
 // StoredRecord is a record as it is kept, with its quantity in its resource's unit.

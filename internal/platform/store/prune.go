@@ -95,7 +95,7 @@ func (p *Pruner) Add(ctx context.Context, deletion Deletion) (uint64, error) {
 	return count, nil
 }
 
-// lastOfSeries lists the position of each series' last record, each after a comma.
+// lastOfSeries lists the position of the last record of each of a series' streams, each after a comma.
 // The list is fixed first, so that the deletion reads no table that it is changing.
 func (s *Store) lastOfSeries(ctx context.Context, where string, resources []string) (kept []byte, err error) {
 	if len(resources) == 0 {
@@ -105,7 +105,7 @@ func (s *Store) lastOfSeries(ctx context.Context, where string, resources []stri
 		Position uint64 `ch:"last"`
 	}](ctx, s, fmt.Sprintf(`SELECT argMax(position, (time, position)) AS last FROM records
 		WHERE %s AND %s AND position NOT IN (SELECT position FROM voids WHERE %[1]s) GROUP BY resource, %[3]s`,
-		where, oneOf("resource", resources), seriesColumns))
+		where, oneOf("resource", resources), streamColumns))
 	for _, row := range last {
 		kept = fmt.Appendf(kept, ",%d", row.Position)
 	}

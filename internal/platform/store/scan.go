@@ -10,6 +10,7 @@ import (
 
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
 )
 
@@ -64,34 +65,23 @@ func (s *Store) HeldInto(ctx context.Context, selection Selection, atMs int64, v
 	if len(earliest) == 0 {
 		return err
 	}
-	return s.lastBefore(ctx, selection, earliest[0].Ms, "SELECT "+seriesColumns+" FROM records WHERE "+held, visit)
+	before := timeline.Span{Start: earliest[0].Ms, End: selection.Span.Start}
+	ofSeries := "(" + seriesColumns + ") IN (SELECT " + seriesColumns + " FROM records WHERE " + held + ")"
+	return s.lastOfEach(ctx, selection, before, ofSeries+" GROUP BY "+seriesColumns, visit)
 }
 
-// ReadBefore visits the last record before the selection of each series whose
-// first selected record is at or after atMs.
-func (s *Store) ReadBefore(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
-	return s.lastBefore(
-		ctx,
-		selection,
-		0,
-		"SELECT "+seriesColumns+" FROM records WHERE "+selection.inEffectIn(selection.Span)+
-			" GROUP BY "+seriesColumns+" HAVING min(time) >= "+timestamp(atMs),
-		visit,
-	)
-}
-
-func (s *Store) lastBefore(
+// lastOfEach visits, by time, the last record in a span of each group. groups is a test and then a GROUP BY.
+func (s *Store) lastOfEach(
 	ctx context.Context,
 	selection Selection,
-	fromMs int64,
-	series string,
+	span timeline.Span,
+	groups string,
 	visit RowVisitor,
 ) error {
 	// Grouping keeps one row a series in memory, where a sort would keep all of history.
-	before := timeline.Span{Start: fromMs, End: selection.Span.Start}
-	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.inEffectIn(before) +
-		" AND (" + seriesColumns + ") IN (" + series + ") GROUP BY " + seriesColumns
-	return s.rows(ctx, selection, "0", selection.in(before)+" AND position IN ("+last+")", visit)
+	last := "SELECT argMax(position, (time, position)) FROM records WHERE " + selection.inEffectIn(span) +
+		" AND " + groups
+	return s.rows(ctx, selection, "0", selection.in(span)+" AND position IN ("+last+") ORDER BY time, position", visit)
 }
 
 func (s *Store) rows(ctx context.Context, selection Selection, voided, tail string, visit RowVisitor) error {
@@ -101,13 +91,14 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 		position             proto.ColUInt64
 		quantity             quantityColumn
 		instance             stringColumn
+		source               = newDictionaryReader()
 		void                 proto.ColUInt8
 		fields               = make([]stringColumn, len(selection.Fields))
 	)
-	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, &void}
+	columns := []proto.ColResult{account, &time, &end, &position, &quantity, cloud, user, &instance, source, &void}
 	var sql strings.Builder
-	fmt.Fprintf(&sql, "SELECT account, time, end, position, quantity, cloud, user, instance, toUInt8(%s) AS void",
-		voided)
+	sql.WriteString("SELECT account, time, end, position, quantity, cloud, user, instance, source")
+	fmt.Fprintf(&sql, ", toUInt8(%s) AS void", voided)
 	for i, name := range selection.Fields {
 		fmt.Fprintf(&sql, ", %s AS field_%d", field(name), i)
 		columns = append(columns, &fields[i])
@@ -127,6 +118,7 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 			row.Cloud = cloud.at(i)
 			row.User = user.at(i)
 			row.Instance = instance.at(i)
+			row.Stream = usage.StreamOf(source.at(i))
 			for f := range fields {
 				row.Fields[f] = fields[f].at(i)
 			}
@@ -142,17 +134,6 @@ func (s *Store) rows(ctx context.Context, selection Selection, voided, tail stri
 type AccountTime struct {
 	Account string `ch:"account"`
 	Ms      int64  `ch:"ms"`
-}
-
-// ReadAfter returns the block of the first record after the selection, for
-// each series that has a selected record which arrived, or was voided, after a sequence.
-func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64) ([]AccountTime, error) {
-	changed := fmt.Sprintf("SELECT %s FROM records WHERE %s AND (NOT (%s) OR %s)",
-		seriesColumns, selection.in(selection.Span), countsBy(since), selection.voidedIn(selection.Span))
-	return list[AccountTime](ctx, s, fmt.Sprintf(
-		"SELECT DISTINCT account, intDiv(%s, %d) * %[2]d AS ms FROM records WHERE %s AND (%s) IN (%s) GROUP BY %[4]s",
-		millis("min(time)"), aggregate.BlockMs,
-		selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever}), seriesColumns, changed))
 }
 
 // HasLive reports whether an account has a record in force during a span that was not sent as history.

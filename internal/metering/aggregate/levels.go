@@ -1,0 +1,92 @@
+package aggregate
+
+import (
+	"github.com/headroom-metering/headroom/internal/core/exact"
+	"github.com/headroom-metering/headroom/internal/core/timeline"
+)
+
+// levels decides how long each of one account's levels holds.
+type levels struct {
+	sink   Sink
+	holdMs int64
+
+	index   seriesIndex
+	series  []levelSeries
+	reading Reading
+}
+
+// levelSeries is the latest row of a series, which the next row may yet replace or cut short.
+type levelSeries struct {
+	known    bool
+	span     timeline.Span
+	position uint64
+	quantity exact.Quantity
+	label    int
+	// sentMs is the time of the latest row that was sent under this name, and billedAs numbers that row's series.
+	sentMs   int64
+	billedAs int
+}
+
+func (l *levels) add(row *Row, label int) {
+	at := l.number(row)
+	l.endFormerSeries(row, at)
+	last := &l.series[at]
+	l.cut(last, row)
+	if last.known && last.span.Start == row.TimeMs {
+		l.sink.Supersede(row.TimeMs)
+	} else {
+		l.emit(last)
+	}
+	last.known = true
+	last.span = timeline.Span{Start: row.TimeMs, End: row.Until(l.holdMs)}
+	last.position = row.Position
+	last.quantity = row.Quantity
+	last.label = label
+}
+
+func (l *levels) number(row *Row) int {
+	at, known := l.index.find(row)
+	if !known {
+		l.series = append(l.series, levelSeries{billedAs: at})
+	}
+	return at
+}
+
+// endFormerSeries ends the level that a row's sender last reported, if that was to another series because other
+// labels were left out then. Otherwise both would hold for a while.
+func (l *levels) endFormerSeries(row *Row, at int) {
+	sentAs := at
+	if row.Stream.Replica != "" {
+		sentAs = l.number(row.asSent())
+	}
+	sender := &l.series[sentAs]
+	former := &l.series[sender.billedAs]
+	// Only what lies within one hold counts here, because a scan looks no further back.
+	if sender.billedAs != at && sender.sentMs+l.holdMs > row.TimeMs && former.span.Length() <= l.holdMs {
+		l.cut(former, row)
+	}
+	sender.billedAs = at
+	sender.sentMs = row.TimeMs
+}
+
+func (l *levels) cut(s *levelSeries, row *Row) {
+	if s.span.End > row.TimeMs {
+		l.sink.Cut(row.Position, timeline.Span{Start: row.TimeMs, End: s.span.End})
+		s.span.End = row.TimeMs
+	}
+}
+
+func (l *levels) emit(s *levelSeries) {
+	if s.known {
+		l.reading = Reading{Span: s.span, Quantity: s.quantity.Int(), Label: s.label, Position: s.position}
+		l.sink.Count(&l.reading)
+	}
+}
+
+func (l *levels) finish() {
+	for i := range l.series {
+		l.emit(&l.series[i])
+	}
+	l.index.reset()
+	l.series = l.series[:0]
+}
