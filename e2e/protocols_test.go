@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"testing"
@@ -18,6 +19,8 @@ import (
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 	"go.opentelemetry.io/otel/sdk/resource"
+	"google.golang.org/genproto/googleapis/rpc/status"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/headroom-metering/headroom/e2e/harness"
@@ -133,12 +136,25 @@ func TestOpenTelemetryExporter(t *testing.T) {
 	}
 	got := fmt.Sprintln(usageOf(server.Client, "acme", "prompts"), usageOf(server.Client, "acme", "sent"),
 		levelOf(server.Client, "acme", "memory"))
-	if got != "6 100 2.5\n" {
+	if got != "6 1100 2.5\n" {
 		t.Errorf("prompts, bytes sent and memory are %s", got)
 	}
 	metrics := server.Must(http.MethodGet, "/metrics", "")
 	if !strings.Contains(metrics, `headroom_gateway_unmapped_total{protocol="otlp"} 3`) {
 		t.Error("the unmapped samples were not counted")
+	}
+	for token, want := range map[string]string{server.Token: "not an OTLP metrics request", "wrong": "token"} {
+		request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, server.URL+"/v1/metrics",
+			strings.NewReader("\xff")))
+		request.Header.Set("Authorization", "Bearer "+token)
+		request.Header.Set("Content-Type", "application/x-protobuf")
+		response := must(http.DefaultClient.Do(request))
+		var problem status.Status
+		err := errors.Join(proto.Unmarshal(must(io.ReadAll(response.Body)), &problem), response.Body.Close())
+		if err != nil || response.Header.Get("Content-Type") != "application/x-protobuf" ||
+			!strings.Contains(problem.GetMessage(), want) {
+			t.Errorf("%v: %v, %v", response, &problem, err)
+		}
 	}
 	memory.Record(t.Context(), -1)
 	if err := provider.Shutdown(t.Context()); err == nil || !strings.Contains(err.Error(), "is negative") {

@@ -39,7 +39,7 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 	}
 	grant, err := r.admit(ctx, route, request)
 	if err != nil {
-		writeProblem(answer, r.problem(route, err))
+		r.fail(route, answer, request, err)
 		return
 	}
 	if waits {
@@ -54,7 +54,7 @@ func (r *Router) guard(route Route, w http.ResponseWriter, request *http.Request
 		return
 	}
 	if err := r.serveOnce(route, answer, request, next); err != nil {
-		writeProblem(answer, r.problem(route, err))
+		r.fail(route, answer, request, err)
 	}
 }
 

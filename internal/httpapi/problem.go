@@ -53,13 +53,33 @@ func (r *Router) problem(route Route, err error) error {
 	return problem
 }
 
-func writeProblem(w http.ResponseWriter, err error) {
+// fail answers with an error, in the route's format.
+func (r *Router) fail(route Route, w http.ResponseWriter, request *http.Request, err error) {
+	err = r.problem(route, err)
+	if route.EncodeError == nil {
+		writeProblem(w, err)
+		return
+	}
+	problem := startProblem(w, err)
+	mediaType, body := route.EncodeError(request, problem.GetStatus(), problem.Error())
+	w.Header().Set("Content-Type", mediaType)
+	w.WriteHeader(problem.GetStatus())
+	_, _ = w.Write(body) // it fails only if the caller has disconnected
+}
+
+// startProblem sets the headers that come with an error, and returns its problem.
+func startProblem(w http.ResponseWriter, err error) huma.StatusError {
 	if extra, found := errors.AsType[huma.HeadersError](err); found {
 		for name, values := range extra.GetHeaders() {
 			w.Header().Set(name, values[0])
 		}
 	}
 	problem, _ := errors.AsType[huma.StatusError](err)
+	return problem
+}
+
+func writeProblem(w http.ResponseWriter, err error) {
+	problem := startProblem(w, err)
 	w.Header().Set("Content-Type", problemType)
 	w.WriteHeader(problem.GetStatus())
 	_ = json.NewEncoder(w).Encode(problem) // it fails only if the caller has disconnected

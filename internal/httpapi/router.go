@@ -54,6 +54,8 @@ type Route struct {
 	Limited int
 	// Timeout defaults to 30 seconds.
 	Timeout time.Duration
+	// EncodeError is for a protocol that has its own format for errors. The default is a problem in JSON.
+	EncodeError func(request *http.Request, status int, detail string) (mediaType string, body []byte)
 }
 
 // Parts is what a router needs of a deployment, for its audit log, its health checks and its metrics.
@@ -265,7 +267,7 @@ func (r *Router) HandleRaw(route Route, raw Raw, handle func(http.ResponseWriter
 	r.mux.HandleFunc(route.Pattern, func(w http.ResponseWriter, request *http.Request) {
 		r.guard(route, w, request, func(w http.ResponseWriter, request *http.Request) {
 			if err := handle(w, request); err != nil {
-				writeProblem(w, r.problem(route, err))
+				r.fail(route, w, request, err)
 			}
 		})
 	})

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"mime"
 	"net/http"
-	"strings"
 	"sync/atomic"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -48,7 +47,7 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 	g.router.HandleRaw(httpapi.Route{
 		ID:      "write-prometheus",
 		Pattern: "POST /api/v1/write",
-		Summary: "Meter Prometheus remote write 1.0",
+		Summary: "Meter Prometheus remote write 1.0 or 2.0",
 		Effect:  httpapi.Resumable,
 		Roles:   agents,
 		Status:  http.StatusNoContent,
@@ -60,6 +59,9 @@ func (g *gateway) telemetryRoutes(metrics prometheus.Registerer) {
 		Summary: "Meter OTLP metrics",
 		Effect:  httpapi.Resumable,
 		Roles:   agents,
+		EncodeError: func(request *http.Request, status int, detail string) (string, []byte) {
+			return protocols.OTLPError(mediaType(request), status, detail)
+		},
 	}, httpapi.Raw{Takes: []string{protocols.OTLPProtobuf, protocols.OTLPJSON}}, t.otlp)
 }
 
@@ -160,28 +162,36 @@ func (t *translator) cloudEvents(w http.ResponseWriter, request *http.Request) e
 }
 
 func (t *translator) remoteWrite(w http.ResponseWriter, request *http.Request) error {
-	if strings.Contains(request.Header.Get("Content-Type"), "io.prometheus.write.v2") {
-		return httpapi.Status(http.StatusUnsupportedMediaType,
-			"remote write 2.0 is not supported: set protobuf_message to prometheus.WriteRequest")
+	version, err := protocols.WriteVersionOf(request.Header.Get("Content-Type"))
+	if err != nil {
+		return unreadable(err)
 	}
-	return t.intake.receive(w, request, func(d *upload) error {
-		o, err := t.translate(
-			request.Context(),
-			d,
-			"prometheus",
-			func(mapper *protocols.Mapper, sink protocols.Sink) error {
-				return mapper.RemoteWrite(d.body, httpapi.MaxInflatedBytes, sink)
-			},
-		)
+	// A sender takes an answer without these headers to come from a receiver that knows only 1.0.
+	var written protocols.Written
+	written.SetHeaders(w.Header())
+	read := func(d *upload) error {
+		meter := func(mapper *protocols.Mapper, sink protocols.Sink) (err error) {
+			written, err = mapper.RemoteWrite(version, d.body, httpapi.MaxInflatedBytes, sink)
+			return err
+		}
+		o, err := t.translate(request.Context(), d, "prometheus", meter)
 		if err != nil {
 			return err
 		}
+		written.SetHeaders(w.Header())
 		return o.finish(w)
-	}, "snappy")
+	}
+	return t.intake.receive(w, request, read, "snappy")
+}
+
+// mediaType returns the type of a request's body, or nothing if that can't be read.
+func mediaType(request *http.Request) string {
+	kind, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type"))
+	return kind
 }
 
 func (t *translator) otlp(w http.ResponseWriter, request *http.Request) error {
-	kind, _, _ := mime.ParseMediaType(request.Header.Get("Content-Type")) // an unreadable one is refused below
+	kind := mediaType(request)
 	return t.intake.receive(w, request, func(d *upload) error {
 		o, err := t.translate(request.Context(), d, "otlp", func(mapper *protocols.Mapper, sink protocols.Sink) error {
 			return mapper.OTLP(kind, d.body, sink)

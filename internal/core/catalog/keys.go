@@ -16,7 +16,7 @@ var sectionKeys = map[string][]string{
 	"sampling":  {"min", "max"},
 	"resource":  {"kind", "unit", "hold", "units", "formula", "event", "metric"},
 	"event":     {"type", "value", "attributes"},
-	"metric":    {"name", "match", "account", "cloud", "user", "instance", "attributes", "unit"},
+	"metric":    {"name", "match", "account", "cloud", "user", "instance", "attributes", "ignore", "unit"},
 	"origin":    {"label", "value"},
 	"image":     {"versions", "curve", "points"},
 	"version":   {"released", "patches", "maintenance_cost"},

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/big"
 	"regexp"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -135,6 +136,14 @@ func (p *parser) readMetric(o *object, r *Resource) *MetricMapping {
 	p.check(o.get("unit"), err)
 	for _, entry := range p.named(o.get("attributes")) {
 		metric.Attributes[entry.key] = p.readOrigin(entry)
+	}
+	metric.Ignore = slices.DeleteFunc(slices.Clone(replicaLabels), metric.uses)
+	for _, item := range p.list(o.get("ignore")) {
+		label := p.name(p.filled(item))
+		if label != "" && metric.uses(label) {
+			p.fail(item, fmt.Sprintf("the label %q gives a field or an attribute, so it can't be left out", label))
+		}
+		metric.Ignore = append(metric.Ignore, label)
 	}
 	return metric
 }

@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"fmt"
+	"maps"
 	"math/big"
+	"slices"
 
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/formula"
@@ -100,8 +102,21 @@ type MetricMapping struct {
 	// These default to the labels account, cloud, user and instance.
 	Account, Cloud, User, Instance Origin
 	Attributes                     map[string]Origin
+	// Ignore lists the labels that don't tell one series from another. It has those of
+	// replicaLabels that nothing above names.
+	Ignore []string
 	// Unit is the samples' unit; empty means the resource's own.
 	Unit string
+}
+
+// replicaLabels name the members of a Prometheus pair: the first for its Kubernetes operator, the second for Cortex
+// and Mimir. Thanos's examples use "replica", which too often names a workload's replicas, and those must add up.
+var replicaLabels = []string{"prometheus_replica", "__replica__"}
+
+// uses reports whether a field or an attribute comes from a label.
+func (m *MetricMapping) uses(label string) bool {
+	origins := slices.AppendSeq([]Origin{m.Account, m.Cloud, m.User, m.Instance}, maps.Values(m.Attributes))
+	return slices.Contains(origins, Origin{Label: label})
 }
 
 // Origin is where a field comes from: a label if one is named, or else a fixed value.

@@ -94,16 +94,43 @@ func (e *event) attribute(name string) *string {
 func (r *eventReader) binary(header http.Header, body string) {
 	var e event
 	for _, name := range []string{"specversion", "id", "source", "type", "subject", "time"} {
-		value := header.Get("Ce-" + name)
-		if decoded, err := url.PathUnescape(value); err == nil {
-			value = decoded
-		}
-		*e.attribute(name) = value
+		*e.attribute(name) = headerValue(header.Get("Ce-" + name))
 	}
 	if body != "" {
 		e.data, e.unreadable = jsonscan.Parse(body)
 	}
 	r.meter(&e)
+}
+
+// headerValue undoes a header's quoting, and then one round of percent-encoding. Some
+// SDKs apply neither, so a value that isn't validly quoted or encoded is taken as it is.
+func headerValue(text string) string {
+	text = unquote(text)
+	decoded, err := url.PathUnescape(text)
+	if err != nil {
+		return text
+	}
+	return decoded
+}
+
+// unquote reads an HTTP quoted string, in which a backslash stands for the character after it.
+func unquote(text string) string {
+	if !strings.HasPrefix(text, `"`) {
+		return text
+	}
+	var plain []byte
+	for i := 1; i < len(text); i++ {
+		switch {
+		case text[i] == '"' && i == len(text)-1:
+			return string(plain)
+		case text[i] == '"':
+			return text
+		case text[i] == '\\' && i+1 < len(text):
+			i++
+		}
+		plain = append(plain, text[i])
+	}
+	return text
 }
 
 // member stores one member of the structured event that is being read.

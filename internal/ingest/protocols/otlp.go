@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"strconv"
 	"strings"
@@ -76,7 +77,7 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 		return
 	}
 	for range others {
-		sink.Refuse(s.name, errors.New("histograms and summaries can't be metered"))
+		sink.Refuse(s.name, errHistogram)
 	}
 	for _, point := range points {
 		reading := sample{
@@ -84,6 +85,7 @@ func (m *Mapper) meterMetric(metric *metricsv1.Metric, shared []label, sink Sink
 			stale:    point.GetFlags()&uint32(metricsv1.DataPointFlags_DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK) != 0,
 			interval: fmt.Sprint(point.GetStartTimeUnixNano(), point.GetTimeUnixNano()),
 		}
+		reading.startedAt(point.GetStartTimeUnixNano(), point.GetTimeUnixNano())
 		if whole, is := point.GetValue().(*metricsv1.NumberDataPoint_AsInt); is {
 			reading.quantity = strconv.FormatInt(whole.AsInt, 10)
 		}
@@ -136,4 +138,32 @@ func OTLPAnswer(mediaType string, refused int, reason string) []byte {
 	partial = protowire.AppendString(protowire.AppendTag(partial, 2, protowire.BytesType),
 		strings.ToValidUTF8(reason, "?"))
 	return protowire.AppendBytes(protowire.AppendTag(nil, 1, protowire.BytesType), partial)
+}
+
+// OTLPError returns the media type and the body of an error: a google.rpc.Status, in the request's own encoding.
+func OTLPError(mediaType string, status int, message string) (string, []byte) {
+	code := rpcCode(status)
+	if mediaType == OTLPJSON {
+		quoted, _ := json.Marshal(message) // a string always can be
+		return OTLPJSON, fmt.Appendf(nil, `{"code":%d,"message":%s}`, code, quoted)
+	}
+	body := protowire.AppendVarint(protowire.AppendTag(nil, 1, protowire.VarintType), code)
+	body = protowire.AppendTag(body, 2, protowire.BytesType)
+	return OTLPProtobuf, protowire.AppendString(body, strings.ToValidUTF8(message, "?"))
+}
+
+// rpcCode returns the google.rpc.Code for an HTTP status.
+func rpcCode(status int) uint64 {
+	const invalidArgument, permissionDenied, resourceExhausted, unavailable, unauthenticated = 3, 7, 8, 14, 16
+	switch status {
+	case http.StatusUnauthorized:
+		return unauthenticated
+	case http.StatusForbidden:
+		return permissionDenied
+	case http.StatusTooManyRequests:
+		return resourceExhausted
+	case http.StatusServiceUnavailable:
+		return unavailable
+	}
+	return invalidArgument
 }

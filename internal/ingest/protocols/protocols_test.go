@@ -25,7 +25,8 @@ resources:
   prompts: {kind: amount, unit: call, event: {type: prompt}, metric: {name: delta}}
   tokens: {kind: amount, unit: token, event: {type: prompt, value: "$.usage[1].n", attributes: {model: $.model}}}
   memory: {kind: level, unit: GB, metric: {name: memory, unit: B, match: {tier: paid}}}
-  sent: {kind: counter, unit: B, metric: {name: sent, account: {value: acme}}}
+  sent: {kind: counter, unit: B, metric: {name: sent, account: {value: acme}, ignore: [scraper]}}
+  scrapers: {kind: level, metric: {name: scrapers, attributes: {which: prometheus_replica}}}
 plans: {p: {currency: USD}}
 accounts: {"*": {plan: p, start: 2026-01-01}}`))
 	if err != nil {
@@ -111,6 +112,17 @@ func TestCloudEvents(t *testing.T) {
 	}
 }
 
+func TestHeaderValues(t *testing.T) {
+	for header, want := range map[string]string{
+		`"acme"`: "acme", `"a \"b\" \\c"`: `a "b" \c`, `"M%C3%BCller GmbH"`: "Müller GmbH", `""`: "",
+		`%22acme%22`: `"acme"`, `%2541`: "%41", `100%`: "100%", `"a" "b"`: `"a" "b"`, `"a\"`: `"a\"`, `"`: `"`,
+	} {
+		if got := headerValue(header); got != want {
+			t.Errorf("%s was read as %s", header, got)
+		}
+	}
+}
+
 func nested(number protowire.Number, parts ...[]byte) []byte {
 	return protowire.AppendBytes(protowire.AppendTag(nil, number, protowire.BytesType), slices.Concat(parts...))
 }
@@ -138,8 +150,10 @@ var writeRequest = slices.Concat(
 
 func TestRemoteWrite(t *testing.T) {
 	m := newMapper(t)
-	body := snappy.Encode(nil, writeRequest)
-	got, records := collect(m, func(sink Sink) error { return m.RemoteWrite(body, 1<<20, sink) })
+	got, records := collect(m, func(sink Sink) error {
+		_, err := write(m, WriteV1, writeRequest, sink)
+		return err
+	})
 	want := []string{
 		"acme memory 1.5 @0",
 		"acme memory 0 @0",
@@ -151,7 +165,7 @@ func TestRemoteWrite(t *testing.T) {
 	if !slices.Equal(got, want) || records[0].Instance == records[1].Instance {
 		t.Errorf("\n got %q\nwant %q\n%+v", got, want, records)
 	}
-	if err := m.RemoteWrite(body, 10, Sink{}); !errors.Is(err, ErrTooLarge) {
+	if _, err := m.RemoteWrite(WriteV1, snappy.Encode(nil, writeRequest), 10, Sink{}); !errors.Is(err, ErrTooLarge) {
 		t.Errorf("over the limit: %v", err)
 	}
 }
@@ -186,6 +200,37 @@ func TestOTLP(t *testing.T) {
 	}
 }
 
+func TestOTLPStartTimes(t *testing.T) {
+	const nowNs, hourNs = now * 1_000_000, 3600_000_000_000
+	m := newMapper(t)
+	for startNs, fromZero := range map[uint64]bool{
+		0: false, nowNs + 1: false, nowNs: false, nowNs - 1: true, nowNs - hourNs: true, nowNs - hourNs - 1: false,
+	} {
+		body := fmt.Sprintf(`{"resourceMetrics":[{"scopeMetrics":[{"metrics":[{"name":"sent","sum":{"isMonotonic":true,
+			"aggregationTemporality":2,"dataPoints":[{"startTimeUnixNano":%d,"timeUnixNano":%d,"asInt":5}]}}]}]}]}`,
+			startNs, nowNs)
+		_, records := collect(m, func(sink Sink) error { return m.OTLP(OTLPJSON, []byte(body), sink) })
+		want := usage.Stream{StartNs: startNs, FromZero: fromZero}
+		if records[0].Instance != "" || usage.StreamOf(records[0].Source) != want {
+			t.Errorf("%+v is not of %+v", records[0], want)
+		}
+	}
+}
+
+func TestADeltaKeepsItsIDWhenALabelIsLeftOut(t *testing.T) {
+	m := newMapper(t)
+	body := strings.Replace(otlpRequest, `"key":"tier"`, `"key":"prometheus_replica"`, 1)
+	read := func() usage.Record {
+		_, records := collect(m, func(sink Sink) error { return m.OTLP(OTLPJSON, []byte(body), sink) })
+		return records[len(records)-1]
+	}
+	after := read()
+	m.Catalog.Resources["prompts"].Metric.Ignore = nil
+	if before := read(); before.Digest() != after.Digest() || before.Instance == after.Instance {
+		t.Errorf("%+v, then %+v", before, after)
+	}
+}
+
 // fuzz checks that a reader never panics, and reads a body alike each time, which a retry relies on.
 func fuzz(f *testing.F, read func(*Mapper, []byte, Sink) error) {
 	f.Helper()
@@ -208,7 +253,8 @@ func FuzzCloudEvents(f *testing.F) {
 func FuzzRemoteWrite(f *testing.F) {
 	f.Add(writeRequest)
 	fuzz(f, func(m *Mapper, body []byte, sink Sink) error {
-		return m.RemoteWrite(snappy.Encode(nil, body), 1<<20, sink)
+		_, err := write(m, WriteV1, body, sink)
+		return err
 	})
 }
 
