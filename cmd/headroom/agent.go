@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/platform/configfile"
 	"github.com/headroom-metering/headroom/services/agent"
 )
@@ -32,7 +34,8 @@ func (f *agentFlags) add(command *cobra.Command) {
 	flags.StringVar(&o.Account, "account", "", "the `account` of usage that names none")
 	flags.StringVar(&o.User, "user", "", "the `user` of usage that names none")
 	flags.StringVar(&o.NATS, "nats", "", "the `URLs` of NATS servers or leaf nodes (default nats://127.0.0.1:4222)")
-	flags.StringVar(&o.TokenFile, "token-file", "", "a `file` that holds the token (default: $HEADROOM_TOKEN)")
+	flags.StringVar(&o.TokenFile, "token-file", "",
+		"a `file` that holds the token (default: $HEADROOM_TOKEN, or else the one in ./"+defaultData+")")
 	flags.StringVar(&o.CA, "tls-ca", "", "a `file` of certificates to trust")
 	flags.StringVar(&o.State, "state", "", "the `directory` for the spool (default ~/.local/state/headroom)")
 	f.logging.add(command)
@@ -53,6 +56,10 @@ func (f *agentFlags) open() (config *agent.Config, options agent.Options, err er
 	options.Token, err = readSecret("HEADROOM_TOKEN", config.TokenFile)
 	if err != nil {
 		return nil, options, err
+	}
+	if options.Token == "" && config.TokenFile == "" {
+		// As other commands do, use the token of a server that was started here. There may be none.
+		options.Token, _ = readSecret("", local.TokenPath(cmp.Or(os.Getenv("HEADROOM_DATA"), defaultData)))
 	}
 	if options.Token == "" {
 		return nil, options, errors.New(
@@ -93,7 +100,7 @@ func execCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "exec --work ID -- COMMAND [ARGUMENT...]",
 		Short:   "Run a command, and meter it as a unit of work",
-		Example: examples("agent exec --cloud aws --account acme --work build-1812 -- make all"),
+		Example: examples("agent exec --cloud on-prem --account acme --work build-1812 -- make build"),
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(command *cobra.Command, argv []string) error {
 			config, options, err := f.open()
@@ -101,6 +108,7 @@ func execCommand() *cobra.Command {
 				return err
 			}
 			job.Argv = argv
+			job.MemoryOptional = !command.Flags().Changed("memory")
 			status, err := agent.Exec(command.Context(), config, options, job)
 			if err != nil {
 				fmt.Fprintln(command.ErrOrStderr(), err)

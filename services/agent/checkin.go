@@ -112,14 +112,26 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 	}
 	request := a.request()
 	asked := time.Now()
+	answer, err := a.ask(ctx, a.config.Cloud, request)
+	if err != nil {
+		return false, err
+	}
+	for _, given := range answer.Advice {
+		a.advise(given, asked)
+	}
+	defer a.commanded.Notify()
+	return answer.More, a.state.answered(request, answer)
+}
+
+// ask sends the dispatcher a request.
+func (l *link) ask(ctx context.Context, cloud string, request checkin.Request) (answer checkin.Answer, err error) {
 	data, err := json.Marshal(request)
 	if err != nil {
-		return false, fmt.Errorf("encode the check-in: %w", err)
+		return answer, fmt.Errorf("encode the check-in: %w", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	reply, err := a.conn.RequestWithContext(ctx, checkin.Subject(a.config.Cloud), data)
-	var answer checkin.Answer
+	reply, err := l.conn.RequestWithContext(ctx, checkin.Subject(cloud), data)
 	if err == nil {
 		err = json.Unmarshal(reply.Data, &answer)
 	}
@@ -127,11 +139,7 @@ func (a *agent) exchange(ctx context.Context) (more bool, err error) {
 		err = errors.New(answer.Error)
 	}
 	if err != nil {
-		return false, fmt.Errorf("ask the dispatcher: %w", err)
+		return answer, fmt.Errorf("ask the dispatcher: %w", err)
 	}
-	for _, given := range answer.Advice {
-		a.advise(given, asked)
-	}
-	defer a.commanded.Notify()
-	return answer.More, a.state.answered(request, answer)
+	return answer, nil
 }

@@ -33,6 +33,8 @@ type Job struct {
 	Work string
 	// CPU and Memory name level resources, in cores and in any unit of bytes. An empty one is not reported.
 	CPU, Memory string
+	// MemoryOptional is set if the user didn't ask for Memory, so that a catalog without it is no error.
+	MemoryOptional bool
 	// KeepOpen leaves the unit for a later step to close.
 	KeepOpen bool
 	// Every is how often a command that is still running is reported.
@@ -58,6 +60,10 @@ func Exec(ctx context.Context, config *Config, options Options, job Job) (status
 		return 1, err
 	}
 	defer l.conn.Close()
+	job, err = l.fitToCatalog(ctx, config.Cloud, job)
+	if err != nil {
+		return 1, err
+	}
 	// Signals are forwarded to the command, and its usage is reported however it reacts. So ignore cancellation.
 	ctx = context.WithoutCancel(ctx)
 	signals := make(chan os.Signal, 8)

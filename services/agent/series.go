@@ -51,6 +51,9 @@ type series struct {
 	// round is the last round that had a reading, and taken is that reading.
 	round uint64
 	taken exact.Int
+	// unknown is the last round in which it was there but had no usable value.
+	// ambiguous is the last in which it had several readings that can't be added.
+	unknown, ambiguous uint64
 	// relabelled holds the attributes of that reading, if they are new.
 	relabelled *[]usage.Attribute
 	// read is the reading of the last finished round, and pushed the last one that was
@@ -69,11 +72,23 @@ func keyOf(r *usage.Record) seriesKey {
 
 func (t *tracker) begin() { t.round++ }
 
+// take notes a reading, or returns why it is left out. The round goes on either way.
 func (t *tracker) take(r *collect.Reading) error {
-	if r.Value.Sign() < 0 {
-		return fmt.Errorf("%s of %s is negative", r.Resource, r.Instance)
-	}
 	key := keyOf(&r.Record)
+	err := r.Fault
+	if err == nil && r.Value.Sign() < 0 {
+		err = fmt.Errorf("%s is negative", r.Value)
+	}
+	if err == nil {
+		err = t.add(key, r)
+	}
+	if s := t.series[key]; err != nil && s != nil {
+		s.unknown = t.round
+	}
+	return err
+}
+
+func (t *tracker) add(key seriesKey, r *collect.Reading) error {
 	f := form{r.Kind, r.Unit, r.Noise}
 	s := t.series[key]
 	switch {
@@ -84,14 +99,13 @@ func (t *tracker) take(r *collect.Reading) error {
 		s = &series{form: unique.Make(f)}
 		t.series[key] = s
 		t.changed = true
-	case s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
+	case s.ambiguous == t.round, s.round == t.round && (r.Kind != collect.Level || s.form.Value() != f):
 		// A sum of counters would drop when one of them disappears, and the drop would be billed as a restart.
-		return fmt.Errorf(
-			"two readings of %s have the instance %q, "+
-				"and only levels in one unit can be added: name more labels in instance",
-			r.Resource,
-			r.Instance,
-		)
+		// So would a change in their order, if the first were kept.
+		s.ambiguous = t.round
+		s.round = 0
+		return errors.New("another reading has the same instance, " +
+			"and only levels in one unit can be added: name more labels in instance")
 	case s.round == t.round:
 		s.taken = s.taken.Add(r.Value.Int())
 		return nil
@@ -120,6 +134,9 @@ func (t *tracker) finish(atMs int64, due func(account string) bool, emit func(*u
 	for key, s := range t.series {
 		r.series = s
 		r.record = key.record(s.form.Value().unit)
+		if s.round != t.round && s.unknown == t.round {
+			continue // it has not ended, so it gets no 0
+		}
 		if s.round != t.round {
 			r.vanish(atMs)
 			delete(t.series, key)

@@ -16,19 +16,19 @@ import (
 )
 
 func reading(kind collect.Kind, decimal string) *collect.Reading {
-	value, _ := exact.ParseQuantity(decimal)
-	return &collect.Reading{Record: usage.Record{Account: "acme", Resource: "r"}, Kind: kind, Value: value}
+	value, err := exact.ParseQuantity(decimal)
+	return &collect.Reading{Record: usage.Record{Account: "acme", Resource: "r"}, Kind: kind, Value: value, Fault: err}
 }
 
-// play takes a reading a second, of which "-" is missing and one with a "!" is due, and returns the records as
-// SECOND:QUANTITY.
+// play takes a reading a second, and returns the records as SECOND:QUANTITY. "-" is missing, one
+// with a "!" is due, and several samples of the series have commas between.
 func play(tr *tracker, kind collect.Kind, script string) (records []string) {
 	for i, word := range strings.Fields(script) {
-		value, due := strings.CutSuffix(word, "!")
+		values, due := strings.CutSuffix(word, "!")
 		tr.begin()
-		if value != "-" {
-			if err := tr.take(reading(kind, value)); err != nil {
-				return append(records, err.Error())
+		for value := range strings.SplitSeq(values, ",") {
+			if value != "-" && tr.take(reading(kind, value)) != nil {
+				records = append(records, "?")
 			}
 		}
 		tr.finish(int64(i+1)*1000, func(string) bool { return due }, func(r *usage.Record) {
@@ -49,6 +49,10 @@ func TestWhatIsReported(t *testing.T) {
 		{"a counter that vanishes gets its last reading and no 0", collect.Counter, "10 500 - 600", "1:10 2:500 4:600"},
 		{"a counter's last reading before a restart counts", collect.Counter, "10 500 3", "1:10 2:500 3:3"},
 		{"a rate's guess is restated as its mean", collect.Rate, "0 10 21 33!", "1:10 2:10 2:11.5 4:12"},
+		{"a level with no usable value has not ended", collect.Level, "10 +Inf! -1! 10! -", "1:10 ? ? 4:10 5:0"},
+		{"a sum goes on without a wrong part", collect.Level, "1,+Inf,2", "? 1:3"},
+		{"a rate keeps its rise across one", collect.Rate, "0 10 +Inf 40!", "1:10 2:10 ? 2:15 4:15"},
+		{"of two counters under one name, neither counts", collect.Counter, "90 5,95,7! 100!", "1:90 ? ? 3:100"},
 		{"a rate ends at its last reading", collect.Rate, "0 10 21 -", "1:10 2:10 2:11 3:0"},
 	} {
 		if got := strings.Join(play(newTracker(25), c.kind, c.script), " "); got != c.want {

@@ -51,8 +51,10 @@ type source struct {
 }
 
 type sourceStatus struct {
-	series    int
-	problem   string
+	series  int
+	problem string
+	// stopped is set if the problem is more than some samples that are left out.
+	stopped   bool
 	resources []checkin.Resource
 	// collectedMs is the latest request to collect that this source has spooled readings for.
 	collectedMs int64
@@ -123,7 +125,16 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 	out := &push{cloud: s.agent.config.Cloud}
 	accounts := map[string]bool{}
 	resources := map[checkin.Resource]bool{}
+	var left leftOut
 	err := s.read(ctx, atMs, func(r *collect.Reading) error {
+		if len(r.Account) > usage.MaxNameBytes {
+			left.add(r, fmt.Errorf("the account is longer than %d bytes", usage.MaxNameBytes))
+			return nil
+		}
+		if r.Fault != nil && (r.Account == "" || r.Kind == collect.Verbatim) {
+			left.add(r, r.Fault)
+			return nil
+		}
 		if _, known := accounts[r.Account]; !known {
 			intervalMs := s.interval(r.Account)
 			accounts[strings.Clone(r.Account)] = all || timeline.Floor(atMs, intervalMs) > s.readMs
@@ -132,7 +143,8 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 			if len(resources) < maxResources {
 				resources[checkin.Resource{Name: r.Resource, Kind: r.Kind.Metered(), Unit: r.Unit}] = true
 			}
-			return s.tracker.take(r)
+			left.add(r, s.tracker.take(r))
+			return nil
 		}
 		out.add(&r.Record)
 		if out.bytes > maxVerbatimBytes {
@@ -158,7 +170,7 @@ func (s *source) sample(ctx context.Context, atMs int64, all bool, askedMs int64
 		lost = spool.WriteFile(s.path, s.tracker.levels())
 		s.tracker.changed = lost != nil
 	}
-	s.publishStatus(errors.Join(err, lost, s.serve(maps.Keys(accounts))), resources, askedMs)
+	s.publishStatus(errors.Join(cmp.Or(err, left.problem()), lost, s.serve(maps.Keys(accounts))), resources, askedMs)
 }
 
 func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Reading) error) error {
@@ -170,12 +182,36 @@ func (s *source) read(ctx context.Context, atMs int64, take func(*collect.Readin
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.config.Timeout)
 	defer cancel()
 	s.tracker.begin()
-	return s.collect(ctx, func(r *collect.Reading) error {
-		if len(r.Account) > usage.MaxNameBytes {
-			return fmt.Errorf("account %.40q is longer than %d bytes", r.Account, usage.MaxNameBytes)
-		}
-		return take(r)
-	})
+	return s.collect(ctx, take)
+}
+
+var errLeftOut = errors.New("some samples are left out")
+
+// leftOut counts the readings of a round that could not be metered.
+type leftOut struct {
+	count int
+	first error
+}
+
+func (l *leftOut) add(r *collect.Reading, fault error) {
+	if fault == nil {
+		return
+	}
+	l.count++
+	if l.first != nil {
+		return
+	}
+	l.first = fault
+	if r.Account != "" {
+		l.first = fmt.Errorf("%s of account %.64q, instance %.120q: %w", r.Resource, r.Account, r.Instance, fault)
+	}
+}
+
+func (l *leftOut) problem() error {
+	if l.count == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w (%d), and the rest are metered: %w", errLeftOut, l.count, l.first)
 }
 
 func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, askedMs int64) {
@@ -189,7 +225,8 @@ func (s *source) publishStatus(err error, resources map[checkin.Resource]bool, a
 	if err != nil {
 		status.problem = fmt.Sprintf("collector %s: %.500s", s.config.Name, err)
 	}
-	if (status.problem == "") != (s.status.problem == "") {
+	status.stopped = err != nil && !errors.Is(err, errLeftOut)
+	if (status.problem == "") != (s.status.problem == "") || status.stopped != s.status.stopped {
 		s.checkIn.Notify()
 		if err != nil {
 			s.log.Error("a collector is failing", "collector", s.config.Name, "error", err)

@@ -90,6 +90,9 @@ func readRequest(data []byte) (request checkin.Request, err error) {
 	if err := json.Unmarshal(data, &request); err != nil {
 		return request, fmt.Errorf("the check-in can't be read: %w", err)
 	}
+	if request.CheckOnly {
+		return request, nil
+	}
 	beat := request.Heartbeat
 	names := slices.Concat([]string{beat.Name}, beat.Accounts, request.Joining)
 	if o := request.Outcome; o != nil {
@@ -118,6 +121,9 @@ func (d *checkInServer) answer(ctx context.Context, message *nats.Msg) (answer c
 	if err != nil {
 		return answer, err
 	}
+	if request.CheckOnly {
+		return d.check(ctx, request.Resources)
+	}
 	slices.Sort(request.Heartbeat.Accounts)
 	if err := d.register(ctx, cloud, request); err != nil {
 		return answer, err
@@ -140,7 +146,11 @@ func (d *checkInServer) answer(ctx context.Context, message *nats.Msg) (answer c
 
 func (d *checkInServer) register(ctx context.Context, cloud string, request checkin.Request) error {
 	agent := checkin.Agent{Cloud: cloud, Heartbeat: request.Heartbeat, Seen: d.Now().UTC()}
-	agent.Problems = append(d.mismatches(request.Resources), agent.Problems...)
+	var reasons []string
+	for _, mismatch := range d.mismatches(request.Resources) {
+		reasons = append(reasons, mismatch.Reason)
+	}
+	agent.Problems = append(reasons, agent.Problems...)
 	agent.Problems = agent.Problems[:min(len(agent.Problems), maxProblems)]
 	key := checkin.AgentSubject(cloud, agent.Name)
 	if len(agent.Problems) > 0 {
@@ -153,9 +163,18 @@ func (d *checkInServer) register(ctx context.Context, cloud string, request chec
 	return bus.Put(ctx, d.Bus, key, agent)
 }
 
+func (d *checkInServer) check(ctx context.Context, resources []checkin.Resource) (checkin.Answer, error) {
+	if len(d.mismatches(resources)) == 0 {
+		return checkin.Answer{}, nil
+	}
+	// The catalog may have been applied a moment ago.
+	_, err := d.Terms.Refresh(ctx)
+	return checkin.Answer{Mismatches: d.mismatches(resources)}, err
+}
+
 // mismatches lists the resources whose kind or unit disagrees with the catalog. The meter
 // would refuse their records or, worse, misread them.
-func (d *checkInServer) mismatches(resources []checkin.Resource) (problems []string) {
+func (d *checkInServer) mismatches(resources []checkin.Resource) (found []checkin.Mismatch) {
 	for _, reported := range resources[:min(len(resources), 1000)] {
 		resource, err := d.Terms.Current().Catalog.Resource(reported.Name)
 		if err == nil && resource.Kind != reported.Kind {
@@ -166,10 +185,10 @@ func (d *checkInServer) mismatches(resources []checkin.Resource) (problems []str
 			_, err = resource.Convert("0", reported.Unit)
 		}
 		if err != nil {
-			problems = append(problems, err.Error())
+			found = append(found, checkin.Mismatch{Resource: reported.Name, Reason: err.Error()})
 		}
 	}
-	return problems
+	return found
 }
 
 func (d *checkInServer) advice(ctx context.Context, accounts []string) ([]checkin.Advice, error) {

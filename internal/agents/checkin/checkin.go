@@ -54,6 +54,8 @@ type Request struct {
 	Cursor *uint64 `json:"cursor,omitempty"`
 	// Joining lists the accounts that are new to the agent, for which it still needs the commands in effect.
 	Joining []string `json:"joining,omitempty"`
+	// CheckOnly asks only whether Resources agree with the catalog. Such a request has no heartbeat, and is not kept.
+	CheckOnly bool `json:"check_only,omitempty"`
 }
 
 // Resource is a resource's kind and unit, according to the agent's configuration.
@@ -75,6 +77,14 @@ type Answer struct {
 	Joined []string `json:"joined,omitempty"`
 	// More says to ask again without waiting.
 	More bool `json:"more,omitempty"`
+	// Mismatches answers Request.CheckOnly.
+	Mismatches []Mismatch `json:"mismatches,omitempty"`
+}
+
+// Mismatch is a resource whose records the meter would refuse or misread.
+type Mismatch struct {
+	Resource string `json:"resource"`
+	Reason   string `json:"reason"`
 }
 
 // Advice is how often an account's agents should report: at each multiple of IntervalMs since the epoch.

@@ -13,8 +13,6 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
-
-	"github.com/headroom-metering/headroom/internal/core/exact"
 )
 
 // groups reads the cgroup v2 groups that match a pattern.
@@ -52,21 +50,31 @@ func newGroups(c *Config) (*groups, error) {
 // gone reports whether err means that the group was removed while it was being read.
 func gone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENODEV) }
 
-func (g *groups) read(ctx context.Context, yield func(*sample) error) error {
+func (g *groups) read(ctx context.Context, yield visitor) error {
 	// Without this, a wrong or unmounted root would look like every group having ended.
 	if _, err := os.Stat(filepath.Join(g.root, "cgroup.controllers")); err != nil {
 		return fmt.Errorf("%s is not a cgroup v2 hierarchy: %w", g.root, err)
 	}
-	return g.walk(ctx, "", 0, nil, yield)
+	round := groupsRound{groups: g, disks: newDisks(sysfsOf(g.root))}
+	return round.walk(ctx, "", 0, nil, yield)
 }
 
-func (g *groups) walk(ctx context.Context, path string, depth int, labels []label, yield func(*sample) error) error {
+// groupsRound is one reading of the groups.
+type groupsRound struct {
+	*groups
+	disks *disks
+}
+
+func (g *groupsRound) walk(ctx context.Context, path string, depth int, labels []label, yield visitor) error {
 	if depth == len(g.levels) {
 		return g.readGroup(path, append(labels, label{Name: "path", Value: path}), yield)
 	}
 	entries, err := os.ReadDir(filepath.Join(g.root, path))
 	if gone(err) {
 		return nil
+	}
+	if err != nil && depth > 0 {
+		return yield(&sample{fault: err})
 	}
 	if err != nil {
 		return err
@@ -96,7 +104,7 @@ var cgroupFiles = []struct{ metric, file, key, exponent string }{
 	{"io_read", "io.stat", "rbytes", ""}, {"io_written", "io.stat", "wbytes", ""},
 }
 
-func (g *groups) readGroup(path string, labels []label, yield func(*sample) error) error {
+func (g *groupsRound) readGroup(path string, labels []label, yield visitor) error {
 	for _, source := range cgroupFiles {
 		if !g.config.wants(source.metric) {
 			continue
@@ -109,28 +117,51 @@ func (g *groups) readGroup(path string, labels []label, yield func(*sample) erro
 			}
 			err = fmt.Errorf("is its controller enabled? %w", err)
 		}
-		if err != nil {
-			return fmt.Errorf("cgroup %s: %w", path, err)
+		samples := []sample{{labels: labels, part: path, fault: err}}
+		if err == nil {
+			samples = g.samples(path, labels, cgroupFigures(string(text), source.key), source.exponent)
 		}
-		for _, figure := range cgroupFigures(string(text), source.key) {
-			s := sample{metric: source.metric, labels: labels, part: path}
-			if figure.Name != "" {
-				s.labels = append(slices.Clip(labels), label{Name: "device", Value: figure.Name})
-				s.part = path + "/" + figure.Name
+		for i := range samples {
+			s := &samples[i]
+			s.metric = source.metric
+			if s.fault != nil {
+				s.fault = fmt.Errorf("cgroup %s: %s: %w", path, source.file, s.fault)
 			}
-			_, err = strconv.ParseUint(figure.Value, 10, 64)
-			if err == nil {
-				s.value, err = exact.ParseQuantity(figure.Value + source.exponent)
-			}
-			if err == nil {
-				err = yield(&s)
-			}
-			if err != nil {
-				return fmt.Errorf("%s: %w", file, err)
+			if err := yield(s); err != nil {
+				return err
 			}
 		}
 	}
 	return nil
+}
+
+// samples makes a sample of each figure in one of a group's files.
+func (g *groupsRound) samples(path string, labels, figures []label, exponent string) []sample {
+	var devices []string
+	for _, figure := range figures {
+		if figure.Name != "" {
+			devices = append(devices, figure.Name)
+		}
+	}
+	counted := g.disks.counted(devices)
+	samples := make([]sample, len(figures))
+	for i, figure := range figures {
+		s := sample{labels: labels, part: path}
+		if figure.Name != "" {
+			s.labels = append(slices.Clip(labels), label{Name: "device", Value: figure.Name})
+			s.part = path + "/" + figure.Name
+		}
+		if figure.Name != "" && !slices.Contains(counted, figure.Name) {
+			s.repeats = "device"
+		}
+		if _, err := strconv.ParseUint(figure.Value, 10, 64); err != nil {
+			s.fault = fmt.Errorf("%.40q is not a count", figure.Value)
+		} else {
+			s.setValue(figure.Value + exponent)
+		}
+		samples[i] = s
+	}
+	return samples
 }
 
 // cgroupFigures finds a key in lines of "KEY N" or of "DEVICE KEY=N ...", and names each figure by its device.

@@ -47,10 +47,13 @@ type Reading struct {
 	Value exact.Quantity
 	// Noise is the largest change that is too small to trigger an early report.
 	Noise exact.Quantity
+	// Fault, if set, is why there is no value. The record then names the series, if that much is known.
+	Fault error
 }
 
-// Collector takes readings. Each is valid only until yield returns. After an error the
-// readings are incomplete, so a missing series must not be taken to have ended.
+// Collector takes readings. Each is valid only until yield returns. What is wrong with one sample is that
+// reading's Fault, and the others go on. After an error the readings are incomplete, so
+// a missing series must not be taken to have ended.
 type Collector func(ctx context.Context, yield func(*Reading) error) error
 
 // Config is one collector of an agent's file.
@@ -71,7 +74,7 @@ type Config struct {
 	Attributes map[string]string `yaml:"attributes"`
 	Measure    []Measure         `yaml:"measure"`
 
-	// Disks and Interfaces are the host's mount points (default /) and network interfaces (default all but loopback).
+	// Disks and Interfaces are the host's mount points (default /) and network interfaces (default the physical ones).
 	Disks      []string `yaml:"disks"`
 	Interfaces []string `yaml:"interfaces"`
 	// Groups is a pattern of cgroups under Root (default /sys/fs/cgroup), such as "tenants/{tenant}/*".

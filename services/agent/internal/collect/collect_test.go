@@ -32,6 +32,10 @@ func read(t *testing.T, yaml string) (text string) {
 		ctx, cancel := context.WithTimeout(t.Context(), cmp.Or(c.Timeout, time.Minute))
 		defer cancel()
 		err = collector(ctx, func(r *Reading) error {
+			if r.Fault != nil {
+				text += fmt.Sprintf("left out %q: %v\n", r.Account, r.Fault)
+				return nil
+			}
 			text += fmt.Sprintf("%s %s %q %q %s %s%s %v\n",
 				r.Account, r.Resource, r.User, r.Instance, r.Kind, r.Value, r.Unit, r.Attributes)
 			return nil
@@ -82,20 +86,79 @@ func TestPrometheus(t *testing.T) {
 	expect(t, read(t, fmt.Sprintf(config, server.URL+"/cut")), "unexpected EOF")
 }
 
-func TestCgroups(t *testing.T) {
-	root := t.TempDir()
-	for name, text := range map[string]string{
-		"cgroup.controllers": "cpu io memory", "t/acme/other.scope/cpu.stat": "usage_usec 1",
-		"t/acme/app-web.scope/cpu.stat":       "usage_usec 1500000\nuser_usec 1\n",
-		"t/acme/app-web.scope/memory.current": "4096\n",
-		"t/acme/app-web.scope/io.stat":        "8:0 rbytes=10 wbytes=20\n8:16 rbytes=30 wbytes=40\n",
+// scraped reads the metric m from a page.
+func scraped(t *testing.T, contentType, page string) string {
+	t.Helper()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", contentType)
+		fmt.Fprint(w, page)
+	}))
+	defer server.Close()
+	return read(t, fmt.Sprintf(`{type: prometheus, url: %q, account: "{ns}", instance: i, measure: [
+  {metric: m, resource: r}, {metric: m.dotted, resource: dotted}]}`, server.URL))
+}
+
+func TestOneWrongSampleLeavesTheOthers(t *testing.T) {
+	const good = "m{ns=\"good\"} 8\n"
+	const metered = "good r \"\" \"i\" level 8 []\n"
+	for line, account := range map[string]string{
+		`m{ns="odd"} +Inf`: "odd", `m{ns="odd"} -Inf`: "odd", `m{ns="odd"} -1`: "odd", `m{ns="odd"} 1e400`: "odd",
+		`m{ns="odd"} 9.223372036854772e+18`: "odd", `m{ns="odd"} many`: "odd",
+		`m{ns="odd"}`: "", `m{ns="odd} 1`: "", `m{ns} 1`: "", `junk`: "", `{ns="odd"} 1`: "",
+		`m{ns="` + strings.Repeat("x", maxLineBytes) + `"} 1`: "",
 	} {
+		got := scraped(t, "text/plain", good+line+"\n"+good)
+		if !strings.HasPrefix(got, fmt.Sprintf("%sleft out %q: line 2: ", metered, account)) ||
+			!strings.HasSuffix(got, metered) {
+			t.Errorf("with %.50s:\n%s", line, got)
+		}
+	}
+	expect(t, scraped(t, "text/plain", "OK\n"), "127.0.0.1", "line 1: the value is missing")
+	expect(t, scraped(t, "text/plain", `{"m.dotted", "ns"="acme"} 2`+"\n"), `acme dotted "" "i" level 2`)
+}
+
+func TestAPageThatIsCutShortFails(t *testing.T) {
+	const openMetrics = "application/openmetrics-text; version=1.0.0"
+	const whole = "# TYPE m gauge\nm{ns=\"acme\"} 1000000020 # {trace=\"1\"} 5\nother 1\n# EOF"
+	for length := 1; length < len(whole); length++ {
+		cut := whole[:length]
+		expect(t, scraped(t, openMetrics, cut), "cut short")
+		if !strings.HasSuffix(cut, "\n") {
+			expect(t, scraped(t, "text/plain", cut), "cut short")
+		}
+	}
+	if got := scraped(t, openMetrics, whole); got != "acme r \"\" \"i\" level 1000000020 []\n" {
+		t.Errorf("read:\n%s", got)
+	}
+}
+
+// tree makes files, of which those whose text starts with "->" are links, and returns their folder.
+func tree(t *testing.T, files map[string]string) string {
+	t.Helper()
+	root := t.TempDir()
+	for name, text := range files {
 		path := filepath.Join(root, name)
-		err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600))
+		err := os.MkdirAll(filepath.Dir(path), 0o700)
+		if target, link := strings.CutPrefix(text, "->"); link {
+			err = errors.Join(err, os.Symlink(filepath.Join(root, target), path))
+		} else {
+			err = errors.Join(err, os.WriteFile(path, []byte(text), 0o600))
+		}
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
+	return root
+}
+
+func TestCgroups(t *testing.T) {
+	t.Setenv("HOST_SYS", t.TempDir())
+	root := tree(t, map[string]string{
+		"cgroup.controllers": "cpu io memory", "t/acme/other.scope/cpu.stat": "usage_usec 1",
+		"t/acme/app-web.scope/cpu.stat":       "usage_usec 1500000\nuser_usec 1\n",
+		"t/acme/app-web.scope/memory.current": "4096\n",
+		"t/acme/app-web.scope/io.stat":        "8:0 rbytes=10 wbytes=20\n8:16 rbytes=30 wbytes=40\n",
+	})
 	config := `{type: cgroup, root: %q, groups: "t/{tenant}/app-{app}.*", account: "{tenant}", user: "{app}", measure: [
   {metric: cpu, resource: vcpu}, {metric: memory, resource: memory}, {metric: %s, resource: io}]}`
 	want := `acme vcpu "web" "box/t/acme/app-web.scope" rate 1.5 []
@@ -108,6 +171,27 @@ acme io "web" "box/t/acme/app-web.scope/8:16" counter 40B []
 	}
 	expect(t, read(t, fmt.Sprintf(config, root, "pids")), "is its controller enabled?")
 	expect(t, read(t, fmt.Sprintf(config, t.TempDir(), "pids")), "not a cgroup v2 hierarchy")
+}
+
+func TestOneWrongCgroupLeavesTheOthers(t *testing.T) {
+	root := tree(t, map[string]string{
+		"cgroup.controllers": "memory", "a/cpu.stat": "usage_usec 1000000\n", "b/memory.current": "max\n",
+		"c/memory.current": "18446744073709551615\n", "d/memory.current": "4096\n",
+	})
+	expect(t, read(t, fmt.Sprintf(`{type: cgroup, root: %q, groups: "{t}", account: "{t}", measure: [
+  {metric: cpu, resource: vcpu}, {metric: memory, resource: memory}]}`, root)),
+		`a vcpu "" "box/a" rate 1`, `left out "a": cgroup a: memory.current: is its controller enabled?`,
+		`left out "b": cgroup b: memory.current: "max"`, `left out "c": cgroup c: memory.current`,
+		`d memory "" "box/d" level 4096B`)
+}
+
+func TestMounts(t *testing.T) {
+	folder := tree(t, map[string]string{"again/file": ""})
+	got := read(t, fmt.Sprintf(`{type: host, account: acme, disks: [%q, %q, %q], measure: [{metric: disk, resource: d}]}`,
+		folder+"/absent", folder, folder+"/again"))
+	if !strings.HasPrefix(got, `left out "acme"`) || strings.Count(got, " level ") != 1 {
+		t.Errorf("read:\n%s", got)
+	}
 }
 
 func TestHost(t *testing.T) {
@@ -125,6 +209,8 @@ func TestCommand(t *testing.T) {
 		`echo '{"resource": "seats", "quantity": 0.1}'; `+
 			`echo '{"account": "b", "resource": "calls", "quantity": "7", "id": "1"}'`,
 	), `acme seats "" "box" level 0.1`, `b calls "" "box" verbatim 7`)
+	expect(t, run(`echo junk; echo '{"resource": "a", "quantity": 1e30}'; printf '{"resource": "b", "quantity": 1}'`),
+		`left out "": line 1: decode`, `left out "acme": line 2: quantity`, `acme b "" "box" level 1`)
 	expect(t, run(`echo no licence >&2; exit 2`), "exit status 2: no licence")
 	expect(t, run(`yes '{"resorce": "seats"}'`), `line 1: decode the line: json: unknown field "resorce"`)
 	expect(t, read(t, "{type: command, timeout: 100ms, run: [sh, -c, 'sleep 600; true']}"), "deadline exceeded")
@@ -143,10 +229,15 @@ func FuzzExposition(f *testing.F) {
 	escape := strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
 	f.Fuzz(func(t *testing.T, text, value string) {
 		all := func(string) bool { return true }
-		_ = readExposition(strings.NewReader(text), all, func(*sample) error { return nil })
+		_ = (&exposition{wanted: all}).read(strings.NewReader(text), func(*sample) error { return nil })
 		var got string
-		err := readExposition(strings.NewReader(`m{l="`+escape.Replace(value)+`"} 1`), all,
-			func(s *sample) error { got = s.labels[0].Value; return nil })
+		err := (&exposition{wanted: all}).read(strings.NewReader(`m{l="`+escape.Replace(value)+"\"} 1\n"),
+			func(s *sample) error {
+				if s.fault == nil {
+					got = s.labels[0].Value
+				}
+				return nil
+			})
 		if len(value) < maxLineBytes/4 && (err != nil || got != value) {
 			t.Errorf("%q was read as %q, %v", value, got, err)
 		}

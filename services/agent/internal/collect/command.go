@@ -1,7 +1,6 @@
 package collect
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -51,25 +50,38 @@ func (m *mapper) runCommand(ctx context.Context, yield func(*Reading) error) err
 	return nil
 }
 
+// readLines reads on after a line that is wrong, since the command may never print the later ones again.
 func (m *mapper) readLines(output io.Reader, now time.Time, yield func(*Reading) error) error {
-	lines := bufio.NewScanner(output)
-	lines.Buffer(nil, usage.MaxRecordBytes)
-	for number := 1; lines.Scan(); number++ {
-		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
+	lines := newLineReader(output, usage.MaxRecordBytes)
+	var faults lineFaults
+	for lines.next() {
+		if lines.fault == nil && len(lines.text) == 0 {
 			continue
 		}
-		reading, err := m.readLine(lines.Bytes(), now)
-		if err == nil {
-			err = yield(&reading)
+		reading := Reading{Fault: lines.fault}
+		if reading.Fault == nil {
+			reading = m.readingOf(lines.text, now)
 		}
-		if err != nil {
-			return fmt.Errorf("line %d: %w", number, err)
+		reading.Fault = faults.note(lines.number, reading.Fault)
+		if faults.hopeless() {
+			return faults.first
+		}
+		if err := yield(&reading); err != nil {
+			return fmt.Errorf("line %d: %w", lines.number, err)
 		}
 	}
-	if err := lines.Err(); err != nil {
-		return fmt.Errorf("read its output: %w", err)
+	if lines.err != nil {
+		return fmt.Errorf("read its output: %w", lines.err)
 	}
-	return nil
+	return faults.unlessAnyRead()
+}
+
+func (m *mapper) readingOf(line []byte, now time.Time) Reading {
+	reading, err := m.readLine(line, now)
+	if err != nil {
+		return Reading{Fault: err}
+	}
+	return reading
 }
 
 func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err error) {
@@ -84,7 +96,7 @@ func (m *mapper) readLine(line []byte, now time.Time) (reading Reading, err erro
 	}
 	reading.Value, err = exact.ParseQuantity(p.Quantity.String())
 	if err != nil {
-		return reading, fmt.Errorf("quantity: %w", err)
+		reading.Fault = fmt.Errorf("quantity: %w", err)
 	}
 	reading.Kind = cmp.Or(p.Kind, Level)
 	switch {

@@ -21,6 +21,22 @@ type sample struct {
 	// part distinguishes the samples of one metric, such as two disks. It is appended to the default instance.
 	part  string
 	value exact.Quantity
+	// fault is why there is no value. With no metric, it is not even known what the sample was of.
+	fault error
+	// repeats is set if another sample of the metric includes this one's figure, as a disk's does its volume's.
+	// It names the label that tells them apart. Such a sample counts only where it is asked for by that label.
+	repeats string
+}
+
+// visitor takes a sample, which is valid only during the call.
+type visitor func(*sample) error
+
+// setValue parses a sample's decimal, or notes why it can't be metered.
+func (s *sample) setValue(decimal string) {
+	s.value, s.fault = exact.ParseQuantity(decimal)
+	if s.fault == nil && s.value.Sign() < 0 {
+		s.fault = fmt.Errorf("%.40s is negative", decimal)
+	}
 }
 
 // template is text with labels in braces, split so that the odd pieces are their names.
@@ -41,6 +57,16 @@ func parseTemplate(text string) (template, error) {
 		t = append(t, name)
 		rest = after
 	}
+}
+
+// names reports whether the template has a label in it.
+func (t template) names(label string) bool {
+	for i := 1; i < len(t); i += 2 {
+		if t[i] == label {
+			return true
+		}
+	}
+	return false
 }
 
 // mapper turns samples into readings.
@@ -126,13 +152,20 @@ func (m *mapper) matches(measure *Measure, s *sample) bool {
 			return false
 		}
 	}
-	return true
+	if s.repeats == "" {
+		return true
+	}
+	_, chosen := measure.Match[s.repeats]
+	return chosen || m.account.names(s.repeats) || m.user.names(s.repeats)
 }
 
-func (m *mapper) collector(read func(context.Context, func(*sample) error) error) Collector {
+func (m *mapper) collector(read func(context.Context, visitor) error) Collector {
 	return func(ctx context.Context, yield func(*Reading) error) error {
 		var reading Reading
 		return read(ctx, func(s *sample) error {
+			if s.metric == "" {
+				return yield(&Reading{Fault: s.fault})
+			}
 			for i := range m.config.Measure {
 				measure := &m.config.Measure[i]
 				if !m.matches(measure, s) {
@@ -147,6 +180,7 @@ func (m *mapper) collector(read func(context.Context, func(*sample) error) error
 				reading.Kind = measure.Kind
 				reading.Value = s.value
 				reading.Noise = measure.noise
+				reading.Fault = s.fault
 				if err := yield(&reading); err != nil {
 					return err
 				}
