@@ -84,7 +84,8 @@ func TestPaymentsRefundsAndReversalsLeaveNoMoneyUnaccounted(t *testing.T) {
 	w.expectBalances("acme", "issued 31.00 21.00")
 
 	overdue := func(when, fromAccount string) (names []string) {
-		for _, invoice := range must(w.Invoicing.Index.Overdue(t.Context(), at(when), fromAccount, 0, 10)) {
+		filter := ledger.Filter{OverdueAt: at(when)}
+		for _, invoice := range must(w.Invoicing.Index.Find(t.Context(), filter, fromAccount, 0, 10)) {
 			names = append(names, invoice.Name()+" "+invoice.Outstanding.String())
 		}
 		return names

@@ -82,12 +82,11 @@ func (c *worker) tryOnce(ctx context.Context, d *outbox.Delivery, m *message, gi
 	d.Error = ""
 	d.Recipient = m.recipient
 	d.RetryAt = time.Time{}
-	wasDeferred := !d.GiveUpAt.IsZero()
-	d.GiveUpAt = time.Time{}
 	if failure == nil {
 		d.State = outbox.Delivered
+		d.GiveUpAt = time.Time{}
 	} else {
-		c.noteFailure(d, failure, giveUp, wasDeferred)
+		c.noteFailure(d, failure, giveUp)
 	}
 	c.attempts.WithLabelValues(d.Receiver, string(d.State)).Inc()
 	// Record the attempt even while stopping, or the next start would repeat it.
@@ -96,7 +95,9 @@ func (c *worker) tryOnce(ctx context.Context, d *outbox.Delivery, m *message, gi
 	return err
 }
 
-func (c *worker) noteFailure(d *outbox.Delivery, failure error, giveUp time.Time, wasDeferred bool) {
+func (c *worker) noteFailure(d *outbox.Delivery, failure error, giveUp time.Time) {
+	wasDeferred := !d.GiveUpAt.IsZero()
+	d.GiveUpAt = time.Time{}
 	_, refused := errors.AsType[refusedError](failure)
 	busy, asked := errors.AsType[busyError](failure)
 	_, ownFault := errors.AsType[deferredError](failure)

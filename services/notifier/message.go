@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -33,27 +34,6 @@ type message struct {
 	resends int
 }
 
-// invoiceEvent is as much of billing's event as a person is shown.
-type invoiceEvent struct {
-	ID      string `json:"id"`
-	Account string `json:"account"`
-	Invoice struct {
-		Number   json.RawMessage `json:"number"`
-		Start    time.Time       `json:"start"`
-		End      time.Time       `json:"end"`
-		Currency string          `json:"currency"`
-		Total    string          `json:"total"`
-		Lines    []struct {
-			Name     string `json:"name"`
-			Kind     string `json:"kind"`
-			Scope    string `json:"scope"`
-			Quantity string `json:"quantity"`
-			Amount   string `json:"amount"`
-			Adjusts  int    `json:"adjusts"`
-		} `json:"lines"`
-	} `json:"invoice"`
-}
-
 const maxDetails = 200
 
 // newMessage builds the text for an event. An event that it can't parse is still forwarded, with its type as the title.
@@ -66,14 +46,10 @@ func newMessage(family bus.Family, stored bus.Stored[json.RawMessage]) *message 
 		payload: stored.Data,
 		title:   stored.Type + " on " + stored.Subject,
 	}
-	var event invoiceEvent
 	if family == bus.Alerts && json.Unmarshal(stored.Data, &m.alert) == nil {
 		m.describeAlert()
-	} else if family == bus.Invoices && json.Unmarshal(stored.Data, &event) == nil {
-		if json.Unmarshal(stored.Data, &m.invoice) != nil {
-			m.invoice = ledger.Event{}
-		}
-		m.describeInvoice(event)
+	} else if family == bus.Invoices && m.readInvoice() {
+		m.describeInvoice()
 	}
 	m.title = oneLine(m.title)
 	if len(m.details) > maxDetails {
@@ -101,27 +77,33 @@ func (m *message) describeAlert() {
 	}
 }
 
-func (m *message) describeInvoice(event invoiceEvent) {
-	invoice := event.Invoice
-	number := ""
-	if json.Unmarshal(invoice.Number, &number) != nil {
-		number = string(invoice.Number)
-	}
+// readInvoice reports whether the event could be read. If only part of it could, that still says whose it is.
+func (m *message) readInvoice() bool {
+	var event ledger.Event
+	err := json.Unmarshal(m.payload, &event)
 	m.id = cmp.Or(m.id, event.ID)
 	m.account = event.Account
-	document := &m.invoice.Invoice
-	if document.DocumentNumber != "" && document.DocumentNumber != document.Name() {
-		number = document.DocumentNumber
+	if err == nil {
+		m.invoice = event
+	}
+	return err == nil
+}
+
+func (m *message) describeInvoice() {
+	invoice := &m.invoice.Invoice
+	number := strconv.Itoa(invoice.Number)
+	if invoice.DocumentNumber != "" && invoice.DocumentNumber != invoice.Name() {
+		number = invoice.DocumentNumber
 	}
 	noun := "Invoice"
-	if document.Kind == ledger.CreditNote {
+	if invoice.Kind == ledger.CreditNote {
 		noun = "Credit note"
 	}
 	m.title = fmt.Sprintf("%s %s for %s is %s: %s %s",
-		noun, number, event.Account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
+		noun, number, m.account, strings.TrimPrefix(m.kind, "headroom.invoice."), invoice.Total, invoice.Currency)
 	if payment := m.invoice.Payment; m.kind == ledger.PaymentEvent && payment != nil {
 		m.title = fmt.Sprintf("Invoice %s for %s has a payment of %s %s, which leaves %s",
-			number, event.Account, payment.Amount, invoice.Currency, document.Outstanding)
+			number, m.account, payment.Amount, invoice.Currency, invoice.Outstanding)
 	}
 	m.details = []string{
 		fmt.Sprintf("From %s to %s", invoice.Start.Format(time.RFC3339), invoice.End.Format(time.RFC3339)),

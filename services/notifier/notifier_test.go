@@ -252,7 +252,7 @@ func TestInvoicesAreMailedAsTextAndForwardedWhole(t *testing.T) {
 	))
 	raise(t, d, "e1", alert.Firing, "")
 	payload := `{"id":"i1","account":"Müller\r\nBcc: ` +
-		`c@example.com","more":1.10,"invoice":{"number":"H-7","currency":"EUR","total":"10.00",` +
+		`c@example.com","more":1.10,"invoice":{"number":7,"document_number":"H-7","currency":"EUR","total":"10.00",` +
 		`"lines":[{"name":"fee","quantity":"1","amount":"10.00"}]}}`
 	err := bus.Publish(t.Context(), d.Bus, bus.Event[json.RawMessage]{
 		Subject: bus.Invoices.Subject("m"),

@@ -26,7 +26,7 @@ func (s *Session) Page(
 ) (page []Statement, next *Place, err error) {
 	page = []Statement{}
 	if account == "" && status != "" && status != ledger.Draft {
-		invoices, err := s.service.Index.WithStatus(ctx, status, from.Account, from.Index, limit+1)
+		invoices, err := s.service.Index.Find(ctx, ledger.Filter{Status: status}, from.Account, from.Index, limit+1)
 		for i, invoice := range invoices {
 			if i == limit {
 				return page, &Place{invoice.Account, invoice.Number}, nil

@@ -14,8 +14,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
-// The journal is a table in ClickHouse with a row for each event of the ledgers. Like the index of invoices, any
-// process may extend it, and each does so in order. It is only extended when it is read, or before records are pruned.
+// The journal is a table in ClickHouse with a row for each event of the ledgers.
+// It is only extended when it is read, or before records are pruned.
 
 const (
 	// The journal is extended by so many events at once, or by fewer that have so many lines.
@@ -111,31 +111,25 @@ type unbooked struct {
 
 // extendJournal books the events so far, and returns the position of the last.
 func (svc *Service) extendJournal(ctx context.Context) (uint64, error) {
-	svc.journaling.Lock()
-	defer svc.journaling.Unlock()
-	end, err := svc.Bus.LastSequence(ctx, bus.Invoices)
-	if err != nil || end == svc.journaled {
-		return end, err
-	}
-	after, err := svc.Store.JournaledThrough(ctx)
+	end, err := svc.journal.CatchUp(ctx, svc.Bus, ledger.Table{Through: svc.Store.JournaledThrough, Extend: svc.bookAll})
 	if err != nil {
-		return 0, err
+		return 0, fmt.Errorf("extend the journal: %w", err)
 	}
+	return end, nil
+}
+
+func (svc *Service) bookAll(ctx context.Context, after, end uint64) error {
 	for after < end {
 		events, err := svc.unbookedAfter(ctx, after)
-		if err == nil && len(events) == 0 {
-			break
+		if err != nil || len(events) == 0 {
+			return err
 		}
-		if err == nil {
-			err = svc.book(ctx, events)
-		}
-		if err != nil {
-			return 0, fmt.Errorf("extend the journal: %w", err)
+		if err := svc.book(ctx, events); err != nil {
+			return err
 		}
 		after = events[len(events)-1].position
 	}
-	svc.journaled = end
-	return end, nil
+	return nil
 }
 
 func (svc *Service) unbookedAfter(ctx context.Context, after uint64) (events []unbooked, err error) {

@@ -49,9 +49,7 @@ type Service struct {
 	// Stationery is the logo and the fonts of this process's PDFs.
 	Stationery export.Stationery
 
-	// journaling is held while the journal is extended. journaled is how far that is known to reach.
-	journaling sync.Mutex
-	journaled  uint64
+	journal ledger.Follower
 }
 
 // Session does one round of work, such as a request, as of one moment. It waits

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/store"
@@ -16,45 +15,39 @@ import (
 // each from another part of the stream, which made a close of many accounts slow down as their number grew.
 //
 // The stream stays the truth. A book from the copy has the position of its last event, so an event that is appended to
-// an outdated one is refused. Any process may extend the copy: each inserts in order from its end, so it has no gaps.
+// an outdated one is refused.
 type Copy struct {
 	Bus   *bus.Bus
 	Store *store.Store
 
-	mutex sync.Mutex
-	// through is how far the copy is known to reach.
-	through uint64
+	follower Follower
 }
+
+// insertBytes is about how much goes into one insert of the copy or the index.
+const insertBytes = 16 << 20
 
 // CatchUp adds the events that the copy lacks.
 func (c *Copy) CatchUp(ctx context.Context) error {
-	const insertBytes = 16 << 20
-	c.mutex.Lock()
-	defer c.mutex.Unlock()
-	end, err := c.Bus.LastSequence(ctx, bus.Invoices)
-	if err != nil || end == c.through {
-		return err
-	}
-	after, err := c.Store.LedgersCopiedThrough(ctx)
+	_, err := c.follower.CatchUp(ctx, c.Bus, Table{Through: c.Store.LedgersCopiedThrough, Extend: c.extend})
 	if err != nil {
 		return fmt.Errorf("copy the ledgers: %w", err)
 	}
+	return nil
+}
+
+func (c *Copy) extend(ctx context.Context, after, _ uint64) error {
 	var events store.LedgerBatch
-	err = bus.Replay(ctx, c.Bus, bus.Invoices.Under(), after, func(stored bus.Stored[json.RawMessage]) error {
+	err := bus.Replay(ctx, c.Bus, bus.Invoices.Under(), after, func(stored bus.Stored[json.RawMessage]) error {
 		events.Add(stored.Subject, stored.Sequence, stored.Data)
 		if events.Bytes() < insertBytes {
 			return nil
 		}
 		return c.Store.InsertLedgerEvents(ctx, &events)
 	})
-	if err == nil {
-		err = c.Store.InsertLedgerEvents(ctx, &events)
-	}
 	if err != nil {
-		return fmt.Errorf("copy the ledgers: %w", err)
+		return err
 	}
-	c.through = end
-	return nil
+	return c.Store.InsertLedgerEvents(ctx, &events)
 }
 
 // History is an account's events, in order and not yet decoded.
@@ -98,12 +91,11 @@ func (h History) Book(account string) (*Book, error) {
 		var event Event
 		err := bus.Decode(copied.data, &event)
 		if err == nil {
-			err = book.Apply(event)
+			err = book.applyAt(copied.position, event)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("the copy of message %d: %w", copied.position, err)
 		}
-		book.Position = copied.position
 	}
 	return book, nil
 }

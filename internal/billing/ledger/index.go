@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -12,33 +11,26 @@ import (
 )
 
 // Index is a copy of every document in ClickHouse, for lists that cross accounts. Nothing is billed by it.
-//
-// Any process may extend it. Each inserts the events in order, from the last one there, so it has no gaps.
 type Index struct {
 	Bus   *bus.Bus
 	Store *store.Store
 
-	mutex sync.Mutex
-	// through is how far the index is known to reach.
-	through uint64
+	follower Follower
 }
 
 // CatchUp adds the events that the index lacks.
 func (x *Index) CatchUp(ctx context.Context) error {
-	const insertBytes = 16 << 20
-	x.mutex.Lock()
-	defer x.mutex.Unlock()
-	end, err := x.Bus.LastSequence(ctx, bus.Invoices)
-	if err != nil || end <= x.through {
-		return err
-	}
-	after, err := x.Store.IndexedThrough(ctx)
+	_, err := x.follower.CatchUp(ctx, x.Bus, Table{Through: x.Store.IndexedThrough, Extend: x.extend})
 	if err != nil {
-		return err
+		return fmt.Errorf("index the invoices: %w", err)
 	}
+	return nil
+}
+
+func (x *Index) extend(ctx context.Context, after, _ uint64) error {
 	var rows []store.IndexedInvoice
 	bytes := 0
-	err = ReplayChanges(ctx, x.Bus, after, func(position uint64, change Change) error {
+	err := ReplayChanges(ctx, x.Bus, after, func(position uint64, change Change) error {
 		for _, document := range change.Documents() {
 			row, err := indexRow(document, position)
 			if err != nil {
@@ -55,14 +47,10 @@ func (x *Index) CatchUp(ctx context.Context) error {
 		bytes = 0
 		return x.Store.IndexInvoices(ctx, full)
 	})
-	if err == nil {
-		err = x.Store.IndexInvoices(ctx, rows)
-	}
 	if err != nil {
-		return fmt.Errorf("index the invoices: %w", err)
+		return err
 	}
-	x.through = end
-	return nil
+	return x.Store.IndexInvoices(ctx, rows)
 }
 
 func indexRow(invoice *Invoice, position uint64) (store.IndexedInvoice, error) {
@@ -120,26 +108,6 @@ func (x *Index) Find(ctx context.Context, f Filter, fromAccount string, fromNumb
 		}
 	}
 	return invoices, err
-}
-
-// WithStatus is Find for the documents of a status.
-func (x *Index) WithStatus(
-	ctx context.Context,
-	status Status,
-	fromAccount string,
-	fromNumber, count int,
-) ([]Invoice, error) {
-	return x.Find(ctx, Filter{Status: status}, fromAccount, fromNumber, count)
-}
-
-// Overdue is Find for the invoices that are outstanding and past due.
-func (x *Index) Overdue(
-	ctx context.Context,
-	now time.Time,
-	fromAccount string,
-	fromNumber, count int,
-) ([]Invoice, error) {
-	return x.Find(ctx, Filter{OverdueAt: now}, fromAccount, fromNumber, count)
 }
 
 // Accounts lists, sorted, the first count accounts that have a document and are not before a name.
