@@ -1956,7 +1956,7 @@ func (c *Client) WithdrawPledge(ctx context.Context, id string, options ...Optio
 	return call[Pledge](ctx, c, op, options)
 }
 
-// WritePrometheus calls POST /api/v1/write. Meter Prometheus remote write 1.0. The body's type is
+// WritePrometheus calls POST /api/v1/write. Meter Prometheus remote write 1.0 or 2.0. The body's type is
 // application/x-protobuf.
 //
 // Roles: admin, agent.

@@ -521,7 +521,9 @@ type AgentRequest struct {
 	// That of the last answer, and absent for a new agent.
 	Cursor *uint64 `protobuf:"varint,5,opt,name=cursor,proto3,oneof" json:"cursor,omitempty"`
 	// The accounts whose standing commands it has yet to be given.
-	Joining       []string `protobuf:"bytes,6,rep,name=joining,proto3" json:"joining,omitempty"`
+	Joining []string `protobuf:"bytes,6,rep,name=joining,proto3" json:"joining,omitempty"`
+	// Asks only whether resources agree with the catalog. Such a request needs no heartbeat, and is not kept.
+	CheckOnly     bool `protobuf:"varint,7,opt,name=check_only,json=checkOnly,proto3" json:"check_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -596,6 +598,13 @@ func (x *AgentRequest) GetJoining() []string {
 		return x.Joining
 	}
 	return nil
+}
+
+func (x *AgentRequest) GetCheckOnly() bool {
+	if x != nil {
+		return x.CheckOnly
+	}
+	return false
 }
 
 // AgentHeartbeat is an agent's account of itself.
@@ -791,7 +800,9 @@ type AgentAnswer struct {
 	// Those of joining that commands covers.
 	Joined []string `protobuf:"bytes,5,rep,name=joined,proto3" json:"joined,omitempty"`
 	// Ask again without waiting.
-	More          bool `protobuf:"varint,6,opt,name=more,proto3" json:"more,omitempty"`
+	More bool `protobuf:"varint,6,opt,name=more,proto3" json:"more,omitempty"`
+	// The answer to check_only.
+	Mismatches    []*AgentMismatch `protobuf:"bytes,7,rep,name=mismatches,proto3" json:"mismatches,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -868,6 +879,66 @@ func (x *AgentAnswer) GetMore() bool {
 	return false
 }
 
+func (x *AgentAnswer) GetMismatches() []*AgentMismatch {
+	if x != nil {
+		return x.Mismatches
+	}
+	return nil
+}
+
+// AgentMismatch is a resource whose records the meter would refuse or misread.
+type AgentMismatch struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Resource      string                 `protobuf:"bytes,1,opt,name=resource,proto3" json:"resource,omitempty"`
+	Reason        string                 `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AgentMismatch) Reset() {
+	*x = AgentMismatch{}
+	mi := &file_headroom_v1_agent_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AgentMismatch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AgentMismatch) ProtoMessage() {}
+
+func (x *AgentMismatch) ProtoReflect() protoreflect.Message {
+	mi := &file_headroom_v1_agent_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AgentMismatch.ProtoReflect.Descriptor instead.
+func (*AgentMismatch) Descriptor() ([]byte, []int) {
+	return file_headroom_v1_agent_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *AgentMismatch) GetResource() string {
+	if x != nil {
+		return x.Resource
+	}
+	return ""
+}
+
+func (x *AgentMismatch) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 // AgentAdvice has an account's agents report at each multiple of an interval since the epoch.
 type AgentAdvice struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -879,7 +950,7 @@ type AgentAdvice struct {
 
 func (x *AgentAdvice) Reset() {
 	*x = AgentAdvice{}
-	mi := &file_headroom_v1_agent_proto_msgTypes[9]
+	mi := &file_headroom_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -891,7 +962,7 @@ func (x *AgentAdvice) String() string {
 func (*AgentAdvice) ProtoMessage() {}
 
 func (x *AgentAdvice) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_agent_proto_msgTypes[9]
+	mi := &file_headroom_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -904,7 +975,7 @@ func (x *AgentAdvice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentAdvice.ProtoReflect.Descriptor instead.
 func (*AgentAdvice) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_headroom_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *AgentAdvice) GetAccount() string {
@@ -936,7 +1007,7 @@ type AgentNotice struct {
 
 func (x *AgentNotice) Reset() {
 	*x = AgentNotice{}
-	mi := &file_headroom_v1_agent_proto_msgTypes[10]
+	mi := &file_headroom_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -948,7 +1019,7 @@ func (x *AgentNotice) String() string {
 func (*AgentNotice) ProtoMessage() {}
 
 func (x *AgentNotice) ProtoReflect() protoreflect.Message {
-	mi := &file_headroom_v1_agent_proto_msgTypes[10]
+	mi := &file_headroom_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -961,7 +1032,7 @@ func (x *AgentNotice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentNotice.ProtoReflect.Descriptor instead.
 func (*AgentNotice) Descriptor() ([]byte, []int) {
-	return file_headroom_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_headroom_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AgentNotice) GetAdvice() *AgentAdvice {
@@ -1039,14 +1110,16 @@ const file_headroom_v1_agent_proto_rawDesc = "" +
 	"\x05agent\x18\x05 \x01(\tR\x05agent\x12\x14\n" +
 	"\x05state\x18\x06 \x01(\tR\x05state\x12.\n" +
 	"\x04time\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
-	"\x06detail\x18\b \x01(\tR\x06detail\"\x92\x02\n" +
+	"\x06detail\x18\b \x01(\tR\x06detail\"\xb1\x02\n" +
 	"\fAgentRequest\x129\n" +
 	"\theartbeat\x18\x01 \x01(\v2\x1b.headroom.v1.AgentHeartbeatR\theartbeat\x128\n" +
 	"\tresources\x18\x02 \x03(\v2\x1a.headroom.v1.AgentResourceR\tresources\x125\n" +
 	"\aoutcome\x18\x03 \x01(\v2\x1b.headroom.v1.CommandOutcomeR\aoutcome\x12\x14\n" +
 	"\x05ready\x18\x04 \x01(\bR\x05ready\x12\x1b\n" +
 	"\x06cursor\x18\x05 \x01(\x04H\x00R\x06cursor\x88\x01\x01\x12\x18\n" +
-	"\ajoining\x18\x06 \x03(\tR\ajoiningB\t\n" +
+	"\ajoining\x18\x06 \x03(\tR\ajoining\x12\x1d\n" +
+	"\n" +
+	"check_only\x18\a \x01(\bR\tcheckOnlyB\t\n" +
 	"\a_cursor\"\xcf\x02\n" +
 	"\x0eAgentHeartbeat\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1065,14 +1138,20 @@ const file_headroom_v1_agent_proto_rawDesc = "" +
 	"\rAgentResource\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
-	"\x04unit\x18\x03 \x01(\tR\x04unit\"\xcb\x01\n" +
+	"\x04unit\x18\x03 \x01(\tR\x04unit\"\x87\x02\n" +
 	"\vAgentAnswer\x12\x14\n" +
 	"\x05error\x18\x01 \x01(\tR\x05error\x120\n" +
 	"\x06advice\x18\x02 \x03(\v2\x18.headroom.v1.AgentAdviceR\x06advice\x120\n" +
 	"\bcommands\x18\x03 \x03(\v2\x14.headroom.v1.CommandR\bcommands\x12\x16\n" +
 	"\x06cursor\x18\x04 \x01(\x04R\x06cursor\x12\x16\n" +
 	"\x06joined\x18\x05 \x03(\tR\x06joined\x12\x12\n" +
-	"\x04more\x18\x06 \x01(\bR\x04more\"H\n" +
+	"\x04more\x18\x06 \x01(\bR\x04more\x12:\n" +
+	"\n" +
+	"mismatches\x18\a \x03(\v2\x1a.headroom.v1.AgentMismatchR\n" +
+	"mismatches\"C\n" +
+	"\rAgentMismatch\x12\x1a\n" +
+	"\bresource\x18\x01 \x01(\tR\bresource\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\"H\n" +
 	"\vAgentAdvice\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1f\n" +
 	"\vinterval_ms\x18\x02 \x01(\x03R\n" +
@@ -1097,7 +1176,7 @@ func file_headroom_v1_agent_proto_rawDescGZIP() []byte {
 	return file_headroom_v1_agent_proto_rawDescData
 }
 
-var file_headroom_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_headroom_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_headroom_v1_agent_proto_goTypes = []any{
 	(*Command)(nil),               // 0: headroom.v1.Command
 	(*CommandAlert)(nil),          // 1: headroom.v1.CommandAlert
@@ -1108,30 +1187,32 @@ var file_headroom_v1_agent_proto_goTypes = []any{
 	(*AgentHeartbeat)(nil),        // 6: headroom.v1.AgentHeartbeat
 	(*AgentResource)(nil),         // 7: headroom.v1.AgentResource
 	(*AgentAnswer)(nil),           // 8: headroom.v1.AgentAnswer
-	(*AgentAdvice)(nil),           // 9: headroom.v1.AgentAdvice
-	(*AgentNotice)(nil),           // 10: headroom.v1.AgentNotice
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*AgentMismatch)(nil),         // 9: headroom.v1.AgentMismatch
+	(*AgentAdvice)(nil),           // 10: headroom.v1.AgentAdvice
+	(*AgentNotice)(nil),           // 11: headroom.v1.AgentNotice
+	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
 }
 var file_headroom_v1_agent_proto_depIdxs = []int32{
-	11, // 0: headroom.v1.Command.time:type_name -> google.protobuf.Timestamp
+	12, // 0: headroom.v1.Command.time:type_name -> google.protobuf.Timestamp
 	1,  // 1: headroom.v1.Command.alert:type_name -> headroom.v1.CommandAlert
 	2,  // 2: headroom.v1.Command.migration:type_name -> headroom.v1.CommandMigration
 	3,  // 3: headroom.v1.Command.lease:type_name -> headroom.v1.CommandLease
-	11, // 4: headroom.v1.CommandLease.start:type_name -> google.protobuf.Timestamp
-	11, // 5: headroom.v1.CommandLease.end:type_name -> google.protobuf.Timestamp
-	11, // 6: headroom.v1.CommandOutcome.time:type_name -> google.protobuf.Timestamp
+	12, // 4: headroom.v1.CommandLease.start:type_name -> google.protobuf.Timestamp
+	12, // 5: headroom.v1.CommandLease.end:type_name -> google.protobuf.Timestamp
+	12, // 6: headroom.v1.CommandOutcome.time:type_name -> google.protobuf.Timestamp
 	6,  // 7: headroom.v1.AgentRequest.heartbeat:type_name -> headroom.v1.AgentHeartbeat
 	7,  // 8: headroom.v1.AgentRequest.resources:type_name -> headroom.v1.AgentResource
 	4,  // 9: headroom.v1.AgentRequest.outcome:type_name -> headroom.v1.CommandOutcome
-	11, // 10: headroom.v1.AgentHeartbeat.dropped_at:type_name -> google.protobuf.Timestamp
-	9,  // 11: headroom.v1.AgentAnswer.advice:type_name -> headroom.v1.AgentAdvice
+	12, // 10: headroom.v1.AgentHeartbeat.dropped_at:type_name -> google.protobuf.Timestamp
+	10, // 11: headroom.v1.AgentAnswer.advice:type_name -> headroom.v1.AgentAdvice
 	0,  // 12: headroom.v1.AgentAnswer.commands:type_name -> headroom.v1.Command
-	9,  // 13: headroom.v1.AgentNotice.advice:type_name -> headroom.v1.AgentAdvice
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	9,  // 13: headroom.v1.AgentAnswer.mismatches:type_name -> headroom.v1.AgentMismatch
+	10, // 14: headroom.v1.AgentNotice.advice:type_name -> headroom.v1.AgentAdvice
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_headroom_v1_agent_proto_init() }
@@ -1146,7 +1227,7 @@ func file_headroom_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_headroom_v1_agent_proto_rawDesc), len(file_headroom_v1_agent_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
