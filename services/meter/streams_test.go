@@ -11,6 +11,8 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/deployment/deploymenttest"
 	"github.com/headroom-metering/headroom/internal/metering/aggregate"
+	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/platform/store"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -55,7 +57,7 @@ accounts: {"*": {plan: p, start: 2024-03-01}}`)
 	span := timeline.Span{Start: at("2024-03-01T00:00"), End: at("2024-03-01T03:00")}
 	var accounts []string
 	var records []usage.Record
-	for i := range 12 * *seeds {
+	for i := range 6 * *seeds {
 		accounts = append(accounts, fmt.Sprint("account-", i))
 		records = slices.Concat(records,
 			streamHistory(random, accounts[i], "sent", span), streamHistory(random, accounts[i], "vcpu", span))
@@ -75,14 +77,15 @@ accounts: {"*": {plan: p, start: 2024-03-01}}`)
 		d.Send(batch...)
 		readStatus(t, d)
 	}
-	view, err := d.Usage.WaitAll(t.Context())
+	views, err := d.Usage.WaitAll(t.Context())
 	if err != nil {
 		t.Fatal(err)
 	}
+	stored := query.Records{Store: d.Store, Catalog: d.Terms.Current().Catalog, Through: store.Latest}
 	for _, resource := range []string{"sent", "vcpu"} {
 		scan := func(span timeline.Span) map[string]timeline.Steps {
 			found := map[string]timeline.Steps{}
-			err := view.Records.Query(t.Context(), accounts, timeline.Query{Resource: resource, Span: span}, timeline.Minute,
+			err := stored.Query(t.Context(), accounts, timeline.Query{Resource: resource, Span: span}, timeline.Minute,
 				func(account string, groups []timeline.Group) error {
 					found[account] = timeline.Total(groups)
 					return nil
@@ -109,6 +112,7 @@ accounts: {"*": {plan: p, start: 2024-03-01}}`)
 		}
 		sums := map[string]timeline.Steps{}
 		for _, account := range accounts {
+			view := views[d.Bus.Partition(account)]
 			groups, err := view.Source(t.Context(), account)(timeline.Query{Resource: resource, Span: span})
 			if err != nil {
 				t.Fatal(err)

@@ -22,14 +22,19 @@ type levelSeries struct {
 	position uint64
 	quantity exact.Quantity
 	label    int
-	// sentMs is the time of the latest row that was sent under this name, and billedAs numbers that row's series.
-	sentMs   int64
+	// sentAs numbers the name that the row was sent under.
+	sentAs int
+	// billedAs numbers the series that had the latest row which was sent under this name.
 	billedAs int
 }
 
 func (l *levels) add(row *Row, label int) {
 	at := l.number(row)
-	l.endFormerSeries(row, at)
+	sentAs := at
+	if row.Stream.Replica != "" {
+		sentAs = l.number(row.asSent())
+	}
+	l.endFormerSeries(row, sentAs, at)
 	last := &l.series[at]
 	l.cut(last, row)
 	if last.known && last.span.Start == row.TimeMs {
@@ -42,6 +47,7 @@ func (l *levels) add(row *Row, label int) {
 	last.position = row.Position
 	last.quantity = row.Quantity
 	last.label = label
+	last.sentAs = sentAs
 }
 
 func (l *levels) number(row *Row) int {
@@ -54,19 +60,14 @@ func (l *levels) number(row *Row) int {
 
 // endFormerSeries ends the level that a row's sender last reported, if that was to another series because other
 // labels were left out then. Otherwise both would hold for a while.
-func (l *levels) endFormerSeries(row *Row, at int) {
-	sentAs := at
-	if row.Stream.Replica != "" {
-		sentAs = l.number(row.asSent())
-	}
-	sender := &l.series[sentAs]
-	former := &l.series[sender.billedAs]
-	// Only what lies within one hold counts here, because a scan looks no further back.
-	if sender.billedAs != at && sender.sentMs+l.holdMs > row.TimeMs && former.span.Length() <= l.holdMs {
+func (l *levels) endFormerSeries(row *Row, sentAs, at int) {
+	formerAt := l.series[sentAs].billedAs
+	l.series[sentAs].billedAs = at
+	former := &l.series[formerAt]
+	// A level with a later end is no sample of a metric, and a scan may start too late to see this row end it.
+	if formerAt != at && former.sentAs == sentAs && former.span.Length() <= l.holdMs {
 		l.cut(former, row)
 	}
-	sender.billedAs = at
-	sender.sentMs = row.TimeMs
 }
 
 func (l *levels) cut(s *levelSeries, row *Row) {
