@@ -54,6 +54,6 @@ func (l *link) fitToCatalog(ctx context.Context, cloud string, job Job) (Job, er
 }
 
 func unmeterable(what, flag string, mismatch checkin.Mismatch) error {
-	return fmt.Errorf("%s can't be metered: %s. Name a level with %s, or give %[3]s '' to leave it out",
-		what, mismatch.Reason, flag)
+	return fmt.Errorf("%s can't be metered (name a level with %s, or give %[2]s '' to leave it out): %s",
+		what, flag, mismatch.Reason)
 }
