@@ -244,3 +244,15 @@ func TestTheBooksFollowEachCloudThroughAdjustmentsAndVoids(t *testing.T) {
 2025-03-02,6,'=acme,'=acme/6,tax,4.00,,USD,,,,Void of =acme/1: a free month
 `)
 }
+
+func TestAnAccountThatCannotBeRatedLeavesTheJournalWhole(t *testing.T) {
+	w := newWorld(t, "2025-02-02", contract("1", `acme: {plan: p, start: 2025-01-01}`))
+	w.close(invoicing.CloseOptions{})
+	lost := *w.book("acme").Invoice(1)
+	lost.Account = "odd"
+	lost.DocumentNumber = "odd/1"
+	lost.CatalogVersion = 99
+	w.is(ledger.Append(t.Context(), w.Bus, ledger.NewBook("odd"), ledger.Event{Type: ledger.IssuedEvent, Invoice: lost}), nil)
+	revenues := must(w.Invoicing.MonthlyRevenues(t.Context(), invoicing.Period{}, ledger.Split{Plan: true}))
+	w.same(fmt.Sprint(revenues), "[{2025-01 USD   31.00} {2025-01 USD p  31.00}]")
+}

@@ -50,12 +50,31 @@ func (a *attributor) earnings(ctx context.Context, document *ledger.Invoice) (le
 	return earnings, err
 }
 
+// undivided returns a document's subtotal by what the document itself says.
+func undivided(document *ledger.Invoice) ledger.Earnings {
+	earnings := ledger.Earnings{}
+	for _, line := range document.Lines {
+		if line.Rated().Kind != rating.TaxLine {
+			earnings.Add(ledger.Origin{Month: monthOf(document), Plan: line.Plan}, line.Amount)
+		}
+	}
+	return earnings
+}
+
+func monthOf(document *ledger.Invoice) string {
+	at := document.Start
+	if document.OnlyCarries() {
+		at = document.IssuedAt
+	}
+	return at.In(document.Zone()).Format(ledger.MonthLayout)
+}
+
 // origin returns what an invoice's own lines are for, unless they name a plan themselves.
 func (a *attributor) origin(ctx context.Context, invoice *ledger.Invoice) (ledger.Origin, error) {
+	origin := ledger.Origin{Month: monthOf(invoice)}
 	if invoice.OnlyCarries() {
-		return ledger.Origin{Month: invoice.IssuedAt.In(invoice.Zone()).Format(ledger.MonthLayout)}, nil
+		return origin, nil
 	}
-	origin := ledger.Origin{Month: invoice.Start.In(invoice.Zone()).Format(ledger.MonthLayout)}
 	c, err := a.catalog(ctx, invoice.Edition())
 	if err != nil {
 		return origin, err

@@ -166,15 +166,7 @@ func (s *Session) journalRows(ctx context.Context, account string, events []unbo
 	a := attributor{moves: map[[2]*ledger.Invoice]ledger.Earnings{}}
 	var rows []store.JournalRow
 	for _, u := range events {
-		var earnings ledger.Earnings
-		var err error
-		document := u.event.Document()
-		if document != nil && a.accountState == nil {
-			a.accountState, err = s.open(ctx, account)
-		}
-		if document != nil && err == nil {
-			earnings, err = a.earnings(ctx, a.book.Invoice(document.Number))
-		}
+		earnings, err := s.earningsOf(ctx, &a, u.event.Document())
 		if err != nil {
 			return nil, fmt.Errorf("account %q: %w", account, err)
 		}
@@ -192,4 +184,34 @@ func (s *Session) journalRows(ctx context.Context, account string, events []unbo
 		rows = append(rows, row)
 	}
 	return rows, nil
+}
+
+// earningsOf divides the subtotal of a document, if there is one. An account that can't be rated must not stop the
+// journal of all, so its document is then booked under no cloud. That is for good, so only a repeated failure counts.
+func (s *Session) earningsOf(ctx context.Context, a *attributor, document *ledger.Invoice) (ledger.Earnings, error) {
+	if document == nil {
+		return nil, nil
+	}
+	divide := func() (earnings ledger.Earnings, err error) {
+		if a.accountState == nil {
+			state, err := s.open(ctx, document.Account)
+			if err != nil {
+				return nil, err
+			}
+			a.accountState = state
+		}
+		return a.earnings(ctx, a.book.Invoice(document.Number))
+	}
+	earnings, err := divide()
+	first, _ := splitAccountError(ctx, err)
+	if first == "" {
+		return earnings, err
+	}
+	earnings, err = divide()
+	if second, _ := splitAccountError(ctx, err); second != first {
+		return earnings, err
+	}
+	s.service.Log.Warn("a document is booked under no cloud, since it can't be rated again",
+		"document", document.Name(), "error", err)
+	return undivided(document), nil
 }
