@@ -32,9 +32,10 @@ func TestStripeCollectsAnInvoiceOnceThroughAKill(t *testing.T) {
 	server := harness.Up(t, `
 resources: {calls: {kind: amount}}
 plans: {p: {currency: EUR, fee: 100}}
-accounts: {acme: {plan: p, start: 2026-03-01, end: 2026-04-01, tax: 19, billing: {email: ap@acme.example}}}`,
+accounts: {acme: {plan: p, start: 2026-03-01, end: 2026-04-01, tax: 19, billing: {email: ap@acme.example}},
+  beta: {plan: p, start: 2026-03-01, end: 2026-05-01, tax: 19, billing: {email: ap@beta.example}}}`,
 		"--notify", harness.File(t, "notify.yaml", receivers))
-	server.Run("invoices", "close")
+	server.Run("invoices", "close", "acme")
 	select {
 	case <-stuck:
 	case <-time.After(time.Minute):
@@ -56,4 +57,23 @@ accounts: {acme: {plan: p, start: 2026-03-01, end: 2026-04-01, tax: 19, billing:
 	if status != http.StatusOK || invoice.Status != api.InvoiceStatusPaid || len(invoice.Payments) != 1 {
 		t.Errorf("the webhook answered %d, and left %+v", status, invoice)
 	}
+
+	// Each is its status, what remains, and what was credited before and after payment.
+	follows := func(want string) {
+		t.Helper()
+		awaitEqual(t, "Stripe's invoices", want, func() (got string) {
+			for _, i := range stripe.Invoices() {
+				got += fmt.Sprintf("[%s %d %d %d]", i.Status, i.Remaining, i.CreditedBefore, i.CreditedAfter)
+			}
+			return got
+		})
+	}
+	server.Run("invoices", "close", "beta")
+	follows("[paid 0 0 0][open 11900 0 0][open 11900 0 0]")
+	server.Run("invoices", "credit-note", "acme/1", "--amount", "20", "--reason", "outage")
+	server.Run("invoices", "credit-note", "beta/1", "--amount", "10", "--reason", "outage")
+	server.Run("invoices", "void", "beta/2", "--reason", "wrong plan")
+	follows("[paid 0 0 2380][open 10710 1190 0][void 0 0 0]")
+	server.Run("invoices", "void", "beta/1", "--reason", "wrong plan")
+	follows("[paid 0 0 2380][paid 0 11900 0][void 0 0 0]")
 }
