@@ -148,9 +148,12 @@ func TestOpenTelemetryExporter(t *testing.T) {
 			strings.NewReader("\xff")))
 		request.Header.Set("Authorization", "Bearer "+token)
 		request.Header.Set("Content-Type", "application/x-protobuf")
-		response := must(http.DefaultClient.Do(request))
+		response, err := http.DefaultClient.Do(request)
+		if err != nil {
+			t.Fatal(err)
+		}
 		var problem status.Status
-		err := errors.Join(proto.Unmarshal(must(io.ReadAll(response.Body)), &problem), response.Body.Close())
+		err = errors.Join(proto.Unmarshal(must(io.ReadAll(response.Body)), &problem), response.Body.Close())
 		if err != nil || response.Header.Get("Content-Type") != "application/x-protobuf" ||
 			!strings.Contains(problem.GetMessage(), want) {
 			t.Errorf("%v: %v, %v", response, &problem, err)

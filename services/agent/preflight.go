@@ -22,7 +22,8 @@ func (l *link) fitToCatalog(ctx context.Context, cloud string, job Job) (Job, er
 		request.Resources = append(request.Resources, checkin.Resource{Name: job.CPU, Kind: catalog.Level})
 	}
 	if job.Memory != "" {
-		request.Resources = append(request.Resources, checkin.Resource{Name: job.Memory, Kind: catalog.Level, Unit: "B"})
+		memory := checkin.Resource{Name: job.Memory, Kind: catalog.Level, Unit: "B"}
+		request.Resources = append(request.Resources, memory)
 	}
 	ctx, cancel := context.WithTimeout(ctx, preflightTimeout)
 	defer cancel()

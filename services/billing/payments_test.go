@@ -252,7 +252,8 @@ func TestAnAccountThatCannotBeRatedLeavesTheJournalWhole(t *testing.T) {
 	lost.Account = "odd"
 	lost.DocumentNumber = "odd/1"
 	lost.CatalogVersion = 99
-	w.is(ledger.Append(t.Context(), w.Bus, ledger.NewBook("odd"), ledger.Event{Type: ledger.IssuedEvent, Invoice: lost}), nil)
+	event := ledger.Event{Type: ledger.IssuedEvent, Invoice: lost}
+	w.is(ledger.Append(t.Context(), w.Bus, ledger.NewBook("odd"), event), nil)
 	revenues := must(w.Invoicing.MonthlyRevenues(t.Context(), invoicing.Period{}, ledger.Split{Plan: true}))
 	w.same(fmt.Sprint(revenues), "[{2025-01 USD   31.00} {2025-01 USD p  31.00}]")
 }

@@ -16,18 +16,20 @@ import (
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
-// streamHistory draws one series' samples from senders that restart, lag, pause, and change what they say of themselves.
+// streamHistory draws one series' samples from senders that restart, lag, pause, and change what they send.
 func streamHistory(random *rand.Rand, account, resource string, span timeline.Span) (records []usage.Record) {
 	senders := []string{"h", "h#a", "h#b"}[random.IntN(2):]
 	startMs := span.Start
 	value := 0
-	for atMs := span.Start; atMs < span.End; atMs += 1 + random.Int64N([]int64{2, 4, 50}[random.IntN(3)]*timeline.Minute) {
+	pause := func() int64 { return 1 + random.Int64N([]int64{2, 4, 50}[random.IntN(3)]*timeline.Minute) }
+	for atMs := span.Start; atMs < span.End; atMs += pause() {
 		value += random.IntN(40)
 		if random.IntN(6) == 0 {
 			startMs = atMs - 1
 			value = random.IntN(40)
 		}
-		r := usage.Record{TimeMs: atMs, Account: account, Resource: resource, Instance: senders[random.IntN(len(senders))]}
+		r := usage.Record{TimeMs: atMs, Account: account, Resource: resource}
+		r.Instance = senders[random.IntN(len(senders))]
 		r.Quantity = strconv.Itoa(max(0, value-random.IntN(2)*random.IntN(30)))
 		var stream usage.Stream
 		if r.Instance != "h" && random.IntN(5) > 0 {

@@ -111,7 +111,8 @@ type unbooked struct {
 
 // extendJournal books the events so far, and returns the position of the last.
 func (svc *Service) extendJournal(ctx context.Context) (uint64, error) {
-	end, err := svc.journal.CatchUp(ctx, svc.Bus, ledger.Table{Through: svc.Store.JournaledThrough, Extend: svc.bookAll})
+	table := ledger.Table{Through: svc.Store.JournaledThrough, Extend: svc.bookAll}
+	end, err := svc.journal.CatchUp(ctx, svc.Bus, table)
 	if err != nil {
 		return 0, fmt.Errorf("extend the journal: %w", err)
 	}

@@ -122,7 +122,8 @@ func TestReplicaLabelsLeaveTheSeries(t *testing.T) {
 	}
 	plain := read("__name__", "sent", "job", "node")
 	for _, name := range []string{"prometheus_replica", "__replica__", "scraper"} {
-		if got := read("__name__", "sent", "job", "node", name, "a"); got.Instance != plain.Instance || got.Source == "" {
+		got := read("__name__", "sent", "job", "node", name, "a")
+		if got.Instance != plain.Instance || got.Source == "" {
 			t.Errorf("with %s: %+v", name, got)
 		}
 	}

@@ -53,8 +53,8 @@ func (s *sample) startedAt(startNs, timeNs uint64) {
 	s.ageNs = int64(min(timeNs, math.MaxInt64)) - int64(s.startNs)
 }
 
-// fromZero reports whether the counter is so new that all of this reading is usage, should it be the first. An older one
-// may have been billed elsewhere, and a start at the very time of the sample means that the sender doesn't know it.
+// fromZero reports whether all of this reading is usage, should it be the counter's first. An older counter may
+// have been billed elsewhere, and a start at the very time of the sample means that the sender doesn't know it.
 func (s *sample) fromZero() bool {
 	return s.startNs != 0 && s.ageNs > 0 && s.ageNs <= time.Hour.Nanoseconds()
 }

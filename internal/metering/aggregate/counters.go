@@ -11,7 +11,7 @@ import (
 // counters turns one account's readings of a counter into rises.
 //
 // A reading is compared with the previous one of its own stream, and with the latest of each other replica. So a rise
-// depends only on each stream's last reading and on those of the last SkewMs, which is what a scan of any span is given.
+// depends only on each stream's last reading and on those of the last SkewMs, and a scan of any span is given these.
 type counters struct {
 	sink  Sink
 	index seriesIndex

@@ -8,7 +8,8 @@ import (
 )
 
 // This file merges the readings that several replicas take of one counter. Each dates a reading by its own clock,
-// and before its scrape, so a later reading can be a little lower without a restart. Only a replica's own drop proves one.
+// and before its scrape, so a later reading can be a little lower without a restart.
+// Only a replica's own drop proves one.
 
 // SkewMs bounds how far one replica's readings may lag another's. It must be less than BlockMs.
 const SkewMs = 5 * timeline.Minute

@@ -52,7 +52,8 @@ func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64
 	changed := fmt.Sprintf("%s AND (NOT (%s) OR %s)",
 		selection.in(selection.Span), countsBy(since), selection.voidedIn(selection.Span))
 	later := selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever})
-	next := fmt.Sprintf("SELECT account, %s AS next_ms, %s != '' AS replicated FROM records WHERE %s AND %s GROUP BY %s",
+	next := fmt.Sprintf("SELECT account, %s AS next_ms, %s != '' AS replicated "+
+		"FROM records WHERE %s AND %s GROUP BY %s",
 		millis("min(time)"), streamReplica, later, relatedTo(changed, "true"), streamColumns)
 	return list[AccountTime](ctx, s, fmt.Sprintf(
 		"SELECT DISTINCT account, intDiv(next_ms + arrayJoin([0, replicated * %d]), %d) * %[2]d AS ms FROM (%s)",

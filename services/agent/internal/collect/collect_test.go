@@ -34,10 +34,10 @@ func read(t *testing.T, yaml string) (text string) {
 		err = collector(ctx, func(r *Reading) error {
 			if r.Fault != nil {
 				text += fmt.Sprintf("left out %q: %v\n", r.Account, r.Fault)
-				return nil
+			} else {
+				text += fmt.Sprintf("%s %s %q %q %s %s%s %v\n",
+					r.Account, r.Resource, r.User, r.Instance, r.Kind, r.Value, r.Unit, r.Attributes)
 			}
-			text += fmt.Sprintf("%s %s %q %q %s %s%s %v\n",
-				r.Account, r.Resource, r.User, r.Instance, r.Kind, r.Value, r.Unit, r.Attributes)
 			return nil
 		})
 	}
@@ -187,8 +187,8 @@ func TestOneWrongCgroupLeavesTheOthers(t *testing.T) {
 
 func TestMounts(t *testing.T) {
 	folder := tree(t, map[string]string{"again/file": ""})
-	got := read(t, fmt.Sprintf(`{type: host, account: acme, disks: [%q, %q, %q], measure: [{metric: disk, resource: d}]}`,
-		folder+"/absent", folder, folder+"/again"))
+	const config = `{type: host, account: acme, disks: [%q, %q, %q], measure: [{metric: disk, resource: d}]}`
+	got := read(t, fmt.Sprintf(config, folder+"/absent", folder, folder+"/again"))
 	if !strings.HasPrefix(got, `left out "acme"`) || strings.Count(got, " level ") != 1 {
 		t.Errorf("read:\n%s", got)
 	}
