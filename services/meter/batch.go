@@ -24,8 +24,9 @@ type batch struct {
 	ids     store.IDBatch
 	seen    seenIDs
 	// unnamed holds, for each key, the span of the times of its records that have no id.
-	unnamed map[store.Key]timeline.Span
-	staged  store.StagedBatch
+	unnamed   map[store.Key]timeline.Span
+	staged    store.StagedBatch
+	conflicts store.ConflictBatch
 	// correction, if set, is carried out after the records are stored.
 	correction *correction
 	// reload lists the levels whose present value must be read from ClickHouse once the batch is stored.

@@ -63,6 +63,25 @@ type arrivals struct {
 	first map[usage.Digest]uint64
 	// replayed holds the positions, from the round's first on, at which an earlier session has stored an id.
 	replayed map[uint64]bool
+	// quantities holds each that an id has had. A correction can have given it several.
+	quantities map[idQuantity]bool
+}
+
+type idQuantity struct {
+	digest   usage.Digest
+	checksum store.Checksum
+}
+
+func (a arrivals) add(id store.SeenID) {
+	if first, found := a.first[id.Digest]; !found || id.Position < first {
+		a.first[id.Digest] = id.Position
+	}
+	a.quantities[idQuantity{id.Digest, id.Checksum}] = true
+}
+
+// mayHaveHad reports whether an id may have arrived with a quantity before.
+func (a arrivals) mayHaveHad(digest usage.Digest, checksum store.Checksum) bool {
+	return a.quantities[idQuantity{digest, checksum}] || a.quantities[idQuantity{digest, store.UnknownChecksum}]
 }
 
 // find adds to the index the digests of a round that starts at a position.
@@ -73,7 +92,7 @@ func (x *idIndex) find(
 	start uint64,
 	unstored ...*seenIDs,
 ) (arrivals, error) {
-	found := arrivals{first: map[usage.Digest]uint64{}, replayed: map[uint64]bool{}}
+	found := arrivals{first: map[usage.Digest]uint64{}, replayed: map[uint64]bool{}, quantities: map[idQuantity]bool{}}
 	if len(digests) == 0 {
 		return found, nil
 	}
@@ -86,31 +105,28 @@ func (x *idIndex) find(
 		if !x.addLocked(digest) {
 			continue
 		}
-		position := uint64(never)
+		found.first[digest] = never
 		for _, batch := range unstored {
-			if at, found := batch.find(digest); found {
-				position = min(position, at)
+			if id, seen := batch.find(digest); seen {
+				found.add(id)
 			}
 		}
-		found.first[digest] = position
-		if position == never {
+		if found.first[digest] == never {
 			x.toLookUp = append(x.toLookUp, digest)
 		}
 	}
 	x.mutex.Unlock()
-	return found, x.store.FindIDs(ctx, x.toLookUp, func(digest usage.Digest, position uint64) {
-		found.first[digest] = min(found.first[digest], position)
-		if position >= start {
-			found.replayed[position] = true
+	return found, x.store.FindIDs(ctx, x.toLookUp, func(id store.SeenID) {
+		found.add(id)
+		if id.Position >= start {
+			found.replayed[id.Position] = true
 		}
 	})
 }
 
 // findPruned adds to the result of find the first arrivals of the entries that are dated before a horizon.
 // Their ids may have been pruned, but a retry with the same time must be known for ever, so the records tell.
-func (x *idIndex) findPruned(
-	ctx context.Context, entries []entry, horizonMs int64, first map[usage.Digest]uint64,
-) error {
+func (x *idIndex) findPruned(ctx context.Context, entries []entry, horizonMs int64, found arrivals) error {
 	if horizonMs == 0 {
 		return nil
 	}
@@ -122,11 +138,7 @@ func (x *idIndex) findPruned(
 			old = append(old, record)
 		}
 	}
-	return x.store.FindRecords(ctx, old, func(digest usage.Digest, position uint64) {
-		if known, found := first[digest]; !found || position < known {
-			first[digest] = position
-		}
-	})
+	return x.store.FindRecords(ctx, old, found.add)
 }
 
 // add takes ids that have been stored without passing through find.

@@ -59,7 +59,7 @@ func (h *idHistory) receive() {
 		if !repeated {
 			h.arrivals = append(h.arrivals, digest)
 			h.first[digest] = uint64(len(h.arrivals))
-			h.open.add(digest, h.first[digest])
+			h.open.add(store.SeenID{Digest: digest, Position: h.first[digest]})
 		}
 	}
 }
@@ -68,7 +68,7 @@ func (h *idHistory) receive() {
 func (h *idHistory) write() {
 	var batch store.IDBatch
 	for i, digest := range h.writing.digests {
-		batch.Add(digest, h.writing.positions[i], 0, 0)
+		batch.Add(store.SeenID{Digest: digest, Position: h.writing.positions[i]}, 0, 0)
 	}
 	if err := h.store.InsertIDs(h.t.Context(), &batch); err != nil {
 		h.t.Fatal(err)

@@ -89,7 +89,7 @@ func (in *intake) dropRepeats(ctx context.Context) ([]entry, error) {
 	}
 	known, err := in.ids.find(ctx, digests, entries[0].Position, &open.seen, &in.batches.previous.seen)
 	if err == nil {
-		err = in.ids.findPruned(ctx, entries, in.terms.Current().IDHorizonMs, known.first)
+		err = in.ids.findPruned(ctx, entries, in.terms.Current().IDHorizonMs, known)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("look up ids: %w", err)
@@ -103,6 +103,7 @@ func (in *intake) dropRepeats(ctx context.Context) ([]entry, error) {
 			if in.isRepeat(e, digest, known) {
 				open.count(e.partition, query.Counts{Repeated: 1})
 				in.metrics.repeated.Inc()
+				in.noteConflict(e, digest, known)
 				continue
 			}
 			in.rememberID(e, digest)
@@ -128,10 +129,22 @@ func (in *intake) isRepeat(e *entry, digest usage.Digest, known arrivals) bool {
 	return first < e.Position || inOpenBatch
 }
 
+// noteConflict keeps a repeat that is no retry, since its quantity is new. A warning tells the operator of it.
+func (in *intake) noteConflict(e *entry, digest usage.Digest, known arrivals) {
+	open := in.batches.open
+	if id, inOpenBatch := open.seen.find(digest); inOpenBatch {
+		known.add(id)
+	}
+	if !known.mayHaveHad(digest, store.ChecksumOf(e.Value)) {
+		open.conflicts.Add(&e.Arrival, known.first[digest])
+	}
+}
+
 func (in *intake) rememberID(e *entry, digest usage.Digest) {
 	open := in.batches.open
-	open.seen.add(digest, e.Position)
-	open.ids.Add(digest, e.Position, e.partition, max(e.TimeMs, in.round.arrivedMs))
+	id := store.SeenID{Digest: digest, Position: e.Position, Checksum: store.ChecksumOf(e.Value)}
+	open.seen.add(id)
+	open.ids.Add(id, e.partition, max(e.TimeMs, in.round.arrivedMs))
 }
 
 // addRun adds records of one key to the open batch, marks the blocks that they make stale, and shows them to the

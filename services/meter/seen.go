@@ -1,6 +1,9 @@
 package meter
 
-import "github.com/headroom-metering/headroom/internal/core/usage"
+import (
+	"github.com/headroom-metering/headroom/internal/core/usage"
+	"github.com/headroom-metering/headroom/internal/platform/store"
+)
 
 // seenIDs is where each id of one batch first arrived. Digests are already
 // random, and a table of their indexes stays in the processor's cache, which
@@ -8,6 +11,7 @@ import "github.com/headroom-metering/headroom/internal/core/usage"
 type seenIDs struct {
 	digests   []usage.Digest
 	positions []uint64
+	checksums []store.Checksum
 	// slots holds an index plus one, by open addressing. Its length is a power of two.
 	slots []uint32
 }
@@ -20,26 +24,28 @@ func (s *seenIDs) slot(digest usage.Digest) *uint32 {
 	}
 }
 
-func (s *seenIDs) find(digest usage.Digest) (position uint64, found bool) {
+func (s *seenIDs) find(digest usage.Digest) (id store.SeenID, found bool) {
 	if len(s.digests) == 0 {
-		return 0, false
+		return id, false
 	}
-	if slot := *s.slot(digest); slot != 0 {
-		return s.positions[slot-1], true
+	slot := *s.slot(digest)
+	if slot == 0 {
+		return id, false
 	}
-	return 0, false
+	return store.SeenID{Digest: digest, Position: s.positions[slot-1], Checksum: s.checksums[slot-1]}, true
 }
 
-func (s *seenIDs) add(digest usage.Digest, position uint64) {
+func (s *seenIDs) add(id store.SeenID) {
 	if 3*len(s.digests) >= len(s.slots) {
 		s.slots = make([]uint32, max(1024, 2*len(s.slots)))
 		for i, old := range s.digests {
 			*s.slot(old) = uint32(i + 1)
 		}
 	}
-	if slot := s.slot(digest); *slot == 0 {
-		s.digests = append(s.digests, digest)
-		s.positions = append(s.positions, position)
+	if slot := s.slot(id.Digest); *slot == 0 {
+		s.digests = append(s.digests, id.Digest)
+		s.positions = append(s.positions, id.Position)
+		s.checksums = append(s.checksums, id.Checksum)
 		*slot = uint32(len(s.digests))
 	}
 }
@@ -50,4 +56,5 @@ func (s *seenIDs) reset() {
 	}
 	s.digests = s.digests[:0]
 	s.positions = s.positions[:0]
+	s.checksums = s.checksums[:0]
 }

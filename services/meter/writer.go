@@ -66,6 +66,9 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 	if err := w.store.InsertIDs(ctx, &b.ids); err != nil {
 		return fmt.Errorf("store ids: %w", err)
 	}
+	if err := w.store.InsertConflicts(ctx, &b.conflicts); err != nil {
+		return fmt.Errorf("store the records that conflict with earlier ones: %w", err)
+	}
 	if err := w.store.InsertStaged(ctx, &b.staged); err != nil {
 		return fmt.Errorf("stage the records of corrections: %w", err)
 	}

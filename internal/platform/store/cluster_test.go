@@ -39,7 +39,7 @@ func TestTransientErrorsOfAClusterAreRetriedInPlace(t *testing.T) {
 		return throw
 	}
 	var ids IDBatch
-	ids.Add(usage.Digest{Low: 7}, 1, 0, 0)
+	ids.Add(SeenID{Digest: usage.Digest{Low: 7}, Position: 1}, 0, 0)
 	insert := func(string) error { return s.InsertIDs(ctx, &ids) }
 	read := func(throw string) error {
 		_, err := list[partitionID](ctx, s, "SELECT toString("+throw+") AS id")
@@ -76,7 +76,7 @@ func TestTransientErrorsOfAClusterAreRetriedInPlace(t *testing.T) {
 		}
 	}
 	found := 0
-	if err := s.FindIDs(ctx, []usage.Digest{{Low: 7}}, func(usage.Digest, uint64) { found++ }); err != nil ||
+	if err := s.FindIDs(ctx, []usage.Digest{{Low: 7}}, func(SeenID) { found++ }); err != nil ||
 		found < 4 {
 		t.Errorf("four inserts left %d rows, error %v", found, err)
 	}

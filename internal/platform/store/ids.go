@@ -11,18 +11,27 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
+// SeenID is one arrival of an id.
+type SeenID struct {
+	Digest   usage.Digest
+	Position uint64
+	Checksum Checksum
+}
+
 // IDBatch gathers the ids of stored records for one insert.
 type IDBatch struct {
 	digest    proto.ColUInt128
 	position  proto.ColUInt64
 	partition proto.ColUInt16
 	day       proto.ColDate32
+	checksum  proto.ColUInt32
 }
 
-// Add notes that an id arrived at a position, and must be known until at least keepMs.
-func (b *IDBatch) Add(digest usage.Digest, position uint64, partition int, keepMs int64) {
-	b.digest.Append(proto.UInt128(digest))
-	b.position.Append(position)
+// Add notes that an id arrived, and must be known until at least keepMs.
+func (b *IDBatch) Add(id SeenID, partition int, keepMs int64) {
+	b.digest.Append(proto.UInt128(id.Digest))
+	b.position.Append(id.Position)
+	b.checksum.Append(uint32(id.Checksum))
 	b.partition.Append(uint16(partition))
 	b.day = append(b.day, date(keepMs))
 }
@@ -31,18 +40,18 @@ func (b *IDBatch) Add(digest usage.Digest, position uint64, partition int, keepM
 func (b *IDBatch) Len() int { return b.position.Rows() }
 
 // Reset empties the batch.
-func (b *IDBatch) Reset() { proto.Reset(&b.digest, &b.position, &b.partition, &b.day) }
+func (b *IDBatch) Reset() { proto.Reset(&b.digest, &b.position, &b.partition, &b.day, &b.checksum) }
 
 // InsertIDs stores ids. Their records must be stored first.
 func (s *Store) InsertIDs(ctx context.Context, b *IDBatch) error {
 	return s.insert(ctx, "ids", proto.Input{
 		{Name: "digest", Data: &b.digest}, {Name: "position", Data: &b.position},
-		{Name: "partition", Data: &b.partition}, {Name: "day", Data: &b.day},
+		{Name: "partition", Data: &b.partition}, {Name: "day", Data: &b.day}, {Name: "checksum", Data: &b.checksum},
 	})
 }
 
 // FindIDs visits each stored arrival of some ids.
-func (s *Store) FindIDs(ctx context.Context, digests []usage.Digest, visit func(usage.Digest, uint64)) error {
+func (s *Store) FindIDs(ctx context.Context, digests []usage.Digest, visit func(SeenID)) error {
 	if len(digests) == 0 {
 		return nil
 	}
@@ -52,12 +61,13 @@ func (s *Store) FindIDs(ctx context.Context, digests []usage.Digest, visit func(
 	}
 	var digest proto.ColUInt128
 	var position proto.ColUInt64
+	var checksum proto.ColUInt32
 	return s.stream(ctx, ch.Query{
-		Body:         "SELECT digest, position FROM ids PREWHERE digest IN wanted",
+		Body:         "SELECT digest, position, checksum FROM ids PREWHERE digest IN wanted",
 		ExternalData: proto.Input{{Name: "digest", Data: &wanted}}, ExternalTable: "wanted",
-	}, []proto.ColResult{&digest, &position}, func(rows int) error {
+	}, []proto.ColResult{&digest, &position, &checksum}, func(rows int) error {
 		for i := range rows {
-			visit(usage.Digest(digest[i]), position[i])
+			visit(SeenID{usage.Digest(digest[i]), position[i], Checksum(checksum[i])})
 		}
 		return nil
 	})
@@ -87,9 +97,9 @@ func (s *Store) scanDigests(ctx context.Context, sql string, visit func([]usage.
 	})
 }
 
-// FindRecords visits the id and position of each stored record that has the id and the time of one of some others.
+// FindRecords visits the id of each stored record that has the id and the time of one of some others.
 // It stands in for FindIDs where ids have been pruned.
-func (s *Store) FindRecords(ctx context.Context, like []*usage.Record, visit func(usage.Digest, uint64)) error {
+func (s *Store) FindRecords(ctx context.Context, like []*usage.Record, visit func(SeenID)) error {
 	if len(like) == 0 {
 		return nil
 	}
@@ -110,15 +120,15 @@ func (s *Store) FindRecords(ctx context.Context, like []*usage.Record, visit fun
 		{Name: "id", Data: &id},
 	}}
 	where := within("time", span) + " AND (account, resource, time, id) IN wanted"
-	return s.scanIdentities(ctx, query, where, func(record *usage.Record, position uint64) error {
-		visit(record.Digest(), position)
+	return s.scanIdentities(ctx, query, where, func(_ *usage.Record, id SeenID) error {
+		visit(id)
 		return nil
 	})
 }
 
 // scanIdentities visits the time and the identity of each record that has an id and meets a test.
 func (s *Store) scanIdentities(
-	ctx context.Context, query ch.Query, where string, visit func(*usage.Record, uint64) error,
+	ctx context.Context, query ch.Query, where string, visit func(*usage.Record, SeenID) error,
 ) error {
 	account := newDictionaryReader()
 	resource := newDictionaryReader()
@@ -127,8 +137,10 @@ func (s *Store) scanIdentities(
 	var id stringColumn
 	var times timeColumn
 	var position proto.ColUInt64
-	query.Body = "SELECT " + identityColumns + ", time, position FROM records WHERE id != '' AND " + where
-	columns := []proto.ColResult{account, resource, cloud, source, &id, &times, &position}
+	var checksum proto.ColUInt32
+	query.Body = "SELECT " + identityColumns + ", time, position, " + checksumSQL +
+		" AS checksum FROM records WHERE id != '' AND " + where
+	columns := []proto.ColResult{account, resource, cloud, source, &id, &times, &position, &checksum}
 	return s.stream(ctx, query, columns, func(rows int) error {
 		for i := range rows {
 			record := usage.Record{
@@ -139,7 +151,7 @@ func (s *Store) scanIdentities(
 				ID:       id.at(i),
 				TimeMs:   times.ColInt64[i],
 			}
-			if err := visit(&record, position[i]); err != nil {
+			if err := visit(&record, SeenID{record.Digest(), position[i], Checksum(checksum[i])}); err != nil {
 				return err
 			}
 		}
@@ -153,8 +165,8 @@ func (s *Store) Reindex(ctx context.Context, after uint64, partition func(accoun
 	const idsPerInsert = 200_000
 	where := fmt.Sprintf("%s > %d", countedAt, after)
 	var ids IDBatch
-	err := s.scanIdentities(ctx, ch.Query{}, where, func(record *usage.Record, position uint64) error {
-		ids.Add(record.Digest(), position, partition(record.Account), max(record.TimeMs, nowMs))
+	err := s.scanIdentities(ctx, ch.Query{}, where, func(record *usage.Record, id SeenID) error {
+		ids.Add(id, partition(record.Account), max(record.TimeMs, nowMs))
 		if ids.Len() < idsPerInsert {
 			return nil
 		}

@@ -33,6 +33,7 @@ var Engines = map[string]string{
 	"records":      "MergeTree",
 	"ids":          "MergeTree",
 	"staged":       "MergeTree",
+	"conflicts":    "ReplacingMergeTree",
 	"meta":         "ReplacingMergeTree",
 	"marks":        "ReplacingMergeTree",
 	"voids":        "ReplacingMergeTree",

@@ -16,7 +16,7 @@ import (
 
 // SchemaVersion is the number of the last file in schema/. A released file
 // never changes: a new one migrates from it.
-const SchemaVersion = 6
+const SchemaVersion = 7
 
 // ErrNewerSchema reports a database written by a later release.
 var ErrNewerSchema = errors.New("written by a newer Headroom: upgrade this binary")

@@ -130,9 +130,9 @@ func (s *Store) Commit(ctx context.Context, staged Staged, sequence uint64) ([]P
 		"INSERT INTO records (" + columns + ", committed_at) SELECT " + columns + ", " + from,
 		"INSERT INTO work_records (account, work, position, resource, time, end, closes, committed_at) " +
 			"SELECT account, work, position, resource, time, end, work_closed, " + from + " AND work != ''",
-		"INSERT INTO ids (digest, position, partition, day) " +
-			"SELECT digest, position, partition, greatest(arrived, toDate32(time)) FROM staged WHERE " +
-			staged.distinct() + " AND id != ''",
+		"INSERT INTO ids (digest, position, partition, day, checksum) " +
+			"SELECT digest, position, partition, greatest(arrived, toDate32(time)), " + checksumSQL +
+			" FROM staged WHERE " + staged.distinct() + " AND id != ''",
 	} {
 		if err := s.exec(ctx, statement); err != nil {
 			return nil, err
