@@ -59,7 +59,6 @@ func (l layout) Plain() string {
 
 // Monthly partitions a table by the month of a column. All time before 2024 shares one partition: an insert writes
 // a part for each that it touches, and records with garbled times would touch hundreds.
-// A table that format 1 made has one for each of those months too, which is only slower.
 func (layout) Monthly(column string) string {
 	return "greatest(toYYYYMM(" + column + "), 202312)"
 }
@@ -138,7 +137,13 @@ func (c *connector) migrate(ctx context.Context, conn clickhouse.Conn, l layout,
 	case version > 0 && owner != c.options.Deployment:
 		return 0, ErrOtherDeployment
 	}
+	isNew := version == 0
 	for version++; version <= SchemaVersion; version++ {
+		if version == repartitionedIn && !isNew {
+			if err := l.repartition(ctx, conn); err != nil {
+				return 0, fmt.Errorf("migrate to schema %d: %w", version, err)
+			}
+		}
 		statements, err := l.statements(version)
 		if err != nil {
 			return 0, fmt.Errorf("read schema %d: %w", version, err)
