@@ -64,7 +64,7 @@ linters:
         rules-do-no-io:
           files:
             - "**/internal/core/**"
-            - "**/internal/metering/{aggregate,alert,margin,sampling,window}/*.go"
+            - "**/internal/metering/{aggregate,alert,margin,sampling,warning,window}/*.go"
             - "**/internal/billing/{credit,rating,images/maintenance}/*.go"
             - "**/internal/market/book/*.go"
             - "!$test"

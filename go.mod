@@ -21,7 +21,7 @@ require (
 	github.com/ClickHouse/ch-go v0.76.0
 	github.com/andybalholm/brotli v1.3.0 // indirect
 	github.com/bojanz/currency v1.5.1
-	github.com/cespare/xxhash/v2 v2.3.0 // indirect
+	github.com/cespare/xxhash/v2 v2.3.0
 	github.com/cockroachdb/apd/v3 v3.2.3 // indirect
 	github.com/go-faster/city v1.0.1 // indirect
 	github.com/go-faster/errors v0.8.0 // indirect
