@@ -75,6 +75,11 @@ type accountImport struct {
 	places map[string]rowPosition
 }
 
+type rowPosition struct {
+	path string
+	line int
+}
+
 type importBatch struct {
 	accounts []api.ImportedAccount
 	bytes    int

@@ -11,6 +11,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/billing/rating"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/metering/status"
+	"github.com/headroom-metering/headroom/internal/metering/warning"
 )
 
 func billCommand() *cobra.Command {
@@ -34,7 +35,8 @@ func billCommand() *cobra.Command {
 					return printJSON(command.OutOrStdout(), struct {
 						Invoices []offline.Invoice `json:"invoices"`
 						Unbilled []status.Unbilled `json:"unbilled"`
-					}{invoices, run.Unbilled})
+						Warnings []warning.Warning `json:"warnings"`
+					}{invoices, run.Unbilled, run.Warnings})
 				}
 				printBill(command.OutOrStdout(), invoices)
 				return nil

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/outgoing"
 	"github.com/headroom-metering/headroom/internal/core/calendar"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
@@ -116,7 +117,9 @@ func correctionsCommand() *cobra.Command {
 		t := newTable("ID", "TIME (UTC)", "KIND", "ACCOUNT", "OF", ">RECORDS", "BY", "REASON")
 		return showList(r, "corrections", all, err, t, "No record has been corrected.", func(c api.Correction) {
 			of := strings.Join(c.IDs, ", ")
-			if c.Kind == corrections.Restate {
+			if len(c.Bills) > 0 {
+				of = outgoing.DescribeBills(c.Bills)
+			} else if c.Kind == corrections.Restate {
 				of = fmt.Sprintf("source %q, %s to %s", *c.Source, formatDate(c.From), formatDate(c.To))
 			}
 			t.row(c.ID, formatTime(c.Time), c.Kind, c.Account, of, number(c.Voided), c.By, c.Reason)

@@ -19,6 +19,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/embedded/chserver"
 	"github.com/headroom-metering/headroom/internal/embedded/local"
 	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/services/meter"
 )
 
@@ -28,12 +29,14 @@ type fileFlags struct {
 	span    httpapi.Range
 	files   offline.Files
 	engine  chserver.FetchOptions
+	strict  strictness
 }
 
 func (f *fileFlags) add(command *cobra.Command) {
 	flags := command.Flags()
 	flags.StringVar(&f.catalog, "catalog", "", "the catalog `file`")
 	flags.BoolVar(&f.files.SkipInvalid, "skip-invalid", false, "go on without the rows that can't be read")
+	f.strict.add(command)
 	addRange(command, &f.span)
 	f.files.Options.AddFlags(flags)
 	addEngineFlags(command, &f.engine)
@@ -56,6 +59,10 @@ func (f *fileFlags) run(
 	source, _, err := readCatalog(f.catalog, catalog.Parse)
 	_, badRange := f.span.On(calendar.Clock{}, timeline.Span{})
 	if err := errors.Join(err, badRange, f.files.Options.Validate()); err != nil {
+		return err
+	}
+	f.files.Paths, err = files.Expand(paths)
+	if err != nil {
 		return err
 	}
 	dir, err := os.MkdirTemp("", "headroom-")
@@ -90,13 +97,18 @@ func (f *fileFlags) run(
 		<-stopped
 	}()
 
-	f.files.Paths = paths
-	f.files.Invalid = newRowReporter(stderr).report
-	f.files.Options.Notice = func(message string) { fmt.Fprintln(stderr, "note:", message) }
+	progress := newProgress(ctx, stderr)
+	f.files.Invalid = newRowReporter(progress).report
+	f.files.Options.Notice = progress.note
+	f.files.Track = progress.track
 	var run *offline.Run
-	err = offline.Load(ctx, servers.Deployment, f.files)
+	warnings, err := offline.Load(ctx, servers.Deployment, f.files)
+	progress.close()
 	if err == nil {
-		run, err = offline.Open(ctx, servers.Deployment, f.span)
+		run, err = offline.Open(ctx, servers.Deployment, f.span, warnings)
+	}
+	if err == nil && f.strict {
+		err = f.strict.report(stderr, run.Warnings)
 	}
 	if err == nil {
 		err = report(ctx, run)
@@ -112,7 +124,7 @@ func (f *fileFlags) run(
 	for _, note := range run.Notes {
 		fmt.Fprintln(stderr, "note:", printable(note))
 	}
-	return nil
+	return f.strict.report(stderr, run.Warnings)
 }
 
 // rowReporter prints the rows that are refused.

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -204,29 +205,48 @@ func invoiceNotes(s api.Statement) (notes []string) {
 }
 
 func showInvoiceCommand() *cobra.Command {
-	return invoiceCommand(&cobra.Command{
+	var strict strictness
+	command := invoiceCommand(&cobra.Command{
 		Use:     "show INVOICE",
 		Short:   "Show an invoice's lines",
 		Example: examples("invoices show acme/3"),
 	}, func(ctx context.Context, r *remote, name invoiceName, _ []string) error {
-		return showInvoice(ctx, r, name)
+		return showInvoice(ctx, r, name, strict)
 	})
+	strict.add(command)
+	return command
 }
 
 func draftCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{
+	var strict strictness
+	command := remoteCommand(&cobra.Command{
 		Use:     "draft ACCOUNT",
 		Short:   "Show the running cycle so far, with a forecast to its end",
 		Example: examples("invoices draft acme"),
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, r *remote, args []string) error {
-		return showInvoice(ctx, r, invoiceName{args[0], api.RunningDraft})
+		return showInvoice(ctx, r, invoiceName{args[0], api.RunningDraft}, strict)
 	})
+	strict.add(command)
+	return command
 }
 
-func showInvoice(ctx context.Context, r *remote, name invoiceName) error {
+// showInvoice prints an invoice, and for a draft, what looks wrong with its usage.
+func showInvoice(ctx context.Context, r *remote, name invoiceName, strict strictness) error {
 	s, err := r.client.GetInvoice(ctx, name.account, name.reference)
-	return show(r, s, err, func() { printStatement(r.out, s) })
+	asText := func() { printStatement(r.out, s) }
+	if err != nil || s.Status != api.InvoiceStatusDraft {
+		return show(r, s, err, asText)
+	}
+	review, err := r.client.GetAccountWarnings(ctx, name.account, api.GetAccountWarningsParams{
+		From: s.Start.Format(time.RFC3339),
+		To:   s.End.Format(time.RFC3339),
+	})
+	result := struct {
+		api.Statement
+		api.Review
+	}{s, review}
+	return errors.Join(show(r, result, nil, asText), strict.reportReview(review, err))
 }
 
 func printStatement(w io.Writer, s api.Statement) {

@@ -5,35 +5,47 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
-	"github.com/vbauerster/mpb/v8"
-	"github.com/vbauerster/mpb/v8/decor"
-	"golang.org/x/term"
 
-	"github.com/headroom-metering/headroom/internal/core/catalog"
+	"github.com/headroom-metering/headroom/cmd/headroom/internal/outgoing"
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/usagepb"
+	"github.com/headroom-metering/headroom/internal/metering/warning"
 	"github.com/headroom-metering/headroom/pkg/api"
 	"github.com/headroom-metering/headroom/pkg/client"
 )
 
 func sendCommand() *cobra.Command {
 	var s sender
+	var input uploadFlags
+	var replace bool
 	command := remoteCommand(&cobra.Command{
-		Use:     "send FILE...",
-		Short:   "Send usage files to a server",
-		Example: examples("send usage.csv", "send --backfill --set cloud=aws --column account=Customer history.csv"),
-		Args:    cobra.MinimumNArgs(1),
+		Use:   "send FILE...",
+		Short: "Send usage files to a server",
+		Example: examples("send usage.csv", "send --backfill --set cloud=aws --column account=Customer history.csv",
+			"send --replace exports/2026-03"),
+		Args: cobra.MinimumNArgs(1),
 		Long: "Send returns once the server has every record on disk. Sending a file again is harmless.\n" +
 			"A row that is refused is reported and the rest are sent. The exit status is then 1,\n" +
-			"unless --skip-invalid.",
-	}, s.run)
-	s.options.AddFlags(command.Flags())
+			"unless --skip-invalid. It reads all the files first, so with --strict a warning leaves them all unsent.",
+	}, func(ctx context.Context, r *remote, paths []string) (err error) {
+		s.upload, err = input.open(ctx, r, paths)
+		if err != nil {
+			return err
+		}
+		defer s.close()
+		if replace {
+			return s.runReplace(ctx)
+		}
+		return s.run(ctx)
+	})
+	input.add(command)
+	command.Flags().BoolVar(&replace, "replace", false,
+		"the files are a cloud's export: replace, in one step, what is stored for its billing account and period")
 	command.Flags().BoolVar(&s.backfill, "backfill", false, "the records are history: raise no live alert")
 	command.Flags().BoolVar(&s.skipInvalid, "skip-invalid", false, "exit with 0 even if some rows are refused")
 	command.Flags().DurationVar(&s.retryFor, "retry-for", 5*time.Minute,
@@ -42,88 +54,47 @@ func sendCommand() *cobra.Command {
 }
 
 type sender struct {
-	options               files.Options
+	*upload
 	backfill, skipInvalid bool
 	retryFor              time.Duration
 
-	// mutex guards refused and positions, which the client's goroutine also uses.
-	mutex   sync.Mutex
-	refused *rowReporter
-	// positions is a ring buffer of the file and line of each record sent. It is longer than the client's queue, so
+	// mutex guards refused and places, which the client's goroutine also uses.
+	mutex sync.Mutex
+	// places is a ring buffer of the file and line of each record sent. It is longer than the client's queue, so
 	// a refused record's entry is still there.
-	positions []rowPosition
-	sent      int64
+	places []warning.Place
+	sent   int64
 }
 
-type rowPosition struct {
-	path string
-	line int
+type sendResult struct {
+	Accepted   int64             `json:"accepted"`
+	Refused    int               `json:"refused"`
+	Warnings   []warning.Warning `json:"warnings"`
+	Correction *api.Correction   `json:"correction,omitempty"`
 }
 
 const (
-	sendBatch     = 10_000
-	sendQueue     = 4
-	positionsKept = (sendQueue + 4) * sendBatch
+	sendBatch  = 10_000
+	sendQueue  = 4
+	placesKept = (sendQueue + 4) * sendBatch
+	// briefComparison is how long files that need not be compared wait for it.
+	briefComparison = 10 * time.Second
 )
 
-func resourceKinds(ctx context.Context, r *remote) (map[string]catalog.Kind, error) {
-	resources, err := r.client.ListResources(api.ListResourcesParams{}).Collect(ctx)
-	kinds := map[string]catalog.Kind{}
-	for _, resource := range resources {
-		kinds[resource.Name] = catalog.Kind(resource.Kind)
+func (s *sender) run(ctx context.Context) error {
+	readErr := s.read(ctx, func(*files.Row) error { return nil })
+	// The files before an unreadable one are sent, unless they may be some parts of an export.
+	if _, ofFile := errors.AsType[*files.Error](readErr); readErr != nil && (!ofFile || s.careful()) {
+		return fmt.Errorf("nothing was sent: %w", readErr)
 	}
-	return kinds, err
-}
-
-func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
-	if err := s.options.Validate(); err != nil {
-		return err
+	if err := s.review(ctx); err != nil {
+		return fmt.Errorf("nothing was sent: %w", err)
 	}
-	kinds, err := resourceKinds(ctx, r)
-	if err != nil {
-		return err
-	}
-	progress := newProgress(ctx)
-	s.refused = newRowReporter(progress)
-	s.positions = make([]rowPosition, positionsKept)
-	s.options.Notice = func(message string) { fmt.Fprintln(progress, "note:", message) }
-	r.http.Timeout = time.Minute
-	c, err := client.New(client.Options{
-		URL:           r.url,
-		Token:         r.token,
-		HTTPClient:    r.http,
-		Backfill:      s.backfill,
-		RetryFor:      s.retryFor,
-		BatchRecords:  sendBatch,
-		QueuedBatches: sendQueue,
-		OnRefused: func(refusal client.Refusal) {
-			s.mutex.Lock()
-			defer s.mutex.Unlock()
-			from := s.positions[refusal.Sequence%positionsKept]
-			s.refused.report(from.path, from.line, errors.New(refusal.Reason))
-		},
-		OnRetry: func(cause error, wait time.Duration) {
-			fmt.Fprintf(progress, "trying again in %v: %v\n", wait.Round(time.Millisecond), cause)
-		},
-	})
-	if err != nil {
-		return err
-	}
-	for i := 0; i < len(paths) && err == nil; i++ {
-		s.options.Progress = progress.track(paths[i])
-		err = files.ReadFile(ctx, paths[i], s.options, func(row files.Row) error {
-			row.Identify(kinds[row.Record.Resource])
-			return s.send(ctx, c, rowPosition{paths[i], row.Line}, &row)
-		})
-	}
-	err = cmp.Or(err, c.Close(ctx))
-	progress.close()
-	result := struct {
-		Accepted int64 `json:"accepted"`
-		Refused  int   `json:"refused"`
-	}{c.Stats().Accepted, s.refused.count}
-	err = errors.Join(err, show(r, result, nil, func() {
-		fmt.Fprintf(r.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused)
+	accepted, err := s.sendAll(ctx)
+	s.progress.close()
+	result := sendResult{Accepted: accepted, Refused: s.refused.count, Warnings: s.warnings}
+	err = errors.Join(readErr, err, show(s.remote, result, nil, func() {
+		fmt.Fprintf(s.out, "Stored %d records; refused %d.\n", result.Accepted, result.Refused)
 	}))
 	if err == nil && result.Refused > 0 && !s.skipInvalid {
 		return exitError(1)
@@ -131,68 +102,98 @@ func (s *sender) run(ctx context.Context, r *remote, paths []string) error {
 	return err
 }
 
-func (s *sender) send(ctx context.Context, c *client.Client, from rowPosition, row *files.Row) error {
-	if row.Err == nil {
+// careful reports whether the files may only be sent once every check has been made. Others are sent even to a
+// server that can't compare them, since it takes usage while its meters or its database are away.
+func (s *sender) careful() bool { return bool(s.strict) || len(s.survey.Bills) > 0 }
+
+// review prints the warnings, and returns an error if the files must not be sent.
+func (s *sender) review(ctx context.Context) error {
+	compared, err := s.compare(ctx)
+	if err != nil && s.careful() {
+		return err
+	}
+	if err != nil {
+		s.progress.note(describeError(err))
+	}
+	more, err := s.survey.Judge(compared)
+	s.warnings = warning.Merge(s.warnings, more)
+	return cmp.Or(err, s.strict.report(s.progress, s.warnings))
+}
+
+func (s *sender) compare(ctx context.Context) (compared api.UsageComparison, err error) {
+	if s.survey.Empty() {
+		return compared, nil
+	}
+	asker := s.client
+	if s.careful() {
+		asker, err = s.patient(s.retryFor)
+	} else {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, briefComparison)
+		defer cancel()
+	}
+	if err == nil {
+		compared, err = asker.CompareUsage(ctx, s.survey.Sample())
+	}
+	if err != nil {
+		return compared, fmt.Errorf("the files could not be compared with what is stored: %w", err)
+	}
+	return compared, nil
+}
+
+func (s *sender) sendAll(ctx context.Context) (accepted int64, err error) {
+	s.places = make([]warning.Place, placesKept)
+	s.http.Timeout = time.Minute
+	c, err := client.New(client.Options{
+		URL:           s.url,
+		Token:         s.token,
+		HTTPClient:    s.http,
+		Backfill:      s.backfill,
+		RetryFor:      s.retryFor,
+		BatchRecords:  sendBatch,
+		QueuedBatches: sendQueue,
+		OnRefused: func(refusal client.Refusal) {
+			s.mutex.Lock()
+			defer s.mutex.Unlock()
+			s.refuse(s.places[refusal.Sequence%placesKept], errors.New(refusal.Reason))
+		},
+		OnRetry: s.noteRetry,
+	})
+	if err != nil {
+		return 0, err
+	}
+	err = s.replay(func(chunk outgoing.Chunk) (failure error) {
+		err := usage.ReadBatch(chunk.Batch, func(index int, record *usage.Record, err error) {
+			if failure == nil {
+				failure = s.send(ctx, c, chunk.Places[index], record, err)
+			}
+		})
+		return cmp.Or(err, failure)
+	})
+	err = cmp.Or(err, c.Close(ctx))
+	return c.Stats().Accepted, err
+}
+
+// send queues a record, or reports why it is refused. It returns only an error that is not the record's fault.
+func (s *sender) send(ctx context.Context, c *client.Client, at warning.Place, record *usage.Record, err error) error {
+	if err == nil {
 		s.mutex.Lock()
-		s.positions[s.sent%positionsKept] = from
+		s.places[s.sent%placesKept] = at
 		s.mutex.Unlock()
-		row.Err = c.Send(ctx, usagepb.Message(&row.Record))
-		if row.Err == nil {
+		err = c.Send(ctx, usagepb.Message(record))
+		if err == nil {
 			s.sent++
 		}
-		if !errors.Is(row.Err, client.ErrRecord) {
-			return row.Err
+		if !errors.Is(err, client.ErrRecord) {
+			return err
 		}
 	}
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	s.refused.report(from.path, from.line, row.Err)
+	s.refuse(at, err)
 	return nil
 }
 
-// progress shows how far files have been read: as bars on a terminal, and otherwise as a line every few seconds.
-type progress struct {
-	io.Writer
-	bars *mpb.Progress
-	bar  *mpb.Bar
-}
-
-func newProgress(ctx context.Context) *progress {
-	p := &progress{Writer: os.Stderr}
-	if term.IsTerminal(int(os.Stderr.Fd())) {
-		p.bars = mpb.NewWithContext(ctx, mpb.WithOutput(os.Stderr), mpb.WithWidth(40))
-		p.Writer = p.bars
-	}
-	return p
-}
-
-func (p *progress) track(path string) func(done, total int64) {
-	if p.bars == nil {
-		shown := time.Now()
-		return func(done, total int64) {
-			if time.Since(shown) > 5*time.Second && total > 0 {
-				shown = time.Now()
-				fmt.Fprintf(p, "%s: %d%%\n", path, 100*done/total)
-			}
-		}
-	}
-	p.finish()
-	p.bar = p.bars.AddBar(0, mpb.PrependDecorators(decor.Name(path+" ")), mpb.AppendDecorators(decor.Percentage()))
-	return func(done, total int64) {
-		p.bar.SetTotal(total, false)
-		p.bar.SetCurrent(done)
-	}
-}
-
-func (p *progress) finish() {
-	if p.bar != nil {
-		p.bar.SetTotal(-1, true)
-	}
-}
-
-func (p *progress) close() {
-	p.finish()
-	if p.bars != nil {
-		p.bars.Wait()
-	}
+func (s *sender) refuse(at warning.Place, reason error) {
+	s.refused.report(s.paths[at.Input], at.Line, reason)
 }

@@ -13,18 +13,31 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	return remoteCommand(&cobra.Command{
+	var strict strictness
+	command := remoteCommand(&cobra.Command{
 		Use:     "status",
-		Short:   "Account for every record that the server has received",
+		Short:   "Account for every record that the server has received, and say what looks wrong",
 		Example: examples("status"),
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, r *remote, _ []string) error {
 		s, err := r.client.GetStatus(ctx)
-		if err := show(r, s, err, func() { printStatus(r, s) }); err != nil || s.Balanced {
+		if err != nil {
 			return err
 		}
-		return errors.New("the sums in ClickHouse don't hold what the meters stored: run headroom audit")
+		review, reviewErr := r.client.GetWarnings(ctx)
+		result := struct {
+			api.Status
+			api.Review
+		}{s, review}
+		err = errors.Join(show(r, result, nil, func() { printStatus(r, s) }), strict.reportReview(review, reviewErr))
+		if !s.Balanced {
+			err = errors.Join(err,
+				errors.New("the sums in ClickHouse don't hold what the meters stored: run headroom audit"))
+		}
+		return err
 	})
+	strict.add(command)
+	return command
 }
 
 func printStatus(r *remote, s api.Status) {

@@ -22,6 +22,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/review"
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/backup"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -58,6 +59,7 @@ type Deployment struct {
 	Submitter   *submit.Submitter
 	Usage       *query.Reader
 	Status      *status.Reporter
+	Reviewer    *review.Reviewer
 	Corrections *corrections.Service
 	Invoicing   *invoicing.Service
 	Images      *images.Service
@@ -153,6 +155,7 @@ func (d *Deployment) assemble() {
 	d.Submitter = submit.New(d.Bus, d.Terms, d.Now)
 	d.Usage = query.NewReader(d.Bus, d.Store, d.Terms)
 	d.Status = &status.Reporter{Bus: d.Bus, Store: d.Store, Terms: d.Terms, Usage: d.Usage}
+	d.Reviewer = &review.Reviewer{Store: d.Store, Terms: d.Terms, Usage: d.Usage, Now: d.Now}
 	d.Corrections = &corrections.Service{
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
 	}

@@ -153,6 +153,18 @@ func (c *Client) CommitRestatement(
 	return callWith[Correction](ctx, c, op, request, options)
 }
 
+// CompareUsage calls POST /v1/usage/compare. Say which of some records are stored already, and store none.
+//
+// Roles: admin, agent.
+func (c *Client) CompareUsage(ctx context.Context, request UsageSample, options ...Option) (UsageComparison, error) {
+	r := Request{
+		Method: http.MethodPost,
+		Path:   "/v1/usage/compare",
+	}
+	op := operation{Request: r}
+	return callWith[UsageComparison](ctx, c, op, request, options)
+}
+
 // CorrectUsage calls POST /v1/corrections. Void or amend records, or begin a restatement.
 //
 // Roles: admin.
@@ -376,6 +388,37 @@ func (c *Client) GetAccount(ctx context.Context, account string) (Account, error
 	}
 	op := operation{Request: r}
 	return call[Account](ctx, c, op, nil)
+}
+
+// GetAccountWarningsParams are the parameters of GetAccountWarnings.
+type GetAccountWarningsParams struct {
+	// RFC 3339, or a date or date and time on the account's clock.
+	From string
+	// As from. It is not included.
+	To string
+}
+
+func (p GetAccountWarningsParams) query() url.Values {
+	query := parameters{}
+	query.text("from", p.From)
+	query.text("to", p.To)
+	return url.Values(query)
+}
+
+// GetAccountWarnings calls GET /v1/accounts/{account}/warnings. Say what looks wrong with an account's usage,
+// by default in the running cycle.
+//
+// Roles: admin, reader, invoices.
+func (c *Client) GetAccountWarnings(
+	ctx context.Context, account string, params GetAccountWarningsParams,
+) (Review, error) {
+	r := Request{
+		Method: http.MethodGet,
+		Path:   Path("/v1/accounts/{}/warnings", account),
+		Query:  params.query(),
+	}
+	op := operation{Request: r}
+	return call[Review](ctx, c, op, nil)
 }
 
 // GetBackup calls GET /v1/backup. Download a backup. Close the Download.
@@ -644,6 +687,18 @@ func (c *Client) GetUsage(ctx context.Context, account string, params GetUsagePa
 	}
 	op := operation{Request: r}
 	return call[Usage](ctx, c, op, nil)
+}
+
+// GetWarnings calls GET /v1/warnings. Say what looks wrong with the stored usage.
+//
+// Roles: admin.
+func (c *Client) GetWarnings(ctx context.Context) (Review, error) {
+	r := Request{
+		Method: http.MethodGet,
+		Path:   "/v1/warnings",
+	}
+	op := operation{Request: r}
+	return call[Review](ctx, c, op, nil)
 }
 
 // GetWork calls GET /v1/accounts/{account}/work/{work}. Read a unit of work; /records?where=work=ID has its

@@ -324,6 +324,15 @@ type CloseResult struct {
 	Failures []BillingFailure `json:"failures"`
 }
 
+// CloudBill is what one export of a cloud's bill covers, and what the next one replaces.
+type CloudBill struct {
+	Resource       string `json:"resource"`
+	Cloud          string `json:"cloud"`
+	BillingAccount string `json:"billing_account"`
+	// A month, such as 2026-03.
+	BillingPeriod string `json:"billing_period"`
+}
+
 // CollectedAgent is one agent's part in a Collection.
 type CollectedAgent struct {
 	Cloud    string `json:"cloud"`
@@ -481,8 +490,12 @@ type Correction struct {
 	Source *string   `json:"source,omitempty"`
 	From   time.Time `json:"from,omitzero"`
 	To     time.Time `json:"to,omitzero"`
-	Reason string    `json:"reason"`
-	By     string    `json:"by"`
+	// Restates these bills' records, whatever their source.
+	Bills []CloudBill `json:"bills,omitempty"`
+	// With bills, the digests of files that hold their records without naming the cloud or billing account.
+	Files  []string `json:"files,omitempty"`
+	Reason string   `json:"reason"`
+	By     string   `json:"by"`
 	// Time is when it was applied, or if it is staged, begun.
 	Time time.Time `json:"time"`
 	// Voided is how many records it withdrew, or if it is staged, would have when it was begun.
@@ -509,6 +522,10 @@ type CorrectionRequest struct {
 	Source *string   `json:"source,omitempty"`
 	From   time.Time `json:"from,omitzero"`
 	To     time.Time `json:"to,omitzero"`
+	// Restates these bills' records, whatever their source.
+	Bills []CloudBill `json:"bills,omitempty"`
+	// With bills, the digests of files that hold their records without naming the cloud or billing account.
+	Files  []string  `json:"files,omitempty"`
 	Reason string    `json:"reason"`
 	Set    Amendment `json:"set,omitzero"`
 	// A restatement then changes nothing until /v1/corrections/{id}/commit.
@@ -689,6 +706,13 @@ type Explanation struct {
 	// before.
 	Records     []StoredRecord `json:"records"`
 	MoreRecords bool           `json:"more_records"`
+}
+
+// FileCount is how many records have come from a file.
+type FileCount struct {
+	// Digest is empty for the records that have ids of their own.
+	Digest  string `json:"digest"`
+	Records uint64 `json:"records"`
 }
 
 // FinishRepairRequest ends a repair.
@@ -1558,6 +1582,13 @@ type Rejection struct {
 	More []FurtherRejection `json:"more,omitempty"`
 }
 
+// RepeatedRow is a row that is stored under another id, and would count again.
+type RepeatedRow struct {
+	Index int `json:"index"`
+	// The digest of the file that it was stored from. Empty if it had an id of its own.
+	File string `json:"file"`
+}
+
 // ReplayResult says what became of the rejections that were tried again.
 type ReplayResult struct {
 	Accepted int `json:"accepted"`
@@ -1614,6 +1645,15 @@ type Revenue struct {
 	Received string `json:"received"`
 	// Outstanding is the sum of every invoice's, so what was paid for a void one counts against it.
 	Outstanding string `json:"outstanding"`
+}
+
+// Review is what looks wrong with stored usage.
+type Review struct {
+	Warnings []Warning `json:"warnings"`
+	// How many records were read.
+	Examined uint64 `json:"examined"`
+	// They were a sample, so only repeated ids are counted in full.
+	Sampled bool `json:"sampled,omitempty"`
 }
 
 // Role is what a token is for.
@@ -1841,6 +1881,29 @@ type Usage struct {
 	Margin    string    `json:"margin"`
 }
 
+// UsageComparison says how a sample would meet what is stored.
+type UsageComparison struct {
+	// The indexes of the records that are stored already, and would change nothing.
+	Known []int `json:"known"`
+	// Those that would be dropped, because their id is stored with another quantity.
+	Conflicts []int         `json:"conflicts"`
+	Repeats   []RepeatedRow `json:"repeats"`
+	// The records in effect for the bills, by file, without those of 0.
+	Files []FileCount `json:"files"`
+}
+
+// UsageSample is some of the records that are about to be sent.
+type UsageSample struct {
+	Records []Record `json:"records"`
+	// The digests that start the ids of the files' amounts.
+	Files []string `json:"files,omitempty"`
+	// What the files cover, if they are a cloud's export.
+	Bills []CloudBill `json:"bills,omitempty"`
+	// With to, bounds the search for the bills' records.
+	From time.Time `json:"from,omitzero"`
+	To   time.Time `json:"to,omitzero"`
+}
+
 // Verdict is what an audit makes of an invoice.
 type Verdict string
 
@@ -1854,6 +1917,20 @@ const (
 // VoidRequest says why an invoice is voided.
 type VoidRequest struct {
 	Reason string `json:"reason"`
+}
+
+// Warning is one kind of doubt about one resource.
+type Warning struct {
+	// A name for programs, such as repeated_id. Later releases may add more.
+	Kind     string `json:"kind"`
+	Resource string `json:"resource,omitempty"`
+	// Problem says what Count counts.
+	Problem string `json:"problem"`
+	Count   uint64 `json:"count"`
+	// The count is scaled up from a sample.
+	Estimated bool   `json:"estimated,omitempty"`
+	Example   string `json:"example"`
+	Advice    string `json:"advice"`
 }
 
 // Window is an adaptive window as events and the API show it.

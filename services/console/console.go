@@ -24,6 +24,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/httpapi"
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/review"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
@@ -50,6 +51,7 @@ type console struct {
 	Now       func() time.Time
 	Terms     *terms.Registry
 	Usage     *query.Reader
+	Reviewer  *review.Reviewer
 	Invoicing *invoicing.Service
 	Images    *images.Service
 
@@ -70,6 +72,7 @@ func Mount(ctx context.Context, router *httpapi.Router, d *deployment.Deployment
 		Now:         d.Now,
 		Terms:       d.Terms,
 		Usage:       d.Usage,
+		Reviewer:    d.Reviewer,
 		Invoicing:   d.Invoicing,
 		Images:      d.Images,
 		tokens:      router.Tokens,

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/headroom-metering/headroom/internal/auth"
 	"github.com/headroom-metering/headroom/internal/billing/export"
 	"github.com/headroom-metering/headroom/internal/billing/invoicing"
 	"github.com/headroom-metering/headroom/internal/billing/ledger"
@@ -13,6 +14,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/core/exact"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/httpapi"
+	"github.com/headroom-metering/headroom/internal/metering/review"
 	"github.com/headroom-metering/headroom/internal/platform/errs"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
@@ -96,6 +98,8 @@ func (c *console) invoices(v *pageRequest) error {
 type invoicePage struct {
 	*invoicing.Statement
 	Rows []invoiceRow
+	// Review is of a draft's usage.
+	Review review.Review
 }
 
 type invoiceRow struct {
@@ -121,6 +125,12 @@ func (c *console) invoice(v *pageRequest) error {
 		return err
 	}
 	p := invoicePage{Statement: &statement}
+	if statement.Status == ledger.Draft && v.Grant.Role == auth.Admin {
+		p.Review, err = c.Reviewer.Review(v.ctx, v.Account, statement.Span())
+		if err != nil {
+			return err
+		}
+	}
 	for i, line := range statement.Lines {
 		p.Rows = append(p.Rows, invoiceRow{
 			Line: line,

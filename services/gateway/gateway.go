@@ -14,6 +14,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/market/bookstore"
 	"github.com/headroom-metering/headroom/internal/metering/corrections"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/review"
 	"github.com/headroom-metering/headroom/internal/metering/status"
 	"github.com/headroom-metering/headroom/internal/platform/backup"
 	"github.com/headroom-metering/headroom/internal/platform/bus"
@@ -30,6 +31,7 @@ type gateway struct {
 	Terms       *terms.Registry
 	Usage       *query.Reader
 	Status      *status.Reporter
+	Reviewer    *review.Reviewer
 	Corrections *corrections.Service
 	Submitter   *submit.Submitter
 	Invoicing   *invoicing.Service
@@ -52,6 +54,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 		Terms:       d.Terms,
 		Usage:       d.Usage,
 		Status:      d.Status,
+		Reviewer:    d.Reviewer,
 		Corrections: d.Corrections,
 		Submitter:   d.Submitter,
 		Invoicing:   d.Invoicing,
@@ -81,6 +84,7 @@ func Mount(router *httpapi.Router, d *deployment.Deployment) {
 	g.imageRoutes()
 	g.marketRoutes()
 	g.statusRoutes()
+	g.reviewRoutes()
 	g.healthRoutes()
 	g.retentionRoutes()
 	g.tokenRoutes()

@@ -36,16 +36,19 @@ const (
 	Applied State = "applied"
 )
 
-// Target says which records a correction withdraws: some ids of one account, or a source's range of time.
+// Target says which records a correction withdraws: some ids of one account, or in a range of time, those of a
+// source or of some clouds' bills.
 type Target struct {
 	Account  string   `json:"account,omitempty" maxLength:"1024" doc:"Needed with ids. A restatement covers every account by default."`
 	Resource string   `json:"resource,omitempty" maxLength:"1024"`
 	IDs      []string `json:"ids,omitempty" maxItems:"1000"`
 	// Cloud and Source narrow the records if present, even when empty.
-	Cloud  *string   `json:"cloud,omitempty" maxLength:"1024"`
-	Source *string   `json:"source,omitempty" maxLength:"1024"`
-	From   time.Time `json:"from,omitzero"`
-	To     time.Time `json:"to,omitzero"`
+	Cloud  *string           `json:"cloud,omitempty" maxLength:"1024"`
+	Source *string           `json:"source,omitempty" maxLength:"1024"`
+	From   time.Time         `json:"from,omitzero"`
+	To     time.Time         `json:"to,omitzero"`
+	Bills  []store.CloudBill `json:"bills,omitempty" maxItems:"1000" doc:"Restates these bills' records, whatever their source"`
+	Files  []string          `json:"files,omitempty" maxItems:"10000" doc:"With bills, the digests of files that hold their records without naming the cloud or billing account"`
 }
 
 // Correction is the record of who withdrew which usage, and why. The usage itself stays stored.
@@ -76,6 +79,8 @@ func (c Correction) check() error {
 		return errs.Invalid("a restatement needs a source, and a from before a to")
 	case c.Kind != Restate && (c.Account == "" || len(c.IDs) == 0 || slices.Contains(c.IDs, "")):
 		return errs.Invalid("an account and the records' ids are needed")
+	case len(c.Bills) > 0 && (c.Kind != Restate || !c.Atomic || *c.Source != ""), len(c.Files) > 0 && len(c.Bills) == 0:
+		return errs.Invalid("bills need an atomic restatement with an empty source, and files need bills")
 	case c.Kind != Restate && c.Atomic:
 		return errs.Invalid("only a restatement can be staged")
 	}
@@ -83,7 +88,7 @@ func (c Correction) check() error {
 }
 
 func (t Target) filter() store.RecordFilter {
-	filter := store.RecordFilter{Account: t.Account, Resource: t.Resource, IDs: t.IDs}
+	filter := store.RecordFilter{Account: t.Account, Resource: t.Resource, IDs: t.IDs, Bills: t.Bills, Files: t.Files}
 	if !t.From.IsZero() {
 		filter.FromMs = t.From.UnixMilli()
 	}
@@ -93,7 +98,7 @@ func (t Target) filter() store.RecordFilter {
 	if t.Cloud != nil {
 		filter.Where = append(filter.Where, store.Match{Field: "cloud", Value: *t.Cloud})
 	}
-	if t.Source != nil {
+	if t.Source != nil && len(t.Bills) == 0 {
 		filter.Where = append(filter.Where, store.Match{Field: "source", Value: *t.Source})
 	}
 	return filter
@@ -105,7 +110,7 @@ func (t Target) Admit(record *usage.Record) error {
 		record.Source = *t.Source
 	}
 	if !t.matches(record) {
-		return errs.Invalid("its account, resource, cloud or source is not one that is being restated")
+		return errs.Invalid("its account, resource, cloud, source or bill is not one that is being restated")
 	}
 	if !t.covers(record.TimeMs) {
 		return errs.Invalid("time %s is outside the range being restated",
@@ -114,11 +119,31 @@ func (t Target) Admit(record *usage.Record) error {
 	return nil
 }
 
+// startMs is where the time begins that a restatement replaces whole. Outside its month a bill has only stray rows.
+func (t Target) startMs() int64 {
+	if len(t.Bills) == 0 {
+		return t.From.UnixMilli()
+	}
+	startMs := timeline.Forever
+	for _, bill := range t.Bills {
+		month, err := time.Parse("2006-01", bill.BillingPeriod)
+		if err != nil {
+			month = t.From
+		}
+		startMs = min(startMs, month.UnixMilli())
+	}
+	return startMs
+}
+
 func (t Target) matches(record *usage.Record) bool {
-	return (t.Account == "" || record.Account == t.Account) &&
+	ofOrigin := t.Source == nil || record.Source == *t.Source
+	if len(t.Bills) > 0 {
+		ofOrigin = slices.Contains(t.Bills, store.BillOf(record))
+	}
+	return ofOrigin &&
+		(t.Account == "" || record.Account == t.Account) &&
 		(t.Resource == "" || record.Resource == t.Resource) &&
-		(t.Cloud == nil || record.Cloud == *t.Cloud) &&
-		(t.Source == nil || record.Source == *t.Source)
+		(t.Cloud == nil || record.Cloud == *t.Cloud)
 }
 
 func (t Target) covers(atMs int64) bool {

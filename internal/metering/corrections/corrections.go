@@ -117,8 +117,9 @@ func (s *Service) checkTarget(ctx context.Context, c Correction, target store.Re
 	}
 	if c.Kind == Restate {
 		// The range decides, since the records that it would have withdrawn may be deleted.
+		startMs := c.startMs()
 		for mark := range current.RetentionMarks(c.Account) {
-			if c.From.UnixMilli() < mark.ClosedMs {
+			if startMs < mark.ClosedMs {
 				return 0, pastRetention(mark)
 			}
 		}

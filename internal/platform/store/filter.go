@@ -17,6 +17,9 @@ type RecordFilter struct {
 	IDs      []string `json:"ids,omitempty"`
 	// Where matches fields and attributes, an empty value too.
 	Where []Match `json:"where,omitempty"`
+	// Bills, if any, keeps the records of some clouds' exports. Files names more that may hold such records.
+	Bills []CloudBill `json:"bills,omitempty"`
+	Files []string    `json:"files,omitempty"`
 	// FromMs and ToMs bound the records' times; a ToMs of 0 is no bound.
 	FromMs int64 `json:"from_ms,omitempty"`
 	ToMs   int64 `json:"to_ms,omitempty"`
@@ -69,6 +72,9 @@ func (f RecordFilter) sql() string {
 	if len(f.IDs) > 0 {
 		where += " AND " + oneOf("id", f.IDs)
 	}
+	if len(f.Bills) > 0 {
+		where += " AND " + inBills(f.Bills, f.Files)
+	}
 	for _, match := range f.Where {
 		where += " AND " + match.sql()
 	}
@@ -111,17 +117,21 @@ type recordRow struct {
 	VoidedBy   string            `ch:"correction"`
 }
 
+var recordColumns = "account, resource, " + millis("time") + " AS time_ms, " +
+	millis("end") + " AS end_ms, position, " +
+	"toString(quantity) AS value, cloud, user, instance, id, source, work, work_closed, attributes"
+
 // ListRecords returns a page of the records that a filter picks, voided and restated ones too, oldest first.
 func (s *Store) ListRecords(ctx context.Context, filter RecordFilter, offset, limit int) ([]StoredRecord, error) {
-	rows, err := list[recordRow](
-		ctx,
-		s,
-		fmt.Sprintf(`SELECT account, resource, %s AS time_ms, %s AS end_ms, position, toString(quantity) AS value,
-			cloud, user, instance, id, source, work, work_closed, attributes, CAST(correction AS String) AS correction
+	return s.storedRecords(ctx, fmt.Sprintf(`SELECT %s, CAST(correction AS String) AS correction
 		FROM (SELECT * FROM records WHERE %s ORDER BY time, position LIMIT 1 BY position LIMIT %d OFFSET %d) AS r
 		LEFT ANY JOIN (SELECT position, correction FROM voids WHERE %s) AS v USING position ORDER BY time_ms, position`,
-			millis("time"), millis("end"), filter.sql(), limit, offset, filter.widened().voids()),
-	)
+		recordColumns, filter.sql(), limit, offset, filter.widened().voids()))
+}
+
+// storedRecords runs a query for recordColumns.
+func (s *Store) storedRecords(ctx context.Context, sql string) ([]StoredRecord, error) {
+	rows, err := list[recordRow](ctx, s, sql)
 	records := make([]StoredRecord, len(rows))
 	for i, row := range rows {
 		records[i] = StoredRecord{Position: row.Position, VoidedBy: row.VoidedBy, Document: usage.Document{

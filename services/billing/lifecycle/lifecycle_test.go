@@ -53,6 +53,7 @@ var operations = []operation{
 	{6, (*world).voidRecord, onCredit | onCorrections},
 	{4, (*world).amendRecord, onCorrections},
 	{4, (*world).restate, onCorrections | onRetention},
+	{3, (*world).replaceBill, onCorrections | onRetention},
 	{2, (*world).restateBadly, onCorrections},
 	{3, (*world).raceRestatements, onCorrections},
 	{12, (*world).editCatalog, 0},

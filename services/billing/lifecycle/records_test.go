@@ -41,6 +41,9 @@ func (w *world) drawRecord(resource string) naive.Record {
 	case "calls":
 		r.User = pick(w, "ann", "bo", "cy")
 		r.Quantity = w.sometimes(10, "-") + r.Quantity
+		if !w.oneIn(3) {
+			r.Attributes = w.drawBillAttributes(at)
+		}
 	case "sent":
 		r.Quantity = strconv.FormatInt(int64(20*at.Sub(w.origin)/w.cycleLength)+10+w.random.Int64N(4), 10)
 	case "vcpu":
@@ -80,7 +83,8 @@ func describe(r naive.Record) string {
 	if r.EndMs != 0 {
 		text += " until " + show(r.EndMs)
 	}
-	details := []string{r.ID, r.Source, r.Cloud, r.User, r.Attributes["image_version"], r.Work}
+	details := []string{r.ID, r.Source, r.Cloud, r.User, r.Attributes["image_version"], r.Work,
+		r.Attributes[usage.BillingAccountAttribute], r.Attributes[usage.BillingPeriodAttribute]}
 	if r.WorkClosed {
 		details = append(details, "closed")
 	}
@@ -231,7 +235,11 @@ func (w *world) drawTarget() corrections.Target {
 }
 
 func picks(target corrections.Target, r naive.Record) bool {
-	return (target.Account == "" || r.Account == target.Account) && r.Source == *target.Source &&
+	ofOrigin := r.Source == *target.Source
+	if len(target.Bills) > 0 {
+		ofOrigin = slices.Contains(target.Bills, billOf(r))
+	}
+	return (target.Account == "" || r.Account == target.Account) && ofOrigin &&
 		target.From.UnixMilli() <= r.TimeMs && r.TimeMs < target.To.UnixMilli()
 }
 
@@ -257,6 +265,9 @@ func (w *world) drawRestatement(target corrections.Target) *restatement {
 func (w *world) tellRestatement(told string, s *restatement) {
 	w.tell("%s source %s of %q from %s to %s", told, *s.target.Source, s.target.Account,
 		show(s.target.From.UnixMilli()), show(s.target.To.UnixMilli()))
+	for _, bill := range s.target.Bills {
+		w.tell("  or rather the bill %v", bill)
+	}
 	w.tellRecords(s.records)
 }
 
@@ -292,7 +303,7 @@ func (w *world) commit(s *restatement) error {
 // reachesFinal reports whether a restatement would change time that is past retention.
 func (w *world) reachesFinal(s *restatement) bool {
 	closedMs := w.mark().ClosedMs
-	return s.target.From.UnixMilli() < closedMs || slices.ContainsFunc(w.records, func(old naive.Record) bool {
+	return wholeFrom(s.target).UnixMilli() < closedMs || slices.ContainsFunc(w.records, func(old naive.Record) bool {
 		return old.Account == account && old.TimeMs < closedMs &&
 			slices.ContainsFunc(s.records, func(r naive.Record) bool { return r.ID != "" && r.ID == old.ID })
 	})
@@ -303,8 +314,10 @@ func (m *model) restate(s *restatement) {
 	m.replace(s.records)
 }
 
-func (w *world) restate() {
-	s := w.drawRestatement(w.drawTarget())
+func (w *world) restate() { w.restateTarget(w.drawTarget()) }
+
+func (w *world) restateTarget(target corrections.Target) {
+	s := w.drawRestatement(target)
 	if !w.oneIn(3) {
 		// The range may still reach into final time, with no row there to be refused.
 		s.records = slices.DeleteFunc(s.records, w.refusable)

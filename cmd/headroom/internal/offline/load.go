@@ -9,6 +9,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/deployment"
 	"github.com/headroom-metering/headroom/internal/ingest/files"
 	"github.com/headroom-metering/headroom/internal/metering/query"
+	"github.com/headroom-metering/headroom/internal/metering/warning"
 )
 
 const (
@@ -25,12 +26,16 @@ type Files struct {
 	SkipInvalid bool
 	// Invalid is called for each such row.
 	Invalid func(path string, line int, reason error)
+	// Track is called as each file is begun, and returns its Options.Progress.
+	Track func(path string) func(done, total int64)
 }
 
-// Load sends the files to a deployment on which a meter is running. Unless SkipInvalid is
-// set, it reports every bad row and then fails.
-func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
+// Load sends the files to a deployment on which a meter is running, and returns what looks wrong with them.
+// Unless SkipInvalid is set, it reports every bad row and then fails.
+func Load(ctx context.Context, b *deployment.Deployment, inputs Files) ([]warning.Warning, error) {
 	submission := b.Submitter.NewSubmission()
+	inspector := warning.NewInspector(warning.Options{Catalog: submission.Checker.Catalog, Files: inputs.Paths,
+		Whole: true})
 	invalid := 0
 	ahead := 0
 	submission.Backfill = true
@@ -49,7 +54,8 @@ func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 		return err
 	}
 	var unreadable []error
-	for _, path := range inputs.Paths {
+	for i, path := range inputs.Paths {
+		inputs.Options.Progress = inputs.Track(path)
 		err := files.ReadFile(ctx, path, inputs.Options, func(row files.Row) error {
 			row.Identify(query.Resource(submission.Checker.Catalog, row.Record.Resource).Kind)
 			if row.Err == nil {
@@ -58,6 +64,8 @@ func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 			if row.Err != nil {
 				invalid++
 				inputs.Invalid(path, row.Line, row.Err)
+			} else {
+				inspector.Add(&row.Record, warning.Place{Input: uint64(i), Line: row.Line})
 			}
 			if submission.Bytes() < commitBytes {
 				return nil
@@ -67,7 +75,7 @@ func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 		if _, ofFile := errors.AsType[*files.Error](err); ofFile {
 			unreadable = append(unreadable, err)
 		} else if err != nil {
-			return err
+			return nil, err
 		}
 	}
 	if invalid > 0 && !inputs.SkipInvalid {
@@ -75,7 +83,7 @@ func Load(ctx context.Context, b *deployment.Deployment, inputs Files) error {
 			fmt.Errorf("rows that can't be read: %d; fix them, or go on without them with --skip-invalid", invalid))
 	}
 	if len(unreadable) > 0 {
-		return errors.Join(unreadable...)
+		return nil, errors.Join(unreadable...)
 	}
-	return commit()
+	return inspector.Warnings(), commit()
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/headroom-metering/headroom/internal/metering/margin"
 	"github.com/headroom-metering/headroom/internal/metering/query"
 	"github.com/headroom-metering/headroom/internal/metering/status"
+	"github.com/headroom-metering/headroom/internal/metering/warning"
 	"github.com/headroom-metering/headroom/internal/platform/store"
 )
 
@@ -30,6 +31,7 @@ const (
 type Run struct {
 	// Unbilled is usage that the catalog doesn't cover.
 	Unbilled []status.Unbilled
+	Warnings []warning.Warning
 	// Notes are what else a person should know about the result.
 	Notes []string
 
@@ -46,8 +48,10 @@ type account struct {
 	openEnded bool
 }
 
-// Open waits for the meter, and works out each account's range.
-func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*Run, error) {
+// Open waits for the meter, and works out each account's range. warnings are those of Load.
+func Open(
+	ctx context.Context, b *deployment.Deployment, asked httpapi.Range, warnings []warning.Warning,
+) (*Run, error) {
 	views, err := b.Usage.WaitAll(ctx)
 	if err != nil {
 		return nil, err
@@ -57,6 +61,11 @@ func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*
 		return nil, err
 	}
 	extents, err := b.Store.Extents(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// Load remembers only some of a large input's ids, but the meter has compared them all.
+	repeats, err := b.Reviewer.RepeatedIDs(ctx, store.RecordFilter{})
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +79,7 @@ func Open(ctx context.Context, b *deployment.Deployment, asked httpapi.Range) (*
 			byAccount[extent.Account] = append(byAccount[extent.Account], extent)
 		}
 	}
-	run := &Run{Unbilled: status.UnbilledUsage, backend: b}
+	run := &Run{Unbilled: status.UnbilledUsage, Warnings: warning.Merge(warnings, repeats), backend: b}
 	for _, name := range slices.Sorted(maps.Keys(byAccount)) {
 		a := account{Terms: terms.Of(name), view: views[b.Bus.Partition(name)], openEnded: asked.To == ""}
 		var recorded timeline.Span

@@ -1,0 +1,75 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/core/usage"
+)
+
+// CloudBill is what one export of a cloud's bill covers, and what the next one replaces.
+type CloudBill struct {
+	Resource       string `json:"resource" maxLength:"1024"`
+	Cloud          string `json:"cloud" maxLength:"1024"`
+	BillingAccount string `json:"billing_account" maxLength:"8192"`
+	BillingPeriod  string `json:"billing_period" maxLength:"8192" doc:"A month, such as 2026-03"`
+}
+
+// BillOf returns the bill that a row of an export belongs to.
+func BillOf(r *usage.Record) CloudBill {
+	return CloudBill{
+		Resource:       r.Resource,
+		Cloud:          r.Cloud,
+		BillingAccount: r.Field(usage.BillingAccountAttribute),
+		BillingPeriod:  r.Field(usage.BillingPeriodAttribute),
+	}
+}
+
+// fileDigestSQL is usage.Record.FileRow's digest.
+var fileDigestSQL = fmt.Sprintf("if(match(id, %s), substring(id, 1, %d), '')",
+	quote(usage.FileIDPattern), usage.FileDigestLength)
+
+// inBills tests for the records of some bills. Format 1 stored no billing period, so there the month of the record's
+// time stands in. An export that it read by flags has no cloud or billing account either, and is known by its file.
+func inBills(bills []CloudBill, files []string) string {
+	account := field(usage.BillingAccountAttribute)
+	period := field(usage.BillingPeriodAttribute)
+	var resources, exact, loose []string
+	for _, bill := range bills {
+		tuple := func(cloud, account string) string {
+			return "(" + quote(bill.Resource) + "," + quote(cloud) + "," + quote(account) + "," +
+				quote(bill.BillingPeriod) + ")"
+		}
+		resources = append(resources, bill.Resource)
+		exact = append(exact, tuple(bill.Cloud, bill.BillingAccount))
+		loose = append(loose, tuple(bill.Cloud, bill.BillingAccount),
+			tuple("", bill.BillingAccount), tuple(bill.Cloud, ""), tuple("", ""))
+	}
+	billIn := func(tuples []string) string {
+		return fmt.Sprintf("(CAST(resource AS String), %s, %s, if(%s != '', %[3]s, formatDateTime(time, %s))) IN (%s)",
+			field("cloud"), account, period, quote("%Y-%m"), strings.Join(tuples, ","))
+	}
+	test := fmt.Sprintf("(%s != '' OR %s != '' AND %s != '') AND %s", period, account, fileDigestSQL, billIn(exact))
+	if len(files) > 0 {
+		test += " OR " + oneOf(fileDigestSQL, files) + " AND " + billIn(loose)
+	}
+	return oneOf("resource", resources) + " AND (" + test + ")"
+}
+
+// FileCount is how many records have come from a file.
+type FileCount struct {
+	// Digest is empty for the records that have ids of their own.
+	Digest  string `ch:"digest" json:"digest"`
+	Records uint64 `ch:"records" json:"records"`
+}
+
+// maxCountedFiles is well over the parts of any export.
+const maxCountedFiles = 10_000
+
+// CountByFile counts the records in effect that a filter picks and that are not 0, the largest files first.
+func (s *Store) CountByFile(ctx context.Context, filter RecordFilter) ([]FileCount, error) {
+	return list[FileCount](ctx, s, fmt.Sprintf(`SELECT %s AS digest, count() AS records FROM records
+		WHERE %s AND quantity != 0 GROUP BY digest ORDER BY records DESC, digest LIMIT %d`,
+		fileDigestSQL, filter.inEffect(), maxCountedFiles))
+}
