@@ -53,6 +53,18 @@ func TestLateUsageIsBilledInTheCurrencyAndAtTheTaxOfItsCycle(t *testing.T) {
 	w.expectAudit()
 }
 
+func TestADraftShowsAnAdjustmentInACurrencyThatWillReturn(t *testing.T) {
+	w := newWorld(t, "2026-01-01", subscription("plan: metered, start: 2026-01-01, "+
+		"changes: [{from: 2026-01-11, plan: euro}, {from: 2026-01-21, plan: metered}]"))
+	w.SetClock(at("2026-01-12"))
+	w.close(invoicing.CloseOptions{})
+	w.call("acme", "2026-01-05", "5")
+	draft := must(w.session().Show(t.Context(), "acme", "draft@USD"))
+	if got, want := describe(&draft.Invoice), "supplement draft 01-01..01-11 calls#1=5.00"; got != want {
+		t.Errorf("the draft is %q, want %q", got, want)
+	}
+}
+
 func TestAFeeInAdvanceIsBilledWhenItsCycleStartsAndACutIsSettled(t *testing.T) {
 	const entry = "plan: upfront, start: 2026-01-01, tax: 10, credits: [{name: gift, amount: 50}]"
 	w := newWorld(t, "2026-01-01", subscription(entry))

@@ -54,6 +54,7 @@ func (state *accountState) drafts(ctx context.Context, cycles []calendar.Cycle) 
 	documents, err := state.prepare(ctx, found, drawUp{
 		cycles:     cycles,
 		historyMs:  state.knownMs,
+		adjustAll:  true,
 		supplement: func(code string) bool { return dormant || code != state.currencyAfter(cycles) },
 	})
 	balances := state.balances()
