@@ -48,6 +48,8 @@ var routeRoles = map[string]string{
 	"get-own-token":        everyRole,
 	"list-resources":       everyRole,
 	"send-usage":           "agent",
+	"compare-usage":        "agent",
+	"get-account-warnings": "reader invoices",
 	"send-events":          "agent",
 	"write-prometheus":     "agent",
 	"export-otlp":          "agent",
