@@ -9,7 +9,7 @@ CHECKOUT  ?= .
 COMPAT_TOOLS := bin/buf bin/oasdiff bin/apidiff
 SHA256    := $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
 
-.PHONY: build run demo test test-race test-peers compat baseline bench bench-accounts chaos chaos-stores lifecycle en16931 lint generate dist clean
+.PHONY: build run demo test test-race test-race-quick test-peers compat baseline bench bench-accounts chaos chaos-stores lifecycle en16931 lint generate dist clean
 
 build:
 	GOWORK=off go build -ldflags "-X main.version=$(VERSION)" -o headroom ./cmd/headroom
@@ -26,10 +26,17 @@ test:
 # The race detector needs a C compiler. The end-to-end tests build the binary with it too.
 # To save time it leaves to make test the property tests' later seeds, the simulated year, the crawl of the demo,
 # and three tests that are slow only for the size of their data.
+RACE := CGO_ENABLED=1 go test -race -timeout 20m \
+	-skip 'TestAYearIs|TestDemoFills|TestExampleContracts|TestALevelThatHolds|TestMarginsOfManyUsers|/^seed_?[2-9]$$'
+
 test-race:
-	CGO_ENABLED=1 go test -race -timeout 20m \
-		-skip 'TestAYearIs|TestDemoFills|TestExampleContracts|TestALevelThatHolds|TestMarginsOfManyUsers|/^seed_?[2-9]$$' \
-		./services/... ./internal/platform/... ./pkg/... ./e2e
+	$(RACE) ./services/... ./internal/platform/... ./pkg/... ./e2e
+
+# Of billing's tests and the end-to-end ones, which take most of the time, this runs those in which something races.
+test-race-quick:
+	$(RACE) $$(go list ./services/... ./internal/platform/... ./pkg/... | grep -v services/billing)
+	$(RACE) -run 'Racers|Racing|AtOnce|TestCyclesClose|TestCluster|TwoReplicas|KilledUnderLoad|TestAccountsThrough' \
+		./e2e ./services/billing
 
 # These also need git, Node with npm, Prometheus, jq, systemd-analyze and Chromium on the PATH.
 test-peers: bin/stripe-mock
