@@ -123,4 +123,15 @@ accounts: {"*": {plan: p, start: 2024-03-01}}`)
 		}
 		compare("the sums", span, sums)
 	}
+
+	// To a correction, a sample still has no source.
+	sample := record("sent", "2024-03-01T00:00", "1")
+	sample.Source = usage.Stream{StartNs: 1}.Source()
+	d.Send(sample)
+	waitFor(t, d, sample.Account)
+	found, err := d.Store.AccountsOf(t.Context(),
+		store.RecordFilter{Account: sample.Account, Where: []store.Match{{Field: "source"}}})
+	if err != nil || len(found) != 1 {
+		t.Errorf("an empty source picks the records of %v: %v", found, err)
+	}
 }

@@ -22,12 +22,16 @@ func streamPart(group int) string {
 	return fmt.Sprintf("regexpExtract(source, %s, %d)", quote(usage.StreamPattern), group)
 }
 
-// relatedTo keeps the records that were billed or sent under a name that any of some others were.
-// others is a test, and optionally a HAVING on the records of one stream.
-func relatedTo(others, having string) string {
-	names := fmt.Sprintf("SELECT account, cloud, user, arrayJoin(if(replica = '', [instance], [instance, replica])) "+
-		"FROM (SELECT %s, %s AS replica FROM records WHERE %s GROUP BY %s HAVING %s)",
-		seriesColumns, streamReplica, others, streamColumns, having)
+// streams lists the streams of the records that pass a test, if they meet a condition, which may name their replica.
+func streams(where, having string) string {
+	return fmt.Sprintf("SELECT %s, %s AS replica FROM records WHERE %s GROUP BY %s HAVING %s",
+		seriesColumns, streamReplica, where, streamColumns, having)
+}
+
+// relatedTo keeps the records that were billed or sent under a name that any of some streams were.
+func relatedTo(streams string) string {
+	names := "SELECT account, cloud, user, arrayJoin(if(replica = '', [instance], [instance, replica])) " +
+		"FROM (" + streams + ")"
 	return fmt.Sprintf("((%s) IN (%s) OR %s != '' AND (account, cloud, user, %[3]s) IN (%[2]s))",
 		seriesColumns, names, streamReplica)
 }
@@ -37,11 +41,17 @@ func relatedTo(others, having string) string {
 func (s *Store) ReadBefore(ctx context.Context, selection Selection, atMs int64, visit RowVisitor) error {
 	selected := selection.inEffectIn(selection.Span)
 	// Whether a replica has just seen a restart matters to the others.
-	late := fmt.Sprintf("min(time) >= if(replica = '', %s, %s)", timestamp(atMs), timestamp(atMs-aggregate.SkewMs))
+	late := streams(selected,
+		fmt.Sprintf("min(time) >= if(replica = '', %s, %s)", timestamp(atMs), timestamp(atMs-aggregate.SkewMs)))
+	// There is nearly always none, and this costs far less than the search.
+	found, err := s.hasRows(ctx, late)
+	if !found {
+		return err
+	}
 	// A series can have any number of past starts. Of those that are over, only the latest reading matters.
 	start := fmt.Sprintf("if(%s IN (SELECT DISTINCT %[1]s FROM records WHERE %s), %[1]s, '')", streamStart, selected)
 	groups := fmt.Sprintf("%s GROUP BY %s, %s, %s = '', %s",
-		relatedTo(selected, late), seriesColumns, streamReplica, streamStart, start)
+		relatedTo(late), seriesColumns, streamReplica, streamStart, start)
 	return s.lastOfEach(ctx, selection, timeline.Span{End: selection.Span.Start}, groups, visit)
 }
 
@@ -52,10 +62,19 @@ func (s *Store) ReadAfter(ctx context.Context, selection Selection, since uint64
 	changed := fmt.Sprintf("%s AND (NOT (%s) OR %s)",
 		selection.in(selection.Span), countsBy(since), selection.voidedIn(selection.Span))
 	later := selection.inEffectIn(timeline.Span{Start: selection.Span.End, End: timeline.Forever})
+	found, err := s.hasRows(ctx, "SELECT 1 FROM records WHERE "+later)
+	if !found {
+		return nil, err
+	}
 	next := fmt.Sprintf("SELECT account, %s AS next_ms, %s != '' AS replicated "+
 		"FROM records WHERE %s AND %s GROUP BY %s",
-		millis("min(time)"), streamReplica, later, relatedTo(changed, "true"), streamColumns)
+		millis("min(time)"), streamReplica, later, relatedTo(streams(changed, "true")), streamColumns)
 	return list[AccountTime](ctx, s, fmt.Sprintf(
 		"SELECT DISTINCT account, intDiv(next_ms + arrayJoin([0, replicated * %d]), %d) * %[2]d AS ms FROM (%s)",
 		aggregate.SkewMs, aggregate.BlockMs, next))
+}
+
+func (s *Store) hasRows(ctx context.Context, query string) (bool, error) {
+	count, err := s.count(ctx, "SELECT count() FROM ("+query+" LIMIT 1)")
+	return count > 0, err
 }
