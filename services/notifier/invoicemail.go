@@ -141,6 +141,14 @@ func invoiceText(document *ledger.Invoice, reminder bool) (subject, body string)
 		lines[0] = name + " is overdue. A copy is attached. If you have just paid it, please ignore this mail."
 	}
 	lines = append(lines, "Total: "+money(document.Total))
+	if prepaid := document.Total.Sub(document.Due); prepaid.Sign() > 0 {
+		lines = append(lines, "Paid from prepaid credit: "+money(prepaid))
+	}
+	for _, payment := range document.Payments {
+		if payment.Carried != 0 {
+			lines = append(lines, "Balance "+payment.Reference+": "+money(payment.Amount))
+		}
+	}
 	switch {
 	case document.Kind == ledger.CreditNote:
 		for _, earlier := range document.References {
