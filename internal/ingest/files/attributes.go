@@ -227,9 +227,9 @@ func (in *interpreter) billingPeriod(raw *rawRow, timeMs int64) string {
 }
 
 func (in *interpreter) monthOf(written cell, e *export) string {
-	text := strings.TrimSuffix(strings.TrimSpace(written.text), ".0")
-	for _, form := range [...]string{"200601", monthLayout} {
-		if month, err := time.Parse(form, text); err == nil {
+	// A spreadsheet may have taken 202603 for a number, and written 202,603 or 202603.0.
+	if digits := digitsOf(written.text); len(digits) == 6 || len(digits) == 7 && digits[6] == '0' {
+		if month, err := time.Parse("200601", digits[:6]); err == nil && month.Year() >= 2000 && month.Year() < 2200 {
 			return month.Format(monthLayout)
 		}
 	}
@@ -244,6 +244,10 @@ func (in *interpreter) monthOf(written cell, e *export) string {
 	if err != nil {
 		return ""
 	}
-	// The month is the one written, whatever the offset. An epoch time has it all in its clock.
-	return time.UnixMilli(midnightMs + start.clockMs).UTC().Format(monthLayout)
+	// A period starts on the first, either on the clock that it is written in or in UTC.
+	local := time.UnixMilli(midnightMs + start.clockMs).UTC()
+	if local.Day() == 1 {
+		return local.Format(monthLayout)
+	}
+	return time.UnixMilli(local.UnixMilli() - start.offsetMs).UTC().Format(monthLayout)
 }

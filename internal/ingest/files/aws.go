@@ -2,6 +2,8 @@ package files
 
 import (
 	"errors"
+	"fmt"
+	"regexp"
 	"strings"
 )
 
@@ -41,6 +43,7 @@ var awsCategories = map[string]string{
 }
 
 var (
+	awsTagColumn    = regexp.MustCompile(`(?i)^resource[_ ]?tags[/_. ](.+)`)
 	awsClasses      = map[string]string{"refund": classCorrection}
 	awsCommitments  = map[string]string{"discountedusage": pricingCommitted, "savingsplancoveredusage": pricingCommitted}
 	awsPricingTerms = map[string]string{
@@ -75,14 +78,27 @@ func describeAWS(l *layout) export {
 			{name: "pricing_category", from: pricing},
 			{name: BillingAccount, from: l.find("bill/PayerAccountId")},
 		},
-		tags: append(l.tagColumns(awsTagKey, "resourceTags/", "resource_tags_", "resource_tags."),
+		tags: append(l.tagColumns(awsTagColumn, awsTagKey),
 			tagSource{from: l.find("resource_tags")}, tagSource{from: l.find("tags")}),
-		tagKey: awsTagKey,
+		tagKey:       awsTagKey,
+		checkAccount: checkAWSAccount,
 	}
 	if kind.given {
 		e.amortised = awsAmortised(l, kind)
 	}
 	return e
+}
+
+// checkAWSAccount looks for what a spreadsheet does to an id of twelve digits.
+func checkAWSAccount(id string) (remark string, err error) {
+	switch digits, pointed := strings.CutSuffix(id, ".0"); {
+	case len(id) == 12 && allDigits(id):
+	case exponential.MatchString(id):
+		return "", fmt.Errorf("account %s has lost digits to E notation; use the file as AWS delivered it", id)
+	case allDigits(digits) && (pointed || len(digits) >= 9 && len(digits) < 12):
+		return "an account that is not twelve digits, as if it had been saved as a number", nil
+	}
+	return "", nil
 }
 
 // awsTagKey takes off the prefix of the user's own tags, and leaves AWS's with theirs.

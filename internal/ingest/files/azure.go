@@ -110,7 +110,7 @@ func azurePayer(account, profile source) source {
 func azureRegion(location source) source {
 	return source{given: location.given, derive: func(cells []cell) cell {
 		written := location.read(cells)
-		written.text = strings.ToLower(strings.ReplaceAll(written.text, " ", ""))
+		written.text = strings.ToLower(strings.Join(strings.Fields(written.text), ""))
 		return written
 	}}
 }

@@ -2,7 +2,6 @@ package files
 
 import (
 	"encoding/json"
-	"fmt"
 	"strconv"
 	"strings"
 
@@ -87,16 +86,25 @@ func fromPython(text string) string {
 func fromSQLMap(text string) string {
 	inner, opened := strings.CutPrefix(text, "{")
 	inner, closed := strings.CutSuffix(inner, "}")
-	if !opened || !closed || strings.ContainsAny(inner, `{["`) {
+	if !opened || !closed {
 		return ""
 	}
-	var members []string
+	var keys, values []string
 	for entry := range strings.SplitSeq(inner, ", ") {
 		key, value, ok := strings.Cut(entry, "=")
-		if !ok {
+		switch {
+		case ok && !strings.ContainsAny(key, `{["`):
+			keys = append(keys, key)
+			values = append(values, value)
+		case len(values) > 0:
+			values[len(values)-1] += ", " + entry // Athena doesn't quote a value that holds a comma.
+		default:
 			return ""
 		}
-		members = append(members, fmt.Sprintf("%s:%s", quoteJSON(unquoteSQL(key)), quoteJSON(unquoteSQL(value))))
+	}
+	members := make([]string, len(keys))
+	for i, key := range keys {
+		members[i] = quoteJSON(unquoteSQL(key)) + ":" + quoteJSON(unquoteSQL(values[i]))
 	}
 	return "{" + strings.Join(members, ",") + "}"
 }

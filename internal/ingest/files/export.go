@@ -52,6 +52,8 @@ type export struct {
 	// tags are in order of precedence. tagKey, if set, takes a provider's prefix off a key.
 	tags   []tagSource
 	tagKey func(string) string
+	// checkAccount, if set, judges the export's own account.
+	checkAccount func(id string) (remark string, err error)
 	// monthFirst is set if the provider writes dates as 03/31/2026.
 	monthFirst bool
 	// costOptional is set if a row may have no cost.
@@ -135,6 +137,7 @@ func (l *layout) bindExport(m *mapping) {
 		}
 	} else {
 		l.repeated = cmp.Or(l.repeated, l.twice)
+		l.checksAccount = e.checkAccount != nil && !flagged[fieldAccount].given
 		l.supply(fieldTime, e.time)
 		l.supply(fieldAccount, e.account)
 		l.supply(fieldCloud, e.cloud)

@@ -259,7 +259,7 @@ func TestBillingByTag(t *testing.T) {
 			charges: "shared 1 USD", notice: `no column "tags.team"`,
 		},
 		{name: "json", content: tagged(`{"user_team":"red"}`), flags: byTeam, charges: "red 1 USD"},
-		{name: "athena", content: tagged(`{user_env=a b, user_team=red}`), flags: byTeam, charges: "red 1 USD"},
+		{name: "athena", content: tagged(`{user_env=a, b, user_team=red}`), flags: byTeam, charges: "red 1 USD"},
 		{name: "pandas", content: tagged(`[('user_team', 'red')]`), flags: byTeam, charges: "red 1 USD"},
 		{name: "the exact key", content: tagged(`{"Team":"x","team":"red"}`), flags: byTeam, charges: "red 1 USD"},
 		{
@@ -303,6 +303,26 @@ func TestAmortisedCost(t *testing.T) {
 		{name: "google", content: sample(t, "google.csv"), flags: flag, refused: "has no amortised cost"},
 		{name: "no bill", content: cleanCSV, flags: flag, refused: "not recognised as one"},
 		{name: "measured", content: cleanCSV, flags: flag + " --measure r=x", refused: "gives the quantity"},
+	})
+}
+
+func TestWhatSpreadsheetsDoToABill(t *testing.T) {
+	cur := sample(t, "cur.csv")
+	check(t, []example{
+		{name: "a month as a number", content: swapped(sample(t, "google.csv"), "202602", `"202,602"`), rows: googleRows},
+		{name: "spaced headers", content: swapped(cur, "resourceTags", "Resource Tags"), rows: awsRows},
+		{
+			name: "a period in local time", rows: awsRows,
+			content: swapped(cur, "090,2026-03-01T00:00:00Z", "090,2026-02-28T19:00:00-05:00"),
+		},
+	})
+	const head = "lineItem/UsageStartDate,lineItem/UnblendedCost,lineItem/UsageAccountId\n2026-03-02,0,"
+	checkOutcomes(t, []outcome{
+		{name: "a lost zero", content: head + "12345678901", charges: "12345678901 0", notice: "not twelve digits"},
+		{
+			name: "lost digits", content: head + "1.23457E+11",
+			charges: "account 1.23457E+11 has lost digits to E notation; use the file as AWS delivered it",
+		},
 	})
 }
 

@@ -154,8 +154,8 @@ type layout struct {
 	export *export
 	jobs   *jobTable
 	// byName is set if an export's fields are bound as a plain table's are.
-	byName               bool
-	addsPeriod, addsTags bool
+	byName                              bool
+	addsPeriod, addsTags, checksAccount bool
 	// keys are the headers as key reduces them, and twice is a field's column that stands twice among them.
 	key   func(string) string
 	keys  []string

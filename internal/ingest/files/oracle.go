@@ -1,5 +1,7 @@
 package files
 
+import "regexp"
+
 var oracleFormat = exportFormat{
 	title: "an Oracle cost report",
 	key:   headerKey,
@@ -10,6 +12,7 @@ var oracleFormat = exportFormat{
 }
 
 var (
+	oracleTagColumn  = regexp.MustCompile(`(?i)^tags[/_. ](.+)`)
 	oracleCategories = map[string]string{"true": categoryAdjustment}
 	oracleClasses    = map[string]string{"true": classCorrection}
 )
@@ -37,6 +40,6 @@ func describeOracle(l *layout) export {
 			{name: "charge_class", from: translated(corrects, oracleClasses, "")},
 			{name: BillingAccount, from: tenant},
 		},
-		tags: l.tagColumns(func(key string) string { return key }, "tags/", "tags_", "tags."),
+		tags: l.tagColumns(oracleTagColumn, func(key string) string { return key }),
 	}
 }

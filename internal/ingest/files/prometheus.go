@@ -26,7 +26,7 @@ var replicaLabels = []string{"prometheus_replica", "__replica__"}
 
 // queryAnswer matches the start of an answer of Prometheus's query API, or of its list of series alone.
 var queryAnswer = regexp.MustCompile(`^\s*(?:\{[^\[]*?"(?:resultType|errorType)"\s*:|` +
-	`(?:\{[^\[]*?"result"\s*:\s*)?\[\s*\{\s*"metric"\s*:\s*\{)`)
+	`(?:\{[^\[]*?"result"\s*:\s*)?\[\s*\{\s*(?:"metric"\s*:\s*\{|"values"\s*:\s*\[\s*\[))`)
 
 // isQueryAnswer leaves alone any JSON whose first record is usage as it stands.
 func isQueryAnswer(t *text, m *mapping) bool {

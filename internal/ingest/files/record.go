@@ -52,6 +52,8 @@ type interpreter struct {
 	// periods caches the months of billing periods, by how they are written.
 	periods map[string]string
 	remarks []remark
+	// lastJob is the id of the last of Slurm's jobs.
+	lastJob string
 }
 
 // remark counts the rows that were read in a way that the user should know of. Its text follows "rows with".
@@ -61,6 +63,9 @@ type remark struct {
 }
 
 func (in *interpreter) remark(line int, text string) {
+	if text == "" {
+		return
+	}
 	at := slices.IndexFunc(in.remarks, func(r remark) bool { return r.text == text })
 	if at < 0 {
 		at = len(in.remarks)
@@ -70,11 +75,14 @@ func (in *interpreter) remark(line int, text string) {
 }
 
 func (in *interpreter) interpret(raw *rawRow) error {
-	if raw.err == nil && in.skips(raw) {
+	err := raw.err
+	if err == nil && raw.layout.jobs != nil {
+		err = raw.layout.jobs.follow(raw, &in.lastJob)
+	}
+	if err == nil && in.skips(raw) {
 		return nil
 	}
 	var record usage.Record
-	err := raw.err
 	if err == nil {
 		err = in.fill(&record, raw)
 	}
@@ -94,16 +102,19 @@ func (in *interpreter) interpret(raw *rawRow) error {
 	return nil
 }
 
-func (m *measure) isEmpty(quantity cell) bool { return m.optional && quantity.isPlaceholder() }
+func (m *measure) isEmpty(quantity cell) bool {
+	if m.isCost {
+		return m.optional && quantity.isNull()
+	}
+	return m.optional && quantity.isPlaceholder()
+}
 
 // skips reports whether a row has nothing to count. Such a row needs no account or time.
 func (in *interpreter) skips(raw *rawRow) bool {
 	l := raw.layout
 	if l.jobs != nil {
 		skipped, remark := l.jobs.skips(raw)
-		if remark != "" {
-			in.remark(raw.line, remark)
-		}
+		in.remark(raw.line, remark)
 		if skipped {
 			return true
 		}
@@ -273,6 +284,13 @@ func (in *interpreter) fillNames(record *usage.Record, raw *rawRow) error {
 	}
 	if names[fieldResource] == "" && raw.layout.measures[0].resource == "" {
 		return fmt.Errorf("resource %w", errMissing)
+	}
+	if raw.layout.checksAccount {
+		remark, err := raw.layout.export.checkAccount(names[fieldAccount])
+		if err != nil {
+			return err
+		}
+		in.remark(raw.line, remark)
 	}
 	record.Account = names[fieldAccount]
 	record.Resource = names[fieldResource]

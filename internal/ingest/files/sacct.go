@@ -15,7 +15,7 @@ const jobResource = "cpu"
 
 // jobTable is the output of Slurm's sacct --parsable2.
 type jobTable struct {
-	id, start, elapsed source
+	id, user, start, elapsed source
 }
 
 func (l *layout) isJobTable() bool {
@@ -39,6 +39,7 @@ func (l *layout) bindJobs() {
 	}
 	l.jobs = &jobTable{
 		id:      l.require("JobID", "JobIDRaw"),
+		user:    l.find("User"),
 		start:   l.require("Start"),
 		elapsed: l.find("ElapsedRaw", "Elapsed"),
 	}
@@ -72,6 +73,19 @@ func knownTime(c cell) cell {
 
 // isStep reports the likes of 101.batch and 101.0, which run on their job's CPUs.
 func (j *jobTable) isStep(cells []cell) bool { return strings.Contains(j.id.read(cells).text, ".") }
+
+// follow keeps the last job's id. It refuses a job whose id was saved as 101.0, which would be skipped as a step.
+// A real step comes after its job, and has no user.
+func (j *jobTable) follow(raw *rawRow, lastJob *string) error {
+	id := j.id.read(raw.cells).text
+	job, step, isStep := strings.Cut(id, ".")
+	if !isStep {
+		*lastJob = id
+	} else if step == "0" && job != *lastJob && (!j.user.given || j.user.read(raw.cells).text != "") {
+		return fmt.Errorf("JobID %.40q is a step with no job above it, or a job that was saved as a number", id)
+	}
+	return nil
+}
 
 // skips reports whether a row is not to be counted, and why if the user should know.
 func (j *jobTable) skips(raw *rawRow) (skipped bool, remark string) {

@@ -70,6 +70,10 @@ func TestSlurmJobs(t *testing.T) {
 		{name: "only those", content: short + "1|a|2026-03-02T08:00:00|2026-03-02T09:00:00|billing=9,cpu=2|", charges: "a 2"},
 		{name: "running", content: short + "1|a|2026-03-02T08:00:00|Unknown|cpu=2|", notice: "has not ended"},
 		{name: "only steps", content: short + "1.0|a|2026-03-02T08:00:00|2026-03-02T09:00:00|cpu=2|", refused: "has a dot"},
+		{
+			name: "ids saved as numbers", content: swapped(jobs, "\n7|", "\n6.0|"),
+			charges: `JobID "6.0" is a step with no job above it, or a job that was saved as a number; bio 4`,
+		},
 		{name: "aligned", content: "JobID      Start\n-----  -----\n", refused: "--parsable2"},
 	})
 }

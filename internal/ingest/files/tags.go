@@ -3,6 +3,7 @@ package files
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/headroom-metering/headroom/internal/ingest/jsonscan"
@@ -15,14 +16,12 @@ type tagSource struct {
 	keyFrom, from source
 }
 
-// tagColumns finds the columns that are named after a tag.
-func (l *layout) tagColumns(rename func(string) string, prefixes ...string) []tagSource {
+// tagColumns finds the columns that are named after a tag: those in which the first group of a pattern is its key.
+func (l *layout) tagColumns(pattern *regexp.Regexp, rename func(string) string) []tagSource {
 	var tags []tagSource
 	for column, header := range l.headers {
-		for _, prefix := range prefixes {
-			if key, ok := cutPrefixFold(trimHeader(header), prefix); ok {
-				tags = append(tags, tagSource{keyFrom: fixedSource(rename(key)), from: columnSource(column)})
-			}
+		if parts := pattern.FindStringSubmatch(trimHeader(header)); parts != nil {
+			tags = append(tags, tagSource{keyFrom: fixedSource(rename(parts[1])), from: columnSource(column)})
 		}
 	}
 	return tags
