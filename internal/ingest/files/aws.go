@@ -82,6 +82,8 @@ func describeAWS(l *layout) export {
 			tagSource{from: l.find("resource_tags")}, tagSource{from: l.find("tags")}),
 		tagKey:       awsTagKey,
 		checkAccount: checkAWSAccount,
+		// A container's share of an instance has a row, but its cost stays on the instance's.
+		costOptional: l.has("splitLineItem/SplitCost", "splitLineItem/ParentResourceId"),
 	}
 	if kind.given {
 		e.amortised = awsAmortised(l, kind)

@@ -71,8 +71,11 @@ func fromPython(text string) string {
 		var content []byte
 		for text == "" || text[0] != quote {
 			char, _, rest, err := strconv.UnquoteChar(text, quote)
-			if err != nil {
+			if err != nil && !strings.HasPrefix(text, `\`) {
 				return ""
+			} else if err != nil {
+				char = '\\' // As in Python, one that starts no escape stands for itself.
+				rest = text[1:]
 			}
 			content = append(content, string(char)...)
 			text = rest

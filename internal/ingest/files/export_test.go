@@ -261,6 +261,7 @@ func TestBillingByTag(t *testing.T) {
 		{name: "json", content: tagged(`{"user_team":"red"}`), flags: byTeam, charges: "red 1 USD"},
 		{name: "athena", content: tagged(`{user_env=a, b, user_team=red}`), flags: byTeam, charges: "red 1 USD"},
 		{name: "pandas", content: tagged(`[('user_team', 'red')]`), flags: byTeam, charges: "red 1 USD"},
+		{name: "a bare backslash", content: tagged(`"team": "CORP\users"`), flags: byTeam, charges: `CORP\users 1 USD`},
 		{name: "the exact key", content: tagged(`{"Team":"x","team":"red"}`), flags: byTeam, charges: "red 1 USD"},
 		{
 			name: "two near keys", content: tagged(`{"Team":"x","TEAM":"y"}`), flags: byTeam,
@@ -318,6 +319,10 @@ func TestWhatSpreadsheetsDoToABill(t *testing.T) {
 	})
 	const head = "lineItem/UsageStartDate,lineItem/UnblendedCost,lineItem/UsageAccountId\n2026-03-02,0,"
 	checkOutcomes(t, []outcome{
+		{
+			name: "a container's share", notice: "an empty cost",
+			content: "splitLineItem/SplitCost,lineItem/UsageStartDate,lineItem/UnblendedCost,bill/PayerAccountId\n1,2026-03-02,,9",
+		},
 		{name: "a lost zero", content: head + "12345678901", charges: "12345678901 0", notice: "not twelve digits"},
 		{
 			name: "lost digits", content: head + "1.23457E+11",
