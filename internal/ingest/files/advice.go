@@ -18,8 +18,10 @@ const (
 
 // lookalikes lists, for each required field, words that other tools use in its header.
 var lookalikes = [...][]string{
-	fieldTime:     {"time", "date", "start", "created", "when", "ts", "day", "epoch"},
-	fieldAccount:  {"account", "customer", "tenant", "org", "client", "subject", "project", "subscription", "namespace"},
+	fieldTime: {"time", "date", "start", "created", "when", "ts", "day", "epoch"},
+	fieldAccount: {
+		"account", "customer", "tenant", "org", "client", "subject", "project", "subscription", "namespace",
+	},
 	fieldResource: {"resource", "metric", "meter", "product", "sku", "type"},
 	fieldQuantity: {"quantity", "value", "amount", "qty", "usage", "count", "total", "cost"},
 }

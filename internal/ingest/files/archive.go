@@ -76,7 +76,7 @@ func unpackOnly(ctx context.Context, archive *zip.Reader) (*file, error) {
 		}
 	}
 	if len(parts) != 1 {
-		return nil, fmt.Errorf("it is a zip archive of %d files, within a pipe or an archive; unpack it first", len(parts))
+		return nil, fmt.Errorf("it is a zip archive of %d files, in a pipe or an archive; unpack it", len(parts))
 	}
 	return unpack(ctx, parts[0])
 }

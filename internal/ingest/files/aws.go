@@ -43,9 +43,11 @@ var awsCategories = map[string]string{
 }
 
 var (
-	awsTagColumn    = regexp.MustCompile(`(?i)^resource[_ ]?tags[/_. ](.+)`)
-	awsClasses      = map[string]string{"refund": classCorrection}
-	awsCommitments  = map[string]string{"discountedusage": pricingCommitted, "savingsplancoveredusage": pricingCommitted}
+	awsTagColumn   = regexp.MustCompile(`(?i)^resource[_ ]?tags[/_. ](.+)`)
+	awsClasses     = map[string]string{"refund": classCorrection}
+	awsCommitments = map[string]string{
+		"discountedusage": pricingCommitted, "savingsplancoveredusage": pricingCommitted,
+	}
 	awsPricingTerms = map[string]string{
 		"ondemand": pricingStandard, "reserved": pricingCommitted, "spot": pricingDynamic,
 	}

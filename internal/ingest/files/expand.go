@@ -51,7 +51,7 @@ func (o Options) Expand(paths []string) ([]string, error) {
 		}
 	}
 	if len(kept) == 0 && len(paths) > 0 {
-		return nil, &Error{Path: paths[0], Err: errors.New("it is a manifest; name the directory that holds the export")}
+		return nil, &Error{Path: paths[0], Err: errors.New("it is a manifest; name the export's directory")}
 	}
 	o.noteLeftOut("files that don't look like usage", l.strays)
 	o.noteLeftOut("files that the export's latest manifest doesn't list", superseded)
@@ -151,7 +151,7 @@ func (l *listing) addFile(path string, named bool) error {
 	handle, err := os.Open(path)
 	if err != nil && named {
 		l.entries = append(l.entries, &entry{path: path, named: true})
-		return nil //nolint:nilerr // ReadFile reports it.
+		return nil // ReadFile reports it.
 	} else if err != nil {
 		return err
 	}
@@ -207,7 +207,8 @@ func (l *listing) add(e *entry, content io.Reader) error {
 		return &Error{Path: e.path, Err: err}
 	}
 	name := strings.ToLower(e.place.name())
-	if strings.Contains(name, "manifest") && bytes.HasPrefix(bytes.TrimLeft(head, byteOrderMark+" \t\r\n"), []byte("{")) {
+	isObject := bytes.HasPrefix(bytes.TrimLeft(head, byteOrderMark+" \t\r\n"), []byte("{"))
+	if isObject && strings.Contains(name, "manifest") {
 		found, err := readManifest(e, io.MultiReader(bytes.NewReader(head), content))
 		switch {
 		case err != nil && !e.named:
@@ -251,7 +252,8 @@ func mayHoldUsage(name string, head []byte) bool {
 	switch extension := path.Ext(name); {
 	case slices.Contains(usageExtensions, extension):
 		return true
-	case slices.Contains(otherExtensions, extension), strings.HasPrefix(name, "readme"), strings.HasPrefix(name, "licen"):
+	case slices.Contains(otherExtensions, extension),
+		strings.HasPrefix(name, "readme"), strings.HasPrefix(name, "licen"):
 		return false
 	}
 	for _, magic := range [...]string{"\x1f\x8b", "PAR1", "PK\x03\x04"} {

@@ -79,7 +79,8 @@ func TestADirectoryOrArchiveGivesTheLatestVersion(t *testing.T) {
 	}{
 		"strays": {files: tree{
 			"b.csv": cleanCSV, "a/000000000001": cleanJSON, "jobs.txt": sample(t, "sacct.txt"), "README.md": cleanCSV,
-			"notes.txt": "Fetched 2026-04-02, by hand.\n", ".DS_Store": "x", "__MACOSX/._b.csv": "x", "meta.json": `{"a":1}`,
+			"notes.txt": "Fetched 2026-04-02, by hand.\n", ".DS_Store": "x", "__MACOSX/._b.csv": "x",
+			"meta.json":                            `{"a":1}`,
 			"cost_and_usage_data_status/s.parquet": "x", "x-RedshiftManifest.json": `{"entries":[]}`,
 		}, want: "a/000000000001 b.csv jobs.txt"},
 		"only strays": {files: tree{"README": "x"}, refused: "holds no usage file"},
@@ -88,9 +89,12 @@ func TestADirectoryOrArchiveGivesTheLatestVersion(t *testing.T) {
 			files: legacy.with(lateParts[1], "").with(month+late+"/cur-2.csv", cleanCSV),
 			want:  strings.TrimSuffix(legacyWant, ".gz"),
 		},
-		"a part is missing":        {files: legacy.with(lateParts[0], ""), refused: "1 of the 2 parts"},
-		"no manifest on top":       {files: legacy.with(month+"cur-Manifest.json", ""), refused: "which is later"},
-		"a damaged manifest":       {files: legacy.with(month+"cur-Manifest.json", `{"reportKeys":[`), refused: "can't be read"},
+		"a part is missing":  {files: legacy.with(lateParts[0], ""), refused: "1 of the 2 parts"},
+		"no manifest on top": {files: legacy.with(month+"cur-Manifest.json", ""), refused: "which is later"},
+		"a damaged manifest": {
+			files:   legacy.with(month+"cur-Manifest.json", `{"reportKeys":[`),
+			refused: "can't be read",
+		},
 		"a version being uploaded": {files: legacy.with(month+"new/cur-1.csv.gz", cleanCSV), want: legacyWant},
 		"overwritten with fewer parts": {files: tree{
 			"x/metadata/BILLING_PERIOD=2026-03/x-Manifest.json": listing("dataFiles", "s3://b/p/"+data+"x-00001.csv"),

@@ -167,11 +167,13 @@ func TestNestedParquetBills(t *testing.T) {
 		},
 		{
 			name: "google",
-			content: parquetOf(t, google{day, "b", 0.3, []credit{{nil, -0.1}, {nil, -0.2}}, []tag{{"env", "dev", true}}},
+			content: parquetOf(t,
+				google{day, "b", 0.3, []credit{{nil, -0.1}, {nil, -0.2}}, []tag{{"env", "dev", true}}},
 				google{day, "b", 1, nil, nil}),
 			rows: "2026-03-02T00:00:00Z b cost 0 cloud=gcp charge_category:Usage billing_account:b " +
 				"billing_period:2026-03 tags.env:dev\n" +
-				"2026-03-02T00:00:00Z b cost 1 cloud=gcp charge_category:Usage billing_account:b billing_period:2026-03",
+				"2026-03-02T00:00:00Z b cost 1 cloud=gcp charge_category:Usage billing_account:b " +
+				"billing_period:2026-03",
 		},
 	})
 }
@@ -194,7 +196,8 @@ func TestGoogleCredits(t *testing.T) {
 		},
 		{
 			name: "unreadable", content: head + "credits" + row + "[{amount: -1}]",
-			charges: `quantity can't be summed: credits: invalid JSON: expected a name in double quotes at "amount: -1}]"`,
+			charges: `quantity can't be summed: credits: invalid JSON: ` +
+				`expected a name in double quotes at "amount: -1}]"`,
 		},
 		{
 			name: "no amount", content: head + "credits" + row + `[{'name': 'a'}]`,
@@ -225,7 +228,10 @@ func TestACostKeepsItsCurrency(t *testing.T) {
 			notice: "its column Quantity is billed",
 		},
 		{name: "overridden", content: azure, flags: "--set unit=kr", charges: "s1 4.5 kr; 4100 -0.01 kr"},
-		{name: "in dollars", content: mca + "2026-03-02,s,8,EUR,9", flags: "--measure cost=costInUsd", charges: "s 9 USD"},
+		{
+			name: "in dollars", content: mca + "2026-03-02,s,8,EUR,9", flags: "--measure cost=costInUsd",
+			charges: "s 9 USD",
+		},
 		{
 			name: "mixed", content: mca + "2026-03-02,s,1,EUR,\n2026-03-02,s,2,CHF,\n2026-03-02,s,3,,",
 			charges: "s 1 EUR; s 2 CHF; the currency is missing, and the file has several",
@@ -239,16 +245,22 @@ func TestBillingByTag(t *testing.T) {
 	const byTeam = "--column account=tags.team"
 	const untagged = "the bill's own account; --fallback-account names another (1, the first on line "
 	tagged := func(tags string) string {
-		return "line_item_usage_start_date,line_item_usage_account_id,line_item_unblended_cost,line_item_currency_code," +
-			"resource_tags\n2026-03-02,7,1,USD,\"" + swapped(tags, `"`, `""`) + `"`
+		return "line_item_usage_start_date,line_item_usage_account_id,line_item_unblended_cost," +
+			"line_item_currency_code,resource_tags\n2026-03-02,7,1,USD,\"" + swapped(tags, `"`, `""`) + `"`
 	}
 	checkOutcomes(t, []outcome{
-		{name: "aws", content: cur, flags: byTeam, charges: "red 1.25 USD; 007 2.5E-1 USD; blue -0.5 USD", notice: untagged},
+		{
+			name: "aws", content: cur, flags: byTeam,
+			charges: "red 1.25 USD; 007 2.5E-1 USD; blue -0.5 USD", notice: untagged,
+		},
 		{
 			name: "a named fallback", content: cur, flags: byTeam + " --fallback-account shared",
 			charges: "red 1.25 USD; shared 2.5E-1 USD; blue -0.5 USD",
 		},
-		{name: "focus", content: sample(t, "focus.csv"), flags: byTeam, charges: "red 12 USD; b1 3 USD", notice: untagged},
+		{
+			name: "focus", content: sample(t, "focus.csv"), flags: byTeam,
+			charges: "red 12 USD; b1 3 USD", notice: untagged,
+		},
 		{
 			name: "google", content: sample(t, "google.jsonl"), flags: byTeam,
 			charges: "red 0.1999999 EUR; AB-12 2 EUR", notice: untagged,
@@ -285,7 +297,8 @@ func TestAmortisedCost(t *testing.T) {
 			name: "reservations",
 			content: head + ",reservation/ReservationARN,reservation/EffectiveCost," +
 				"reservation/UnusedAmortizedUpfrontFeeForBillingPeriod,reservation/UnusedRecurringFee" +
-				rows("Fee,1200,arn,,,", "Fee,29,,,,", "RIFee,50,arn,,0.1,0.2", "DiscountedUsage,0,arn,149.7,,", "Tax,3,,,,"),
+				rows("Fee,1200,arn,,,", "Fee,29,,,,", "RIFee,50,arn,,0.1,0.2",
+					"DiscountedUsage,0,arn,149.7,,", "Tax,3,,,,"),
 			flags: flag, charges: "a 0 USD; a 29 USD; a 0.3 USD; a 149.7 USD; a 3 USD",
 		},
 		{
@@ -310,7 +323,10 @@ func TestAmortisedCost(t *testing.T) {
 func TestWhatSpreadsheetsDoToABill(t *testing.T) {
 	cur := sample(t, "cur.csv")
 	check(t, []example{
-		{name: "a month as a number", content: swapped(sample(t, "google.csv"), "202602", `"202,602"`), rows: googleRows},
+		{
+			name: "a month as a number", content: swapped(sample(t, "google.csv"), "202602", `"202,602"`),
+			rows: googleRows,
+		},
 		{name: "spaced headers", content: swapped(cur, "resourceTags", "Resource Tags"), rows: awsRows},
 		{
 			name: "a period in local time", rows: awsRows,
@@ -321,7 +337,8 @@ func TestWhatSpreadsheetsDoToABill(t *testing.T) {
 	checkOutcomes(t, []outcome{
 		{
 			name: "a container's share", notice: "an empty cost",
-			content: "splitLineItem/SplitCost,lineItem/UsageStartDate,lineItem/UnblendedCost,bill/PayerAccountId\n1,2026-03-02,,9",
+			content: "splitLineItem/SplitCost,lineItem/UsageStartDate,lineItem/UnblendedCost,bill/PayerAccountId" +
+				"\n1,2026-03-02,,9",
 		},
 		{name: "a lost zero", content: head + "12345678901", charges: "12345678901 0", notice: "not twelve digits"},
 		{

@@ -106,8 +106,9 @@ func openJSON(t *text, m *mapping) *document {
 	return &document{walk: requireColumns(func(yield func(*rawRow) error) error { return walkJSON(t, m, yield) })}
 }
 
-// requireColumns is for rows that bring their own headers. One that lacks a required member is refused on its own. If
-// every one lacks the same, the flags are wrong, so the whole file is refused with one message that says how to fix them.
+// requireColumns is for rows that bring their own headers. One that lacks a required member is
+// refused on its own. If every one lacks the same, the flags are wrong, so the whole file is
+// refused with one message that says how to fix them.
 func requireColumns(rows grid) grid {
 	return func(yield func(*rawRow) error) error {
 		var lacking *layout

@@ -53,7 +53,8 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 		"text `ENCODING`, such as windows-1250 or shift_jis (default from the file)")
 	flags.StringVar(&o.Delimiter, "delimiter", "", "`CHARACTER` between columns, or tab (default from the file)")
 	flags.StringVar(&o.Sheet, "sheet", "", "`NAME` of the workbook's sheet (default the one that holds usage)")
-	flags.StringVar(&o.Cost, "cost", "", "`KIND` of cost to take from a cloud's bill: billed or amortised (default billed)")
+	flags.StringVar(&o.Cost, "cost", "",
+		"`KIND` of cost to take from a cloud's bill: billed or amortised (default billed)")
 	flags.StringVar(&o.FallbackAccount, "fallback-account", "",
 		"`ACCOUNT` of the rows that have none, such as those without the tag that --column names")
 }

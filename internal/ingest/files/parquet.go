@@ -25,7 +25,8 @@ const (
 	julianEpoch = 2440588
 )
 
-// parquetColumn is one cell of a row: a leaf, a list of leaves, a map if keys is set, or a list of structs if members is.
+// parquetColumn is one cell of a row: a leaf, a list of leaves, a map if keys is set,
+// or a list of structs if members is.
 type parquetColumn struct {
 	values, keys *parquet.Column
 	members      []*parquet.Column

@@ -100,11 +100,12 @@ func findHeading(rows grid, m *mapping) (heading, error) {
 	if err != nil && !errors.Is(err, errStop) {
 		return best, err
 	}
-	if best.fits() {
+	switch {
+	case best.fits():
 		best.err = checkTitles(above, best)
-	} else if best.layout == nil || best.layout.matched == 0 && unreadable != nil {
+	case best.layout == nil || best.layout.matched == 0 && unreadable != nil:
 		best = heading{err: unreadable}
-	} else {
+	default:
 		for _, row := range above {
 			if row.line > best.line && row.err == nil {
 				best.samples.add(best.layout, row.cells)

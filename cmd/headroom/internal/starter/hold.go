@@ -36,7 +36,8 @@ func (s *sampleTimes) add(r *usage.Record) {
 		}
 		clone := strings.Clone // A record's names are parts of its whole line.
 		times = new([]int64)
-		s.bySeries[series{clone(r.Account), clone(r.Resource), clone(r.Cloud), clone(r.User), clone(r.Instance)}] = times
+		key := series{clone(r.Account), clone(r.Resource), clone(r.Cloud), clone(r.User), clone(r.Instance)}
+		s.bySeries[key] = times
 	}
 	*times = append(*times, r.TimeMs)
 	s.count++
