@@ -105,6 +105,10 @@ func TestADirectoryOrArchiveGivesTheLatestVersion(t *testing.T) {
 			"cur-Manifest.json": listing("reportKeys", month+late+"/cur-1.csv"),
 			"cur-1.csv":         cleanCSV, "cur-2.csv": cleanCSV, "other.csv": cleanCSV,
 		}, want: "cur-1.csv other.csv"},
+		"renamed": {
+			files: tree{"manifest.json": `{"account":9,"reportKeys":["cur-1.csv"]}`, "march.csv": cleanCSV},
+			want:  "march.csv",
+		},
 		"copied twice": {files: tree{
 			"a/cur-Manifest.json": listing("reportKeys", month+"cur-1.csv"), "a/cur-1.csv": cleanCSV,
 			"b/cur-Manifest.json": listing("reportKeys", month+"cur-1.csv"), "b/cur-1.csv": cleanCSV,

@@ -34,7 +34,9 @@ func sound(t *testing.T) func(files.Row) error {
 func FuzzFile(f *testing.F) {
 	for _, seed := range []string{
 		cleanCSV, cleanJSON, gzipped(f, cleanCSV), parquetFile(f), workbook(f, "", sheetHeader+sheetRow),
-		"\xff\xfet\x00",
+		"\xff\xfet\x00", sample(f, "cur.csv"), sample(f, "azure.csv"), sample(f, "google.csv"),
+		sample(f, "google.jsonl"), sample(f, "sacct.txt"), zipped(f, "a.csv", cleanCSV),
+		`{"data":{"result":[{"metric":{"__name__":"r","account":"a"},"values":[[1772409600,"1"]]}]}}`,
 	} {
 		f.Add(seed)
 	}

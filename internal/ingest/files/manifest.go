@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -65,7 +66,8 @@ func readManifest(file *entry, content io.Reader) (*manifest, error) {
 	}
 	var d manifestDocument
 	err = json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(text, []byte(byteOrderMark)))).Decode(&d)
-	if err != nil {
+	// A member of another type is one of a format that only shares its name. The others have been decoded.
+	if _, mistyped := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !mistyped {
 		return nil, fmt.Errorf("the manifest can't be read: %w", err)
 	}
 	if d.ReportKeys == nil && d.DataFiles == nil && d.Blobs == nil {

@@ -223,7 +223,7 @@ func (d *delivery) partsOf(latest *manifest, versions []*manifest) ([]*entry, er
 		return parts, nil
 	}
 	atHand := len(parts) > 0 || len(versions) > 1 || slices.ContainsFunc(d.entries, func(e *entry) bool {
-		return e.place.period == missing[0].period
+		return e.place.period != "" && e.place.period == missing[0].period
 	})
 	if !atHand {
 		d.unmet = append(d.unmet, latest.file.path)
