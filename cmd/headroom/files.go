@@ -61,7 +61,7 @@ func (f *fileFlags) run(
 	if err := errors.Join(err, badRange, f.files.Options.Validate()); err != nil {
 		return err
 	}
-	f.files.Paths, err = files.Expand(paths)
+	f.files.Paths, err = expand(paths, command.ErrOrStderr())
 	if err != nil {
 		return err
 	}
@@ -125,6 +125,11 @@ func (f *fileFlags) run(
 		fmt.Fprintln(stderr, "note:", printable(note))
 	}
 	return f.strict.report(stderr, run.Warnings)
+}
+
+// expand lists the files to read, and says which it leaves out.
+func expand(paths []string, stderr io.Writer) ([]string, error) {
+	return files.Options{Notice: func(message string) { fmt.Fprintln(stderr, "note:", message) }}.Expand(paths)
 }
 
 // rowReporter prints the rows that are refused.

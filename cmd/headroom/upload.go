@@ -51,7 +51,7 @@ func (f *uploadFlags) open(ctx context.Context, r *remote, paths []string) (u *u
 	if err := f.options.Validate(); err != nil {
 		return nil, err
 	}
-	u.paths, err = files.Expand(paths)
+	u.paths, err = expand(paths, os.Stderr)
 	if err != nil {
 		return nil, err
 	}
