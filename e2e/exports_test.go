@@ -125,12 +125,14 @@ func exportReadByFlags(t *testing.T, c harness.Client) {
 	}
 	const named = `, "cloud": "AWS", "instance": "i-1", "attributes": {"billing_account": "p4"}`
 	c.Must(http.MethodPost, "/v1/usage", "["+strings.Join([]string{
-		old("c", "1", "03-01", named), old("c", "1", "04-01", named),
+		// The first file is March's, with a late row for February. The fourth is April's, with one for March.
+		old("c", "1", "03-01", named), old("c", "1", "03-05", named), old("c", "1", "02-27", named),
+		old("c", "4", "04-01", named), old("c", "4", "03-30", named),
 		old("d", "2", "03-01", ""), old("d", "2", "03-09", ""), old("d", "2", "04-01", ""), old("d", "3", "03-20", ""),
 	}, ",")+"]")
-	for account, want := range map[string]string{"c": "21", "d": "31"} {
-		export := focusFile(t, map[string]string{"c": "p4", "d": "p5"}[account], account, "03 03-01 i-1 10",
-			"03 03-02 i-1 1")
+	for account, want := range map[string]string{"c": "41", "d": "41"} {
+		payer := map[string]string{"c": "p4", "d": "p5"}[account]
+		export := focusFile(t, payer, account, "03 03-01 i-1 10", "03 03-02 i-1 1", "03 02-27 i-1 10")
 		expectSaid(c, 1, "--replace", "send", export)
 		expectSaid(c, 0, "", "send", "--replace", export)
 		expectCost(c, account, want)

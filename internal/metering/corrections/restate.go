@@ -155,6 +155,9 @@ func (s *Service) Commit(ctx context.Context, id string, options CommitOptions) 
 			return err
 		}
 		through := target.Through
+		if len(c.Bills) > 0 {
+			target.NextVersion = &store.Staged{Correction: id, Through: through}
+		}
 		c.Voided, err = s.checkTarget(ctx, c, target)
 		if err != nil {
 			return err
@@ -174,7 +177,7 @@ func (s *Service) Commit(ctx context.Context, id string, options CommitOptions) 
 			return err
 		}
 		return s.send(ctx, &c, submit.Control{
-			Correction: id, Void: new(c.filter()), Commit: &submit.Commit{Through: through, Records: records},
+			Correction: id, Void: &target, Commit: &submit.Commit{Through: through, Records: records},
 		})
 	})
 	if errors.Is(err, bus.ErrConflict) {

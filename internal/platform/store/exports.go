@@ -30,13 +30,16 @@ func BillOf(r *usage.Record) CloudBill {
 var fileDigestSQL = fmt.Sprintf("if(match(id, %s), substring(id, 1, %d), '')",
 	quote(usage.FileIDPattern), usage.FileDigestLength)
 
-// inBills tests for the records of some bills. Format 1 stored no billing period, so there the month of the record's
-// time stands in. An export that it read by flags has no cloud or billing account either, and is known by its file.
-func inBills(bills []CloudBill, files []string) string {
+// inBills tests for the records of the filter's bills.
+//
+// Format 1 stored no billing period, and of an export that it read by flags, no cloud or billing account either.
+// Such a record is a bill's if it is dated in its month, and its file is one of Files or is mostly that bill's.
+// A bill's rows from other months are known by being in its next version.
+func (f RecordFilter) inBills() string {
 	account := field(usage.BillingAccountAttribute)
 	period := field(usage.BillingPeriodAttribute)
 	var resources, exact, loose []string
-	for _, bill := range bills {
+	for _, bill := range f.Bills {
 		tuple := func(cloud, account string) string {
 			return "(" + quote(bill.Resource) + "," + quote(cloud) + "," + quote(account) + "," +
 				quote(bill.BillingPeriod) + ")"
@@ -50,11 +53,25 @@ func inBills(bills []CloudBill, files []string) string {
 		return fmt.Sprintf("(CAST(resource AS String), %s, %s, if(%s != '', %[3]s, formatDateTime(time, %s))) IN (%s)",
 			field("cloud"), account, period, quote("%Y-%m"), strings.Join(tuples, ","))
 	}
-	test := fmt.Sprintf("(%s != '' OR %s != '' AND %s != '') AND %s", period, account, fileDigestSQL, billIn(exact))
-	if len(files) > 0 {
-		test += " OR " + oneOf(fileDigestSQL, files) + " AND " + billIn(loose)
+	ofResources := oneOf("resource", resources)
+	mostly := fmt.Sprintf("SELECT %s AS file FROM records WHERE %s AND %s AND %s = '' AND %s != '' AND file != '' "+
+		"GROUP BY file HAVING 2 * countIf(%s) > count()",
+		fileDigestSQL, f.keys(), ofResources, period, account, billIn(exact))
+	test := fmt.Sprintf("(%s != '' OR %s IN (%s)) AND %s", period, fileDigestSQL, mostly, billIn(exact))
+	if len(f.Files) > 0 {
+		inFiles := billIn(loose)
+		if f.NextVersion != nil {
+			inFiles += " OR " + period + " = '' AND " + f.NextVersion.sameRows()
+		}
+		test += " OR " + oneOf(fileDigestSQL, f.Files) + " AND (" + inFiles + ")"
 	}
-	return oneOf("resource", resources) + " AND (" + test + ")"
+	return ofResources + " AND (" + test + ")"
+}
+
+// sameRows tests for the records that a staged one repeats. They may lack its instance.
+func (s Staged) sameRows() string {
+	return "(account, resource, time, quantity, instance) IN (SELECT account, resource, time, quantity, " +
+		"arrayJoin([instance, '']) FROM staged WHERE " + s.sql() + ")"
 }
 
 // FileCount is how many records have come from a file.

@@ -20,6 +20,8 @@ type RecordFilter struct {
 	// Bills, if any, keeps the records of some clouds' exports. Files names more that may hold such records.
 	Bills []CloudBill `json:"bills,omitempty"`
 	Files []string    `json:"files,omitempty"`
+	// NextVersion, if set, is the records that will replace the bills'.
+	NextVersion *Staged `json:"next_version,omitempty"`
 	// FromMs and ToMs bound the records' times; a ToMs of 0 is no bound.
 	FromMs int64 `json:"from_ms,omitempty"`
 	ToMs   int64 `json:"to_ms,omitempty"`
@@ -73,7 +75,7 @@ func (f RecordFilter) sql() string {
 		where += " AND " + oneOf("id", f.IDs)
 	}
 	if len(f.Bills) > 0 {
-		where += " AND " + inBills(f.Bills, f.Files)
+		where += " AND " + f.inBills()
 	}
 	for _, match := range f.Where {
 		where += " AND " + match.sql()

@@ -44,11 +44,12 @@ func (s *Store) InsertStaged(ctx context.Context, b *StagedBatch) error {
 
 // Staged picks some of a correction's staged records.
 type Staged struct {
-	Correction string
+	Correction string `json:"correction"`
 	// The records are those of the messages after one sequence, up to another.
-	After, Through uint64
+	After   uint64 `json:"after,omitempty"`
+	Through uint64 `json:"through"`
 	// Partitions, unless nil, keeps only the records of these.
-	Partitions []int
+	Partitions []int `json:"-"`
 }
 
 func (s Staged) sql() string {
