@@ -68,7 +68,7 @@ func (m *Mapper) RemoteWrite(version WriteVersion, compressed []byte, maxBytes i
 	}
 	// Samples needn't say whether they are of a gauge or a counter, so the resource's kind does.
 	w := writeReader{Mapper: m, sink: sink, series: series{
-		kinds: []catalog.Kind{catalog.Level, catalog.Counter}, nature: "a Prometheus series", startsDiffer: true,
+		kinds: []catalog.Kind{catalog.Level, catalog.Counter}, nature: "a Prometheus series",
 	}}
 	if version == WriteV2 {
 		err = w.readV2(body)
@@ -168,9 +168,8 @@ func (w *writeReader) addLabel(l label) {
 }
 
 func (w *writeReader) readSample(message []byte) error {
-	const value, timestamp, startTimestamp = 1, 2, 3
+	const value, timestamp = 1, 2
 	s := sample{quantity: "0"}
-	var startMs int64
 	err := fields(message, func(number protowire.Number, _ []byte, bits uint64) error {
 		switch number {
 		case value:
@@ -178,17 +177,9 @@ func (w *writeReader) readSample(message []byte) error {
 			s.stale = bits == staleMarker
 		case timestamp:
 			s.timeMs = int64(bits)
-		case startTimestamp:
-			startMs = int64(bits)
 		}
 		return nil
 	})
-	s.startedAt(nanoseconds(startMs), nanoseconds(s.timeMs))
 	w.samples = append(w.samples, s)
 	return err
-}
-
-func nanoseconds(atMs int64) uint64 {
-	const nsPerMs = 1_000_000
-	return uint64(min(max(atMs, 0), math.MaxInt64/nsPerMs) * nsPerMs)
 }

@@ -78,11 +78,9 @@ func (w *writeReader) readV2(body []byte) error {
 }
 
 func (w *writeReader) readSeriesV2(message []byte, table symbols) error {
-	// The protocol's early drafts gave the start time for a whole series, as createdTimestamp.
-	const labelReferences, samples, histograms, exemplars, createdTimestamp = 1, 2, 3, 4, 6
+	const labelReferences, samples, histograms, exemplars = 1, 2, 3, 4
 	w.beginSeries()
 	var references []uint64
-	var createdMs int64
 	err := fields(message, func(number protowire.Number, part []byte, value uint64) (err error) {
 		switch number {
 		case labelReferences:
@@ -93,18 +91,11 @@ func (w *writeReader) readSeriesV2(message []byte, table symbols) error {
 			w.histograms++
 		case exemplars:
 			w.written.Exemplars++
-		case createdTimestamp:
-			createdMs = int64(value)
 		}
 		return err
 	})
 	if err != nil {
 		return err
-	}
-	for i := range w.samples {
-		if s := &w.samples[i]; s.startNs == 0 {
-			s.startedAt(nanoseconds(createdMs), nanoseconds(s.timeMs))
-		}
 	}
 	return table.labels(references, w.addLabel)
 }

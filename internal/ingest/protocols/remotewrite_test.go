@@ -64,8 +64,9 @@ func TestRemoteWriteV2(t *testing.T) {
 		t.Fatalf("\n got %q\nwant %q\n%+v", got, want, written)
 	}
 	for i, stream := range []usage.Stream{
-		{StartNs: (now - 60_000) * 1e6, FromZero: true},
-		{StartNs: (now - 7_200_000) * 1e6},
+		// Neither a sample's start timestamp nor a series' is used.
+		{},
+		{},
 		{Replica: suffix([]label{{"prometheus_replica", "a"}})},
 	} {
 		if records[i].Instance != "" || usage.StreamOf(records[i].Source) != stream {

@@ -30,9 +30,6 @@ type series struct {
 	// kinds are the kinds of resource that the series can feed. nature describes the series in an error message.
 	kinds  []catalog.Kind
 	nature string
-	// startsDiffer is set if replicas may give one counter different start times, as Prometheus does when it has
-	// to make them up. Each would then be billed, so a replica's are not used.
-	startsDiffer bool
 }
 
 type sample struct {
@@ -198,7 +195,7 @@ func (s *series) record(t *template, kind catalog.Kind, sample *sample) usage.Re
 		return record
 	case sample.stale:
 		record.Quantity = "0"
-	case kind == catalog.Counter && (t.replica == "" || !s.startsDiffer):
+	case kind == catalog.Counter:
 		stream.StartNs = sample.startNs
 		stream.FromZero = sample.fromZero()
 	}
