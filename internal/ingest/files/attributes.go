@@ -179,8 +179,8 @@ func (in *interpreter) addExport(list *attributeList, raw *rawRow, timeMs int64)
 		}
 	}
 	if l.addsPeriod {
-		*list = slices.DeleteFunc(*list, func(a usage.Attribute) bool { return a.Name == BillingPeriod })
-		if err := list.add(BillingPeriod, in.billingPeriod(raw, timeMs)); err != nil {
+		*list = slices.DeleteFunc(*list, func(a usage.Attribute) bool { return a.Name == usage.BillingPeriodAttribute })
+		if err := list.add(usage.BillingPeriodAttribute, in.billingPeriod(raw, timeMs)); err != nil {
 			return err
 		}
 	}

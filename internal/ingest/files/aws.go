@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+
+	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
 // A legacy Cost and Usage Report in CSV writes lineItem/UnblendedCost. In Parquet, and in CUR 2.0, that
@@ -78,7 +80,7 @@ func describeAWS(l *layout) export {
 			{name: "charge_class", from: translated(kind, awsClasses, "")},
 			{name: "charge_type", from: kind},
 			{name: "pricing_category", from: pricing},
-			{name: BillingAccount, from: l.find("bill/PayerAccountId")},
+			{name: usage.BillingAccountAttribute, from: l.find("bill/PayerAccountId")},
 		},
 		tags: append(l.tagColumns(awsTagColumn, awsTagKey),
 			tagSource{from: l.find("resource_tags")}, tagSource{from: l.find("tags")}),

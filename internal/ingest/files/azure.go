@@ -1,6 +1,10 @@
 package files
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/headroom-metering/headroom/internal/core/usage"
+)
 
 // Azure's cost details have other columns under an Enterprise Agreement (EA), a Microsoft Customer
 // Agreement (MCA) and pay-as-you-go, and have had several versions of each.
@@ -78,7 +82,7 @@ func describeAzure(l *layout) export {
 			{name: "charge_class", from: translated(kind, azureClasses, "")},
 			{name: "charge_type", from: kind},
 			{name: "pricing_category", from: translated(l.find("PricingModel"), azurePricing, "")},
-			{name: BillingAccount, from: payer},
+			{name: usage.BillingAccountAttribute, from: payer},
 		},
 		tags: []tagSource{{from: l.find("Tags")}},
 	}

@@ -6,18 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/headroom-metering/headroom/internal/core/usage"
 )
 
 // costResource is the resource of an export's rows.
 const costResource = "cost"
-
-// The attributes that say which bill an export's record is from.
-const (
-	// BillingAccount is the account that pays, where the export names one.
-	BillingAccount = "billing_account"
-	// BillingPeriod is a month, such as 2026-03.
-	BillingPeriod = "billing_period"
-)
 
 // exportFormat is one kind of cloud bill.
 type exportFormat struct {
@@ -168,7 +162,7 @@ func (l *layout) bindExport(m *mapping) {
 		return slices.ContainsFunc(flaggedAttributes, func(a attributeSource) bool { return a.name == name })
 	}
 	e.details = slices.DeleteFunc(e.details, func(a attributeSource) bool { return !a.from.given || isFlagged(a.name) })
-	l.addsPeriod = !isFlagged(BillingPeriod)
+	l.addsPeriod = !isFlagged(usage.BillingPeriodAttribute)
 	l.addsTags = !slices.Contains(m.sets, pair{"tags", ""})
 }
 

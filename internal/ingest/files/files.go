@@ -44,7 +44,7 @@ type Row struct {
 	// JSON is the record as it was written, if it was JSON.
 	JSON string
 	// Export is set on each record of a cloud's bill, FOCUS included. Such a record has the
-	// attribute BillingPeriod, and BillingAccount if the export names one.
+	// attribute billing_period, and billing_account if the export names one.
 	Export bool
 
 	// rivals names the columns that are measured as the record's resource, if there are several.

@@ -1,5 +1,7 @@
 package files
 
+import "github.com/headroom-metering/headroom/internal/core/usage"
+
 // No other column maps to a field: in particular, an export's Id column is not the record's id.
 var focusFormat = exportFormat{
 	title:       "a FOCUS export",
@@ -30,7 +32,7 @@ func describeFOCUS(l *layout) export {
 			{name: "charge_category", from: l.find("ChargeCategory")},
 			{name: "charge_class", from: l.find("ChargeClass")},
 			{name: "pricing_category", from: l.find("PricingCategory")},
-			{name: BillingAccount, from: l.find("BillingAccountId")},
+			{name: usage.BillingAccountAttribute, from: l.find("BillingAccountId")},
 		},
 		tags: []tagSource{{from: l.find("Tags")}},
 	}

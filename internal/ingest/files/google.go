@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/headroom-metering/headroom/internal/core/usage"
 	"github.com/headroom-metering/headroom/internal/ingest/jsonscan"
 )
 
@@ -40,7 +41,7 @@ func describeGoogle(l *layout) export {
 			{name: "sku", from: l.find("sku.id")},
 			{name: "charge_category", from: translated(kind, googleCategories, categoryAdjustment)},
 			{name: "charge_type", from: kind},
-			{name: BillingAccount, from: l.find("billing_account_id")},
+			{name: usage.BillingAccountAttribute, from: l.find("billing_account_id")},
 		},
 		tags: []tagSource{{from: l.find("labels")}, {from: l.find("tags")}, {from: l.find("project.labels")}},
 	}

@@ -1,6 +1,10 @@
 package files
 
-import "regexp"
+import (
+	"regexp"
+
+	"github.com/headroom-metering/headroom/internal/core/usage"
+)
 
 var oracleFormat = exportFormat{
 	title: "an Oracle cost report",
@@ -38,7 +42,7 @@ func describeOracle(l *layout) export {
 			{name: "compartment", from: l.find("product/compartmentName")},
 			{name: "charge_category", from: translated(corrects, oracleCategories, categoryUsage)},
 			{name: "charge_class", from: translated(corrects, oracleClasses, "")},
-			{name: BillingAccount, from: tenant},
+			{name: usage.BillingAccountAttribute, from: tenant},
 		},
 		tags: l.tagColumns(oracleTagColumn, func(key string) string { return key }),
 	}

@@ -50,6 +50,8 @@ func add(in *warning.Inspector, line int, row string) {
 			r.ID = value
 		case "account":
 			r.Account = value
+		case "start":
+			r.Source = usage.Stream{StartNs: uint64(minutes)}.Source()
 		case "instance":
 			r.Instance = value
 		default:
@@ -97,6 +99,7 @@ func TestWhatLooksWrongIsSaidAndNothingElse(t *testing.T) {
 		{name: "hourly samples", rows: "a cpu 4 t=120; a cpu 4; a cpu 4 t=60", want: "gaps=2", says: "to 1h or more"},
 		{name: "samples as far apart as the hold", rows: "a cpu 4; a cpu 4 t=15; a cpu 4 t=30"},
 		{name: "a machine switched off between", rows: "a cpu 4; a cpu 0 t=10; a cpu 4 t=600; a cpu 0 t=610"},
+		{name: "two starts of a counter", rows: "a sent 1 start=1; a sent 9 start=2"},
 		{name: "an hourly counter", rows: "a sent 1; a sent 2 t=60; a sent 3 t=120"},
 		{name: "an outage", rows: "a cpu 4; a cpu 4 t=5; a cpu 4 t=10; a cpu 4 t=190", want: "silent=1",
 			says: "none for 3h"},

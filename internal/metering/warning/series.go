@@ -53,7 +53,9 @@ func newSeriesCheck(limit int) seriesCheck { return seriesCheck{sample: newSampl
 
 func (in *Inspector) addPoint(resource *catalog.Resource, r *usage.Record, quantity exact.Quantity, at Place) {
 	c := &in.series
-	hash := in.hash.ofSeries(r)
+	// Each start of a counter is a series of its own, and each replica may well report at the same time.
+	stream := usage.StreamOf(r.Source)
+	hash := mix(mix(in.hash.ofSeries(r), stream.StartNs), in.hash.of(stream.Replica))
 	if !c.keeps(hash) {
 		return
 	}
