@@ -112,7 +112,9 @@ func exportInParts(t *testing.T, c harness.Client) {
 	expectSaid(c, 1, "--replace", "send", one, rewritten)
 	expectSaid(c, 0, "", "send", "--replace", one, rewritten)
 	expectCost(c, "b", "33")
-	expectSaid(c, 1, "a part is missing", "send", "--replace", "--strict", two)
+	expectSaid(c, 1, "less than half", "send", "--replace", "--strict", two)
+	otherScope := focusFile(t, "p3", "b2", "03 03-01 i-3 1", "03 03-02 i-3 1")
+	expectSaid(c, 1, "no row of theirs", "send", "--replace", "--strict", otherScope)
 	expectCost(c, "b", "33")
 }
 

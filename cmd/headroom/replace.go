@@ -57,15 +57,7 @@ func (s *sender) beginReplacing(ctx context.Context) (begun api.Correction, err 
 	if err != nil {
 		return begun, err
 	}
-	if begun.Voided > 2*uint64(s.spool.Records) {
-		s.warnings = append(s.warnings, warning.Warning{
-			Kind:    warning.SmallerExport,
-			Problem: "stored records that less than half as many replace",
-			Count:   begun.Voided,
-			Example: fmt.Sprintf("the files have %d for %s", s.spool.Records, outgoing.DescribeBills(request.Bills)),
-			Advice:  "if a part is missing, or these are old, send all of the latest parts with --replace",
-		})
-	}
+	s.warnings = warning.Merge(s.warnings, s.survey.JudgeReplacement(compared, uint64(s.spool.Records), begun.Voided))
 	return begun, s.strict.report(s.progress, s.warnings)
 }
 

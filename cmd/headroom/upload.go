@@ -106,7 +106,7 @@ func (u *upload) read(ctx context.Context, admit func(*files.Row) error) (err er
 			}
 			if row.Err != nil {
 				u.refused.report(u.paths[i], row.Line, row.Err)
-				return nil
+				return nil //nolint:nilerr // a row is refused alone
 			}
 			at := warning.Place{Input: uint64(i), Line: row.Line}
 			inspector.Add(&row.Record, at)

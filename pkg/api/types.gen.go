@@ -713,6 +713,8 @@ type FileCount struct {
 	// Digest is empty for the records that have ids of their own.
 	Digest  string `json:"digest"`
 	Records uint64 `json:"records"`
+	// Up to 100 of the accounts that they belong to.
+	Accounts []string `json:"accounts"`
 }
 
 // FinishRepairRequest ends a repair.

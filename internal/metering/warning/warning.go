@@ -17,16 +17,17 @@ import (
 
 // The kinds of warning.
 const (
-	RepeatedID     = "repeated_id"
-	RepeatedRows   = "repeated_rows"
-	CutShort       = "cut_short"
-	Replaced       = "replaced"
-	Gaps           = "gaps"
-	Silent         = "silent"
-	UnmatchedWhere = "unmatched_where"
-	LookalikeNames = "lookalike_names"
-	AddsToExport   = "adds_to_export"
-	SmallerExport  = "smaller_export"
+	RepeatedID      = "repeated_id"
+	RepeatedRows    = "repeated_rows"
+	CutShort        = "cut_short"
+	Replaced        = "replaced"
+	Gaps            = "gaps"
+	Silent          = "silent"
+	UnmatchedWhere  = "unmatched_where"
+	LookalikeNames  = "lookalike_names"
+	AddsToExport    = "adds_to_export"
+	SmallerExport   = "smaller_export"
+	MissingAccounts = "missing_accounts"
 )
 
 // Warning is one kind of doubt about one resource.

@@ -77,8 +77,9 @@ func (s Staged) sameRows() string {
 // FileCount is how many records have come from a file.
 type FileCount struct {
 	// Digest is empty for the records that have ids of their own.
-	Digest  string `ch:"digest" json:"digest"`
-	Records uint64 `ch:"records" json:"records"`
+	Digest   string   `ch:"digest" json:"digest"`
+	Records  uint64   `ch:"records" json:"records"`
+	Accounts []string `ch:"accounts" json:"accounts" doc:"Up to 100 of the accounts that they belong to"`
 }
 
 // maxCountedFiles is well over the parts of any export.
@@ -86,7 +87,8 @@ const maxCountedFiles = 10_000
 
 // CountByFile counts the records in effect that a filter picks and that are not 0, the largest files first.
 func (s *Store) CountByFile(ctx context.Context, filter RecordFilter) ([]FileCount, error) {
-	return list[FileCount](ctx, s, fmt.Sprintf(`SELECT %s AS digest, count() AS records FROM records
-		WHERE %s AND quantity != 0 GROUP BY digest ORDER BY records DESC, digest LIMIT %d`,
+	return list[FileCount](ctx, s, fmt.Sprintf(`SELECT %s AS digest, count() AS records,
+			groupUniqArray(100)(CAST(account AS String)) AS accounts
+		FROM records WHERE %s AND quantity != 0 GROUP BY digest ORDER BY records DESC, digest LIMIT %d`,
 		fileDigestSQL, filter.inEffect(), maxCountedFiles))
 }

@@ -106,6 +106,40 @@ func (s *Survey) Superseded(compared api.UsageComparison) ([]string, error) {
 	return files, nil
 }
 
+// JudgeReplacement warns if files with so many records seem to be less than all of what they would withdraw.
+func (s *Survey) JudgeReplacement(compared api.UsageComparison, records, withdrawn uint64) []warning.Warning {
+	const advice = "if a part or another scope's export is missing, or these are old, send all of the latest " +
+		"with --replace, in one command"
+	var warnings []warning.Warning
+	if withdrawn > 2*records {
+		warnings = append(warnings, warning.Warning{
+			Kind:    warning.SmallerExport,
+			Problem: "stored records that less than half as many replace",
+			Count:   withdrawn,
+			Example: fmt.Sprintf("the files have %d for %s", records, DescribeBills(s.Bills)),
+			Advice:  advice,
+		})
+	}
+	missing := map[string]bool{}
+	for _, file := range compared.Files {
+		for _, account := range file.Accounts {
+			if !s.accounts[account] && len(s.accounts) < maxAccounts {
+				missing[account] = true
+			}
+		}
+	}
+	if len(missing) > 0 {
+		warnings = append(warnings, warning.Warning{
+			Kind:    warning.MissingAccounts,
+			Problem: "accounts that lose all their cost on these bills, because the files have no row of theirs",
+			Count:   uint64(len(missing)),
+			Example: fmt.Sprintf("%q", slices.Min(slices.Collect(maps.Keys(missing)))),
+			Advice:  advice,
+		})
+	}
+	return warnings
+}
+
 // DescribeBills names the first of some bills, and counts the rest.
 func DescribeBills(bills []api.CloudBill) string {
 	text := fmt.Sprintf("%s's billing account %q in %s", bills[0].Cloud, bills[0].BillingAccount,

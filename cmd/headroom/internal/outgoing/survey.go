@@ -22,6 +22,8 @@ const (
 	// maxBills and maxFiles are what the server takes.
 	maxBills = 1000
 	maxFiles = 10_000
+	// maxAccounts bounds those that are remembered.
+	maxAccounts = 100_000
 	// strayMs is how far from its other rows a bill may have dated one, such as the refund of a yearly fee.
 	strayMs = 400 * timeline.Day
 )
@@ -34,8 +36,9 @@ type Survey struct {
 	paths []string
 	bills map[store.CloudBill]bool
 	// span holds the times of the bills' rows.
-	span  timeline.Span
-	files map[string]bool
+	span     timeline.Span
+	files    map[string]bool
+	accounts map[string]bool
 	// sample is drawn evenly from the records that have an id and are not 0, of which there are population.
 	sample     []sampled
 	population uint64
@@ -50,10 +53,11 @@ type sampled struct {
 // NewSurvey returns an empty Survey of some files.
 func NewSurvey(paths []string) *Survey {
 	return &Survey{
-		paths:  paths,
-		bills:  map[store.CloudBill]bool{},
-		files:  map[string]bool{},
-		random: rand.New(rand.NewPCG(1, 1)), //nolint:gosec // the same files must be judged the same
+		paths:    paths,
+		bills:    map[store.CloudBill]bool{},
+		files:    map[string]bool{},
+		accounts: map[string]bool{},
+		random:   rand.New(rand.NewPCG(1, 1)), //nolint:gosec // the same files must be judged the same
 	}
 }
 
@@ -61,6 +65,9 @@ func NewSurvey(paths []string) *Survey {
 func (s *Survey) Add(record *usage.Record, at warning.Place, isExport bool) error {
 	if isExport {
 		s.span = s.span.Hull(timeline.Span{Start: record.TimeMs, End: record.TimeMs + 1})
+		if len(s.accounts) < maxAccounts {
+			s.accounts[record.Account] = true
+		}
 		if bill := store.BillOf(record); !s.bills[bill] {
 			s.bills[bill] = true
 			s.Bills = append(s.Bills, api.CloudBill(bill))
