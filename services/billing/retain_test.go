@@ -104,6 +104,34 @@ func TestRetentionDropsOnlyWhatIsFinal(t *testing.T) {
 	}
 }
 
+func TestRetentionKeepsWhatEachStartOfACounterGoesOnFrom(t *testing.T) {
+	w := newWorld(t, "2026-02-02", `
+resources: {sent: {kind: counter, unit: GB}}
+plans: {p: {currency: USD, charges: [{name: sent, resource: sent, price: 1}]}}
+accounts: {acme: {plan: p, start: 2026-01-01}}`)
+	reading := func(started, when, quantity string) {
+		stream := usage.Stream{StartNs: uint64(at(started).UnixNano()), FromZero: started[:10] == when[:10]}
+		w.Send(usage.Record{
+			TimeMs: at(when).UnixMilli(), Account: "acme", Resource: "sent", Quantity: quantity,
+			Source: stream.Source(),
+		})
+	}
+	reading("2026-01-05", "2026-01-05T00:30", "100")
+	reading("2026-01-05", "2026-01-06", "110")
+	reading("2026-01-07", "2026-01-07T00:30", "5")
+	reading("2026-01-07", "2026-01-08", "6")
+	w.close(invoicing.CloseOptions{})
+	w.SetClock(at("2026-03-20"))
+	if pruned := must(w.Invoicing.Prune(t.Context(), "acme", 40*timeline.Day)); pruned.Deleted != 2 {
+		t.Fatalf("pruning gave %+v", pruned)
+	}
+	reading("2026-01-05", "2026-02-10", "130")
+	reading("2026-01-07", "2026-02-11", "9")
+	w.close(invoicing.CloseOptions{})
+	w.expect("acme", "cycle issued 01-01..02-01 sent=116.00", "cycle issued 02-01..03-01 sent=23.00")
+	w.expectAudit()
+}
+
 func TestRetentionKeepsUnbilledRecords(t *testing.T) {
 	catalog := perCall(`acme: {plan: p, start: 2026-03-01, end: 2026-04-01}`)
 	w := newWorld(t, later, strings.Replace(catalog, "calls: {", "extra: {kind: amount}, calls: {", 1))
