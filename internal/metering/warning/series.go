@@ -53,9 +53,12 @@ func newSeriesCheck(limit int) seriesCheck { return seriesCheck{sample: newSampl
 
 func (in *Inspector) addPoint(resource *catalog.Resource, r *usage.Record, quantity exact.Quantity, at Place) {
 	c := &in.series
-	// Each start of a counter is a series of its own, and each replica may well report at the same time.
-	stream := usage.StreamOf(r.Source)
-	hash := mix(mix(in.hash.ofSeries(r), stream.StartNs), in.hash.of(stream.Replica))
+	hash := in.hash.ofSeries(r)
+	if resource.Kind == catalog.Counter {
+		// Each start of a counter, and each replica, has readings of its own.
+		stream := usage.StreamOf(r.Source)
+		hash = mix(mix(hash, stream.StartNs), in.hash.of(stream.Replica))
+	}
 	if !c.keeps(hash) {
 		return
 	}
