@@ -62,6 +62,10 @@ func (r *Router) fail(route Route, w http.ResponseWriter, request *http.Request,
 	}
 	problem := startProblem(w, err)
 	mediaType, body := route.EncodeError(request, problem.GetStatus(), problem.Error())
+	if body == nil {
+		writeProblem(w, err)
+		return
+	}
 	w.Header().Set("Content-Type", mediaType)
 	w.WriteHeader(problem.GetStatus())
 	_, _ = w.Write(body) // it fails only if the caller has disconnected

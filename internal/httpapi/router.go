@@ -54,7 +54,7 @@ type Route struct {
 	Limited int
 	// Timeout defaults to 30 seconds.
 	Timeout time.Duration
-	// EncodeError is for a protocol that has its own format for errors. The default is a problem in JSON.
+	// EncodeError is for a protocol that has its own format for errors. With no body, it is a problem in JSON.
 	EncodeError func(request *http.Request, status int, detail string) (mediaType string, body []byte)
 }
 

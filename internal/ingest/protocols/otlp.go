@@ -141,7 +141,11 @@ func OTLPAnswer(mediaType string, refused int, reason string) []byte {
 }
 
 // OTLPError returns the media type and the body of an error: a google.rpc.Status, in the request's own encoding.
+// It returns nothing for a request in neither encoding, which is not OTLP.
 func OTLPError(mediaType string, status int, message string) (string, []byte) {
+	if mediaType != OTLPJSON && mediaType != OTLPProtobuf {
+		return "", nil
+	}
 	code := rpcCode(status)
 	if mediaType == OTLPJSON {
 		quoted, _ := json.Marshal(message) // a string always can be
