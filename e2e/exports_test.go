@@ -179,6 +179,8 @@ func grownFile(t *testing.T, c harness.Client) {
 	grown := harness.File(t, "grown.csv", rows+"2025-03-02,g,cost,2\n")
 	expectSaid(c, 0, "", "send", harness.File(t, "log.csv", rows))
 	expectSaid(c, 1, "grown.csv:2", "send", "--strict", grown)
+	huge := harness.File(t, "huge.csv", rows+strings.Repeat("2025-03-02,g,cost,2\n", 50_000))
+	expectSaid(c, 1, "huge.csv:2", "send", "--strict", huge)
 	expectCost(c, "g", "1")
 	expectSaid(c, 0, "another file already had", "send", grown)
 	expectSaid(c, 0, "another file already had", "invoices", "show", "g/draft@2025-03-01")

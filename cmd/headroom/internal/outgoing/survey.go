@@ -17,8 +17,10 @@ import (
 
 const (
 	// A sample of this size has 60 or so rows of the first day of a month.
-	sampleRecords = 2000
-	sampleBytes   = 3 << 20
+	sampleRecords = 1800
+	// maxFirsts is how many files add their first row to it.
+	maxFirsts   = 200
+	sampleBytes = 3 << 20
 	// maxBills and maxFiles are what the server takes.
 	maxBills = 1000
 	maxFiles = 10_000
@@ -42,7 +44,9 @@ type Survey struct {
 	// sample is drawn evenly from the records that have an id and are not 0, of which there are population.
 	sample     []sampled
 	population uint64
-	random     *rand.Rand
+	// firsts holds each file's first such record. A file that has grown repeats it, however much it has grown.
+	firsts []sampled
+	random *rand.Rand
 }
 
 type sampled struct {
@@ -90,7 +94,9 @@ func (s *Survey) draw(record *usage.Record, at warning.Place) {
 		return
 	}
 	s.population++
-	if len(s.sample) < sampleRecords {
+	if n := len(s.firsts); n < maxFirsts && (n == 0 || s.firsts[n-1].at.Input != at.Input) {
+		s.firsts = append(s.firsts, sampled{*record, at})
+	} else if len(s.sample) < sampleRecords {
 		s.sample = append(s.sample, sampled{*record, at})
 	} else if slot := s.random.Uint64N(s.population); slot < sampleRecords {
 		s.sample[slot] = sampled{*record, at}
@@ -103,7 +109,7 @@ func isZero(quantity string) bool {
 }
 
 // Empty reports whether there is nothing to compare.
-func (s *Survey) Empty() bool { return len(s.sample) == 0 && len(s.Bills) == 0 }
+func (s *Survey) Empty() bool { return s.population == 0 && len(s.Bills) == 0 }
 
 // Range returns the time in which any version of the bills can have rows.
 func (s *Survey) Range() (from, to time.Time) {
@@ -112,8 +118,11 @@ func (s *Survey) Range() (from, to time.Time) {
 
 // Sample ends the survey, and returns the question for the server.
 func (s *Survey) Sample() api.UsageSample {
-	for s.sampleSize() > sampleBytes {
+	if s.sampleSize() > sampleBytes {
 		s.random.Shuffle(len(s.sample), func(i, j int) { s.sample[i], s.sample[j] = s.sample[j], s.sample[i] })
+	}
+	s.sample = slices.Concat(s.firsts, s.sample)
+	for s.sampleSize() > sampleBytes {
 		s.sample = s.sample[:len(s.sample)/2]
 	}
 	request := api.UsageSample{Records: []api.Record{}, Files: slices.Sorted(maps.Keys(s.files)), Bills: s.Bills}
