@@ -155,7 +155,7 @@ func (d *Deployment) assemble() {
 	d.Submitter = submit.New(d.Bus, d.Terms, d.Now)
 	d.Usage = query.NewReader(d.Bus, d.Store, d.Terms)
 	d.Status = &status.Reporter{Bus: d.Bus, Store: d.Store, Terms: d.Terms, Usage: d.Usage}
-	d.Reviewer = &review.Reviewer{Store: d.Store, Terms: d.Terms, Usage: d.Usage, Now: d.Now}
+	d.Reviewer = review.New(d.Store, d.Terms, d.Usage, d.Now)
 	d.Corrections = &corrections.Service{
 		Bus: d.Bus, Store: d.Store, Terms: d.Terms, Submitter: d.Submitter, Usage: d.Usage, Now: d.Now,
 	}

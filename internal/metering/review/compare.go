@@ -42,6 +42,10 @@ func (r *Reviewer) Compare(ctx context.Context, sample UsageSample, cloud string
 	if _, err := r.Usage.WaitAll(ctx); err != nil {
 		return result, err
 	}
+	if err := r.enter(ctx); err != nil {
+		return result, err
+	}
+	defer r.leave()
 	fresh, err := r.compareIDs(ctx, r.probes(sample, cloud), &result)
 	if err != nil {
 		return result, fmt.Errorf("look up the ids: %w", err)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/headroom-metering/headroom/internal/core/catalog"
 	"github.com/headroom-metering/headroom/internal/core/timeline"
 	"github.com/headroom-metering/headroom/internal/core/usage"
@@ -23,6 +25,8 @@ const (
 	defaultBudget = 100_000
 	// maxKeys is how many accounts' resources share the budget, where it doesn't cover them all.
 	maxKeys = 50
+	// atOnce bounds the reviews and comparisons that run, so that they leave connections for the meter.
+	atOnce = 2
 )
 
 // Reviewer reads a deployment's records, as far as the meters have stored them.
@@ -33,7 +37,24 @@ type Reviewer struct {
 	Now   func() time.Time
 	// Budget, unless 0, replaces defaultBudget.
 	Budget uint64
+
+	running *semaphore.Weighted
 }
+
+// New returns a Reviewer with the default budget.
+func New(s *store.Store, registry *terms.Registry, reader *query.Reader, now func() time.Time) *Reviewer {
+	return &Reviewer{Store: s, Terms: registry, Usage: reader, Now: now, running: semaphore.NewWeighted(atOnce)}
+}
+
+// enter waits for a turn, which leave ends.
+func (r *Reviewer) enter(ctx context.Context) error {
+	if err := r.running.Acquire(ctx, 1); err != nil {
+		return fmt.Errorf("wait for other checks of the usage: %w", err)
+	}
+	return nil
+}
+
+func (r *Reviewer) leave() { r.running.Release(1) }
 
 // Review is what looks wrong with stored usage.
 type Review struct {
@@ -45,6 +66,10 @@ type Review struct {
 // Review examines the records in a span: one account's, or with none, the whole deployment's.
 func (r *Reviewer) Review(ctx context.Context, account string, span timeline.Span) (Review, error) {
 	var review Review
+	if err := r.enter(ctx); err != nil {
+		return review, err
+	}
+	defer r.leave()
 	c := r.Terms.Current().Catalog
 	keys, err := r.keys(ctx, c, account, span)
 	if err != nil {
