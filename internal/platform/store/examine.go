@@ -37,7 +37,7 @@ func (s *Store) SampleRecords(ctx context.Context, filter RecordFilter, thin Thi
 const maxSimilar = 50_000
 
 // FindSimilar returns the records in effect that have the account, resource and time of one of some others, and its
-// quantity or, if it has one, its instance.
+// quantity or, if it has one, its instance. The latter come first, since a fleet's machines may all cost the same.
 func (s *Store) FindSimilar(ctx context.Context, like []usage.Record) ([]StoredRecord, error) {
 	if len(like) == 0 {
 		return nil, nil
@@ -55,7 +55,8 @@ func (s *Store) FindSimilar(ctx context.Context, like []usage.Record) ([]StoredR
 	return s.storedRecords(ctx, fmt.Sprintf(`SELECT %[1]s FROM records WHERE %[2]s AND (
 			(account, resource, %[3]s, toString(quantity)) IN (%[4]s)
 			OR instance != '' AND (account, resource, %[3]s, instance) IN (%[5]s)
-		) AND position NOT IN (SELECT position FROM voids WHERE %[2]s) LIMIT %[6]d`,
+		) AND position NOT IN (SELECT position FROM voids WHERE %[2]s)
+		ORDER BY (account, resource, %[3]s, instance) IN (%[5]s) DESC LIMIT %[6]d`,
 		recordColumns, "(account, resource) IN ("+strings.Join(keys, ",")+") AND "+within("time", span),
 		millis("time"), strings.Join(quantities, ","), strings.Join(instances, ","), maxSimilar))
 }

@@ -2,6 +2,8 @@ package store
 
 import (
 	"errors"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -92,6 +94,23 @@ func TestScanSkipsTwinsAndSurvivesAnEarlyStop(t *testing.T) {
 	if stored, failure := s.CountStored(t.Context(), nil, Latest); rows != count || stored != count || err != nil ||
 		failure != nil {
 		t.Errorf("%d rows scanned and %d counted; errors %v, %v", rows, stored, err, failure)
+	}
+}
+
+func TestAnInstanceIsFoundAmongMoreThatCostTheSameThanAnAnswerHolds(t *testing.T) {
+	s := open(t, chtest.Database(t))
+	var batch RecordBatch
+	last := usage.Record{Account: "a", Resource: "cost", Quantity: "0"}
+	for i := range 2 * maxSimilar {
+		last.Instance = strconv.Itoa(i)
+		batch.Add(&Arrival{Position: Position(1, i), Record: last})
+	}
+	if err := s.InsertRecords(t.Context(), &batch); err != nil {
+		t.Fatal(err)
+	}
+	found, err := s.FindSimilar(t.Context(), []usage.Record{last})
+	if !slices.ContainsFunc(found, func(r StoredRecord) bool { return r.Instance == last.Instance }) {
+		t.Errorf("it is not among the %d found: %v", len(found), err)
 	}
 }
 
