@@ -27,9 +27,7 @@ const (
 //
 // It leaves out manifests, files that can't be usage, and the versions of an export that a manifest shows to be
 // outdated. A file that is named itself is kept, unless it is a manifest.
-func Expand(paths []string) ([]string, error) { return Options{}.Expand(paths) }
-
-// Expand is like the function, and tells Notice what it leaves out.
+// It tells Notice what it leaves out.
 func (o Options) Expand(paths []string) ([]string, error) {
 	var l listing
 	for _, path := range paths {

@@ -132,7 +132,7 @@ func TestADirectoryOrArchiveGivesTheLatestVersion(t *testing.T) {
 				members = append(members, name, content)
 			}
 			for _, root := range []string{dir, save(t, "all.zip", zipped(t, members...))} {
-				paths, err := files.Expand([]string{root})
+				paths, err := files.Options{}.Expand([]string{root})
 				if (err == nil) != (c.refused == "") || err != nil && !strings.Contains(err.Error(), c.refused) {
 					t.Fatalf("got error %v, want %q", err, c.refused)
 				}
@@ -174,7 +174,7 @@ func TestADamagedArchiveIsRefused(t *testing.T) {
 		{name: "altered", content: whole[:50] + "\x00\x01" + whole[52:], refused: "unpack it"},
 		{name: "not expanded", content: zipped(t, "a.csv", cleanCSV, "b.csv", cleanCSV), refused: "archive of 2 files"},
 	})
-	_, err := files.Expand([]string{save(t, "a.zip", zipped(t, "a.csv", cleanCSV, "a.csv", cleanJSON))})
+	_, err := files.Options{}.Expand([]string{save(t, "a.zip", zipped(t, "a.csv", cleanCSV, "a.csv", cleanJSON))})
 	if err == nil || !strings.Contains(err.Error(), "two members") {
 		t.Errorf("got %v", err)
 	}
